@@ -1,0 +1,80 @@
+"""Finite elements for buoyancy-driven flow, on PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchfem_bq._version import __version__
+
+if TYPE_CHECKING:
+    from torchfem_bq.case.run import run_case
+    from torchfem_bq.diagnostics.errors import errors
+    from torchfem_bq.diagnostics.norms import divergence_l2, rms_velocity
+    from torchfem_bq.diagnostics.nusselt import nusselt
+    from torchfem_bq.diagnostics.walls import force, heat_flow
+    from torchfem_bq.exceptions import InputError, SolveError
+    from torchfem_bq.fem.field import Field
+    from torchfem_bq.flow.boundaries import Outflow, Wall
+    from torchfem_bq.flow.flow import Flow, State
+    from torchfem_bq.flow.fluid import Fluid
+    from torchfem_bq.flow.methods import TaylorHood
+    from torchfem_bq.mesh.generators import box, cylinder
+    from torchfem_bq.mesh.mesh import Mesh
+    from torchfem_bq.output.grid import plot, to_pyvista, write_vtu
+    from torchfem_bq.solvers.simulation import Simulation
+
+__all__ = [
+    "Field",
+    "Flow",
+    "Fluid",
+    "InputError",
+    "Mesh",
+    "Outflow",
+    "Simulation",
+    "SolveError",
+    "State",
+    "TaylorHood",
+    "Wall",
+    "__version__",
+    "box",
+    "cylinder",
+    "divergence_l2",
+    "errors",
+    "force",
+    "heat_flow",
+    "nusselt",
+    "plot",
+    "rms_velocity",
+    "run_case",
+    "to_pyvista",
+    "write_vtu",
+]
+
+# Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
+_MODULES = {
+    "case.run": ["run_case"],
+    "diagnostics.errors": ["errors"],
+    "diagnostics.norms": ["divergence_l2", "rms_velocity"],
+    "diagnostics.nusselt": ["nusselt"],
+    "diagnostics.walls": ["force", "heat_flow"],
+    "exceptions": ["InputError", "SolveError"],
+    "fem.field": ["Field"],
+    "flow.boundaries": ["Outflow", "Wall"],
+    "flow.flow": ["Flow", "State"],
+    "flow.fluid": ["Fluid"],
+    "flow.methods": ["TaylorHood"],
+    "mesh.generators": ["box", "cylinder"],
+    "mesh.mesh": ["Mesh"],
+    "output.grid": ["plot", "to_pyvista", "write_vtu"],
+    "solvers.simulation": ["Simulation"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from torchfem_bq.cli import main
+
+main()

@@ -1,0 +1,140 @@
+"""The tables and keys of a case file. A key that is None here takes its default from the Python interface."""
+
+from typing import Annotated, Any
+
+from pydantic import ValidationError
+
+from torchfem_bq.case.parameters import Parameters
+from torchfem_bq.case.values import (
+    Counts,
+    MaterialLaw,
+    Natural,
+    Number,
+    NumberOrNumbers,
+    Numbers,
+    Positive,
+    ScalarField,
+    Table,
+    TauLaw,
+    VectorField,
+    WallVelocity,
+    one_of,
+)
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.reference import CELL_TYPES
+from torchfem_bq.solvers.kernels import KERNELS
+
+FORMAT = 1
+
+
+class MeshTable(Table):
+    shape: Annotated[str, one_of("shape", "box", "cylinder")]
+    cells: Counts
+    size: Numbers | None = None
+    origin: Numbers | None = None
+    cell_type: Annotated[str, one_of("cell type", *CELL_TYPES)] | None = None
+    periodic: list[str] | None = None
+    radius: Positive | None = None
+    height: Positive | None = None
+    stretch: NumberOrNumbers | None = None
+    map: VectorField | None = None
+    order: Natural | None = None
+    refine: Natural = 0
+    distort: Number = 0
+    seed: Natural = 0
+
+
+class FluidTable(Table):
+    viscosity: MaterialLaw
+    diffusivity: MaterialLaw | None = None
+    buoyancy: VectorField | None = None
+    reference_temperature: Number | None = None
+    force: VectorField | None = None
+    heat_source: ScalarField | None = None
+
+
+class BoundaryTable(Table):
+    where: ScalarField | None = None
+    velocity: WallVelocity | None = None
+    friction: ScalarField | None = None
+    temperature: ScalarField | None = None
+    heat_flux: ScalarField | None = None
+
+
+class MethodTable(Table):
+    scheme: Annotated[str, one_of("scheme", "taylor-hood")] = "taylor-hood"
+    degree: Natural | None = None
+    enriched: bool | None = None
+    grad_div: Number | None = None
+    lps_velocity: TauLaw | None = None
+    lps_temperature: TauLaw | None = None
+    lps_coarse_degree: Number | None = None
+
+
+class InitialTable(Table):
+    velocity: VectorField | None = None
+    pressure: ScalarField | None = None
+    temperature: ScalarField | None = None
+    noise: Number | None = None
+    seed: Natural | None = None
+
+
+class TimeTable(Table):
+    step: Positive
+    end: Positive
+    average_from: Number | None = None
+    cfl: Positive | None = None
+    max_step: Positive | None = None
+    steady_tolerance: Positive | None = None
+    rotational: bool | None = None
+
+
+class SolverTable(Table):
+    tolerance: Positive | None = None
+    kernels: Annotated[str, one_of("choice of kernels", *KERNELS)] | None = None
+    precision: Annotated[str, one_of("precision", "float64", "float32")] = "float64"
+
+
+class ExactTable(Table):
+    velocity: VectorField | None = None
+    pressure: ScalarField | None = None
+    temperature: ScalarField | None = None
+    manufacture: bool = False
+
+
+class OutputTable(Table):
+    every: Positive | None = None
+    nusselt: tuple[str, str] | None = None
+    probes: tuple[Numbers, ...] = ()
+    pictures: bool = True
+
+
+class Case(Table):
+    format: int = FORMAT
+    title: str = ""
+    parameters: dict[str, Any] | None = None
+    mesh: MeshTable
+    fluid: FluidTable
+    boundary: dict[str, BoundaryTable] | None = None
+    method: MethodTable = MethodTable()
+    initial: InitialTable = InitialTable()
+    time: TimeTable
+    solver: SolverTable = SolverTable()
+    exact: ExactTable = ExactTable()
+    output: OutputTable = OutputTable()
+
+
+def validate(tables: dict[str, Any]) -> Case:
+    if tables.get("format", FORMAT) not in range(1, FORMAT + 1):
+        raise InputError(
+            f"format {tables['format']!r} is newer than this version reads ({FORMAT}): upgrade torchfem-bq"
+        )
+    try:
+        return Case.model_validate(tables, context=Parameters(tables.get("parameters", {})))
+    except ValidationError as failure:
+        first = failure.errors()[0]
+        key = ".".join(part for part in first["loc"] if isinstance(part, str))
+        if first["type"] == "missing" and isinstance(first["loc"][-1], str):
+            raise InputError(f"{key} is missing") from None
+        cause = first.get("ctx", {}).get("error") or f"{first['msg'].lower()}, not {first['input']!r}"
+        raise InputError(f"{key}: {cause}" if key else str(cause)) from None

@@ -1,0 +1,91 @@
+"""The kinds of value in a case file. Validation turns formulas into numbers or functions."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+
+from torchfem_bq.case.parameters import number
+from torchfem_bq.exceptions import InputError, positive, unknown, whole
+from torchfem_bq.expressions.formula import Formula
+
+Check = Callable[[Any, ValidationInfo], Any]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise InputError(f"expected a table, not {table!r}")
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table:
+            if key not in known:
+                raise unknown("key", key, known)
+        return table
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of the keys that the file sets, so that the Python interface holds the only copy of each default."""
+        return {name: getattr(self, name) for name in names or self.model_fields_set if name in self.model_fields_set}
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    return number(value, info.context or {})
+
+
+def _whole(low: int) -> Check:
+    return lambda value, info: whole("it", _number(value, info), low)
+
+
+def _formula(*variables: str) -> Check:
+    def check(value: Any, info: ValidationInfo) -> float | Formula:
+        if not isinstance(value, str):
+            return _number(value, info)
+        formula = Formula(value, variables, info.context)
+        return formula if formula.variables else float(formula())
+
+    return check
+
+
+def _list(check: Check, *, or_single: bool = False) -> Check:
+    def check_all(value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, list | tuple):
+            return [check(entry, info) for entry in value]
+        if or_single:
+            return check(value, info)
+        raise InputError(f"expected a list with an entry for each axis, not {value!r}")
+
+    return check_all
+
+
+def _word(value: Any, kind: str, words: tuple[str, ...]) -> str:
+    if value not in words:
+        raise unknown(kind, value, words)
+    return value
+
+
+def one_of(kind: str, *words: str) -> PlainValidator:
+    return PlainValidator(lambda value: _word(value, kind, words))
+
+
+def _wall_velocity(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        return _word(value, "velocity condition", ("no-slip", "slip", "outflow"))
+    return _list(_field)(value, info)
+
+
+_field = _formula("x", "y", "z", "t")
+
+Number = Annotated[float, PlainValidator(_number)]
+Numbers = Annotated[list[float], PlainValidator(_list(_number))]
+NumberOrNumbers = Annotated[float | list[float], PlainValidator(_list(_number, or_single=True))]
+Positive = Annotated[float, PlainValidator(lambda value, info: positive("it", _number(value, info)))]
+Natural = Annotated[int, PlainValidator(_whole(0))]
+Counts = Annotated[int | list[int], PlainValidator(_list(_whole(1), or_single=True))]
+ScalarField = Annotated[float | Formula, PlainValidator(_field)]
+VectorField = Annotated[list[float | Formula], PlainValidator(_list(_field))]
+MaterialLaw = Annotated[float | Formula, PlainValidator(_formula("x", "y", "z", "t", "T"))]
+TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
+WallVelocity = Annotated[str | list[float | Formula], PlainValidator(_wall_velocity)]

@@ -1,0 +1,89 @@
+"""The commands and their options."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchfem_bq._version import __version__
+from torchfem_bq.case.source import find_case, parse_setting, read_tables, read_text, shipped_cases
+from torchfem_bq.exceptions import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A TOML file, or the name of a shipped case.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter (ra=1e7) or a dotted key (time.end=20)."),
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Finite elements for buoyancy-driven flow, on PyTorch."""
+
+
+@app.command()
+def run(
+    case: CaseArgument,
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default runs/CASE.")] = None,
+    device: Annotated[str, typer.Option(metavar="D", help="cpu, cuda, cuda:1, ...")] = "cpu",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the folder.")] = False,
+) -> None:
+    """Solve a case, and write its run folder."""
+    changes = dict(map(parse_setting, settings or []))
+    find_case(case)
+    from torchfem_bq.case.run import run_case
+
+    run_case(case, changes, out=out, device=device, overwrite=overwrite)
+
+
+@app.command()
+def cases() -> None:
+    """List the shipped cases."""
+    shipped = shipped_cases()
+    for name, path in shipped.items():
+        print(f"{name:{max(map(len, shipped))}}  {read_tables(path)['title']}")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The file to write; .toml is added.")],
+    source: Annotated[
+        str, typer.Option("--from", metavar="CASE", help="The case to start from.")
+    ] = "rayleigh-benard-2d",
+) -> None:
+    """Write a commented case file to edit."""
+    path, text = Path(name if name.lower().endswith(".toml") else f"{name}.toml"), read_text(find_case(source))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    print(f"Wrote {path}. Edit it, then: torchfem-bq run {shlex.quote(str(path))}")
+
+
+@app.command()
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    animate: Annotated[bool, typer.Option("--animate", help="Also make a GIF of the field files.")] = False,
+) -> None:
+    """Draw the newest fields and the history of a finished or running run."""
+    from torchfem_bq.output.pictures import make_pictures
+
+    files, advice = make_pictures(folder, animate=animate)
+    for file in files:
+        print(file)
+    if advice:
+        raise OSError(advice)

@@ -1,0 +1,86 @@
+"""Nusselt numbers between two parallel plates (Dallmann 2015, section 5.7.2)."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.locate import search
+from torchfem_bq.fem.quadrature import Points
+from torchfem_bq.diagnostics.walls import Walls
+from torchfem_bq.flow.flow import Flow, State
+
+PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
+
+
+def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] = "volume") -> Tensor:
+    """The heat flux from plate `hot` to plate `cold`, over that of conduction alone: in the volume or at a plate."""
+    numbers = Plates(state.flow, hot, cold).numbers(state)
+    if at not in numbers:
+        raise unknown("place", at, numbers)
+    return numbers[at]
+
+
+class Plates:
+    """Two boundaries that face each other, set up for many states of one flow."""
+
+    def __init__(self, flow: Flow, hot: str, cold: str) -> None:
+        if flow.heat is None:
+            raise InputError("a Nusselt number needs a temperature: give the fluid a diffusivity")
+        self._flow, self._names, self._walls = flow, [hot, cold], Walls(flow)
+        self._law = flow.heat.diffusivity_law
+        self._plates = [flow.heat.on(flow.mesh.facets(name)) for name in self._names]
+        first, second = (plate.points for plate in self._plates)
+        self._direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
+        self._height = (second.mean(second.x) - first.mean(first.x)) @ self._direction
+        if not (second.mean(second.normal) @ self._direction > 0.5 and self._height > 0):
+            raise InputError(
+                f"a Nusselt number needs two plates that face each other, which {hot!r} and {cold!r} do not"
+            )
+
+    def numbers(self, state: State) -> dict[str, Tensor]:
+        """The Nusselt numbers "volume", "hot" and "cold". They are not finite while the plates are equally warm."""
+        flow, (middle, conduction) = self._flow, self._scales(state)
+        flows = self._walls.heat_flows(state, self._names)
+        hot, cold = (flows[name] / plate.points.weights.sum() for name, plate in zip(self._names, self._plates))
+        volume = flow.quadrature.mean(self._flux(state, flow.basis, state.velocity_at_points, middle))
+        return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
+
+    def through_planes(self, state: State) -> Tensor:
+        """The Nusselt number on each of the `PLANES`, from the fields' values and gradients on it."""
+        (basis, weights), (middle, conduction) = self._planes, self._scales(state)
+        flux = self._flux(state, basis, basis.values(state.velocity.coefficients), middle)
+        return (flux.view_as(weights) * weights).sum(1) / weights.sum(1) / conduction
+
+    def _flux(self, state: State, basis: Basis[Points], velocity: Tensor, middle: Tensor) -> Tensor:
+        assert state.temperature is not None
+        temperature = basis.values(state.temperature.coefficients)[0]
+        diffusivity = self._law(basis.points.x, t=state.time, T=temperature)[0]
+        carried = torch.tensordot(self._direction, velocity, 1) * (temperature - middle)
+        slope = torch.tensordot(self._direction, basis.gradients(state.temperature.coefficients)[0], 1)
+        return carried - diffusivity * slope
+
+    def _scales(self, state: State) -> tuple[Tensor, Tensor]:
+        """The temperature midway between the plates', and the flux of conduction alone."""
+        assert state.temperature is not None
+        hot, cold = (plate.points.mean(plate.values(state.temperature.coefficients)[0]) for plate in self._plates)
+        # Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would.
+        rule = self._flow.quadrature
+        nodes, weights = np.polynomial.legendre.leggauss(8 if "T" in self._law.variables else 1)
+        values = (
+            self._law(rule.x, t=state.time, T=(hot + cold + node * (hot - cold)) / 2)[0] for node in nodes.tolist()
+        )
+        mean = sum(w / 2 * (v.sum() if v.numel() == 1 else rule.mean(v)) for w, v in zip(weights.tolist(), values))
+        return (hot + cold) / 2, mean * (hot - cold) / self._height
+
+    @cached_property
+    def _planes(self) -> tuple[Basis[Points], Tensor]:
+        """The hot plate's quadrature, moved to each plane. Points that leave the domain get no weight."""
+        rule = self._plates[0].points
+        shifts = self._flow.mesh.tensor(PLANES)[:, None, None] * self._height * self._direction
+        points, found = search(self._flow.mesh, (rule.x.flatten(1).T + shifts).flatten(0, 1))
+        return Basis(self._flow.space, points), rule.weights.flatten() * found.view(len(PLANES), -1)

@@ -1,0 +1,49 @@
+"""The two ways in which a run can fail, and the wording that error messages share."""
+
+import difflib
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """The problem as given cannot be solved. The command exits with status 2."""
+
+
+class SolveError(RuntimeError):
+    """A solve broke down or did not converge. The command exits with status 1."""
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Put `subject`, such as a file or a key, in front of the message of any error raised inside."""
+    try:
+        yield
+    except (InputError, SolveError) as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    names = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"unknown {kind} {name!r}.{hint} Known: {', '.join(names.values()) or 'none'}")
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """`value`, if it is a finite number above zero."""
+    if isinstance(value, Real) and math.isfinite(value) and (float(value) > 0 or (or_zero and value == 0)):
+        return float(value)
+    raise InputError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}")
+
+
+def whole(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """`value`, if it is a whole number from `low` to `high`."""
+    integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if integral and isinstance(value, Real) and low <= float(value) <= high:
+        return int(float(value))
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    raise InputError(f"{name} must be a whole number {span}, not {value!r}")

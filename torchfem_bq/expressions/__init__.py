@@ -1,0 +1,1 @@
+"""Users' data (numbers, formulas, callables) as functions on tensors."""

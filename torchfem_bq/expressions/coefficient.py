@@ -1,0 +1,132 @@
+"""One interface to every way of giving data: a number, a formula, a callable, or a list of these."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, concerning, unknown
+from torchfem_bq.expressions.formula import Formula
+
+Scalar: TypeAlias = float | str | Tensor | Callable[..., Any]
+Vector: TypeAlias = Sequence[Scalar] | Tensor | Callable[..., Any]
+
+AXES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Data that the package works out itself: a function that takes exactly the `variables`, as keywords."""
+
+    function: Callable[..., Tensor]
+    variables: Collection[str]
+
+    def __call__(self, **variables: Tensor) -> Tensor:
+        return self.function(**variables)
+
+
+class Coefficient:
+    """Data as a function of some of the `allowed` variables; `variables` names those that it uses.
+
+    A callable is given, as tensors, the variables that its arguments name: `lambda x, t: ...`. A vector has
+    `components` entries; `name` stands for the data in error messages.
+    """
+
+    def __init__(self, name: str, data: Scalar | Vector, allowed: Collection[str], components: int | None = None):
+        self.name = name
+        self.components = components
+        with concerning(name):
+            listed = isinstance(data, list | tuple) or (isinstance(data, Tensor | np.ndarray) and data.ndim > 0)
+            parts: list[Any] = list(data) if listed else [data]  # type: ignore[arg-type]
+            if components is None and listed:
+                raise InputError("expected one value, not a list")
+            if components is not None and (len(parts) != components if listed else not callable(data)):
+                raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
+            self._parts = [_function(part, allowed) for part in parts]
+        self.variables = frozenset(name for _, names in self._parts for name in names)
+
+    def __call__(self, x: Tensor, **others: Tensor | float | None) -> Tensor:
+        """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
+        given: Mapping[str, Any] = dict(zip(AXES, x)) | others
+        variables = {name: _tensor(given[name], x) for name in self.variables}
+        values = [function(**{name: variables[name] for name in names}) for function, names in self._parts]
+        if self.components is not None and len(values) == 1:
+            (vector,) = values
+            stacked = isinstance(vector, Tensor) and vector.ndim in (1, x.ndim)
+            values = list(vector) if stacked or isinstance(vector, list | tuple) else values
+            if len(values) != self.components:
+                raise InputError(f"{self.name}: the function must return a list of {self.components} components")
+        try:
+            tensors = [_tensor(value, x) for value in values]
+            fits = torch.broadcast_shapes(x.shape[1:], *(value.shape for value in tensors)) == x.shape[1:]
+        except (RuntimeError, TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise InputError(f"{self.name}: the function must return numbers, or tensors shaped like its arguments")
+        return torch.stack(torch.broadcast_tensors(*tensors, x.new_empty((1,) * (x.ndim - 1)))[:-1])
+
+    def checked(self, x: Tensor, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
+        """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0"."""
+        values = self(x, **others)
+        good = values.isfinite()
+        if sign:
+            good &= values > 0 if sign == "> 0" else values >= 0
+        if not good.all():
+            shape = (len(values), *x.shape[1:])
+            index = tuple((~good).expand(shape).nonzero()[0])
+            known = dict(zip(AXES, x)) | {name: _tensor(others[name], x) for name in self.variables if name in others}
+            where = ", ".join(f"{n} = {known[n].expand(shape)[index]:.6g}" for n in sorted(self.variables))
+            raise InputError(
+                f"{self.name} must be finite{' and ' + sign if sign else ''}, "
+                f"but is {values.expand(shape)[index]:.6g}{' at ' + where if where else ''}"
+            )
+        return values
+
+
+class Sampled:
+    """A coefficient at fixed points. It is checked, and is evaluated again only if it depends on t or T."""
+
+    def __init__(self, coefficient: Coefficient, x: Tensor, sign: str = "") -> None:
+        self.coefficient, self._x, self._sign = coefficient, x, sign
+        self.varies = not coefficient.variables <= set(AXES)
+        self._fixed = None if self.varies else coefficient.checked(x, sign=sign)
+
+    def __call__(self, t: float, T: Tensor | None = None) -> Tensor:
+        if self._fixed is not None:
+            return self._fixed
+        return self.coefficient.checked(self._x, sign=self._sign, t=t, T=T)
+
+
+def _tensor(value: Any, like: Tensor) -> Tensor:
+    if isinstance(value, float | int):
+        return like.new_full((), value)
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], Collection[str]]:
+    """One entry as a function of keyword arguments, and their names."""
+    if isinstance(data, Real | Tensor):
+        return lambda: data, ()
+    if isinstance(data, str):
+        data = Formula(data, allowed)
+    if isinstance(data, Formula | Derived):
+        names: Collection[str] = data.variables
+    elif callable(data):
+        try:
+            arguments = inspect.signature(data).parameters.values()
+        except ValueError:
+            raise InputError("wrap the function so that its arguments have names, as in `lambda x: f(x)`") from None
+        if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+            return data, tuple(allowed)
+        names = [a.name for a in arguments if a.name in allowed or a.default is a.empty]
+    else:
+        raise InputError(f"expected a number, a formula or a function, not {data!r}")
+    for name in names:
+        if name not in allowed:
+            raise unknown("variable", name, allowed)
+    return data, names

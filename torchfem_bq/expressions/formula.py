@@ -1,0 +1,157 @@
+"""Formulas typed by users. They are parsed into a tree of listed operations and never run as code."""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, unknown
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+_Node = Callable[[Mapping[str, Tensor]], Tensor] | float
+
+
+def _truth(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda *operands: test(*operands).to(operands[0].dtype)
+
+
+_ONE_ARGUMENT = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+_ONE_ARGUMENT_TOO = ("exp", "log", "log10", "sqrt", "abs", "sign", "floor", "ceil", "erf", "erfc")
+# Name: the function, and its number of arguments (None: two or more).
+FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int | None]] = {
+    **{name: (getattr(torch, name), 1) for name in _ONE_ARGUMENT + _ONE_ARGUMENT_TOO},
+    "atan2": (torch.atan2, 2),
+    "hypot": (torch.hypot, 2),
+    "min": (lambda *values: reduce(torch.minimum, values), None),
+    "max": (lambda *values: reduce(torch.maximum, values), None),
+    "where": (lambda condition, yes, no: torch.where(condition != 0, yes, no), 3),
+}
+CONSTANTS = {"pi": math.pi, "e": math.e}
+_ARITHMETIC: dict[type, Callable[..., Tensor]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Mod: operator.mod,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_LOGIC: dict[type, Callable[..., Tensor]] = {
+    ast.Lt: _truth(torch.lt),
+    ast.LtE: _truth(torch.le),
+    ast.Gt: _truth(torch.gt),
+    ast.GtE: _truth(torch.ge),
+    ast.Eq: _truth(torch.eq),
+    ast.NotEq: _truth(torch.ne),
+    ast.Not: _truth(torch.logical_not),
+    ast.And: _truth(lambda *values: reduce(torch.logical_and, values)),
+    ast.Or: _truth(lambda *values: reduce(torch.logical_or, values)),
+}
+_OPERATORS = _ARITHMETIC | _LOGIC
+
+
+class Formula:
+    """A formula in some of the `allowed` variables, with numbers put in for the `parameters`.
+
+    `variables` names those that it uses. Parts without variables are worked out once, in float64.
+    """
+
+    def __init__(self, text: str, allowed: Collection[str] = (), parameters: Mapping[str, float] | None = None) -> None:
+        self.text = text
+        self.variables: set[str] = set()
+        self._allowed = allowed
+        self._parameters = {} if parameters is None else parameters
+        self._root = self._build(_parse(text), depth=0)
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+    def __call__(self, **variables: Tensor) -> Tensor | float:
+        return self._root(variables) if callable(self._root) else self._root
+
+    def _build(self, node: ast.expr, depth: int) -> _Node:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the formula nests more than {MAX_DEPTH} operations")
+
+        def build(*children: ast.expr) -> list[_Node]:
+            return [self._build(child, depth + 1) for child in children]
+
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return self._finite(float(value) if abs(value) < 1e308 else math.inf)
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], build(operand))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], build(left, right))
+            case ast.BoolOp(op=op, values=values):
+                return self._apply(_OPERATORS[type(op)], build(*values))
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _LOGIC for op in ops):
+                # Each term is evaluated once, or nested chains would take exponential time.
+                tests = [_LOGIC[type(op)] for op in ops]
+                return self._apply(
+                    lambda *terms: reduce(torch.mul, (test(a, b) for test, a, b in zip(tests, terms, terms[1:]))),
+                    build(left, *others),
+                )
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                if name not in FUNCTIONS:
+                    raise unknown("function", name, FUNCTIONS)
+                function, count = FUNCTIONS[name]
+                if len(arguments) != (count or max(len(arguments), 2)):
+                    raise InputError(f"{name} takes {count or 'two or more'} argument(s), in {self.text!r}")
+                return self._apply(function, build(*arguments))
+            case ast.Tuple():
+                raise InputError(f"{self.text!r} has a stray comma: write decimals with a point, vectors as lists")
+        raise InputError(f"{self.text!r} is not mathematics: use numbers, names, + - * / ^, comparisons and functions")
+
+    def _name(self, name: str) -> _Node:
+        if name in self._allowed:
+            if name in self._parameters:
+                raise InputError(f"{name!r} is both a variable and a parameter in {self.text!r}: rename the parameter")
+            self.variables.add(name)
+            return operator.itemgetter(name)
+        if name in self._parameters:
+            return float(self._parameters[name])
+        if name in CONSTANTS:
+            return CONSTANTS[name]
+        raise unknown("name", name, [*self._allowed, *self._parameters, *CONSTANTS])
+
+    def _apply(self, function: Callable[..., Tensor], operands: list[_Node]) -> _Node:
+        if not any(callable(operand) for operand in operands):
+            return self._finite(float(function(*torch.tensor(operands, dtype=torch.float64, device="cpu"))))
+        takes_numbers = function in _ARITHMETIC.values()
+
+        def evaluate(variables: Mapping[str, Tensor]) -> Tensor:
+            values = [operand(variables) if callable(operand) else operand for operand in operands]
+            if takes_numbers:
+                return function(*values)
+            like = next(value for value in values if isinstance(value, Tensor))
+            return function(*(value if isinstance(value, Tensor) else like.new_full((), value) for value in values))
+
+        return evaluate
+
+    def _finite(self, value: float) -> float:
+        if not math.isfinite(value):
+            raise InputError(f"{self.text!r} has no finite value: it divides by zero, overflows or leaves a domain")
+        return value
+
+
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"cannot read the formula {text!r}: {error.args[0]}") from None
+    except (RecursionError, MemoryError):
+        raise InputError(f"the formula nests more than {MAX_DEPTH} operations") from None

@@ -1,0 +1,75 @@
+"""A space seen at a set of points: the gather, basis, transposed basis and scatter of every operator."""
+
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, contract
+from torchfem_bq.fem.space import Space
+from torchfem_bq.linalg.scatter import Scatter
+
+P = TypeVar("P", bound=Points, covariant=True)
+
+
+class Integrand(NamedTuple):
+    """What multiplies the test function's value and its gradient. None stands for zero."""
+
+    value: Tensor | None = None
+    grad: Tensor | None = None
+
+
+class Basis(Generic[P]):
+    """The basis functions of `space` at `points`."""
+
+    def __init__(self, space: Space, points: P) -> None:
+        self.space, self.points = space, points
+        self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
+        table = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
+        self._values = arrange(table[:1], space.mesh, points.reference)
+        self._slopes = arrange(table[1:], space.mesh, points.reference)
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return self.space.scatter(self.dofs)
+
+    def gather(self, coefficients: Tensor) -> Tensor:
+        index = self.dofs.view(1, -1).expand(len(coefficients), -1)
+        return coefficients.gather(1, index).view(len(coefficients), *self.dofs.shape)
+
+    def values(self, coefficients: Tensor) -> Tensor:
+        return self.local_values(self.gather(coefficients))
+
+    def gradients(self, coefficients: Tensor) -> Tensor:
+        return self.local_gradients(self.gather(coefficients))
+
+    def integrate(self: "Basis[Quadrature]", integrand: Integrand) -> Tensor:
+        """The integral against every basis function, (components, dofs)."""
+        return self.scatter(self.local_integrals(integrand))
+
+    def local_values(self, local: Tensor) -> Tensor:
+        return contract(self._values, local)
+
+    def local_gradients(self, local: Tensor) -> Tensor:
+        inverse = self.points.inverse_jacobian
+        slopes = contract(self._slopes, local).unflatten(1, (len(inverse), -1))
+        return sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0))
+
+    def local_integrals(self: "Basis[Quadrature]", integrand: Integrand) -> Tensor:
+        weights, inverse = self.points.weights, self.points.inverse_jacobian
+        terms = []
+        if integrand.value is not None:
+            terms.append(contract(self._values.transpose(0, 1), integrand.value * weights))
+        if integrand.grad is not None:
+            pulled = sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1)) * weights
+            terms.append(contract(self._slopes.transpose(0, 1), pulled.flatten(1, 2)))
+        return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+
+
+def sum_of_products(first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:
+    """A contraction over a short axis, which never holds all the products in memory at once."""
+    total = first[0] * second[0]
+    for a, b in zip(first[1:], second[1:]):
+        total = torch.addcmul(total, a, b)
+    return total

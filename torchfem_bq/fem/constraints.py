@@ -1,0 +1,73 @@
+"""Which parts of a field's coefficients are unknown, and which the boundary conditions set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.expressions.coefficient import Coefficient, Sampled
+from torchfem_bq.fem.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """`free`, (components, dofs), is 1 for an unknown and 0 otherwise. At the `oblique` nodes the unknown directions
+    are not axes, and `projectors`, (components, components, nodes), project onto them."""
+
+    free: Tensor
+    oblique: Tensor | None = None
+    projectors: Tensor | None = None
+
+    def project_(self, coefficients: Tensor) -> Tensor:
+        """Remove the constrained part, in place."""
+        coefficients.mul_(self.free)
+        if self.oblique is not None and self.projectors is not None:
+            coefficients[:, self.oblique] = (self.projectors * coefficients[:, self.oblique]).sum(1)
+        return coefficients
+
+    def project(self, coefficients: Tensor) -> Tensor:
+        return self.project_(coefficients.clone())
+
+    def nodal_projectors(self) -> Tensor:
+        """The projector at every node, (components, components, dofs)."""
+        projectors = torch.diag_embed(self.free.T).permute(1, 2, 0)
+        if self.oblique is not None and self.projectors is not None:
+            projectors[:, :, self.oblique] = self.projectors
+        return projectors
+
+    def to(self, dtype: torch.dtype) -> "Constraints":
+        projectors = None if self.projectors is None else self.projectors.to(dtype)
+        return Constraints(self.free.to(dtype), self.oblique, projectors)
+
+
+class NodalValues:
+    """Data at the nodes of some facets. Where two sets of facets meet, a node takes the mean of their data.
+
+    `given`, (dofs,), marks those nodes. Nodes on the `zero` facets are 0, whatever the data say.
+    """
+
+    def __init__(
+        self, space: Space, components: int, data: Sequence[tuple[Tensor, Coefficient]], zero: Tensor | None = None
+    ) -> None:
+        self._components = components
+        self._parts = []
+        count = space.points.new_zeros(space.size)
+        for facets, coefficient in data:
+            nodes = space.facet_dofs(facets).unique()
+            count[nodes] += 1
+            self._parts.append((nodes, Sampled(coefficient, space.points[:, nodes])))
+        self.varies = any(part.varies for _, part in self._parts)
+        self.nonzero = bool(data)
+        self.given = count > 0
+        self._weights = 1 / count.clamp(min=1)
+        if zero is not None:
+            self.given[space.facet_dofs(zero)] = True
+            self._weights[space.facet_dofs(zero)] = 0
+
+    def __call__(self, time: float) -> Tensor:
+        """The values, (components, dofs), with zeros at all other nodes."""
+        values = self._weights.new_zeros(self._components, len(self._weights))
+        for nodes, part in self._parts:
+            values[:, nodes] += part(time)
+        return values * self._weights

@@ -1,0 +1,165 @@
+"""The kernel of the transport form, for one batch of cells. `flow.forms.Transport` is its twin in torch."""
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+from torchfem_bq.fem.fused.batches import gather_batch
+from torchfem_bq.fem.fused.contraction import dense, evaluate_tensor, integrate_tensor, sweeps
+from torchfem_bq.fem.fused.simd import Sizes, Vectors, entry, inlined, kernel, offset, scratch, vectors, zero
+
+
+@inlined
+def _pointwise(
+    sizes: Sizes,
+    numbers: ndarray,
+    weights: ndarray,
+    geometry: Vectors,
+    step: int,
+    wind: Vectors,
+    material: Vectors,
+    material_step: int,
+    direction: Vectors,
+    jet: Vectors,
+    stream: Vectors,
+) -> None:
+    """Replace values and slopes by what multiplies the test function's. Keep the derivative along `direction`."""
+    dim, points, stride = sizes.dim, sizes.points, (1 + sizes.dim) * sizes.points
+    grad, flux, half_wind = scratch(sizes.gradient, weights), scratch(sizes.dim, weights), scratch(sizes.dim, weights)
+    for q in range(points):
+        inverse = offset(geometry, q * step)
+        weight = entry(weights, q) * inverse[dim * dim]
+        reaction, diffusivity = weight * material[q * material_step], weight * material[q * material_step + 1]
+        for j in range(dim):
+            half_wind[j] = 0.5 * weight * wind[j * points + q]
+        for c in range(sizes.components):
+            for j in range(dim):
+                total = jet[c * stride + points + q] * inverse[j]
+                for a in range(1, dim):
+                    total += jet[c * stride + (1 + a) * points + q] * inverse[a * dim + j]
+                grad[c * dim + j] = total
+        divergence = zero(jet)
+        if sizes.components > 1:
+            for j in range(dim):
+                divergence += grad[j * dim + j]
+            divergence = entry(numbers, 0) * weight * divergence
+        for c in range(sizes.components):
+            value = jet[c * stride + q]
+            total, along = reaction * value, zero(jet)
+            for j in range(dim):
+                total += half_wind[j] * grad[c * dim + j]
+                flux[j] = diffusivity * grad[c * dim + j] - half_wind[j] * value
+                if sizes.components > 1 and j == c:
+                    flux[j] += divergence
+                if sizes.lps:
+                    along += direction[j] * grad[c * dim + j]
+            jet[c * stride + q] = total
+            if sizes.lps:
+                stream[c * points + q] = weight * along
+            for a in range(dim):
+                total = inverse[a * dim] * flux[0]
+                for j in range(1, dim):
+                    total += inverse[a * dim + j] * flux[j]
+                jet[c * stride + (1 + a) * points + q] = total
+
+
+@inlined
+def _project(sizes: Sizes, coarse: ndarray, coarse_t: ndarray, gram: Vectors, stream: Vectors, smooth: Vectors) -> None:
+    """The L2 projection onto the coarse space of a function given as weight times value."""
+    size = sizes.coarse
+    moments, solved = scratch(sizes.all_coarse, coarse), scratch(sizes.all_coarse, coarse)
+    if sizes.tensor:
+        for c in range(sizes.components):
+            source, target = offset(stream, c * sizes.points), offset(moments, c * size)
+            sweeps(sizes, coarse_t, sizes.line_coarse, sizes.line_points, source, target)
+    else:
+        dense(sizes, coarse_t, size, sizes.points, stream, moments)
+    for c in range(sizes.components):
+        for i in range(size):
+            total = zero(stream)
+            for j in range(size):
+                total += gram[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] * moments[c * size + j]
+            solved[c * size + i] = total
+    if sizes.tensor:
+        for c in range(sizes.components):
+            source, target = offset(solved, c * size), offset(smooth, c * sizes.points)
+            sweeps(sizes, coarse, sizes.line_points, sizes.line_coarse, source, target)
+    else:
+        dense(sizes, coarse, sizes.points, size, solved, smooth)
+
+
+@inlined
+def _add_fluctuation(
+    sizes: Sizes,
+    weights: ndarray,
+    geometry: Vectors,
+    step: int,
+    direction: Vectors,
+    stream: Vectors,
+    smooth: Vectors,
+    jet: Vectors,
+) -> None:
+    dim, points = sizes.dim, sizes.points
+    pulled = scratch(sizes.dim, weights)
+    for q in range(points):
+        inverse = offset(geometry, q * step)
+        weight = entry(weights, q) * inverse[dim * dim]
+        for a in range(dim):
+            total = inverse[a * dim] * direction[0]
+            for j in range(1, dim):
+                total += inverse[a * dim + j] * direction[j]
+            pulled[a] = total
+        for c in range(sizes.components):
+            rough = stream[c * points + q]
+            if sizes.coarse > 0:
+                rough -= weight * smooth[c * points + q]
+            for a in range(dim):
+                jet[(c * (1 + dim) + 1 + a) * points + q] += pulled[a] * rough
+
+
+@kernel
+def transport(
+    sizes: Sizes,
+    basis: ndarray,
+    basis_t: ndarray,
+    slopes: ndarray,
+    slopes_t: ndarray,
+    bubbles: ndarray,
+    coarse: ndarray,
+    coarse_t: ndarray,
+    weights: ndarray,
+    geometry: ndarray,
+    grams: ndarray,
+    numbers: ndarray,
+    winds: ndarray,
+    materials: ndarray,
+    directions: ndarray,
+    dofs: ndarray,
+    x: ndarray,
+    results: ndarray,
+) -> None:
+    """`geometry` is (batches, points, dim^2 + 1, lanes): the inverse Jacobian, then the determinant. `materials` is
+    (batches, points, 2, lanes): reaction and diffusivity. Either may have one point for all. `numbers` holds gamma.
+    """
+    step = geometry.shape[2] if geometry.shape[1] > 1 else 0
+    material_step = materials.shape[2] if materials.shape[1] > 1 else 0
+    for index in numba.prange(len(dofs)):
+        batch = np.int64(index)
+        local, jet = scratch(sizes.local, x), scratch(sizes.jet, x)
+        stream, smooth = scratch(sizes.stream, x), scratch(sizes.stream, x)
+        shape, direction = vectors(geometry, batch, x), vectors(directions, batch, x)
+        wind, material = vectors(winds, batch, x), vectors(materials, batch, x)
+        gather_batch(sizes, dofs, batch, x, local)
+        if sizes.tensor:
+            evaluate_tensor(sizes, basis, slopes, bubbles, local, jet)
+        else:
+            dense(sizes, basis, (1 + sizes.dim) * sizes.points, sizes.functions, local, jet)
+        _pointwise(sizes, numbers, weights, shape, step, wind, material, material_step, direction, jet, stream)
+        if sizes.lps:
+            if sizes.coarse > 0:
+                _project(sizes, coarse, coarse_t, vectors(grams, batch, x), stream, smooth)
+            _add_fluctuation(sizes, weights, shape, step, direction, stream, smooth, jet)
+        if sizes.tensor:
+            integrate_tensor(sizes, basis_t, slopes_t, bubbles, jet, vectors(results, batch, x))
+        else:
+            dense(sizes, basis_t, sizes.functions, (1 + sizes.dim) * sizes.points, jet, vectors(results, batch, x))

@@ -1,0 +1,92 @@
+"""Weak forms as pointwise functions, and the action, matrix and diagonal that follow from them."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.linalg.sparse import Pattern
+
+
+class Trial:
+    """The function that a form acts on. Its value and gradient at the points are found when first asked for."""
+
+    def __init__(self, basis: Basis[Quadrature], local: Tensor) -> None:
+        self._basis, self._local = basis, local
+        self._value: Tensor | None = None
+        self._grad: Tensor | None = None
+
+    @property
+    def value(self) -> Tensor:
+        if self._value is None:
+            self._value = self._basis.local_values(self._local)
+        return self._value
+
+    @property
+    def grad(self) -> Tensor:
+        if self._grad is None:
+            self._grad = self._basis.local_gradients(self._local)
+        return self._grad
+
+
+Form = Callable[[Trial], Integrand]
+
+
+class Operator(Protocol):
+    """A linear form on fields of `components` components in the space of `basis`."""
+
+    basis: Basis[Quadrature]
+    components: int
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """The action, without a matrix."""
+
+    def column(self, component: int, function: int) -> Tensor:
+        """One column of every cell matrix, (components, functions, cells)."""
+
+
+class FormOperator:
+    """The operator of any form, in plain torch. `test` is the basis of the test functions, if it differs."""
+
+    def __init__(
+        self, form: Form, basis: Basis[Quadrature], components: int = 1, test: Basis[Quadrature] | None = None
+    ) -> None:
+        self.form, self.basis, self.components, self.test = form, basis, components, test or basis
+        self._scatter = self.test.scatter
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        return self._scatter(self._on_cells(self.basis.gather(coefficients)))
+
+    def column(self, component: int, function: int) -> Tensor:
+        unit = self.basis.points.weights.new_zeros(self.components, *self.basis.dofs.shape)
+        unit[component, function] = 1
+        return self._on_cells(unit)
+
+    def matrix(self) -> Tensor:
+        """The CSR matrix, which acts on flattened coefficients."""
+        functions = range(len(self.basis.dofs))
+        columns = [self.column(c, j) for c in range(self.components) for j in functions]
+        rows, height = _flat_dofs(self.test, len(columns[0]))
+        dofs, width = _flat_dofs(self.basis, self.components)
+        return Pattern(rows, dofs, (height, width)).matrix(torch.stack(columns, 2).flatten(0, 1))
+
+    def _on_cells(self, local: Tensor) -> Tensor:
+        return self.test.local_integrals(self.form(Trial(self.basis, local)))
+
+
+def diagonal(operator: Operator) -> Tensor:
+    """The entries of an operator's matrix that couple a node with itself, (components, components, dofs)."""
+    components, basis = operator.components, operator.basis
+    local = basis.points.weights.new_empty(components, components, *basis.dofs.shape)
+    for component in range(components):
+        for function in range(len(basis.dofs)):
+            local[:, component, function] = operator.column(component, function)[:, function]
+    return basis.scatter(local)
+
+
+def _flat_dofs(basis: Basis[Quadrature], components: int) -> tuple[Tensor, int]:
+    size = basis.space.size
+    return torch.cat([basis.dofs + component * size for component in range(components)]), components * size

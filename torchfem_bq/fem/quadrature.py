@@ -1,0 +1,134 @@
+"""Points in the cells of a mesh, with the geometry there: rules on cells, rules on facets, scattered points."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.reference import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The same number of points in each of some cells.
+
+    `cells` is None for all cells, which then share their `reference` points, (points, dim). Otherwise a cell may
+    occur many times, and `reference` is (cells, points, dim). `x` is (dim, points, cells). `inverse_jacobian` is
+    (reference axis, dim, points, cells) and `determinant` is (points, cells), with one point if all cells are affine.
+    """
+
+    mesh: Mesh
+    cells: Tensor | None
+    reference: Array
+    x: Tensor
+    inverse_jacobian: Tensor
+    determinant: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature(Points):
+    """Points with `weights`, (points, cells), that sum to the measure of each cell or facet."""
+
+    reference_weights: Array
+    weights: Tensor
+
+    def integrate(self, values: Tensor) -> Tensor:
+        return (values * self.weights).sum((-2, -1))
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.integrate(values) / self.weights.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class FacetQuadrature(Quadrature):
+    """A rule on facets, whose `normal`, (dim, points, facets), has length 1 and points out of the cell."""
+
+    normal: Tensor
+
+
+def contract(table: Tensor, local: Tensor) -> Tensor:
+    """Apply a table, (rows, n) or one for each cell (rows, n, cells), to (components, n, cells)."""
+    return table @ local if table.ndim == 2 else (table * local[:, None]).sum(2)
+
+
+def arrange(table: Array, mesh: Mesh, reference: Array) -> Tensor:
+    """A table (kinds, all points, n) in the layout of `contract`, with rows running over kinds and points."""
+    if reference.ndim == 2:
+        return mesh.tensor(table.reshape(-1, table.shape[-1]))
+    cells, points = reference.shape[:2]
+    table = table.reshape(len(table), cells, points, table.shape[-1]).transpose(0, 2, 3, 1)
+    return mesh.tensor(np.ascontiguousarray(table)).flatten(0, 1)
+
+
+def points_in(mesh: Mesh, cells: Tensor | None, reference: Array) -> Points:
+    """The geometry at reference points."""
+    x, jacobian = mapping(mesh, cells, reference)
+    scale = jacobian.abs().amax((0, 1, 2))
+    if ((jacobian - jacobian[:, :, :1]).abs() <= 1e3 * torch.finfo(torch.float64).eps * scale).all():
+        jacobian = jacobian[:, :, :1]
+    inverse, determinant = invert(jacobian)
+    tangled = ~(determinant * determinant[:1].sign() > 0).all(0)
+    if tangled.any():
+        near = [round(value, 6) for value in x[:, :, tangled][:, :, 0].mean(1).tolist()]
+        raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}")
+    return Points(mesh, cells, reference, x, inverse, determinant.abs())
+
+
+def mapping(mesh: Mesh, cells: Tensor | None, reference: Array) -> tuple[Tensor, Tensor]:
+    """Positions, and Jacobians (dim, reference axis, points, cells), at reference points."""
+    nodes = mesh.points[mesh.cells if cells is None else mesh.cells[cells]].permute(2, 1, 0).contiguous()
+    flat = np.ascontiguousarray(reference.reshape(-1, mesh.dim))
+    table = np.asarray(mesh.reference.lagrange(mesh.order).tabulate(1, flat))[..., 0]
+    # Measured from the first vertex, a cell far from the origin loses no digits of its Jacobian.
+    both = contract(arrange(table, mesh, reference), nodes - nodes[:, :1]).unflatten(1, (1 + mesh.dim, -1))
+    return both[:, 0] + nodes[:, :1], both[:, 1:]
+
+
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and determinants of (dim, dim, ...), by cofactors."""
+    if len(matrix) == 2:
+        adjugate = torch.stack([matrix[1, 1], -matrix[0, 1], -matrix[1, 0], matrix[0, 0]]).unflatten(0, (2, 2))
+    else:
+        adjugate = torch.stack([torch.cross(matrix[:, i - 2], matrix[:, i - 1], dim=0) for i in range(3)])
+    determinant = (adjugate[0] * matrix[:, 0]).sum(0)
+    return adjugate / determinant, determinant
+
+
+def reference_rule(kind: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """A rule with positive weights. On quadrilaterals and hexahedra it is Gauss's, with the last axis fastest."""
+    simplex = kind in (basix.CellType.triangle, basix.CellType.tetrahedron) and degree <= 15
+    family = basix.QuadratureType.xiao_gimbutas if simplex else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(kind, degree, rule=family)
+    return np.asarray(points), np.asarray(weights)
+
+
+def cell_quadrature(mesh: Mesh, degree: int) -> Quadrature:
+    reference, weights = reference_rule(mesh.reference.kind, degree)
+    points = points_in(mesh, None, reference)
+    scaled = mesh.tensor(weights)[:, None] * points.determinant
+    return Quadrature(**vars(points), reference_weights=weights, weights=scaled)
+
+
+def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int) -> FacetQuadrature:
+    cell = mesh.reference
+    on_facet, weights = reference_rule(basix.cell.subentity_types(cell.kind)[-2][0], degree)
+    corners = cell.vertices[cell.facets]
+    reference = corners[:, :1] + on_facet @ (corners[:, 1 : cell.dim] - corners[:, :1])
+    cells, local = mesh.split(facets)
+    points = points_in(mesh, cells, reference[local.cpu().numpy()])
+    normal, stretch = facet_normals(points, local)
+    scaled = mesh.tensor(weights)[:, None] * stretch
+    return FacetQuadrature(**vars(points), reference_weights=weights, weights=scaled, normal=normal)
+
+
+def facet_normals(points: Points, local: Tensor) -> tuple[Tensor, Tensor]:
+    """Unit normals at points on the `local` facets of their cells, and area per unit of reference area there."""
+    # Nanson's formula. A reference normal's length is its facet's area over that of the facet's own reference cell.
+    mesh = points.mesh
+    area = (points.inverse_jacobian * mesh.tensor(mesh.reference.half_spaces[0])[local].T[:, None, None]).sum(0)
+    length = area.norm(dim=0)
+    return (area / length).expand_as(points.x), points.determinant * length

@@ -1,0 +1,1 @@
+"""The physics: the fluid, boundary conditions, weak forms and stabilisation."""

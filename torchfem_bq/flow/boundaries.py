@@ -1,0 +1,87 @@
+"""Boundary conditions, and the patches of facets that they apply to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, concerning, unknown
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.mesh.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Wall:
+    """A boundary with a given velocity, which may be an inflow, or with slip.
+
+    `velocity` is "no-slip", "slip" or a vector. With slip, no fluid passes and the tangential stress is
+    `-friction * velocity`. The wall has a `temperature`, or a `heat_flux` into the fluid, or else is insulated.
+    All data may depend on x, y, z and t.
+    """
+
+    velocity: Literal["no-slip", "slip"] | Vector = "no-slip"
+    friction: Scalar | None = None
+    temperature: Scalar | None = None
+    heat_flux: Scalar | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outflow:
+    """An open boundary with the directional do-nothing condition. Its thermal conditions are those of a `Wall`."""
+
+    temperature: Scalar | None = None
+    heat_flux: Scalar | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Facets under one condition, with its data checked. Every outer facet is in exactly one patch."""
+
+    facets: Tensor
+    kind: Literal["no-slip", "slip", "given", "outflow"] = "no-slip"
+    velocity: Coefficient | None = None
+    friction: Coefficient | None = None
+    temperature: Coefficient | None = None
+    heat_flux: Coefficient | None = None
+
+
+def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
+    """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls."""
+    found, left = [], mesh.outer
+    for name, condition in reversed(list(conditions.items())):
+        taken = torch.isin(left, mesh.facets(name))
+        with concerning(f"boundary.{name}"):
+            kind, data = _read(condition, heated)
+        allowed = (*AXES[: mesh.dim], "t")
+        coefficients = {
+            key: Coefficient(f"boundary.{name}.{key}", value, allowed, mesh.dim if key == "velocity" else None)
+            for key, value in data.items()
+        }
+        if taken.any():
+            found.append(Patch(left[taken], kind, **coefficients))
+        left = left[~taken]
+    return [*found, Patch(left)] if len(left) else found
+
+
+def facets_of(mesh: Mesh, chosen: list[Patch]) -> Tensor:
+    return torch.cat([mesh.outer[:0], *(patch.facets for patch in chosen)])
+
+
+def _read(condition: Wall | Outflow, heated: bool) -> tuple[Literal["no-slip", "slip", "given", "outflow"], dict]:
+    if not isinstance(condition, Wall | Outflow):
+        raise InputError(f"expected a Wall or an Outflow, not {condition!r}")
+    data = {key: value for key, value in vars(condition).items() if value is not None}
+    if "temperature" in data and "heat_flux" in data:
+        raise InputError("give a temperature or a heat_flux, not both")
+    if not heated and ("temperature" in data or "heat_flux" in data):
+        raise InputError("the flow is isothermal, so it has no thermal conditions: give the fluid a diffusivity")
+    if isinstance(condition, Outflow):
+        return "outflow", data
+    word = data.pop("velocity") if isinstance(condition.velocity, str) else None
+    if word not in (None, "no-slip", "slip"):
+        raise unknown("velocity condition", word, ["no-slip", "slip"])
+    if "friction" in data and word != "slip":
+        raise InputError('friction needs velocity = "slip"')
+    return word or ("given" if "velocity" in data else "no-slip"), data

@@ -1,0 +1,128 @@
+"""A flow problem, apart from how it is run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, positive, whole
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.projection import Fluctuation
+from torchfem_bq.fem.quadrature import FacetQuadrature, cell_quadrature, facet_quadrature
+from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.boundaries import Outflow, Wall, patches
+from torchfem_bq.flow.equations import Heat, Momentum
+from torchfem_bq.flow.fluid import Fluid
+from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.stabilisation import LocalProjection
+from torchfem_bq.mesh.mesh import Mesh
+
+
+class Flow:
+    """A mesh, a fluid, boundary conditions by name, and a method. An unlisted boundary is a `Wall()`."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        fluid: Fluid,
+        boundaries: Mapping[str, Wall | Outflow] | None = None,
+        method: TaylorHood | None = None,
+    ) -> None:
+        self.mesh, self.fluid = mesh, fluid
+        self.boundaries = dict(boundaries or {})
+        self.method = method = method or TaylorHood()
+        self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
+        self.space = Space(mesh, method.degree, method.enriched)
+        self.quadrature = cell_quadrature(mesh, self.space.element.quadrature_degree)
+        self.basis = Basis(self.space, self.quadrature)
+        self.pressure_basis = Basis(Space(mesh, method.degree - 1), self.quadrature)
+        self.momentum = Momentum(self.basis, fluid, self.patches, method.grad_div, self._lps("lps_velocity"))
+        self.heat = None
+        if fluid.diffusivity is not None:
+            self.heat = Heat(self.basis, fluid, self.patches, self._lps("lps_temperature"))
+
+    def __repr__(self) -> str:
+        return f"Flow({self.mesh}, {self.unknowns:,} unknowns)"
+
+    @property
+    def unknowns(self) -> int:
+        """The coefficients of velocity, pressure and temperature together, those on the boundary included."""
+        return (self.mesh.dim + (self.heat is not None)) * self.space.size + self.pressure_basis.space.size
+
+    def state(
+        self,
+        *,
+        velocity: Vector | None = None,
+        temperature: Scalar | None = None,
+        pressure: Scalar | None = None,
+        noise: float = 0.0,
+        seed: int = 0,
+        time: float = 0.0,
+    ) -> "State":
+        """A state to start from: the data interpolated, and the boundary conditions imposed.
+
+        By default the fluid is at rest at its reference temperature, and the solver finds the pressure that
+        balances the forces. `noise` is the amplitude of uniform random noise on the temperature, or on the velocity
+        if the flow is isothermal.
+        """
+        if self.heat is None and temperature is not None:
+            raise InputError("the flow is isothermal, so it has no temperature: give the fluid a diffusivity")
+
+        def interpolate(name: str, data: Scalar | Vector, space: Space, components: int | None = None) -> Tensor:
+            coefficient = Coefficient(f"initial.{name}", data, (*AXES[: self.mesh.dim], "t"), components)
+            return space.from_nodes(coefficient.checked(space.points, t=time))
+
+        def shaken(values: Tensor) -> Tensor:
+            random = np.random.default_rng(whole("seed", seed, 0)).uniform(-1, 1, (len(values), self.space.nodal))
+            return values + positive("noise", noise, or_zero=True) * self.space.from_nodes(self.mesh.tensor(random))
+
+        dim, heat, pressure_space = self.mesh.dim, self.heat, self.pressure_basis.space
+        u = interpolate("velocity", [0.0] * dim if velocity is None else velocity, self.space, dim)
+        u = self.momentum.imposed(u if heat else shaken(u), time)
+        p = None if pressure is None else Field(pressure_space, interpolate("pressure", pressure, pressure_space))
+        if heat is None:
+            return State(self, float(time), Field(self.space, u), p, None)
+        data = self.fluid.reference_temperature if temperature is None else temperature
+        theta = heat.imposed(shaken(interpolate("temperature", data, self.space)), time)
+        return State(self, float(time), Field(self.space, u), p, Field(self.space, theta))
+
+    @cached_property
+    def _fluctuation(self) -> Fluctuation:
+        degree = self.method.lps_coarse_degree
+        return Fluctuation(self.quadrature, self.method.degree - 1 if degree is None else degree)
+
+    def _lps(self, name: str) -> LocalProjection | None:
+        law = Coefficient(f"method.{name}", getattr(self.method, name), ("h", "speed"))
+        if not law.variables and not law.checked(self.space.points, sign=">= 0").any():
+            return None
+        return LocalProjection(law, self.quadrature, self._fluctuation)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """The fields of a flow at one time.
+
+    `pressure` is None in a starting state that was given none, and `temperature` in an isothermal flow. In a closed
+    domain the pressure has mean zero. The reactions are the solver's residuals at the boundary nodes.
+    """
+
+    flow: Flow
+    time: float
+    velocity: Field
+    pressure: Field | None
+    temperature: Field | None
+    momentum_reaction: Tensor | None = None
+    heat_reaction: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return f"State(time={self.time:g}, {self.flow.unknowns:,} unknowns)"
+
+    @cached_property
+    def velocity_at_points(self) -> Tensor:
+        """The velocity at the flow's quadrature points, which several diagnostics share. Not public."""
+        return self.flow.basis.values(self.velocity.coefficients)

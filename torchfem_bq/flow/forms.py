@@ -1,0 +1,77 @@
+"""Weak forms, as functions of the trial function at quadrature points. Shapes are as in `torchfem_bq.fem`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import Integrand, sum_of_products
+from torchfem_bq.fem.operator import Trial
+from torchfem_bq.fem.projection import Fluctuation
+
+
+def div(grad: Tensor) -> Tensor:
+    return grad.diagonal(dim1=0, dim2=1).sum(-1)[None]
+
+
+def along(direction: Tensor, grad: Tensor) -> Tensor:
+    """(direction . grad) u."""
+    return sum_of_products(direction.unbind(0), grad.unbind(1))
+
+
+def identity(like: Tensor, dim: int) -> Tensor:
+    return torch.eye(dim, dtype=like.dtype, device=like.device)[:, :, None, None]
+
+
+def mass(u: Trial) -> Integrand:
+    return Integrand(value=u.value)
+
+
+def laplacian(u: Trial) -> Integrand:
+    return Integrand(grad=u.grad)
+
+
+def pressure_work(p: Trial, dim: int) -> Integrand:
+    """(p, div v)."""
+    return Integrand(grad=p.value * identity(p.value, dim))
+
+
+def robin(u: Trial, coefficient: Tensor) -> Integrand:
+    return Integrand(value=coefficient * u.value)
+
+
+def wall_shear(u: Trial, viscosity: Tensor, normal: Tensor) -> Integrand:
+    """The tangential part of viscosity (grad u)^T n: the shear stress that the gradient form leaves out.
+
+    It vanishes on a flat slip wall. On a curved one it makes slip free of stress, so rigid rotation is not braked.
+    """
+    stress = viscosity * sum_of_products(normal.unbind(0), u.grad.unbind(0))
+    return Integrand(value=stress - normal * (normal * stress).sum(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """The form of both the momentum and the heat equation (Dallmann 2015, equations 2.21 and 2.22):
+
+        (reaction u, v) + (diffusivity grad u, grad v) + 1/2 (wind . grad u, v) - 1/2 (wind . grad v, u)
+        + grad_div (div u, div v) + (k(streamline . grad u), k(streamline . grad v))
+
+    `reaction` and `diffusivity` are (points, cells) or broadcast to it. `streamline`, (dim, 1, cells), is the cell
+    mean of the wind times the square root of tau, and k is the `fluctuation`.
+    """
+
+    reaction: Tensor
+    diffusivity: Tensor
+    wind: Tensor
+    grad_div: float = 0.0
+    streamline: Tensor | None = None
+    fluctuation: Fluctuation | None = None
+
+    def __call__(self, u: Trial) -> Integrand:
+        source = self.reaction * u.value + 0.5 * along(self.wind, u.grad)
+        flux = self.diffusivity * u.grad - 0.5 * u.value[:, None] * self.wind
+        if self.grad_div:
+            flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
+        if self.streamline is not None and self.fluctuation is not None:
+            flux = flux + self.fluctuation(along(self.streamline, u.grad))[:, None] * self.streamline
+        return Integrand(source, flux)

@@ -1,0 +1,48 @@
+"""No flow through a slip wall, as constraints at its nodes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.constraints import Constraints
+from torchfem_bq.fem.quadrature import FacetQuadrature, facet_normals, points_in
+
+# Facets that meet at more than about 30 degrees make an edge or a corner, where each one's normal is constrained.
+_SHARP = math.sin(math.radians(15)) ** 2
+
+
+def slip_constraints(wall: Basis[FacetQuadrature], facets: Tensor, given: Tensor) -> Constraints:
+    """The velocity is set at the nodes marked in `given`, and has no normal part at the other nodes of `facets`."""
+    space, mesh = wall.space, wall.space.mesh
+    dofs = space.facet_dofs(facets)
+    cells, local = mesh.split(facets)
+    element = space.element
+    on_facets = element.nodes[element.lagrange.entity_closure_dofs[-2]][local.cpu().numpy()]
+    normals = facet_normals(points_in(mesh, cells, on_facets), local)[0]
+    nodes = dofs.unique()
+    nodes = nodes[~given[nodes]]
+
+    gathered = space.scatter(dofs)
+    count = gathered(torch.ones_like(normals[0]))[nodes]
+    spread = (gathered(normals[:, None] * normals)[..., nodes] / count).permute(2, 0, 1)
+    # With this normal, no mass passes the wall as a whole (Engelman, Sani and Gresho 1982). It does not exist
+    # where a basis function has no integral over the wall, as at the vertices of quadratic triangles.
+    weighted = wall.integrate(Integrand(wall.points.normal))[:, nodes]
+    share = gathered((wall.points.weights.sum(0) / len(dofs)).expand_as(dofs))[nodes]
+    usable = weighted.norm(dim=0) > 0.1 * share
+    normal = torch.where(usable, weighted, gathered(normals)[:, nodes]).T
+    normal = torch.nn.functional.normalize(normal, dim=1, eps=torch.finfo(normal.dtype).tiny)
+
+    tangential = torch.eye(mesh.dim, dtype=normal.dtype, device=normal.device) - normal[:, :, None] * normal[:, None]
+    strength, directions = torch.linalg.eigh(tangential @ spread @ tangential)
+    blocked = directions * (strength > _SHARP)[:, None]
+    projectors = (tangential - blocked @ blocked.mT).permute(1, 2, 0)
+
+    free = (~given).to(normal.dtype).repeat(mesh.dim, 1)
+    axes = projectors.diagonal().T.round()
+    slant = (projectors - torch.diag_embed(axes.T).permute(1, 2, 0)).abs().amax((0, 1))
+    aligned = slant < 1e3 * torch.finfo(free.dtype).eps
+    free[:, nodes[aligned]] = axes[:, aligned]
+    return Constraints(free) if aligned.all() else Constraints(free, nodes[~aligned], projectors[:, :, ~aligned])

@@ -1,0 +1,1 @@
+"""Linear algebra on tensors: scatter, sparse matrices, Krylov methods and preconditioners."""

@@ -1,0 +1,26 @@
+"""Jacobi's preconditioner, with a small block for the components at each node."""
+
+import torch
+from torch import Tensor
+
+
+class BlockJacobi:
+    """`inverses` is (components, components, dofs)."""
+
+    def __init__(self, inverses: Tensor) -> None:
+        self.inverses = inverses
+        self._columns = inverses.unbind(1)
+
+    @classmethod
+    def of(cls, blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> "BlockJacobi":
+        """Invert each block on the range of its projector, which holds the node's unknown directions."""
+        a, p = blocks.permute(2, 0, 1), projectors.permute(2, 0, 1)
+        rest = torch.eye(len(blocks), dtype=a.dtype, device=a.device) - p
+        inverses = p @ torch.linalg.inv_ex(p @ a @ p + rest * a.abs().amax((1, 2), keepdim=True)).inverse @ p
+        return cls(inverses.permute(1, 2, 0).contiguous().to(dtype))
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        total = self._columns[0] * residual[0]
+        for index in range(1, len(residual)):
+            total.addcmul_(self._columns[index], residual[index])
+        return total

@@ -1,0 +1,43 @@
+"""Summing values into the places that an index names: the one scatter behind all assembly on tensors."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+
+@cache
+def segment_sum() -> Callable[..., Tensor] | None:
+    """torch-scatter's `segment_csr`, if it is installed. It uses no atomics, so it is repeatable on CUDA."""
+    if find_spec("torch_scatter") is None:
+        return None
+    from torch_scatter import segment_csr
+
+    return segment_csr
+
+
+def segments(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """`order` and `starts`: the entries of `index` equal to i are `order[starts[i]:starts[i + 1]]`."""
+    ordered, order = index.sort(stable=True)
+    return order, torch.searchsorted(ordered, torch.arange(size + 1, device=index.device))
+
+
+class Scatter:
+    """Sums values, (..., *index.shape), into (..., size)."""
+
+    def __init__(self, index: Tensor, size: int) -> None:
+        self._index, self._axes, self._size = index.flatten(), index.ndim, size
+        self._segment_sum = segment_sum()
+        if self._segment_sum:
+            self._order, self._starts = segments(self._index, size)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        shape = values.shape[: values.ndim - self._axes]
+        rows = values.reshape(shape.numel(), len(self._index))
+        if self._segment_sum and not torch.compiler.is_compiling():
+            total = self._segment_sum(rows.index_select(1, self._order), self._starts[None])
+        else:
+            total = rows.new_zeros(len(rows), self._size).scatter_add_(1, self._index.expand_as(rows), rows)
+        return total.view(*shape, self._size)

@@ -1,0 +1,1 @@
+"""Meshes held in tensors: reference cells, topology, generators and refinement."""

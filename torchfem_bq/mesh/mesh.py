@@ -1,0 +1,196 @@
+"""The mesh, and the operations that make one mesh from another."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, positive, unknown, whole
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.linalg.devices import usable_device
+from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
+from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
+from torchfem_bq.mesh.topology import number_nodes, outer_facets
+
+MAX_ORDER = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mesh:
+    """Cells of one type, straight or curved. Everything built on a mesh takes its device and dtype.
+
+    `points` is (points, dim). `cells` is (cells, nodes): the equally spaced Lagrange nodes of each cell in Basix's
+    order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
+    `periodic` pairs sets of facets of which one is a translated copy of the other.
+    """
+
+    points: Tensor
+    cells: Tensor
+    cell_type: str
+    boundaries: Mapping[str, Tensor] = field(default_factory=dict)
+    periodic: tuple[tuple[Tensor, Tensor], ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.points.ndim != 2 or self.points.shape[1] != self.dim or not self.points.is_floating_point():
+            raise InputError(f"the points of a {self.cell_type} mesh must be floats of shape (points, {self.dim})")
+        if self.cells.ndim != 2 or self.cells.dtype != torch.int64 or not len(self.cells) or not self.order:
+            raise InputError(f"cells must be int64 rows of the Lagrange nodes of a {self.cell_type}")
+        if self.cells.min() < 0 or self.cells.max() >= len(self.points):
+            raise InputError(f"cells must refer to points 0 to {len(self.points) - 1}")
+
+    def __repr__(self) -> str:
+        return f"Mesh({len(self.cells)} {self.cell_type} cells of order {self.order}, {list(self.boundaries)})"
+
+    @property
+    def dim(self) -> int:
+        return self.reference.dim
+
+    @cached_property
+    def order(self) -> int:
+        """The polynomial degree of the cells' shape: 1 for straight cells."""
+        counts = {self.reference.lagrange(order).dim: order for order in range(1, MAX_ORDER + 1)}
+        return counts.get(self.cells.shape[1], 0)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Mesh":
+        """The mesh on another device or in another precision."""
+        dtype = dtype or self.points.dtype
+        target = usable_device(self.points.device if device is None else device, dtype)
+        moved = self._with_facets(lambda facets: facets.to(target))
+        return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target))
+
+    def with_boundary(self, name: str, where: Scalar) -> "Mesh":
+        """Name the outer facets whose midpoints satisfy `where`, such as "z < -0.499". They lose other names."""
+        cell, local = self.split(self.outer)
+        centres = self.reference.vertices[self.reference.facets].mean(1)
+        weights = self.tensor(self.reference.shape_functions(self.order, centres))[local]
+        midpoints = torch.einsum("fn,fnd->df", weights, self.points[self.cells[cell]])
+        inside = Coefficient("where", where, AXES[: self.dim]).checked(midpoints)[0] != 0
+        chosen = self.outer[inside.expand(len(cell))]
+        if not len(chosen):
+            raise InputError(f"no outer facet has its midpoint where {where!r}")
+        others = {other: facets[~torch.isin(facets, chosen)] for other, facets in self.boundaries.items()}
+        return replace(self, boundaries={n: f for n, f in others.items() if len(f)} | {name: chosen})
+
+    def mapped(self, function: Vector, order: int = 2) -> "Mesh":
+        """Move every point to `function` of x, y, z. Cells follow it to at least `order`; 1 keeps them straight."""
+        mesh = self.curved(max(self.order, whole("order", order, 1, MAX_ORDER)))
+        points = Coefficient("map", function, AXES[: self.dim], self.dim).checked(mesh.points.T)
+        return mesh._moved(points.T.expand_as(mesh.points).contiguous(), "the map")
+
+    def distorted(self, amount: float, seed: int = 0) -> "Mesh":
+        """Move each inner vertex in a random direction, by `amount` times its shortest edge."""
+        edges = self.vertices[:, self.reference.entities[1]].reshape(-1, 2)
+        lengths = (self.points[edges[:, 0]] - self.points[edges[:, 1]]).norm(dim=1).repeat_interleave(2)
+        reach = self.points.new_zeros(len(self.points))
+        reach.scatter_reduce_(0, edges.flatten(), lengths, "amin", include_self=False)
+        reach[self.facet_vertices(outer_facets(self.vertices, self.reference))] = 0
+        directions = self.tensor(np.random.default_rng(seed).normal(size=tuple(self.points.shape)))
+        shift = positive("distort", amount, or_zero=True) * (reach / directions.norm(dim=1))[:, None] * directions
+        spread = self.tensor(self.reference.shape_functions(1, self.reference.nodes(self.order)))
+        points = self.points.clone()
+        points[self.cells] += spread @ shift[self.vertices]
+        return self._moved(points, "the distortion")
+
+    def refined(self, times: int = 1) -> "Mesh":
+        """Cut every cell into 2^dim, `times` over. The shape of the domain stays as the cells describe it."""
+        mesh = self
+        for _ in range(whole("refine", times, 0)):
+            mesh = mesh._refined()
+        return mesh
+
+    # The rest serves the layers above, and is not part of the public interface.
+
+    @property
+    def reference(self) -> ReferenceCell:
+        return reference_cell(self.cell_type)
+
+    @property
+    def vertices(self) -> Tensor:
+        return self.cells[:, : len(self.reference.vertices)]
+
+    @cached_property
+    def outer(self) -> Tensor:
+        """All facets on the boundary, named or not. Periodic sides are no boundary."""
+        facets = outer_facets(self.vertices, self.reference)
+        for pair in self.periodic:
+            facets = facets[~torch.isin(facets, torch.cat(pair))]
+        return facets
+
+    @cached_property
+    def diameters(self) -> Tensor:
+        corners = self.points[self.vertices]
+        return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
+
+    def tensor(self, values: Any) -> Tensor:
+        """Numbers on the mesh's device, in its dtype."""
+        return torch.tensor(np.asarray(values), dtype=self.points.dtype, device=self.points.device)
+
+    def indices(self, values: Any) -> Tensor:
+        """Whole numbers on the mesh's device."""
+        return torch.tensor(np.asarray(values), dtype=torch.int64, device=self.points.device)
+
+    def facets(self, name: str) -> Tensor:
+        if name not in self.boundaries:
+            error = unknown("boundary", name, self.boundaries)
+            raise InputError(f"{error} (periodic sides are not boundaries)") if self.periodic else error
+        return self.boundaries[name]
+
+    def split(self, facets: Tensor) -> tuple[Tensor, Tensor]:
+        """The cell and the local number of each facet."""
+        count = len(self.reference.facets)
+        return facets // count, facets % count
+
+    def facet_vertices(self, facets: Tensor) -> Tensor:
+        cell, local = self.split(facets)
+        return self.cells[cell[:, None], self.indices(self.reference.facets)[local]]
+
+    def positions(self, reference_points: Array) -> Tensor:
+        """Where points of the reference cell lie in every cell, (cells, points, dim)."""
+        return self.tensor(self.reference.shape_functions(self.order, reference_points)) @ self.points[self.cells]
+
+    def curved(self, order: int) -> "Mesh":
+        """The same cells, described by polynomials of degree `order`."""
+        if order == self.order:
+            return self
+        return self._with_nodes(self.vertices, self.positions(self.reference.nodes(order)), order)
+
+    def _with_nodes(self, vertices: Tensor, positions: Tensor, order: int) -> "Mesh":
+        cells = number_nodes(vertices, self.reference, self.reference.lagrange(order))
+        points = positions.new_empty(int(cells.max()) + 1, self.dim)
+        points[cells] = positions
+        return replace(self, points=points, cells=cells)
+
+    def _with_facets(self, convert: Callable[[Tensor], Tensor]) -> "Mesh":
+        boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}
+        return replace(self, boundaries=boundaries, periodic=tuple((convert(a), convert(b)) for a, b in self.periodic))
+
+    def _moved(self, points: Tensor, cause: str) -> "Mesh":
+        element = self.reference.lagrange(self.order)
+        slopes = self.tensor(np.asarray(element.tabulate(1, self.reference.nodes(self.order)))[1:, :, :, 0])
+        before, after = (torch.einsum("apn,cnd->cpda", slopes, x[self.cells]).det() for x in (self.points, points))
+        change = (before * after).sign()
+        folded = (change * change.sum().sign() <= 0).any(1)
+        if folded.any():
+            near = [round(x, 6) for x in self.points[self.vertices[folded][0]].mean(0).tolist()]
+            raise InputError(f"{cause} folds {int(folded.sum())} cells over, the first from near {near}")
+        return replace(self, points=points)
+
+    def _refined(self) -> "Mesh":
+        cell, cut = self.reference, subdivision(self.reference)
+        way = torch.zeros_like(self.cells[:, 0])
+        if len(cut.vertices) > 1:
+            ends = self.positions(cell.nodes(2))[:, DIAGONALS]
+            way = (ends[:, :, 0] - ends[:, :, 1]).norm(dim=-1).argmin(1)
+        quadratic = number_nodes(self.vertices, cell, cell.lagrange(2))
+        vertices = quadratic.gather(1, self.indices(cut.vertices)[way].flatten(1)).view(-1, len(cell.vertices))
+        nodes = cell.shape_functions(1, cell.nodes(self.order)) @ cell.nodes(2)[cut.vertices]
+        positions = self.positions(nodes.reshape(-1, self.dim)).view(len(way), *nodes.shape)
+        parents = torch.arange(len(way), device=way.device)
+        local = self.indices(cut.parent_facets)[way]
+        origin = torch.where(local < 0, -1, parents[:, None, None] * len(cell.facets) + local).flatten()
+        mesh = self._with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
+        return mesh._with_facets(lambda facets: torch.isin(origin, facets).nonzero()[:, 0])

@@ -1,0 +1,1 @@
+"""Files and pictures: VTU, the run folder, PyVista scenes and charts."""

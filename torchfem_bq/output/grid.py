@@ -1,0 +1,110 @@
+"""A state as a VTK grid: curved, and at the full degree of its fields."""
+
+from functools import cache
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import meshio
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfem_bq.fem.field import Field
+from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.mesh.reference import ReferenceCell
+from torchfem_bq.mesh.topology import number_nodes
+
+if TYPE_CHECKING:
+    import pyvista
+
+# The class in VTK and the name in meshio. More programs read these than read the Lagrange cells of higher degree.
+_QUADRATIC = {
+    "triangle": ("vtkQuadraticTriangle", "triangle6"),
+    "quadrilateral": ("vtkBiQuadraticQuad", "quad9"),
+    "tetrahedron": ("vtkQuadraticTetra", "tetra10"),
+    "hexahedron": ("vtkTriQuadraticHexahedron", "hexahedron27"),
+}
+
+
+def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
+    """The state as a grid with the point data "velocity" (three components), "pressure" and "temperature"."""
+    return Grid(state.flow).pyvista(state)
+
+
+def write_vtu(state: State, path: str | PathLike[str]) -> None:
+    """Write that grid to a file for PyVista or ParaView."""
+    Grid(state.flow).write(state, path)
+
+
+def plot(state: State, **options: Any) -> "pyvista.Plotter":
+    """A plotter that shows the temperature and the streamlines. `options` go to `pyvista.Plotter`."""
+    import pyvista
+
+    from torchfem_bq.output.scene import draw
+
+    plotter = pyvista.Plotter(**options)
+    draw(plotter, to_pyvista(state))
+    return plotter
+
+
+class Grid:
+    """The points and cells for the states of one flow. Periodic copies of a node stay apart."""
+
+    def __init__(self, flow: Flow) -> None:
+        mesh, cell = flow.mesh, flow.mesh.reference
+        self._mesh, self._degree = mesh, max(flow.space.element.full_degree, mesh.order, 2)
+        self._nodes = cell.nodes(self._degree)
+        self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
+        self._points = self._merged(mesh.positions(self._nodes))
+        self._type, order = _vtk_cell(cell, self._degree)
+        self._cells = self._numbers.cpu().numpy()[:, order]
+
+    def pyvista(self, state: State) -> "pyvista.UnstructuredGrid":
+        import pyvista
+
+        cells = np.column_stack([np.full(len(self._cells), self._cells.shape[1]), self._cells])
+        grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), self._type), self._points)
+        grid.point_data.update(self._data(state))
+        return grid
+
+    def write(self, state: State, path: str | PathLike[str]) -> None:
+        name, cells, k = self._mesh.cell_type, self._cells.copy(), self._degree
+        if k > 2 and name == "hexahedron":
+            # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
+            edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
+            cells[:, edges] = cells[:, np.roll(edges, k - 1)]
+        kind = _QUADRATIC[name][1] if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
+        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(state)))
+
+    def _data(self, state: State) -> dict[str, NDArray[np.floating]]:
+        fields = {"velocity": state.velocity, "pressure": state.pressure, "temperature": state.temperature}
+        return {name: self._merged(self._sampled(field)) for name, field in fields.items() if field}
+
+    def _sampled(self, field: Field) -> Tensor:
+        table = self._mesh.tensor(field.space.element.tabulate(self._nodes)[0])
+        return (table @ field.coefficients.detach()[:, field.space.dofs]).permute(2, 1, 0)
+
+    def _merged(self, values: Tensor) -> NDArray[np.floating]:
+        """From (cells, nodes, components) to (points,) or, padded with zeros, (points, 3)."""
+        merged = values.new_zeros(int(self._numbers.max()) + 1, 1 if values.shape[2] == 1 else 3)
+        merged[self._numbers, : values.shape[2]] = values
+        return torch.squeeze(merged, 1).cpu().numpy()
+
+
+@cache
+def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, NDArray[np.int64]]:
+    """VTK's number for the cell type, and our number for each of its nodes. VTK itself says where they lie."""
+    from vtkmodules import vtkCommonDataModel
+
+    nodes = cell.nodes(degree)
+    name = "Tetra" if cell.name == "tetrahedron" else cell.name.title()
+    model = getattr(vtkCommonDataModel, _QUADRATIC[cell.name][0] if degree == 2 else f"vtkLagrange{name}")()
+    if degree > 2:
+        model.GetPointIds().SetNumberOfIds(len(nodes))
+        model.GetPoints().SetNumberOfPoints(len(nodes))
+        if not cell.simplex:
+            model.SetOrder(*[degree] * cell.dim)
+        model.Initialize()
+    theirs = np.reshape(model.GetParametricCoords(), (-1, 3))[:, : cell.dim]
+    return model.GetCellType(), np.abs(theirs[:, None] - nodes).sum(-1).argmin(1)

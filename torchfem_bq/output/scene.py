@@ -1,0 +1,130 @@
+"""The picture of a flow: temperature as colours or isosurfaces, with streamlines."""
+
+import numpy as np
+import pyvista
+
+INK = "#1d2330"
+Range = tuple[float, float]
+
+
+def coloured(grid: pyvista.DataSet) -> tuple[str, np.ndarray]:
+    """The name and the values of what the colours show: the temperature, or the speed of an isothermal flow."""
+    if "temperature" in grid.point_data:
+        return "temperature", np.asarray(grid["temperature"])
+    return "speed", np.linalg.norm(grid["velocity"], axis=1)
+
+
+def is_flat(grid: pyvista.DataSet) -> bool:
+    return bool(np.ptp(grid.points[:, 2]) == 0)
+
+
+def window_size(grid: pyvista.DataSet, width: int) -> list[int]:
+    """A window in the proportions of the domain, with room for the colour bar."""
+    if not is_flat(grid):
+        return [width, width]
+    wide, tall = np.ptp(grid.points[:, :2], axis=0)
+    return [width, int(width * np.clip(0.92 * tall / wide + 0.17, 0.3, 1.1))]
+
+
+def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None = None, caption: str = "") -> None:
+    """Put the fields of `grid` in `plotter`, with the colours spanning `limits`."""
+    name, values = coloured(grid)
+    low, high = limits or (float(values.min()), float(values.max()))
+    if high - low <= 1e-12 * abs(high):
+        low, high = low - 0.5, high + 0.5
+    grid = grid.copy(deep=False)
+    grid.point_data[name] = values
+    # VTK's filters are slow on curved cells and draw them with corners, so they get many straight ones.
+    straight = grid.tessellate(max_n_subdivide=2 if grid.n_cells < (20_000 if is_flat(grid) else 1000) else 1)
+    text = 0.022 * plotter.window_size[0]
+    band = min(0.11 * plotter.window_size[0] / plotter.window_size[1], 0.35)
+    colours = {
+        "scalars": name,
+        "cmap": "RdBu_r" if name == "temperature" else "viridis",
+        "clim": (low, high),
+        "scalar_bar_args": {
+            "title": name,
+            "color": INK,
+            "vertical": False,
+            "position_x": 0.27,
+            "position_y": 0.1 * band,
+            "width": 0.46,
+            "height": 0.6 * band,
+            "n_labels": 5,
+            "fmt": "%.4g",
+            "title_font_size": int(text),
+            "label_font_size": int(0.9 * text),
+        },
+    }
+    plotter.set_background("white")
+    if is_flat(grid):
+        _draw_plane(plotter, straight, colours, band)
+    else:
+        _draw_volume(plotter, straight, colours)
+    if caption:
+        plotter.add_text(caption, position="upper_left", font_size=int(text / 2), color=INK)
+
+
+def _draw_plane(plotter: pyvista.Plotter, grid: pyvista.DataSet, colours: dict, band: float) -> None:
+    surface = grid.extract_surface(algorithm="dataset_surface")
+    plotter.add_mesh(surface, lighting=False, **colours)
+    lift = (0, 0, 1e-3 * grid.length)
+    edges = surface.extract_feature_edges(feature_edges=False, non_manifold_edges=False, manifold_edges=False)
+    plotter.add_mesh(edges.translate(lift), color=INK, line_width=2, lighting=False)
+    lines = _plane_streamlines(grid)
+    if lines.n_points:
+        plotter.add_mesh(lines.translate(lift), color=INK, line_width=1.5, opacity=0.6, lighting=False)
+    plotter.enable_parallel_projection()
+    plotter.view_xy()
+    wide, tall = np.ptp(grid.points[:, :2], axis=0)
+    half = max(tall / (1 - 1.45 * band), wide / 0.92 * plotter.window_size[1] / plotter.window_size[0]) / 2
+    plotter.camera.parallel_scale = half
+    plotter.camera.SetWindowCenter(0, -0.55 * band)
+
+
+def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
+    """Evenly spaced streamlines, from matplotlib: VTK's leave whole vortices out."""
+    from matplotlib.figure import Figure
+
+    low, extent = grid.points.min(0), np.ptp(grid.points, axis=0)
+    shape = np.maximum(400 * extent[:2] / extent.max(), 40).astype(int)
+    image = pyvista.ImageData(dimensions=(*shape, 1), spacing=(*extent[:2] / (shape - 1), 1), origin=low).sample(grid)
+    u, v = (np.ma.array(image["velocity"][:, i], mask=image["vtkValidPointMask"] == 0) for i in range(2))
+    if not (np.abs(u).max() or np.abs(v).max()):
+        return pyvista.PolyData()
+    x, y = (low[i] + np.linspace(0, extent[i], shape[i]) for i in range(2))
+    density = np.maximum(1.3 * extent[:2] / np.sqrt(extent[0] * extent[1]), 0.5)
+    streams = Figure().subplots().streamplot(x, y, u.reshape(shape[::-1]), v.reshape(shape[::-1]), density=density)
+    paths = streams.lines.get_segments()
+    if not paths:
+        return pyvista.PolyData()
+    ends = np.vstack([np.repeat(path, 2, axis=0)[1:-1] for path in paths])
+    return pyvista.line_segments_from_points(np.column_stack([ends, np.full(len(ends), low[2])]))
+
+
+def _draw_volume(plotter: pyvista.Plotter, grid: pyvista.DataSet, colours: dict) -> None:
+    low, high = colours["clim"]
+    shine = {"smooth_shading": True, "specular": 0.25, "specular_power": 25, "ambient": 0.3, "diffuse": 0.72}
+    skin = grid.extract_surface(algorithm="dataset_surface")
+    # The far walls show the field as a backdrop, and the near ones are left open.
+    plotter.add_mesh(skin, culling="front", opacity=0.25, lighting=False, **colours)
+    edges = skin.extract_feature_edges(50, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
+    if edges.n_points:
+        plotter.add_mesh(edges, color=INK, line_width=2, lighting=False)
+    levels = low + (high - low) * np.array([0.12, 0.3, 0.7, 0.88])
+    surfaces = grid.contour(levels, scalars=colours["scalars"])
+    if surfaces.n_points:
+        plotter.add_mesh(surfaces, opacity=0.9, **shine, **colours)
+
+    speed = np.linalg.norm(grid["velocity"], axis=1)
+    if speed.max() > 0:
+        box = np.reshape(grid.bounds, (3, 2))
+        seeds = box[:, 0] + np.ptp(box, axis=1) * np.random.default_rng(0).uniform(0.15, 0.85, (36, 3))
+        lines = grid.streamlines_from_source(
+            pyvista.PolyData(seeds), "velocity", max_length=0.7 * grid.length, terminal_speed=1e-6 * speed.max()
+        )
+        if lines.n_points:
+            plotter.add_mesh(lines.tube(radius=0.0016 * grid.length, n_sides=10), **shine, **colours)
+    plotter.view_vector((0.45, -1, 0.38), viewup=(0, 0, 1))
+    plotter.camera.zoom(1.05)
+    plotter.camera.SetWindowCenter(0, -0.04)

@@ -1,0 +1,66 @@
+"""What a run tells its user while it goes. All of it goes to stderr, and users' text is never read as markup."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from torchfem_bq.flow.flow import Flow
+
+_LOG_SECONDS = 20  # between two lines of progress where stderr is a file
+
+
+class Terminal:
+    def __init__(self, quiet: bool = False) -> None:
+        self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    def say(self, text: str) -> None:
+        if text:
+            self._console.print("".join(c if c.isprintable() else repr(c)[1:-1] for c in text))
+
+    def status(self, text: str) -> AbstractContextManager[object]:
+        return self._console.status(text) if self._console.is_terminal else nullcontext()
+
+    def describe(self, title: str, flow: Flow) -> None:
+        mesh = flow.mesh
+        self.say(title)
+        self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, on {mesh.points.device}")
+        if unlisted := [name for name in mesh.boundaries if name not in flow.boundaries]:
+            kind = "insulated no-slip" if flow.heat else "no-slip"
+            self.say(f"Boundaries without a condition are {kind} walls: {', '.join(unlisted)}")
+
+    @contextmanager
+    def progress(self, start: float, end: float) -> Iterator[None]:
+        """While this is open, `advance` moves a bar, or logs a line now and then."""
+        columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
+        self._bar = Progress(*columns, console=self._console, disable=not self._console.is_terminal)
+        self._task = self._bar.add_task("first step", total=end - start)
+        self._span, self._first, self._logged = (start, end), (0.0, start), -float("inf")
+        with self._bar if self._console.is_terminal else nullcontext():
+            yield
+
+    def advance(self, row: Mapping[str, float]) -> None:
+        (start, end), t, now = self._span, row["time"], time.monotonic()
+        if not self._first[0]:
+            self._first = now, t
+        parts = [f"t {t:.6g}/{end:g}", f"Nu {row['nusselt']:.4f}" if "nusselt" in row else "", f"CFL {row['cfl']:.2f}"]
+        if t > self._first[1]:
+            left = (now - self._first[0]) * (end - t) / (t - self._first[1])
+            parts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
+        line = "  ".join(filter(None, parts))
+        self._bar.update(self._task, completed=t - start, description=line)
+        if not self._console.is_terminal and (now - self._logged > _LOG_SECONDS or t >= end):
+            self.say(line)
+            self._logged = now
+
+    def results(self, summary: Mapping[str, Any], folder: Path) -> None:
+        self.say(f"{summary['steps']} steps to t = {summary['time']:g}, {summary['seconds']['step']:.3g} s each")
+        for table in ("nusselt", "errors"):
+            if values := [f"{key} {value:.6g}" for key, value in summary.get(table, {}).items() if value is not None]:
+                self.say(f"{table.title()}: {', '.join(values)}")
+        self.say(f"Results are in {folder}")

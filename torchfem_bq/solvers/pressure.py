@@ -1,0 +1,60 @@
+"""The solves in the pressure space: the Poisson problem of the projection, and the L2 projection."""
+
+from functools import partial
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.flow.flow import Flow
+from torchfem_bq.flow.forms import laplacian, mass, pressure_work
+from torchfem_bq.linalg.direct import SymmetricFactor
+from torchfem_bq.linalg.sparse import from_scipy, to_scipy
+
+
+class PressureSolver:
+    """The matrices of the pressure space, which never change. In a `closed` domain the pressure has mean zero."""
+
+    def __init__(self, flow: Flow, tolerance: float) -> None:
+        basis, dim = flow.pressure_basis, flow.mesh.dim
+        self._dim, self._dot = dim, basis.space.dot
+        self._work = FormOperator(partial(pressure_work, dim=dim), basis, test=flow.basis).matrix()
+        self._divergence = from_scipy(to_scipy(self._work).T, flow.mesh.points)
+        masses = FormOperator(mass, basis).matrix()
+        volumes = (masses @ basis.space.one[0])[None]
+        self._shares = volumes / volumes.sum()
+        self._mass = SymmetricFactor(to_scipy(masses))
+
+        # A closed domain leaves the constant open. Holding one node fixes it, and changes nothing else, because
+        # the right-hand side is made to sum to zero.
+        self.closed = not len(flow.momentum.outflow_facets)
+        self._free = torch.ones_like(volumes)
+        self._free[0, 0 if self.closed else basis.space.facet_dofs(flow.momentum.outflow_facets)] = 0
+        stiffness = to_scipy(FormOperator(laplacian, basis).matrix())
+        keep = scipy.sparse.diags_array(self._free[0].cpu().double().numpy())
+        held = scipy.sparse.diags_array((1 - keep.diagonal()) * stiffness.diagonal())
+        self._poisson = SymmetricFactor(keep @ stiffness @ keep + held)
+
+    def divergence(self, velocity: Tensor) -> Tensor:
+        """(div u, q) for every q."""
+        return (self._divergence @ velocity.flatten())[None]
+
+    def work(self, pressure: Tensor) -> Tensor:
+        """(p, div v) for every v."""
+        return (self._work @ pressure[0]).view(self._dim, -1)
+
+    def solvable(self, load: Tensor) -> Tensor:
+        """The part of a load that the Poisson problem can answer."""
+        return load - self._shares * self._dot(load, torch.ones_like(load)) if self.closed else load * self._free
+
+    def poisson(self, load: Tensor) -> Tensor:
+        """Solve (grad p, grad q) = load, with p = 0 on outflow boundaries."""
+        return self.normalised(self._poisson(self.solvable(load) * self._free))
+
+    def projection(self, load: Tensor) -> Tensor:
+        """Solve (p, q) = load."""
+        return self.normalised(self._mass(load))
+
+    def normalised(self, pressure: Tensor) -> Tensor:
+        return pressure - self._dot(self._shares, pressure) if self.closed else pressure

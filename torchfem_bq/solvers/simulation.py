@@ -1,0 +1,130 @@
+"""A flow running in time: the clock, the step size and the callbacks."""
+
+import math
+from collections.abc import Callable
+
+from timestepping import CflController, Every, PressureCorrection, next_time
+from torchfem_bq.exceptions import InputError, SolveError, positive
+from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
+from torchfem_bq.solvers.transient import Boussinesq
+
+
+class Simulation:
+    """Advances `start` by the BDF2 pressure-correction scheme, in its `rotational` or its standard form.
+
+    `step` is the time step. With `cfl` it is the first step only, and later ones keep that CFL number without
+    exceeding `max_step`. `tolerance` is that of each linear solve, relative to its right-hand side. `kernels` is
+    "fused" (numba, on the CPU), "torch" (any device), or "auto" for the fastest that the mesh's device has.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        start: State | None = None,
+        *,
+        step: float,
+        cfl: float | None = None,
+        max_step: float | None = None,
+        rotational: bool = True,
+        tolerance: float = 1e-6,
+        kernels: str = "auto",
+    ) -> None:
+        start = start or flow.state()
+        if start.flow is not flow:
+            raise InputError("the starting state belongs to another flow: make it with this flow's state()")
+        if not positive("tolerance", tolerance) < 1:
+            raise InputError(f"tolerance must be below 1, not {tolerance}")
+        if max_step is not None and cfl is None:
+            raise InputError("max_step limits an adaptive step, so it needs cfl")
+        self.flow = flow
+        self._step = positive("step", step)
+        self._controller = None
+        if cfl is not None:
+            longest = math.inf if max_step is None else positive("max_step", max_step)
+            self._controller = CflController(positive("cfl", cfl), longest)
+        self._problem = Boussinesq(start, tolerance, kernels)
+        self._splitting = PressureCorrection(self._problem, self._problem.level(start, step), rotational=rotational)
+        self._callbacks: list[tuple[Every | None, Callable[[State], object]]] = []
+        self._state = self._problem.state(self._splitting.levels[0])
+        self._steps, self._last_step = 0, 0.0
+        self._rate: float | None = None
+        if flow.heat and start.temperature:
+            flow.heat.diffusivity(start.time, start.temperature.coefficients)
+
+    @property
+    def state(self) -> State:
+        """The newest state. After a failure it is the last good one."""
+        return self._state
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._steps
+
+    @property
+    def cfl(self) -> float:
+        """The CFL number of the last step."""
+        return self._last_step * self._crossing_rate()
+
+    @property
+    def iterations(self) -> dict[str, int]:
+        """Operator applications in the last step, for "velocity" and "temperature"."""
+        solvers = (self._problem.velocity, self._problem.temperature)
+        return {solver.equation.name: solver.applications for solver in solvers if solver}
+
+    def every(self, interval: float | None, callback: Callable[[State], object]) -> None:
+        """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
+
+        Steps are shortened evenly so as to land on those times.
+        """
+        self._callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
+
+    def run(self, end: float, *, steady_tolerance: float | None = None) -> State:
+        """Advance to the time `end`, or until the fields' relative change in unit time is below `steady_tolerance`.
+
+        It can be called again to go on.
+        """
+        if not self._state.time - 1e-9 * self._step <= end < math.inf:
+            raise InputError(f"end must be a finite time, not before the present {self._state.time:g}; it is {end}")
+        if steady_tolerance is not None:
+            positive("steady_tolerance", steady_tolerance)
+        schedules = [schedule for schedule, _ in self._callbacks if schedule]
+        while end - self._state.time > 1e-9 * self._step:
+            old, step = self._state, self._next_step(schedules)
+            self._advance(next_time(old.time, step, end, schedules))
+            self._step = step
+            for schedule, callback in self._callbacks:
+                if schedule is None or schedule.due(old.time, self._state.time):
+                    callback(self._state)
+            if steady_tolerance and self._steps > 2 and change_rate(self._state, old) < steady_tolerance:
+                break
+        return self._state
+
+    def _next_step(self, schedules: list[Every]) -> float:
+        if self._controller is None:
+            return self._step
+        frequency = max(self._crossing_rate(), self._controller.target * buoyancy_rate(self._state))
+        if self._steps == 0:
+            step = min(self._step, self._controller.limit(frequency))
+        else:
+            step = min(self._controller.propose(self._step, frequency), 2 * self._last_step)
+        return min([step, *(schedule.interval for schedule in schedules)])
+
+    def _advance(self, time: float) -> None:
+        step = time - self._state.time
+        try:
+            if not step > 1e-13 * abs(time):
+                raise SolveError("the step has shrunk to nothing")
+            level = self._splitting.advance(time)
+        except (InputError, SolveError) as error:
+            raise SolveError(
+                f"step {self._steps + 1} (t = {time:g}, CFL {step * self._crossing_rate():.3g}) failed: {error}. "
+                "Try a smaller step or an adaptive one (cfl), a finer mesh, or stabilisation (grad_div, LPS)"
+            ) from error
+        self._state, self._steps, self._last_step, self._rate = self._problem.state(level), self._steps + 1, step, None
+
+    def _crossing_rate(self) -> float:
+        if self._rate is None:
+            self._rate = crossing_rate(self._state)
+        return self._rate
