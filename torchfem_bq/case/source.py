@@ -62,7 +62,11 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
     for key, value in settings.items():
         *path, last = key.split(".")
         parameters = tables.get("parameters", {})
-        if not path and isinstance(parameters, dict) and (last in parameters or last not in {"title", *tables}):
+        if (
+            not path
+            and isinstance(parameters, dict)
+            and (last in parameters or last not in {"title", "format", *tables})
+        ):
             if last not in parameters:
                 raise InputError(f"{unknown('parameter', last, parameters)}. Other keys are dotted, as in time.end")
             path = ["parameters"]

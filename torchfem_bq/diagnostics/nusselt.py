@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.locate import search
 from torchfem_bq.fem.quadrature import Points
-from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.flow.flow import Flow, State
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one

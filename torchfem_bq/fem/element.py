@@ -50,6 +50,11 @@ class Element:
         """Exact for the mass matrix on affine cells; k + 1 Gauss points on each axis for Q_k."""
         return max(2 * self.degree + 1, 2 * self.full_degree)
 
+    @property
+    def facet_degree(self) -> int:
+        """Makes the boundary term of skew convection as exact as the cells' rule makes its volume term."""
+        return max(self.quadrature_degree, 3 * self.degree) if self.cell.simplex else self.quadrature_degree
+
     def tabulate(self, points: Array) -> Array:
         """Values and reference derivatives at (points, dim): (1 + dim, points, functions)."""
         points = np.ascontiguousarray(points)

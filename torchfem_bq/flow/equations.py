@@ -51,7 +51,7 @@ class Equation:
 
     def on(self, facets: Tensor) -> Basis[FacetQuadrature]:
         space = self.basis.space
-        return Basis(space, facet_quadrature(self.mesh, facets, space.element.quadrature_degree))
+        return Basis(space, facet_quadrature(self.mesh, facets, space.element.facet_degree))
 
     def _open(self, patches: list[Patch]) -> Basis[FacetQuadrature] | None:
         return self.on(facets_of(self.mesh, patches)) if patches else None
@@ -163,7 +163,7 @@ class Heat(Equation):
         heated = [(patch.facets, self.on(patch.facets), patch.heat_flux) for patch in patches if patch.heat_flux]
         self.heated = [(facets, wall, Sampled(flux, wall.points.x)) for facets, wall, flux in heated]
 
-    def terms(self, time: float, rate: float, velocity: Tensor, wind: Tensor, temperature: Tensor) -> Terms:
+    def terms(self, time: float, rate: float, velocity: Tensor, wind: Tensor, temperature: Tensor | None) -> Terms:
         """As for `Momentum`, with the diffusivity taken at `temperature`."""
         return Terms(
             self._transport(rate, self.diffusivity(time, temperature), wind),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, whole
@@ -13,7 +12,7 @@ from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vecto
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.projection import Fluctuation
-from torchfem_bq.fem.quadrature import FacetQuadrature, cell_quadrature, facet_quadrature
+from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Outflow, Wall, patches
 from torchfem_bq.flow.equations import Heat, Momentum

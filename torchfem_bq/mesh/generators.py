@@ -39,9 +39,9 @@ def box(
     cell = reference_cell(cell_type or ("quadrilateral" if dim == 2 else "hexahedron"))
     if cell.dim != dim:
         raise InputError(f"a box with {dim} axes cannot have {cell.name} cells")
-    for axis in periodic:
-        if axis not in AXES[:dim]:
-            raise unknown("periodic axis", axis, AXES[:dim])
+    for name in periodic:
+        if name not in AXES[:dim]:
+            raise unknown("periodic axis", name, AXES[:dim])
     if not isinstance(stretch, Sequence | np.ndarray):
         stretch = [0 if axis in periodic else stretch for axis in AXES[:dim]]
 
@@ -58,7 +58,8 @@ def box(
         blocks = blocks[:, _kuhn_simplices(dim)].reshape(-1, dim + 1)
     mesh = _mesh(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, dim), blocks, cell.name)
 
-    boundaries, pairs = {}, []
+    boundaries: dict[str, torch.Tensor] = {}
+    pairs = []
     for axis, names in enumerate(_SIDES[dim]):
         low, high = (_facets_among(mesh, numbers.take(end, axis)) for end in (0, -1))
         if AXES[axis] in periodic:

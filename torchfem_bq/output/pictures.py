@@ -19,9 +19,10 @@ def make_pictures(folder: Path, *, animate: bool = False) -> tuple[list[Path], s
     result = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
     if result.returncode == 0:
         return [folder / PICTURE, *[folder / ANIMATION] * animate, *made], ""
-    cause = result.stderr.strip().splitlines()[-1] if result.returncode == 1 else "PyVista could not start OpenGL"
+    if result.returncode == 1:
+        return made, f"No picture of the fields was made: {result.stderr.strip().rpartition(chr(10))[2]}"
     return made, (
-        f"No picture of the fields was made: {cause}. On a machine without a screen, install a software renderer "
+        "No picture of the fields was made, because PyVista could not start OpenGL. Install a software renderer "
         f"(Debian and Ubuntu: apt install libosmesa6) and run `torchfem-bq plot {shlex.quote(str(folder))}`. "
         "Or copy the folder to a desktop, and run that command or open fields.pvd there."
     )

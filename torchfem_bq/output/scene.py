@@ -23,7 +23,7 @@ def window_size(grid: pyvista.DataSet, width: int) -> list[int]:
     if not is_flat(grid):
         return [width, width]
     wide, tall = np.ptp(grid.points[:, :2], axis=0)
-    return [width, int(width * np.clip(0.92 * tall / wide + 0.17, 0.3, 1.1))]
+    return [width, int(width * np.clip(0.92 * tall / wide + 0.135, 0.3, 1.1))]
 
 
 def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None = None, caption: str = "") -> None:
@@ -32,48 +32,52 @@ def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None =
     low, high = limits or (float(values.min()), float(values.max()))
     if high - low <= 1e-12 * abs(high):
         low, high = low - 0.5, high + 0.5
+    unit = 2.0 ** np.floor(np.log2(high - low) - 12)  # exact in binary, so that a label of 0 is not 1e-16
+    low, high = np.round(low / unit) * unit, np.round(high / unit) * unit
     grid = grid.copy(deep=False)
     grid.point_data[name] = values
-    # VTK's filters are slow on curved cells and draw them with corners, so they get many straight ones.
-    straight = grid.tessellate(max_n_subdivide=2 if grid.n_cells < (20_000 if is_flat(grid) else 1000) else 1)
+    detail = 3 if grid.n_cells < 1000 else 2 if grid.n_cells < 30_000 else 1
+    surface = grid.extract_surface(nonlinear_subdivision=detail, algorithm="dataset_surface")
     text = 0.022 * plotter.window_size[0]
-    band = min(0.11 * plotter.window_size[0] / plotter.window_size[1], 0.35)
+    band = min(0.09 * plotter.window_size[0] / plotter.window_size[1], 0.35)
     colours = {
         "scalars": name,
         "cmap": "RdBu_r" if name == "temperature" else "viridis",
         "clim": (low, high),
         "scalar_bar_args": {
-            "title": name,
+            "title": "",
             "color": INK,
             "vertical": False,
-            "position_x": 0.27,
-            "position_y": 0.1 * band,
+            "position_x": 0.34,
+            "position_y": 0.2 * band,
             "width": 0.46,
-            "height": 0.6 * band,
+            "height": 0.5 * band,
             "n_labels": 5,
             "fmt": "%.4g",
-            "title_font_size": int(text),
             "label_font_size": int(0.9 * text),
         },
     }
     plotter.set_background("white")
     if is_flat(grid):
-        _draw_plane(plotter, straight, colours, band)
+        _draw_plane(plotter, grid, surface, colours, band)
     else:
-        _draw_volume(plotter, straight, colours)
+        _draw_volume(plotter, grid, surface, colours)
+    label = plotter.add_text(name, position=(0.31, 0.3 * band), viewport=True, font_size=int(text / 2), color=INK)
+    label.prop.justification_horizontal, label.prop.justification_vertical = "right", "center"
     if caption:
         plotter.add_text(caption, position="upper_left", font_size=int(text / 2), color=INK)
 
 
-def _draw_plane(plotter: pyvista.Plotter, grid: pyvista.DataSet, colours: dict, band: float) -> None:
-    surface = grid.extract_surface(algorithm="dataset_surface")
+def _draw_plane(
+    plotter: pyvista.Plotter, grid: pyvista.DataSet, surface: pyvista.PolyData, colours: dict, band: float
+) -> None:
     plotter.add_mesh(surface, lighting=False, **colours)
     lift = (0, 0, 1e-3 * grid.length)
     edges = surface.extract_feature_edges(feature_edges=False, non_manifold_edges=False, manifold_edges=False)
-    plotter.add_mesh(edges.translate(lift), color=INK, line_width=2, lighting=False)
-    lines = _plane_streamlines(grid)
+    plotter.add_mesh(edges.translate(lift), color=INK, line_width=3, lighting=False)
+    lines = _plane_streamlines(surface)
     if lines.n_points:
-        plotter.add_mesh(lines.translate(lift), color=INK, line_width=1.5, opacity=0.6, lighting=False)
+        plotter.add_mesh(lines.translate(lift), color=INK, line_width=2.5, opacity=0.75, lighting=False)
     plotter.enable_parallel_projection()
     plotter.view_xy()
     wide, tall = np.ptp(grid.points[:, :2], axis=0)
@@ -86,7 +90,7 @@ def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
     """Evenly spaced streamlines, from matplotlib: VTK's leave whole vortices out."""
     from matplotlib.figure import Figure
 
-    low, extent = grid.points.min(0), np.ptp(grid.points, axis=0)
+    low, extent = grid.points.min(0).astype(float), np.ptp(grid.points, axis=0).astype(float)
     shape = np.maximum(400 * extent[:2] / extent.max(), 40).astype(int)
     image = pyvista.ImageData(dimensions=(*shape, 1), spacing=(*extent[:2] / (shape - 1), 1), origin=low).sample(grid)
     u, v = (np.ma.array(image["velocity"][:, i], mask=image["vtkValidPointMask"] == 0) for i in range(2))
@@ -102,29 +106,28 @@ def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
     return pyvista.line_segments_from_points(np.column_stack([ends, np.full(len(ends), low[2])]))
 
 
-def _draw_volume(plotter: pyvista.Plotter, grid: pyvista.DataSet, colours: dict) -> None:
+def _draw_volume(plotter: pyvista.Plotter, grid: pyvista.DataSet, surface: pyvista.PolyData, colours: dict) -> None:
     low, high = colours["clim"]
     shine = {"smooth_shading": True, "specular": 0.25, "specular_power": 25, "ambient": 0.3, "diffuse": 0.72}
-    skin = grid.extract_surface(algorithm="dataset_surface")
     # The far walls show the field as a backdrop, and the near ones are left open.
-    plotter.add_mesh(skin, culling="front", opacity=0.25, lighting=False, **colours)
-    edges = skin.extract_feature_edges(50, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
+    plotter.add_mesh(surface, culling="front", opacity=0.25, lighting=False, **colours)
+    edges = surface.extract_feature_edges(50, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
     if edges.n_points:
-        plotter.add_mesh(edges, color=INK, line_width=2, lighting=False)
-    levels = low + (high - low) * np.array([0.12, 0.3, 0.7, 0.88])
+        plotter.add_mesh(edges, color=INK, line_width=3, lighting=False)
+    levels = low + (high - low) * np.array([0.1, 0.3, 0.7, 0.9])
     surfaces = grid.contour(levels, scalars=colours["scalars"])
     if surfaces.n_points:
-        plotter.add_mesh(surfaces, opacity=0.9, **shine, **colours)
+        plotter.add_mesh(surfaces, **shine, **colours)
 
     speed = np.linalg.norm(grid["velocity"], axis=1)
     if speed.max() > 0:
         box = np.reshape(grid.bounds, (3, 2))
-        seeds = box[:, 0] + np.ptp(box, axis=1) * np.random.default_rng(0).uniform(0.15, 0.85, (36, 3))
+        seeds = box[:, 0] + np.ptp(box, axis=1) * np.random.default_rng(0).uniform(0.15, 0.85, (28, 3))
         lines = grid.streamlines_from_source(
             pyvista.PolyData(seeds), "velocity", max_length=0.7 * grid.length, terminal_speed=1e-6 * speed.max()
         )
         if lines.n_points:
-            plotter.add_mesh(lines.tube(radius=0.0016 * grid.length, n_sides=10), **shine, **colours)
+            plotter.add_mesh(lines.tube(radius=0.002 * grid.length, n_sides=10), **shine, **colours)
     plotter.view_vector((0.45, -1, 0.38), viewup=(0, 0, 1))
-    plotter.camera.zoom(1.05)
-    plotter.camera.SetWindowCenter(0, -0.04)
+    plotter.camera.zoom(1.12)
+    plotter.camera.SetWindowCenter(0, -0.11)

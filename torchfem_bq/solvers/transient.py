@@ -31,7 +31,8 @@ class Boussinesq:
         excess = self.datum - flow.fluid.reference_temperature
         balanced = hydrostatic(flow, excess) if excess else None
         self._excess = 0.0 if balanced else excess
-        self._hydrostatic, self._hydrostatic_reaction = balanced or (0.0, 0.0)
+        zero = flow.mesh.points.new_zeros(())
+        self._hydrostatic, self._hydrostatic_reaction = balanced or (zero, zero)
         self._reactions: dict[str, Tensor] = {}
 
     def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:

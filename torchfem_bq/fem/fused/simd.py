@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.misc import unliteral
 from numba.core.imputils import lower_builtin, lower_getattr_generic
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
@@ -84,7 +85,7 @@ class _SizesAttributes(AttributeTemplate):
     key = _SizesType
 
     def generic_resolve(self, this: _SizesType, name: str) -> Any:
-        return types.literal(this.sizes[name]) if name in this.sizes else None
+        return types.IntegerLiteral(this.sizes[name]) if name in this.sizes else None
 
 
 @lower_getattr_generic(_SizesType)
@@ -180,7 +181,7 @@ def _define(operation: Any, result_type: Any, *kinds: Any) -> Any:
     class Typing(AbstractTemplate):
         def generic(self, arguments: Any, keywords: Any) -> Any:
             fits = len(arguments) == len(kinds) and all(map(isinstance, arguments, kinds))
-            return result_type(*arguments)(*map(types.unliteral, arguments)) if fits else None
+            return result_type(*arguments)(*map(unliteral, arguments)) if fits else None
 
     return lower_builtin(operation, *kinds)
 

@@ -1,0 +1,95 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import SMALL, command, flags
+
+import torchfem_bq as bq
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_new_writes_a_case_that_runs_and_plots(tmp_path):
+    assert "rayleigh-benard-cylinder" in command("cases").stdout
+    assert command("new", "mine", cwd=tmp_path).returncode == 0
+    assert command("new", "mine", cwd=tmp_path).returncode == 2
+    result = command("run", "mine.toml", *flags(SMALL | {"output.every": 0.5}), cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (0, "")
+    assert all(word in result.stderr for word in ("t 1/1", "Nu 1.0", "CFL", "left"))
+    result = command("plot", "runs/mine", "--animate", cwd=tmp_path)
+    if "could not start OpenGL" in result.stderr:
+        pytest.skip("this machine cannot render")
+    picture = np.asarray(Image.open(tmp_path / "runs/mine/flow.png").convert("RGB"), int)
+    redness = (picture[..., 0] - picture[..., 2]).mean(1)
+    assert redness.max() > 50 and redness.min() < -50 and redness.argmin() < redness.argmax()
+    assert Image.open(tmp_path / "runs/mine/animation.gif").n_frames == 3
+
+
+def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_path):
+    blind = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
+    blind["VTK_DEFAULT_OPENGL_WINDOW"] = "vtkXOpenGLRenderWindow"
+    if sys.platform != "linux":
+        pytest.skip("only X11 can be taken away like this")
+    result = command(
+        "run", "rayleigh-benard-2d", *flags(SMALL | {"output.pictures": True}), "--out", tmp_path, env=blind
+    )
+    assert result.returncode == 0 and "libosmesa6" in result.stderr and "torchfem-bq plot" in result.stderr
+    assert (tmp_path / "history.png").exists() and not (tmp_path / "flow.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "word"),
+    [
+        (["run", "rayleigh-benard"], 2, "Did you mean"),
+        (["run", "rayleigh-benard-2d", "--set", "ra"], 2, "KEY=VALUE"),
+        (["run", "rayleigh-benard-2d", "--device", "cuda:99"], 2, "not available"),
+        (["plot", "."], 2, "no field files"),
+        (["run", "rayleigh-benard-2d", *flags(SMALL | {"fluid.viscosity": "0.6 - t"})], 1, "step 3"),
+    ],
+)
+def test_failures_have_their_exit_status_and_no_traceback(arguments, status, word, tmp_path):
+    result = command(*arguments, cwd=tmp_path)
+    assert result.returncode == status and word in result.stderr and "Traceback" not in result.stderr
+
+
+def test_an_interrupted_run_exits_with_130_and_says_so(tmp_path):
+    line = ["run", "rayleigh-benard-2d", *flags(SMALL | {"time.end": 1e4}), "--out", tmp_path]
+    with subprocess.Popen([sys.executable, "-m", "torchfem_bq", *line], stderr=subprocess.DEVNULL) as process:
+        while not (tmp_path / "history.csv").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+    assert process.returncode == 130
+    assert json.loads((tmp_path / "summary.json").read_text())["status"] == "interrupted"
+
+
+def test_help_does_not_load_torch():
+    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "torchfem_bq", "--help"], capture_output=True)
+    assert b"Usage" in result.stdout and b" torch\n" not in result.stderr
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs/python.md").read_text()
+    for name in bq.__all__:
+        assert getattr(bq, name) and f"`{name}" in manual
+
+
+def test_the_wheel_holds_the_cases(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert (tmp_path / "site/timestepping/splitting.py").exists()
+    assert "rayleigh-benard-cylinder" in command("cases", cwd=tmp_path / "site").stdout
+
+
+def test_the_sweep_script_finds_conduction_below_the_onset_and_convection_above(tmp_path):
+    line = ["--ra", "1e3", "5e4", "--cells", "2", "--end", "30", "--step", "0.25", "--out", tmp_path]
+    subprocess.run([sys.executable, ROOT / "scripts/rayleigh_benard.py", *line], check=True)
+    below, above = np.loadtxt(tmp_path / "nusselt.csv", delimiter=",", skiprows=1)[:, 1]
+    assert below == pytest.approx(1, abs=1e-3) and above > 2 and (tmp_path / "nusselt.png").exists()

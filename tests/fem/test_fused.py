@@ -1,0 +1,79 @@
+"""The numba kernels against their twins in torch."""
+
+import pytest
+import torch
+from support import rough_box
+
+import torchfem_bq as bq
+from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.fused.transport import FusedTransport
+from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.fem.projection import Fluctuation
+from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.forms import Transport
+
+
+def twins(mesh, degree, enriched, vector, coarse, uniform=False, dtype=torch.float64):
+    space, components = Space(mesh, degree, enriched), mesh.dim if vector else 1
+    basis = Basis(space, cell_quadrature(mesh, space.element.quadrature_degree))
+    random = torch.Generator().manual_seed(0)
+
+    def noise(*shape):
+        return torch.rand(shape, dtype=torch.float64, generator=random)
+
+    shape = basis.points.x.shape
+    material = (1, 1) if uniform else shape[1:]
+    fluctuation = None if coarse is None else Fluctuation(basis.points, coarse)
+    streamline = None if coarse is None else noise(mesh.dim, 1, shape[2]) - 0.5
+    form = Transport(noise(*material), noise(*material), 9 * noise(*shape) - 4, 0.7 * vector, streamline, fluctuation)
+    fused = FusedTransport(basis, components, fluctuation, dtype).operator(form)
+    return FormOperator(form, basis, components), fused, noise(components, space.size) - 0.5
+
+
+def gap(a, b):
+    return float((a - b).abs().max() / b.abs().max())
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "degree", "enriched", "vector", "coarse"),
+    [
+        ("quadrilateral", 2, False, True, None),
+        ("quadrilateral", 2, False, False, None),
+        ("quadrilateral", 2, True, True, 1),
+        ("quadrilateral", 3, False, False, -1),
+        ("quadrilateral", 4, True, False, 0),
+        ("hexahedron", 2, False, True, None),
+        ("hexahedron", 2, False, False, None),
+        ("hexahedron", 2, True, True, 1),
+        ("hexahedron", 3, False, False, 2),
+        ("triangle", 3, True, True, 2),
+        ("tetrahedron", 2, False, True, 1),
+        ("tetrahedron", 2, True, False, None),
+    ],
+)
+def test_fused_kernels_equal_the_torch_forms(cell_type, degree, enriched, vector, coarse):
+    rough = rough_box(3, cell_type)
+    curved = rough.mapped(["x + 0.2*y^2", "y + 0.1*sin(3*x)", "z + 0.2*x*y"][: rough.dim])
+    for mesh, uniform in ((curved, False), (bq.box(3, cell_type=cell_type, periodic=["x"], stretch=1), True)):
+        plain, fused, x = twins(mesh, degree, enriched, vector, coarse, uniform)
+        assert gap(fused(x), plain(x)) < 1e-12
+        last = (len(x) - 1, len(plain.basis.dofs) - 2)
+        assert gap(fused.column(*last), plain.column(*last)) < 1e-12
+
+
+def test_the_float32_kernel_is_as_exact_as_float32():
+    plain, fused, x = twins(bq.cylinder(1), 2, False, True, None, dtype=torch.float32)
+    assert gap(fused(x.float()), plain(x)) < 2e-6
+
+
+def test_the_result_does_not_depend_on_the_number_of_threads():
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            _, fused, x = twins(bq.box(20), 2, False, True, None)
+            results.append(fused(x))
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(*results)

@@ -1,0 +1,34 @@
+import meshio
+import numpy as np
+import pytest
+import pyvista
+from support import CELL_TYPES, heated_layer, simulate
+
+import torchfem_bq as bq
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4])
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_vtk_interpolates_the_file_as_the_solver_does(cell_type, degree, tmp_path):
+    mesh = bq.box(2, cell_type=cell_type)
+    mesh = mesh.mapped(["x + 0.1*y^2", "y", "z"][: mesh.dim])
+    flow = bq.Flow(mesh, bq.Fluid(1, 1), dict.fromkeys(mesh.boundaries, bq.Outflow()), bq.TaylorHood(degree=degree))
+    last = "xyz"[mesh.dim - 1]
+    state = flow.state(
+        velocity=["y", "x*y", "1"][: mesh.dim], pressure="y", temperature=f"sin(4*x + 3*y)*cos(5*{last})"
+    )
+    bq.write_vtu(state, tmp_path / "state.vtu")
+    for grid in (pyvista.read(tmp_path / "state.vtu"), bq.to_pyvista(state)):
+        cell, weights, place = grid.GetCell(1), np.zeros(grid.GetCell(1).GetNumberOfPoints()), np.zeros(3)
+        cell.InterpolateFunctions([0.13, 0.29, 0.41], weights)
+        nodes = [cell.GetPointId(i) for i in range(len(weights))]
+        place = (weights @ grid.points[nodes])[: mesh.dim]
+        assert weights @ grid["temperature"][nodes] == pytest.approx(float(state.temperature(place.tolist())), abs=1e-9)
+        assert np.allclose(grid["pressure"], grid.points[:, 1]) and grid["velocity"].shape == (grid.n_points, 3)
+    assert set(meshio.read(tmp_path / "state.vtu").point_data) == {"velocity", "pressure", "temperature"}
+
+
+def test_plot_returns_a_plotter_with_the_field_and_its_streamlines():
+    plotter = bq.plot(simulate(*heated_layer(), step=0.5, end=1), off_screen=True)
+    assert isinstance(plotter, pyvista.Plotter)
+    assert plotter.meshes[0].active_scalars_name == "temperature" and plotter.meshes[-1].n_lines > 100

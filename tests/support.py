@@ -1,0 +1,86 @@
+"""Meshes, exact solutions and case files that several tests share."""
+
+import math
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise, permutations
+
+import numpy as np
+import torch
+
+import torchfem_bq as bq
+from torchfem_bq.flow.manufactured import manufactured
+
+CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+LPS = {"lps_velocity": "h/(2*speed)", "lps_temperature": "h/(2*speed)"}
+
+
+def rates(errors):
+    """Orders of convergence between errors whose step or cell size halves."""
+    return [math.log2(coarse / fine) for coarse, fine in pairwise(errors)]
+
+
+@cache
+def symmetries(cell):
+    """The vertex permutations that map a reference cell onto itself, mirrored ones included."""
+    edges = {frozenset(edge) for edge in cell.entities[1]}
+    orders = permutations(range(len(cell.vertices)))
+    return np.array([p for p in orders if all(frozenset(p[v] for v in edge) in edges for edge in edges)])
+
+
+def shuffled(mesh, seed=0):
+    """The same straight mesh with its points and cells renumbered, and each cell turned or mirrored at random."""
+    random, cell = np.random.default_rng(seed), mesh.reference
+    points, cells = (torch.as_tensor(random.permutation(len(x))) for x in (mesh.points, mesh.cells))
+    turns = torch.as_tensor(random.choice(symmetries(cell), len(cells)))
+    new = bq.Mesh(mesh.points[points.argsort()], points[mesh.cells[cells].gather(1, turns)], mesh.cell_type)
+
+    def same(facets):
+        wanted = {frozenset(row) for row in points[mesh.facet_vertices(facets)].tolist()}
+        return new.outer[[frozenset(row) in wanted for row in new.facet_vertices(new.outer).tolist()]]
+
+    boundaries = {name: same(facets) for name, facets in mesh.boundaries.items()}
+    return replace(new, boundaries=boundaries, periodic=tuple((same(a), same(b)) for a, b in mesh.periodic))
+
+
+def rough_box(cells, cell_type):
+    return shuffled(bq.box(cells, cell_type=cell_type).distorted(0.12))
+
+
+def forced_flow(mesh, fluid, exact, method=None, **conditions):
+    """A flow that `exact` solves, with its values on the boundaries that have no other condition."""
+    fluid = manufactured(fluid, mesh.dim, exact["velocity"], exact["pressure"], exact.get("temperature"))
+    wall = bq.Wall(velocity=exact["velocity"], temperature=exact.get("temperature"))
+    return bq.Flow(mesh, fluid, dict.fromkeys(mesh.boundaries, wall) | conditions, method)
+
+
+def simulate(flow, start=None, *, end, steady_tolerance=None, **options):
+    """Run on the torch kernels, which need no compiling."""
+    options = {"kernels": "torch", "tolerance": 1e-10} | options
+    return bq.Simulation(flow, start, **options).run(end, steady_tolerance=steady_tolerance)
+
+
+def heated_layer(mesh=None, offset=0.0, reference=0.0, rayleigh=1e4, method=None):
+    """A small Rayleigh-Benard problem: the flow and its start."""
+    mesh = mesh or bq.box([6, 4], size=[1.5, 1])
+    fluid = replace(bq.Fluid.free_fall(rayleigh, 0.71), reference_temperature=reference)
+    walls = {"bottom": bq.Wall(temperature=offset + 0.5), "top": bq.Wall(temperature=offset - 0.5)}
+    flow = bq.Flow(mesh, fluid, walls, method or bq.TaylorHood(grad_div=0.1))
+    return flow, flow.state(temperature=f"{offset} + 0.5 - y + 0.2*cos(2*x + 0.3)*sin(pi*y)")
+
+
+SMALL = {"n": 3, "ra": 1e4, "time.step": 0.25, "time.end": 1, "output.pictures": False, "solver.kernels": "torch"}
+
+
+def flags(settings):
+    return [
+        f"--set={key}={str(value).lower() if isinstance(value, bool) else value}" for key, value in settings.items()
+    ]
+
+
+def command(*arguments, **options):
+    """Run the command in a process of its own, as a user does."""
+    line = [sys.executable, "-m", "torchfem_bq", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
