@@ -67,13 +67,13 @@ def test_the_float32_kernel_is_as_exact_as_float32():
     assert gap(fused(x.float()), plain(x)) < 2e-6
 
 
-def test_the_result_does_not_depend_on_the_number_of_threads():
+def test_threads_that_share_most_of_their_nodes_give_the_result_of_one():
     threads, results = torch.get_num_threads(), []
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            _, fused, x = twins(bq.box(20), 2, False, True, None)
+            _, fused, x = twins(rough_box(20, "quadrilateral"), 2, False, True, None)
             results.append(fused(x))
     finally:
         torch.set_num_threads(threads)
-    assert torch.equal(*results)
+    assert gap(*results) < 1e-14

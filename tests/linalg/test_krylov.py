@@ -13,17 +13,17 @@ SYMMETRIC = torch.diag(torch.linspace(2.05, 3, N, dtype=torch.float64)) - UP - U
 RHS = torch.sin(torch.arange(N, dtype=torch.float64) ** 2)[None]
 
 
-def system(matrix, stride=1):
-    return System(lambda x: x @ matrix.T, lambda r: r / 2, stride=stride)
+def system(matrix, sparing=False):
+    return System(lambda x: x @ matrix.T, lambda r: r / 2, sparing=sparing)
 
 
-@pytest.mark.parametrize("stride", [1, 4])
+@pytest.mark.parametrize("sparing", [False, True])
 @pytest.mark.parametrize(
     ("method", "skew"), [(conjugate_gradients, 0), (bicgstab, 0.5), (partial(gmres, restart=10), 2)]
 )
-def test_each_method_finds_the_direct_solution(method, skew, stride):
+def test_each_method_finds_the_direct_solution(method, skew, sparing):
     matrix = SYMMETRIC + skew * (UP - UP.T)
-    result = method(system(matrix, stride), RHS, 1e-11)
+    result = method(system(matrix, sparing), RHS, 1e-11)
     assert result.converged
     assert torch.allclose(result.solution[0], torch.linalg.solve(matrix, RHS[0]), atol=1e-9)
 
@@ -31,7 +31,7 @@ def test_each_method_finds_the_direct_solution(method, skew, stride):
 @pytest.mark.parametrize("method", [conjugate_gradients, bicgstab, gmres])
 def test_a_solution_reached_between_two_checks_is_kept(method):
     unit = torch.eye(N, dtype=torch.float64)
-    assert torch.allclose(method(system(2 * unit, stride=4), unit[:1], 1e-12).solution, unit[:1] / 2)
+    assert torch.allclose(method(system(2 * unit, sparing=True), unit[:1], 1e-12).solution, unit[:1] / 2)
     assert not method(system(unit), 0 * RHS, 1e-12).solution.any()
 
 
@@ -49,5 +49,5 @@ def test_the_first_guess_is_exact_when_the_solution_is_in_the_span_of_earlier_on
     for t in (0.0, 0.1, 0.25, 0.3, 0.4, 0.55, 0.6):
         history.record(solution(t))
     guess, residual = history.guess(system(SYMMETRIC), solution(1.0) @ SYMMETRIC)
-    assert len(history.differences) == 5
+    assert len(history.changes) == 4
     assert torch.allclose(guess, solution(1.0), atol=1e-7) and residual.norm() < 1e-6

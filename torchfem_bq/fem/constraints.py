@@ -21,13 +21,16 @@ class Constraints:
 
     def project_(self, coefficients: Tensor) -> Tensor:
         """Remove the constrained part, in place."""
-        coefficients.mul_(self.free)
+        return self.turn_(coefficients.mul_(self.free))
+
+    def turn_(self, coefficients: Tensor) -> Tensor:
+        """The same for coefficients that are already multiplied by `free`."""
         if self.oblique is not None and self.projectors is not None:
-            coefficients[:, self.oblique] = (self.projectors * coefficients[:, self.oblique]).sum(1)
+            coefficients[:, self.oblique] = (self.projectors * coefficients[:, self.oblique]).sum(1).to(coefficients)
         return coefficients
 
     def project(self, coefficients: Tensor) -> Tensor:
-        return self.project_(coefficients.clone())
+        return self.turn_(coefficients * self.free)
 
     def nodal_projectors(self) -> Tensor:
         """The projector at every node, (components, components, dofs)."""
@@ -35,10 +38,6 @@ class Constraints:
         if self.oblique is not None and self.projectors is not None:
             projectors[:, :, self.oblique] = self.projectors
         return projectors
-
-    def to(self, dtype: torch.dtype) -> "Constraints":
-        projectors = None if self.projectors is None else self.projectors.to(dtype)
-        return Constraints(self.free.to(dtype), self.oblique, projectors)
 
 
 class NodalValues:

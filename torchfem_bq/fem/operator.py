@@ -1,6 +1,8 @@
 """Weak forms as pointwise functions, and the action, matrix and diagonal that follow from them."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Protocol
 
 import torch
@@ -41,8 +43,8 @@ class Operator(Protocol):
     basis: Basis[Quadrature]
     components: int
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        """The action, without a matrix."""
+    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The action, without a matrix, times `mask`."""
 
     def column(self, component: int, function: int) -> Tensor:
         """One column of every cell matrix, (components, functions, cells)."""
@@ -57,8 +59,9 @@ class FormOperator:
         self.form, self.basis, self.components, self.test = form, basis, components, test or basis
         self._scatter = self.test.scatter
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        return self._scatter(self._on_cells(self.basis.gather(coefficients)))
+    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
+        action = self._scatter(self._on_cells(self.basis.gather(coefficients)))
+        return action if mask is None else action * mask
 
     def column(self, component: int, function: int) -> Tensor:
         unit = self.basis.points.weights.new_zeros(self.components, *self.basis.dofs.shape)
@@ -75,6 +78,29 @@ class FormOperator:
 
     def _on_cells(self, local: Tensor) -> Tensor:
         return self.test.local_integrals(self.form(Trial(self.basis, local)))
+
+
+class CompiledOperator(FormOperator):
+    """The same through `torch.compile`, which fuses the pointwise work into a few kernels.
+
+    The form's tensors are inputs of the graph, so the forms of later time steps reuse it.
+    """
+
+    failed = False
+
+    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
+        if not CompiledOperator.failed:
+            try:
+                return _compiled_action()(self, coefficients, mask)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                CompiledOperator.failed = True
+                warnings.warn(f"torch.compile failed, so the operators run uncompiled: {error}", stacklevel=2)
+        return super().__call__(coefficients, mask)
+
+
+@cache
+def _compiled_action() -> Callable[..., Tensor]:
+    return torch.compile(FormOperator.__call__, dynamic=False)
 
 
 def diagonal(operator: Operator) -> Tensor:

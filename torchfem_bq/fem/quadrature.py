@@ -61,7 +61,7 @@ def arrange(table: Array, mesh: Mesh, reference: Array) -> Tensor:
         return mesh.tensor(table.reshape(-1, table.shape[-1]))
     cells, points = reference.shape[:2]
     table = table.reshape(len(table), cells, points, table.shape[-1]).transpose(0, 2, 3, 1)
-    return mesh.tensor(np.ascontiguousarray(table)).flatten(0, 1)
+    return mesh.tensor(table).flatten(0, 1)
 
 
 def points_in(mesh: Mesh, cells: Tensor | None, reference: Array) -> Points:

@@ -3,6 +3,7 @@
 import torch
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.linalg.sparse import csr
 
 
 def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
@@ -23,4 +24,14 @@ def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
                 f"the device {str(device)!r} is not available: PyTorch {torch.__version__} finds {count} of type "
                 f"{device.type} here. Use the cpu, or install a build of PyTorch for your GPU"
             )
+    if device.type not in ("cpu", "cuda"):
+        _require_sparse(device, dtype)
     return device
+
+
+def _require_sparse(device: torch.device, dtype: torch.dtype) -> None:
+    try:
+        index, one = torch.tensor([0, 1], dtype=torch.int32, device=device), torch.ones(1, dtype=dtype, device=device)
+        csr(index, index[:1], one, (1, 1)) @ one
+    except (NotImplementedError, RuntimeError):
+        raise InputError(f"this PyTorch has no sparse CSR matrices on {device}: use cuda or the cpu") from None

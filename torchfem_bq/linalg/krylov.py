@@ -1,7 +1,7 @@
-"""Preconditioned Krylov methods. Each starts from zero and stops when the residual has shrunk by `reduction`.
+"""Preconditioned Krylov methods. Each starts from zero and stops when the residual's norm is at most `goal`.
 
-Their scalars stay on the device. The host reads a residual norm only every `stride` iterations, since on a GPU
-each read waits for all queued work.
+Their scalars stay on the device. On a GPU each look at the residual waits for all queued work, so a `sparing`
+system looks only when the rate of convergence so far says that the goal may have been reached.
 """
 
 import math
@@ -29,7 +29,10 @@ class System:
     apply: Map
     precondition: Map
     dot: Dot = euclidean
-    stride: int = 1
+    sparing: bool = False
+
+    def norm(self, vector: Tensor) -> Tensor:
+        return self.dot(vector, vector).sqrt()
 
 
 class Result(NamedTuple):
@@ -41,17 +44,25 @@ class Result(NamedTuple):
 class _Watch:
     """Decides when to stop: at the goal, at a breakdown, or when `patience` applications bring no progress."""
 
-    def __init__(self, squared_norm: Tensor, reduction: float, patience: int) -> None:
-        self._best = float(squared_norm)
-        self._goal = reduction**2 * self._best
-        self._patience, self._last_progress = patience, 0
-        self.converged = self._best <= self._goal
+    def __init__(self, system: System, rhs: Tensor, goal: Tensor | float, patience: int) -> None:
+        self._system, self._patience = system, patience
+        self._start, self._goal = torch.stack([system.norm(rhs), rhs.new_zeros(()) + goal]).tolist()
+        self._best, self._last_progress = self._start, 0
+        self._next = 4 if system.sparing else 1
+        self.converged = self._start <= self._goal
 
-    def stop(self, squared_norm: Tensor, applications: int) -> bool:
-        value = float(squared_norm)
-        if value < 0.8 * self._best:
+    def due(self, applications: int) -> bool:
+        return applications >= self._next
+
+    def stop(self, norm: Tensor, applications: int) -> bool:
+        value = float(norm)
+        if value < 0.9 * self._best:
             self._best, self._last_progress = value, applications
         self.converged = value <= self._goal
+        if self._system.sparing:
+            falling = 0 < self._goal < value < self._start < math.inf
+            left = math.log(value / self._goal) / math.log(self._start / value) if falling else 1
+            self._next = applications + max(math.ceil(min(left, 4) * applications), 2)
         stalled = applications - self._last_progress > max(self._patience, self._last_progress)
         return self.converged or stalled or not math.isfinite(value)
 
@@ -61,10 +72,10 @@ def _ratio(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(b != 0, a / b, 0)
 
 
-def conjugate_gradients(system: System, rhs: Tensor, reduction: float, patience: int = 300) -> Result:
+def conjugate_gradients(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 300) -> Result:
     dot = system.dot
     x, residual = torch.zeros_like(rhs), rhs.clone()
-    watch, count = _Watch(dot(rhs, rhs), reduction, patience), 0
+    watch, count = _Watch(system, rhs, goal, patience), 0
     direction, previous = torch.zeros_like(rhs), rhs.new_zeros(())
     while not watch.converged:
         smoothed = system.precondition(residual)
@@ -74,24 +85,24 @@ def conjugate_gradients(system: System, rhs: Tensor, reduction: float, patience:
         alpha, previous, count = _ratio(rho, dot(direction, image)), rho, count + 1
         x.addcmul_(direction, alpha)
         residual.addcmul_(image, alpha, value=-1)
-        if count % system.stride == 0 and watch.stop(dot(residual, residual), count):
+        if watch.due(count) and watch.stop(system.norm(residual), count):
             break
     return Result(x, count, watch.converged)
 
 
-def bicgstab(system: System, rhs: Tensor, reduction: float, patience: int = 200) -> Result:
+def bicgstab(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 200) -> Result:
     """Van der Vorst 1992. Cheap in memory, but it can stall where convection dominates."""
     dot = system.dot
     x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
     rho = dot(rhs, rhs)
-    watch, count = _Watch(rho, reduction, patience), 0
+    watch, count = _Watch(system, rhs, goal, patience), 0
 
     def advance(search: Tensor, image: Tensor, length: Tensor) -> bool:
         nonlocal count
         count += 1
         x.addcmul_(search, length)
         residual.addcmul_(image, length, value=-1)
-        return count % system.stride == 0 and watch.stop(dot(residual, residual), count)
+        return watch.due(count) and watch.stop(system.norm(residual), count)
 
     while not watch.converged:
         search = system.precondition(direction)
@@ -110,15 +121,15 @@ def bicgstab(system: System, rhs: Tensor, reduction: float, patience: int = 200)
     return Result(x, count, watch.converged)
 
 
-def gmres(system: System, rhs: Tensor, reduction: float, patience: int = 1000, restart: int = 80) -> Result:
+def gmres(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 1000, restart: int = 80) -> Result:
     """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
     dot = system.dot
     x, residual = torch.zeros_like(rhs), rhs
-    watch, count = _Watch(dot(rhs, rhs), reduction, patience), 0
+    watch, count = _Watch(system, rhs, goal, patience), 0
     basis = rhs.new_empty(restart + 1, *rhs.shape)
     done = watch.converged
     while not done:
-        start = dot(residual, residual).sqrt()
+        start = system.norm(residual)
         basis[0] = residual / start
         hessenberg = rhs.new_zeros(restart + 1, restart)
         for size in range(1, restart + 1):
@@ -127,10 +138,10 @@ def gmres(system: System, rhs: Tensor, reduction: float, patience: int = 1000, r
                 overlap = dot(basis[:size], vector)
                 vector -= torch.tensordot(overlap, basis[:size], 1)
                 hessenberg[:size, size - 1] += overlap
-            hessenberg[size, size - 1] = dot(vector, vector).sqrt()
+            hessenberg[size, size - 1] = system.norm(vector)
             basis[size] = _ratio(vector, hessenberg[size, size - 1])
             count += 1
-            if count % system.stride == 0 or size == restart:
+            if watch.due(count) or size == restart:
                 weights, left = _least_squares(hessenberg[: size + 1, :size], start)
                 if done := watch.stop(left, count):
                     break
@@ -141,7 +152,7 @@ def gmres(system: System, rhs: Tensor, reduction: float, patience: int = 1000, r
 
 
 def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights that bring `hessenberg @ weights` nearest to `start` times the first axis, and the squared gap."""
+    """The weights that bring `hessenberg @ weights` nearest to `start` times the first axis, and the gap."""
     goal = torch.zeros_like(hessenberg[:, :1])
     goal[0] = start
     both = torch.cat([hessenberg, goal], 1).cpu().double()
@@ -149,4 +160,4 @@ def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     if not both.isfinite().all():
         return torch.zeros_like(matrix[0]), both.new_full((), math.nan)
     weights = torch.linalg.lstsq(matrix, goal, driver="gelsy").solution
-    return weights[:, 0], (goal - matrix @ weights).square().sum()
+    return weights[:, 0], (goal - matrix @ weights).norm()

@@ -127,11 +127,11 @@ class Mesh:
 
     def tensor(self, values: Any) -> Tensor:
         """Numbers on the mesh's device, in its dtype."""
-        return torch.tensor(np.asarray(values), dtype=self.points.dtype, device=self.points.device)
+        return torch.tensor(np.asarray(values, order="C"), dtype=self.points.dtype, device=self.points.device)
 
     def indices(self, values: Any) -> Tensor:
         """Whole numbers on the mesh's device."""
-        return torch.tensor(np.asarray(values), dtype=torch.int64, device=self.points.device)
+        return torch.tensor(np.asarray(values, order="C"), dtype=torch.int64, device=self.points.device)
 
     def facets(self, name: str) -> Tensor:
         if name not in self.boundaries:

@@ -1,13 +1,19 @@
-"""The choice between the two implementations of the transport form."""
+"""The choice between the implementations of the transport form."""
+
+from importlib.util import find_spec
 
 import torch
+from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, unknown
-from torchfem_bq.fem.operator import FormOperator, Operator
+from torchfem_bq.fem.operator import CompiledOperator, FormOperator, Operator
 from torchfem_bq.flow.equations import Equation
 from torchfem_bq.flow.forms import Transport
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
+from torchfem_bq.linalg.sparse import Pattern
 
-KERNELS = ("auto", "fused", "torch")
+KERNELS = ("auto", "fused", "torch", "compiled")
 
 
 class Kernels:
@@ -22,8 +28,9 @@ class Kernels:
         self._equation, self.full = equation, points.dtype
         self.fused = choice == "fused" or (choice == "auto" and points.device.type == "cpu")
         self.fast = torch.float32 if self.fused else self.full
-        # Iterations between two looks at the residual, each of which would make a GPU wait.
-        self.stride = 1 if self.fused else 4
+        # Compiling for CUDA needs Triton, which some builds of torch lack.
+        has_triton = points.device.type == "cuda" and find_spec("triton") is not None
+        self._plain = CompiledOperator if choice == "compiled" or (choice == "auto" and has_triton) else FormOperator
         if self.fused:
             from torchfem_bq.fem.fused.transport import FusedTransport
 
@@ -33,7 +40,28 @@ class Kernels:
                 for dtype in {self.full, self.fast}
             }
 
+    def schwarz(self, form: Transport, facets: Tensor) -> Map:
+        """The Schwarz preconditioner of a symmetric form, plus the blocks `facets` on the diagonal."""
+        equation, operator = self._equation, self.operator(form, self.fast)
+        dofs, size = equation.basis.dofs, equation.basis.space.size
+        order = self._fused[self.fast].batches.order if self.fused else slice(None)
+        pattern = Pattern(dofs, dofs, (size, size))
+        values = facets.new_empty(len(pattern.columns), *facets.shape[:2], dtype=torch.float32)
+        for component in range(equation.components):
+            columns = [operator.column(component, function).float() for function in range(len(dofs))]
+            values[:, :, component] = pattern.sum(torch.stack(columns, 2)).T
+        own = dofs.new_empty(size).scatter_(0, dofs.flatten(), pattern.positions.diagonal().T.flatten())
+        values[own] += ((facets + facets.transpose(0, 1)) / 2).permute(2, 0, 1).float()
+        projectors = equation.constraints.nodal_projectors().permute(2, 0, 1).float()
+        diagonal = values[own].diagonal(dim1=1, dim2=2).T.contiguous()
+        systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal)
+        if not self.fused:
+            return Schwarz(systems)
+        from torchfem_bq.fem.fused.schwarz import FusedSchwarz
+
+        return FusedSchwarz(systems, self._fused[self.fast].batches)
+
     def operator(self, form: Transport, dtype: torch.dtype) -> Operator:
         if self.fused:
             return self._fused[dtype].operator(form)
-        return FormOperator(form, self._equation.basis, self._equation.components)
+        return self._plain(form, self._equation.basis, self._equation.components)

@@ -1,22 +1,31 @@
 """The solves in the pressure space: the Poisson problem of the projection, and the L2 projection."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import laplacian, mass, pressure_work
 from torchfem_bq.linalg.direct import SymmetricFactor
+from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
+from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.sparse import from_scipy, to_scipy
+
+
+# Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
+_LARGEST_FACTORED = {2: 300_000, 3: 12_000}
 
 
 class PressureSolver:
     """The matrices of the pressure space, which never change. In a `closed` domain the pressure has mean zero."""
 
-    def __init__(self, flow: Flow, tolerance: float) -> None:
+    def __init__(self, flow: Flow, tolerance: float, on_cpu: bool) -> None:
         basis, dim = flow.pressure_basis, flow.mesh.dim
         self._dim, self._dot = dim, basis.space.dot
         self._work = FormOperator(partial(pressure_work, dim=dim), basis, test=flow.basis).matrix()
@@ -24,7 +33,17 @@ class PressureSolver:
         masses = FormOperator(mass, basis).matrix()
         volumes = (masses @ basis.space.one[0])[None]
         self._shares = volumes / volumes.sum()
-        self._mass = SymmetricFactor(to_scipy(masses))
+        direct = on_cpu and basis.space.size <= _LARGEST_FACTORED[dim]
+
+        def solver(name: str, matrix: Any, preconditioner: Callable[[Any, Tensor], Map]) -> Map:
+            if direct:
+                return SymmetricFactor(matrix)
+            stored = from_scipy(matrix, volumes)
+            system = System(lambda p: (stored @ p[0])[None], preconditioner(matrix, volumes), self._dot, not on_cpu)
+            return partial(self._iterate, name, system, max(tolerance, 100 * torch.finfo(volumes.dtype).eps))
+
+        self.iterations: dict[str, int] = {}
+        self._mass = solver("projection", to_scipy(masses), _jacobi)
 
         # A closed domain leaves the constant open. Holding one node fixes it, and changes nothing else, because
         # the right-hand side is made to sum to zero.
@@ -34,7 +53,7 @@ class PressureSolver:
         stiffness = to_scipy(FormOperator(laplacian, basis).matrix())
         keep = scipy.sparse.diags_array(self._free[0].cpu().double().numpy())
         held = scipy.sparse.diags_array((1 - keep.diagonal()) * stiffness.diagonal())
-        self._poisson = SymmetricFactor(keep @ stiffness @ keep + held)
+        self._poisson = solver("pressure", keep @ stiffness @ keep + held, Multigrid)
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
@@ -58,3 +77,14 @@ class PressureSolver:
 
     def normalised(self, pressure: Tensor) -> Tensor:
         return pressure - self._dot(self._shares, pressure) if self.closed else pressure
+
+    def _iterate(self, name: str, system: System, tolerance: float, load: Tensor) -> Tensor:
+        size = system.norm(load).clamp(min=torch.finfo(load.dtype).tiny)
+        solution, self.iterations[name], converged = conjugate_gradients(system, load / size, tolerance)
+        if not converged:
+            raise SolveError(f"the {name} solve stalled after {self.iterations[name]} iterations")
+        return solution * size
+
+
+def _jacobi(matrix: Any, like: Tensor) -> Map:
+    return torch.as_tensor(1 / matrix.diagonal(), dtype=like.dtype, device=like.device).mul

@@ -15,7 +15,7 @@ class Simulation:
 
     `step` is the time step. With `cfl` it is the first step only, and later ones keep that CFL number without
     exceeding `max_step`. `tolerance` is that of each linear solve, relative to its right-hand side. `kernels` is
-    "fused" (numba, on the CPU), "torch" (any device), or "auto" for the fastest that the mesh's device has.
+    "fused" (numba, on the CPU), "torch" (any device), "compiled" (that through torch.compile), or "auto".
     """
 
     def __init__(

@@ -24,9 +24,9 @@ class Boussinesq:
 
     def __init__(self, start: State, tolerance: float, kernels: str) -> None:
         self.flow = flow = start.flow
-        self.pressure = PressureSolver(flow, tolerance)
         self.velocity = TransportSolver(flow.momentum, Kernels(flow.momentum, kernels), tolerance)
         self.temperature = TransportSolver(flow.heat, Kernels(flow.heat, kernels), tolerance) if flow.heat else None
+        self.pressure = PressureSolver(flow, tolerance, self.velocity.kernels.fused)
         self.datum = typical_temperature(start)
         excess = self.datum - flow.fluid.reference_temperature
         balanced = hydrostatic(flow, excess) if excess else None
@@ -117,15 +117,17 @@ class Boussinesq:
             diagonal(FormOperator(mass, basis)) * torch.eye(len(wind), dtype=wind.dtype, device=wind.device)[..., None]
         )
         jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
-        inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.dot, kernels.stride)
+        inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.dot, not kernels.fused)
         accuracy = max(self.velocity.tolerance, 1e-8, 100 * torch.finfo(kernels.full).eps)
 
         def squeeze(force: Tensor, boundary: Tensor | float = 0.0) -> Tensor:
-            acceleration = conjugate_gradients(inertia, constraints.project(force), accuracy).solution + boundary
+            force = constraints.project(force)
+            acceleration = conjugate_gradients(inertia, force, accuracy * inertia.norm(force)).solution + boundary
             return self.pressure.solvable(self.pressure.divergence(acceleration))
 
         wall = (equation.values(time + step) - equation.values(time)) / step
         schur = System(
             lambda p: squeeze(self.pressure.work(p)), self.pressure.poisson, self.flow.pressure_basis.space.dot
         )
-        return conjugate_gradients(schur, -squeeze(load - masses(wall), wall), 100 * accuracy, patience=10).solution
+        rhs = -squeeze(load - masses(wall), wall)
+        return conjugate_gradients(schur, rhs, 100 * accuracy * schur.norm(rhs), patience=10).solution

@@ -1,6 +1,5 @@
 """Operators fused into numba kernels for the CPU. Each is the twin of a torch form, and is tested against it.
 
 A kernel takes a batch of cells at once, one cell in each lane of a SIMD vector, so its code reads as if for a
-single cell. It writes the cells' results side by side; a second kernel sums them for each coefficient. So no two
-threads write to one place, and the result does not depend on the number of threads.
+single cell.
 """

@@ -1,5 +1,6 @@
-"""The cells of a space in batches, one cell to a SIMD lane, and the sum of their results."""
+"""The cells of a space in batches, one cell to a SIMD lane, and the batches in one share for each thread."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numba
@@ -8,65 +9,85 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfem_bq.fem.fused.simd import VECTOR_BYTES, Sizes, Vectors, entry, gather, inlined, kernel
+from torchfem_bq.fem.fused.simd import VECTOR_BYTES, Sizes, Vectors, gather, inlined, scatter
 from torchfem_bq.fem.space import Space
-from torchfem_bq.linalg.scatter import segments
 
-_CHUNK = 256  # coefficients that a thread sums at a time
+_LEAST_SHARE = 2000  # basis functions on all of a thread's cells: less work than this does not pay for waking it
 
 
 class Batches:
     """Layout for kernels on fields of `components` components. The last batch is filled with copies of one cell.
 
     `order` lists the basis functions as kernels want them: on quadrilaterals and hexahedra, last axis fastest.
+    A coefficient belongs to the first share that touches it. Other shares add into ghost places behind the result,
+    so that no two threads write to one place.
     """
 
     def __init__(self, space: Space, components: int, dtype: torch.dtype) -> None:
-        element = space.element
-        self.dtype, self.size = dtype, space.size
+        element, size = space.element, space.size
+        self.dtype, self.components, self.size = dtype, components, size
         self.lanes = VECTOR_BYTES // dtype.itemsize
-        self.cells = space.dofs.shape[1]
-        self.count = -(-self.cells // self.lanes)
         self.order = np.arange(element.size)
         if not element.cell.simplex:
             self.order[: len(element.nodes)] = np.lexsort(element.nodes.round(9).T[::-1])
-        self.sizes = Sizes(components=components, functions=element.size, lanes=self.lanes)
+        self.cells = space.dofs.shape[1]
+        self.dofs = self.pack(space.dofs[self.order], torch.int32)
+        threads = max(min(_share_threads(), space.dofs.numel() * components // _LEAST_SHARE), 1)
+        self._bounds = np.linspace(0, len(self.dofs), threads + 1).round().astype(np.int64)
 
-        dofs = space.dofs[self.order]
-        self.dofs = self.pack(dofs, torch.int32)
-        self.results = dofs.new_empty(self.count, components, element.size, self.lanes, dtype=dtype).numpy()
-        cell = torch.arange(self.cells, device="cpu")[:, None]
-        function = torch.arange(element.size, device="cpu")
-        slots = (cell // self.lanes * components * element.size + function) * self.lanes + cell % self.lanes
-        order, starts = segments(dofs.T.flatten(), space.size)
-        self._slots, self._starts = slots.flatten()[order].int().numpy(), starts.int().numpy()
+        share = np.repeat(np.arange(threads), np.diff(self._bounds))[:, None, None] + np.zeros_like(self.dofs, np.int64)
+        owner = np.full(size, threads)
+        np.minimum.at(owner, self.dofs, share)
+        foreign = share != owner[self.dofs]
+        keys, ghost = np.unique((share * size + self.dofs)[foreign], return_inverse=True)
+        # Kernels find a component `size` places after the last, so ghosts come in blocks of the result's shape.
+        # The last ghost takes what the copies in the last batch give.
+        layer, place = np.divmod(np.arange(len(keys) + 1), size)
+        ghosts = (1 + layer) * components * size + place
+        self._places = self.dofs.copy()
+        self._places[foreign] = ghosts[ghost]
+        self._places[-1, :, self.cells - (len(self.dofs) - 1) * self.lanes :] = ghosts[-1]
+        self._ghosts = np.stack([ghosts[:-1], keys % size])
+        self._length = int(layer[-1] + 2) * components * size
 
     def pack(self, values: Tensor, dtype: torch.dtype | None = None) -> ndarray:
         """(..., cells) as (batches, ..., lanes)."""
-        packed = values.new_empty(self.count, *values.shape[:-1], self.lanes, dtype=dtype or self.dtype)
-        whole = values.shape[-1] // self.lanes
+        whole, rest = divmod(values.shape[-1], self.lanes)
+        packed = values.new_empty(whole + bool(rest), *values.shape[:-1], self.lanes, dtype=dtype or self.dtype)
         packed[:whole] = values[..., : whole * self.lanes].unflatten(-1, (whole, self.lanes)).movedim(-2, 0)
-        if whole < self.count:
+        if rest:
             packed[-1] = values[..., -1:]
-            packed[-1, ..., : values.shape[-1] % self.lanes] = values[..., whole * self.lanes :]
+            packed[-1, ..., :rest] = values[..., -rest:]
         return packed.numpy()
 
-    def unpacked_results(self) -> Tensor:
-        """The last kernel's results in the layout of the torch forms, (components, functions, cells)."""
-        results = torch.from_numpy(self.results).permute(1, 2, 0, 3)[:, np.argsort(self.order)]
-        return results.flatten(2)[..., : self.cells]
+    def run(self, kernel: Callable[..., None], x: Tensor) -> Tensor:
+        """Call `kernel(bounds, dofs, x, places, result)`, which adds the cells' results into `result`."""
+        result = x.new_empty(self._length // self.size, self.size)
+        _clear(self._ghosts, self.components, result.numpy())
+        kernel(self._bounds, self.dofs, x.contiguous().numpy(), self._places, result.numpy())
+        _collect(self._ghosts, self.components, result.numpy())
+        return result[: self.components]
 
-    def summed_results(self) -> Tensor:
-        """The last kernel's results summed into (components, dofs)."""
-        total = torch.empty(self.sizes.components, self.size, dtype=self.dtype, device="cpu")
-        _sum(self.sizes, self._starts, self._slots, self.results, total.numpy())
-        return total
+    def run_on_cells(self, kernel: Callable[..., None], component: int, function: int) -> Tensor:
+        """Each cell's result for one of its basis functions, (components, functions, cells)."""
+        functions, padded = len(self.order), len(self.dofs) * self.lanes
+        result = torch.zeros(self.components, functions * padded, dtype=self.dtype, device="cpu")
+        unit = np.zeros((self.components, 2), result.numpy().dtype)
+        unit[component, 1] = 1
+        picks = np.broadcast_to((self.order == function)[:, None], self.dofs.shape).astype(np.int32, order="C")
+        places = np.arange(padded, dtype=np.int32).reshape(-1, 1, self.lanes) + (padded * self.order[:, None]).astype(
+            np.int32
+        )
+        kernel(self._bounds, picks, unit, places, result.numpy())
+        return result.view(self.components, functions, padded)[..., : self.cells]
 
 
-def share_threads() -> None:
+def _share_threads() -> int:
     """Make kernels use as many threads as torch does."""
     _start_threads()
-    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+    numba.set_num_threads(threads)
+    return threads
 
 
 @cache
@@ -79,35 +100,37 @@ def _start_threads() -> None:
     torch.set_num_threads(threads)
 
 
+@numba.njit(cache=True)
+def _clear(ghosts: ndarray, components: int, result: ndarray) -> None:
+    flat, size = result.ravel(), result.shape[1]
+    flat[: components * size] = 0
+    for c in range(components):
+        for ghost in ghosts[0]:
+            flat[ghost + c * size] = 0
+
+
+@numba.njit(cache=True)
+def _collect(ghosts: ndarray, components: int, result: ndarray) -> None:
+    flat, size = result.ravel(), result.shape[1]
+    for c in range(components):
+        for k in range(ghosts.shape[1]):
+            flat[ghosts[1, k] + c * size] += flat[ghosts[0, k] + c * size]
+
+
 @inlined
-def gather_batch(sizes: Sizes, dofs: ndarray, batch: int, x: ndarray, local: Vectors) -> None:
+def gather_batch(sizes: Sizes, dofs: ndarray, batch: int, x: ndarray, local: Vectors, across: int, along: int) -> None:
+    """Component c of function n goes to `local[c * across + n * along]`."""
     for n in range(sizes.functions):
         for c in range(sizes.components):
-            local[c * sizes.functions + n] = gather(
-                x, c * x.shape[1], dofs, (batch * sizes.functions + n) * sizes.lanes
-            )
+            local[c * across + n * along] = gather(x, c * x.shape[1], dofs, (batch * sizes.functions + n) * sizes.lanes)
 
 
 @inlined
-def _sum_chunk(sizes: Sizes, chunk: int, starts: ndarray, slots: ndarray, results: ndarray, total: ndarray) -> None:
-    stride = sizes.functions * sizes.lanes
-    for dof in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, total.shape[1])):
-        first = second = third = total.dtype.type(0)
-        for k in range(entry(starts, dof), entry(starts, dof + 1)):
-            slot = entry(slots, k)
-            first += entry(results, slot)
-            if sizes.components > 1:
-                second += entry(results, slot + stride)
-            if sizes.components > 2:
-                third += entry(results, slot + 2 * stride)
-        total[0, dof] = first
-        if sizes.components > 1:
-            total[1, dof] = second
-        if sizes.components > 2:
-            total[2, dof] = third
-
-
-@kernel
-def _sum(sizes: Sizes, starts: ndarray, slots: ndarray, results: ndarray, total: ndarray) -> None:
-    for chunk in numba.prange((total.shape[1] + _CHUNK - 1) // _CHUNK):
-        _sum_chunk(sizes, np.int64(chunk), starts, slots, results, total)
+def scatter_batch(
+    sizes: Sizes, places: ndarray, batch: int, y: ndarray, local: Vectors, across: int, along: int
+) -> None:
+    for n in range(sizes.functions):
+        for c in range(sizes.components):
+            scatter(
+                y, c * y.shape[1], places, (batch * sizes.functions + n) * sizes.lanes, local[c * across + n * along]
+            )

@@ -159,6 +159,35 @@ def gather(typing: Any, array: Any, offset: Any, indices: Any, start: Any) -> An
 
 
 @intrinsic
+def scatter(typing: Any, array: Any, offset: Any, indices: Any, start: Any, vector: Any) -> Any:
+    """Add each lane to `array.flat[offset + indices.flat[start + lane]]`, one after the other."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = _data(context, builder, array, arguments[0], arguments[1])
+        places = _data(context, builder, indices, arguments[2], arguments[3])
+        for lane in map(ir.IntType(32), range(vector.lanes)):
+            place = builder.gep(data, [builder.load(builder.gep(places, [lane]))])
+            builder.store(builder.fadd(builder.load(place), builder.extract_element(arguments[4], lane)), place)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, indices, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Start loading `pointer[index]` into the second-level cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, address = ir.IntType(32), builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.intp), generate
+
+
+@intrinsic
 def entry(typing: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]`, without the test for a negative index that keeps loops from being simplified."""
 

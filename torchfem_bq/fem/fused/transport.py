@@ -1,5 +1,6 @@
 """The fused operator of the transport form: tables and packed data for its kernel."""
 
+from functools import partial
 from typing import Protocol
 
 import basix
@@ -9,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.fused.batches import Batches, share_threads
+from torchfem_bq.fem.fused.batches import Batches
 from torchfem_bq.fem.fused.contraction import ROWS
 from torchfem_bq.fem.fused.simd import Sizes
 from torchfem_bq.fem.fused.transport_kernel import transport
@@ -74,7 +75,10 @@ class FusedTransport:
         geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), rule.determinant[None]]).transpose(0, 1)
         gram = fluctuation.inverse_gram if fluctuation else rule.weights.new_zeros(0, 0, batches.cells)
         self.arguments = (
-            *(np.pad(t, ((0, -len(t) % ROWS), (0, 0))).astype(batches.results.dtype, order="C") for t in tables),
+            *(
+                torch.from_numpy(np.pad(t, ((0, -len(t) % ROWS), (0, 0)))).to(dtype).contiguous().numpy()
+                for t in tables
+            ),
             batches.pack(geometry),
             batches.pack(gram[np.tril_indices(len(gram))]),
         )
@@ -90,27 +94,22 @@ class FusedOperator:
         self.basis, self.components, self._batches = fixed.basis, fixed.components, fixed.batches
         pack, x = fixed.batches.pack, fixed.basis.points.x
         material = torch.stack(torch.broadcast_tensors(form.reaction, form.diffusivity, x[0, :1])[:2], 1)
-        self._arguments = (
+        self._kernel = partial(
+            transport,
             fixed.sizes,
             *fixed.arguments,
-            np.array([form.grad_div], fixed.batches.results.dtype),
+            x.new_full((1,), form.grad_div, dtype=fixed.batches.dtype).numpy(),
             pack(form.wind.expand_as(x)),
             pack(material),
             pack(x[:0, 0] if form.streamline is None else form.streamline[:, 0]),
         )
-        share_threads()
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        transport(*self._arguments, self._batches.dofs, coefficients.contiguous().numpy(), self._batches.results)
-        return self._batches.summed_results()
+    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
+        action = self._batches.run(self._kernel, coefficients)
+        return action if mask is None else action.mul_(mask)
 
     def column(self, component: int, function: int) -> Tensor:
-        batches = self._batches
-        unit = np.zeros((self.components, 2), batches.results.dtype)
-        unit[component, 1] = 1
-        picks = np.broadcast_to((batches.order == function)[:, None], batches.dofs.shape).astype(np.int32, order="C")
-        transport(*self._arguments, picks, unit, batches.results)
-        return batches.unpacked_results()
+        return self._batches.run_on_cells(self._kernel, component, function)
 
 
 def _lagrange(count: int, points: ndarray) -> ndarray:

@@ -1,12 +1,11 @@
 """The kernel of the transport form, for one batch of cells. `flow.forms.Transport` is its twin in torch."""
 
 import numba
-import numpy as np
 from numpy import ndarray
 
-from torchfem_bq.fem.fused.batches import gather_batch
+from torchfem_bq.fem.fused.batches import gather_batch, scatter_batch
 from torchfem_bq.fem.fused.contraction import dense, evaluate_tensor, integrate_tensor, sweeps
-from torchfem_bq.fem.fused.simd import Sizes, Vectors, entry, inlined, kernel, offset, scratch, vectors, zero
+from torchfem_bq.fem.fused.simd import Sizes, Vectors, entry, inlined, kernel, offset, prefetch, scratch, vectors, zero
 
 
 @inlined
@@ -28,6 +27,11 @@ def _pointwise(
     grad, flux, half_wind = scratch(sizes.gradient, weights), scratch(sizes.dim, weights), scratch(sizes.dim, weights)
     for q in range(points):
         inverse = offset(geometry, q * step)
+        # The next batch's data arrive while this one is worked on.
+        for k in range(dim * dim + 1):
+            prefetch(inverse, max(points * step, dim * dim + 1) + k)
+        for j in range(dim):
+            prefetch(wind, (points + q) * dim + j)
         weight = entry(weights, q) * inverse[dim * dim]
         reaction, diffusivity = weight * material[q * material_step], weight * material[q * material_step + 1]
         for j in range(dim):
@@ -134,32 +138,35 @@ def transport(
     winds: ndarray,
     materials: ndarray,
     directions: ndarray,
+    bounds: ndarray,
     dofs: ndarray,
     x: ndarray,
-    results: ndarray,
+    places: ndarray,
+    y: ndarray,
 ) -> None:
     """`geometry` is (batches, points, dim^2 + 1, lanes): the inverse Jacobian, then the determinant. `materials` is
     (batches, points, 2, lanes): reaction and diffusivity. Either may have one point for all. `numbers` holds gamma.
     """
     step = geometry.shape[2] if geometry.shape[1] > 1 else 0
     material_step = materials.shape[2] if materials.shape[1] > 1 else 0
-    for index in numba.prange(len(dofs)):
-        batch = np.int64(index)
+    for share in numba.prange(len(bounds) - 1):
         local, jet = scratch(sizes.local, x), scratch(sizes.jet, x)
         stream, smooth = scratch(sizes.stream, x), scratch(sizes.stream, x)
-        shape, direction = vectors(geometry, batch, x), vectors(directions, batch, x)
-        wind, material = vectors(winds, batch, x), vectors(materials, batch, x)
-        gather_batch(sizes, dofs, batch, x, local)
-        if sizes.tensor:
-            evaluate_tensor(sizes, basis, slopes, bubbles, local, jet)
-        else:
-            dense(sizes, basis, (1 + sizes.dim) * sizes.points, sizes.functions, local, jet)
-        _pointwise(sizes, numbers, weights, shape, step, wind, material, material_step, direction, jet, stream)
-        if sizes.lps:
-            if sizes.coarse > 0:
-                _project(sizes, coarse, coarse_t, vectors(grams, batch, x), stream, smooth)
-            _add_fluctuation(sizes, weights, shape, step, direction, stream, smooth, jet)
-        if sizes.tensor:
-            integrate_tensor(sizes, basis_t, slopes_t, bubbles, jet, vectors(results, batch, x))
-        else:
-            dense(sizes, basis_t, sizes.functions, (1 + sizes.dim) * sizes.points, jet, vectors(results, batch, x))
+        for batch in range(entry(bounds, share), entry(bounds, share + 1)):
+            shape, direction = vectors(geometry, batch, x), vectors(directions, batch, x)
+            wind, material = vectors(winds, batch, x), vectors(materials, batch, x)
+            gather_batch(sizes, dofs, batch, x, local, sizes.functions, 1)
+            if sizes.tensor:
+                evaluate_tensor(sizes, basis, slopes, bubbles, local, jet)
+            else:
+                dense(sizes, basis, (1 + sizes.dim) * sizes.points, sizes.functions, local, jet)
+            _pointwise(sizes, numbers, weights, shape, step, wind, material, material_step, direction, jet, stream)
+            if sizes.lps:
+                if sizes.coarse > 0:
+                    _project(sizes, coarse, coarse_t, vectors(grams, batch, x), stream, smooth)
+                _add_fluctuation(sizes, weights, shape, step, direction, stream, smooth, jet)
+            if sizes.tensor:
+                integrate_tensor(sizes, basis_t, slopes_t, bubbles, jet, local)
+            else:
+                dense(sizes, basis_t, sizes.functions, (1 + sizes.dim) * sizes.points, jet, local)
+            scatter_batch(sizes, places, batch, y, local, sizes.functions, 1)

@@ -1,0 +1,92 @@
+"""Time torchfem-bq beside NGSolve (pip install ".[benchmark]"). docs/performance.md describes the jobs.
+
+    python scripts/benchmark.py                  the headline job
+    python scripts/benchmark.py --device cuda    the same on a GPU
+    python scripts/benchmark.py cylinder tight large tetrahedra startup
+
+Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
+"""
+
+import argparse
+import json
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from benchmarks import product
+from benchmarks.jobs import JOBS
+
+Results = dict[str, Any]
+WITH_BASELINE = ("cylinder", "tetrahedra")
+
+
+def _with_memory(function: Callable[..., Results], *arguments: Any) -> Results:
+    results = function(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return results | {"memory_gb": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+
+
+def apart(function: Callable[..., Results], *arguments: Any) -> Results:
+    """Run in a fresh process, and add its peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_memory, function, *arguments).result()
+
+
+def transient(name: str, args: argparse.Namespace) -> Results:
+    job = replace(JOBS[name], steps=args.steps or JOBS[name].steps, cells=args.cells or JOBS[name].cells)
+    results = {"torchfem-bq": apart(product.steps, job, args.device, args.kernels)}
+    if name not in ("tight", "large"):
+        results["operators"] = apart(product.operators, job, args.device, args.kernels)
+    if name in WITH_BASELINE and args.baseline:
+        from benchmarks import baseline
+
+        results["NGSolve"] = apart(baseline.steps, job)
+        results["ratio"] = {"step": results["NGSolve"]["step_s"] / results["torchfem-bq"]["step_s"]}
+    return results
+
+
+def show(name: str, value: Any, depth: int = 0) -> None:
+    if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
+        print("  " * depth + name, flush=True)
+        for item in value.items():
+            show(*item, depth + 1)
+        return
+    text = (
+        ", ".join(f"{key} {entry:.4g}" for key, entry in value.items()) if isinstance(value, dict) else f"{value:.7g}"
+    )
+    print(f"{'  ' * depth + name:28}{text}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    names = [*JOBS, "startup"]
+    parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
+    parser.add_argument("--steps", type=int, help="fewer steps than the job has, for a quick look")
+    parser.add_argument("--cells", type=int, help="another mesh size")
+    parser.add_argument("--no-baseline", dest="baseline", action="store_false", help="leave NGSolve out")
+    parser.add_argument("--json", type=Path, help="also write the results to this file")
+    args = parser.parse_args()
+    if unknown := set(args.jobs) - set(names):
+        parser.error(f"unknown jobs {sorted(unknown)}: choose from {names}")
+    if args.baseline and find_spec("ngsolve") is None:
+        print('NGSolve is not installed, so there is no baseline: pip install ".[benchmark]"', file=sys.stderr)
+        args.baseline = False
+
+    results = {}
+    for name in args.jobs:
+        results[name] = product.startup(args.device) if name == "startup" else transient(name, args)
+        show(name, results[name])
+        if args.json:
+            args.json.write_text(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""What is timed."""
+
+from dataclasses import dataclass
+
+import torchfem_bq as bq
+
+RAYLEIGH, PRANDTL, GRAD_DIV = 1e6, 0.786, 0.1
+
+
+@dataclass(frozen=True)
+class Job:
+    """Rayleigh-Benard convection from T = -z + 0.1 x cos(pi z), with Taylor-Hood elements."""
+
+    shape: str
+    cells: int
+    step: float
+    steps: int
+    tolerance: float = 1e-6
+    degree: int = 2
+    enriched: bool = False
+
+    def mesh(self) -> bq.Mesh:
+        if self.shape == "cylinder":
+            return bq.cylinder(self.cells, stretch=2)
+        return bq.box(self.cells, origin=[-0.5] * 3, cell_type="tetrahedron")
+
+    def flow(self, device: str = "cpu", lps: str | float = 0) -> bq.Flow:
+        walls = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
+        method = bq.TaylorHood(
+            degree=self.degree, enriched=self.enriched, grad_div=GRAD_DIV, lps_velocity=lps, lps_temperature=lps
+        )
+        return bq.Flow(self.mesh().to(device), bq.Fluid.free_fall(RAYLEIGH, PRANDTL), walls, method)
+
+
+JOBS = {
+    "cylinder": Job("cylinder", 8, 0.1, 200),
+    "tight": Job("cylinder", 8, 0.1, 200, tolerance=1e-9),
+    "large": Job("cylinder", 16, 0.05, 200),
+    "tetrahedra": Job("box", 18, 0.1, 100),
+    "enriched": Job("cylinder", 8, 0.1, 100, enriched=True),
+    "cubic": Job("cylinder", 5, 0.1, 100, degree=3),
+}

@@ -1,0 +1,118 @@
+"""Timings of torchfem-bq."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+import torchfem_bq as bq
+from benchmarks.jobs import Job
+from torchfem_bq.solvers.kernels import Kernels
+
+_PHASES = {"momentum": "velocity", "potential": "pressure", "viscous_pressure": "pressure", "transport": "temperature"}
+
+
+def _clock(device: str) -> float:
+    if device.startswith("cuda"):
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def steps(job: Job, device: str, kernels: str) -> dict[str, Any]:
+    """The whole job. Every step counts, with the preconditioners that it builds."""
+    for warming in (True, False):
+        began = _clock(device)
+        # A tiny run of the same elements first, so that compiling numba's kernels is not timed.
+        flow = (Job(job.shape, 3, job.step, 2, degree=job.degree, enriched=job.enriched) if warming else job).flow(
+            device
+        )
+        start = flow.state(temperature="-z + 0.1*x*cos(pi*z)")
+        tolerance = 1e-10 if warming else job.tolerance
+        simulation = bq.Simulation(flow, start, step=job.step, tolerance=tolerance, kernels=kernels)
+        if warming:
+            simulation.run(2 * job.step)
+
+    seconds: dict[str, float] = dict.fromkeys(_PHASES.values(), 0.0)
+    iterations: Counter[str] = Counter()
+
+    def timed(phase: str, solve: Callable[..., Any], *arguments: Any) -> Any:
+        before, result = _clock(device), solve(*arguments)
+        seconds[phase] += _clock(device) - before
+        return result
+
+    problem = simulation._problem
+    for name, phase in _PHASES.items():
+        setattr(problem, name, partial(timed, phase, getattr(problem, name)))
+    simulation.every(None, lambda state: iterations.update(simulation.iterations | problem.pressure.iterations))
+    ready = _clock(device)
+    state = simulation.run(job.steps * job.step)
+    return {
+        "unknowns": flow.unknowns,
+        "setup_s": ready - began,
+        "step_s": (_clock(device) - ready) / job.steps,
+        "phase_s": {phase: total / job.steps for phase, total in seconds.items()},
+        "iterations": {name: count / job.steps for name, count in iterations.items()},
+        "nusselt": float(bq.nusselt(state, "bottom", "top")),
+    }
+
+
+def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
+    """Milliseconds for one application, beside the time to read its data once at the measured bandwidth.
+
+    All timings take turns, so that a busy machine slows them alike, and the medians are reported.
+    """
+    tasks: dict[str, Callable[[], Any]] = {}
+    sizes = {}
+    for label, lps in {"": 0, " with LPS": "h/(2*speed)"}.items():
+        flow = job.flow(device, lps)  # type: ignore[arg-type]
+        u = flow.state(velocity=["sin(3*z)", "x", "x*y"]).velocity.coefficients
+        for equation in filter(None, (flow.momentum, flow.heat)):
+            form, choice = equation.terms(0, 15, u, flow.basis.values(u), None).cells, Kernels(equation, kernels)
+            for dtype in {choice.full, choice.fast}:
+                name, x = f"{equation.name} {str(dtype)[6:]}{label}", u[: equation.components].to(dtype)
+                tasks[name] = partial(choice.operator(form, dtype), x)
+                data = (flow.quadrature.inverse_jacobian, flow.quadrature.determinant, form.wind, x, x)
+                sizes[name] = sum(part.numel() for part in data) * dtype.itemsize + 4 * flow.space.dofs.numel()
+    stream = torch.ones(2**26, dtype=torch.float64, device=device)
+    samples: dict[str, list[float]] = {name: [] for name in (*tasks, "stream")}
+    for _ in range(30):
+        for name, task in (tasks | {"stream": stream.sum}).items():
+            for _ in range(2 if name == "stream" else 10):
+                before = _clock(device)
+                task()
+                samples[name].append(_clock(device) - before)
+    seconds = {name: statistics.median(values) for name, values in samples.items()}
+    bandwidth = stream.nbytes / seconds.pop("stream")
+    results: dict[str, Any] = {"bandwidth_gb_s": bandwidth / 1e9}
+    for name in sorted(name for name in seconds if "LPS" not in name):
+        results[name] = {
+            "ms": 1e3 * seconds[name],
+            "limit_ms": 1e3 * sizes[name] / bandwidth,
+            "over_limit": seconds[name] * bandwidth / sizes[name],
+            "lps_factor": seconds[f"{name} with LPS"] / seconds[name],
+        }
+    return results
+
+
+def startup(device: str) -> dict[str, Any]:
+    """Seconds for `--help`, and for the whole command that takes one step of the shipped cylinder."""
+    with tempfile.TemporaryDirectory() as folder:
+        one_step = ["run", "rayleigh-benard-cylinder", "--set=time.end=0.1", "--set=output.pictures=false"]
+        commands = {
+            "help_s": ["--help"],
+            "first_step_s": [*one_step, "--overwrite", "--out", folder, "--device", device],
+        }
+        results = {}
+        for name, arguments in commands.items():
+            for _ in range(2):  # The first pass warms the caches.
+                before = time.perf_counter()
+                subprocess.run([sys.executable, "-m", "torchfem_bq", *arguments], check=True, capture_output=True)
+                results[name] = time.perf_counter() - before
+    return results
