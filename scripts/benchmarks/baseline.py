@@ -116,8 +116,9 @@ def _steps(job: Job) -> dict[str, Any]:
     start = ng.GridFunction(S)
     start.Set(-z + 0.1 * x * ng.cos(math.pi * z), dual=True)
     stiff = matrix(rate * u * v + nu * InnerProduct(grad(u), grad(v)) + GRAD_DIV * div(u) * div(v))
-    velocity = Transported(ng.GridFunction(V), stiff, convection, cell_blocks=True)
-    temperature = Transported(start, matrix(rate * t * s + kappa * grad(t) * grad(s)), convection, cell_blocks=True)
+    cell_blocks = job.shape == "cylinder"  # On tetrahedra, point Jacobi is the faster of the two.
+    velocity = Transported(ng.GridFunction(V), stiff, convection, cell_blocks)
+    temperature = Transported(start, matrix(rate * t * s + kappa * grad(t) * grad(s)), convection, cell_blocks)
     mass_u, mass_t, lift, divergence = matrix(u * v), matrix(t * s), matrix(t * v[2]), matrix(div(u) * q)
     poisson, mass_p = (matrix(f).Inverse(inverse="sparsecholesky") for f in (grad(p) * grad(q) + 1e-9 * p * q, p * q))
     pressure = (poisson * (matrix(t * grad(q)[2]) * start.vec)).Evaluate()

@@ -17,7 +17,6 @@ from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.sparse import from_scipy, to_scipy
 
-
 # Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
 _LARGEST_FACTORED = {2: 300_000, 3: 12_000}
 

@@ -1,23 +1,53 @@
 """Applying small tables to a batch of cells: by sum factorisation, or densely."""
 
+import numpy as np
 from numpy import ndarray
 
 from torchfem_bq.fem.fused.simd import Sizes, Vectors, entry, inlined, offset, scratch, zero
 
+LONGEST_LINE = 6  # Gauss points on an axis of Q4+
 ROWS = 4  # of a dense table, taken together, so that their sums stay in registers
 
 
 @inlined
-def sweep(table: ndarray, m: int, n: int, outer: int, inner: int, source: Vectors, target: Vectors, add: bool) -> None:
-    """Apply `table`, (m, n), along the middle axis of `source`, (outer, n, inner)."""
+def sweep(
+    table: ndarray, m: int, n: int, outer: int, inner: int, source: Vectors, target: Vectors, slope: bool, add: bool
+) -> None:
+    """Apply `table`, (m, n), along the middle axis of `source`, (outer, n, inner).
+
+    Nodes and points lie symmetrically, so turning a table by half a turn leaves it as it is, or negates it if it
+    takes a `slope`. Acting on the even and the odd part of each line then halves the multiplications (Kopriva 2009).
+    `table` must come from `folded`.
+    """
+    halves = scratch(LONGEST_LINE, table)
     for i in range(outer):
         for j in range(inner):
-            for row in range(m):
-                total = entry(table, row * n) * source[i * n * inner + j]
-                for k in range(1, n):
-                    total += entry(table, row * n + k) * source[(i * n + k) * inner + j]
-                place = (i * m + row) * inner + j
-                target[place] = target[place] + total if add else total
+            for k in range(n // 2):
+                low, high = source[(i * n + k) * inner + j], source[(i * n + n - 1 - k) * inner + j]
+                halves[k], halves[n - 1 - k] = low + high, low - high
+            if n % 2:
+                halves[n // 2] = source[(i * n + n // 2) * inner + j]
+            for row in range((m + 1) // 2):
+                even, odd = zero(source), zero(source)
+                for k in range((n + 1) // 2):
+                    even += entry(table, row * n + k) * halves[k]
+                for k in range((n + 1) // 2, n):
+                    odd += entry(table, row * n + k) * halves[k]
+                first, last = (i * m + row) * inner + j, (i * m + m - 1 - row) * inner + j
+                if 2 * row + 1 == m:
+                    one = odd if slope else even
+                    target[first] = target[first] + one if add else one
+                else:
+                    one, other = even + odd, odd - even if slope else even - odd
+                    target[first] = target[first] + one if add else one
+                    target[last] = target[last] + other if add else other
+
+
+def folded(table: ndarray) -> ndarray:
+    """A table for `sweep`: each row has its even part first, and then its odd part backwards."""
+    half = table.shape[1] // 2
+    even, odd = (table + table[:, ::-1]) / 2, (table - table[:, ::-1]) / 2
+    return np.hstack([even[:, : table.shape[1] - half], odd[:, :half][:, ::-1]])
 
 
 @inlined
@@ -25,12 +55,12 @@ def sweeps(sizes: Sizes, table: ndarray, m: int, n: int, source: Vectors, target
     """Apply `table`, (m, n), along every axis: from n^dim values to m^dim."""
     first, second = scratch(sizes.points, table), scratch(sizes.points, table)
     if sizes.dim == 2:
-        sweep(table, m, n, n, 1, source, first, False)
-        sweep(table, m, n, 1, m, first, target, False)
+        sweep(table, m, n, n, 1, source, first, False, False)
+        sweep(table, m, n, 1, m, first, target, False, False)
     else:
-        sweep(table, m, n, n * n, 1, source, first, False)
-        sweep(table, m, n, n, m, first, second, False)
-        sweep(table, m, n, 1, m * m, second, target, False)
+        sweep(table, m, n, n * n, 1, source, first, False, False)
+        sweep(table, m, n, n, m, first, second, False, False)
+        sweep(table, m, n, 1, m * m, second, target, False, False)
 
 
 @inlined
@@ -64,10 +94,10 @@ def evaluate_tensor(sizes: Sizes, basis: ndarray, slopes: ndarray, bubbles: ndar
         for point in range(points):
             for b in range(sizes.bubbles):
                 values[point] += entry(bubbles, point * sizes.bubbles + b) * local[nodes + b]
-        sweep(slopes, q, q, 1, points // q, values, offset(values, points), False)
-        sweep(slopes, q, q, q, points // (q * q), values, offset(values, 2 * points), False)
+        sweep(slopes, q, q, 1, points // q, values, offset(values, points), True, False)
+        sweep(slopes, q, q, q, points // (q * q), values, offset(values, 2 * points), True, False)
         if sizes.dim == 3:
-            sweep(slopes, q, q, q * q, 1, values, offset(values, 3 * points), False)
+            sweep(slopes, q, q, q * q, 1, values, offset(values, 3 * points), True, False)
 
 
 @inlined
@@ -76,10 +106,10 @@ def integrate_tensor(sizes: Sizes, basis: ndarray, slopes: ndarray, bubbles: nda
     q, points, nodes = sizes.line_points, sizes.points, sizes.functions - sizes.bubbles
     for c in range(sizes.components):
         local, values = offset(v, c * sizes.functions), offset(jet, c * (1 + sizes.dim) * points)
-        sweep(slopes, q, q, 1, points // q, offset(values, points), values, True)
-        sweep(slopes, q, q, q, points // (q * q), offset(values, 2 * points), values, True)
+        sweep(slopes, q, q, 1, points // q, offset(values, points), values, True, True)
+        sweep(slopes, q, q, q, points // (q * q), offset(values, 2 * points), values, True, True)
         if sizes.dim == 3:
-            sweep(slopes, q, q, q * q, 1, offset(values, 3 * points), values, True)
+            sweep(slopes, q, q, q * q, 1, offset(values, 3 * points), values, True, True)
         for b in range(sizes.bubbles):
             total = zero(values)
             for point in range(points):

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.types.misc import unliteral
 from numba.core.imputils import lower_builtin, lower_getattr_generic
+from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.fused.batches import Batches
-from torchfem_bq.fem.fused.contraction import ROWS
+from torchfem_bq.fem.fused.contraction import ROWS, folded
 from torchfem_bq.fem.fused.simd import Sizes
 from torchfem_bq.fem.fused.transport_kernel import transport
-from torchfem_bq.fem.projection import Fluctuation, legendre
+from torchfem_bq.fem.projection import Fluctuation, coarse_basis
 from torchfem_bq.fem.quadrature import Quadrature, reference_rule
 
 
@@ -42,7 +42,7 @@ class FusedTransport:
         element, rule = basis.space.element, basis.points
         dim, points, tensor = element.cell.dim, len(rule.reference), not element.cell.simplex
         coarse_degree = fluctuation.degree if fluctuation else -1
-        coarse = legendre(element.cell.kind, coarse_degree, rule.reference)
+        coarse = coarse_basis(element.cell.kind, coarse_degree, rule.reference)
         table = element.tabulate(rule.reference)[:, :, batches.order]
         line = reference_rule(basix.CellType.interval, element.quadrature_degree)[0]
         self.sizes = Sizes(
@@ -65,13 +65,21 @@ class FusedTransport:
             gradient=components * dim,
             dense_sums=components * ROWS,
         )
+        slopes, bubbles = _collocation_slopes(line), table[0, :, element.size - element.bubbles :]
         if tensor:
-            values = _lagrange(element.degree + 1, line)
-            coarse = legendre(basix.CellType.interval, coarse_degree, line)
+            values, coarse = (
+                _lagrange(element.degree + 1, line),
+                coarse_basis(basix.CellType.interval, coarse_degree, line),
+            )
         else:
             values = table.reshape(-1, element.size)
-        slopes, bubbles = _collocation_slopes(line), table[0, :, element.size - element.bubbles :]
-        tables = (values, values.T, slopes, slopes.T, bubbles, coarse, coarse.T, rule.reference_weights[:, None])
+        arrange = folded if tensor else np.asarray
+        tables = (
+            *map(arrange, (values, values.T, slopes, slopes.T)),
+            bubbles,
+            *map(arrange, (coarse, coarse.T)),
+            rule.reference_weights[:, None],
+        )
         geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), rule.determinant[None]]).transpose(0, 1)
         gram = fluctuation.inverse_gram if fluctuation else rule.weights.new_zeros(0, 0, batches.cells)
         self.arguments = (

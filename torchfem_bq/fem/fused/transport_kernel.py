@@ -21,8 +21,9 @@ def _pointwise(
     direction: Vectors,
     jet: Vectors,
     stream: Vectors,
+    smooth: Vectors,
 ) -> None:
-    """Replace values and slopes by what multiplies the test function's. Keep the derivative along `direction`."""
+    """Replace values and slopes by what multiplies the test function's."""
     dim, points, stride = sizes.dim, sizes.points, (1 + sizes.dim) * sizes.points
     grad, flux, half_wind = scratch(sizes.gradient, weights), scratch(sizes.dim, weights), scratch(sizes.dim, weights)
     for q in range(points):
@@ -49,17 +50,19 @@ def _pointwise(
             divergence = entry(numbers, 0) * weight * divergence
         for c in range(sizes.components):
             value = jet[c * stride + q]
-            total, along = reaction * value, zero(jet)
+            total, rough = reaction * value, zero(jet)
+            if sizes.lps:
+                rough = stream[c * points + q]
+            if sizes.coarse > 0:
+                rough -= weight * smooth[c * points + q]
             for j in range(dim):
                 total += half_wind[j] * grad[c * dim + j]
                 flux[j] = diffusivity * grad[c * dim + j] - half_wind[j] * value
                 if sizes.components > 1 and j == c:
                     flux[j] += divergence
                 if sizes.lps:
-                    along += direction[j] * grad[c * dim + j]
+                    flux[j] += direction[j] * rough
             jet[c * stride + q] = total
-            if sizes.lps:
-                stream[c * points + q] = weight * along
             for a in range(dim):
                 total = inverse[a * dim] * flux[0]
                 for j in range(1, dim):
@@ -72,6 +75,8 @@ def _project(sizes: Sizes, coarse: ndarray, coarse_t: ndarray, gram: Vectors, st
     """The L2 projection onto the coarse space of a function given as weight times value."""
     size = sizes.coarse
     moments, solved = scratch(sizes.all_coarse, coarse), scratch(sizes.all_coarse, coarse)
+    for k in range(size * (size + 1) // 2):
+        prefetch(gram, size * (size + 1) // 2 + k)
     if sizes.tensor:
         for c in range(sizes.components):
             source, target = offset(stream, c * sizes.points), offset(moments, c * size)
@@ -93,16 +98,10 @@ def _project(sizes: Sizes, coarse: ndarray, coarse_t: ndarray, gram: Vectors, st
 
 
 @inlined
-def _add_fluctuation(
-    sizes: Sizes,
-    weights: ndarray,
-    geometry: Vectors,
-    step: int,
-    direction: Vectors,
-    stream: Vectors,
-    smooth: Vectors,
-    jet: Vectors,
+def _streamline(
+    sizes: Sizes, weights: ndarray, geometry: Vectors, step: int, direction: Vectors, jet: Vectors, stream: Vectors
 ) -> None:
+    """The derivative along `direction`, times the weight."""
     dim, points = sizes.dim, sizes.points
     pulled = scratch(sizes.dim, weights)
     for q in range(points):
@@ -114,11 +113,10 @@ def _add_fluctuation(
                 total += inverse[a * dim + j] * direction[j]
             pulled[a] = total
         for c in range(sizes.components):
-            rough = stream[c * points + q]
-            if sizes.coarse > 0:
-                rough -= weight * smooth[c * points + q]
-            for a in range(dim):
-                jet[(c * (1 + dim) + 1 + a) * points + q] += pulled[a] * rough
+            total = pulled[0] * jet[(c * (1 + dim) + 1) * points + q]
+            for a in range(1, dim):
+                total += pulled[a] * jet[(c * (1 + dim) + 1 + a) * points + q]
+            stream[c * points + q] = weight * total
 
 
 @kernel
@@ -155,16 +153,20 @@ def transport(
         for batch in range(entry(bounds, share), entry(bounds, share + 1)):
             shape, direction = vectors(geometry, batch, x), vectors(directions, batch, x)
             wind, material = vectors(winds, batch, x), vectors(materials, batch, x)
+            for j in range(sizes.dim * sizes.lps):
+                prefetch(direction, sizes.dim + j)
             gather_batch(sizes, dofs, batch, x, local, sizes.functions, 1)
             if sizes.tensor:
                 evaluate_tensor(sizes, basis, slopes, bubbles, local, jet)
             else:
                 dense(sizes, basis, (1 + sizes.dim) * sizes.points, sizes.functions, local, jet)
-            _pointwise(sizes, numbers, weights, shape, step, wind, material, material_step, direction, jet, stream)
             if sizes.lps:
-                if sizes.coarse > 0:
-                    _project(sizes, coarse, coarse_t, vectors(grams, batch, x), stream, smooth)
-                _add_fluctuation(sizes, weights, shape, step, direction, stream, smooth, jet)
+                _streamline(sizes, weights, shape, step, direction, jet, stream)
+            if sizes.coarse > 0:
+                _project(sizes, coarse, coarse_t, vectors(grams, batch, x), stream, smooth)
+            _pointwise(
+                sizes, numbers, weights, shape, step, wind, material, material_step, direction, jet, stream, smooth
+            )
             if sizes.tensor:
                 integrate_tensor(sizes, basis_t, slopes_t, bubbles, jet, local)
             else:
