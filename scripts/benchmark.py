@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py                  the headline job
     python scripts/benchmark.py --device cuda    the same on a GPU
-    python scripts/benchmark.py cylinder tight large tetrahedra startup
+    python scripts/benchmark.py cylinder tight large tetrahedra steady startup
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -19,7 +19,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import product
+from benchmarks import product, steady
 from benchmarks.jobs import JOBS
 
 Results = dict[str, Any]
@@ -51,6 +51,16 @@ def transient(name: str, args: argparse.Namespace) -> Results:
     return results
 
 
+def steady_job(args: argparse.Namespace) -> Results:
+    cells = args.cells or 128
+    contenders = {"torchfem-bq": (steady.assembly, steady.cavity)}
+    if args.baseline:
+        from benchmarks import steady_baseline
+
+        contenders["NGSolve"] = (steady_baseline.assembly, steady_baseline.cavity)
+    return {name: {task.__name__: apart(task, cells) for task in tasks} for name, tasks in contenders.items()}
+
+
 def show(name: str, value: Any, depth: int = 0) -> None:
     if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
         print("  " * depth + name, flush=True)
@@ -65,7 +75,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "startup"]
+    names = [*JOBS, "steady", "startup"]
     parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -82,7 +92,8 @@ def main() -> None:
 
     results = {}
     for name in args.jobs:
-        results[name] = product.startup(args.device) if name == "startup" else transient(name, args)
+        others = {"startup": lambda: product.startup(args.device), "steady": lambda: steady_job(args)}
+        results[name] = others[name]() if name in others else transient(name, args)
         show(name, results[name])
         if args.json:
             args.json.write_text(json.dumps(results, indent=2))

@@ -11,23 +11,28 @@ if TYPE_CHECKING:
     from torchfem_bq.diagnostics.norms import divergence_l2, rms_velocity
     from torchfem_bq.diagnostics.nusselt import nusselt
     from torchfem_bq.diagnostics.walls import force, heat_flow
-    from torchfem_bq.exceptions import InputError, SolveError
+    from torchfem_bq.exceptions import InputError, Notice, SolveError
     from torchfem_bq.fem.field import Field
     from torchfem_bq.flow.boundaries import Outflow, Wall
     from torchfem_bq.flow.flow import Flow, State
     from torchfem_bq.flow.fluid import Fluid
-    from torchfem_bq.flow.methods import TaylorHood
+    from torchfem_bq.flow.methods import DG, Hdiv, Mini, TaylorHood
     from torchfem_bq.mesh.generators import box, cylinder
     from torchfem_bq.mesh.mesh import Mesh
     from torchfem_bq.output.grid import plot, to_pyvista, write_vtu
     from torchfem_bq.solvers.simulation import Simulation
+    from torchfem_bq.solvers.steady.driver import solve_steady
 
 __all__ = [
+    "DG",
     "Field",
     "Flow",
     "Fluid",
+    "Hdiv",
     "InputError",
     "Mesh",
+    "Mini",
+    "Notice",
     "Outflow",
     "Simulation",
     "SolveError",
@@ -45,6 +50,7 @@ __all__ = [
     "plot",
     "rms_velocity",
     "run_case",
+    "solve_steady",
     "to_pyvista",
     "write_vtu",
 ]
@@ -56,16 +62,17 @@ _MODULES = {
     "diagnostics.norms": ["divergence_l2", "rms_velocity"],
     "diagnostics.nusselt": ["nusselt"],
     "diagnostics.walls": ["force", "heat_flow"],
-    "exceptions": ["InputError", "SolveError"],
+    "exceptions": ["InputError", "Notice", "SolveError"],
     "fem.field": ["Field"],
     "flow.boundaries": ["Outflow", "Wall"],
     "flow.flow": ["Flow", "State"],
     "flow.fluid": ["Fluid"],
-    "flow.methods": ["TaylorHood"],
+    "flow.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
     "mesh.generators": ["box", "cylinder"],
     "mesh.mesh": ["Mesh"],
     "output.grid": ["plot", "to_pyvista", "write_vtu"],
     "solvers.simulation": ["Simulation"],
+    "solvers.steady.driver": ["solve_steady"],
 }
 
 

@@ -1,4 +1,4 @@
-"""The two ways in which a run can fail, and the wording that error messages share."""
+"""Errors and notices, and the wording that their messages share."""
 
 import difflib
 import math
@@ -13,6 +13,10 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve broke down or did not converge. The command exits with status 1."""
+
+
+class Notice(UserWarning):
+    """The input was changed so that it can be solved, such as cells being split."""
 
 
 @contextmanager

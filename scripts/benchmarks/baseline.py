@@ -2,7 +2,8 @@
 
 It has the same cells, spaces, quadrature, scheme and tolerance. But its cells are straight, its first step is BDF2
 from a constant history, and its residual is measured in a hierarchical basis: compare times, not trajectories.
-Convection is assembled as one scalar matrix for each system and step. BiCGStab starts from a cubic extrapolation.
+Convection is assembled as one scalar matrix for each system and step. BiCGStab starts from the linear extrapolation: a
+cubic one took more iterations, as it amplifies the error that the tolerance leaves.
 """
 
 import math
@@ -62,13 +63,13 @@ def bicgstab(a: Any, preconditioner: Any, rhs: Any, solution: Any, tolerance: fl
 
 
 class Transported:
-    """A field with its last four values and its solver."""
+    """A field with its last two values and its solver."""
 
     def __init__(self, field: Any, symmetric: Any, convection: Any, cell_blocks: bool) -> None:
         space = field.space
         free = space.FreeDofs()
         self.field, self.symmetric, self.convection, self.keep = field, symmetric, convection, ng.Projector(free, True)
-        self.past = [(1 * field.vec).Evaluate() for _ in range(4)]
+        self.past = [(1 * field.vec).Evaluate() for _ in range(2)]
         self.parts = [ng.Embedding(space.ndof, space.Range(c)) for c in range(3)] if field.dim == 3 else []
         self.applications = 0
         if cell_blocks:
@@ -88,7 +89,7 @@ class Transported:
         a, scalar = self.symmetric, self.convection.Assemble().mat
         for block in [part @ scalar @ part.T for part in self.parts] or [scalar]:
             a = a + block
-        self.field.vec.data = solution = self.combination(4, -6, 4, -1)
+        solution = self.combination(2, -1)
         self.applications += bicgstab(
             self.keep @ a, self.preconditioner, (self.keep * rhs).Evaluate(), solution, tolerance
         )

@@ -72,9 +72,10 @@ def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
     sizes = {}
     for label, lps in {"": 0, " with LPS": "h/(2*speed)"}.items():
         flow = job.flow(device, lps)  # type: ignore[arg-type]
-        u = flow.state(velocity=["sin(3*z)", "x", "x*y"]).velocity.coefficients
+        state = flow.state(velocity=["sin(3*z)", "x", "x*y"])
+        u = state.velocity.coefficients
         for equation in filter(None, (flow.momentum, flow.heat)):
-            form, choice = equation.terms(0, 15, u, flow.basis.values(u), None).cells, Kernels(equation, kernels)
+            form, choice = equation.form(state.at, 15), Kernels(equation, kernels)
             for dtype in {choice.full, choice.fast}:
                 name, x = f"{equation.name} {str(dtype)[6:]}{label}", u[: equation.components].to(dtype)
                 tasks[name] = partial(choice.operator(form, dtype), x)

@@ -12,7 +12,7 @@ from torchfem_bq.solvers.pressure import PressureSolver
 def momentum(mesh, grad_div, **walls):
     flow = bq.Flow(mesh, bq.Fluid(0.01), walls, bq.TaylorHood(grad_div=grad_div))
     rest = flow.state().velocity.coefficients
-    form = flow.momentum.terms(0, 10, rest, flow.basis.values(rest), None).cells
+    form = flow.momentum.form(flow.state().at, 10)
     noise = torch.rand(rest.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 0.5
     return flow.momentum, form, flow.momentum.constraints.project(noise), torch.zeros(2, *rest.shape)
 

@@ -25,7 +25,7 @@ class Report:
     def __init__(self, case: Case, start: State) -> None:
         flow = start.flow
         self._walls, self._names = Walls(flow), list(flow.mesh.boundaries)
-        self._average_from = case.time.average_from
+        self._average_from = case.time.average_from if case.time else None
         self._exact = case.exact.given("velocity", "pressure", "temperature")
         with concerning("output.nusselt"):
             self._plates = Plates(flow, *case.output.nusselt) if case.output.nusselt else None

@@ -2,24 +2,19 @@
 
 import time
 from collections.abc import Mapping
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from torchfem_bq.case.build import build_flow, build_state
-from torchfem_bq.case.report import Report
-from torchfem_bq.case.schema import FORMAT, Case, validate
-from torchfem_bq.case.source import find_case, override, read_tables
-from torchfem_bq.exceptions import InputError, SolveError, concerning
-from torchfem_bq.flow.flow import State
-from torchfem_bq.output.folder import CASE, RunFolder, read_history
-from torchfem_bq.output.grid import Grid
+from torchfem_bq.case.schema import FORMAT, load
+from torchfem_bq.case.steady import SteadyRun
+from torchfem_bq.case.transient import TransientRun
+from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.output.folder import CASE, SUMMARY, RunFolder
 from torchfem_bq.output.pictures import make_pictures
 from torchfem_bq.output.terminal import Terminal
-from torchfem_bq.solvers.simulation import Simulation
 
 
 def run_case(
@@ -36,16 +31,12 @@ def run_case(
     `case` is a path or a shipped case's name. `settings` maps parameters and dotted keys to values, as `--set` does.
     """
     began, terminal = time.perf_counter(), Terminal(quiet)
-    path = find_case(case)
-    with concerning(str(case)):
-        tables = read_tables(path)
-        override(tables, settings or {})
-        checked = validate(tables)
+    path, tables, checked = load(case, settings)
     folder = RunFolder(Path("runs", path.stem) if out is None else Path(out), overwrite=overwrite)
-    if (folder.path / CASE).resolve() == path.resolve() and not (folder.path / "summary.json").exists():
+    if (folder.path / CASE).resolve() == path.resolve() and not (folder.path / SUMMARY).exists():
         raise InputError(f"the run would overwrite its own case file {path}: choose another folder with --out")
-    with concerning(str(case)), terminal.status("Setting up (the first run of an element compiles its kernels)"):
-        run = _Run(checked, device, folder, terminal)
+    with concerning(str(case)), terminal.notices(), terminal.status("Setting up"):
+        run = (TransientRun if checked.time else SteadyRun)(checked, device, folder, terminal)
     folder.begin(tomli_w.dumps({"format": FORMAT} | tables))
     summary = run.solve(began)
     if checked.output.pictures:
@@ -53,56 +44,3 @@ def run_case(
             terminal.say(make_pictures(folder.path)[1])
     terminal.results(summary, folder.path)
     return summary
-
-
-class _Run:
-    def __init__(self, case: Case, device: str, folder: RunFolder, terminal: Terminal) -> None:
-        self._case, self._folder, self._terminal = case, folder, terminal
-        flow = build_flow(case, device)
-        terminal.describe(case.title, flow)
-        options = case.time.given("step", "cfl", "max_step", "rotational") | case.solver.given("tolerance", "kernels")
-        self._simulation = Simulation(flow, build_state(case, flow), **options)
-        self._report = Report(case, self._simulation.state)
-        self._grid = Grid(flow)
-        self._time = self._simulation.state.time
-        self._clock: list[float] = []
-
-    def solve(self, began: float) -> dict[str, Any]:
-        simulation, schedule = self._simulation, self._case.time
-        self._write_fields(simulation.state)
-        simulation.every(None, self._record)
-        if self._case.output.every:
-            simulation.every(self._case.output.every, self._write_fields)
-        self._clock = [time.perf_counter()]
-        try:
-            with self._terminal.progress(simulation.state.time, schedule.end):
-                simulation.run(schedule.end, steady_tolerance=schedule.steady_tolerance)
-        except KeyboardInterrupt:
-            self._finish(began, {"status": "interrupted"})
-            raise
-        except SolveError as error:
-            self._finish(began, {"status": "failed", "error": str(error)})
-            raise
-        return self._finish(began, {"status": "finished"})
-
-    def _record(self, state: State) -> None:
-        simulation = self._simulation
-        row = {"step": simulation.steps, "time": state.time, "dt": state.time - self._time, "cfl": simulation.cfl}
-        row |= self._report.row(state) | {f"{name}_iterations": n for name, n in simulation.iterations.items()}
-        self._folder.add_row(row)
-        self._terminal.advance(row)
-        self._time = state.time
-        self._clock.append(time.perf_counter())
-
-    def _write_fields(self, state: State) -> None:
-        self._folder.add_fields(state.time, partial(self._grid.write, state))
-
-    def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:
-        state = self._simulation.state
-        self._write_fields(state)
-        # The first step builds preconditioners and may compile kernels, so it counts as set-up.
-        clock = self._clock[1:] if len(self._clock) > 2 else self._clock
-        seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
-        run = {"unknowns": state.flow.unknowns, "steps": self._simulation.steps, "time": state.time, "seconds": seconds}
-        results = self._report.summary(state, read_history(self._folder.path))
-        return self._folder.write_summary({"title": self._case.title} | outcome | run | results)

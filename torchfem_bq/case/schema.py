@@ -1,10 +1,14 @@
 """The tables and keys of a case file. A key that is None here takes its default from the Python interface."""
 
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import ValidationError
 
 from torchfem_bq.case.parameters import Parameters
+from torchfem_bq.case.source import find_case, override, read_tables
 from torchfem_bq.case.values import (
     Counts,
     MaterialLaw,
@@ -20,9 +24,11 @@ from torchfem_bq.case.values import (
     WallVelocity,
     one_of,
 )
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.flow.methods import METHODS
 from torchfem_bq.mesh.reference import CELL_TYPES
 from torchfem_bq.solvers.kernels import KERNELS
+from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
 
 FORMAT = 1
 
@@ -34,6 +40,7 @@ class MeshTable(Table):
     origin: Numbers | None = None
     cell_type: Annotated[str, one_of("cell type", *CELL_TYPES)] | None = None
     periodic: list[str] | None = None
+    crossed: bool | None = None
     radius: Positive | None = None
     height: Positive | None = None
     stretch: NumberOrNumbers | None = None
@@ -51,6 +58,11 @@ class FluidTable(Table):
     reference_temperature: Number | None = None
     force: VectorField | None = None
     heat_source: ScalarField | None = None
+    darcy: ScalarField | None = None
+    forchheimer: ScalarField | None = None
+    forchheimer_exponent: Number | None = None
+    stress: Annotated[str, one_of("stress", "gradient", "symmetric")] | None = None
+    inertia: bool | None = None
 
 
 class BoundaryTable(Table):
@@ -62,13 +74,14 @@ class BoundaryTable(Table):
 
 
 class MethodTable(Table):
-    scheme: Annotated[str, one_of("scheme", "taylor-hood")] = "taylor-hood"
+    scheme: Annotated[str, one_of("scheme", *METHODS)] = "taylor-hood"
     degree: Natural | None = None
     enriched: bool | None = None
     grad_div: Number | None = None
     lps_velocity: TauLaw | None = None
     lps_temperature: TauLaw | None = None
     lps_coarse_degree: Number | None = None
+    penalty: Positive | None = None
 
 
 class InitialTable(Table):
@@ -91,6 +104,8 @@ class TimeTable(Table):
 
 class SolverTable(Table):
     tolerance: Positive | None = None
+    nonlinear: Annotated[str, one_of("nonlinear solver", *NONLINEAR)] | None = None
+    linear: Annotated[str, one_of("linear solver", *LINEAR)] | None = None
     kernels: Annotated[str, one_of("choice of kernels", *KERNELS)] | None = None
     precision: Annotated[str, one_of("precision", "float64", "float32")] = "float64"
 
@@ -118,13 +133,22 @@ class Case(Table):
     boundary: dict[str, BoundaryTable] | None = None
     method: MethodTable = MethodTable()
     initial: InitialTable = InitialTable()
-    time: TimeTable
+    time: TimeTable | None = None
     solver: SolverTable = SolverTable()
     exact: ExactTable = ExactTable()
     output: OutputTable = OutputTable()
 
 
-def validate(tables: dict[str, Any]) -> Case:
+def load(case: str | PathLike[str], settings: Mapping[str, Any] | None) -> tuple[Path, dict[str, Any], Case]:
+    """The case's file, its tables with the settings applied, and those checked."""
+    path = find_case(case)
+    with concerning(str(case)):
+        tables = read_tables(path)
+        override(tables, settings or {})
+        return path, tables, _validate(tables)
+
+
+def _validate(tables: dict[str, Any]) -> Case:
     if tables.get("format", FORMAT) not in range(1, FORMAT + 1):
         raise InputError(
             f"format {tables['format']!r} is newer than this version reads ({FORMAT}): upgrade torchfem-bq"

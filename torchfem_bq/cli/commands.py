@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import json
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -17,6 +18,8 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter (ra=1e7) or a dotted key (time.end=20)."),
 ]
+Device = Annotated[str, typer.Option(metavar="D", help="cpu, cuda, cuda:1, ...")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def _version(asked: bool) -> None:
@@ -37,7 +40,7 @@ def run(
     case: CaseArgument,
     settings: Settings = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default runs/CASE.")] = None,
-    device: Annotated[str, typer.Option(metavar="D", help="cpu, cuda, cuda:1, ...")] = "cpu",
+    device: Device = "cpu",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the folder.")] = False,
 ) -> None:
     """Solve a case, and write its run folder."""
@@ -72,6 +75,26 @@ def new(
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     print(f"Wrote {path}. Edit it, then: torchfem-bq run {shlex.quote(str(path))}")
+
+
+@app.command()
+def converge(
+    case: CaseArgument,
+    settings: Settings = None,
+    levels: Annotated[int, typer.Option(min=2, help="How many meshes or steps, each half the last.")] = 3,
+    time: Annotated[bool, typer.Option("--time", help="Refine the time step in place of the mesh.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-convergence.")] = None,
+    device: Device = "cpu",
+    as_json: AsJson = False,
+) -> None:
+    """Print errors against [exact] and their rates under refinement, and plot them."""
+    changes = dict(map(parse_setting, settings or []))
+    folder = out or Path("runs", f"{find_case(case).stem}-convergence")
+    from torchfem_bq.case.convergence import study
+
+    result = study(case, changes, levels, in_time=time, device=device)
+    result.save(folder)
+    print(json.dumps(result.as_dict(), indent=2) if as_json else result.table())
 
 
 @app.command()

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, unknown
-from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.locate import search
 from torchfem_bq.fem.quadrature import Points
+from torchfem_bq.flow.at import At
 from torchfem_bq.flow.flow import Flow, State
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
@@ -32,7 +32,7 @@ class Plates:
         if flow.heat is None:
             raise InputError("a Nusselt number needs a temperature: give the fluid a diffusivity")
         self._flow, self._names, self._walls = flow, [hot, cold], Walls(flow)
-        self._law = flow.heat.diffusivity_law
+        self._law = flow.heat.law
         self._plates = [flow.heat.on(flow.mesh.facets(name)) for name in self._names]
         first, second = (plate.points for plate in self._plates)
         self._direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
@@ -47,22 +47,18 @@ class Plates:
         flow, (middle, conduction) = self._flow, self._scales(state)
         flows = self._walls.heat_flows(state, self._names)
         hot, cold = (flows[name] / plate.points.weights.sum() for name, plate in zip(self._names, self._plates))
-        volume = flow.quadrature.mean(self._flux(state, flow.basis, state.velocity_at_points, middle))
+        volume = flow.quadrature.mean(self._flux(state.at, middle))
         return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
 
     def through_planes(self, state: State) -> Tensor:
         """The Nusselt number on each of the `PLANES`, from the fields' values and gradients on it."""
-        (basis, weights), (middle, conduction) = self._planes, self._scales(state)
-        flux = self._flux(state, basis, basis.values(state.velocity.coefficients), middle)
+        (points, weights), (middle, conduction) = self._planes, self._scales(state)
+        flux = self._flux(state.at.elsewhere(points), middle)
         return (flux.view_as(weights) * weights).sum(1) / weights.sum(1) / conduction
 
-    def _flux(self, state: State, basis: Basis[Points], velocity: Tensor, middle: Tensor) -> Tensor:
-        assert state.temperature is not None
-        temperature = basis.values(state.temperature.coefficients)[0]
-        diffusivity = self._law(basis.points.x, t=state.time, T=temperature)[0]
-        carried = torch.tensordot(self._direction, velocity, 1) * (temperature - middle)
-        slope = torch.tensordot(self._direction, basis.gradients(state.temperature.coefficients)[0], 1)
-        return carried - diffusivity * slope
+    def _flux(self, at: At, middle: Tensor) -> Tensor:
+        flux = at.u.value * (at.T.value - middle) - at.data(self._law) * at.T.grad[0]
+        return torch.tensordot(self._direction, flux, 1)
 
     def _scales(self, state: State) -> tuple[Tensor, Tensor]:
         """The temperature midway between the plates', and the flux of conduction alone."""
@@ -78,9 +74,9 @@ class Plates:
         return (hot + cold) / 2, mean * (hot - cold) / self._height
 
     @cached_property
-    def _planes(self) -> tuple[Basis[Points], Tensor]:
+    def _planes(self) -> tuple[Points, Tensor]:
         """The hot plate's quadrature, moved to each plane. Points that leave the domain get no weight."""
         rule = self._plates[0].points
         shifts = self._flow.mesh.tensor(PLANES)[:, None, None] * self._height * self._direction
         points, found = search(self._flow.mesh, (rule.x.flatten(1).T + shifts).flatten(0, 1))
-        return Basis(self._flow.space, points), rule.weights.flatten() * found.view(len(PLANES), -1)
+        return points, rule.weights.flatten() * found.view(len(PLANES), -1)

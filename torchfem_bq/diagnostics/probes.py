@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.locate import locate
 from torchfem_bq.flow.flow import Flow, State
 
@@ -17,15 +17,14 @@ class Probes:
             raise InputError(f"each probe needs {flow.mesh.dim} coordinates")
         self._points = [list(point) for point in points]
         if points:
-            located = locate(flow.mesh, flow.mesh.tensor(points))
-            self._bases = {space: Basis(space, located) for space in (flow.space, flow.pressure_basis.space)}
+            self._located = locate(flow.mesh, flow.mesh.tensor(points))
 
     def __call__(self, state: State) -> list[dict[str, Any]]:
         """For each probe: its "point", "velocity", "pressure" and "temperature", None where there is no such field."""
         readings: list[dict[str, Any]] = [{"point": point} for point in self._points]
         for name in ("velocity", "pressure", "temperature") if readings else ():
             field = getattr(state, name)
-            values = self._bases[field.space].values(field.coefficients)[:, 0].T.squeeze(1).tolist() if field else None
+            values = basis_at(field.space, self._located).values(field.coefficients)[:, 0].T if field else None
             for index, reading in enumerate(readings):
-                reading[name] = values[index] if values else None
+                reading[name] = None if values is None else values[index].squeeze().tolist()
         return readings

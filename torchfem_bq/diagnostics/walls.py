@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.flow.boundaries import facets_of
-from torchfem_bq.flow.equations import Law
+from torchfem_bq.flow.equations import Equation
 from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.flow.forms import along
+from torchfem_bq.flow.forms import along, viscous
 
 
 def heat_flow(state: State, boundary: str) -> Tensor:
@@ -39,11 +38,14 @@ class Walls:
         heat = self._flow.heat
         if heat is None or state.temperature is None:
             raise InputError("the flow is isothermal, so no heat flows")
-        parts = [(facets, (flux(state.time)[0] * wall.points.weights).sum(0)) for facets, wall, flux in heat.heated]
+        parts = [
+            (wall.points.facets, (state.at.elsewhere(wall.points).data(flux)[0] * wall.points.weights).sum(0))
+            for wall, flux in heat.heated
+        ]
         if held := self._held:
-            temperature = state.temperature.coefficients
-            flux = held.conducted(state.time, temperature, temperature)
-            parts.append((held.facets, held.totals(flux, state.heat_reaction)[0]))
+            at = state.at.elsewhere(held.points)
+            flux = heat.diffusivity(at) * along(held.points.normal, at.T.grad)
+            parts.append((held.points.facets, held.totals(flux, state.heat_reaction)[0]))
         zero = self._flow.mesh.points.new_zeros(())
         return {name: sum((self._on(name, *part) for part in parts), zero) for name in names}
 
@@ -52,11 +54,11 @@ class Walls:
             raise InputError("the state has no pressure, so no force: take it from a simulation")
         if not names:
             return {}
-        wall, temperature = self._all, state.temperature.coefficients if state.temperature else None
-        pressure = Basis(state.pressure.space, wall.basis.points).values(state.pressure.coefficients)
-        stress = wall.conducted(state.time, state.velocity.coefficients, temperature)
-        totals = wall.totals(stress - pressure * wall.basis.points.normal, state.momentum_reaction)
-        return {name: -self._on(name, wall.facets, totals) for name in names}
+        wall, momentum = self._all, self._flow.momentum
+        at, normal = state.at.elsewhere(wall.points), wall.points.normal
+        stress = momentum.diffusivity(at) * along(normal, viscous(at.u.grad, momentum.symmetric))
+        totals = wall.totals(stress - at.p.value * normal, state.momentum_reaction)
+        return {name: -self._on(name, wall.points.facets, totals) for name in names}
 
     def _on(self, name: str, facets: Tensor, totals: Tensor) -> Tensor:
         return (totals * torch.isin(facets, self._flow.mesh.facets(name))).sum(-1)
@@ -65,29 +67,24 @@ class Walls:
     def _held(self) -> "_Facets | None":
         flow = self._flow
         facets = facets_of(flow.mesh, [patch for patch in flow.patches if patch.temperature])
-        return _Facets(flow, facets, flow.heat.diffusivity_law) if flow.heat and len(facets) else None
+        return _Facets(flow.heat, facets) if flow.heat and len(facets) else None
 
     @cached_property
     def _all(self) -> "_Facets":
-        return _Facets(self._flow, self._flow.mesh.outer, self._flow.momentum.viscosity_law)
+        return _Facets(self._flow.momentum, self._flow.mesh.outer)
 
 
 class _Facets:
-    def __init__(self, flow: Flow, facets: Tensor, law: Coefficient) -> None:
-        self.facets = facets
-        self.basis = flow.momentum.on(facets)
-        self._law = Law(law, self.basis)
-        self._dofs = flow.space.facet_dofs(facets)
-        areas = self.basis.points.weights.sum(0).expand_as(self._dofs)
-        self._shares = areas / flow.space.scatter(self._dofs)(areas)[self._dofs]
-
-    def conducted(self, time: float, field: Tensor, temperature: Tensor | None) -> Tensor:
-        return self._law(time, temperature) * along(self.basis.points.normal, self.basis.gradients(field))
+    def __init__(self, equation: Equation, facets: Tensor) -> None:
+        space, self.points = equation.basis.space.joined, equation.on(facets).points
+        self._basis, self._dofs = basis_at(space, self.points), space.facet_dofs(facets)
+        areas = self.points.weights.sum(0).expand_as(self._dofs)
+        self._shares = areas / space.scatter(self._dofs)(areas)[self._dofs]
 
     def totals(self, flux: Tensor, reaction: Tensor | None) -> Tensor:
         """The integral over each facet, (components, facets)."""
-        totals = (flux * self.basis.points.weights).sum(1)
+        totals = (flux * self.points.weights).sum(1)
         if reaction is None:
             return totals
-        beyond = reaction - self.basis.integrate(Integrand(flux))
+        beyond = reaction - self._basis.integrate(Integrand(flux))
         return totals + (beyond[:, self._dofs] * self._shares).sum(1)

@@ -88,20 +88,6 @@ class Coefficient:
         return values
 
 
-class Sampled:
-    """A coefficient at fixed points. It is checked, and is evaluated again only if it depends on t or T."""
-
-    def __init__(self, coefficient: Coefficient, x: Tensor, sign: str = "") -> None:
-        self.coefficient, self._x, self._sign = coefficient, x, sign
-        self.varies = not coefficient.variables <= set(AXES)
-        self._fixed = None if self.varies else coefficient.checked(x, sign=sign)
-
-    def __call__(self, t: float, T: Tensor | None = None) -> Tensor:
-        if self._fixed is not None:
-            return self._fixed
-        return self.coefficient.checked(self._x, sign=self._sign, t=t, T=T)
-
-
 def _tensor(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, float | int):
         return like.new_full((), value)

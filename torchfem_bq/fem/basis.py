@@ -27,8 +27,8 @@ class Basis(Generic[P]):
         self.space, self.points = space, points
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
         table = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
-        self._values = arrange(table[:1], space.mesh, points.reference)
-        self._slopes = arrange(table[1:], space.mesh, points.reference)
+        self.value_table = arrange(table[:1], space.mesh, points.reference)
+        self.slope_table = arrange(table[1:], space.mesh, points.reference)
 
     @cached_property
     def scatter(self) -> Scatter:
@@ -49,22 +49,41 @@ class Basis(Generic[P]):
         return self.scatter(self.local_integrals(integrand))
 
     def local_values(self, local: Tensor) -> Tensor:
-        return contract(self._values, local)
+        return contract(self.value_table, local)
 
     def local_gradients(self, local: Tensor) -> Tensor:
-        inverse = self.points.inverse_jacobian
-        slopes = contract(self._slopes, local).unflatten(1, (len(inverse), -1))
-        return sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0))
+        return self.push(self.local_slopes(local))
+
+    def local_slopes(self, local: Tensor) -> Tensor:
+        """The derivatives along the reference axes, shaped like gradients."""
+        return contract(self.slope_table, local).unflatten(1, (self.space.mesh.dim, -1))
+
+    def push(self, slopes: Tensor) -> Tensor:
+        return sum_of_products(slopes[:, :, None].unbind(1), self.points.inverse_jacobian.unbind(0))
+
+    def weighted(self: "Basis[Quadrature]", integrand: Integrand) -> list[tuple[Tensor, Tensor]]:
+        """Each part of the integrand as it multiplies a table's rows, (components, 1 or dim, points, cells)."""
+        weights, inverse = self.points.weights, self.points.inverse_jacobian
+        parts = []
+        if integrand.value is not None:
+            parts.append((self.value_table, (integrand.value * weights)[:, None]))
+        if integrand.grad is not None:
+            pulled = sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1))
+            parts.append((self.slope_table, pulled * weights))
+        return parts
 
     def local_integrals(self: "Basis[Quadrature]", integrand: Integrand) -> Tensor:
-        weights, inverse = self.points.weights, self.points.inverse_jacobian
-        terms = []
-        if integrand.value is not None:
-            terms.append(contract(self._values.transpose(0, 1), integrand.value * weights))
-        if integrand.grad is not None:
-            pulled = sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1)) * weights
-            terms.append(contract(self._slopes.transpose(0, 1), pulled.flatten(1, 2)))
-        return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+        first, *others = (
+            contract(table.transpose(0, 1), part.flatten(1, 2)) for table, part in self.weighted(integrand)
+        )
+        return sum(others, first)
+
+
+def basis_at(space: Space, points: P) -> Basis[P]:
+    """The basis, made once for each space and set of points."""
+    if space not in points.cache:
+        points.cache[space] = Basis(space, points)
+    return points.cache[space]
 
 
 def sum_of_products(first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import Coefficient, Sampled
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.space import Space
 
 
@@ -55,8 +55,9 @@ class NodalValues:
         for facets, coefficient in data:
             nodes = space.facet_dofs(facets).unique()
             count[nodes] += 1
-            self._parts.append((nodes, Sampled(coefficient, space.points[:, nodes])))
-        self.varies = any(part.varies for _, part in self._parts)
+            self._parts.append((nodes, space.points[:, nodes], coefficient))
+        self._varies = any("t" in coefficient.variables for _, coefficient in data)
+        self._values: Tensor | None = None
         self.nonzero = bool(data)
         self.given = count > 0
         self._weights = 1 / count.clamp(min=1)
@@ -66,7 +67,9 @@ class NodalValues:
 
     def __call__(self, time: float) -> Tensor:
         """The values, (components, dofs), with zeros at all other nodes."""
-        values = self._weights.new_zeros(self._components, len(self._weights))
-        for nodes, part in self._parts:
-            values[:, nodes] += part(time)
-        return values * self._weights
+        if self._values is None or self._varies:
+            values = self._weights.new_zeros(self._components, len(self._weights))
+            for nodes, x, coefficient in self._parts:
+                values[:, nodes] += coefficient.checked(x, t=time)
+            self._values = values * self._weights
+        return self._values

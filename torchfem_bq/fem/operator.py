@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,21 +16,21 @@ from torchfem_bq.linalg.sparse import Pattern
 class Trial:
     """The function that a form acts on. Its value and gradient at the points are found when first asked for."""
 
-    def __init__(self, basis: Basis[Quadrature], local: Tensor) -> None:
-        self._basis, self._local = basis, local
+    def __init__(self, basis: Basis[Any], local: Tensor) -> None:
+        self.basis, self.local = basis, local
         self._value: Tensor | None = None
         self._grad: Tensor | None = None
 
     @property
     def value(self) -> Tensor:
         if self._value is None:
-            self._value = self._basis.local_values(self._local)
+            self._value = self.basis.local_values(self.local)
         return self._value
 
     @property
     def grad(self) -> Tensor:
         if self._grad is None:
-            self._grad = self._basis.local_gradients(self._local)
+            self._grad = self.basis.local_gradients(self.local)
         return self._grad
 
 

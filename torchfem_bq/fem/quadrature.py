@@ -1,6 +1,7 @@
 """Points in the cells of a mesh, with the geometry there: rules on cells, rules on facets, scattered points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import basix
 import numpy as np
@@ -27,6 +28,9 @@ class Points:
     x: Tensor
     inverse_jacobian: Tensor
     determinant: Tensor
+    cache: dict[Any, Any] = field(
+        default_factory=dict, kw_only=True, repr=False
+    )  # of what others derive from the points
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Quadrature(Points):
 class FacetQuadrature(Quadrature):
     """A rule on facets, whose `normal`, (dim, points, facets), has length 1 and points out of the cell."""
 
+    facets: Tensor
     normal: Tensor
 
 
@@ -113,16 +118,35 @@ def cell_quadrature(mesh: Mesh, degree: int) -> Quadrature:
     return Quadrature(**vars(points), reference_weights=weights, weights=scaled)
 
 
-def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int) -> FacetQuadrature:
+def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int, corners: Tensor | None = None) -> FacetQuadrature:
+    """`corners`, (facets, vertices), reorders each facet's vertices, and so its points."""
     cell = mesh.reference
     on_facet, weights = reference_rule(basix.cell.subentity_types(cell.kind)[-2][0], degree)
-    corners = cell.vertices[cell.facets]
-    reference = corners[:, :1] + on_facet @ (corners[:, 1 : cell.dim] - corners[:, :1])
     cells, local = mesh.split(facets)
-    points = points_in(mesh, cells, reference[local.cpu().numpy()])
+    vertices = cell.vertices[cell.facets][local.cpu().numpy()]
+    if corners is not None:
+        vertices = np.take_along_axis(vertices, corners.cpu().numpy()[:, :, None], 1)
+    points = points_in(mesh, cells, vertices[:, :1] + on_facet @ (vertices[:, 1 : cell.dim] - vertices[:, :1]))
     normal, stretch = facet_normals(points, local)
     scaled = mesh.tensor(weights)[:, None] * stretch
-    return FacetQuadrature(**vars(points), reference_weights=weights, weights=scaled, normal=normal)
+    return FacetQuadrature(**vars(points), reference_weights=weights, weights=scaled, facets=facets, normal=normal)
+
+
+def interior_quadrature(mesh: Mesh, degree: int) -> tuple[FacetQuadrature, FacetQuadrature]:
+    """A rule on every facet between two cells, once from each side, and the same points seen from the other side."""
+    first, second = mesh.inner
+    matched = matching(*(mesh.points[mesh.facet_vertices(facets)] for facets in (first, second)))
+    same = torch.arange(matched.shape[1], device=matched.device).expand_as(matched)
+    return (
+        facet_quadrature(mesh, torch.cat([first, second]), degree, torch.cat([same, matched])),
+        facet_quadrature(mesh, torch.cat([second, first]), degree, torch.cat([matched, same])),
+    )
+
+
+def matching(first: Tensor, second: Tensor) -> Tensor:
+    """For sets of points (sets, points, dim) that are translates: where each of `first` is among `second`."""
+    first, second = (points - points.mean(1, keepdim=True) for points in (first, second))
+    return (first[:, :, None] - second[:, None]).square().sum(-1).argmin(2)
 
 
 def facet_normals(points: Points, local: Tensor) -> tuple[Tensor, Tensor]:

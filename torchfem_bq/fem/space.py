@@ -1,4 +1,4 @@
-"""Continuous finite element spaces."""
+"""Finite element spaces."""
 
 from functools import cached_property
 
@@ -22,17 +22,24 @@ class Space:
 
     `dofs`, (functions, cells), numbers each cell's basis functions. The first `nodal` of all `size` coefficients
     are values at `points`; the rest belong to bubbles. Periodic copies of a node share one coefficient.
+    In a `broken` space the cells share nothing, so its functions are discontinuous.
     """
 
-    def __init__(self, mesh: Mesh, degree: int, enriched: bool = False) -> None:
+    def __init__(self, mesh: Mesh, degree: int, enriched: bool = False, *, broken: bool = False) -> None:
         self.mesh = mesh
         self.element = element = Element(mesh.reference, degree, enriched)
-        numbers = number_nodes(mesh.vertices, mesh.reference, element.lagrange)
+        self.broken = broken
+        if broken:
+            numbers = torch.arange(len(mesh.cells) * len(element.nodes), device=mesh.cells.device).view(
+                len(mesh.cells), -1
+            )
+        else:
+            numbers = number_nodes(mesh.vertices, mesh.reference, element.lagrange)
         self._on_facet = mesh.indices(element.lagrange.entity_closure_dofs[-2])
         points = mesh.points.new_empty(int(numbers.max()) + 1, mesh.dim)
         points[numbers] = mesh.positions(element.nodes)
         self.dofs = numbers.T
-        if mesh.periodic:
+        if mesh.periodic and not broken:
             merged, kept = self._merge_periodic(points)
             numbers, points = merged[numbers], points[kept]
         self.points = points.T.contiguous()
@@ -45,6 +52,15 @@ class Space:
     def one(self) -> Tensor:
         """The coefficients of the constant 1."""
         return self.from_nodes(self.points.new_ones(1, 1))
+
+    @cached_property
+    def joined(self) -> "Space":
+        """The continuous space on the same elements."""
+        return Space(self.mesh, self.element.degree, self.element.enriched) if self.broken else self
+
+    def join(self, integrals: Tensor) -> Tensor:
+        """Integrals against this space's basis functions, as integrals against those of `joined`."""
+        return self.joined.scatter(self.joined.dofs)(integrals[:, self.dofs]) if self.broken else integrals
 
     def from_nodes(self, values: Tensor) -> Tensor:
         """The coefficients of the interpolant of values at `points`."""

@@ -1,49 +1,63 @@
-"""The momentum and heat equations of a flow: their forms, loads and constraints at any time."""
+"""The momentum and heat equations of a flow: their coefficients, forms and constraints, for every solver."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
+import torch
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, Sampled
-from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar
+from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.constraints import Constraints, NodalValues
-from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.fem.operator import Form
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, facet_quadrature
+from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.forms import Transport, robin, wall_shear
 from torchfem_bq.flow.slip import slip_constraints
 from torchfem_bq.flow.stabilisation import LocalProjection
 
+# An "inner" term belongs to the equation. One of the "surroundings" stands for what acts on the fluid from outside,
+# so it is part of the reaction. A "fixed" one touches only constrained nodes, so it matters for the reaction alone.
+Role = Literal["inner", "surroundings", "fixed"]
+
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """The left-hand side of an equation: a form on the cells, and operators on facets.
+class FacetTerm:
+    """A linear form on facets, given the fields there that its coefficients depend on."""
 
-    The `inner` facet terms belong to the equation. Those of the `surroundings` stand for what acts on the fluid
-    from outside, so they are part of the reaction. The `fixed` ones touch only constrained nodes.
-    """
-
-    cells: Transport
-    inner: tuple[FormOperator, ...] = ()
-    surroundings: tuple[FormOperator, ...] = ()
-    fixed: tuple[FormOperator, ...] = ()
+    points: FacetQuadrature
+    role: Role
+    form: Callable[[At], Form]
 
 
 class Equation:
-    """What momentum and heat have in common."""
+    """What momentum and heat have in common. `values`, `constraints` and `facet_terms` suit continuous spaces."""
 
     name: str
     components: int
+    law: Coefficient
     values: NodalValues
     constraints: Constraints
+    symmetric = False
 
-    def __init__(self, basis: Basis[Quadrature], lps: LocalProjection | None, grad_div: float = 0.0) -> None:
-        self.basis, self.lps, self.grad_div = basis, lps, grad_div
+    def __init__(self, basis: Basis[Quadrature], lps: LocalProjection | None) -> None:
+        self.basis, self.lps = basis, lps
         self.mesh = basis.space.mesh
         self.variables = (*AXES[: self.mesh.dim], "t")
+        self.facet_terms: list[FacetTerm] = []
+
+    def diffusivity(self, at: At) -> Tensor:
+        """The viscosity or the thermal diffusivity, (points, cells)."""
+        return at.data(self.law, "> 0")[0]
+
+    def form(self, at: At, rate: float = 0.0) -> Transport:
+        """The form on the cells, with its coefficients from `at`. `rate` multiplies the new field in d/dt."""
+        raise NotImplementedError
 
     def imposed(self, coefficients: Tensor, time: float) -> Tensor:
         """The field with its boundary values in place."""
@@ -51,36 +65,19 @@ class Equation:
 
     def on(self, facets: Tensor) -> Basis[FacetQuadrature]:
         space = self.basis.space
-        return Basis(space, facet_quadrature(self.mesh, facets, space.element.facet_degree))
+        return basis_at(space, facet_quadrature(self.mesh, facets, space.element.facet_degree))
 
-    def _open(self, patches: list[Patch]) -> Basis[FacetQuadrature] | None:
-        return self.on(facets_of(self.mesh, patches)) if patches else None
+    def _stabilisation(self, at: At) -> dict:
+        return {"streamline": self.lps.streamline(at.u.value), "fluctuation": self.lps.fluctuation} if self.lps else {}
 
-    def _transport(self, rate: float, diffusivity: Tensor, wind: Tensor) -> Transport:
-        lps = (self.lps.streamline(wind), self.lps.fluctuation) if self.lps else (None, None)
-        return Transport(wind.new_full((1, 1), rate), diffusivity[0], wind, self.grad_div, *lps)
-
-    def _passage(
-        self, basis: Basis[FacetQuadrature] | None, velocity: Tensor, lowest: float
-    ) -> tuple[FormOperator, ...]:
+    def _add_passage(self, patches: list[Patch], role: Role, lowest: float = -math.inf) -> None:
         """1/2 (w . n) u . v, which makes the skew form consistent where fluid passes the boundary."""
-        if basis is None:
-            return ()
-        speed = (basis.values(velocity) * basis.points.normal).sum(0).clamp(min=lowest)
-        return (FormOperator(partial(robin, coefficient=speed / 2), basis, self.components),)
 
+        def form(at: At) -> Form:
+            return partial(robin, coefficient=(at.u.value * at.points.normal).sum(0).clamp(min=lowest) / 2)
 
-class Law:
-    """A material coefficient at the points of a basis."""
-
-    def __init__(self, coefficient: Coefficient, basis: Basis[Quadrature]) -> None:
-        self._basis, self._sampled = basis, Sampled(coefficient, basis.points.x, "> 0")
-        self._needs_temperature = "T" in coefficient.variables
-
-    def __call__(self, time: float, temperature: Tensor | None) -> Tensor:
-        if self._needs_temperature and temperature is not None:
-            return self._sampled(time, self._basis.values(temperature)[0])
-        return self._sampled(time)
+        if patches:
+            self.facet_terms.append(FacetTerm(self.on(facets_of(self.mesh, patches)).points, role, form))
 
 
 class Momentum(Equation):
@@ -89,56 +86,84 @@ class Momentum(Equation):
     def __init__(
         self, basis: Basis[Quadrature], fluid: Fluid, patches: list[Patch], grad_div: float, lps: LocalProjection | None
     ) -> None:
-        super().__init__(basis, lps, grad_div)
-        mesh, x, dim = self.mesh, basis.points.x, self.mesh.dim
-        self.components = dim
-        of_kind = {kind: [p for p in patches if p.kind == kind] for kind in ("no-slip", "slip", "given", "outflow")}
+        super().__init__(basis, lps)
+        mesh, dim = self.mesh, self.mesh.dim
+        self.components, self.grad_div = dim, grad_div
+        self.symmetric, self.inertia, self.exponent = (
+            fluid.stress == "symmetric",
+            fluid.inertia,
+            fluid.forchheimer_exponent,
+        )
         laws = self.variables if fluid.diffusivity is None else (*self.variables, "T")
-        self.viscosity_law = Coefficient("fluid.viscosity", fluid.viscosity, laws)
-        self.viscosity = Law(self.viscosity_law, basis)
-        self.force = self.buoyancy = None
-        if fluid.force is not None:
-            self.force = Sampled(Coefficient("fluid.force", fluid.force, self.variables, dim), x)
-        if buoyancy := fluid.buoyancy_in(dim):
-            self.buoyancy = Sampled(buoyancy, x)
+        self.law = Coefficient("fluid.viscosity", fluid.viscosity, laws)
+        self.darcy, self.forchheimer = self._drag("darcy", fluid.darcy), self._drag("forchheimer", fluid.forchheimer)
+        self.force = None if fluid.force is None else Coefficient("fluid.force", fluid.force, self.variables, dim)
+        self.buoyancy = fluid.buoyancy_in(dim)
 
+        of_kind = {kind: [p for p in patches if p.kind == kind] for kind in ("no-slip", "slip", "given", "outflow")}
+        self.outflow_facets = facets_of(mesh, of_kind["outflow"])
         # Where a moving lid meets a wall at rest, the wall wins, so that no fluid leaks through the corner.
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]
         self.values = NodalValues(basis.space, dim, data, zero=facets_of(mesh, of_kind["no-slip"]))
-        self.constraints = Constraints((~self.values.given).to(x.dtype).repeat(dim, 1))
-        self.outflow_facets = facets_of(mesh, of_kind["outflow"])
-        self._outflow, self._inflow = self._open(of_kind["outflow"]), self._open(of_kind["given"])
-        self._curved: list[tuple[Basis[FacetQuadrature], Law]] = []
-        if wall := self._open(of_kind["slip"]):
-            self.constraints = slip_constraints(wall, facets_of(mesh, of_kind["slip"]), self.values.given)
-            if self.constraints.oblique is not None:
-                self._curved.append((wall, Law(self.viscosity_law, wall)))
-        rough = [(self.on(patch.facets), patch.friction) for patch in patches if patch.friction]
-        self._rough = [(wall, Sampled(friction, wall.points.x, ">= 0")) for wall, friction in rough]
-
-    def terms(self, time: float, rate: float, velocity: Tensor, wind: Tensor, temperature: Tensor | None) -> Terms:
-        """The terms for the convecting `velocity`, whose values at the quadrature points are `wind`."""
-        dim = self.components
-        shear = [
-            FormOperator(partial(wall_shear, viscosity=law(time, temperature), normal=wall.points.normal), wall, dim)
-            for wall, law in self._curved
-        ]
-        friction = [FormOperator(partial(robin, coefficient=data(time)), wall, dim) for wall, data in self._rough]
-        return Terms(
-            self._transport(rate, self.viscosity(time, temperature), wind),
+        self.constraints = Constraints((~self.values.given).to(mesh.points.dtype).repeat(dim, 1))
+        if of_kind["slip"] and not basis.space.broken:
+            wall = self.on(facets_of(mesh, of_kind["slip"]))
+            self.constraints = slip_constraints(wall, self.values.given)
+            if self.constraints.oblique is not None and not self.symmetric:
+                self.facet_terms.append(FacetTerm(wall.points, "inner", self._wall_shear))
+        if self.inertia:
             # Leaving out backflow gives the directional do-nothing condition (Braack and Mucha 2014).
-            inner=(*self._passage(self._outflow, velocity, lowest=0), *shear),
-            surroundings=tuple(friction),
-            fixed=self._passage(self._inflow, velocity, lowest=-math.inf),
+            self._add_passage(of_kind["outflow"], "inner", lowest=0)
+            self._add_passage(of_kind["given"], "fixed")
+        for patch in patches:
+            if patch.friction:
+                self.facet_terms.append(
+                    FacetTerm(self.on(patch.facets).points, "surroundings", partial(friction, patch))
+                )
+
+    def form(self, at: At, rate: float = 0.0) -> Transport:
+        reaction = rate + self.drag(at)
+        return Transport(
+            reaction,
+            self.diffusivity(at),
+            self.wind(at),
+            self.grad_div,
+            symmetric=self.symmetric,
+            **self._stabilisation(at),
         )
 
-    def body_force(self, time: float, excess: Tensor | None) -> Tensor | None:
-        """The force at the quadrature points, given the coefficients of T less the reference temperature."""
-        force = self.force(time) if self.force else None
-        if self.buoyancy and excess is not None:
-            lift = self.buoyancy(time) * self.basis.values(excess)
-            return lift if force is None else force + lift
-        return force
+    def wind(self, at: At) -> Tensor:
+        """The velocity that carries momentum."""
+        return at.u.value if self.inertia else torch.zeros_like(at.points.x[:, :1, :1])
+
+    def drag(self, at: At) -> Tensor:
+        """darcy + forchheimer |u|^(s - 2), (points, cells)."""
+        return self.quadratic_drag(at) + (at.data(self.darcy, ">= 0")[0] if self.darcy else 0.0)
+
+    def quadratic_drag(self, at: At) -> Tensor:
+        if self.forchheimer is None:
+            return at.points.x.new_zeros(1, 1)
+        squared = (
+            at.u.value.square().sum(0) + torch.finfo(at.points.x.dtype).tiny
+        )  # so that it has a derivative at rest
+        return at.data(self.forchheimer, ">= 0")[0] * squared ** (self.exponent / 2 - 1)
+
+    def lift(self, at: At, excess: float) -> Tensor | float:
+        """The buoyant force, where the datum of the temperature lies `excess` above the reference temperature."""
+        return at.load * at.data(self.buoyancy) * (at.T.value + excess) if self.buoyancy else 0.0
+
+    def _drag(self, name: str, data: Scalar) -> Coefficient | None:
+        return (
+            None if isinstance(data, int | float) and data == 0 else Coefficient(f"fluid.{name}", data, self.variables)
+        )
+
+    def _wall_shear(self, at: At) -> Form:
+        return partial(wall_shear, viscosity=self.diffusivity(at), normal=at.points.normal)
+
+
+def friction(patch: Patch, at: At) -> Form:
+    assert patch.friction is not None
+    return partial(robin, coefficient=at.data(patch.friction, ">= 0"))
 
 
 class Heat(Equation):
@@ -150,27 +175,28 @@ class Heat(Equation):
     ) -> None:
         super().__init__(basis, lps)
         assert fluid.diffusivity is not None
-        self.diffusivity_law = Coefficient("fluid.diffusivity", fluid.diffusivity, (*self.variables, "T"))
-        self.diffusivity = Law(self.diffusivity_law, basis)
+        self.law = Coefficient("fluid.diffusivity", fluid.diffusivity, (*self.variables, "T"))
         self.source = None
         if fluid.heat_source is not None:
-            self.source = Sampled(Coefficient("fluid.heat_source", fluid.heat_source, self.variables), basis.points.x)
+            self.source = Coefficient("fluid.heat_source", fluid.heat_source, self.variables)
         self.values = NodalValues(basis.space, 1, [(p.facets, p.temperature) for p in patches if p.temperature])
-        self.constraints = Constraints((~self.values.given).to(basis.points.x.dtype)[None])
+        self.constraints = Constraints((~self.values.given).to(self.mesh.points.dtype)[None])
         passable = [patch for patch in patches if patch.kind in ("given", "outflow")]
-        self._free = self._open([patch for patch in passable if not patch.temperature])
-        self._held = self._open([patch for patch in passable if patch.temperature])
-        heated = [(patch.facets, self.on(patch.facets), patch.heat_flux) for patch in patches if patch.heat_flux]
-        self.heated = [(facets, wall, Sampled(flux, wall.points.x)) for facets, wall, flux in heated]
+        self._add_passage([patch for patch in passable if not patch.temperature], "inner")
+        self._add_passage([patch for patch in passable if patch.temperature], "fixed")
+        self.heated = [(self.on(patch.facets), patch.heat_flux) for patch in patches if patch.heat_flux]
 
-    def terms(self, time: float, rate: float, velocity: Tensor, wind: Tensor, temperature: Tensor | None) -> Terms:
-        """As for `Momentum`, with the diffusivity taken at `temperature`."""
-        return Terms(
-            self._transport(rate, self.diffusivity(time, temperature), wind),
-            inner=self._passage(self._free, velocity, lowest=-math.inf),
-            fixed=self._passage(self._held, velocity, lowest=-math.inf),
-        )
+    def form(self, at: At, rate: float = 0.0) -> Transport:
+        reaction = at.points.x.new_full((1, 1), rate)
+        return Transport(reaction, self.diffusivity(at), at.u.value, **self._stabilisation(at))
 
-    def wall_load(self, time: float) -> Tensor | float:
-        """The given heat fluxes against every basis function."""
-        return sum((wall.integrate(Integrand(flux(time))) for _, wall, flux in self.heated), 0.0)
+    def fixed(self, at: At) -> Tensor:
+        """The wall temperatures, from the datum."""
+        values = self.values(at.time)
+        return values - at.datum * self.values.given.to(values.dtype)
+
+    def load(self, at: At, other: Tensor | float = 0.0) -> Tensor:
+        """The heat source, `other` and the given heat fluxes, against every basis function."""
+        source = other + (at.data(self.source) if self.source else at.points.x.new_zeros(1, 1, 1))
+        fluxes = (wall.integrate(Integrand(at.elsewhere(wall.points).data(flux))) for wall, flux in self.heated)
+        return sum(fluxes, self.basis.integrate(Integrand(source)))

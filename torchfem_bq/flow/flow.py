@@ -9,15 +9,18 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, whole
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
-from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.basis import basis_at
+from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Outflow, Wall, patches
 from torchfem_bq.flow.equations import Heat, Momentum
 from torchfem_bq.flow.fluid import Fluid
-from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.methods import Hdiv, Method, TaylorHood
+from torchfem_bq.flow.spaces import spaces, suited
 from torchfem_bq.flow.stabilisation import LocalProjection
 from torchfem_bq.mesh.mesh import Mesh
 
@@ -30,20 +33,30 @@ class Flow:
         mesh: Mesh,
         fluid: Fluid,
         boundaries: Mapping[str, Wall | Outflow] | None = None,
-        method: TaylorHood | None = None,
+        method: Method | None = None,
     ) -> None:
-        self.mesh, self.fluid = mesh, fluid
-        self.boundaries = dict(boundaries or {})
+        self.fluid, self.boundaries = fluid, dict(boundaries or {})
         self.method = method = method or TaylorHood()
+        if not isinstance(method, Method):
+            raise InputError(f"the method must be a TaylorHood, Mini, Hdiv or DG, not {method!r}")
+        self.mesh = mesh = suited(mesh, method, self.boundaries)
         self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
-        self.space = Space(mesh, method.degree, method.enriched)
-        self.quadrature = cell_quadrature(mesh, self.space.element.quadrature_degree)
-        self.basis = Basis(self.space, self.quadrature)
-        self.pressure_basis = Basis(Space(mesh, method.degree - 1), self.quadrature)
-        self.momentum = Momentum(self.basis, fluid, self.patches, method.grad_div, self._lps("lps_velocity"))
+        self.space, pressure, temperature = spaces(mesh, method)
+        element = self.space.element
+        # The broken schemes' identities need convection integrated exactly.
+        self.quadrature = cell_quadrature(
+            mesh, element.facet_degree if self.space.broken else element.quadrature_degree
+        )
+        self.basis, self.pressure_basis = (basis_at(space, self.quadrature) for space in (self.space, pressure))
+        grad_div = getattr(method, "grad_div", 0.0)
+        self.momentum = Momentum(self.basis, fluid, self.patches, grad_div, self._lps("lps_velocity"))
         self.heat = None
         if fluid.diffusivity is not None:
-            self.heat = Heat(self.basis, fluid, self.patches, self._lps("lps_temperature"))
+            basis = basis_at(temperature, self.quadrature)
+            self.heat = Heat(basis, fluid, self.patches, self._lps("lps_temperature"))
+        for equation in filter(None, (self.momentum, self.heat)):
+            if not equation.law.variables & {"t", "T"}:
+                equation.diffusivity(At(self.quadrature, {}, 0.0))
 
     def __repr__(self) -> str:
         return f"Flow({self.mesh}, {self.unknowns:,} unknowns)"
@@ -51,7 +64,8 @@ class Flow:
     @property
     def unknowns(self) -> int:
         """The coefficients of velocity, pressure and temperature together, those on the boundary included."""
-        return (self.mesh.dim + (self.heat is not None)) * self.space.size + self.pressure_basis.space.size
+        velocity = bdm_count(self.space) if isinstance(self.method, Hdiv) else self.mesh.dim * self.space.size
+        return velocity + self.pressure_basis.space.size + (self.heat.basis.space.size if self.heat else 0)
 
     def state(
         self,
@@ -76,27 +90,37 @@ class Flow:
             coefficient = Coefficient(f"initial.{name}", data, (*AXES[: self.mesh.dim], "t"), components)
             return space.from_nodes(coefficient.checked(space.points, t=time))
 
-        def shaken(values: Tensor) -> Tensor:
-            random = np.random.default_rng(whole("seed", seed, 0)).uniform(-1, 1, (len(values), self.space.nodal))
-            return values + positive("noise", noise, or_zero=True) * self.space.from_nodes(self.mesh.tensor(random))
+        def shaken(values: Tensor, space: Space) -> Tensor:
+            random = np.random.default_rng(whole("seed", seed, 0)).uniform(-1, 1, (len(values), space.nodal))
+            return values + positive("noise", noise, or_zero=True) * space.from_nodes(self.mesh.tensor(random))
 
         dim, heat, pressure_space = self.mesh.dim, self.heat, self.pressure_basis.space
         u = interpolate("velocity", [0.0] * dim if velocity is None else velocity, self.space, dim)
-        u = self.momentum.imposed(u if heat else shaken(u), time)
+        u = self.momentum.imposed(u if heat else shaken(u, self.space), time)
         p = None if pressure is None else Field(pressure_space, interpolate("pressure", pressure, pressure_space))
         if heat is None:
             return State(self, float(time), Field(self.space, u), p, None)
         data = self.fluid.reference_temperature if temperature is None else temperature
-        theta = heat.imposed(shaken(interpolate("temperature", data, self.space)), time)
-        return State(self, float(time), Field(self.space, u), p, Field(self.space, theta))
+        space = heat.basis.space
+        theta = heat.imposed(shaken(interpolate("temperature", data, space), space), time)
+        return State(self, float(time), Field(self.space, u), p, Field(space, theta))
+
+    def starting(self, state: "State | None") -> "State":
+        """The state that a solver starts from, once the material laws have been tried on it. Not public."""
+        state = state or self.state()
+        if state.flow is not self:
+            raise InputError("the starting state belongs to another flow: make it with this flow's state()")
+        for equation in filter(None, (self.momentum, self.heat)):
+            equation.form(state.at)
+        return state
 
     @cached_property
     def _fluctuation(self) -> Fluctuation:
-        degree = self.method.lps_coarse_degree
+        degree = getattr(self.method, "lps_coarse_degree", None)
         return Fluctuation(self.quadrature, self.method.degree - 1 if degree is None else degree)
 
     def _lps(self, name: str) -> LocalProjection | None:
-        law = Coefficient(f"method.{name}", getattr(self.method, name), ("h", "speed"))
+        law = Coefficient(f"method.{name}", getattr(self.method, name, 0.0), ("h", "speed"))
         if not law.variables and not law.checked(self.space.points, sign=">= 0").any():
             return None
         return LocalProjection(law, self.quadrature, self._fluctuation)
@@ -122,6 +146,6 @@ class State:
         return f"State(time={self.time:g}, {self.flow.unknowns:,} unknowns)"
 
     @cached_property
-    def velocity_at_points(self) -> Tensor:
-        """The velocity at the flow's quadrature points, which several diagnostics share. Not public."""
-        return self.flow.basis.values(self.velocity.coefficients)
+    def at(self) -> At:
+        """The fields at the flow's quadrature points, which diagnostics share. Not public."""
+        return At(self.flow.quadrature, {"u": self.velocity, "p": self.pressure, "T": self.temperature}, self.time)

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
-from torchfem_bq.exceptions import InputError, positive
+from torchfem_bq.exceptions import InputError, positive, unknown
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
 
 
@@ -11,12 +12,15 @@ from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vecto
 class Fluid:
     """The coefficients of
 
-        du/dt - div(viscosity grad u) + (u . grad) u + grad p = (T - reference_temperature) buoyancy + force
+        du/dt - div(viscosity grad u) + (u . grad) u + darcy u + forchheimer |u|^(s - 2) u + grad p
+            = (T - reference_temperature) buoyancy + force
         div u = 0
         dT/dt - div(diffusivity grad T) + u . grad T = heat_source
 
     Without a `diffusivity` the flow is isothermal. `viscosity` and `diffusivity` may depend on x, y, z, t and T,
     and the other fields on x, y, z and t. `buoyancy="up"` is the unit vector along the last axis.
+    s is the `forchheimer_exponent`. With `stress="symmetric"`, grad u + (grad u)^T takes the place of grad u. Without
+    `inertia`, du/dt and (u . grad) u are left out.
     """
 
     viscosity: Scalar
@@ -26,8 +30,17 @@ class Fluid:
     reference_temperature: float = 0.0
     force: Vector | None = None
     heat_source: Scalar | None = None
+    darcy: Scalar = 0.0
+    forchheimer: Scalar = 0.0
+    forchheimer_exponent: float = 3.0
+    stress: Literal["gradient", "symmetric"] = "gradient"
+    inertia: bool = True
 
     def __post_init__(self) -> None:
+        if self.stress not in ("gradient", "symmetric"):
+            raise unknown("stress", self.stress, ["gradient", "symmetric"])
+        if not 3 <= positive("forchheimer_exponent", self.forchheimer_exponent) <= 4:
+            raise InputError(f"forchheimer_exponent must be from 3 to 4, not {self.forchheimer_exponent}")
         for name in ("buoyancy", "heat_source"):
             if self.diffusivity is None and getattr(self, name) is not None:
                 raise InputError(f"{name} needs a temperature: give the fluid a diffusivity")

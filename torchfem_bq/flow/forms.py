@@ -23,6 +23,11 @@ def identity(like: Tensor, dim: int) -> Tensor:
     return torch.eye(dim, dtype=like.dtype, device=like.device)[:, :, None, None]
 
 
+def viscous(grad: Tensor, symmetric: bool) -> Tensor:
+    """The viscous stress for a viscosity of 1."""
+    return grad + grad.transpose(0, 1) if symmetric else grad
+
+
 def mass(u: Trial) -> Integrand:
     return Integrand(value=u.value)
 
@@ -49,6 +54,11 @@ def wall_shear(u: Trial, viscosity: Tensor, normal: Tensor) -> Integrand:
     return Integrand(value=stress - normal * (normal * stress).sum(0))
 
 
+def local_projection(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Tensor:
+    """What multiplies grad v in the LPS term."""
+    return fluctuation(along(streamline, u.grad))[:, None] * streamline
+
+
 @dataclass(frozen=True, eq=False)
 class Transport:
     """The form of both the momentum and the heat equation (Dallmann 2015, equations 2.21 and 2.22):
@@ -57,7 +67,8 @@ class Transport:
         + grad_div (div u, div v) + (k(streamline . grad u), k(streamline . grad v))
 
     `reaction` and `diffusivity` are (points, cells) or broadcast to it. `streamline`, (dim, 1, cells), is the cell
-    mean of the wind times the square root of tau, and k is the `fluctuation`.
+    mean of the wind times the square root of tau, and k is the `fluctuation`. If `symmetric`, the second term
+    has grad u + (grad u)^T.
     """
 
     reaction: Tensor
@@ -66,15 +77,16 @@ class Transport:
     grad_div: float = 0.0
     streamline: Tensor | None = None
     fluctuation: Fluctuation | None = None
+    symmetric: bool = False
 
     def symmetric_part(self) -> "Transport":
         return replace(self, wind=torch.zeros_like(self.wind[:, :1, :1]))
 
     def __call__(self, u: Trial) -> Integrand:
         source = self.reaction * u.value + 0.5 * along(self.wind, u.grad)
-        flux = self.diffusivity * u.grad - 0.5 * u.value[:, None] * self.wind
+        flux = self.diffusivity * viscous(u.grad, self.symmetric) - 0.5 * u.value[:, None] * self.wind
         if self.grad_div:
             flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
         if self.streamline is not None and self.fluctuation is not None:
-            flux = flux + self.fluctuation(along(self.streamline, u.grad))[:, None] * self.streamline
+            flux = flux + local_projection(u, self.streamline, self.fluctuation)
         return Integrand(source, flux)

@@ -10,7 +10,7 @@ from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.calculus import derivative
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Derived, Scalar, Vector
 from torchfem_bq.flow.fluid import Fluid
-from torchfem_bq.flow.forms import along
+from torchfem_bq.flow.forms import along, div, viscous
 
 
 def manufactured(fluid: Fluid, dim: int, velocity: Vector, pressure: Scalar, temperature: Scalar | None) -> Fluid:
@@ -27,20 +27,25 @@ def manufactured(fluid: Fluid, dim: int, velocity: Vector, pressure: Scalar, tem
         "T": Coefficient("exact.temperature", temperature or 0.0, fields),
         "viscosity": Coefficient("fluid.viscosity", fluid.viscosity, laws),
         "diffusivity": Coefficient("fluid.diffusivity", fluid.diffusivity or 0.0, laws),
+        "darcy": Coefficient("fluid.darcy", fluid.darcy, fields),
+        "forchheimer": Coefficient("fluid.forchheimer", fluid.forchheimer, fields),
         "buoyancy": fluid.buoyancy_in(dim) or Coefficient("fluid.buoyancy", [0.0] * dim, fields, dim),
     }
 
-    def transported(y: Tensor, diffusivity: Tensor, u: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        grad = derivative(y, x)
-        diffusion = torch.stack([derivative(flux, x).diagonal(dim1=0, dim2=1).sum(-1) for flux in diffusivity * grad])
-        return derivative(y, t) + along(u, grad) - diffusion
+    def divergence(fluxes: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([div(derivative(flux, x)) for flux in fluxes])
 
     def force(at: dict[str, Tensor], x: Tensor, t: Tensor) -> Tensor:
+        u, grad = at["u"], derivative(at["u"], x)
+        inertia = derivative(u, t) + along(u, grad) if fluid.inertia else 0.0
+        friction = divergence(at["viscosity"] * viscous(grad, fluid.stress == "symmetric"), x)
+        drag = at["darcy"] + at["forchheimer"] * u.norm(dim=0) ** (fluid.forchheimer_exponent - 2)
         buoyancy = (at["T"] - fluid.reference_temperature) * at["buoyancy"]
-        return transported(at["u"], at["viscosity"], at["u"], x, t) + derivative(at["p"], x)[0] - buoyancy
+        return inertia - friction + drag * u + derivative(at["p"], x)[0] - buoyancy
 
     def source(at: dict[str, Tensor], x: Tensor, t: Tensor) -> Tensor:
-        return transported(at["T"], at["diffusivity"], at["u"], x, t)[0]
+        grad = derivative(at["T"], x)
+        return (derivative(at["T"], t) + along(at["u"], grad) - divergence(at["diffusivity"] * grad, x))[0]
 
     def derived(residual: Callable[[dict[str, Tensor], Tensor, Tensor], Tensor]) -> Derived:
         @torch.enable_grad()

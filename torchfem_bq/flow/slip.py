@@ -13,9 +13,9 @@ from torchfem_bq.fem.quadrature import FacetQuadrature, facet_normals, points_in
 _SHARP = math.sin(math.radians(15)) ** 2
 
 
-def slip_constraints(wall: Basis[FacetQuadrature], facets: Tensor, given: Tensor) -> Constraints:
-    """The velocity is set at the nodes marked in `given`, and has no normal part at the other nodes of `facets`."""
-    space, mesh = wall.space, wall.space.mesh
+def slip_constraints(wall: Basis[FacetQuadrature], given: Tensor) -> Constraints:
+    """The velocity is set at the nodes marked in `given`, and has no normal part at the other nodes of the wall."""
+    space, mesh, facets = wall.space, wall.space.mesh, wall.points.facets
     dofs = space.facet_dofs(facets)
     cells, local = mesh.split(facets)
     element = space.element

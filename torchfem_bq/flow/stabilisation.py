@@ -22,6 +22,6 @@ class LocalProjection:
     def streamline(self, wind: Tensor) -> Tensor:
         """The cell mean of the wind times the square root of tau, (dim, 1, cells)."""
         # At rest, a law such as h / speed is infinite while the term that it multiplies vanishes.
-        speed = wind.square().sum(0).amax(0).sqrt().clamp(min=torch.finfo(wind.dtype).tiny ** 0.25)
+        speed = wind.square().sum(0).amax(0).clamp(min=torch.finfo(wind.dtype).tiny ** 0.4).sqrt()
         tau = self._law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
-        return tau.sqrt() * (wind * self._shares).sum(1, keepdim=True)
+        return tau.clamp(min=torch.finfo(wind.dtype).tiny).sqrt() * (wind * self._shares).sum(1, keepdim=True)

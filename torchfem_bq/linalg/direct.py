@@ -1,17 +1,85 @@
-"""Sparse factorisations, kept for many right-hand sides."""
+"""Sparse factorisations of SciPy matrices, kept for many right-hand sides. They work on the CPU, in float64."""
 
+import os
+import sys
+import weakref
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from torchfem_bq.exceptions import SolveError
+
+_ANALYSE, _FACTOR, _SOLVE = 11, 22, 33  # PARDISO's phases
+_GNU_OPENMP = 3
+
 
 class SymmetricFactor:
-    """The factors of a symmetric positive definite SciPy matrix, for tensors on the CPU."""
+    """The factors of a symmetric positive definite matrix."""
 
     def __init__(self, matrix: Any) -> None:
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def __call__(self, rhs: Tensor) -> Tensor:
         return torch.from_numpy(self._factors.solve(rhs.flatten().double().numpy())).to(rhs.dtype).view_as(rhs)
+
+
+@cache
+def pardiso() -> Any:
+    """The pypardiso module, or None where there is no MKL."""
+    try:
+        import pypardiso
+    except (ImportError, OSError):
+        return None
+    # Without this, every new solver searches the whole environment for the library, which takes most of a second.
+    os.environ.setdefault("PYPARDISO_MKL_RT", pypardiso.ps.libmkl._name)
+    if sys.platform == "linux" and "MKL_THREADING_LAYER" not in os.environ:
+        # On GNU OpenMP, MKL shares torch's threads. In a pool of their own, its idle threads spin against torch's.
+        pypardiso.ps.libmkl.MKL_Set_Threading_Layer(_GNU_OPENMP)
+    return pypardiso
+
+
+class Factor:
+    """LU factors by PARDISO, or by SuperLU without it. `update` takes new values, and keeps the symbolic phase.
+
+    Unless `pivoting`, PARDISO keeps to the order that causes the least fill, which needs a diagonal without zeros.
+    """
+
+    def __init__(self, matrix: Any, *, pivoting: bool = False) -> None:
+        self._solver = None
+        if pardiso():
+            self._solver = solver = pardiso().PyPardisoSolver(mtype=11)
+            weakref.finalize(self, solver.free_memory, True)
+            # Own settings: METIS, no refinement, pivots of at least 1e-13, and scaling and matching to pivot by.
+            for number, value in {1: 1, 2: 2, 10: 13, 11: pivoting, 13: pivoting}.items():
+                solver.set_iparm(number, int(value))
+            self._matrix = matrix
+            self._phase(_ANALYSE, np.zeros(matrix.shape[0]))
+        self.update(matrix)
+
+    def update(self, matrix: Any) -> None:
+        self._matrix = matrix
+        if self._solver:
+            self._phase(_FACTOR, np.zeros(matrix.shape[0]))
+            return
+        try:
+            self._superlu = splu(matrix.tocsc())
+        except RuntimeError as error:
+            raise SolveError(f"the sparse factorisation failed: {error}") from None
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        flat = np.ascontiguousarray(rhs.flatten().double().numpy())
+        solution = self._phase(_SOLVE, flat) if self._solver else self._superlu.solve(flat)
+        return torch.from_numpy(solution).to(rhs.dtype).view_as(rhs)
+
+    def _phase(self, phase: int, rhs: np.ndarray) -> np.ndarray:
+        assert self._solver is not None
+        self._solver.set_phase(phase)
+        try:
+            return self._solver._call_pardiso(self._matrix, rhs)
+        except pardiso().pardiso_wrapper.PyPardisoError as error:
+            cause = "there is not enough memory" if error.value in (-2, -9) else f"PARDISO's error {error.value}"
+            raise SolveError(f"the sparse factorisation failed: {cause}") from None

@@ -121,7 +121,9 @@ def bicgstab(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 
     return Result(x, count, watch.converged)
 
 
-def gmres(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 1000, restart: int = 80) -> Result:
+def gmres(
+    system: System, rhs: Tensor, goal: Tensor | float, patience: int = 1000, restart: int = 80, limit: int = 20_000
+) -> Result:
     """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
     dot = system.dot
     x, residual = torch.zeros_like(rhs), rhs
@@ -143,7 +145,7 @@ def gmres(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 100
             count += 1
             if watch.due(count) or size == restart:
                 weights, left = _least_squares(hessenberg[: size + 1, :size], start)
-                if done := watch.stop(left, count):
+                if done := watch.stop(left, count) or count >= limit:
                     break
         x += system.precondition(torch.tensordot(weights.to(rhs), basis[:size], 1))
         if not done:

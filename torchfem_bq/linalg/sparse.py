@@ -1,6 +1,8 @@
 """Sparse matrices in CSR form with int32 indices, which torch multiplies several times faster than int64."""
 
 import warnings
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,8 +23,7 @@ class Pattern:
     def __init__(self, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
         self.shape = shape
         keys, self.positions = torch.unique(rows[:, None] * shape[1] + columns[None], return_inverse=True)
-        if len(keys) >= 2**31:
-            raise InputError(f"a matrix of {len(keys):,} entries is too large for 32-bit indices: use a coarser mesh")
+        _check_size(len(keys))
         self.columns = (keys % shape[1]).int()
         self.starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1]).int()
         self.sum = Scatter(self.positions, len(keys))
@@ -30,6 +31,69 @@ class Pattern:
     def matrix(self, cell_matrices: Tensor) -> Tensor:
         """The sum of the cell matrices, (m, n, cells)."""
         return csr(self.starts, self.columns, self.sum(cell_matrices), self.shape)
+
+
+class BlockPattern:
+    """The same for a square matrix that sums several blocks of cell matrices, each with its rows and columns.
+
+    Rows and columns numbered -1 are left out. The diagonal is always present, and the pattern is symmetric.
+    """
+
+    def __init__(self, blocks: Sequence[tuple[Tensor, Tensor]], size: int) -> None:
+        # A product of incidence matrices needs memory for the result only, where sorting needs it for every entry.
+        rows, columns = (scipy.sparse.vstack([_incidence(pair[side], size) for pair in blocks]) for side in (0, 1))
+        pattern = rows.T.tocsr() @ columns.tocsr()
+        pattern = (pattern + pattern.T + scipy.sparse.eye_array(size, dtype=bool)).tocsr()
+        _check_size(pattern.nnz)
+        pattern.sort_indices()
+        self.starts, self.columns = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
+        self._positions = []
+        for row, column in blocks:
+            positions = np.empty((len(row), len(column), row.shape[1]), np.int32)
+            _locator()(self.starts, self.columns, row.cpu().numpy(), column.cpu().numpy(), positions)
+            self._positions.append(torch.from_numpy(positions).to(row.device).flatten())
+
+    def sum(self, blocks: Iterable[Tensor]) -> Tensor:
+        """The stored values."""
+        total = None
+        for positions, matrices in zip(self._positions, blocks, strict=True):
+            total = matrices.new_zeros(len(self.columns) + 1) if total is None else total
+            total.index_add_(0, positions, matrices.flatten())
+        assert total is not None
+        return total[:-1]
+
+
+def _incidence(index: Tensor, size: int) -> Any:
+    numbers = index.T.cpu().numpy()
+    starts = np.concatenate([[0], (numbers >= 0).sum(1).cumsum()])
+    return scipy.sparse.csr_array((np.ones(starts[-1], bool), numbers[numbers >= 0], starts), (len(numbers), size))
+
+
+def _locate(starts: np.ndarray, stored: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    """Where each entry of each cell matrix is stored. Those left out go one place past the end."""
+    for cell in range(rows.shape[1]):
+        order = np.argsort(columns[:, cell])
+        for i in range(len(rows)):
+            place = starts[rows[i, cell]]
+            for j in order:
+                if rows[i, cell] < 0 or columns[j, cell] < 0:
+                    out[i, j, cell] = len(stored)
+                    continue
+                while stored[place] < columns[j, cell]:
+                    place += 1
+                out[i, j, cell] = place
+
+
+@cache
+def _locator() -> Any:
+    import numba
+
+    return numba.njit(cache=True)(_locate)
+
+
+def _check_size(entries: int) -> None:
+    if entries >= 2**31 - 1:
+        raise InputError(f"a matrix of {entries:,} entries is too large for 32-bit indices: use a coarser mesh")
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

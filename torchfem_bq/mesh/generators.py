@@ -26,11 +26,13 @@ def box(
     cell_type: str | None = None,
     periodic: Sequence[str] = (),
     stretch: float | Sequence[float] = 0,
+    crossed: bool = False,
 ) -> Mesh:
     """A rectangle or cuboid with its lowest corner at `origin`; by default the unit square or cube.
 
     The boundaries are left and right (x), bottom and top (the last axis), and in 3D front and back (y), but for
     the axes named in `periodic`. `stretch` clusters cells toward the walls: one strength, or one for each axis.
+    Rectangles are cut into two triangles, or into four if `crossed`.
     """
     lengths = [len(value) for value in (size, cells, origin) if isinstance(value, Sequence | np.ndarray)]
     dim = lengths[0] if lengths else reference_cell(cell_type or "quadrilateral").dim
@@ -54,9 +56,16 @@ def box(
     ]
     numbers = np.arange(math.prod(len(line) for line in lines)).reshape([len(line) for line in lines])
     blocks = _blocks(numbers)
-    if cell.simplex:
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, dim)
+    if crossed and cell.name != "triangle":
+        raise InputError('crossed needs cell_type = "triangle"')
+    if crossed:
+        fans = np.column_stack([blocks, len(points) + np.arange(len(blocks))])
+        points = np.vstack([points, points[blocks].mean(1)])
+        blocks = fans[:, [[0, 1, 4], [1, 3, 4], [3, 2, 4], [2, 0, 4]]].reshape(-1, 3)
+    elif cell.simplex:
         blocks = blocks[:, _kuhn_simplices(dim)].reshape(-1, dim + 1)
-    mesh = _mesh(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, dim), blocks, cell.name)
+    mesh = _mesh(points, blocks, cell.name)
 
     boundaries: dict[str, torch.Tensor] = {}
     pairs = []

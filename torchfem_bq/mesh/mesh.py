@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, unknown, whole
@@ -14,7 +15,7 @@ from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vecto
 from torchfem_bq.linalg.devices import usable_device
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
-from torchfem_bq.mesh.topology import number_nodes, outer_facets
+from torchfem_bq.mesh.topology import inner_facets, number_nodes, outer_facets
 
 MAX_ORDER = 4
 
@@ -59,7 +60,7 @@ class Mesh:
         """The mesh on another device or in another precision."""
         dtype = dtype or self.points.dtype
         target = usable_device(self.points.device if device is None else device, dtype)
-        moved = self._with_facets(lambda facets: facets.to(target))
+        moved = self.with_facets(lambda facets: facets.to(target))
         return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target))
 
     def with_boundary(self, name: str, where: Scalar) -> "Mesh":
@@ -121,6 +122,15 @@ class Mesh:
         return facets
 
     @cached_property
+    def inner(self) -> tuple[Tensor, Tensor]:
+        """The two sides of each facet between cells, periodic ones included."""
+        pairs = [inner_facets(self.vertices, self.reference)]
+        for first, second in self.periodic:
+            a, b = (self.points[self.facet_vertices(facets)].mean(1).cpu().numpy() for facets in (first, second))
+            pairs.append((first, second[self.indices(KDTree(b - b.mean(0)).query(a - a.mean(0))[1])]))
+        return torch.cat([first for first, _ in pairs]), torch.cat([second for _, second in pairs])
+
+    @cached_property
     def diameters(self) -> Tensor:
         corners = self.points[self.vertices]
         return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
@@ -156,15 +166,15 @@ class Mesh:
         """The same cells, described by polynomials of degree `order`."""
         if order == self.order:
             return self
-        return self._with_nodes(self.vertices, self.positions(self.reference.nodes(order)), order)
+        return self.with_nodes(self.vertices, self.positions(self.reference.nodes(order)), order)
 
-    def _with_nodes(self, vertices: Tensor, positions: Tensor, order: int) -> "Mesh":
+    def with_nodes(self, vertices: Tensor, positions: Tensor, order: int) -> "Mesh":
         cells = number_nodes(vertices, self.reference, self.reference.lagrange(order))
         points = positions.new_empty(int(cells.max()) + 1, self.dim)
         points[cells] = positions
         return replace(self, points=points, cells=cells)
 
-    def _with_facets(self, convert: Callable[[Tensor], Tensor]) -> "Mesh":
+    def with_facets(self, convert: Callable[[Tensor], Tensor]) -> "Mesh":
         boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}
         return replace(self, boundaries=boundaries, periodic=tuple((convert(a), convert(b)) for a, b in self.periodic))
 
@@ -192,5 +202,5 @@ class Mesh:
         parents = torch.arange(len(way), device=way.device)
         local = self.indices(cut.parent_facets)[way]
         origin = torch.where(local < 0, -1, parents[:, None, None] * len(cell.facets) + local).flatten()
-        mesh = self._with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
-        return mesh._with_facets(lambda facets: torch.isin(origin, facets).nonzero()[:, 0])
+        mesh = self.with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
+        return mesh.with_facets(lambda facets: torch.isin(origin, facets).nonzero()[:, 0])

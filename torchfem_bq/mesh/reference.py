@@ -72,4 +72,4 @@ def reference_cell(name: str) -> ReferenceCell:
 @cache
 def _lagrange(kind: basix.CellType, degree: int, equispaced: bool) -> FiniteElement:
     variant = basix.LagrangeVariant.equispaced if equispaced else basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, kind, degree, variant)
+    return basix.create_element(basix.ElementFamily.P, kind, degree, variant, discontinuous=degree == 0)

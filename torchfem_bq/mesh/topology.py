@@ -49,3 +49,19 @@ def outer_facets(vertices: Tensor, cell: ReferenceCell) -> Tensor:
     """The facets that belong to one cell only, each as `cell * facets per cell + local facet`."""
     numbers = number_entities(vertices[:, cell.facets])[0].flatten()
     return (torch.bincount(numbers)[numbers] == 1).nonzero()[:, 0]
+
+
+def inner_facets(vertices: Tensor, cell: ReferenceCell) -> tuple[Tensor, Tensor]:
+    """The two sides of each facet that two cells share."""
+    numbers, facets = number_entities(vertices[:, cell.facets])[0].flatten().sort(stable=True)
+    shared = numbers[:-1] == numbers[1:]
+    return facets[:-1][shared], facets[1:][shared]
+
+
+def find_facets(vertices: Tensor, cell: ReferenceCell, wanted: Tensor) -> Tensor:
+    """A facet for each row of vertices in `wanted`, or -1 where there is none."""
+    facets = vertices[:, cell.facets].flatten(0, 1)
+    candidates = torch.isin(facets, wanted).all(1).nonzero()[:, 0]
+    numbers, count = number_entities(torch.cat([facets[candidates], wanted]))
+    found = numbers.new_full((count,), -1).scatter_reduce_(0, numbers[: len(candidates)], candidates, "amax")
+    return found[numbers[len(candidates) :]]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.field import Field
 from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.reference import ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
 
@@ -56,6 +57,7 @@ class Grid:
         self._mesh, self._degree = mesh, max(flow.space.element.full_degree, mesh.order, 2)
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
+        self._sum = Scatter(self._numbers.T, int(self._numbers.max()) + 1)
         self._points = self._merged(mesh.positions(self._nodes))
         self._type, order = _vtk_cell(cell, self._degree)
         self._cells = self._numbers.cpu().numpy()[:, order]
@@ -86,10 +88,10 @@ class Grid:
         return (table @ field.coefficients.detach()[:, field.space.dofs]).permute(2, 1, 0)
 
     def _merged(self, values: Tensor) -> NDArray[np.floating]:
-        """From (cells, nodes, components) to (points,) or, padded with zeros, (points, 3)."""
-        merged = values.new_zeros(int(self._numbers.max()) + 1, 1 if values.shape[2] == 1 else 3)
-        merged[self._numbers, : values.shape[2]] = values
-        return torch.squeeze(merged, 1).cpu().numpy()
+        """From (cells, nodes, components) to (points,) or, padded with zeros, (points, 3). Jumps are averaged."""
+        merged = self._sum(values.permute(2, 1, 0)) / self._sum(torch.ones_like(values[..., 0].T))
+        array = merged.cpu().numpy()
+        return array[0] if len(array) == 1 else np.pad(array.T, ((0, 0), (0, 3 - len(array)))).copy()
 
 
 @cache

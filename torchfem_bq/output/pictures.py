@@ -29,22 +29,26 @@ def make_pictures(folder: Path, *, animate: bool = False) -> tuple[list[Path], s
 
 
 def _chart(folder: Path) -> bool:
-    """The history of the Nusselt numbers, or of the rms velocity if the run has none."""
+    """The history of the Nusselt numbers, or of the rms velocity if the run has none, or of a steady iteration."""
     from matplotlib.figure import Figure
 
     history = read_history(folder)
-    if len(history.get("time", ())) < 2:
+    if len(history.get("step", ())) < 2:
         return False
     figure = Figure(figsize=(6.4, 3.4), layout="constrained")
     axes = figure.subplots()
-    if "nusselt" in history:
+    labels = "time", "Nusselt number" if "nusselt" in history else "rms velocity"
+    if "time" not in history:
+        labels = "iteration", "relative change"
+        axes.semilogy(history["step"], [max(change, 1e-16) for change in history["change"]], "o-", color="#1d2330")
+    elif "nusselt" in history:
         axes.plot(history["time"], history["nusselt"], color="#1d2330", linewidth=1.5, label="volume")
         axes.plot(history["time"], history["nusselt_hot"], color="#c43c3c", linewidth=1.1, label="hot plate")
         axes.plot(history["time"], history["nusselt_cold"], "--", color="#327cb7", linewidth=1.1, label="cold plate")
         axes.legend(frameon=False)
     else:
         axes.plot(history["time"], history["rms_velocity"], color="#1d2330", linewidth=1.5)
-    axes.set(xlabel="time", ylabel="Nusselt number" if "nusselt" in history else "rms velocity", xmargin=0)
+    axes.set(xlabel=labels[0], ylabel=labels[1], xmargin=0.01)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25, linewidth=0.5)
     with replacing(folder / CHART) as path:

@@ -1,6 +1,7 @@
 """What a run tells its user while it goes. All of it goes to stderr, and users' text is never read as markup."""
 
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
@@ -10,6 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from torchfem_bq.exceptions import Notice
 from torchfem_bq.flow.flow import Flow
 
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
@@ -25,6 +27,19 @@ class Terminal:
 
     def status(self, text: str) -> AbstractContextManager[object]:
         return self._console.status(text) if self._console.is_terminal else nullcontext()
+
+    @contextmanager
+    def notices(self) -> Iterator[None]:
+        """Print each `Notice` raised inside as a line of its own."""
+        with warnings.catch_warnings():
+            show = warnings.showwarning
+
+            def shown(message: Any, category: type[Warning], *place: Any) -> None:
+                self.say(f"Notice: {message}") if category is Notice else show(message, category, *place)
+
+            warnings.simplefilter("always", Notice)
+            warnings.showwarning = shown  # type: ignore[assignment]
+            yield
 
     def describe(self, title: str, flow: Flow) -> None:
         mesh = flow.mesh
@@ -59,7 +74,8 @@ class Terminal:
             self._logged = now
 
     def results(self, summary: Mapping[str, Any], folder: Path) -> None:
-        self.say(f"{summary['steps']} steps to t = {summary['time']:g}, {summary['seconds']['step']:.3g} s each")
+        taken = f"steps to t = {summary['time']:g}" if summary["time"] else "iterations"
+        self.say(f"{summary['steps']} {taken}, {summary['seconds']['step']:.3g} s each")
         for table in ("nusselt", "errors"):
             if values := [f"{key} {value:.6g}" for key, value in summary.get(table, {}).items() if value is not None]:
                 self.say(f"{table.title()}: {', '.join(values)}")

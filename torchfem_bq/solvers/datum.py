@@ -1,5 +1,7 @@
 """The temperature that the solver measures from, so that a flow is the same in kelvin as about zero."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -20,15 +22,32 @@ def typical_temperature(state: State) -> float:
     return float(low + high) / 2
 
 
-def hydrostatic(flow: Flow, excess: float) -> tuple[Tensor, Tensor] | None:
-    """The pressure that balances the buoyancy of a uniform `excess` temperature, and its reaction on the walls.
+@dataclass(frozen=True, eq=False)
+class Datum:
+    """The solver's temperature is T - `temperature`, and its pressure is p - `pressure`.
 
-    None if there is no such pressure: the buoyancy varies, points along a periodic axis, or meets an outflow.
+    That pressure balances the buoyancy of the datum, and `reaction` is its share of the reaction on the walls. If
+    there is no such pressure, the datum's `excess` over the reference temperature stays in the buoyancy.
     """
+
+    temperature: float
+    excess: float
+    pressure: Tensor
+    reaction: Tensor
+
+    @classmethod
+    def of(cls, flow: Flow, temperature: float) -> "Datum":
+        excess, zero = temperature - flow.fluid.reference_temperature, flow.mesh.points.new_zeros(())
+        balanced = _hydrostatic(flow, excess) if excess else None
+        return cls(temperature, 0.0, *balanced) if balanced else cls(temperature, excess, zero, zero)
+
+
+def _hydrostatic(flow: Flow, excess: float) -> tuple[Tensor, Tensor] | None:
+    """None if the buoyancy varies, points along a periodic axis, or meets an outflow."""
     mesh, momentum = flow.mesh, flow.momentum
-    if momentum.buoyancy is None or momentum.buoyancy.coefficient.variables or len(momentum.outflow_facets):
+    if momentum.buoyancy is None or momentum.buoyancy.variables or len(momentum.outflow_facets):
         return None
-    force = momentum.buoyancy(0.0).flatten()
+    force = momentum.buoyancy(mesh.points.T).flatten()
     for pair in mesh.periodic:
         first, second = (mesh.points[mesh.facet_vertices(facets).unique()].mean(0) for facets in pair)
         if ((second - first) @ force).abs() > 1e-6 * (second - first).norm() * force.norm():
@@ -39,6 +58,5 @@ def hydrostatic(flow: Flow, excess: float) -> tuple[Tensor, Tensor] | None:
         return excess * torch.tensordot(force, (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
 
     wall = momentum.on(mesh.outer)
-    return pressure(flow.pressure_basis.space.points), wall.integrate(
-        Integrand(-pressure(wall.points.x) * wall.points.normal)
-    )
+    reaction = flow.space.join(wall.integrate(Integrand(-pressure(wall.points.x) * wall.points.normal)))
+    return pressure(flow.pressure_basis.space.points), reaction

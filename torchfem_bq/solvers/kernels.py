@@ -36,7 +36,7 @@ class Kernels:
 
             fluctuation = equation.lps.fluctuation if equation.lps else None
             self._fused = {
-                dtype: FusedTransport(equation.basis, equation.components, fluctuation, dtype)
+                dtype: FusedTransport(equation.basis, equation.components, fluctuation, dtype, equation.symmetric)
                 for dtype in {self.full, self.fast}
             }
 

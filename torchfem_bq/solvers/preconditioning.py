@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.operator import diagonal
-from torchfem_bq.flow.equations import Equation, Terms
+from torchfem_bq.flow.equations import Equation
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.solvers.kernels import Kernels
+from torchfem_bq.solvers.terms import Terms
 
 _SLOW = 20  # iterations
 _LIFE = 500  # solves, after which coefficients that depend on the flow may have drifted
@@ -31,7 +32,7 @@ class Preconditioner:
     def prepare(self, terms: Terms, rate: float) -> None:
         """Make it fit for the system of these terms."""
         form = terms.cells
-        drifting = form.streamline is not None or form.diffusivity.numel() > 1
+        drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
         self._age += 1
         if 0.55 < rate / self._rate < 1.8 and not (drifting and self._age > _LIFE):
             return

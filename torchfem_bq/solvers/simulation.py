@@ -6,6 +6,7 @@ from collections.abc import Callable
 from timestepping import CflController, Every, PressureCorrection, next_time
 from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
 from torchfem_bq.solvers.transient import Boussinesq
 
@@ -30,9 +31,11 @@ class Simulation:
         tolerance: float = 1e-6,
         kernels: str = "auto",
     ) -> None:
-        start = start or flow.state()
-        if start.flow is not flow:
-            raise InputError("the starting state belongs to another flow: make it with this flow's state()")
+        if not isinstance(flow.method, TaylorHood):
+            raise InputError(f"{flow.method.scheme} solves steady flows only: use taylor-hood to step in time")
+        if not flow.fluid.inertia:
+            raise InputError("pressure correction needs inertia: solve the steady flow, or give a large Prandtl number")
+        start = flow.starting(start)
         if not positive("tolerance", tolerance) < 1:
             raise InputError(f"tolerance must be below 1, not {tolerance}")
         if max_step is not None and cfl is None:
@@ -49,8 +52,6 @@ class Simulation:
         self._state = self._problem.state(self._splitting.levels[0])
         self._steps, self._last_step = 0, 0.0
         self._rate: float | None = None
-        if flow.heat and start.temperature:
-            flow.heat.diffusivity(start.time, start.temperature.coefficients)
 
     @property
     def state(self) -> State:

@@ -1,6 +1,7 @@
 """How fast a state changes: what the step size and the end of a run are judged by."""
 
 import torch
+from torch import Tensor
 
 from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.flow.flow import State
@@ -9,7 +10,7 @@ from torchfem_bq.flow.flow import State
 def crossing_rate(state: State) -> float:
     """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
     flow = state.flow
-    rates = sum_of_products(flow.quadrature.inverse_jacobian.unbind(1), state.velocity_at_points.unbind(0))
+    rates = sum_of_products(flow.quadrature.inverse_jacobian.unbind(1), state.at.u.value.unbind(0))
     fastest = rates.abs().max()
     if flow.mesh.reference.simplex:
         fastest = torch.maximum(fastest, rates.sum(0).abs().max())
@@ -21,19 +22,24 @@ def buoyancy_rate(state: State) -> float:
     flow = state.flow
     if flow.momentum.buoyancy is None or state.temperature is None:
         return 0.0
-    steepness = flow.basis.gradients(state.temperature.coefficients)[0].square().sum(0)
-    return float(flow.quadrature.mean(steepness * flow.momentum.buoyancy(state.time).square().sum(0))) ** 0.25
+    steepness = state.at.T.grad[0].square().sum(0)
+    return float(flow.quadrature.mean(steepness * state.at.data(flow.momentum.buoyancy).square().sum(0))) ** 0.25
+
+
+def diffusion_speed(state: State) -> Tensor:
+    """The speed at which momentum or heat, whichever is slower, diffuses across the domain."""
+    flow = state.flow
+    slowest = min(equation.diffusivity(state.at).min() for equation in filter(None, (flow.momentum, flow.heat)))
+    return slowest / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max()
 
 
 def change_rate(new: State, old: State) -> float:
     """The largest change in unit time: of the velocity relative to its size, or the temperature to its range.
 
-    A field that fades away is measured against a floor: the speed of viscous diffusion, or rounding error.
+    A field that fades away is measured against a floor: the speed of diffusion, or rounding error.
     """
-    flow, u = new.flow, new.velocity.coefficients
-    viscosity = flow.momentum.viscosity(new.time, new.temperature.coefficients if new.temperature else None)
-    viscous = viscosity.min() / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max()
-    change = (u - old.velocity.coefficients).abs().max() / torch.maximum(u.abs().max(), viscous)
+    u = new.velocity.coefficients
+    change = (u - old.velocity.coefficients).abs().max() / torch.maximum(u.abs().max(), diffusion_speed(new))
     if new.temperature and old.temperature:
         low, high = new.temperature.values.aminmax()
         size = high - low + torch.finfo(u.dtype).eps ** 0.25 * high.abs() + torch.finfo(u.dtype).tiny

@@ -9,13 +9,15 @@ from timestepping import Level, Stage
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.operator import FormOperator, diagonal
+from torchfem_bq.flow.at import At
 from torchfem_bq.flow.flow import State
 from torchfem_bq.flow.forms import div, mass
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import System, conjugate_gradients
-from torchfem_bq.solvers.datum import hydrostatic, typical_temperature
+from torchfem_bq.solvers.datum import Datum, typical_temperature
 from torchfem_bq.solvers.kernels import Kernels
 from torchfem_bq.solvers.pressure import PressureSolver
+from torchfem_bq.solvers.terms import Terms
 from torchfem_bq.solvers.transport import TransportSolver
 
 
@@ -27,83 +29,89 @@ class Boussinesq:
         self.velocity = TransportSolver(flow.momentum, Kernels(flow.momentum, kernels), tolerance)
         self.temperature = TransportSolver(flow.heat, Kernels(flow.heat, kernels), tolerance) if flow.heat else None
         self.pressure = PressureSolver(flow, tolerance, self.velocity.kernels.fused)
-        self.datum = typical_temperature(start)
-        excess = self.datum - flow.fluid.reference_temperature
-        balanced = hydrostatic(flow, excess) if excess else None
-        self._excess = 0.0 if balanced else excess
-        zero = flow.mesh.points.new_zeros(())
-        self._hydrostatic, self._hydrostatic_reaction = balanced or (zero, zero)
-        self._reactions: dict[str, Tensor] = {}
+        self.datum = Datum.of(flow, typical_temperature(start))
+        self.reactions: dict[str, Tensor] = {}
 
     def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:
-        equation, basis, time = self.flow.momentum, self.flow.basis, velocity.time
-        estimate = velocity.extrapolated
-        terms = equation.terms(time, velocity.rate, estimate, basis.values(estimate), self._absolute(scalar))
-        load = self._forcing(time, scalar, -basis.values(velocity.past)) + self.pressure.work(pressure)
-        solution, reaction = self.velocity.solve(terms, velocity.rate, load, estimate, equation.values(time))
-        self._viscosity = terms.cells.diffusivity
-        self._reactions["momentum_reaction"] = reaction + self._hydrostatic_reaction
+        equation, at = self.flow.momentum, self._at(velocity.time, velocity.extrapolated, scalar)
+        form, source = equation.form(at, velocity.rate), -self.flow.basis.values(velocity.past)
+        if equation.forchheimer:
+            # Taken at the extrapolated velocity alone, strong drag is unstable. This adds its derivative.
+            stiffening = (equation.exponent - 2) * equation.quadratic_drag(at)
+            form, source = replace(form, reaction=form.reaction + stiffening), source + stiffening * at.u.value
+        load = self._forcing(at, source) + self.pressure.work(pressure)
+        solution, reaction = self.velocity.solve(
+            Terms.of(equation, form, at), velocity.rate, load, velocity.extrapolated, equation.values(at.time)
+        )
+        self._viscosity, self._drag = form.diffusivity, form.reaction.min() - velocity.rate
+        self.reactions["momentum_reaction"] = reaction + self.datum.reaction
         self._divergence = self.pressure.divergence(solution)
         return solution
 
     def potential(self, velocity: Tensor) -> Tensor:
-        return self.pressure.poisson(-self._divergence)
+        self._potential = self.pressure.poisson(-self._divergence)
+        return self._potential
 
     def viscous_pressure(self, velocity: Tensor) -> Tensor:
         if self._viscosity.numel() == 1:
-            return self.pressure.projection(self._viscosity * self._divergence)
-        stress = self._viscosity * div(self.flow.basis.gradients(velocity))
-        return self.pressure.projection(self.flow.pressure_basis.integrate(Integrand(stress)))
+            load = self._viscosity * self._divergence
+        else:
+            load = self.flow.pressure_basis.integrate(
+                Integrand(self._viscosity * div(self.flow.basis.gradients(velocity)))
+            )
+        # Drag on the gradient part of the velocity is a gradient too. Without it, the pressure in a porous medium
+        # would need darcy * step steps to settle (Cahouet and Chabard 1988).
+        return self.pressure.projection(load) - self._drag * self._potential
 
     def transport(self, scalar: Stage, velocity: Tensor) -> Tensor:
-        equation, basis, time = self.flow.heat, self.flow.basis, scalar.time
+        equation, at = self.flow.heat, self._at(scalar.time, velocity, scalar.extrapolated)
         assert equation is not None and self.temperature is not None
-        terms = equation.terms(time, scalar.rate, velocity, basis.values(velocity), self._absolute(scalar.extrapolated))
-        source = -basis.values(scalar.past) + (equation.source(time) if equation.source else 0.0)
-        load = basis.integrate(Integrand(source)) + equation.wall_load(time)
-        fixed = equation.values(time) - self.datum * equation.values.given.to(load.dtype)
-        solution, reaction = self.temperature.solve(terms, scalar.rate, load, scalar.extrapolated, fixed)
-        self._reactions["heat_reaction"] = reaction
+        terms = Terms.of(equation, equation.form(at, scalar.rate), at)
+        load = equation.load(at, -equation.basis.values(scalar.past))
+        solution, reaction = self.temperature.solve(terms, scalar.rate, load, scalar.extrapolated, equation.fixed(at))
+        self.reactions["heat_reaction"] = reaction
         return solution
 
     def level(self, state: State, step: float) -> Level:
         """A state in the solver's variables. If it has no pressure, it gets the one that balances its forces."""
         velocity, one = state.velocity.coefficients, self.flow.space.one
-        scalar = None if state.temperature is None else state.temperature.coefficients - self.datum * one
+        scalar = None if state.temperature is None else state.temperature.coefficients - self.datum.temperature * one
         if state.pressure is None:
             pressure = self._balancing_pressure(state.time, step, velocity, scalar)
         else:
-            pressure = state.pressure.coefficients - self._hydrostatic
+            pressure = state.pressure.coefficients - self.datum.pressure
         return Level(state.time, velocity, self.pressure.normalised(pressure), scalar)
 
     def state(self, level: Level) -> State:
         """The state of the newest level."""
-        flow, temperature = self.flow, self._absolute(level.scalar)
+        flow = self.flow
         return State(
             flow,
             level.time,
             Field(flow.space, level.velocity),
-            Field(flow.pressure_basis.space, self.pressure.normalised(level.pressure + self._hydrostatic)),
-            None if temperature is None else Field(flow.space, temperature),
-            **self._reactions,
+            Field(flow.pressure_basis.space, self.pressure.normalised(level.pressure + self.datum.pressure)),
+            None if level.scalar is None else Field(flow.space, level.scalar + self.datum.temperature * flow.space.one),
+            **self.reactions,
         )
 
-    def _absolute(self, scalar: Tensor | None) -> Tensor | None:
-        return None if scalar is None else scalar.add(self.flow.space.one, alpha=self.datum)
+    def _at(self, time: float, velocity: Tensor, scalar: Tensor | None) -> At:
+        space = self.flow.space
+        fields = {"u": Field(space, velocity), "T": None if scalar is None else Field(space, scalar)}
+        return At(self.flow.quadrature, fields, time, self.datum.temperature)
 
-    def _forcing(self, time: float, scalar: Tensor | None, other: Tensor) -> Tensor:
-        excess = None if scalar is None else scalar.add(self.flow.space.one, alpha=self._excess)
-        force = self.flow.momentum.body_force(time, excess)
-        return self.flow.basis.integrate(Integrand(other if force is None else other + force))
+    def _forcing(self, at: At, other: Tensor) -> Tensor:
+        equation = self.flow.momentum
+        source = other + equation.lift(at, self.datum.excess)
+        return self.flow.basis.integrate(Integrand(source + at.data(equation.force) if equation.force else source))
 
     def _balancing_pressure(self, time: float, step: float, velocity: Tensor, scalar: Tensor | None) -> Tensor:
         """The pressure under which the discrete acceleration has no divergence, by Uzawa's method."""
         equation, basis, kernels = self.flow.momentum, self.flow.basis, self.velocity.kernels
-        constraints, wind = equation.constraints, basis.values(velocity)
-        terms = equation.terms(time, 0.0, velocity, wind, self._absolute(scalar))
+        constraints, at = equation.constraints, self._at(time, velocity, scalar)
+        wind, terms = at.u.value, Terms.of(equation, equation.form(at), at)
         # Stabilisation is no force: on rough data it would give a pressure that the first steps must undo.
         forces = FormOperator(replace(terms.cells, grad_div=0.0, streamline=None), basis, equation.components)
-        load = self._forcing(time, scalar, torch.zeros_like(wind))
+        load = self._forcing(at, torch.zeros_like(wind))
         for term in (forces, *terms.inner, *terms.surroundings):
             load -= term(velocity)
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.operator import Operator
-from torchfem_bq.flow.equations import Equation, Terms
+from torchfem_bq.flow.equations import Equation
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import Map, System, bicgstab, gmres
 from torchfem_bq.solvers.kernels import Kernels
 from torchfem_bq.solvers.preconditioning import Preconditioner
+from torchfem_bq.solvers.terms import Terms
 
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
 # changes below the tolerance would be lost: weak instabilities, and the last approach to a steady state.

@@ -36,7 +36,14 @@ class Coefficients(Protocol):
 class FusedTransport:
     """All that stays the same from one time step to the next. `operator` adds the coefficients."""
 
-    def __init__(self, basis: Basis[Quadrature], components: int, fluctuation: Fluctuation | None, dtype: torch.dtype):
+    def __init__(
+        self,
+        basis: Basis[Quadrature],
+        components: int,
+        fluctuation: Fluctuation | None,
+        dtype: torch.dtype,
+        symmetric: bool = False,
+    ):
         self.basis, self.components = basis, components
         self.batches = batches = Batches(basis.space, components, dtype)
         element, rule = basis.space.element, basis.points
@@ -50,6 +57,7 @@ class FusedTransport:
             components=components,
             lanes=batches.lanes,
             tensor=tensor,
+            symmetric=symmetric,
             functions=element.size,
             bubbles=element.bubbles,
             points=points,

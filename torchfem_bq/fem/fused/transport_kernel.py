@@ -58,6 +58,8 @@ def _pointwise(
             for j in range(dim):
                 total += half_wind[j] * grad[c * dim + j]
                 flux[j] = diffusivity * grad[c * dim + j] - half_wind[j] * value
+                if sizes.symmetric:
+                    flux[j] += diffusivity * grad[j * dim + c]
                 if sizes.components > 1 and j == c:
                     flux[j] += divergence
                 if sizes.lps:

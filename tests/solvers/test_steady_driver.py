@@ -1,0 +1,88 @@
+import pytest
+import torch
+from support import LPS, forced_flow, heated_layer, rates, rough_box, simulate
+
+import torchfem_bq as bq
+from torchfem_bq.linalg import direct
+from torchfem_bq.solvers.steady.jacobian import Jacobian
+from torchfem_bq.solvers.steady.system import SteadySystem
+
+SIDES = {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
+
+
+def cavity(rayleigh, mesh=None, method=None, **options):
+    mesh = mesh or bq.box(6, cell_type="triangle")
+    buoyancy = [0] * (mesh.dim - 1) + [0.71 * rayleigh]
+    return bq.Flow(mesh, bq.Fluid(0.71, 1, buoyancy=buoyancy, **options), SIDES, method)
+
+
+@pytest.mark.parametrize("method", [bq.TaylorHood(enriched=True, grad_div=1, **LPS), bq.Mini(), bq.Hdiv(), bq.DG()])
+def test_the_jacobian_is_the_derivative_of_the_residual(method):
+    mesh = rough_box(2, "triangle").mapped(["x + 0.3*y", "y"], order=1)
+    fluid = bq.Fluid(1 if method.scheme == "dg" else "exp(T)", "2 + T", buoyancy=[1, 2], darcy=1, forchheimer=3)
+    walls = {"left": bq.Wall(velocity="slip", friction=1, temperature="y"), "top": bq.Wall(velocity=[1, 0])}
+    flow = bq.Flow(mesh, fluid, walls | ({} if method.scheme == "dg" else {"right": bq.Outflow()}), method)
+    system, random = SteadySystem(flow.state()), torch.Generator().manual_seed(0)
+    y, direction = torch.rand(2, len(system.initial()), dtype=torch.float64, generator=random) - 0.5
+    ahead, behind = (system.residual(y + step * direction, system.parts) for step in (1e-6, -1e-6))
+    exact = Jacobian(system, system.parts, lagged=False)(y) @ direction.numpy()
+    assert torch.allclose((ahead - behind) / 2e-6, torch.from_numpy(exact), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [bq.TaylorHood(), bq.Mini(), bq.Hdiv(), bq.DG()])
+def test_the_papers_loops_and_newton_find_the_same_state(method):
+    flow, logs = cavity(1e3, method=method, forchheimer=1), {"picard": [], "newton": [], "auto": []}
+    first, *others = (bq.solve_steady(flow, nonlinear=kind, callback=log.append) for kind, log in logs.items())
+    assert all(torch.allclose(state.velocity.values, first.velocity.values, atol=1e-6) for state in others)
+    assert {step.kind for step in logs["picard"]} == {"picard"} and len(logs["newton"]) < len(logs["picard"])
+
+
+def test_a_loop_that_does_not_converge_returns_nothing():
+    with pytest.raises(bq.SolveError, match='nonlinear = "auto"'):
+        bq.solve_steady(cavity(1e7, bq.box(3)), nonlinear="picard")
+
+
+def test_the_heated_cavity_at_ra_1e7_converges_from_rest():
+    log = []
+    state = bq.solve_steady(cavity(1e7, bq.box(32, stretch=2)), callback=log.append)
+    print(">>", len(log), float(bq.nusselt(state, "left", "right", "hot")))
+    assert float(bq.nusselt(state, "left", "right", "hot")) == pytest.approx(16.523, rel=2e-3)
+    assert min(step.load for step in log) < 1 == log[-1].load
+
+
+def test_a_faint_disturbance_leads_to_the_convection_that_a_transient_run_settles_in():
+    flow, start = heated_layer(method=bq.TaylorHood(grad_div=0.1, **LPS))
+    steady = bq.solve_steady(flow, flow.state(temperature="0.5 - y + 1e-3*cos(2*x + 0.3)*sin(pi*y)"))
+    settled = simulate(flow, start, step=0.5, end=500, steady_tolerance=1e-7, tolerance=1e-6)
+    assert bq.nusselt(steady, "bottom", "top") > 1.5
+    assert torch.allclose(steady.velocity.values, settled.velocity.values, atol=1e-5)
+    assert torch.allclose(bq.force(steady, "top"), bq.force(settled, "top"), atol=1e-5)
+
+
+def test_superlu_stands_in_for_pardiso(monkeypatch):
+    expected = bq.solve_steady(cavity(1e4, method=bq.Hdiv()))
+    monkeypatch.setattr(direct, "pardiso", lambda: None)
+    assert torch.allclose(bq.solve_steady(cavity(1e4, method=bq.Hdiv())).velocity.values, expected.velocity.values)
+
+
+def test_the_block_preconditioned_solve_gives_the_direct_one(monkeypatch):
+    monkeypatch.setattr("torchfem_bq.solvers.steady.blocks._COARSEST", 300)
+    flow = cavity(2e3, bq.box(5, cell_type="hexahedron"))
+    iterative, factored = (bq.solve_steady(flow, linear=linear).velocity.values for linear in ("iterative", "direct"))
+    assert torch.allclose(iterative, factored, atol=1e-6)
+
+
+@pytest.mark.parametrize("kernels", ["torch", "fused"])
+def test_drag_and_symmetric_stress_keep_second_order_in_time(kernels):
+    exact = {"velocity": ["(2 + y^2)*cos(t)", "x*sin(2*t)"], "pressure": "(x - y)*cos(t)"}
+    fluid = bq.Fluid("0.1*(1 + x + y)", stress="symmetric", darcy=3, forchheimer=0.2, forchheimer_exponent=4)
+    flow = forced_flow(bq.box(3), fluid, exact)
+    runs = (simulate(flow, flow.state(**exact), step=step, end=0.8, kernels=kernels) for step in (0.05, 0.025))
+    assert rates([bq.errors(state, **exact)["velocity_l2"] for state in runs])[0] > 1.85
+
+
+def test_a_transient_run_settles_in_a_medium_whose_drag_is_far_faster_than_the_step():
+    flow = cavity(3e5, bq.box(6), darcy=1e4, forchheimer=1e3)
+    settled = simulate(flow, step=0.01, end=3, steady_tolerance=1e-6, tolerance=1e-6)
+    assert settled.time < 3
+    assert torch.allclose(settled.velocity.values, bq.solve_steady(flow).velocity.values, atol=1e-4)

@@ -1,0 +1,68 @@
+"""The fields of a flow at a set of points: what forms and material laws read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Basis, basis_at
+from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.operator import Trial
+from torchfem_bq.fem.quadrature import Points
+
+
+@dataclass(frozen=True, eq=False)
+class At:
+    """The `fields` "u", "p" and "T" at `points`, each evaluated when it is first read.
+
+    T is measured from `datum`. `load` scales all that drives the flow, while a steady solver works its way up to 1.
+    On facets between cells, `beyond` has the same points seen from the other side. `made` lists the trial
+    functions that have been read, each with the name of its field.
+    """
+
+    points: Any
+    fields: Mapping[str, Field | None]
+    time: float
+    datum: float = 0.0
+    load: float = 1.0
+    beyond: Points | None = None
+    trial: Callable[[str, Basis[Any], Tensor], Trial] = lambda name, basis, local: Trial(basis, local)
+    made: list[tuple[str, Trial]] = field(default_factory=list)
+
+    @cached_property
+    def u(self) -> Trial:
+        return self._field("u")
+
+    @cached_property
+    def p(self) -> Trial:
+        return self._field("p")
+
+    @cached_property
+    def T(self) -> Trial:
+        return self._field("T")
+
+    @cached_property
+    def outside(self) -> "At":
+        return self.elsewhere(self.beyond)
+
+    def elsewhere(self, points: Points | None, beyond: Points | None = None) -> "At":
+        return replace(self, points=points, beyond=beyond)
+
+    def data(self, coefficient: Coefficient, sign: str = "") -> Tensor:
+        """A coefficient's checked values here, kept with the points if they can never change."""
+        if coefficient.variables & {"t", "T"}:
+            temperature = self.T.value[0] + self.datum if "T" in coefficient.variables else None
+            return coefficient.checked(self.points.x, sign=sign, t=self.time, T=temperature)
+        if coefficient not in self.points.cache:
+            self.points.cache[coefficient] = coefficient.checked(self.points.x, sign=sign)
+        return self.points.cache[coefficient]
+
+    def _field(self, name: str) -> Trial:
+        values = self.fields[name]
+        assert values is not None
+        basis = basis_at(values.space, self.points)
+        self.made.append((name, self.trial(name, basis, basis.gather(values.coefficients))))
+        return self.made[-1][1]

@@ -1,0 +1,65 @@
+"""The symmetric interior penalty method, which `hdiv` and `dg` share.
+
+Every facet is integrated from each of its sides, against that side's test functions only. A wall is then a side
+whose outside holds the boundary data.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature, interior_quadrature
+from torchfem_bq.flow.at import At
+from torchfem_bq.flow.boundaries import Patch
+from torchfem_bq.flow.flow import Flow
+from torchfem_bq.flow.forms import along
+from torchfem_bq.flow.methods import DG, Hdiv
+
+
+class Facets:
+    """The facet rules of a flow, and the penalty on them."""
+
+    def __init__(self, flow: Flow, degree: int | None = None) -> None:
+        assert isinstance(flow.method, Hdiv | DG)
+        self._mesh, self._volumes = flow.mesh, flow.quadrature.weights.sum(0)
+        self._degree = degree or flow.space.element.facet_degree
+        self._factor = flow.method.penalty * flow.method.degree**2
+
+    @cached_property
+    def between(self) -> tuple[FacetQuadrature, FacetQuadrature]:
+        return interior_quadrature(self._mesh, self._degree)
+
+    def on(self, patch: Patch) -> FacetQuadrature:
+        return facet_quadrature(self._mesh, patch.facets, self._degree)
+
+    def penalty(self, at: At) -> Tensor:
+        """The papers' constant over h. Area over volume in place of 1 / h keeps stretched cells coercive."""
+        volume = self._volumes[at.points.cells]
+        if at.beyond is not None:
+            volume = torch.minimum(volume, self._volumes[at.beyond.cells])
+        return self._factor * at.points.weights.sum(0) / volume
+
+
+def interior_penalty(
+    stress: Callable[[Tensor], Tensor], jump: Tensor, flux: Tensor, weight: Tensor, penalty: Tensor, at: At
+) -> Integrand:
+    """-{flux} : [v] - {weight stress(grad v)} : [u] + penalty [u] : [v], where `flux` is the mean already."""
+    normal, share = at.points.normal, 1.0 if at.beyond is None else 0.5
+    return Integrand(penalty * jump - along(normal, flux), -share * weight * stress(jump[:, None] * normal))
+
+
+def upwind(speed: Tensor, jump: Tensor) -> Tensor:
+    """|w . n| times the jump, where the fluid enters the cell (Lesaint and Raviart 1974)."""
+    return -speed.clamp(max=0) * jump
+
+
+def normal_part(vector: Tensor, at: At) -> Tensor:
+    return (vector * at.points.normal).sum(0, keepdim=True)
+
+
+def wall_velocity(patch: Patch, at: At) -> Tensor:
+    """What the outside of a wall holds: the given velocity, or 0."""
+    return at.load * at.data(patch.velocity) if patch.velocity else torch.zeros_like(at.points.x[:, :1, :1])

@@ -1,0 +1,1 @@
+"""Steady flows: the assembled system of a scheme, its linear solves, and the nonlinear iterations."""

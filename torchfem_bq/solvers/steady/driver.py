@@ -1,0 +1,115 @@
+"""Solving for a steady state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, SolveError, positive, unknown
+from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.solvers.steady.iterations import Iterations
+from torchfem_bq.solvers.steady.system import SteadySystem
+
+NONLINEAR = ("auto", "picard", "newton")
+LINEAR = ("auto", "direct", "iterative")
+_LARGEST_DIRECT = 80_000  # unknowns of a Taylor-Hood flow in 3D
+_ON_THE_WAY = 1e-2  # the tolerance at loads below the full one
+_LEAST_LOAD = 1e-8
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One nonlinear iteration: its `number`, its `kind`, the fraction of the `load`, and its relative `change`."""
+
+    number: int
+    kind: str
+    load: float
+    change: float
+
+
+def solve_steady(
+    flow: Flow,
+    start: State | None = None,
+    *,
+    tolerance: float = 1e-8,
+    nonlinear: str = "auto",
+    linear: str = "auto",
+    callback: Callable[[Iteration], object] | None = None,
+) -> State:
+    """The steady state. An iteration that does not converge raises a `SolveError`, and returns nothing.
+
+    It stops when velocity and temperature change by less than `tolerance` of their size. `nonlinear` is "picard" for
+    the paper's own loop, "newton", or "auto" for Anderson's acceleration, then Newton, with continuation where needed.
+    `linear` is "direct", "iterative" (Taylor-Hood only) or "auto". `callback` is told of every iteration.
+    """
+    return SteadySolver(flow, start, tolerance, nonlinear, linear).solve(callback)
+
+
+class SteadySolver:
+    """`solve_steady` in two halves, so that bad input shows before a run writes anything."""
+
+    def __init__(
+        self, flow: Flow, start: State | None, tolerance: float = 1e-8, nonlinear: str = "auto", linear: str = "auto"
+    ) -> None:
+        for kind, choice, choices in (("nonlinear solver", nonlinear, NONLINEAR), ("linear solver", linear, LINEAR)):
+            if choice not in choices:
+                raise unknown(kind, choice, choices)
+        if not positive("tolerance", tolerance) < 1:
+            raise InputError(f"tolerance must be below 1, not {tolerance}")
+        blocks = isinstance(flow.method, TaylorHood)
+        if linear == "iterative" and not blocks:
+            raise InputError(f'{flow.method.scheme} has no iterative solver: use linear = "direct", or taylor-hood')
+        large = blocks and flow.mesh.dim == 3 and flow.unknowns > _LARGEST_DIRECT
+        self._iterative = linear == "iterative" or (linear == "auto" and large)
+        self._tolerance, self._nonlinear = tolerance, nonlinear
+        self.system = system = SteadySystem(flow.starting(start))
+        system.residual(system.initial(), system.parts)  # This reads all the data, and so checks them.
+
+    def solve(self, callback: Callable[[Iteration], object] | None = None) -> State:
+        system, numbers = self.system, count(1)
+
+        def report(kind: str, change: float) -> None:
+            if callback:
+                callback(Iteration(next(numbers), kind, system.load, change))
+
+        iterations = Iterations(system, self._iterative, report)
+        if self._nonlinear == "auto":
+            return system.state(_continued(system, iterations, self._tolerance))
+        try:
+            return system.state(getattr(iterations, self._nonlinear)(system.initial(), self._tolerance))
+        except (InputError, SolveError) as error:
+            raise SolveError(f'{error}. Try nonlinear = "auto"') from error
+
+
+def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -> Tensor:
+    """Lower the load until the iteration converges from the start, then raise it again in as long steps as will do.
+
+    A material law that an iterate takes out of its range raises an `InputError`, which here is a step too long.
+    """
+
+    def attempt(load: float, y: Tensor | None) -> Tensor | Exception:
+        system.load = load
+        try:
+            near = iterations.approach(system.initial()) if y is None else y
+            return iterations.newton(near, tolerance if load == 1 else _ON_THE_WAY)
+        except (InputError, SolveError) as error:
+            return error
+
+    load = 1.0
+    while isinstance(y := attempt(load, None), Exception):
+        load /= 10 if load == 1 else 30
+        if load < _LEAST_LOAD:
+            raise SolveError(f"no steady state was found, even with next to no forcing: {y}") from y
+    factor = 4.0
+    while load < 1:
+        target = 1.0 if load * factor > 0.8 and factor > 1.5 else min(load * factor, 1.0)
+        if not isinstance(result := attempt(target, y), Exception):
+            y, load, factor = result, target, min(factor**1.2, 5)
+        elif (factor := (target / load) ** 0.5) < 1.01:
+            raise SolveError(
+                f"the steady state could be followed only to {load:.3g} of the forcing ({result}). There may be none "
+                "beyond, or the mesh may be too coarse for it: refine the mesh, or run in time"
+            ) from result
+    return y

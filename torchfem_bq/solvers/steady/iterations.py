@@ -1,0 +1,117 @@
+"""The iterations that a steady solve is made of: the papers' fixed-point map, Anderson's acceleration, and Newton."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import SolveError
+from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.steady.system import SteadySystem
+
+Report = Callable[[str, float], None]  # the kind of iteration, and the relative size of its change
+
+_NEAR = 0.1  # a change below which Newton's method takes over
+_ANDERSON_DEPTH = 5
+_LEAST_DAMPING = 1 / 8
+
+
+class Iterations:
+    """Each method returns unknowns that meet its tolerance, or raises a `SolveError`."""
+
+    def __init__(self, system: SteadySystem, iterative: bool, report: Report) -> None:
+        self._system, self._iterative, self._report = system, iterative, report
+
+    @cached_property
+    def _lagged(self) -> list[Linearisation]:
+        return [
+            Linearisation(self._system, [part], lagged=True, iterative=self._iterative) for part in self._system.parts
+        ]
+
+    @cached_property
+    def _coupled(self) -> Linearisation:
+        vars(self).pop("_lagged", None)  # to free their factors
+        return Linearisation(self._system, self._system.parts, lagged=False, iterative=self._iterative)
+
+    def picard(self, y: Tensor, tolerance: float, limit: int = 200) -> Tensor:
+        """The paper's own loop."""
+        for _ in range(limit):
+            y, change = self._sweep(y, self._system.scheme.in_turn)
+            self._report("picard", change)
+            if change <= tolerance:
+                return y
+        raise SolveError(f"the fixed-point loop still changes the fields by {change:.1e} after {limit} iterations")
+
+    def approach(self, y: Tensor, limit: int = 40) -> Tensor:
+        """The fixed-point loop with Anderson's acceleration, until it is near enough for Newton's method.
+
+        While the velocity grows, the loop is left plain. It is then leaving a state that is unstable, such as
+        conduction above the onset, and acceleration would take it back there.
+        """
+        images: list[Tensor] = []
+        changes: list[Tensor] = []
+        span, best, idle = self._system.spans["u"], float("inf"), 0
+        for count in range(limit):
+            image, change = self._sweep(y, in_turn=True)
+            growing = not images and image[span].norm() > 1.05 * y[span].norm() and change > 1e-10
+            if not growing and change < _NEAR and count > 0:
+                self._report("picard", change)
+                return image
+            best, idle = (change, 0) if change < 0.8 * best else (best, idle + (not growing))
+            if not growing and count > 0:
+                images, changes = [*images[-_ANDERSON_DEPTH:], image], [*changes[-_ANDERSON_DEPTH:], image - y]
+            y = _anderson(images, changes, self._system.weights(image)) if len(images) > 1 else image
+            self._report("anderson" if len(images) > 1 else "picard", change)
+            if idle >= 4 or (count >= 2 and not growing and change > (1.5 if idle < 2 else 0.9)):
+                break
+        raise SolveError("the fixed-point loop does not contract")
+
+    def newton(self, y: Tensor, tolerance: float, limit: int = 25) -> Tensor:
+        """Damped by the natural monotonicity test (Deuflhard 2004). A matrix is kept while it converges fast."""
+        system, linear = self._system, self._coupled
+        residual, change = system.residual(y, system.parts), None
+        for _ in range(limit):
+            fresh = change is None
+            if change is None:
+                linear.update(y)
+                change = linear.solve(residual)
+            weights = system.weights(y + change)
+            size, damping = float((weights * change).norm()), 1.0
+            while True:
+                trial = y + damping * change
+                trial_residual = system.residual(trial, system.parts)
+                following = linear.solve(trial_residual)
+                left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
+                if left <= max((1 - damping / 4) * size, tolerance) or not fresh:
+                    break
+                damping /= 2
+                if damping < _LEAST_DAMPING:
+                    raise SolveError("Newton's method does not converge")
+            if left <= tolerance:
+                self._report("newton", left)
+                return trial + following
+            if left < size or fresh:
+                y, residual = trial, trial_residual
+                self._report("newton", left)
+            change = following if damping == 1 and left < 0.1 * size and not self._iterative else None
+        raise SolveError(f"Newton's method still changes the fields by {left:.1e} after {limit} iterations")
+
+    def _sweep(self, y: Tensor, in_turn: bool) -> tuple[Tensor, float]:
+        """One application of the fixed-point map: the flow, then the heat. Also the size of the change."""
+        image, counted = y.clone(), torch.zeros_like(y)
+        for linear in self._lagged:
+            state = image if in_turn else y
+            residual = self._system.residual(state, linear.parts)
+            linear.update(state)
+            change = linear.solve(residual)
+            counted[linear.span] = change * linear.unsettled(residual, state)
+            image[linear.span] += change
+        return image, float((self._system.weights(image) * counted).norm())
+
+
+def _anderson(images: list[Tensor], changes: list[Tensor], weights: Tensor) -> Tensor:
+    """The combination of the images whose combined change is least (Walker and Ni 2011)."""
+    steps = (torch.stack(changes).diff(dim=0) * weights).T.cpu()
+    mix = torch.linalg.lstsq(steps, (changes[-1] * weights)[:, None].cpu(), rcond=1e-8, driver="gelsd").solution
+    return images[-1] - mix[:, 0].to(weights.device) @ torch.stack(images).diff(dim=0)
