@@ -19,7 +19,7 @@ class Every:
 
     def after(self, time: float) -> float:
         """The first scheduled time later than `time`."""
-        return (self._passed(time) + 1) * self.interval
+        return _tidy((self._passed(time) + 1) * self.interval)
 
     def due(self, previous: float, time: float) -> bool:
         """Whether a step from `previous` to `time` reached or passed a scheduled time."""
@@ -39,4 +39,15 @@ def next_time(time: float, step: float, end: float, schedules: Iterable[Every] =
     stops = [s.after(time + step / 2) for s in schedules if s.interval >= step * (1 - _ROUNDING)]
     stop = min([end, *(stop for stop in stops if stop <= end - step / 2)])
     steps = math.ceil((stop - time) / step * (1 - _ROUNDING))
-    return stop if steps <= 1 else time + (stop - time) / steps
+    if steps <= 1:
+        return stop
+    if abs((stop - time) / step - steps) > _ROUNDING * steps:
+        return time + (stop - time) / steps
+    # Where the step fits, the times do not depend on the stops, so a run that is extended repeats a longer one exactly.
+    count = round(time / step)
+    return _tidy((count + 1) * step if abs(time / step - count) < 1e-6 else time + step)
+
+
+def _tidy(time: float) -> float:
+    """0.3 for 3 * 0.1, which is how a user would write it as an end time."""
+    return float(f"{time:.15g}")

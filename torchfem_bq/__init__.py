@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from torchfem_bq.flow.flow import Flow, State
     from torchfem_bq.flow.fluid import Fluid
     from torchfem_bq.flow.methods import DG, Hdiv, Mini, TaylorHood
+    from torchfem_bq.mesh.files.reader import read_mesh
     from torchfem_bq.mesh.generators import box, cylinder
     from torchfem_bq.mesh.mesh import Mesh
+    from torchfem_bq.output.checkpoint import restore_checkpoint, save_checkpoint
     from torchfem_bq.output.grid import plot, to_pyvista, write_vtu
     from torchfem_bq.solvers.simulation import Simulation
     from torchfem_bq.solvers.steady.driver import solve_steady
@@ -48,8 +50,11 @@ __all__ = [
     "heat_flow",
     "nusselt",
     "plot",
+    "read_mesh",
+    "restore_checkpoint",
     "rms_velocity",
     "run_case",
+    "save_checkpoint",
     "solve_steady",
     "to_pyvista",
     "write_vtu",
@@ -70,6 +75,8 @@ _MODULES = {
     "flow.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
     "mesh.generators": ["box", "cylinder"],
     "mesh.mesh": ["Mesh"],
+    "mesh.files.reader": ["read_mesh"],
+    "output.checkpoint": ["restore_checkpoint", "save_checkpoint"],
     "output.grid": ["plot", "to_pyvista", "write_vtu"],
     "solvers.simulation": ["Simulation"],
     "solvers.steady.driver": ["solve_steady"],

@@ -55,8 +55,9 @@ def test_section_5_1_of_the_forchheimer_paper_has_order_2(s):
     )
 
 
-def test_the_dg_case_converges():
-    assert study("manufactured-dg", {}, 2, in_time=False, device="cpu").rates()["velocity_energy"][0] > 0.8
+def test_each_degree_at_least_halves_the_error_of_the_dg_case(tmp_path):
+    errors = [run("manufactured-dg", tmp_path / str(k), k=k)["errors"]["velocity_energy"] for k in (1, 2, 3)]
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
 def test_converge_prints_rates_and_plots_them(tmp_path):

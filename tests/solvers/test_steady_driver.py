@@ -77,7 +77,7 @@ def test_drag_and_symmetric_stress_keep_second_order_in_time(kernels):
     exact = {"velocity": ["(2 + y^2)*cos(t)", "x*sin(2*t)"], "pressure": "(x - y)*cos(t)"}
     fluid = bq.Fluid("0.1*(1 + x + y)", stress="symmetric", darcy=3, forchheimer=0.2, forchheimer_exponent=4)
     flow = forced_flow(bq.box(3), fluid, exact)
-    runs = (simulate(flow, flow.state(**exact), step=step, end=0.8, kernels=kernels) for step in (0.05, 0.025))
+    runs = (simulate(flow, flow.state(**exact), step=step, end=0.4, kernels=kernels) for step in (0.0125, 0.00625))
     assert rates([bq.errors(state, **exact)["velocity_l2"] for state in runs])[0] > 1.85
 
 

@@ -1,25 +1,27 @@
 """From a checked case to a mesh, a flow and a starting state."""
 
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchfem_bq.case.schema import BoundaryTable, Case, MeshTable, MethodTable
+from torchfem_bq.case.meshing import build_mesh
+from torchfem_bq.case.schema import BoundaryTable, Case, MethodTable
 from torchfem_bq.exceptions import InputError, Notice, concerning
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.manufactured import manufactured
 from torchfem_bq.flow.methods import METHODS, Method
+from torchfem_bq.flow.size import require_memory
+from torchfem_bq.flow.wellposed import balance_times, check_balance
 from torchfem_bq.linalg.devices import usable_device
-from torchfem_bq.mesh.generators import box, cylinder
-from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.solvers.simulation import Simulation
 from torchfem_bq.solvers.steady.driver import SteadySolver
-
-_SHAPE_KEYS = {"box": ("size", "origin", "cell_type", "periodic", "crossed"), "cylinder": ("radius", "height")}
 
 
 def build_flow(case: Case, device: str) -> Flow:
@@ -28,7 +30,7 @@ def build_flow(case: Case, device: str) -> Flow:
     with concerning("method"):
         method = _method(case.method)
     with concerning("mesh"):
-        mesh = _mesh(case.mesh, method.degree)
+        mesh = build_mesh(case.mesh, method.degree, partial(require_memory, method=method, steady=not case.time))
     tables = dict(case.boundary or {})
     for name, table in tables.items():
         if table.where is not None:
@@ -39,13 +41,28 @@ def build_flow(case: Case, device: str) -> Flow:
     exact = _manufactured_fields(case)
     if exact:
         fluid = manufactured(fluid, mesh.dim, exact["velocity"], exact["pressure"], exact.get("temperature"))
-        tables = {name: BoundaryTable() for name in mesh.boundaries if name not in tables} | tables
+        listed = torch.cat([mesh.outer[:0], *map(mesh.facets, tables)])
+        left = mesh.outer[~torch.isin(mesh.outer, listed)]
+        others = [name for name, facets in mesh.boundaries.items() if len(facets) and torch.isin(facets, left).all()]
+        if len(unnamed := left[~torch.isin(left, torch.cat([left[:0], *map(mesh.facets, others)]))]):
+            mesh, others = replace(mesh, boundaries={**mesh.boundaries, "unnamed": unnamed}), [*others, "unnamed"]
+        tables = dict.fromkeys(others, BoundaryTable()) | tables
     conditions = {name: _condition(name, table, exact) for name, table in tables.items()}
-    return Flow(mesh.to(device, dtype), fluid, conditions, method)
+    flow = Flow(mesh.to(device, dtype), fluid, conditions, method)
+    if case.time:
+        check_balance(flow.mesh, flow.patches, balance_times(0, case.time.end))
+    return flow
 
 
 def build_state(case: Case, flow: Flow) -> State:
-    return flow.state(**_manufactured_fields(case) | case.initial.given())
+    data = case.initial.given()
+    if source := data.pop("source", None):
+        with concerning("initial.from"):
+            earlier = Checkpoint.read(Path(source)).fields(flow.mesh.points.device)
+        data = {
+            name: earlier[name] for name in ("velocity", "temperature")[: 1 + bool(flow.heat)] if name in earlier
+        } | data
+    return flow.state(**_manufactured_fields(case) | data)
 
 
 def build_simulation(case: Case, start: State) -> Simulation:
@@ -75,26 +92,6 @@ def _method(table: MethodTable) -> Method:
     if unused := [key for key in options if key not in {*known, "scheme"} and options[key] != getattr(kind, key, 0)]:
         warnings.warn(f"{table.scheme} has no use for method.{', method.'.join(unused)}", Notice, stacklevel=2)
     return kind(**{key: value for key, value in options.items() if key in known})
-
-
-def _mesh(table: MeshTable, degree: int) -> Mesh:
-    for shape, keys in _SHAPE_KEYS.items():
-        if shape != table.shape and table.given(*keys):
-            raise InputError(f"{next(iter(table.given(*keys)))} belongs to a {shape}, not to a {table.shape}")
-    # Refining before the stretch and the map puts the new points on the true shape.
-    options, factor = table.given("stretch", *_SHAPE_KEYS[table.shape]), 2 ** min(table.refine, 40)
-    order = max(degree, 2) if table.order is None else table.order
-    if table.shape == "box":
-        mesh = box(
-            [n * factor for n in table.cells] if isinstance(table.cells, list) else table.cells * factor, **options
-        )
-    elif isinstance(table.cells, list):
-        raise InputError("a cylinder takes one number of cells, n, and has 10 n^3")
-    else:
-        mesh = cylinder(table.cells * factor, order=order, **options)
-    if table.distort:
-        mesh = mesh.distorted(table.distort, table.seed)
-    return mesh if table.map is None else mesh.mapped(table.map, order)
 
 
 def _condition(name: str, table: BoundaryTable, exact: dict[str, Any]) -> Wall | Outflow:

@@ -1,6 +1,7 @@
 """The [parameters] table, whose entries may refer to each other in any order."""
 
 import keyword
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -24,7 +25,8 @@ class Parameters(Mapping[str, float]):
     def __init__(self, table: Any) -> None:
         if not isinstance(table, dict):
             raise InputError("parameters must be a table")
-        self._table = table
+        # Python, which parses formulas, reads the micro sign and the letter mu as one name.
+        self._table = table = {unicodedata.normalize("NFKC", name): value for name, value in table.items()}
         self._values: dict[str, float] = {}
         self._pending: list[str] = []
         for name in table:

@@ -24,13 +24,17 @@ class Report:
 
     def __init__(self, case: Case, start: State) -> None:
         flow = start.flow
-        self._walls, self._names = Walls(flow), list(flow.mesh.boundaries)
+        self._walls, self._names = Walls(flow), flow.sides
         self._average_from = case.time.average_from if case.time else None
         self._exact = case.exact.given("velocity", "pressure", "temperature")
         with concerning("output.nusselt"):
             self._plates = Plates(flow, *case.output.nusselt) if case.output.nusselt else None
         with concerning("output.probes"):
             self._probes = Probes(flow, case.output.probes)
+        self._followed = list(case.output.boundaries)
+        with concerning("output.boundaries"):
+            for name in self._followed:
+                flow.mesh.facets(name)
         if self._exact:
             errors(start, **self._exact)
 
@@ -41,6 +45,11 @@ class Report:
             if self._average_from is not None:
                 planes = self._plates.through_planes(state).tolist() if self._averaged(state.time) else None
                 row |= zip(_PLANE_COLUMNS, planes or [math.nan] * len(PLANES))
+        # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
+        for name, force in self._walls.forces(state, self._followed).items():
+            row |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force.tolist())}
+        if state.temperature and self._followed:
+            row |= {f"heat_flow_{name}": float(q) for name, q in self._walls.heat_flows(state, self._followed).items()}
         for number, probe in enumerate(self._probes(state), 1):
             row |= {f"probe_{number}_velocity_{axis}": value for axis, value in zip(AXES, probe["velocity"])}
             row |= {
@@ -69,7 +78,8 @@ class Report:
         """The time mean of Nu, its standard error, and the thesis' sigma: how far any plane's mean is from it."""
         if self._average_from is None:
             return {}
-        inside = [index for index, time in enumerate(history.get("time", ())) if self._averaged(time)]
-        times, *series = (np.take(history.get(name, []), inside) for name in ("time", "nusselt", *_PLANE_COLUMNS))
-        (mean, error), *planes = (time_mean(times, values) for values in series)
+        times = np.array(history.get("time", []))
+        inside = np.array([self._averaged(time) for time in times], bool)
+        series = (np.array(history.get(name, times * np.nan)) for name in ("nusselt", *_PLANE_COLUMNS))
+        (mean, error), *planes = (time_mean(times[inside], values[inside]) for values in series)
         return {"mean": mean, "mean_error": error, "sigma": np.max([abs(plane - mean) for plane, _ in planes])}

@@ -5,17 +5,19 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from torchfem_bq.case.parameters import Parameters
-from torchfem_bq.case.source import find_case, override, read_tables
+from torchfem_bq.case.source import anchor_paths, find_case, override, read_tables
 from torchfem_bq.case.values import (
     Counts,
     MaterialLaw,
+    Name,
     Natural,
     Number,
     NumberOrNumbers,
     Numbers,
+    Periodic,
     Positive,
     ScalarField,
     Table,
@@ -34,12 +36,14 @@ FORMAT = 1
 
 
 class MeshTable(Table):
-    shape: Annotated[str, one_of("shape", "box", "cylinder")]
-    cells: Counts
+    shape: Annotated[str, one_of("shape", "box", "cylinder")] | None = None
+    file: str | None = None
+    scale: Positive | None = None
+    cells: Counts | None = None
     size: Numbers | None = None
     origin: Numbers | None = None
     cell_type: Annotated[str, one_of("cell type", *CELL_TYPES)] | None = None
-    periodic: list[str] | None = None
+    periodic: Periodic | None = None
     crossed: bool | None = None
     radius: Positive | None = None
     height: Positive | None = None
@@ -85,6 +89,7 @@ class MethodTable(Table):
 
 
 class InitialTable(Table):
+    source: str | None = Field(None, alias="from")
     velocity: VectorField | None = None
     pressure: ScalarField | None = None
     temperature: ScalarField | None = None
@@ -119,7 +124,9 @@ class ExactTable(Table):
 
 class OutputTable(Table):
     every: Positive | None = None
-    nusselt: tuple[str, str] | None = None
+    checkpoint_every: Positive | None = None
+    nusselt: tuple[Name, Name] | None = None
+    boundaries: tuple[Name, ...] = ()
     probes: tuple[Numbers, ...] = ()
     pictures: bool = True
 
@@ -145,6 +152,7 @@ def load(case: str | PathLike[str], settings: Mapping[str, Any] | None) -> tuple
     with concerning(str(case)):
         tables = read_tables(path)
         override(tables, settings or {})
+        anchor_paths(tables, path.parent, settings or {})
         return path, tables, _validate(tables)
 
 

@@ -1,5 +1,6 @@
 """Finding a case file, reading it, and overriding its values."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from os import PathLike
@@ -7,6 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.text import decode
+
+_HINTS = {
+    r"=\s*[-+]?\d+,\d": "Write a decimal point, not a decimal comma",
+    "[\u201c\u201d\u2018\u2019]": "Use straight quotes",
+    r'"[^"]*\\': "Write a path with /, or in 'single quotes'",
+    r"(?<![\d\w])\.\d|\d\.(?!\d)": "Write a digit on both sides of a decimal point",
+    r"=\s*(True|False|TRUE|FALSE)\s*$": "Write true and false in lower case",
+    r"""=[^"']*([*/^(]|\b[A-Za-z])[^"']*$""": "Put formulas and words in quotes",
+}
 
 
 def shipped_cases() -> dict[str, Path]:
@@ -32,18 +43,26 @@ def find_case(case: str | PathLike[str]) -> Path:
 
 def read_text(path: Path) -> str:
     try:
-        return path.read_text("utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError("the file is not UTF-8 text") from None
+        return decode(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
 
 
 def read_tables(path: Path) -> dict[str, Any]:
+    # TOML wants quotes around a name with spaces or accents. Without them it can mean only one thing.
+    text = re.sub(r"""(?m)^(\s*\[boundary\.)\s*([^\]."'\\\n]*[^\]."'\\\s])\s*\]""", r'\1"\2"]', read_text(path))
+    text = re.sub(
+        r"(?m)^([ \t]*)([^\W\d]\w*)([ \t]*=(?!=))", lambda m: m[0] if m[2].isascii() else f'{m[1]}"{m[2]}"{m[3]}', text
+    )
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else text.strip().rpartition("\n")[2]
+        hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line.partition("#")[0])), "")
+        raise InputError(f"not valid TOML: {error}: {line[:100]}{hint and '. ' + hint}") from None
+    except RecursionError:
+        raise InputError("not valid TOML: its lists or tables nest too deeply") from None
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -79,3 +98,17 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
             table.pop(last, None)
         else:
             table[last] = value.tolist() if hasattr(value, "tolist") else value
+
+
+def anchor_paths(tables: dict[str, Any], folder: Path, settings: Mapping[str, Any]) -> None:
+    """Make paths absolute. They are relative to the case file; one from a setting may be to the working folder."""
+    for name, key in (("mesh", "file"), ("initial", "from")):
+        table = tables.get(name)
+        if not isinstance(table, dict) or not isinstance(table.get(key), str | PathLike):
+            continue
+        text = str(table[key])
+        if re.search(r"[\0-\x1f]", text):
+            raise InputError(f"{name}.{key}: {text!r} has a backslash escape: write it with /, or in 'single quotes'")
+        bases = [folder, Path()] if f"{name}.{key}" in settings else [folder]
+        options = [base / Path(form).expanduser() for base in bases for form in (text, text.replace("\\", "/"))]
+        table[key] = str(next((path for path in options if path.exists()), options[0]).resolve())

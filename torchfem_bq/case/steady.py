@@ -7,8 +7,9 @@ from typing import Any
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
 from torchfem_bq.case.report import Report
 from torchfem_bq.case.schema import Case
-from torchfem_bq.exceptions import SolveError
-from torchfem_bq.output.folder import RunFolder
+from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.output.checkpoint import Checkpoint, write
+from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.solvers.steady.driver import Iteration
@@ -17,11 +18,17 @@ from torchfem_bq.solvers.steady.driver import Iteration
 class SteadyRun:
     """If the iteration fails, the folder gets its history and a summary, but no fields and no results."""
 
-    def __init__(self, case: Case, device: str, folder: RunFolder, terminal: Terminal) -> None:
+    kept = None
+
+    def __init__(
+        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
+    ) -> None:
         self._title, self._folder, self._terminal = case.title, folder, terminal
         self._flow = build_flow(case, device)
         terminal.describe(case.title, self._flow)
-        start = build_state(case, self._flow)
+        if saved and saved.transient:
+            raise InputError(f"{saved.path} holds a run in time, not a steady one: start from it with [initial] from")
+        start = saved.state(self._flow) if saved else build_state(case, self._flow)
         self._solver, self._report = build_steady_solver(case, start), Report(case, start)
         self._steps = 0
 
@@ -41,6 +48,7 @@ class SteadyRun:
         except SolveError as error:
             finish({"status": "failed", "error": str(error)})
             raise
+        write(self._folder.path / CHECKPOINT, state)
         self._folder.add_fields(0.0, partial(Grid(self._flow).write, state))
         return finish({"status": "finished"} | self._report.summary(state, {}))
 

@@ -2,47 +2,71 @@
 
 import time
 from functools import partial
+from threading import Event
 from typing import Any
 
+from timestepping import Every
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
+from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.report import Report
 from torchfem_bq.case.schema import Case
-from torchfem_bq.exceptions import SolveError
+from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
-from torchfem_bq.output.folder import RunFolder, read_history
+from torchfem_bq.output.checkpoint import Checkpoint, save_checkpoint
+from torchfem_bq.output.folder import CHECKPOINT, RunFolder, read_history
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 
+_LONGEST_UNSAVED = 600  # seconds
+
 
 class TransientRun:
-    def __init__(self, case: Case, device: str, folder: RunFolder, terminal: Terminal) -> None:
-        self._case, self._folder, self._terminal = case, folder, terminal
+    """`kept` is the step and the time that a resumed run goes on from."""
+
+    def __init__(
+        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
+    ) -> None:
+        assert case.time is not None
+        self._case, self._schedule, self._folder, self._terminal = case, case.time, folder, terminal
         flow = build_flow(case, device)
         terminal.describe(case.title, flow)
-        self._simulation = build_simulation(case, build_state(case, flow))
-        self._report = Report(case, self._simulation.state)
-        self._grid = Grid(flow)
-        self._time = self._simulation.state.time
+        self._simulation = simulation = build_simulation(case, saved.state(flow) if saved else build_state(case, flow))
+        if saved:
+            saved.restore(simulation)
+            if case.time.end < simulation.state.time:
+                raise InputError(
+                    f"time.end is {case.time.end:g}, but the run is already at t = {simulation.state.time:g}"
+                )
+            terminal.say(f"Resuming at step {simulation.steps}, t = {simulation.state.time:g}")
+        self.kept = (simulation.steps, simulation.state.time) if saved else None
+        self._report, self._grid = Report(case, simulation.state), Grid(flow)
+        interval = case.output.checkpoint_every or case.output.every
+        self._checkpoints = Every(interval) if interval else None
+        self._time, self._saved_at = simulation.state.time, time.monotonic()
         self._clock: list[float] = []
 
     def solve(self, began: float) -> dict[str, Any]:
-        simulation, schedule = self._simulation, self._case.time
-        assert schedule is not None
-        self._write_fields(simulation.state)
-        simulation.every(None, self._record)
-        if self._case.output.every:
-            simulation.every(self._case.output.every, self._write_fields)
-        self._clock = [time.perf_counter()]
-        try:
-            with self._terminal.progress(simulation.state.time, schedule.end):
-                simulation.run(schedule.end, steady_tolerance=schedule.steady_tolerance)
-        except KeyboardInterrupt:
-            self._finish(began, {"status": "interrupted"})
-            raise
-        except SolveError as error:
-            self._finish(began, {"status": "failed", "error": str(error)})
-            raise
-        return self._finish(began, {"status": "finished"})
+        simulation, schedule = self._simulation, self._schedule
+        if not self.kept:
+            self._write_fields(simulation.state)
+        with stopping(patient=True) as interrupted:
+            # A checkpoint comes last in its step, so that the rows and files up to it are all there.
+            simulation.every(None, self._record)
+            if self._case.output.every:
+                simulation.every(self._case.output.every, self._write_fields)
+            simulation.every(None, partial(self._save, interrupted))
+            self._clock = [time.perf_counter()]
+            try:
+                with self._terminal.progress(simulation.state.time, schedule.end):
+                    simulation.run(schedule.end, steady_tolerance=schedule.steady_tolerance)
+            except _Stopped:
+                self._finish(began, {"status": "interrupted"})
+                self._terminal.say(f"Interrupted at t = {simulation.state.time:g}. Go on with --resume.")
+                raise KeyboardInterrupt from None
+            except SolveError as error:
+                self._finish(began, {"status": "failed", "error": str(error)})
+                raise SolveError(f"{error}. The last good state is in {self._folder.path}") from error
+            return self._finish(began, {"status": "finished"})
 
     def _record(self, state: State) -> None:
         simulation = self._simulation
@@ -50,14 +74,27 @@ class TransientRun:
         row |= self._report.row(state) | {f"{name}_iterations": n for name, n in simulation.iterations.items()}
         self._folder.add_row(row)
         self._terminal.advance(row)
-        self._time = state.time
         self._clock.append(time.perf_counter())
 
     def _write_fields(self, state: State) -> None:
         self._folder.add_fields(state.time, partial(self._grid.write, state))
 
+    def _save(self, interrupted: Event, state: State) -> None:
+        due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
+        self._time = state.time
+        if interrupted.is_set():
+            raise _Stopped
+        if due or time.monotonic() - self._saved_at > _LONGEST_UNSAVED:
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        self._folder.flush()
+        save_checkpoint(self._simulation, self._folder.path / CHECKPOINT)
+        self._saved_at = time.monotonic()
+
     def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:
         state = self._simulation.state
+        self._checkpoint()
         self._write_fields(state)
         # The first step builds preconditioners and may compile kernels, so it counts as set-up.
         clock = self._clock[1:] if len(self._clock) > 2 else self._clock
@@ -65,3 +102,7 @@ class TransientRun:
         run = {"unknowns": state.flow.unknowns, "steps": self._simulation.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, read_history(self._folder.path))
         return self._folder.write_summary({"title": self._case.title} | outcome | run | results)
+
+
+class _Stopped(Exception):
+    """A signal has been heeded between two steps."""

@@ -1,5 +1,6 @@
 """The kinds of value in a case file. Validation turns formulas into numbers or functions."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -61,9 +62,30 @@ def _list(check: Check, *, or_single: bool = False) -> Check:
 
 
 def _word(value: Any, kind: str, words: tuple[str, ...]) -> str:
-    if value not in words:
-        raise unknown(kind, value, words)
-    return value
+    """Case, spaces, hyphens and underscores do not count."""
+    for word in words:
+        if re.sub(r"[\W_]", "", str(value).casefold()) == re.sub(r"[\W_]", "", word):
+            return word
+    raise unknown(kind, value, words)
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"expected the name or number of a boundary, not {value!r}")
+    return str(value)
+
+
+def _periodic(value: Any) -> bool | list[str | list[str]]:
+    if isinstance(value, bool):
+        return value
+    entries = value if isinstance(value, list) else [value]
+    if len(entries) == 2 and all(
+        not isinstance(e, list) and str(e).strip().lower() not in ("x", "y", "z") for e in entries
+    ):
+        entries = [entries]
+    if any(isinstance(entry, list) and len(entry) != 2 for entry in entries):
+        raise InputError(f'expected axes or pairs of boundaries, as in ["x"] or [["inlet", "outlet"]], not {value!r}')
+    return [list(map(_name, e)) if isinstance(e, list) else _word(e, "axis", ("x", "y", "z")) for e in entries]
 
 
 def one_of(kind: str, *words: str) -> PlainValidator:
@@ -78,6 +100,8 @@ def _wall_velocity(value: Any, info: ValidationInfo) -> Any:
 
 _field = _formula("x", "y", "z", "t")
 
+Name = Annotated[str, PlainValidator(_name)]
+Periodic = Annotated[bool | list[str | list[str]], PlainValidator(_periodic)]
 Number = Annotated[float, PlainValidator(_number)]
 Numbers = Annotated[list[float], PlainValidator(_list(_number))]
 NumberOrNumbers = Annotated[float | list[float], PlainValidator(_list(_number, or_single=True))]

@@ -2,14 +2,16 @@
 
 import json
 import shlex
+import shutil
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchfem_bq._version import __version__
 from torchfem_bq.case.source import find_case, parse_setting, read_tables, read_text, shipped_cases
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.text import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -41,6 +43,9 @@ def run(
     settings: Settings = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default runs/CASE.")] = None,
     device: Device = "cpu",
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the folder's checkpoint, if it has one.")
+    ] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the folder.")] = False,
 ) -> None:
     """Solve a case, and write its run folder."""
@@ -48,7 +53,7 @@ def run(
     find_case(case)
     from torchfem_bq.case.run import run_case
 
-    run_case(case, changes, out=out, device=device, overwrite=overwrite)
+    run_case(case, changes, out=out, device=device, resume=resume, overwrite=overwrite)
 
 
 @app.command()
@@ -67,14 +72,46 @@ def new(
     ] = "rayleigh-benard-2d",
 ) -> None:
     """Write a commented case file to edit."""
-    path, text = Path(name if name.lower().endswith(".toml") else f"{name}.toml"), read_text(find_case(source))
+    path, original = Path(name if name.lower().endswith(".toml") else f"{name}.toml"), find_case(source)
+    text, mesh_file = read_text(original), read_tables(original).get("mesh", {}).get("file")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
+        # A mesh beside the case comes along, with its Gmsh script.
+        for own in (Path(mesh_file), Path(mesh_file).with_suffix(".geo")) if isinstance(mesh_file, str) else ():
+            if len(own.parts) == 1 and (original.parent / own).is_file() and not (path.parent / own).exists():
+                shutil.copyfile(original.parent / own, path.parent / own)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     print(f"Wrote {path}. Edit it, then: torchfem-bq run {shlex.quote(str(path))}")
+
+
+@app.command()
+def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False) -> None:
+    """Validate and describe a case without solving it."""
+    changes = dict(map(parse_setting, settings or []))
+    from torchfem_bq.case.describe import describe_case
+
+    _show(describe_case(case, changes), as_json)
+
+
+@app.command()
+def mesh(file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh file.")], as_json: AsJson = False) -> None:
+    """Describe a mesh file: its cells, its volume, and the facets of each boundary."""
+    from torchfem_bq.case.describe import describe_mesh
+
+    _show(describe_mesh(file), as_json)
+
+
+def _show(facts: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    for key, value in facts.items():
+        lines = [f"{name}: {entry}" for name, entry in value.items()] if isinstance(value, dict) else [value]
+        for index, line in enumerate(lines or ["none"]):
+            print(f"{'' if index else key:12}{printable(f'{line:.9g}' if isinstance(line, float) else str(line))}")
 
 
 @app.command()

@@ -71,7 +71,7 @@ class Walls:
 
     @cached_property
     def _all(self) -> "_Facets":
-        return _Facets(self._flow.momentum, self._flow.mesh.outer)
+        return _Facets(self._flow.momentum, facets_of(self._flow.mesh, self._flow.patches))
 
 
 class _Facets:

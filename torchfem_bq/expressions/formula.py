@@ -14,6 +14,7 @@ from torchfem_bq.exceptions import InputError, unknown
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
+_SIGNS = str.maketrans({"^": "**", "\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
 
 _Node = Callable[[Mapping[str, Tensor]], Tensor] | float
 
@@ -110,7 +111,9 @@ class Formula:
                     raise InputError(f"{name} takes {count or 'two or more'} argument(s), in {self.text!r}")
                 return self._apply(function, build(*arguments))
             case ast.Tuple():
-                raise InputError(f"{self.text!r} has a stray comma: write decimals with a point, vectors as lists")
+                raise InputError(
+                    f"{self.text!r} has a comma: write a decimal point, not a decimal comma, and vectors as lists"
+                )
         raise InputError(f"{self.text!r} is not mathematics: use numbers, names, + - * / ^, comparisons and functions")
 
     def _name(self, name: str) -> _Node:
@@ -148,9 +151,11 @@ class Formula:
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
+    if "#" in text:
+        raise InputError(f"{text!r} is not mathematics: a comment goes outside the quotes")
     try:
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+            return ast.parse(" ".join(text.translate(_SIGNS).split()), mode="eval").body
     except (SyntaxError, ValueError) as error:
         raise InputError(f"cannot read the formula {text!r}: {error.args[0]}") from None
     except (RecursionError, MemoryError):

@@ -56,7 +56,7 @@ class Basis(Generic[P]):
 
     def local_slopes(self, local: Tensor) -> Tensor:
         """The derivatives along the reference axes, shaped like gradients."""
-        return contract(self.slope_table, local).unflatten(1, (self.space.mesh.dim, -1))
+        return contract(self.slope_table, local).unflatten(1, (len(self.points.inverse_jacobian), -1))
 
     def push(self, slopes: Tensor) -> Tensor:
         return sum_of_products(slopes[:, :, None].unbind(1), self.points.inverse_jacobian.unbind(0))

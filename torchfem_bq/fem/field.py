@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.locate import locate
+from torchfem_bq.fem.locate import locate, search
 from torchfem_bq.fem.space import Space
+
+_POINTS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,3 +44,16 @@ class Field:
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
         values = Basis(self.space, locate(self.space.mesh, flat)).values(self.coefficients)
         return values[:, 0].T.reshape(*x.shape[:-1], -1).squeeze(-1)
+
+    def interpolated(self, space: Space) -> Tensor:
+        """The coefficients in a space on any mesh. Nodes beyond this field's mesh take its nearest node's value.
+
+        Not public.
+        """
+        pieces, tree = [], KDTree(self.points.cpu().numpy())
+        for x in space.points.T.to(self.coefficients).split(_POINTS_AT_ONCE):
+            points, found = search(self.space.mesh, x)
+            values = Basis(self.space, points).values(self.coefficients)[:, 0]
+            values[:, ~found] = self.coefficients[:, self.space.mesh.indices(tree.query(x[~found].cpu().numpy())[1])]
+            pieces.append(values)
+        return space.from_nodes(torch.cat(pieces, 1).to(space.points))

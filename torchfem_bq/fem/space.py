@@ -85,7 +85,7 @@ class Space:
         Nodes are matched by position, which also works where a period is only one or two cells long.
         """
         x = points.cpu().double().numpy()
-        tolerance = 1e-6 * float(self.mesh.diameters.min()) + 16 * torch.finfo(points.dtype).eps * np.abs(x).max()
+        tolerance = 1e-4 * float(self.mesh.diameters.min()) + 16 * torch.finfo(points.dtype).eps * np.abs(x).max()
         links = []
         for pair in self.mesh.periodic:
             first, second = (self.facet_dofs(facets).unique().cpu().numpy() for facets in pair)

@@ -37,7 +37,10 @@ class Outflow:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Facets under one condition, with its data checked. Every outer facet is in exactly one patch."""
+    """Facets under one condition, with its data checked. Every outer facet is in exactly one patch.
+
+    A patch `inside` the domain, such as a thin plate, has one side of each of its facets.
+    """
 
     facets: Tensor
     kind: Literal["no-slip", "slip", "given", "outflow"] = "no-slip"
@@ -45,11 +48,12 @@ class Patch:
     friction: Coefficient | None = None
     temperature: Coefficient | None = None
     heat_flux: Coefficient | None = None
+    inside: bool = False
 
 
 def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
     """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls."""
-    found, left = [], mesh.outer
+    found, left = [], torch.cat([mesh.outer, *map(mesh.facets, conditions)]).unique()
     for name, condition in reversed(list(conditions.items())):
         taken = torch.isin(left, mesh.facets(name))
         with concerning(f"boundary.{name}"):
@@ -59,8 +63,11 @@ def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) 
             key: Coefficient(f"boundary.{name}.{key}", value, allowed, mesh.dim if key == "velocity" else None)
             for key, value in data.items()
         }
-        if taken.any():
-            found.append(Patch(left[taken], kind, **coefficients))
+        inside = ~torch.isin(left, mesh.outer)
+        if (taken & inside).any() and kind in ("slip", "outflow"):
+            raise InputError(f"boundary.{name} lies inside the domain, where {kind} has no meaning")
+        for chosen, where in ((taken & ~inside, False), (taken & inside, True)):
+            found += [Patch(left[chosen], kind, inside=where, **coefficients)] if chosen.any() else []
         left = left[~taken]
     return [*found, Patch(left)] if len(left) else found
 

@@ -76,7 +76,7 @@ class Equation:
         def form(at: At) -> Form:
             return partial(robin, coefficient=(at.u.value * at.points.normal).sum(0).clamp(min=lowest) / 2)
 
-        if patches:
+        if patches := [patch for patch in patches if not patch.inside]:
             self.facet_terms.append(FacetTerm(self.on(facets_of(self.mesh, patches)).points, role, form))
 
 

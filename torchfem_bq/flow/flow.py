@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, whole
@@ -20,8 +21,10 @@ from torchfem_bq.flow.boundaries import Outflow, Wall, patches
 from torchfem_bq.flow.equations import Heat, Momentum
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.methods import Hdiv, Method, TaylorHood
+from torchfem_bq.flow.size import require_memory
 from torchfem_bq.flow.spaces import spaces, suited
 from torchfem_bq.flow.stabilisation import LocalProjection
+from torchfem_bq.flow.wellposed import check_balance, check_connected
 from torchfem_bq.mesh.mesh import Mesh
 
 
@@ -39,9 +42,13 @@ class Flow:
         self.method = method = method or TaylorHood()
         if not isinstance(method, Method):
             raise InputError(f"the method must be a TaylorHood, Mini, Hdiv or DG, not {method!r}")
+        require_memory(mesh.cell_type, len(mesh.cells), method, steady=False)
         self.mesh = mesh = suited(mesh, method, self.boundaries)
         self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
         self.space, pressure, temperature = spaces(mesh, method)
+        if self.space.broken and any(patch.inside for patch in self.patches):
+            raise InputError(f"{method.scheme} has no conditions inside the domain: use taylor-hood")
+        check_connected(pressure if not pressure.broken else self.space)
         element = self.space.element
         # The broken schemes' identities need convection integrated exactly.
         self.quadrature = cell_quadrature(
@@ -79,14 +86,18 @@ class Flow:
     ) -> "State":
         """A state to start from: the data interpolated, and the boundary conditions imposed.
 
-        By default the fluid is at rest at its reference temperature, and the solver finds the pressure that
-        balances the forces. `noise` is the amplitude of uniform random noise on the temperature, or on the velocity
-        if the flow is isothermal.
+        Data may also be the fields of another state, on any mesh. By default the fluid is at rest at its reference
+        temperature, and the solver finds the pressure that balances the forces. `noise` is the amplitude of uniform
+        random noise on the temperature, or on the velocity if the flow is isothermal.
         """
         if self.heat is None and temperature is not None:
             raise InputError("the flow is isothermal, so it has no temperature: give the fluid a diffusivity")
 
         def interpolate(name: str, data: Scalar | Vector, space: Space, components: int | None = None) -> Tensor:
+            if isinstance(data, Field):
+                if data.space.mesh.dim != self.mesh.dim or len(data.coefficients) != (components or 1):
+                    raise InputError(f"initial.{name}: the field has another dimension or number of components")
+                return data.interpolated(space)
             coefficient = Coefficient(f"initial.{name}", data, (*AXES[: self.mesh.dim], "t"), components)
             return space.from_nodes(coefficient.checked(space.points, t=time))
 
@@ -112,7 +123,15 @@ class Flow:
             raise InputError("the starting state belongs to another flow: make it with this flow's state()")
         for equation in filter(None, (self.momentum, self.heat)):
             equation.form(state.at)
+        check_balance(self.mesh, self.patches, [state.time])
         return state
+
+    @cached_property
+    def sides(self) -> list[str]:
+        """The boundaries to report on: those with a condition, and the other outer ones. Not public."""
+        listed = {self.mesh.name_of(name): str(name) for name in self.boundaries}
+        outer = {name for name, facets in self.mesh.boundaries.items() if torch.isin(facets, self.mesh.outer).any()}
+        return [listed.get(name, name) for name in self.mesh.boundaries if name in listed or name in outer]
 
     @cached_property
     def _fluctuation(self) -> Fluctuation:

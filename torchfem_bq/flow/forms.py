@@ -1,6 +1,6 @@
 """Weak forms, as functions of the trial function at quadrature points. Shapes are as in `torchfem_bq.fem`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -78,9 +78,6 @@ class Transport:
     streamline: Tensor | None = None
     fluctuation: Fluctuation | None = None
     symmetric: bool = False
-
-    def symmetric_part(self) -> "Transport":
-        return replace(self, wind=torch.zeros_like(self.wind[:, :1, :1]))
 
     def __call__(self, u: Trial) -> Integrand:
         source = self.reaction * u.value + 0.5 * along(self.wind, u.grad)

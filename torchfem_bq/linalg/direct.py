@@ -24,7 +24,7 @@ class SymmetricFactor:
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        return torch.from_numpy(self._factors.solve(rhs.flatten().double().numpy())).to(rhs.dtype).view_as(rhs)
+        return rhs.new_tensor(self._factors.solve(rhs.flatten().double().numpy())).view_as(rhs)
 
 
 @cache

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from torchfem_bq.exceptions import InputError, positive, unknown, whole
 from torchfem_bq.expressions.coefficient import AXES
-from torchfem_bq.mesh.mesh import MAX_ORDER, Mesh
+from torchfem_bq.memory import require
+from torchfem_bq.mesh.mesh import BYTES_PER_CELL, MAX_ORDER, Mesh
 from torchfem_bq.mesh.reference import Array, reference_cell
 
 _SIDES = {2: [("left", "right"), ("bottom", "top")], 3: [("left", "right"), ("front", "back"), ("bottom", "top")]}
@@ -48,6 +49,7 @@ def box(
         stretch = [0 if axis in periodic else stretch for axis in AXES[:dim]]
 
     counts = [whole("cells", count, 1) for count in _per_axis("cells", cells, dim)]
+    require(BYTES_PER_CELL * math.prod(counts), "the mesh")
     extents = [positive("size", extent) for extent in _per_axis("size", 1 if size is None else size, dim)]
     starts = _per_axis("origin", 0 if origin is None else origin, dim)
     lines = [
@@ -85,6 +87,7 @@ def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: flo
     polynomials of degree `order`.
     """
     count = whole("cells", cells, 1)
+    require(BYTES_PER_CELL * 10 * count**3, "the mesh")
     disc, squares, roundness = _disc(count, stretch)
     heights = positive("height", height) / 2 * _clustered(np.linspace(-1, 1, 2 * count + 1), stretch)
     numbers = np.arange(len(heights) * len(disc)).reshape(len(heights), -1)

@@ -1,9 +1,10 @@
 """The mesh, and the operations that make one mesh from another."""
 
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,11 +14,14 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError, positive, unknown, whole
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
 from torchfem_bq.linalg.devices import usable_device
+from torchfem_bq.memory import require
+from torchfem_bq.mesh.periodicity import joined
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
 from torchfem_bq.mesh.topology import inner_facets, number_nodes, outer_facets
 
 MAX_ORDER = 4
+BYTES_PER_CELL = 500  # at least, while a mesh is being made
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +30,8 @@ class Mesh:
 
     `points` is (points, dim). `cells` is (cells, nodes): the equally spaced Lagrange nodes of each cell in Basix's
     order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
-    `periodic` pairs sets of facets of which one is a translated copy of the other.
+    `periodic` pairs sets of facets of which one is a translated copy of the other. `aliases` gives the names
+    of the boundaries that a file also numbers.
     """
 
     points: Tensor
@@ -34,6 +39,11 @@ class Mesh:
     cell_type: str
     boundaries: Mapping[str, Tensor] = field(default_factory=dict)
     periodic: tuple[tuple[Tensor, Tensor], ...] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    WHY_EMPTY: ClassVar = (
+        "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
+    )
 
     def __post_init__(self) -> None:
         if self.points.ndim != 2 or self.points.shape[1] != self.dim or not self.points.is_floating_point():
@@ -74,7 +84,48 @@ class Mesh:
         if not len(chosen):
             raise InputError(f"no outer facet has its midpoint where {where!r}")
         others = {other: facets[~torch.isin(facets, chosen)] for other, facets in self.boundaries.items()}
-        return replace(self, boundaries={n: f for n, f in others.items() if len(f)} | {name: chosen})
+        return replace(
+            self, boundaries={n: f for n, f in others.items() if len(f)} | {unicodedata.normalize("NFC", name): chosen}
+        )
+
+    def with_periodic(self, first: str, second: str | None = None) -> "Mesh":
+        """Join two boundaries that are translated copies of each other, or the two ends of an axis such as "x"."""
+        if second is not None:
+            return joined(self, self.facets(first), self.facets(second))
+        if first not in AXES[: self.dim]:
+            raise unknown("periodic axis", first, AXES[: self.dim])
+        along = self.points[self.facet_vertices(self.outer), AXES.index(first)]
+        near = 1e-6 * (along.max() - along.min())
+        low, high = (self.outer[((along - end).abs() < near).all(1)] for end in along.aminmax())
+        if not (len(low) and len(high)):
+            raise InputError(f"the mesh has no flat sides across {first}: name two boundaries to join")
+        return joined(self, low, high)
+
+    @staticmethod
+    def from_meshio(mesh: Any) -> "Mesh":
+        """From a `meshio.Mesh`. Sets and integer tags on its facet cells become boundaries."""
+        from torchfem_bq.mesh.files import convert, libraries
+
+        return convert.convert(libraries.from_meshio(mesh))
+
+    @staticmethod
+    def from_pyvista(dataset: Any) -> "Mesh":
+        """From any PyVista dataset of surface or volume cells."""
+        from torchfem_bq.mesh.files import convert, libraries
+
+        return convert.convert(libraries.from_pyvista(dataset))
+
+    def to_meshio(self) -> Any:
+        """As a `meshio.Mesh` of order 2 at most. Named facets are cells too, marked in the data "boundary:NAME"."""
+        from torchfem_bq.mesh.files import libraries
+
+        return libraries.to_meshio(self)
+
+    def to_pyvista(self) -> Any:
+        """The same as a `pyvista.UnstructuredGrid`."""
+        from torchfem_bq.mesh.files import libraries
+
+        return libraries.to_pyvista(self)
 
     def mapped(self, function: Vector, order: int = 2) -> "Mesh":
         """Move every point to `function` of x, y, z. Cells follow it to at least `order`; 1 keeps them straight."""
@@ -99,7 +150,8 @@ class Mesh:
     def refined(self, times: int = 1) -> "Mesh":
         """Cut every cell into 2^dim, `times` over. The shape of the domain stays as the cells describe it."""
         mesh = self
-        for _ in range(whole("refine", times, 0)):
+        require(BYTES_PER_CELL * len(self.cells) * 2 ** (self.dim * whole("refine", times, 0, 30)), "the refined mesh")
+        for _ in range(int(times)):
             mesh = mesh._refined()
         return mesh
 
@@ -143,11 +195,26 @@ class Mesh:
         """Whole numbers on the mesh's device."""
         return torch.tensor(np.asarray(values, order="C"), dtype=torch.int64, device=self.points.device)
 
-    def facets(self, name: str) -> Tensor:
-        if name not in self.boundaries:
-            error = unknown("boundary", name, self.boundaries)
-            raise InputError(f"{error} (periodic sides are not boundaries)") if self.periodic else error
-        return self.boundaries[name]
+    def name_of(self, boundary: str | int) -> str:
+        """The name under which a boundary, given by its name or number, stands in `boundaries`."""
+        name = unicodedata.normalize("NFC", str(boundary))
+        name = name if name in self.boundaries else self.aliases.get(name, name)
+        if name in self.boundaries:
+            return name
+        hint = (
+            " (periodic sides are not boundaries)"
+            if self.periodic
+            else ""
+            if self.boundaries
+            else ". Name one with `where`"
+        )
+        raise InputError(f"{unknown('boundary', name, self.boundaries)}{hint}")
+
+    def facets(self, boundary: str | int) -> Tensor:
+        facets = self.boundaries[self.name_of(boundary)]
+        if not len(facets):
+            raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
+        return facets
 
     def split(self, facets: Tensor) -> tuple[Tensor, Tensor]:
         """The cell and the local number of each facet."""

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchfem_bq.mesh.mesh import Mesh
-from torchfem_bq.mesh.reference import Array, reference_cell
+from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 
 Indices = NDArray[np.int64]
 
@@ -36,7 +36,7 @@ def face_triangles(ranks: Indices) -> Indices:
 
 
 def split_cells(shape: str, ranks: Indices) -> tuple[Indices, Indices]:
-    """Join each cell's lowest vertex to the faces that it is not on. Returns the simplices' cells and local vertices."""
+    """Join each cell's lowest vertex to the faces that it is not on. Returns each simplex's cell and vertices."""
     apex, parents, simplices = ranks.argmin(1), [], []
     for face in map(np.array, _FACES[shape]):
         cells = np.flatnonzero(~np.isin(apex, face))
@@ -47,6 +47,14 @@ def split_cells(shape: str, ranks: Indices) -> tuple[Indices, Indices]:
     return np.concatenate(parents)[order], np.concatenate(simplices)[order]
 
 
+def split_curved(cell: ReferenceCell, order: int, local: Indices) -> Array:
+    """The weights of a cell's nodes in those of its simplices, (simplices, their nodes, its nodes)."""
+    simplex = reference_cell("triangle" if cell.dim == 2 else "tetrahedron")
+    kinds, kind = np.unique(local, axis=0, return_inverse=True)
+    nodes = simplex.shape_functions(1, simplex.nodes(order)) @ cell.vertices[kinds]
+    return cell.shape_functions(order, nodes.reshape(-1, cell.dim)).reshape(*nodes.shape[:2], -1)[kind]
+
+
 def simplices(mesh: Mesh) -> Mesh:
     """Quadrilaterals as triangles, or hexahedra as tetrahedra, curved as they were."""
     cell, simplex = mesh.reference, reference_cell("triangle" if mesh.dim == 2 else "tetrahedron")
@@ -55,9 +63,7 @@ def simplices(mesh: Mesh) -> Mesh:
     local[mirrored, :2] = local[mirrored, 1::-1]
     corners, parent = cell.vertices[local], mesh.indices(parents)
 
-    nodes = simplex.shape_functions(1, simplex.nodes(mesh.order)) @ corners
-    weights = cell.shape_functions(mesh.order, nodes.reshape(-1, mesh.dim)).reshape(*nodes.shape[:2], -1)
-    positions = mesh.tensor(weights) @ mesh.points[mesh.cells[parent]]
+    positions = mesh.tensor(split_curved(cell, mesh.order, local)) @ mesh.points[mesh.cells[parent]]
     vertices = mesh.vertices[parent].gather(1, mesh.indices(local))
 
     normals, offsets = cell.half_spaces

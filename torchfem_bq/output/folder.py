@@ -1,14 +1,18 @@
 """The run folder: its files, and how they are written so that a reader never sees half of one."""
 
 import csv
+import io
 import json
 import math
+import os
 import re
 import xml.etree.ElementTree as ElementTree
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from torchfem_bq._version import __version__
 from torchfem_bq.exceptions import InputError
@@ -16,7 +20,8 @@ from torchfem_bq.exceptions import InputError
 FORMAT = 1
 CASE, SUMMARY, HISTORY, SERIES, FIELDS = "case.toml", "summary.json", "history.csv", "fields.pvd", "fields"
 PICTURE, CHART, ANIMATION = "flow.png", "history.png", "animation.gif"
-_FIELD_FILE = re.compile(r"\d{6,}\.vtu")
+CHECKPOINT, _LOCK = "checkpoint.npz", ".lock"
+_FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
 
 
 @contextmanager
@@ -24,10 +29,27 @@ def replacing(path: Path) -> Iterator[Path]:
     """A temporary path, which takes the place of `path` in one step if the block succeeds."""
     temporary = path.with_name(f".{path.name}.part")
     try:
-        yield temporary
-        temporary.replace(path)
+        with writing(path):
+            yield temporary
+            _synchronise(temporary)
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file, and what is safe, when the disk refuses."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise OSError(f"cannot write {path}: {cause}. Earlier files are whole: make room, then use --resume") from error
+
+
+def _synchronise(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def field_files(folder: Path) -> list[tuple[float, Path]]:
@@ -43,8 +65,8 @@ def field_files(folder: Path) -> list[tuple[float, Path]]:
 
 def read_history(folder: Path) -> dict[str, list[float]]:
     """The columns of history.csv, without a last row that is still being written."""
-    text = (folder / HISTORY).read_text("utf-8") if (folder / HISTORY).is_file() else ""
-    rows = list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))
+    text = (folder / HISTORY).read_text("utf-8", "replace") if (folder / HISTORY).is_file() else ""
+    rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1])))
     try:
         return {name: [float(value) for value in values] for name, *values in zip(*rows, strict=True)}
     except ValueError as error:
@@ -52,30 +74,49 @@ def read_history(folder: Path) -> dict[str, list[float]]:
 
 
 class RunFolder:
-    """Writes one run. An earlier run in the same place is an error, unless `overwrite` lets its files be removed."""
+    """Writes one run, and keeps other processes out until it is closed. An earlier run is an error unless `reuse`."""
 
-    def __init__(self, path: Path, *, overwrite: bool) -> None:
-        self.path = path
+    def __init__(self, path: Path, *, reuse: bool) -> None:
+        self.path, self._reuse = path, reuse
         self._series: list[tuple[float, Path]] = []
-        self._has_header = False
+        self._columns: list[str] = []
+        self._lock = FileLock(path / _LOCK, timeout=0)
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, so it cannot be a run folder")
-        if self._own_files() and not overwrite:
-            raise InputError(f"{path} already holds a run: choose another folder with --out, or pass --overwrite")
+        if path.exists():
+            self._claim()
 
-    def begin(self, case: str) -> None:
-        try:
-            for file in self._own_files():
+    def close(self) -> None:
+        self._lock.release()
+
+    def begin(self, case: str, kept: tuple[int, float] | None) -> None:
+        """Remove what an earlier run wrote: all of it, or what came after the step and time `kept`."""
+        self._claim()
+        stay = []
+        if kept:
+            self._series = [(time, file) for time, file in field_files(self.path) if time <= kept[1]]
+            history = read_history(self.path)
+            self._write_history(list(history), [row for row in zip(*history.values()) if row[0] <= kept[0]])
+            self._write_series()
+            stay = [self.path / name for name in (CHECKPOINT, HISTORY, SERIES)] + [file for _, file in self._series]
+        for file in self._own_files():
+            if file not in stay and file.name != CASE:
                 file.unlink()
-            (self.path / FIELDS).mkdir(parents=True, exist_ok=True)
-            self._write(CASE, case)
-        except OSError as error:
-            raise InputError(f"cannot write the run folder {self.path}: {error.strerror}") from None
+        (self.path / FIELDS).mkdir(exist_ok=True)
+        self._write(CASE, case)
 
     def add_row(self, row: Mapping[str, float]) -> None:
-        with (self.path / HISTORY).open("a", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([row.values()] if self._has_header else [row, row.values()])
-        self._has_header = True
+        if new := [name for name in row if name not in self._columns]:
+            earlier = zip(*read_history(self.path).values())
+            self._write_history(self._columns + new, [(*old, *[math.nan] * len(new)) for old in earlier])
+        with writing(self.path / HISTORY), (self.path / HISTORY).open("a", encoding="utf-8", newline="") as file:
+            file.write(_lines([[row.get(name, math.nan) for name in self._columns]]))
+
+    def flush(self) -> None:
+        """Make sure that the rows so far would outlast a power cut."""
+        if self._columns:
+            with writing(self.path / HISTORY):
+                _synchronise(self.path / HISTORY)
 
     def add_fields(self, time: float, write: Callable[[Path], None]) -> None:
         """Add a field file to the series, unless there is one for this time."""
@@ -85,28 +126,59 @@ class RunFolder:
         with replacing(file) as temporary:
             write(temporary)
         self._series.append((time, file))
-        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-        collection = ElementTree.SubElement(root, "Collection")
-        for moment, entry in self._series:
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=repr(moment), part="0", file=f"{FIELDS}/{entry.name}"
-            )
-        ElementTree.indent(root)
-        self._write(SERIES, ElementTree.tostring(root, "unicode", xml_declaration=True))
+        self._write_series()
 
     def write_summary(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         strict = _strict({"format": FORMAT, "version": __version__, **summary})
         self._write(SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
         return strict
 
+    def _claim(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not self._lock.is_locked:
+                self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another process is writing {self.path}: wait for it, or choose another folder") from None
+        except OSError as error:
+            raise InputError(f"cannot write the run folder {self.path}: {error.strerror}") from None
+        if self._own_files() and not self._reuse:
+            self.close()
+            raise InputError(
+                f"{self.path} already holds a run: pass --resume or --overwrite, or another folder as --out"
+            )
+
+    def _write_history(self, columns: list[str], rows: Iterable[Sequence[float]]) -> None:
+        self._columns = columns
+        self._write(HISTORY, _lines([columns, *rows]) if columns else "")
+
+    def _write_series(self) -> None:
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(root, "Collection")
+        for time, file in self._series:
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=f"{FIELDS}/{file.name}")
+        ElementTree.indent(root)
+        self._write(SERIES, ElementTree.tostring(root, "unicode", xml_declaration=True))
+
     def _write(self, name: str, text: str) -> None:
         with replacing(self.path / name) as temporary:
-            temporary.write_text(text, "utf-8")
+            temporary.write_text(text, "utf-8", newline="")
 
     def _own_files(self) -> list[Path]:
-        files = [self.path / name for name in (CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION)]
-        files += [file for file in (self.path / FIELDS).glob("*.vtu") if _FIELD_FILE.fullmatch(file.name)]
+        """The checkpoint comes first, so that a run killed while removing them cannot resume from half a folder."""
+        names = (CHECKPOINT, CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION)
+        files = [self.path / form.format(name) for name in names for form in ("{}", ".{}.part")]
+        files += [file for file in (self.path / FIELDS).glob("*") if _FIELD_FILE.fullmatch(file.name)]
         return [file for file in files if file.is_file()]
+
+
+def _lines(rows: Iterable[Sequence[float | str]]) -> str:
+    """CSV in which whole numbers have no decimal point, so that a row reads the same after it is written again."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [entry if isinstance(entry, str) else repr(entry).removesuffix(".0") for entry in row] for row in rows
+    )
+    return text.getvalue()
 
 
 def _strict(value: Any) -> Any:

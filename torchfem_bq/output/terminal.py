@@ -8,11 +8,13 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from torchfem_bq.exceptions import Notice
 from torchfem_bq.flow.flow import Flow
+from torchfem_bq.text import printable
 
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
 
@@ -23,7 +25,7 @@ class Terminal:
 
     def say(self, text: str) -> None:
         if text:
-            self._console.print("".join(c if c.isprintable() else repr(c)[1:-1] for c in text))
+            self._console.print(printable(text))
 
     def status(self, text: str) -> AbstractContextManager[object]:
         return self._console.status(text) if self._console.is_terminal else nullcontext()
@@ -45,7 +47,10 @@ class Terminal:
         mesh = flow.mesh
         self.say(title)
         self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, on {mesh.points.device}")
-        if unlisted := [name for name in mesh.boundaries if name not in flow.boundaries]:
+        unlisted = [name for name in flow.sides if name not in map(str, flow.boundaries)]
+        if unnamed := int((~torch.isin(mesh.outer, torch.cat([mesh.outer[:0], *mesh.boundaries.values()]))).sum()):
+            unlisted.append(f"{unnamed} facets without a name")
+        if unlisted:
             kind = "insulated no-slip" if flow.heat else "no-slip"
             self.say(f"Boundaries without a condition are {kind} walls: {', '.join(unlisted)}")
 

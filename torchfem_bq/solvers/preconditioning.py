@@ -1,12 +1,13 @@
 """Which preconditioner an equation gets, and when it is built anew."""
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.fem.operator import diagonal
 from torchfem_bq.flow.equations import Equation
+from torchfem_bq.flow.forms import Transport
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.solvers.kernels import Kernels
@@ -27,32 +28,50 @@ class Preconditioner:
         self._equation, self._kernels = equation, kernels
         self._constraints = equation.constraints
         self.strong = False
-        self._rate, self._age = math.nan, 0
+        self._source: dict[str, Any] | None = None
+        self._age = 0
 
-    def prepare(self, terms: Terms, rate: float) -> None:
+    def prepare(self, terms: Terms) -> None:
         """Make it fit for the system of these terms."""
         form = terms.cells
         drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
+        sizes = [*torch.stack([form.reaction.mean(), form.diffusivity.mean()]).tolist(), form.grad_div]
         self._age += 1
-        if 0.55 < rate / self._rate < 1.8 and not (drifting and self._age > _LIFE):
+        fresh = self._source and not (drifting and self._age > _LIFE)
+        before = self._source["sizes"] if self._source else sizes
+        if fresh and all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes)):
             return
-        self._rate, self._age, self._schwarz = rate, 0, None
-        form, kernels = form.symmetric_part(), self._kernels
-        blocks = diagonal(kernels.operator(form, kernels.full))
-        facets = sum(map(diagonal, (*terms.inner, *terms.surroundings)), torch.zeros_like(blocks))
-        blocks += facets
+        blocks = form.wind.new_zeros(self._equation.components, *self._constraints.free.shape)
+        facets = sum(map(diagonal, (*terms.inner, *terms.surroundings)), blocks)
+        coefficients = {name: getattr(form, name) for name in ("reaction", "diffusivity", "grad_div", "streamline")}
+        self._age = 0
+        self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
+
+    def snapshot(self) -> dict[str, Any]:
+        """What it was built from, which is far smaller than the thing itself."""
+        return {"strong": self.strong, "age": self._age, "source": self._source}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.strong, self._age, self._source = snapshot["strong"], snapshot["age"], None
+        source = snapshot["source"]
+        if source and (source["coefficients"]["streamline"] is None) == (self._equation.lps is None):
+            self._build(source)
+
+    def _build(self, source: dict[str, Any]) -> None:
+        equation, kernels = self._equation, self._kernels
+        still = torch.zeros_like(equation.basis.points.x[:, :1, :1])
+        fluctuation = equation.lps.fluctuation if equation.lps else None
+        form = Transport(wind=still, fluctuation=fluctuation, symmetric=equation.symmetric, **source["coefficients"])
+        blocks = diagonal(kernels.operator(form, kernels.full)) + source["facets"]
+        self._source, self._schwarz = source, None
         self.stiffness = blocks.diagonal().T.abs()
         self.jacobi = BlockJacobi.of(blocks, self._constraints.nodal_projectors(), kernels.fast)
         if self.strong:
-            self._schwarz: Map | None = kernels.schwarz(form, facets)
+            self._schwarz: Map | None = kernels.schwarz(form, source["facets"])
 
     def observe(self, iterations: int) -> None:
         if iterations > _SLOW and not self.strong:
-            self.strong = True
-            self.expire()
-
-    def expire(self) -> None:
-        self._rate = math.nan
+            self.strong, self._source = True, None
 
     def __call__(self, residual: Tensor) -> Tensor:
         if self._schwarz is None:

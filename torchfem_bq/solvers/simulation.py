@@ -2,13 +2,28 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
 
 from timestepping import CflController, Every, PressureCorrection, next_time
 from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.wellposed import balance_times, check_balance
 from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
 from torchfem_bq.solvers.transient import Boussinesq
+
+_BLOWN_UP = 1e6  # a CFL number that no step means to have
+
+
+def check_transient(flow: Flow, cfl: float | None, max_step: float | None) -> None:
+    if not isinstance(flow.method, TaylorHood):
+        raise InputError(f"{flow.method.scheme} solves steady flows only: use taylor-hood to step in time")
+    if not flow.fluid.inertia:
+        raise InputError("pressure correction needs inertia: solve the steady flow, or give a large Prandtl number")
+    if max_step is not None and cfl is None:
+        raise InputError("max_step limits an adaptive step, so it needs cfl")
 
 
 class Simulation:
@@ -31,15 +46,10 @@ class Simulation:
         tolerance: float = 1e-6,
         kernels: str = "auto",
     ) -> None:
-        if not isinstance(flow.method, TaylorHood):
-            raise InputError(f"{flow.method.scheme} solves steady flows only: use taylor-hood to step in time")
-        if not flow.fluid.inertia:
-            raise InputError("pressure correction needs inertia: solve the steady flow, or give a large Prandtl number")
+        check_transient(flow, cfl, max_step)
         start = flow.starting(start)
         if not positive("tolerance", tolerance) < 1:
             raise InputError(f"tolerance must be below 1, not {tolerance}")
-        if max_step is not None and cfl is None:
-            raise InputError("max_step limits an adaptive step, so it needs cfl")
         self.flow = flow
         self._step = positive("step", step)
         self._controller = None
@@ -52,6 +62,7 @@ class Simulation:
         self._state = self._problem.state(self._splitting.levels[0])
         self._steps, self._last_step = 0, 0.0
         self._rate: float | None = None
+        self._change: float | None = None
 
     @property
     def state(self) -> State:
@@ -91,16 +102,31 @@ class Simulation:
         if steady_tolerance is not None:
             positive("steady_tolerance", steady_tolerance)
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
+        check_balance(self.flow.mesh, self.flow.patches, balance_times(self._state.time, end))
         while end - self._state.time > 1e-9 * self._step:
+            if steady_tolerance and self._change is not None and self._change < steady_tolerance:
+                break
             old, step = self._state, self._next_step(schedules)
             self._advance(next_time(old.time, step, end, schedules))
             self._step = step
+            self._change = change_rate(self._state, old) if steady_tolerance and self._steps > 2 else None
             for schedule, callback in self._callbacks:
                 if schedule is None or schedule.due(old.time, self._state.time):
                     callback(self._state)
-            if steady_tolerance and self._steps > 2 and change_rate(self._state, old) < steady_tolerance:
-                break
         return self._state
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that decides the next steps, as a tree of numbers and tensors. Not public: see `save_checkpoint`."""
+        clock = {"steps": self._steps, "step": self._step, "last_step": self._last_step, "change": self._change}
+        return clock | self._problem.snapshot(self._splitting.levels)
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to a snapshot. A fixed step stays as this simulation has it. Not public."""
+        self._splitting.levels = self._problem.restore(_moved(snapshot, self.flow.mesh.points))
+        self._steps, self._last_step, self._change = snapshot["steps"], snapshot["last_step"], snapshot["change"]
+        if self._controller and self._steps:
+            self._step = snapshot["step"]
+        self._state, self._rate = self._problem.state(self._splitting.levels[0]), None
 
     def _next_step(self, schedules: list[Every]) -> float:
         if self._controller is None:
@@ -117,6 +143,8 @@ class Simulation:
         try:
             if not step > 1e-13 * abs(time):
                 raise SolveError("the step has shrunk to nothing")
+            if step * self._crossing_rate() > _BLOWN_UP:
+                raise SolveError("the velocity has blown up")
             level = self._splitting.advance(time)
         except (InputError, SolveError) as error:
             raise SolveError(
@@ -129,3 +157,12 @@ class Simulation:
         if self._rate is None:
             self._rate = crossing_rate(self._state)
         return self._rate
+
+
+def _moved(tree: Any, like: Tensor) -> Any:
+    """The tree with its tensors on the device and in the dtype of `like`."""
+    if isinstance(tree, dict):
+        return {key: _moved(entry, like) for key, entry in tree.items()}
+    if isinstance(tree, list):
+        return [_moved(entry, like) for entry in tree]
+    return tree.to(like) if isinstance(tree, Tensor) else tree

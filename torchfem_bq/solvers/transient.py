@@ -1,6 +1,8 @@
 """The Boussinesq equations as a problem for the pressure-correction splitting."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,10 +43,12 @@ class Boussinesq:
             form, source = replace(form, reaction=form.reaction + stiffening), source + stiffening * at.u.value
         load = self._forcing(at, source) + self.pressure.work(pressure)
         solution, reaction = self.velocity.solve(
-            Terms.of(equation, form, at), velocity.rate, load, velocity.extrapolated, equation.values(at.time)
+            Terms.of(equation, form, at), load, velocity.extrapolated, equation.values(at.time)
         )
         self._viscosity, self._drag = form.diffusivity, form.reaction.min() - velocity.rate
-        self.reactions["momentum_reaction"] = reaction + self.datum.reaction
+        # Until the whole step has succeeded, `reactions` stay those of the last good one.
+        self._pending = {"momentum_reaction": reaction + self.datum.reaction}
+        self.reactions = self.reactions if self.temperature else self._pending
         self._divergence = self.pressure.divergence(solution)
         return solution
 
@@ -68,8 +72,8 @@ class Boussinesq:
         assert equation is not None and self.temperature is not None
         terms = Terms.of(equation, equation.form(at, scalar.rate), at)
         load = equation.load(at, -equation.basis.values(scalar.past))
-        solution, reaction = self.temperature.solve(terms, scalar.rate, load, scalar.extrapolated, equation.fixed(at))
-        self.reactions["heat_reaction"] = reaction
+        solution, reaction = self.temperature.solve(terms, load, scalar.extrapolated, equation.fixed(at))
+        self.reactions = self._pending | {"heat_reaction": reaction}
         return solution
 
     def level(self, state: State, step: float) -> Level:
@@ -93,6 +97,20 @@ class Boussinesq:
             None if level.scalar is None else Field(flow.space, level.scalar + self.datum.temperature * flow.space.one),
             **self.reactions,
         )
+
+    def snapshot(self, levels: Sequence[Level]) -> dict[str, Any]:
+        return {
+            "levels": [vars(level) for level in levels],
+            "datum": self.datum.temperature,
+            "reactions": self.reactions,
+            "solvers": [solver.snapshot() for solver in (self.velocity, self.temperature) if solver],
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> tuple[Level, ...]:
+        self.datum, self.reactions = Datum.of(self.flow, snapshot["datum"]), snapshot["reactions"]
+        for solver, saved in zip(filter(None, (self.velocity, self.temperature)), snapshot["solvers"]):
+            solver.restore(saved)
+        return tuple(Level(**level) for level in snapshot["levels"])
 
     def _at(self, time: float, velocity: Tensor, scalar: Tensor | None) -> At:
         space = self.flow.space

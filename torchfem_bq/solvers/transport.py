@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,11 +39,11 @@ class TransportSolver:
         self._dot = equation.basis.space.dot
         self._masks = {dtype: equation.constraints.free.to(dtype) for dtype in (kernels.full, kernels.fast)}
 
-    def solve(self, terms: Terms, rate: float, load: Tensor, estimate: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, terms: Terms, load: Tensor, estimate: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
         """The solution that equals `fixed` where it is constrained, and the reaction there."""
         kernels, project, name = self.kernels, self.equation.constraints.project, self.equation.name
         cells, facets = kernels.operator(terms.cells, kernels.full), (*terms.inner, *terms.surroundings)
-        self.preconditioner.prepare(terms, rate)
+        self.preconditioner.prepare(terms)
         self.applications, self.caution = 0, max(self.caution - 1, 0)
 
         def apply(x: Tensor) -> Tensor:
@@ -88,6 +89,15 @@ class TransportSolver:
         for term in terms.fixed:
             excess += term(x)
         return x, excess
+
+    def snapshot(self) -> dict[str, Any]:
+        history = {"last": self.history.last, "changes": self.history.changes}
+        return history | {"caution": self.caution, "preconditioner": self.preconditioner.snapshot()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.history.last, self.caution = snapshot["last"], snapshot["caution"]
+        self.history.changes = [change.to(self.kernels.fast) for change in snapshot["changes"]]
+        self.preconditioner.restore(snapshot["preconditioner"])
 
     def _correct(self, system: System, rhs: Tensor, goal: float, first: bool, fallback: int) -> tuple[Tensor, bool]:
         """An approximate solution for a right-hand side of length 1, and whether the Krylov method reached its aim."""

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError, SolveError, positive, unknown
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
 from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
 LINEAR = ("auto", "direct", "iterative")
-_LARGEST_DIRECT = 80_000  # unknowns of a Taylor-Hood flow in 3D
 _ON_THE_WAY = 1e-2  # the tolerance at loads below the full one
 _LEAST_LOAD = 1e-8
 
@@ -61,9 +61,10 @@ class SteadySolver:
         blocks = isinstance(flow.method, TaylorHood)
         if linear == "iterative" and not blocks:
             raise InputError(f'{flow.method.scheme} has no iterative solver: use linear = "direct", or taylor-hood')
-        large = blocks and flow.mesh.dim == 3 and flow.unknowns > _LARGEST_DIRECT
+        large = blocks and flow.mesh.dim == 3 and flow.unknowns > LARGEST_DIRECT
         self._iterative = linear == "iterative" or (linear == "auto" and large)
         self._tolerance, self._nonlinear = tolerance, nonlinear
+        require_memory(flow.mesh.cell_type, len(flow.mesh.cells), flow.method, steady=True)
         self.system = system = SteadySystem(flow.starting(start))
         system.residual(system.initial(), system.parts)  # This reads all the data, and so checks them.
 

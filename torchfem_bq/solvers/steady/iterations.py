@@ -63,7 +63,7 @@ class Iterations:
                 images, changes = [*images[-_ANDERSON_DEPTH:], image], [*changes[-_ANDERSON_DEPTH:], image - y]
             y = _anderson(images, changes, self._system.weights(image)) if len(images) > 1 else image
             self._report("anderson" if len(images) > 1 else "picard", change)
-            if idle >= 4 or (count >= 2 and not growing and change > (1.5 if idle < 2 else 0.9)):
+            if idle >= 4 or (count >= 2 and not growing and change > (3 if idle < 2 or count < 3 else 0.9)):
                 break
         raise SolveError("the fixed-point loop does not contract")
 

@@ -1,0 +1,123 @@
+import errno
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import LPS, SMALL, flags, heated_layer
+
+import torchfem_bq as bq
+from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.output.folder import field_files, read_history
+
+CASE = SMALL | {"time.step": 0.1, "time.average_from": 0.2, "output.every": 0.5, "output.checkpoint_every": 0.3}
+
+
+def run(folder, settings=None, **options):
+    return bq.run_case("rayleigh-benard-2d", CASE | (settings or {}), out=folder, quiet=True, **options)
+
+
+def results(folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    return (folder / "history.csv").read_text(), {key: value for key, value in summary.items() if key != "seconds"}
+
+
+def started(folder, settings, rows):
+    line = [sys.executable, "-m", "torchfem_bq", "run", "rayleigh-benard-2d", *flags(CASE | settings), "--resume"]
+    process = subprocess.Popen([*line, "--out", folder], stderr=subprocess.DEVNULL)
+    while len(read_history(folder).get("step", ())) < rows and process.poll() is None:
+        time.sleep(0.003)
+    return process
+
+
+@pytest.mark.parametrize("kernels", ["torch", "fused"])
+def test_a_run_that_is_extended_repeats_the_longer_one_exactly(kernels, tmp_path):
+    settings = {"solver.kernels": kernels, "n": 6, "method.grad_div": 1, "fluid.viscosity": "0.01*exp(T)"}
+    run(tmp_path / "whole", settings | {"time.end": 1.5})
+    for end in (0.1, 0.7, 1.5, 1.5):
+        run(tmp_path / "parts", settings | {"time.end": end}, resume=True)
+    assert results(tmp_path / "parts") == results(tmp_path / "whole")
+
+
+def test_killed_and_interrupted_runs_resume_to_the_unbroken_result(tmp_path):
+    settings = {"time.end": 12, "time.cfl": 0.2, "method.lps_temperature": "h/speed"}
+    run(tmp_path / "whole", settings)
+    folder = tmp_path / "broken"
+    for number, rows, status in ((signal.SIGKILL, 8, -9), (signal.SIGTERM, 19, 130), (signal.SIGKILL, 33, -9)):
+        with started(folder, settings, rows) as process:
+            with pytest.raises(bq.InputError, match="another process"):
+                run(folder, settings, overwrite=True)
+            process.send_signal(number)
+        assert process.returncode == status
+    run(folder, settings, resume=True)
+    assert results(folder) == results(tmp_path / "whole")
+    assert sorted((folder / "fields").iterdir()) == [file for _, file in field_files(folder)]
+
+
+def test_a_changed_step_wins_and_a_changed_space_is_refused(tmp_path):
+    run(tmp_path)
+    for change, cause in (
+        ({"n": 4}, "mesh has changed"),
+        ({"mesh.stretch": 2}, "moved"),
+        ({"method.degree": 3}, "method.degree"),
+    ):
+        with pytest.raises(bq.InputError, match=cause):
+            run(tmp_path, change, resume=True)
+    run(tmp_path, {"time.step": 0.05, "time.end": 1.2, "output.boundaries": ["top"]}, resume=True)
+    history = read_history(tmp_path)
+    assert history["dt"] == pytest.approx([0.1] * 10 + [0.05] * 4) and np.isnan(history["force_top_x"]).sum() == 10
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
+    run(tmp_path)
+
+    def full(file, **arrays):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.raises(OSError, match=r"checkpoint\.npz: No space left"):
+        run(tmp_path, {"time.end": 2}, resume=True)
+    assert Checkpoint.read(tmp_path).tree["time"] == 1 and not list(tmp_path.glob(".*.part"))
+
+
+def test_a_blow_up_stops_the_run_and_keeps_the_last_good_state(tmp_path):
+    with pytest.raises(bq.SolveError, match=r"step 6 .*CFL.* temperature .*Try a smaller step"):
+        run(tmp_path, {"fluid.heat_source": "where(t > 0.55, 1e300, 0)"})
+    assert results(tmp_path)[1]["status"] == "failed" and Checkpoint.read(tmp_path).tree["time"] == 0.5
+
+
+def test_a_run_starts_from_another_on_another_mesh_and_degree(tmp_path):
+    first = run(tmp_path / "first", {"time.end": 5})
+    settings = {"initial": None, "initial.from": str(tmp_path / "first"), "n": 7, "method.degree": 3, "time.end": 1e-4}
+    second = run(tmp_path / "second", settings | {"mesh.cell_type": "triangle"})
+    assert second["rms_velocity"] == pytest.approx(first["rms_velocity"], rel=5e-3) and first["rms_velocity"] > 0.05
+
+
+def test_checkpoints_from_python_and_damaged_ones(tmp_path):
+    first, second = (
+        bq.Simulation(*heated_layer(method=bq.TaylorHood(**LPS)), step=0.2, kernels="torch") for _ in range(2)
+    )
+    first.run(1)
+    bq.save_checkpoint(first, tmp_path / "saved")
+    bq.restore_checkpoint(second, tmp_path / "saved")
+    assert torch.equal(first.run(2).velocity.values, second.run(2).velocity.values)
+    (tmp_path / "cut").write_bytes((tmp_path / "saved").read_bytes()[:-99])
+    np.savez(tmp_path / "pickled.npz", index=np.array([print], object))
+    for name in ("cut", "pickled.npz"):
+        with pytest.raises(bq.InputError, match="damaged"):
+            bq.restore_checkpoint(second, tmp_path / name)
+
+
+def test_a_run_folder_of_format_1_still_resumes(tmp_path):
+    """The stored folder is never written again: later versions must open it as it is."""
+    folder = Path(shutil.copytree(Path(__file__).parents[1] / "data/run-format-1", tmp_path / "old"))
+    whole = bq.run_case(folder / "case.toml", {"time.end": 1}, out=tmp_path / "new", quiet=True)
+    resumed = bq.run_case(folder / "case.toml", {"time.end": 1}, out=folder, resume=True, quiet=True)
+    assert resumed["steps"] == 10 and resumed["nusselt"] == pytest.approx(whole["nusselt"], rel=1e-5)

@@ -1,0 +1,73 @@
+"""What the `mesh` and `check` commands report."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
+from torchfem_bq.case.report import Report
+from torchfem_bq.case.schema import load
+from torchfem_bq.exceptions import concerning
+from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.size import estimated_bytes
+from torchfem_bq.memory import available
+from torchfem_bq.mesh.files.reader import read_mesh
+from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.solvers.simulation import check_transient
+
+
+def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
+    with Terminal().notices():
+        mesh = read_mesh(path)
+    with concerning(str(path)):
+        return _facts(mesh) | {"boundaries": {name: len(facets) for name, facets in mesh.boundaries.items()}}
+
+
+def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Make all the checks that a run makes before its first step."""
+    with Terminal().notices():
+        case = load(source, settings)[2]
+        with concerning(str(source)):
+            flow = build_flow(case, "cpu")
+            start = flow.starting(build_state(case, flow))
+            check_transient(flow, case.time.cfl, case.time.max_step) if case.time else build_steady_solver(case, start)
+            Report(case, start)
+    mesh = flow.mesh
+    memory = estimated_bytes(mesh.cell_type, len(mesh.cells), flow.method, steady=not case.time)
+    boundaries = {
+        name: f"{len(mesh.facets(name))} facets, {_words(flow.boundaries.get(name), bool(flow.heat))}"
+        for name in flow.sides
+    }
+    return {
+        "title": case.title,
+        **_facts(mesh),
+        "scheme": f"{flow.method.scheme} of degree {flow.method.degree}",
+        "solve": f"from t = 0 to {case.time.end:g} in steps of {case.time.step:g}" if case.time else "steady",
+        "unknowns": flow.unknowns,
+        "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
+        "boundaries": boundaries,
+    }
+
+
+def _facts(mesh: Mesh) -> dict[str, Any]:
+    # The Jacobian's determinant has this degree, so the volume is exact.
+    degree = mesh.dim * (mesh.order - 1) if mesh.reference.simplex else mesh.dim * mesh.order - 1
+    return {
+        "dimension": mesh.dim,
+        "cell_type": mesh.cell_type,
+        "order": mesh.order,
+        "cells": len(mesh.cells),
+        "volume": float(cell_quadrature(mesh, max(degree, 1)).weights.sum()),
+        "lowest": mesh.points.amin(0).tolist(),
+        "highest": mesh.points.amax(0).tolist(),
+    }
+
+
+def _words(condition: Wall | Outflow | None, heated: bool) -> str:
+    wall = condition or Wall()
+    velocity = getattr(wall, "velocity", "outflow")
+    words = [velocity if isinstance(velocity, str) else f"velocity {velocity}"]
+    thermal = [f"{key} {value}" for key in ("temperature", "heat_flux") if (value := getattr(wall, key)) is not None]
+    return ", ".join(words + (thermal or ["insulated"] * heated)) + ("" if condition else " (not listed)")

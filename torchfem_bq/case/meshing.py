@@ -1,0 +1,57 @@
+"""From a [mesh] table to a mesh."""
+
+import math
+from collections.abc import Callable
+
+from torchfem_bq.case.schema import MeshTable
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.files.reader import read_mesh
+from torchfem_bq.mesh.generators import box, cylinder
+from torchfem_bq.mesh.mesh import Mesh
+
+_OWN_KEYS = {
+    "box": ("cells", "stretch", "size", "origin", "cell_type", "crossed", "periodic"),
+    "cylinder": ("cells", "stretch", "radius", "height", "periodic"),
+    "file": ("scale", "periodic"),
+}
+Admit = Callable[[str, int], None]  # is told the type and number of the cells before they are made, and may refuse
+
+
+def build_mesh(table: MeshTable, degree: int, admit: Admit) -> Mesh:
+    if (table.shape is None) == (table.file is None):
+        raise InputError('give either shape = "box" or "cylinder", or a file')
+    source = table.shape or "file"
+    for other, keys in _OWN_KEYS.items():
+        if stray := [key for key in table.given(*keys) if key not in _OWN_KEYS[source]]:
+            raise InputError(f"{stray[0]} belongs to a {other}, not to a {source}")
+    order, factor = max(degree, 2) if table.order is None else table.order, 2 ** min(table.refine, 30)
+    if table.file:
+        declared = table.periodic if isinstance(table.periodic, bool) else None if table.periodic is None else False
+        mesh = read_mesh(table.file, periodic=declared, **table.given("scale"))
+        admit(mesh.cell_type, len(mesh.cells) * factor**mesh.dim)
+        mesh = mesh.refined(table.refine)
+    else:
+        mesh = _generated(table, order, factor, admit)
+    for entry in table.periodic if isinstance(table.periodic, list) and source != "box" else ():
+        mesh = mesh.with_periodic(*([entry] if isinstance(entry, str) else entry))
+    if table.distort:
+        mesh = mesh.distorted(table.distort, table.seed)
+    return mesh if table.map is None else mesh.mapped(table.map, order)
+
+
+def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Mesh:
+    """Refining before the stretch and the map puts the new points on the true shape."""
+    if table.cells is None:
+        raise InputError("cells is missing")
+    if table.periodic is True:
+        raise InputError('periodic = true is for Gmsh files: name the axes, as in periodic = ["x"]')
+    if table.shape == "cylinder":
+        if isinstance(table.cells, list):
+            raise InputError("a cylinder takes one number of cells, n, and has 10 n^3")
+        admit("hexahedron", 10 * (table.cells * factor) ** 3)
+        return cylinder(table.cells * factor, order=order, **table.given("stretch", "radius", "height"))
+    options = table.given("stretch", "size", "origin", "cell_type", "crossed") | {"periodic": table.periodic or ()}
+    single = box([1] * len(table.cells) if isinstance(table.cells, list) else 1, **options)
+    cells = [n * factor for n in (table.cells if isinstance(table.cells, list) else [table.cells] * single.dim)]
+    admit(single.cell_type, len(single.cells) * math.prod(cells))
+    return box(cells, **options)

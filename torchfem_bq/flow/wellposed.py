@@ -1,0 +1,50 @@
+"""Checks that a flow has a solution at all."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.quadrature import facet_quadrature
+from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.boundaries import Patch
+from torchfem_bq.mesh.mesh import Mesh
+
+_IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of quadrature on a rough profile
+
+
+def check_connected(space: Space) -> None:
+    """Each separate piece of a mesh would have a pressure level of its own."""
+    dofs = space.joined.dofs.cpu().numpy()
+    links = np.broadcast_to(dofs[0], dofs.shape).ravel(), dofs.ravel()
+    graph = coo_array((np.ones(dofs.size, bool), links), (space.joined.size,) * 2)
+    if (pieces := connected_components(graph, directed=False)[0]) > 1:
+        raise InputError(
+            f"the mesh falls into {pieces} pieces that share no points: merge its points, or run them apart"
+        )
+
+
+def balance_times(start: float, end: float) -> list[float]:
+    """A few times to check, at fractions that no periodic inflow is likely to vanish on."""
+    return [start + (end - start) * fraction for fraction in (0.0137, 0.371, 0.733, 1.0)]
+
+
+def check_balance(mesh: Mesh, patches: list[Patch], times: list[float]) -> None:
+    """Without an outflow, what the given velocities bring in they must take out."""
+    given = [(patch.facets, patch.velocity) for patch in patches if patch.velocity and not patch.inside]
+    if not given or any(patch.kind == "outflow" for patch in patches):
+        return
+    rules = [(facet_quadrature(mesh, facets, 15), velocity) for facets, velocity in given]
+    for time in times if any("t" in velocity.variables for _, velocity in given) else times[:1]:
+        net = gross = 0.0
+        for rule, velocity in rules:
+            values = velocity.checked(rule.x, t=time)
+            inward = -(values * rule.normal).sum(0)
+            net += float(rule.integrate(inward))
+            gross += float(rule.integrate(inward.abs() + 1e-3 * values.norm(dim=0)))
+        if abs(net) > _IMBALANCE * gross:
+            names = ", ".join(velocity.name for _, velocity in given)
+            raise InputError(
+                f"{names}: the net flow into the closed domain is {net:.4g}{f' at t = {time:g}' if time else ''}, "
+                'but the fluid is incompressible. Balance the velocities, or give a boundary velocity = "outflow"'
+            )

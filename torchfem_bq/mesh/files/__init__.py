@@ -1,0 +1,1 @@
+"""Mesh files, and meshes of other libraries. Each reader makes a `RawMesh`; `convert` checks and repairs it."""

@@ -1,0 +1,119 @@
+"""Abaqus input files. meshio's reader lacks most plane elements and all surfaces, and keeps only the last instance."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.files.raw import Block, Group, Labels, RawMesh
+from torchfem_bq.mesh.files.shapes import shape_of
+from torchfem_bq.mesh.simplices import Indices
+
+# The start of an element's name, before its number of nodes, and meshio's type for each such number.
+_FAMILIES = {
+    r"T[23]D|R2D|DC1D": {2: "line", 3: "line3"},
+    r"C3D|DC3D|FC3D|F3D|AC3D": {
+        4: "tetra",
+        5: "pyramid",
+        6: "wedge",
+        8: "hexahedron",
+        10: "tetra10",
+        20: "hexahedron20",
+    },
+    r"CPE|CPS|CAX|DC2D|AC2D|R3D|M3D|SFM3D|DS|S": {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"},
+}
+# The vertices of the sides S1, S2, ... of each shape.
+_SIDES = {
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "012 031 132 230",
+    "prism": "012 354 0341 1452 2530",
+    "hexahedron": "0123 4765 0451 1562 2673 3740",
+}
+
+
+def read(text: str) -> RawMesh:
+    cards = list(_cards(text))
+    keywords = [keyword for keyword, _, _ in cards]
+    if keywords.count("INSTANCE") > 1 or keywords.count("PART") > 1:
+        raise InputError("the file has several parts or instances: merge them into one instance in Abaqus")
+    if "INCLUDE" in keywords or any("INPUT" in options for _, options, _ in cards):
+        raise InputError("the file includes other files: put their contents into it")
+    tables = [
+        _numbers(body).reshape(len(body.splitlines()), -1) for keyword, _, body in cards if keyword == "NODE" and body
+    ]
+    if not tables:
+        raise InputError("the file has no *Node section")
+    nodes = np.vstack([np.pad(table[:, :4], ((0, 0), (0, max(4 - table.shape[1], 0)))) for table in tables])
+    points, rows_of = nodes[:, 1:], Labels(nodes[:, 0].astype(np.int64))
+
+    blocks: list[Block] = []
+    labels: list[Indices] = []
+    sets: dict[str, dict[str, list[Indices]]] = {"ELSET": defaultdict(list), "NSET": defaultdict(list)}
+    spelling: dict[str, str] = {}  # Abaqus ignores the case of names.
+    for keyword, options, body in cards:
+        if keyword == "INSTANCE" and body:
+            if len(body.splitlines()) > 1:
+                raise InputError("the instance is rotated: turn the part itself, or export the mesh without parts")
+            points = points + np.pad(_numbers(body), (0, 3))[:3]
+        elif keyword == "ELEMENT":
+            name, count = _element(options.get("TYPE", ""))
+            table = _numbers(body).astype(np.int64).reshape(-1, 1 + count)
+            blocks.append((name, rows_of(table[:, [1, 3, 2]] if name == "line3" else table[:, 1:])))
+            labels.append(table[:, 0])
+            sets["ELSET"][options.get("ELSET", "").upper()].append(labels[-1])
+        elif keyword in sets:
+            sets[keyword][options[keyword].upper()].append(_members(body, "GENERATE" in options, sets[keyword]))
+        spelling |= {options[key].upper(): options[key] for key in sets if key in options}
+
+    def chosen(members: Indices) -> list[Block]:
+        return [(name, rows[np.isin(own, members)]) for (name, rows), own in zip(blocks, labels)]
+
+    groups = [
+        Group(spelling[key], None, None, chosen(np.concatenate(parts))) for key, parts in sets["ELSET"].items() if key
+    ]
+    groups += [
+        Group(spelling[key], None, None, nodes=rows_of(np.concatenate(parts))) for key, parts in sets["NSET"].items()
+    ]
+    for keyword, options, body in cards:
+        if keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+            groups.append(Group(options["NAME"], None, None))
+            for members, side in re.findall(r"^(.+?),\s*S(\d)\s*$", body, re.M | re.I):
+                for name, rows in chosen(_members(members, False, sets["ELSET"])):
+                    if len(rows):
+                        vertices = list(map(int, _SIDES[shape_of(name).name].split()[int(side) - 1]))
+                        groups[-1].blocks.append((["line", "triangle", "quad"][len(vertices) - 2], rows[:, vertices]))
+    return RawMesh(points, blocks, groups)
+
+
+def _cards(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
+    """Each keyword, with its options and its data lines."""
+    for card in re.split(r"^[ \t]*\*", re.sub(r"^\*\*.*\n?", "", text, flags=re.M), flags=re.M)[1:]:
+        head, _, body = card.partition("\n")
+        keyword, *options = head.split(",")
+        pairs = (option.partition("=") for option in options)
+        body = re.sub(r"\n\s*\n", "\n", body).strip()
+        yield keyword.strip().upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, body
+
+
+def _numbers(body: str) -> np.ndarray:
+    return np.array(body.replace(",", " ").split(), float)
+
+
+def _element(name: str) -> tuple[str, int]:
+    for start, types in _FAMILIES.items():
+        if (match := re.match(rf"(?:{start})(\d+)", name.upper())) and int(match[1]) in types:
+            return types[int(match[1])], int(match[1])
+    raise InputError(f"the element type {name!r} is not supported")
+
+
+def _members(body: str, generated: bool, known: dict[str, list[Indices]]) -> Indices:
+    """Labels, ranges of them, or the names of earlier sets."""
+    if generated:
+        ranges = ([*_numbers(line).astype(int), 1] for line in body.splitlines())
+        return np.concatenate([np.arange(first, last + 1, step) for first, last, step, *_ in ranges])
+    words = [word.strip().strip('"').rpartition(".")[2].upper() for word in re.split(r"[,\n]", body) if word.strip()]
+    named = [part for word in words if not word.isdigit() for part in known.get(word, [])]
+    return np.concatenate([np.array([word for word in words if word.isdigit()], np.int64), *named])

@@ -1,0 +1,149 @@
+"""From a mesh as a file has it to a `Mesh`: one cell type, right-handed, without repeats or unused points."""
+
+import unicodedata
+import warnings
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from torchfem_bq.exceptions import InputError, Notice
+from torchfem_bq.mesh.files.raw import Group, RawMesh
+from torchfem_bq.mesh.files.shapes import Shape, shape_of, to_ours
+from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
+from torchfem_bq.mesh.simplices import Indices, face_triangles, split_cells, split_curved, vertex_ranks
+from torchfem_bq.mesh.topology import find_facets, number_entities
+
+_ADD_A_GROUP = (
+    "If the model has physical groups, Gmsh saves only those: add a Physical Surface (2D) or Physical Volume (3D)"
+)
+
+
+def convert(raw: RawMesh) -> Mesh:
+    shapes = [(shape_of(kind), rows) for kind, rows in raw.blocks if len(rows)]
+    dim = max((shape.dim for shape, _ in shapes), default=0)
+    if dim < 2:
+        raise InputError(f"the mesh has no cells of dimension 2 or 3. {_ADD_A_GROUP}")
+    blocks = [(shape, rows) for shape, rows in shapes if shape.dim == dim]
+    if any(rows.min() < 0 or rows.max() >= len(raw.points) for _, rows in shapes):
+        raise InputError("a cell refers to a point that the mesh does not have")
+    points = _flattened(raw.points, np.concatenate([rows.ravel() for _, rows in blocks]), dim)
+    ranks = vertex_ranks(points)
+    cell, order, vertices, positions = _one_type(blocks, points, ranks)
+
+    # Cells that are near each other are stored near each other, which the kernels' speed depends on.
+    kept = np.sort(np.unique(number_entities(torch.from_numpy(vertices))[0], return_index=True)[1])
+    kept = kept[KDTree(positions[kept].mean(1), balanced_tree=False).indices]
+    vertices, positions = _right_handed(cell, order, vertices[kept], positions[kept])
+    used, first = np.unique(vertices, return_index=True)
+    new = np.full(len(points), len(used))
+    new[used[first.argsort()]] = np.arange(len(used))
+    straight = Mesh(torch.from_numpy(points[used[first.argsort()]]), torch.from_numpy(new[vertices]), cell.name)
+    mesh = straight if order == 1 else straight.with_nodes(straight.cells, torch.from_numpy(positions), order)
+    _check_connections(mesh)
+
+    boundaries: dict[str, torch.Tensor] = {}
+    aliases = {}
+    for group in raw.groups:
+        facets = _facets(mesh, group, new, ranks)
+        if len(facets) or (group.dim == dim - 1 and group.name):
+            name = unicodedata.normalize("NFC", group.name or str(group.number))
+            boundaries[name] = torch.cat([boundaries.get(name, facets), facets]).unique()
+            aliases |= {str(group.number): name} if group.name and group.number else {}
+    if empty := [name for name, facets in boundaries.items() if not len(facets)]:
+        _announce(f"the groups {', '.join(map(repr, empty))} have no facets. {Mesh.WHY_EMPTY}")
+    return replace(mesh, boundaries=boundaries, aliases=aliases)
+
+
+def _announce(text: str) -> None:
+    warnings.warn(text, Notice, stacklevel=4)
+
+
+def _flattened(points: Array, used: Indices, dim: int) -> Array:
+    if not np.isfinite(points[used]).all():
+        raise InputError("a point has a coordinate that is not a finite number")
+    extent = np.ptp(points[used], axis=0)
+    if extent[dim:].max(initial=0) > 1e-7 * extent.max():
+        raise InputError(f"the mesh is a surface that does not lie in a plane z = constant. {_ADD_A_GROUP}")
+    return np.ascontiguousarray(points[:, :dim])
+
+
+def _one_type(
+    blocks: list[tuple[Shape, Indices]], points: Array, ranks: Indices
+) -> tuple[ReferenceCell, int, Indices, Array]:
+    """The cell type, the order, each cell's vertices, and the positions of its nodes."""
+    names = {shape.name for shape, _ in blocks}
+    order = 2 if any(rows.shape[1] > len(shape.corners) for shape, rows in blocks) else 1
+    if order == 2 and names & {"prism", "pyramid"}:
+        _announce("curved prisms and pyramids are not supported, so all cells are straightened")
+        order = 1
+    split = len(names) > 1 or bool(names & {"prism", "pyramid"})
+    cell = reference_cell(["triangle", "tetrahedron"][points.shape[1] - 2] if split else next(iter(names)))
+    if split:
+        _announce(f"the mesh has {' and '.join(sorted(names))} cells, so all are split into {cell.name} cells")
+    all_vertices, all_positions = [], []
+    for shape, rows in blocks:
+        vertices = rows[:, shape.corners]
+        if order == 2:
+            positions = to_ours(shape, rows.shape[1], order) @ points[rows]
+        if shape.name != cell.name:
+            parents, local = split_cells(shape.name, ranks[vertices])
+            vertices = np.take_along_axis(vertices[parents], local, 1)
+            if order == 2:
+                positions = split_curved(reference_cell(shape.name), order, local) @ positions[parents]
+        all_vertices.append(vertices)
+        all_positions.append(positions if order == 2 else points[vertices])
+    return cell, order, np.concatenate(all_vertices), np.concatenate(all_positions)
+
+
+def _right_handed(cell: ReferenceCell, order: int, vertices: Indices, positions: Array) -> tuple[Indices, Array]:
+    """Mirror the cells that are inside out, by exchanging their first two axes."""
+    slopes = np.asarray(cell.lagrange(order).tabulate(1, cell.vertices.mean(0, keepdims=True)))[1:, 0, :, 0]
+    mirrored = np.linalg.det(slopes @ positions) < 0
+    nodes = cell.nodes(order)
+    exchange = np.abs(nodes[:, None, [1, 0, 2][: cell.dim]] - nodes).sum(-1).argmin(1)
+    vertices[mirrored] = vertices[mirrored][:, exchange[: vertices.shape[1]]]
+    positions[mirrored] = positions[mirrored][:, exchange]
+    return vertices, positions
+
+
+def _check_connections(mesh: Mesh) -> None:
+    """Neighbours must lie on opposite sides of their facet, or a repair has hidden a fold."""
+    first, second = mesh.inner
+    corners = mesh.points[mesh.facet_vertices(first)]
+    middle, centres = corners.mean(1), mesh.points[mesh.vertices].mean(1)
+    edges = corners[:, 1:3] - corners[:, :1] if corners.shape[1] < 4 else corners[:, [3, 2]] - corners[:, :2]
+    normal = torch.linalg.cross(*edges.unbind(1)) if mesh.dim == 3 else edges[:, 0].flip(1) * mesh.tensor([1, -1])
+    here, there = (((centres[mesh.split(side)[0]] - middle) * normal).sum(1) for side in (first, second))
+    if (folded := (here * there >= 0) | torch.isin(first, second)).any():
+        near = [round(x, 6) for x in middle[folded][0].tolist()]
+        raise InputError(
+            f"the mesh is tangled: cells overlap or are flat at {int(folded.sum())} facets, the first near {near}"
+        )
+    middles = mesh.points[mesh.facet_vertices(mesh.outer)].mean(1).numpy()
+    if touching := len(KDTree(middles).query_pairs(1e-9 * np.ptp(middles))):
+        _announce(
+            f"{touching} pairs of facets touch but share no points, so they are walls: merge the points if unintended"
+        )
+
+
+def _facets(mesh: Mesh, group: Group, new: Indices, ranks: Indices) -> torch.Tensor:
+    """The facets of a group's elements, or the outer ones among its nodes."""
+    if group.nodes is not None:
+        return mesh.outer[torch.isin(mesh.facet_vertices(mesh.outer), torch.from_numpy(new[group.nodes])).all(1)]
+    size, faces = len(mesh.reference.facets[0]), defaultdict(list)
+    for kind, rows in group.blocks:
+        if len(rows) and shape_of(kind).dim == mesh.dim - 1:
+            rows = rows[:, : len(shape_of(kind).corners)]
+            if rows.shape[1] > size:
+                rows = np.take_along_axis(rows[:, None], face_triangles(ranks[rows]), 2).reshape(-1, size)
+            faces[rows.shape[1]].append(new[rows])
+    if not faces[size]:
+        return mesh.outer[:0]
+    found = find_facets(mesh.vertices, mesh.reference, torch.from_numpy(np.concatenate(faces[size])))
+    if missing := int((found < 0).sum()):
+        _announce(f"{missing} elements of the group {group.name or group.number!r} lie on no cell, and are left out")
+    return found[found >= 0].unique()

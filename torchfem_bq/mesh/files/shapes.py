@@ -1,0 +1,78 @@
+"""The cell types of meshio and VTK, and how their nodes map onto ours."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.reference import Array, reference_cell
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`corners` are VTK's numbers of the vertices in Basix's order. `further` has the vertices that each of VTK's
+    further nodes lies midway between."""
+
+    name: str
+    dim: int
+    corners: tuple[int, ...]
+    further: str = ""
+
+
+SHAPES = {
+    "vertex": Shape("vertex", 0, (0,)),
+    "line": Shape("line", 1, (0, 1)),
+    "triangle": Shape("triangle", 2, (0, 1, 2), "01 12 20"),
+    "quad": Shape("quadrilateral", 2, (0, 1, 3, 2), "01 12 23 30 0123"),
+    "tetra": Shape("tetrahedron", 3, (0, 1, 2, 3), "01 12 20 03 13 23"),
+    "hexahedron": Shape(
+        "hexahedron",
+        3,
+        (0, 1, 3, 2, 4, 5, 7, 6),
+        "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
+    ),
+    "wedge": Shape("prism", 3, (0, 1, 2, 3, 4, 5)),
+    "pyramid": Shape("pyramid", 3, (0, 1, 3, 2, 4)),
+}
+# meshio's name and VTK's number for each type of order 1 or 2.
+VTK_TYPES = {
+    **{"vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12, "wedge": 13, "pyramid": 14},
+    **{"line3": 21, "triangle6": 22, "quad8": 23, "tetra10": 24, "hexahedron20": 25, "wedge15": 26, "pyramid13": 27},
+    **{"quad9": 28, "hexahedron27": 29, "wedge18": 32},
+}
+
+
+def shape_of(cell_type: str) -> Shape:
+    if cell_type not in VTK_TYPES and cell_type != "pyramid14":
+        raise InputError(
+            f"cells of type {cell_type} are not supported: make the mesh of order 1 or 2, without polyhedra"
+        )
+    return SHAPES[re.sub(r"\d+$", "", cell_type)]
+
+
+def type_name(name: str, order: int) -> str:
+    """meshio's name for our cell type."""
+    key, shape = next(item for item in SHAPES.items() if item[1].name == name)
+    return key if order == 1 else f"{key}{len(shape.corners) + len(shape.further.split())}"
+
+
+@cache
+def vtk_nodes(shape: Shape) -> Array:
+    """Where VTK's nodes lie in our reference cell."""
+    vertices = reference_cell(shape.name).vertices[np.argsort(shape.corners)]
+    return np.vstack([vertices, *(vertices[list(map(int, group))].mean(0) for group in shape.further.split())])
+
+
+@cache
+def to_ours(shape: Shape, count: int, order: int) -> Array:
+    """The matrix from the positions of `count` of VTK's nodes to those of our nodes of `order`."""
+    cell = reference_cell(shape.name)
+    degree = 1 if count == len(shape.corners) else 2
+    powers = [p for p in product(range(degree + 1), repeat=cell.dim) if not cell.simplex or sum(p) <= degree]
+    if count < len(powers):
+        powers = [p for p in powers if p.count(2) <= 1]  # serendipity cells, which lack face and centre nodes
+    given, wanted = ((x[:, None] ** np.array(powers)).prod(-1) for x in (vtk_nodes(shape)[:count], cell.nodes(order)))
+    return (wanted @ np.linalg.inv(given)).round(12)
