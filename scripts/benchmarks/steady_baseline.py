@@ -66,7 +66,8 @@ def cavity(cells: int) -> dict[str, Any]:
             (flow, _flow_form(flow.space, w, T, broken=False)),
             (T, ng.BilinearForm(heat.Compile() * dx(bonus_intorder=1))),
         ]
-        factors, iterations, change = {}, 0, 1.0
+        factors: dict[int, Any] = {}
+        iterations, change = 0, 1.0
         while change > 1e-8:
             iterations, change = iterations + 1, 0.0
             for index, (field, form) in enumerate(forms):

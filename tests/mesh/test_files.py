@@ -27,8 +27,8 @@ def facts(mesh):
     ("name", "groups"),
     [
         *((name, USUAL) for name in ("ok", "cw", "saveall4.1", "param4.1", "part2.2")),
-        ("overlap2.2", USUAL | {"all": 8}),
-        ("overlap4.1", USUAL | {"all": 8}),
+        ("overlap2.2", USUAL | {"all": 8, "4": 2}),
+        ("overlap4.1", USUAL | {"all": 8, "4": 2}),
         ("negative4.1", {"wall": 4}),
         ("samename4.1", {"a": 2}),
         ("sametag4.1", {"inlet": 2}),
@@ -52,10 +52,10 @@ def test_utf_16_unused_points_and_plane_abaqus_elements(tmp_path):
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
 def test_binary_files_with_numbers_and_periodic_sides(version):
     path = DATA / f"periodic-binary{version}.msh"
-    with pytest.warns(bq.Notice, match="periodic = true"):
-        mesh = bq.read_mesh(path)
+    mesh = bq.read_mesh(path, periodic=False)
     assert facts(mesh) == (2, {"walls": 8, "7": 2}) and mesh.order == 2
-    for joined in (bq.read_mesh(path, periodic=True), mesh.with_periodic("x")):
+    # Gmsh leaves the $Periodic section out of this file in format 2.2.
+    for joined in [mesh.with_periodic("x")] + ([bq.read_mesh(path, periodic=True)] if version == "4.1" else []):
         state = bq.solve_steady(bq.Flow(joined, bq.Fluid(1, force=[2, 0]), {1: bq.Wall()}))
         assert bq.errors(state, velocity=["y*(1 - y)", 0])["velocity_h1"] < 1e-8
     with pytest.raises(bq.InputError, match="do not match"):

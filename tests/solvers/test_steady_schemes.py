@@ -50,7 +50,7 @@ def name(value):
 )
 def test_order_k_in_each_paper_s_norms(method, cell_type, cells):
     mesh, results = rough_box(cells, cell_type), []
-    # Taylor-Hood's error here comes from the pressure, with a smaller constant on a box's own tetrahedra than on others.
+    # Taylor-Hood's error here comes from the pressure, with a smaller constant on a box's tetrahedra than on others.
     own = (method.scheme, cell_type) == ("taylor-hood", "tetrahedron")
     for each in (mesh, rough_box(2 * cells, cell_type) if own else shuffled(mesh.refined())):
         walls = dict.fromkeys(["left", "top"], bq.Wall(velocity="slip", temperature=EXACT[2]["temperature"]))

@@ -50,7 +50,8 @@ def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Mesh:
             raise InputError("a cylinder takes one number of cells, n, and has 10 n^3")
         admit("hexahedron", 10 * (table.cells * factor) ** 3)
         return cylinder(table.cells * factor, order=order, **table.given("stretch", "radius", "height"))
-    options = table.given("stretch", "size", "origin", "cell_type", "crossed") | {"periodic": table.periodic or ()}
+    options = table.given("stretch", "size", "origin", "cell_type", "crossed")
+    options["periodic"] = table.periodic or ()
     single = box([1] * len(table.cells) if isinstance(table.cells, list) else 1, **options)
     cells = [n * factor for n in (table.cells if isinstance(table.cells, list) else [table.cells] * single.dim)]
     admit(single.cell_type, len(single.cells) * math.prod(cells))

@@ -89,7 +89,7 @@ class MethodTable(Table):
 
 
 class InitialTable(Table):
-    source: str | None = Field(None, alias="from")
+    source: str | None = Field(default=None, alias="from")
     velocity: VectorField | None = None
     pressure: ScalarField | None = None
     temperature: ScalarField | None = None

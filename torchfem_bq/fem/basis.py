@@ -11,6 +11,7 @@ from torchfem_bq.fem.space import Space
 from torchfem_bq.linalg.scatter import Scatter
 
 P = TypeVar("P", bound=Points, covariant=True)
+Q = TypeVar("Q", bound=Points)
 
 
 class Integrand(NamedTuple):
@@ -79,7 +80,7 @@ class Basis(Generic[P]):
         return sum(others, first)
 
 
-def basis_at(space: Space, points: P) -> Basis[P]:
+def basis_at(space: Space, points: Q) -> Basis[Q]:
     """The basis, made once for each space and set of points."""
     if space not in points.cache:
         points.cache[space] = Basis(space, points)

@@ -72,7 +72,7 @@ def box(
     boundaries: dict[str, torch.Tensor] = {}
     pairs = []
     for axis, names in enumerate(_SIDES[dim]):
-        low, high = (_facets_among(mesh, numbers.take(end, axis)) for end in (0, -1))
+        low, high = (_facets_among(mesh, numbers.take([end], axis)) for end in (0, -1))
         if AXES[axis] in periodic:
             pairs.append((low, high))
         else:

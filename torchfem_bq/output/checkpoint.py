@@ -38,7 +38,8 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
 
 
 def write(path: Path, state: State, snapshot: dict[str, Any] | None = None) -> None:
-    mesh, arrays = state.flow.mesh, {}
+    mesh = state.flow.mesh
+    arrays: dict[str, Any] = {}
 
     def stored(tensor: torch.Tensor) -> dict[str, str]:
         arrays[f"a{len(arrays)}"] = tensor.detach().cpu().numpy()

@@ -29,6 +29,7 @@ class Preconditioner:
         self._constraints = equation.constraints
         self.strong = False
         self._source: dict[str, Any] | None = None
+        self._schwarz: Map | None = None
         self._age = 0
 
     def prepare(self, terms: Terms) -> None:
@@ -67,7 +68,7 @@ class Preconditioner:
         self.stiffness = blocks.diagonal().T.abs()
         self.jacobi = BlockJacobi.of(blocks, self._constraints.nodal_projectors(), kernels.fast)
         if self.strong:
-            self._schwarz: Map | None = kernels.schwarz(form, source["facets"])
+            self._schwarz = kernels.schwarz(form, source["facets"])
 
     def observe(self, iterations: int) -> None:
         if iterations > _SLOW and not self.strong:

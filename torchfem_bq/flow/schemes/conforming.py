@@ -23,7 +23,7 @@ def scheme(flow: Flow, start: At, excess: float) -> Scheme:
 
     def cells(new: At, old: At) -> Tested:
         value, flux = replace(momentum.form(old), streamline=None)(new.u)
-        assert value is not None
+        assert value is not None and flux is not None
         return {
             "u": Integrand(value - momentum.lift(old, excess), flux - new.p.value * identity(value, len(value))),
             "p": Integrand(-div(new.u.grad)),

@@ -46,7 +46,7 @@ def scheme(flow: Flow, start: At, excess: float) -> Scheme:
     def facet(jump: Tensor, mean_grad: Tensor, mean_pressure: Tensor, at: At) -> Tested:
         flux = nu * curl_div(mean_grad) - mean_pressure * identity(jump, len(jump))
         return {
-            "u": interior_penalty(curl_div, jump, flux, nu, nu * facets.penalty(at), at),
+            "u": Integrand(*interior_penalty(curl_div, jump, flux, nu, nu * facets.penalty(at), at)),
             "p": Integrand(normal_part(jump, at) * (1.0 if at.beyond is None else 0.5)),
         }
 

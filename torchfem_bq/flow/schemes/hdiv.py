@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.bdm import bdm_unknowns
-from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.fem.quadrature import cell_quadrature, reference_rule
 from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch, facets_of
@@ -89,7 +89,7 @@ def _force(flow: Flow, start: At) -> dict[str, Tensor]:
     force, mesh = flow.momentum.force, flow.mesh
     if force is None:
         return {}
-    points = {2: {15: 49, 10: 25}, 3: {15: 214, 12: 122, 9: 57}}[mesh.dim]
-    affordable = [degree for degree, count in points.items() if count * len(mesh.cells) <= _MOST_FORCE_POINTS]
+    sizes = {degree: len(reference_rule(mesh.reference.kind, degree)[1]) for degree in (9, 12, 15)}
+    affordable = [degree for degree, size in sizes.items() if size * len(mesh.cells) <= _MOST_FORCE_POINTS]
     rule = cell_quadrature(mesh, max(affordable)) if force.variables and affordable else flow.quadrature
     return {"u": Basis(flow.space, rule).integrate(Integrand(start.elsewhere(rule).data(force)))}

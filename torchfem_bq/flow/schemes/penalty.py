@@ -10,7 +10,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature, interior_quadrature
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch
@@ -45,10 +44,10 @@ class Facets:
 
 def interior_penalty(
     stress: Callable[[Tensor], Tensor], jump: Tensor, flux: Tensor, weight: Tensor, penalty: Tensor, at: At
-) -> Integrand:
+) -> tuple[Tensor, Tensor]:
     """-{flux} : [v] - {weight stress(grad v)} : [u] + penalty [u] : [v], where `flux` is the mean already."""
     normal, share = at.points.normal, 1.0 if at.beyond is None else 0.5
-    return Integrand(penalty * jump - along(normal, flux), -share * weight * stress(jump[:, None] * normal))
+    return penalty * jump - along(normal, flux), -share * weight * stress(jump[:, None] * normal)
 
 
 def upwind(speed: Tensor, jump: Tensor) -> Tensor:

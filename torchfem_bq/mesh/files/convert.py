@@ -46,7 +46,7 @@ def convert(raw: RawMesh) -> Mesh:
     _check_connections(mesh)
 
     boundaries: dict[str, torch.Tensor] = {}
-    aliases = {}
+    aliases: dict[str, str] = {}
     for group in raw.groups:
         facets = _facets(mesh, group, new, ranks)
         if len(facets) or (group.dim == dim - 1 and group.name):

@@ -29,7 +29,7 @@ class _Stream:
     def __init__(self, body: bytes, width: int | None, endian: str = "<") -> None:
         self._body, self._place, self.binary = body, 0, width is not None
         self._types = {"int": f"{endian}i4", "size": f"{endian}u{width or 8}", "real": f"{endian}f8"}
-        self._numbers = np.empty(0) if self.binary else np.fromstring(body, sep=" ")  # type: ignore[call-overload]
+        self._numbers = np.empty(0) if self.binary else np.fromstring(body, sep=" ")
 
     def take(self, kind: str, count: int) -> np.ndarray:
         if self.binary:
@@ -153,7 +153,7 @@ def _old_nodes(body: bytes, width: int | None, endian: str) -> tuple[Indices, Ar
 def _old_elements(body: bytes, width: int | None, endian: str) -> Iterator[Tagged]:
     """Rows differ in length, so they are taken in runs of equal ones."""
     count, _, body = body.lstrip().partition(b"\n")
-    numbers = np.frombuffer(body, f"{endian}i4", len(body) // 4) if width else np.fromstring(body, np.int64, sep=" ")  # type: ignore[call-overload]
+    numbers = np.frombuffer(body, f"{endian}i4", len(body) // 4) if width else np.fromstring(body, np.int64, sep=" ")
     found, place, left = defaultdict(list), 0, int(count)
     while left > 0:
         # A text row is label, type, tags, ...; a binary block is type, rows, tags, then label, ... for each row.

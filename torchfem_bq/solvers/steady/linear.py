@@ -28,6 +28,7 @@ class Linearisation:
         self._jacobian, self._iterative = Jacobian(system, parts, lagged), iterative
         self._spans = {name: self._local(system.spans[name]) for part in parts for name in part.unknowns}
         self._factor: Factor | None = None
+        self._precondition: Map | None = None
         self._pivoting = False
 
     def update(self, y: Tensor) -> None:
@@ -47,8 +48,7 @@ class Linearisation:
         if not rhs.isfinite().all():
             raise SolveError("the iteration has diverged")
         while True:
-            precondition: Map | None = self._precondition
-            self._precondition = precondition = precondition or self._preconditioner()
+            self._precondition = precondition = self._precondition or self._preconditioner()
             system = System(lambda x: torch.from_numpy(self._matrix @ x[0].numpy())[None], precondition)
             accuracy, patience = (1e-3, 60) if self._iterative else (1e-7, 8)
             solution, self.iterations, converged = gmres(
