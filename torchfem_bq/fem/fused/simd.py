@@ -18,11 +18,12 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 VECTOR_BYTES = 64
-# Reassociation is left out, so that sums keep their order, as are assumptions about NaN, so that a blow-up shows.
-_FLAGS = ("contract", "nsz")
+# LLVM may not reorder or fuse arithmetic on its own. It would choose differently in freshly compiled code than in the
+# copy that numba caches, and a resumed run would then differ from the unbroken one.
+_FLAGS = ("nsz",)
 
 Vectors: TypeAlias = Any  # inside a kernel: a pointer to SIMD vectors, which can be indexed and offset
-inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, error_model="numpy", fastmath=set(_FLAGS), _nrt=False)
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, error_model="numpy", _nrt=False)
 kernel = numba.njit(parallel=True, cache=True, error_model="numpy", nogil=True)
 
 
@@ -232,8 +233,14 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _arithmetic(instruction: str, *operations: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = (_broadcast(context, builder, *pair, signature.return_type) for pair in zip(arguments, signature.args))
-        return getattr(builder, instruction)(*both, flags=_FLAGS)
+        a, b = (_broadcast(context, builder, *pair, signature.return_type) for pair in zip(arguments, signature.args))
+        if instruction == "fmul" or getattr(b, "opname", None) != "fmul":
+            return getattr(builder, instruction)(a, b, flags=_FLAGS)
+        # a + x * y and a - x * y become one fused instruction.
+        x, y = b.operands
+        name = f"llvm.fmuladd.v{a.type.count}f{signature.return_type.dtype.bitwidth}"
+        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
+        return builder.call(fused, [x if instruction == "fadd" else builder.fneg(x), y, a], fastmath=_FLAGS)
 
     for operation in operations:
         _define(operation, lambda a, b: a, _VectorType, _VectorType)(generate)
