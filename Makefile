@@ -15,8 +15,9 @@ demo: setup
 		--set n=4 --set time.end=50 --set time.average_from=30 --set output.every=2
 	@echo "Open runs/demo/flow.png. For an animation: $(BIN)/torchfem-bq plot runs/demo --animate"
 
+# Most tests are too small for threads, so two processes are nearly twice as fast.
 test: setup
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py                  the headline job
     python scripts/benchmark.py --device cuda    the same on a GPU
-    python scripts/benchmark.py cylinder tight large tetrahedra steady startup
+    python scripts/benchmark.py cylinder tight large tetrahedra steady reading startup
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -75,7 +75,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "steady", "startup"]
+    names = [*JOBS, "steady", "reading", "startup"]
     parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -92,7 +92,11 @@ def main() -> None:
 
     results = {}
     for name in args.jobs:
-        others = {"startup": lambda: product.startup(args.device), "steady": lambda: steady_job(args)}
+        others = {
+            "reading": product.reading,
+            "startup": lambda: product.startup(args.device),
+            "steady": lambda: steady_job(args),
+        }
         results[name] = others[name]() if name in others else transient(name, args)
         show(name, results[name])
         if args.json:

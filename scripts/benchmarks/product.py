@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import meshio
+import numpy as np
 import torch
 
 import torchfem_bq as bq
@@ -99,6 +101,22 @@ def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
             "over_limit": seconds[name] * bandwidth / sizes[name],
             "lps_factor": seconds[f"{name} with LPS"] / seconds[name],
         }
+    return results
+
+
+def reading() -> dict[str, Any]:
+    """Seconds to read a text Gmsh file of shuffled tetrahedra, with its topology, at a million cells and a tenth."""
+    results = {}
+    for cells in (26, 56):
+        mesh = bq.box(cells, cell_type="tetrahedron").distorted(0.1)
+        rows = np.random.default_rng(0).permutation(mesh.cells.numpy())
+        with tempfile.TemporaryDirectory() as folder:
+            meshio.gmsh.write(
+                f"{folder}/box.msh", meshio.Mesh(mesh.points.numpy(), [("tetra", rows)]), "4.1", binary=False
+            )
+            before = time.perf_counter()
+            facets = len(bq.read_mesh(f"{folder}/box.msh").outer)
+            results[f"{len(rows)} cells"] = {"seconds": time.perf_counter() - before, "outer facets": facets}
     return results
 
 

@@ -24,7 +24,7 @@ class Report:
 
     def __init__(self, case: Case, start: State) -> None:
         flow = start.flow
-        self._walls, self._names = Walls(flow), flow.sides
+        self._walls, self._names = flow.kept(Walls), flow.sides
         self._average_from = case.time.average_from if case.time else None
         self._exact = case.exact.given("velocity", "pressure", "temperature")
         with concerning("output.nusselt"):

@@ -19,7 +19,7 @@ PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the wa
 
 def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] = "volume") -> Tensor:
     """The heat flux from plate `hot` to plate `cold`, over that of conduction alone: in the volume or at a plate."""
-    numbers = Plates(state.flow, hot, cold).numbers(state)
+    numbers = state.flow.kept(Plates, hot, cold).numbers(state)
     if at not in numbers:
         raise unknown("place", at, numbers)
     return numbers[at]
@@ -31,7 +31,7 @@ class Plates:
     def __init__(self, flow: Flow, hot: str, cold: str) -> None:
         if flow.heat is None:
             raise InputError("a Nusselt number needs a temperature: give the fluid a diffusivity")
-        self._flow, self._names, self._walls = flow, [hot, cold], Walls(flow)
+        self._flow, self._names, self._walls = flow, [hot, cold], flow.kept(Walls)
         self._law = flow.heat.law
         self._plates = [flow.heat.on(flow.mesh.facets(name)) for name in self._names]
         first, second = (plate.points for plate in self._plates)

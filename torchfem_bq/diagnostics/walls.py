@@ -20,12 +20,12 @@ from torchfem_bq.flow.forms import along, viscous
 
 def heat_flow(state: State, boundary: str) -> Tensor:
     """The heat that is conducted into the fluid through a boundary."""
-    return Walls(state.flow).heat_flows(state, [boundary])[boundary]
+    return state.flow.kept(Walls).heat_flows(state, [boundary])[boundary]
 
 
 def force(state: State, boundary: str) -> Tensor:
     """The force of the fluid on a boundary, (dim,)."""
-    return Walls(state.flow).forces(state, [boundary])[boundary]
+    return state.flow.kept(Walls).forces(state, [boundary])[boundary]
 
 
 class Walls:

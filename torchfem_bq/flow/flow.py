@@ -1,8 +1,9 @@
 """A flow problem, apart from how it is run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ from torchfem_bq.flow.spaces import spaces, suited
 from torchfem_bq.flow.stabilisation import LocalProjection
 from torchfem_bq.flow.wellposed import check_balance, check_connected
 from torchfem_bq.mesh.mesh import Mesh
+
+Kept = TypeVar("Kept")
 
 
 class Flow:
@@ -132,6 +135,12 @@ class Flow:
         listed = {self.mesh.name_of(name): str(name) for name in self.boundaries}
         outer = {name for name, facets in self.mesh.boundaries.items() if torch.isin(facets, self.mesh.outer).any()}
         return [listed.get(name, name) for name in self.mesh.boundaries if name in listed or name in outer]
+
+    def kept(self, make: Callable[..., Kept], *arguments: Hashable) -> Kept:
+        """`make(self, *arguments)`, made only once: the set-up of a diagnostic. Not public."""
+        if (make, arguments) not in self.quadrature.cache:
+            self.quadrature.cache[make, arguments] = make(self, *arguments)
+        return self.quadrature.cache[make, arguments]
 
     @cached_property
     def _fluctuation(self) -> Fluctuation:

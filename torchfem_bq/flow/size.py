@@ -11,7 +11,7 @@ _BASE = 0.5e9  # torch and the other libraries
 
 
 def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool) -> float:
-    """The peak, within a factor of about two. The constants are fitted to the runs in docs/performance.md."""
+    """A rough peak. The constants follow the runs in docs/performance.md; for 3D factors, nested dissection."""
     cell = reference_cell(cell_type)
     dim, simplices = cell.dim, 2 if cell.dim == 2 else 6
     if not (cell.simplex or isinstance(method, TaylorHood)):

@@ -62,7 +62,6 @@ class Simulation:
         self._state = self._problem.state(self._splitting.levels[0])
         self._steps, self._last_step = 0, 0.0
         self._rate: float | None = None
-        self._change: float | None = None
 
     @property
     def state(self) -> State:
@@ -104,26 +103,25 @@ class Simulation:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         check_balance(self.flow.mesh, self.flow.patches, balance_times(self._state.time, end))
         while end - self._state.time > 1e-9 * self._step:
-            if steady_tolerance and self._change is not None and self._change < steady_tolerance:
-                break
             old, step = self._state, self._next_step(schedules)
             self._advance(next_time(old.time, step, end, schedules))
             self._step = step
-            self._change = change_rate(self._state, old) if steady_tolerance and self._steps > 2 else None
             for schedule, callback in self._callbacks:
                 if schedule is None or schedule.due(old.time, self._state.time):
                     callback(self._state)
+            if steady_tolerance and self._steps > 2 and change_rate(self._state, old) < steady_tolerance:
+                break
         return self._state
 
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors. Not public: see `save_checkpoint`."""
-        clock = {"steps": self._steps, "step": self._step, "last_step": self._last_step, "change": self._change}
+        clock = {"steps": self._steps, "step": self._step, "last_step": self._last_step}
         return clock | self._problem.snapshot(self._splitting.levels)
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it. Not public."""
         self._splitting.levels = self._problem.restore(_moved(snapshot, self.flow.mesh.points))
-        self._steps, self._last_step, self._change = snapshot["steps"], snapshot["last_step"], snapshot["change"]
+        self._steps, self._last_step = snapshot["steps"], snapshot["last_step"]
         if self._controller and self._steps:
             self._step = snapshot["step"]
         self._state, self._rate = self._problem.state(self._splitting.levels[0]), None
