@@ -36,7 +36,7 @@ JOBS = {
     "cylinder": Job("cylinder", 8, 0.1, 200),
     "tight": Job("cylinder", 8, 0.1, 200, tolerance=1e-9),
     "large": Job("cylinder", 16, 0.05, 200),
-    "tetrahedra": Job("box", 18, 0.1, 100),
+    "tetrahedra": Job("box", 18, 0.1, 60),
     "enriched": Job("cylinder", 8, 0.1, 100, enriched=True),
     "cubic": Job("cylinder", 5, 0.1, 100, degree=3),
 }
