@@ -40,7 +40,7 @@ def from_pyvista(dataset: Any) -> RawMesh:
         if kind not in names:
             raise InputError(f"VTK's cell type {kind} is not supported: use cells of order 1 or 2, without polyhedra")
         chosen.append(np.flatnonzero(grid.celltypes == kind))
-        starts = np.asarray(grid.offset)
+        starts = np.asarray(grid.GetCells().GetOffsetsArray())
         rows = np.asarray(grid.cell_connectivity)[starts[chosen[-1], None] + np.arange(np.diff(starts)[chosen[-1][0]])]
         blocks.append((names[kind], rows[:, shape_of(names[kind]).corners] if kind in _VOXELS else rows))
     data = {name: [np.asarray(values)[cells] for cells in chosen] for name, values in grid.cell_data.items()}
