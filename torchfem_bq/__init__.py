@@ -8,8 +8,12 @@ from torchfem_bq._version import __version__
 if TYPE_CHECKING:
     from torchfem_bq.case.run import run_case
     from torchfem_bq.diagnostics.errors import errors
-    from torchfem_bq.diagnostics.norms import divergence_l2, rms_velocity
+    from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
     from torchfem_bq.diagnostics.nusselt import nusselt
+    from torchfem_bq.diagnostics.spectrum import energy_spectrum
+    from torchfem_bq.diagnostics.statistics import time_mean
+    from torchfem_bq.diagnostics.stream import stream_function
+    from torchfem_bq.diagnostics.variation import velocity_variation
     from torchfem_bq.diagnostics.walls import force, heat_flow
     from torchfem_bq.exceptions import InputError, Notice, SolveError
     from torchfem_bq.fem.field import Field
@@ -45,9 +49,12 @@ __all__ = [
     "box",
     "cylinder",
     "divergence_l2",
+    "energy_spectrum",
+    "enstrophy",
     "errors",
     "force",
     "heat_flow",
+    "kinetic_energy",
     "nusselt",
     "plot",
     "read_mesh",
@@ -56,7 +63,10 @@ __all__ = [
     "run_case",
     "save_checkpoint",
     "solve_steady",
+    "stream_function",
+    "time_mean",
     "to_pyvista",
+    "velocity_variation",
     "write_vtu",
 ]
 
@@ -64,7 +74,11 @@ __all__ = [
 _MODULES = {
     "case.run": ["run_case"],
     "diagnostics.errors": ["errors"],
-    "diagnostics.norms": ["divergence_l2", "rms_velocity"],
+    "diagnostics.norms": ["divergence_l2", "enstrophy", "kinetic_energy", "rms_velocity"],
+    "diagnostics.spectrum": ["energy_spectrum"],
+    "diagnostics.statistics": ["time_mean"],
+    "diagnostics.stream": ["stream_function"],
+    "diagnostics.variation": ["velocity_variation"],
     "diagnostics.nusselt": ["nusselt"],
     "diagnostics.walls": ["force", "heat_flow"],
     "exceptions": ["InputError", "Notice", "SolveError"],

@@ -19,6 +19,7 @@ from torchfem_bq.flow.methods import METHODS, Method
 from torchfem_bq.flow.size import require_memory
 from torchfem_bq.flow.wellposed import balance_times, check_balance
 from torchfem_bq.linalg.devices import usable_device
+from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.solvers.simulation import Simulation
 from torchfem_bq.solvers.steady.driver import SteadySolver
@@ -30,12 +31,20 @@ def build_flow(case: Case, device: str) -> Flow:
     with concerning("method"):
         method = _method(case.method)
     with concerning("mesh"):
-        mesh = build_mesh(case.mesh, method.degree, partial(require_memory, method=method, steady=not case.time))
+        admit = partial(require_memory, method=method, steady=not case.time)
+        mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)
+    if case.adapt and case.method.lps_levels == 2:
+        raise InputError("lps_levels = 2 needs uniform refinement, so it cannot go with [adapt]")
+    if case.adapt and not mesh.reference.simplex:
+        warnings.warn(f"[adapt] needs simplices, so the {mesh.cell_type} cells are split", Notice, stacklevel=2)
+        mesh = simplices(mesh)
     tables = dict(case.boundary or {})
     for name, table in tables.items():
-        if table.where is not None:
-            with concerning(f"boundary.{name}"):
-                mesh = mesh.with_boundary(name, table.where)
+        with concerning(f"boundary.{name}"):
+            if table.where is not None:
+                mesh = mesh.with_boundary(name, table.where, inside=table.inside)
+            elif table.inside:
+                raise InputError("inside = true needs `where`. An inner group of a mesh file needs neither")
     with concerning("fluid"):
         fluid = Fluid(**case.fluid.given())
     exact = _manufactured_fields(case)
@@ -87,8 +96,9 @@ def _method(table: MethodTable) -> Method:
     """Keys of other schemes may stay in the file while it is tried with this one, but are announced."""
     kind, options = METHODS[table.scheme], table.given()
     known = {field.name for field in fields(kind)}
-    if any(options.get(key) for key in ("enriched", "lps_velocity", "lps_temperature") if key not in known):
-        raise InputError(f"{table.scheme} has no LPS and no enrichment: use taylor-hood")
+    models = ("enriched", "lps_velocity", "lps_temperature", "smagorinsky")
+    if any(options.get(key) for key in models if key not in known):
+        raise InputError(f"{table.scheme} has no LPS, no enrichment and no eddy viscosity: use taylor-hood")
     if unused := [key for key in options if key not in {*known, "scheme"} and options[key] != getattr(kind, key, 0)]:
         warnings.warn(f"{table.scheme} has no use for method.{', method.'.join(unused)}", Notice, stacklevel=2)
     return kind(**{key: value for key, value in options.items() if key in known})

@@ -74,6 +74,8 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
     exact = first.exact.given("velocity", "pressure", "temperature")
     if not exact:
         raise InputError(f"{case}: errors need an [exact] table")
+    if first.adapt:
+        raise InputError(f"{case}: rates need uniform refinement: leave out [adapt]")
     if in_time and (first.time is None or first.time.cfl):
         raise InputError(f"{case}: refining in time needs a [time] table with a fixed step")
     result = Study("dt" if in_time else "h", [], [], {})

@@ -17,7 +17,8 @@ _OWN_KEYS = {
 Admit = Callable[[str, int], None]  # is told the type and number of the cells before they are made, and may refuse
 
 
-def build_mesh(table: MeshTable, degree: int, admit: Admit) -> Mesh:
+def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = False) -> Mesh:
+    """If `nested`, the last refinement of a generated shape halves its stretched cells, which keeps them together."""
     if (table.shape is None) == (table.file is None):
         raise InputError('give either shape = "box" or "cylinder", or a file')
     source = table.shape or "file"
@@ -31,7 +32,8 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit) -> Mesh:
         admit(mesh.cell_type, len(mesh.cells) * factor**mesh.dim)
         mesh = mesh.refined(table.refine)
     else:
-        mesh = _generated(table, order, factor, admit)
+        last = int(nested and table.refine > 0)
+        mesh = _generated(table, order, factor >> last, admit).refined(last)
     for entry in table.periodic if isinstance(table.periodic, list) and source != "box" else ():
         mesh = mesh.with_periodic(*([entry] if isinstance(entry, str) else entry))
     if table.distort:

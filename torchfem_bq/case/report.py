@@ -1,22 +1,25 @@
 """What a run reports: a row of history for each step, and the summary."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.errors import errors
-from torchfem_bq.diagnostics.norms import divergence_l2, rms_velocity
+from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
 from torchfem_bq.diagnostics.nusselt import PLANES, Plates
-from torchfem_bq.diagnostics.probes import Probes
+from torchfem_bq.diagnostics.probes import Line, Probes
+from torchfem_bq.diagnostics.spectrum import box_extent, energy_spectrum
 from torchfem_bq.diagnostics.statistics import time_mean
+from torchfem_bq.diagnostics.stream import stream_function
 from torchfem_bq.diagnostics.walls import Walls
-from torchfem_bq.exceptions import concerning
+from torchfem_bq.exceptions import InputError, concerning, whole
 from torchfem_bq.expressions.coefficient import AXES
+from torchfem_bq.fem.field import Field
 from torchfem_bq.flow.flow import State
-
-_PLANE_COLUMNS = [f"nusselt_plane_{fraction:g}" for fraction in PLANES]
+from torchfem_bq.output.folder import LINE, SPECTRUM
 
 
 class Report:
@@ -27,8 +30,22 @@ class Report:
         self._walls, self._names = flow.kept(Walls), flow.sides
         self._average_from = case.time.average_from if case.time else None
         self._exact = case.exact.given("velocity", "pressure", "temperature")
+        self._output = output = case.output
+        if output.planes is not None and not output.nusselt:
+            raise InputError("output.planes needs output.nusselt, the plates that they lie between")
         with concerning("output.nusselt"):
-            self._plates = Plates(flow, *case.output.nusselt) if case.output.nusselt else None
+            planes = PLANES if output.planes is None else list(dict.fromkeys(output.planes))
+            self._plates = Plates(flow, *output.nusselt, planes) if output.nusselt else None
+        self._plane_columns = [f"nusselt_plane_{fraction:.12g}" for fraction in planes]
+        with concerning("output.lines"):
+            self._lines = [
+                Line(flow, *ends, whole("line_points", output.line_points, 2, 10**6)) for ends in output.lines
+            ]
+        with concerning("output.spectrum"):
+            if output.spectrum:
+                box_extent(flow)
+        with concerning("output.stream_function"):
+            self.fields(start)
         with concerning("output.probes"):
             self._probes = Probes(flow, case.output.probes)
         self._followed = list(case.output.boundaries)
@@ -36,15 +53,18 @@ class Report:
             for name in self._followed:
                 flow.mesh.facets(name)
         if self._exact:
-            errors(start, **self._exact)
+            errors(replace(start, pressure=start.pressure or flow.state(pressure=0).pressure), **self._exact)
 
     def row(self, state: State) -> dict[str, float]:
         row = {"rms_velocity": float(rms_velocity(state))}
+        if self._output.energy:
+            row |= {"kinetic_energy": float(kinetic_energy(state)), "enstrophy": float(enstrophy(state))}
         if self._plates:
             row |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), map(float, self._plates.numbers(state).values()))
-            if self._average_from is not None:
-                planes = self._plates.through_planes(state).tolist() if self._averaged(state.time) else None
-                row |= zip(_PLANE_COLUMNS, planes or [math.nan] * len(PLANES))
+            if self._output.planes or self._averaged(state.time):
+                row |= zip(self._plane_columns, self._plates.through_planes(state).tolist())
+            elif self._average_from is not None:
+                row |= dict.fromkeys(self._plane_columns, math.nan)
         # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
         for name, force in self._walls.forces(state, self._followed).items():
             row |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force.tolist())}
@@ -57,9 +77,23 @@ class Report:
             }
         return row
 
+    def fields(self, state: State) -> dict[str, Field]:
+        """What the field files hold beyond the state."""
+        return {"stream_function": stream_function(state)} if self._output.stream_function else {}
+
+    def tables(self, state: State) -> dict[str, dict[str, list[float]]]:
+        """The columns of each CSV file of the final state."""
+        tables = {LINE.format(number): line(state) for number, line in enumerate(self._lines, 1)}
+        if self._output.spectrum:
+            wavenumbers, energies = energy_spectrum(state)
+            tables[SPECTRUM] = {"wavenumber": wavenumbers.tolist(), "energy": energies.tolist()}
+        return tables
+
     def summary(self, state: State, history: dict[str, list[float]]) -> dict[str, Any]:
         summary: dict[str, Any] = {
             "rms_velocity": rms_velocity(state),
+            "kinetic_energy": kinetic_energy(state),
+            "enstrophy": enstrophy(state),
             "divergence_l2": divergence_l2(state),
             "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
             "force": self._walls.forces(state, self._names),
@@ -67,6 +101,14 @@ class Report:
         }
         if self._plates:
             summary["nusselt"] = self._plates.numbers(state) | self._averages(history)
+        if self._plates and self._output.planes:
+            numbers = zip(self._plates.planes, self._plates.through_planes(state), self._plane_columns)
+            summary["planes"] = [
+                {"fraction": fraction, "nusselt": number} | self._mean(history, column)
+                for fraction, number, column in numbers
+            ]
+        if self._output.stream_function:
+            summary["stream_function"] = dict(zip(("extremum", "position"), stream_function(state).extremum()))
         if self._exact:
             summary["errors"] = errors(state, **self._exact)
         return summary
@@ -76,10 +118,15 @@ class Report:
 
     def _averages(self, history: dict[str, list[float]]) -> dict[str, Any]:
         """The time mean of Nu, its standard error, and the thesis' sigma: how far any plane's mean is from it."""
+        if not (volume := self._mean(history, "nusselt")):
+            return {}
+        gaps = [self._mean(history, column)["mean"] - volume["mean"] for column in self._plane_columns]
+        return volume | {"sigma": np.abs(gaps).max()}
+
+    def _mean(self, history: dict[str, list[float]], column: str) -> dict[str, float]:
         if self._average_from is None:
             return {}
         times = np.array(history.get("time", []))
         inside = np.array([self._averaged(time) for time in times], bool)
-        series = (np.array(history.get(name, times * np.nan)) for name in ("nusselt", *_PLANE_COLUMNS))
-        (mean, error), *planes = (time_mean(times[inside], values[inside]) for values in series)
-        return {"mean": mean, "mean_error": error, "sigma": np.max([abs(plane - mean) for plane, _ in planes])}
+        values = np.array(history.get(column, times * np.nan))
+        return dict(zip(("mean", "mean_error"), time_mean(times[inside], values[inside])))

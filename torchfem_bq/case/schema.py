@@ -11,6 +11,7 @@ from torchfem_bq.case.parameters import Parameters
 from torchfem_bq.case.source import anchor_paths, find_case, override, read_tables
 from torchfem_bq.case.values import (
     Counts,
+    JumpLaw,
     MaterialLaw,
     Name,
     Natural,
@@ -71,6 +72,7 @@ class FluidTable(Table):
 
 class BoundaryTable(Table):
     where: ScalarField | None = None
+    inside: bool = False
     velocity: WallVelocity | None = None
     friction: ScalarField | None = None
     temperature: ScalarField | None = None
@@ -85,6 +87,9 @@ class MethodTable(Table):
     lps_velocity: TauLaw | None = None
     lps_temperature: TauLaw | None = None
     lps_coarse_degree: Number | None = None
+    lps_levels: Natural | None = None
+    smagorinsky: Number | None = None
+    pressure_jump: JumpLaw | None = None
     penalty: Positive | None = None
 
 
@@ -126,9 +131,21 @@ class OutputTable(Table):
     every: Positive | None = None
     checkpoint_every: Positive | None = None
     nusselt: tuple[Name, Name] | None = None
+    planes: Numbers | None = None
     boundaries: tuple[Name, ...] = ()
     probes: tuple[Numbers, ...] = ()
+    lines: tuple[tuple[Numbers, Numbers], ...] = ()
+    line_points: Natural = 201
+    energy: bool = False
+    spectrum: bool = False
+    stream_function: bool = False
     pictures: bool = True
+
+
+class AdaptTable(Table):
+    variation: Positive
+    min_size: Positive | None = None
+    every: Positive | None = None
 
 
 class Case(Table):
@@ -141,6 +158,7 @@ class Case(Table):
     method: MethodTable = MethodTable()
     initial: InitialTable = InitialTable()
     time: TimeTable | None = None
+    adapt: AdaptTable | None = None
     solver: SolverTable = SolverTable()
     exact: ExactTable = ExactTable()
     output: OutputTable = OutputTable()

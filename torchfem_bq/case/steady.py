@@ -4,10 +4,12 @@ import time
 from functools import partial
 from typing import Any
 
+from torchfem_bq.case.adaptation import Adaptation
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
 from torchfem_bq.case.report import Report
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.flow.flow import State
 from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.grid import Grid
@@ -23,13 +25,13 @@ class SteadyRun:
     def __init__(
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
     ) -> None:
-        self._title, self._folder, self._terminal = case.title, folder, terminal
-        self._flow = build_flow(case, device)
-        terminal.describe(case.title, self._flow)
+        self._case, self._folder, self._terminal = case, folder, terminal
         if saved and saved.transient:
             raise InputError(f"{saved.path} holds a run in time, not a steady one: start from it with [initial] from")
-        start = saved.state(self._flow) if saved else build_state(case, self._flow)
-        self._solver, self._report = build_steady_solver(case, start), Report(case, start)
+        self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
+        flow = self._adaptation.flow
+        terminal.describe(case.title, flow)
+        self._prepare(saved.state(flow) if saved else build_state(case, flow))
         self._steps = 0
 
     def solve(self, began: float) -> dict[str, Any]:
@@ -37,23 +39,31 @@ class SteadyRun:
 
         def finish(outcome: dict[str, Any]) -> dict[str, Any]:
             seconds = {"setup": ready - began, "step": (time.perf_counter() - ready) / max(self._steps, 1)}
-            run = {"title": self._title, "unknowns": self._flow.unknowns, "steps": self._steps, "time": 0.0}
-            return self._folder.write_summary(run | {"seconds": seconds} | outcome)
+            run = {"unknowns": self._adaptation.flow.unknowns, "steps": self._steps, "time": 0.0, "seconds": seconds}
+            return self._folder.write_summary({"title": self._case.title} | run | outcome)
 
         try:
             state = self._solver.solve(self._record)
+            while finer := self._adaptation.refined(state):
+                self._prepare(finer)
+                state = self._solver.solve(self._record, near=True)
         except KeyboardInterrupt:
             finish({"status": "interrupted"})
             raise
         except SolveError as error:
             finish({"status": "failed", "error": str(error)})
             raise
-        write(self._folder.path / CHECKPOINT, state)
-        self._folder.add_fields(0.0, partial(Grid(self._flow).write, state))
+        write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks)
+        self._folder.add_fields(0.0, partial(Grid(state.flow).write, state, extra=self._report.fields(state)))
+        for name, columns in self._report.tables(state).items():
+            self._folder.write_table(name, columns)
         return finish({"status": "finished"} | self._report.summary(state, {}))
 
+    def _prepare(self, start: State) -> None:
+        self._solver, self._report = build_steady_solver(self._case, start), Report(self._case, start)
+
     def _record(self, iteration: Iteration) -> None:
-        self._steps = iteration.number
-        self._folder.add_row({"step": iteration.number, "load": iteration.load, "change": iteration.change})
+        self._steps += 1
+        self._folder.add_row({"step": self._steps, "load": iteration.load, "change": iteration.change})
         load = f" at {iteration.load:.3g} of the forcing" if iteration.load < 1 else ""
-        self._terminal.say(f"{iteration.number:4}  {iteration.kind:8}  change {iteration.change:.1e}{load}")
+        self._terminal.say(f"{self._steps:4}  {iteration.kind:8}  change {iteration.change:.1e}{load}")

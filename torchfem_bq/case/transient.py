@@ -6,13 +6,14 @@ from threading import Event
 from typing import Any
 
 from timestepping import Every
+from torchfem_bq.case.adaptation import Adaptation
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.report import Report
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
-from torchfem_bq.output.checkpoint import Checkpoint, save_checkpoint
+from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder, read_history
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
@@ -28,9 +29,14 @@ class TransientRun:
     ) -> None:
         assert case.time is not None
         self._case, self._schedule, self._folder, self._terminal = case, case.time, folder, terminal
-        flow = build_flow(case, device)
+        self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
+        flow = self._adaptation.flow
         terminal.describe(case.title, flow)
-        self._simulation = simulation = build_simulation(case, saved.state(flow) if saved else build_state(case, flow))
+        start = saved.state(flow) if saved else build_state(case, flow)
+        while not saved and (finer := self._adaptation.refined(start)):
+            start = build_state(case, finer.flow)
+        self._prepare(start)
+        simulation = self._simulation
         if saved:
             saved.restore(simulation)
             if case.time.end < simulation.state.time:
@@ -39,34 +45,55 @@ class TransientRun:
                 )
             terminal.say(f"Resuming at step {simulation.steps}, t = {simulation.state.time:g}")
         self.kept = (simulation.steps, simulation.state.time) if saved else None
-        self._report, self._grid = Report(case, simulation.state), Grid(flow)
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
         self._time, self._saved_at = simulation.state.time, time.monotonic()
         self._clock: list[float] = []
 
     def solve(self, began: float) -> dict[str, Any]:
-        simulation, schedule = self._simulation, self._schedule
         if not self.kept:
-            self._write_fields(simulation.state)
+            self._write_fields(self._simulation.state)
         with stopping(patient=True) as interrupted:
-            # A checkpoint comes last in its step, so that the rows and files up to it are all there.
-            simulation.every(None, self._record)
-            if self._case.output.every:
-                simulation.every(self._case.output.every, self._write_fields)
-            simulation.every(None, partial(self._save, interrupted))
             self._clock = [time.perf_counter()]
             try:
-                with self._terminal.progress(simulation.state.time, schedule.end):
-                    simulation.run(schedule.end, steady_tolerance=schedule.steady_tolerance)
+                with self._terminal.progress(self._simulation.state.time, self._schedule.end):
+                    while self._run_on_one_mesh(interrupted):
+                        self._save(interrupted, self._simulation.state)
             except _Stopped:
                 self._finish(began, {"status": "interrupted"})
-                self._terminal.say(f"Interrupted at t = {simulation.state.time:g}. Go on with --resume.")
+                self._terminal.say(f"Interrupted at t = {self._simulation.state.time:g}. Go on with --resume.")
                 raise KeyboardInterrupt from None
             except SolveError as error:
                 self._finish(began, {"status": "failed", "error": str(error)})
                 raise SolveError(f"{error}. The last good state is in {self._folder.path}") from error
             return self._finish(began, {"status": "finished"})
+
+    def _prepare(self, start: State) -> None:
+        self._simulation = build_simulation(self._case, start)
+        self._report, self._grid = Report(self._case, self._simulation.state), Grid(start.flow)
+
+    def _run_on_one_mesh(self, interrupted: Event) -> bool:
+        """Step to the end, or until the mesh has been refined. Returns whether it has."""
+        case, simulation, end = self._case, self._simulation, self._schedule.end
+
+        def adapt(state: State) -> None:
+            if state.time < end and (finer := self._adaptation.refined(state)):
+                self._prepare(finer)
+                self._simulation.succeed(simulation)
+                raise _Refined
+
+        # A checkpoint comes last in its step, so that the rows and files up to it are all there.
+        simulation.every(None, self._record)
+        if case.output.every:
+            simulation.every(case.output.every, self._write_fields)
+        if case.adapt:
+            simulation.every(case.adapt.every or case.output.every or end / 20, adapt)
+        simulation.every(None, partial(self._save, interrupted))
+        try:
+            simulation.run(end, steady_tolerance=self._schedule.steady_tolerance)
+        except _Refined:
+            return True
+        return False
 
     def _record(self, state: State) -> None:
         simulation = self._simulation
@@ -77,7 +104,7 @@ class TransientRun:
         self._clock.append(time.perf_counter())
 
     def _write_fields(self, state: State) -> None:
-        self._folder.add_fields(state.time, partial(self._grid.write, state))
+        self._folder.add_fields(state.time, lambda path: self._grid.write(state, path, self._report.fields(state)))
 
     def _save(self, interrupted: Event, state: State) -> None:
         due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
@@ -89,19 +116,26 @@ class TransientRun:
 
     def _checkpoint(self) -> None:
         self._folder.flush()
-        save_checkpoint(self._simulation, self._folder.path / CHECKPOINT)
+        simulation = self._simulation
+        write(self._folder.path / CHECKPOINT, simulation.state, simulation.snapshot(), self._adaptation.marks)
         self._saved_at = time.monotonic()
 
     def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:
         state = self._simulation.state
         self._checkpoint()
         self._write_fields(state)
+        for name, columns in self._report.tables(state).items():
+            self._folder.write_table(name, columns)
         # The first step builds preconditioners and may compile kernels, so it counts as set-up.
         clock = self._clock[1:] if len(self._clock) > 2 else self._clock
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
         run = {"unknowns": state.flow.unknowns, "steps": self._simulation.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, read_history(self._folder.path))
         return self._folder.write_summary({"title": self._case.title} | outcome | run | results)
+
+
+class _Refined(Exception):
+    """The run goes on in a new simulation."""
 
 
 class _Stopped(Exception):

@@ -1,6 +1,8 @@
 """Nusselt numbers between two parallel plates (Dallmann 2015, section 5.7.2)."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -17,8 +19,13 @@ from torchfem_bq.flow.flow import Flow, State
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
 
 
-def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] = "volume") -> Tensor:
-    """The heat flux from plate `hot` to plate `cold`, over that of conduction alone: in the volume or at a plate."""
+def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] | float = "volume") -> Tensor:
+    """The heat flux from plate `hot` to plate `cold`, over that of conduction alone.
+
+    It is taken in the volume, at a plate, or through the plane at a fraction of the way from `hot` to `cold`.
+    """
+    if not isinstance(at, str):
+        return state.flow.kept(Plates, hot, cold, (at,)).through_planes(state)[0]
     numbers = state.flow.kept(Plates, hot, cold).numbers(state)
     if at not in numbers:
         raise unknown("place", at, numbers)
@@ -28,7 +35,10 @@ def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "col
 class Plates:
     """Two boundaries that face each other, set up for many states of one flow."""
 
-    def __init__(self, flow: Flow, hot: str, cold: str) -> None:
+    def __init__(self, flow: Flow, hot: str, cold: str, planes: Sequence[float] = PLANES) -> None:
+        if not planes or not all(isinstance(fraction, Real) and 0 <= fraction <= 1 for fraction in planes):
+            raise InputError(f"a plane lies from 0, at the hot plate, to 1, at the cold one: not at {list(planes)}")
+        self.planes = planes
         if flow.heat is None:
             raise InputError("a Nusselt number needs a temperature: give the fluid a diffusivity")
         self._flow, self._names, self._walls = flow, [hot, cold], flow.kept(Walls)
@@ -51,7 +61,7 @@ class Plates:
         return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
 
     def through_planes(self, state: State) -> Tensor:
-        """The Nusselt number on each of the `PLANES`, from the fields' values and gradients on it."""
+        """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
         (points, weights), (middle, conduction) = self._planes, self._scales(state)
         flux = self._flux(state.at.elsewhere(points), middle)
         return (flux.view_as(weights) * weights).sum(1) / weights.sum(1) / conduction
@@ -77,6 +87,6 @@ class Plates:
     def _planes(self) -> tuple[Points, Tensor]:
         """The hot plate's quadrature, moved to each plane. Points that leave the domain get no weight."""
         rule = self._plates[0].points
-        shifts = self._flow.mesh.tensor(PLANES)[:, None, None] * self._height * self._direction
+        shifts = self._flow.mesh.tensor(self.planes)[:, None, None] * self._height * self._direction
         points, found = search(self._flow.mesh, (rule.x.flatten(1).T + shifts).flatten(0, 1))
-        return points, rule.weights.flatten() * found.view(len(PLANES), -1)
+        return points, rule.weights.flatten() * found.view(len(self.planes), -1)

@@ -3,10 +3,11 @@
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, contract
+from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, contract, grouped
 from torchfem_bq.fem.space import Space
 from torchfem_bq.linalg.scatter import Scatter
 
@@ -28,6 +29,8 @@ class Basis(Generic[P]):
         self.space, self.points = space, points
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
         table = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
+        if points.group > 1:
+            self.dofs, table = grouped(self.dofs, points.group), np.kron(np.eye(points.group), table)
         self.value_table = arrange(table[:1], space.mesh, points.reference)
         self.slope_table = arrange(table[1:], space.mesh, points.reference)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -10,9 +11,11 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.locate import locate, search
+from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.space import Space
 
 _POINTS_AT_ONCE = 50_000
+_ZOOMS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +45,30 @@ class Field:
             flat = x.reshape(-1, x.shape[-1])
         except (TypeError, ValueError, IndexError, RuntimeError):
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
-        values = Basis(self.space, locate(self.space.mesh, flat)).values(self.coefficients)
-        return values[:, 0].T.reshape(*x.shape[:-1], -1).squeeze(-1)
+        if x.requires_grad and torch.is_grad_enabled():
+            raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
+        bases = (Basis(self.space, locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE))
+        values = torch.cat([basis.values(self.coefficients)[:, 0] for basis in bases], 1)
+        return values.T.reshape(*x.shape[:-1], len(values)).squeeze(-1)
+
+    def extremum(self) -> tuple[Tensor, Tensor]:
+        """The value of a scalar field that is farthest from zero, and its position, which may lie between nodes."""
+        if len(self.coefficients) != 1:
+            raise InputError("only a scalar field has an extremum")
+        space, cell = self.space, self.space.mesh.reference
+        cells = (space.dofs == self.values.abs().argmax()).any(0).nonzero()[:, 0]
+        local = self.coefficients[0, space.dofs[:, cells]].detach().cpu().double().numpy()
+        lattice = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * cell.dim), -1).reshape(-1, cell.dim)
+        (normals, offsets), best = cell.half_spaces, np.full((len(cells), cell.dim), 0.5)
+        for zoom in range(_ZOOMS):
+            points = best[:, None] + lattice / 2 ** (zoom + 1)
+            table = space.element.tabulate(points.reshape(-1, cell.dim))[0].reshape(*points.shape[:2], -1)
+            inside = (points @ normals.T <= offsets + 1e-12).all(-1)
+            sizes = np.where(inside, np.abs(np.einsum("cpn,nc->cp", table, local)), -1)
+            best = points[np.arange(len(cells)), sizes.argmax(1)]
+        winner = int(sizes.max(1).argmax())
+        point = points_in(space.mesh, cells[winner, None], best[winner, None, None])
+        return Basis(space, point).values(self.coefficients).sum(), point.x.flatten()
 
     def interpolated(self, space: Space) -> Tensor:
         """The coefficients in a space on any mesh. Nodes beyond this field's mesh take its nearest node's value.

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Quadrature, contract, reference_rule
+from torchfem_bq.fem.quadrature import Quadrature, arrange, contract, reference_rule
 from torchfem_bq.mesh.reference import Array
 
 
@@ -26,15 +26,32 @@ def coarse_basis(kind: basix.CellType, degree: int, points: Array) -> Array:
 
 
 class Fluctuation:
-    """The identity minus the L2 projection, cell by cell, onto polynomials of `degree`."""
+    """The identity minus the L2 projection, on each cell or macro cell, onto polynomials of `degree`."""
 
     def __init__(self, quadrature: Quadrature, degree: int) -> None:
-        self.degree = degree
-        self._weights = quadrature.weights
-        self._table = quadrature.mesh.tensor(coarse_basis(quadrature.mesh.reference.kind, degree, quadrature.reference))
-        products = self._table[:, :, None] * self._table[:, None]
-        gram = torch.tensordot(self._weights, products, dims=([0], [0]))
+        self.degree, self._weights = degree, quadrature.weights
+        self._table = table = _coarse_table(quadrature, degree)
+        if table.ndim == 2:
+            gram = torch.tensordot(self._weights, table[:, :, None] * table[:, None], dims=([0], [0]))
+        else:
+            gram = torch.einsum("qc,qmc,qnc->cmn", self._weights, table, table)
         self.inverse_gram = torch.linalg.inv(gram).permute(1, 2, 0).contiguous()
 
     def __call__(self, values: Tensor) -> Tensor:
-        return values - self._table @ contract(self.inverse_gram, self._table.T @ (self._weights * values))
+        moments = contract(self._table.transpose(0, 1), self._weights * values)
+        return values - contract(self._table, contract(self.inverse_gram, moments))
+
+
+def _coarse_table(rule: Quadrature, degree: int) -> Tensor:
+    """The coarse basis at the points, in the layout of `contract`."""
+    mesh, cell, points = rule.mesh, rule.mesh.reference, rule.reference
+    if rule.group > 1 and cell.simplex:
+        # Macro simplices are cut in several ways. Any affine coordinates give the same polynomials.
+        offsets = rule.x - rule.x.mean(1, keepdim=True)
+        affine = torch.einsum("adc,dqc->cqa", rule.inverse_jacobian[:, :, 0], offsets).cpu().double().numpy()
+        points = affine / 2 + cell.vertices.mean(0)
+    elif rule.group > 1:
+        points = ((cell.vertices[:, None] + points) / 2).reshape(-1, cell.dim)
+    return arrange(
+        coarse_basis(cell.kind, degree, np.ascontiguousarray(points.reshape(-1, cell.dim)))[None], mesh, points
+    )

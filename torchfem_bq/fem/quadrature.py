@@ -1,6 +1,6 @@
 """Points in the cells of a mesh, with the geometry there: rules on cells, rules on facets, scattered points."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import basix
@@ -20,6 +20,8 @@ class Points:
     `cells` is None for all cells, which then share their `reference` points, (points, dim). Otherwise a cell may
     occur many times, and `reference` is (cells, points, dim). `x` is (dim, points, cells). `inverse_jacobian` is
     (reference axis, dim, points, cells) and `determinant` is (points, cells), with one point if all cells are affine.
+
+    A `group` above 1 makes that many cells in a row count as one macro cell, with their points one after the other.
     """
 
     mesh: Mesh
@@ -28,9 +30,8 @@ class Points:
     x: Tensor
     inverse_jacobian: Tensor
     determinant: Tensor
-    cache: dict[Any, Any] = field(
-        default_factory=dict, kw_only=True, repr=False
-    )  # of what others derive from the points
+    group: int = field(default=1, kw_only=True)
+    cache: dict[Any, Any] = field(default_factory=dict, kw_only=True, repr=False)  # what others derive from the points
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def contract(table: Tensor, local: Tensor) -> Tensor:
 def arrange(table: Array, mesh: Mesh, reference: Array) -> Tensor:
     """A table (kinds, all points, n) in the layout of `contract`, with rows running over kinds and points."""
     if reference.ndim == 2:
-        return mesh.tensor(table.reshape(-1, table.shape[-1]))
+        return mesh.tensor(table.reshape(len(table) * table.shape[1], table.shape[2]))
     cells, points = reference.shape[:2]
     table = table.reshape(len(table), cells, points, table.shape[-1]).transpose(0, 2, 3, 1)
     return mesh.tensor(table).flatten(0, 1)
@@ -116,6 +117,22 @@ def cell_quadrature(mesh: Mesh, degree: int) -> Quadrature:
     points = points_in(mesh, None, reference)
     scaled = mesh.tensor(weights)[:, None] * points.determinant
     return Quadrature(**vars(points), reference_weights=weights, weights=scaled)
+
+
+def macro_quadrature(rule: Quadrature) -> Quadrature:
+    """A rule on the cells of a nested mesh, as one on the cells that they were cut from."""
+    group, shape = 2**rule.mesh.dim, rule.weights.shape
+    tensors = {
+        name: grouped(value.expand(*value.shape[:-2], *shape), group)
+        for name, value in vars(rule).items()
+        if isinstance(value, Tensor)
+    }
+    return replace(rule, **tensors, group=group, cache={})  # type: ignore[arg-type]
+
+
+def grouped(values: Tensor, group: int) -> Tensor:
+    """From (..., n, cells) to (..., group * n, macro cells)."""
+    return values.unflatten(-1, (-1, group)).movedim(-1, -3).flatten(-3, -2).contiguous()
 
 
 def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int, corners: Tensor | None = None) -> FacetQuadrature:

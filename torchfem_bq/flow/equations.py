@@ -17,9 +17,10 @@ from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, facet_quadra
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.fluid import Fluid
-from torchfem_bq.flow.forms import Transport, robin, wall_shear
+from torchfem_bq.flow.forms import Transport, local_projection, robin, wall_shear
+from torchfem_bq.flow.methods import Method
 from torchfem_bq.flow.slip import slip_constraints
-from torchfem_bq.flow.stabilisation import LocalProjection
+from torchfem_bq.flow.stabilisation import LocalProjection, eddy_viscosity
 
 # An "inner" term belongs to the equation. One of the "surroundings" stands for what acts on the fluid from outside,
 # so it is part of the reaction. A "fixed" one touches only constrained nodes, so it matters for the reaction alone.
@@ -27,16 +28,17 @@ Role = Literal["inner", "surroundings", "fixed"]
 
 
 @dataclass(frozen=True, eq=False)
-class FacetTerm:
-    """A linear form on facets, given the fields there that its coefficients depend on."""
+class SideTerm:
+    """A linear form on facets or macro cells, given the fields there that its coefficients depend on."""
 
-    points: FacetQuadrature
+    points: Quadrature
     role: Role
     form: Callable[[At], Form]
+    pointwise: bool = True
 
 
 class Equation:
-    """What momentum and heat have in common. `values`, `constraints` and `facet_terms` suit continuous spaces."""
+    """What momentum and heat have in common. `values`, `constraints` and `side_terms` suit continuous spaces."""
 
     name: str
     components: int
@@ -46,10 +48,14 @@ class Equation:
     symmetric = False
 
     def __init__(self, basis: Basis[Quadrature], lps: LocalProjection | None) -> None:
-        self.basis, self.lps = basis, lps
+        self.basis = basis
         self.mesh = basis.space.mesh
         self.variables = (*AXES[: self.mesh.dim], "t")
-        self.facet_terms: list[FacetTerm] = []
+        self.side_terms: list[SideTerm] = []
+        # LPS on one level is part of the form on the cells. On two, it is a term of its own.
+        self.lps = lps if lps and lps.points.group == 1 else None
+        if lps and not self.lps:
+            self.side_terms.append(stabilisation(lps))
 
     def diffusivity(self, at: At) -> Tensor:
         """The viscosity or the thermal diffusivity, (points, cells)."""
@@ -77,23 +83,30 @@ class Equation:
             return partial(robin, coefficient=(at.u.value * at.points.normal).sum(0).clamp(min=lowest) / 2)
 
         if patches := [patch for patch in patches if not patch.inside]:
-            self.facet_terms.append(FacetTerm(self.on(facets_of(self.mesh, patches)).points, role, form))
+            self.side_terms.append(SideTerm(self.on(facets_of(self.mesh, patches)).points, role, form))
+
+
+def stabilisation(lps: LocalProjection) -> SideTerm:
+    def form(at: At) -> Form:
+        return partial(local_projection, streamline=lps.streamline(at.u.value), fluctuation=lps.fluctuation)
+
+    return SideTerm(lps.points, "inner", form, pointwise=False)
 
 
 class Momentum(Equation):
     name = "velocity"
 
     def __init__(
-        self, basis: Basis[Quadrature], fluid: Fluid, patches: list[Patch], grad_div: float, lps: LocalProjection | None
+        self, basis: Basis[Quadrature], fluid: Fluid, patches: list[Patch], method: Method, lps: LocalProjection | None
     ) -> None:
         super().__init__(basis, lps)
         mesh, dim = self.mesh, self.mesh.dim
-        self.components, self.grad_div = dim, grad_div
-        self.symmetric, self.inertia, self.exponent = (
-            fluid.stress == "symmetric",
-            fluid.inertia,
-            fluid.forchheimer_exponent,
-        )
+        self.components, self.grad_div = dim, getattr(method, "grad_div", 0.0)
+        self.inertia, self.exponent = fluid.inertia, fluid.forchheimer_exponent
+        self._mixing_length = None
+        if smagorinsky := getattr(method, "smagorinsky", 0.0):
+            self._mixing_length = smagorinsky * basis.points.weights.sum(0) ** (1 / dim) / method.degree
+        self.symmetric = fluid.stress == "symmetric" or self._mixing_length is not None
         laws = self.variables if fluid.diffusivity is None else (*self.variables, "T")
         self.law = Coefficient("fluid.viscosity", fluid.viscosity, laws)
         self.darcy, self.forchheimer = self._drag("darcy", fluid.darcy), self._drag("forchheimer", fluid.forchheimer)
@@ -110,22 +123,22 @@ class Momentum(Equation):
             wall = self.on(facets_of(mesh, of_kind["slip"]))
             self.constraints = slip_constraints(wall, self.values.given)
             if self.constraints.oblique is not None and not self.symmetric:
-                self.facet_terms.append(FacetTerm(wall.points, "inner", self._wall_shear))
+                self.side_terms.append(SideTerm(wall.points, "inner", self._wall_shear))
         if self.inertia:
             # Leaving out backflow gives the directional do-nothing condition (Braack and Mucha 2014).
             self._add_passage(of_kind["outflow"], "inner", lowest=0)
             self._add_passage(of_kind["given"], "fixed")
         for patch in patches:
             if patch.friction:
-                self.facet_terms.append(
-                    FacetTerm(self.on(patch.facets).points, "surroundings", partial(friction, patch))
-                )
+                self.side_terms.append(SideTerm(self.on(patch.facets).points, "surroundings", partial(friction, patch)))
 
     def form(self, at: At, rate: float = 0.0) -> Transport:
-        reaction = rate + self.drag(at)
+        reaction, viscosity = rate + self.drag(at), self.diffusivity(at)
+        if self._mixing_length is not None:
+            viscosity = viscosity + eddy_viscosity(at.u.grad, self._mixing_length)
         return Transport(
             reaction,
-            self.diffusivity(at),
+            viscosity,
             self.wind(at),
             self.grad_div,
             symmetric=self.symmetric,

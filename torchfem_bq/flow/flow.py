@@ -15,7 +15,7 @@ from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.projection import Fluctuation
-from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Outflow, Wall, patches
@@ -58,8 +58,7 @@ class Flow:
             mesh, element.facet_degree if self.space.broken else element.quadrature_degree
         )
         self.basis, self.pressure_basis = (basis_at(space, self.quadrature) for space in (self.space, pressure))
-        grad_div = getattr(method, "grad_div", 0.0)
-        self.momentum = Momentum(self.basis, fluid, self.patches, grad_div, self._lps("lps_velocity"))
+        self.momentum = Momentum(self.basis, fluid, self.patches, method, self._lps("lps_velocity"))
         self.heat = None
         if fluid.diffusivity is not None:
             basis = basis_at(temperature, self.quadrature)
@@ -143,15 +142,20 @@ class Flow:
         return self.quadrature.cache[make, arguments]
 
     @cached_property
-    def _fluctuation(self) -> Fluctuation:
-        degree = getattr(self.method, "lps_coarse_degree", None)
-        return Fluctuation(self.quadrature, self.method.degree - 1 if degree is None else degree)
+    def _coarse(self) -> tuple[Quadrature, Fluctuation]:
+        assert isinstance(self.method, TaylorHood)
+        degree, rule = self.method.lps_coarse_degree, self.quadrature
+        if self.method.lps_levels == 2:
+            if not self.mesh.nested:
+                raise InputError("lps_levels = 2 needs a mesh that was refined uniformly: set mesh.refine to 1 or more")
+            rule = macro_quadrature(rule)
+        return rule, Fluctuation(rule, self.method.degree - 1 if degree is None else degree)
 
     def _lps(self, name: str) -> LocalProjection | None:
         law = Coefficient(f"method.{name}", getattr(self.method, name, 0.0), ("h", "speed"))
         if not law.variables and not law.checked(self.space.points, sign=">= 0").any():
             return None
-        return LocalProjection(law, self.quadrature, self._fluctuation)
+        return LocalProjection(law, *self._coarse)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

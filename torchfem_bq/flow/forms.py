@@ -14,6 +14,14 @@ def div(grad: Tensor) -> Tensor:
     return grad.diagonal(dim1=0, dim2=1).sum(-1)[None]
 
 
+def curl(grad: Tensor) -> Tensor:
+    """Three components, also in 2D."""
+    spin = grad - grad.transpose(0, 1)
+    if len(grad) == 2:
+        return torch.stack([torch.zeros_like(spin[1, 0])] * 2 + [spin[1, 0]])
+    return torch.stack([spin[2, 1], spin[0, 2], spin[1, 0]])
+
+
 def along(direction: Tensor, grad: Tensor) -> Tensor:
     """(direction . grad) u."""
     return sum_of_products(direction.unbind(0), grad.unbind(1))
@@ -54,9 +62,8 @@ def wall_shear(u: Trial, viscosity: Tensor, normal: Tensor) -> Integrand:
     return Integrand(value=stress - normal * (normal * stress).sum(0))
 
 
-def local_projection(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Tensor:
-    """What multiplies grad v in the LPS term."""
-    return fluctuation(along(streamline, u.grad))[:, None] * streamline
+def local_projection(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Integrand:
+    return Integrand(grad=fluctuation(along(streamline, u.grad))[:, None] * streamline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,5 +92,5 @@ class Transport:
         if self.grad_div:
             flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
         if self.streamline is not None and self.fluctuation is not None:
-            flux = flux + local_projection(u, self.streamline, self.fluctuation)
+            flux = flux + local_projection(u, self.streamline, self.fluctuation)[1]
         return Integrand(source, flux)

@@ -13,7 +13,9 @@ class TaylorHood:
 
     `enriched` adds bubbles to velocity and temperature. `grad_div` is the thesis' gamma. `lps_velocity` and
     `lps_temperature` are laws for tau in `h` and `speed`, such as "h/(2*speed)". The coarse space of LPS has
-    `lps_coarse_degree`: by default `degree - 1`, and -1 for the empty space.
+    `lps_coarse_degree`: by default `degree - 1`, and -1 for the empty space. With `lps_levels=2` it lives on the cells
+    that a refined mesh was cut from. `smagorinsky` is the constant of that eddy viscosity. `pressure_jump`, a law in
+    `h`, makes the pressure of a steady flow discontinuous, and penalises its jumps.
     """
 
     scheme: ClassVar = "taylor-hood"
@@ -23,10 +25,15 @@ class TaylorHood:
     lps_velocity: Scalar = 0.0
     lps_temperature: Scalar = 0.0
     lps_coarse_degree: int | None = None
+    lps_levels: int = 1
+    smagorinsky: float = 0.0
+    pressure_jump: Scalar | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole("degree", self.degree, 2, 4))
         object.__setattr__(self, "grad_div", positive("grad_div", self.grad_div, or_zero=True))
+        object.__setattr__(self, "lps_levels", whole("lps_levels", self.lps_levels, 1, 2))
+        object.__setattr__(self, "smagorinsky", positive("smagorinsky", self.smagorinsky, or_zero=True))
         if self.lps_coarse_degree is not None:
             coarse = whole("lps_coarse_degree", self.lps_coarse_degree, -1, self.degree - 1)
             object.__setattr__(self, "lps_coarse_degree", coarse)

@@ -44,7 +44,7 @@ def spaces(mesh: Mesh, method: Method) -> tuple[Space, Space, Space]:
     k = method.degree
     if isinstance(method, TaylorHood):
         both = Space(mesh, k, method.enriched)
-        return both, Space(mesh, k - 1), both
+        return both, Space(mesh, k - 1, broken=method.pressure_jump is not None), both
     if isinstance(method, Mini):
         linear = Space(mesh, 1)
         return Space(mesh, 1, enriched=True), linear, linear

@@ -1,4 +1,4 @@
-"""Local projection stabilisation in the streamline direction (Dallmann 2015, section 2.2.3)."""
+"""Models of the unresolved scales: streamline LPS (Dallmann 2015, section 2.2.3), and Smagorinsky's."""
 
 import torch
 from torch import Tensor
@@ -9,19 +9,25 @@ from torchfem_bq.fem.quadrature import Quadrature
 
 
 class LocalProjection:
-    """One-level LPS with `law` for tau, in the cell diameter h and the largest speed on the cell."""
+    """LPS on the cells or macro cells of `points`, with `law` for tau in their diameter h and largest speed."""
 
-    def __init__(self, law: Coefficient, quadrature: Quadrature, fluctuation: Fluctuation) -> None:
-        self.fluctuation = fluctuation
-        self._law = law
-        self._shares = quadrature.weights / quadrature.weights.sum(0)
-        self._centres = (quadrature.x * self._shares).sum(1)
-        self._diameters = quadrature.mesh.diameters
+    def __init__(self, law: Coefficient, points: Quadrature, fluctuation: Fluctuation) -> None:
+        self.law, self.points, self.fluctuation = law, points, fluctuation
+        self._shares = points.weights / points.weights.sum(0)
+        self._centres = (points.x * self._shares).sum(1)
+        corners = points.mesh.points[points.mesh.vertices].unflatten(0, (-1, points.group)).flatten(1, 2)
+        self._diameters = torch.stack([(corners - c[:, None]).norm(dim=-1).amax(1) for c in corners.unbind(1)]).amax(0)
         law.checked(self._centres, sign=">= 0", h=self._diameters, speed=1.0)
 
     def streamline(self, wind: Tensor) -> Tensor:
         """The cell mean of the wind times the square root of tau, (dim, 1, cells)."""
         # At rest, a law such as h / speed is infinite while the term that it multiplies vanishes.
         speed = wind.square().sum(0).amax(0).clamp(min=torch.finfo(wind.dtype).tiny ** 0.4).sqrt()
-        tau = self._law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
+        tau = self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
         return tau.clamp(min=torch.finfo(wind.dtype).tiny).sqrt() * (wind * self._shares).sum(1, keepdim=True)
+
+
+def eddy_viscosity(grad: Tensor, length: Tensor) -> Tensor:
+    """length^2 |S| (Smagorinsky 1963), with |S|^2 = 2 S : S for the rate of strain S."""
+    strain = (grad + grad.transpose(0, 1)).square().sum((0, 1)) / 2
+    return length**2 * (strain + torch.finfo(grad.dtype).tiny).sqrt()

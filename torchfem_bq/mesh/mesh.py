@@ -15,6 +15,7 @@ from torchfem_bq.exceptions import InputError, positive, unknown, whole
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
 from torchfem_bq.linalg.devices import usable_device
 from torchfem_bq.memory import require
+from torchfem_bq.mesh.bisection import bisected
 from torchfem_bq.mesh.periodicity import joined
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
@@ -31,7 +32,7 @@ class Mesh:
     `points` is (points, dim). `cells` is (cells, nodes): the equally spaced Lagrange nodes of each cell in Basix's
     order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
     `periodic` pairs sets of facets of which one is a translated copy of the other. `aliases` gives the names
-    of the boundaries that a file also numbers.
+    of the boundaries that a file also numbers. If `nested`, every 2^dim cells in a row were cut from one.
     """
 
     points: Tensor
@@ -40,6 +41,7 @@ class Mesh:
     boundaries: Mapping[str, Tensor] = field(default_factory=dict)
     periodic: tuple[tuple[Tensor, Tensor], ...] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
+    nested: bool = False
 
     WHY_EMPTY: ClassVar = (
         "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
@@ -73,16 +75,20 @@ class Mesh:
         moved = self.with_facets(lambda facets: facets.to(target))
         return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target))
 
-    def with_boundary(self, name: str, where: Scalar) -> "Mesh":
-        """Name the outer facets whose midpoints satisfy `where`, such as "z < -0.499". They lose other names."""
-        cell, local = self.split(self.outer)
+    def with_boundary(self, name: str, where: Scalar, *, inside: bool = False) -> "Mesh":
+        """Name the outer facets whose midpoints satisfy `where`, such as "z < -0.499". They lose other names.
+
+        With `inside`, the facets between cells are searched instead, as for a thin plate.
+        """
+        candidates = self.inner[0] if inside else self.outer
+        cell, local = self.split(candidates)
         centres = self.reference.vertices[self.reference.facets].mean(1)
         weights = self.tensor(self.reference.shape_functions(self.order, centres))[local]
         midpoints = torch.einsum("fn,fnd->df", weights, self.points[self.cells[cell]])
-        inside = Coefficient("where", where, AXES[: self.dim]).checked(midpoints)[0] != 0
-        chosen = self.outer[inside.expand(len(cell))]
+        meets = Coefficient("where", where, AXES[: self.dim]).checked(midpoints)[0] != 0
+        chosen = candidates[meets.expand(len(cell))]
         if not len(chosen):
-            raise InputError(f"no outer facet has its midpoint where {where!r}")
+            raise InputError(f"no {'inner' if inside else 'outer'} facet has its midpoint where {where!r}")
         others = {other: facets[~torch.isin(facets, chosen)] for other, facets in self.boundaries.items()}
         return replace(
             self, boundaries={n: f for n, f in others.items() if len(f)} | {unicodedata.normalize("NFC", name): chosen}
@@ -154,6 +160,15 @@ class Mesh:
         for _ in range(int(times)):
             mesh = mesh._refined()
         return mesh
+
+    def bisected(self, marked: Tensor) -> "Mesh":
+        """Halve the `marked` triangles or tetrahedra, (cells,), and as many others as keep the mesh conforming."""
+        marked = torch.as_tensor(marked)
+        if not self.reference.simplex:
+            raise InputError(f"only triangles and tetrahedra can be bisected, not {self.cell_type} cells")
+        if marked.dtype != torch.bool or marked.shape != (len(self.cells),):
+            raise InputError(f"marked must be True or False for each of the {len(self.cells)} cells")
+        return bisected(self, marked.cpu().numpy())
 
     # The rest serves the layers above, and is not part of the public interface.
 
@@ -245,6 +260,10 @@ class Mesh:
         boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}
         return replace(self, boundaries=boundaries, periodic=tuple((convert(a), convert(b)) for a, b in self.periodic))
 
+    def descended(self, origin: Tensor) -> "Mesh":
+        """Hand names on to new facets. `origin` has for each the facet that it was cut from, or -1."""
+        return self.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
+
     def _moved(self, points: Tensor, cause: str) -> "Mesh":
         element = self.reference.lagrange(self.order)
         slopes = self.tensor(np.asarray(element.tabulate(1, self.reference.nodes(self.order)))[1:, :, :, 0])
@@ -270,4 +289,4 @@ class Mesh:
         local = self.indices(cut.parent_facets)[way]
         origin = torch.where(local < 0, -1, parents[:, None, None] * len(cell.facets) + local).flatten()
         mesh = self.with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
-        return mesh.with_facets(lambda facets: torch.isin(origin, facets).nonzero()[:, 0])
+        return replace(mesh, nested=True).descended(origin)

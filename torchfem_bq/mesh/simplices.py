@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchfem_bq.mesh.mesh import Mesh
@@ -69,5 +68,5 @@ def simplices(mesh: Mesh) -> Mesh:
     normals, offsets = cell.half_spaces
     lies_on = np.isclose(corners[:, simplex.facets] @ normals.T, offsets).all(-2)
     origin = mesh.indices(np.where(lies_on.any(-1), parents[:, None] * len(cell.facets) + lies_on.argmax(-1), -1))
-    split = replace(mesh, cells=vertices, cell_type=simplex.name).with_nodes(vertices, positions, mesh.order)
-    return split.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
+    split = replace(mesh, cells=vertices, cell_type=simplex.name, nested=False)
+    return split.with_nodes(vertices, positions, mesh.order).descended(origin)

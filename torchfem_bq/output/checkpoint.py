@@ -6,6 +6,7 @@ another entry.
 
 import json
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -37,7 +38,8 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
     Checkpoint.read(Path(path)).restore(simulation)
 
 
-def write(path: Path, state: State, snapshot: dict[str, Any] | None = None) -> None:
+def write(path: Path, state: State, snapshot: dict[str, Any] | None = None, marks: Sequence[torch.Tensor] = ()) -> None:
+    """`marks` are the cells of each round of bisection that led from the case's mesh to the state's."""
     mesh = state.flow.mesh
     arrays: dict[str, Any] = {}
 
@@ -53,6 +55,7 @@ def write(path: Path, state: State, snapshot: dict[str, Any] | None = None) -> N
         "method": _method(state.flow),
         "fields": {name: _field(field) for name in _FIELDS if (field := getattr(state, name))},
         "simulation": snapshot,
+        "marks": list(marks),
     }
     index = np.frombuffer(json.dumps(tree, default=stored).encode(), np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -102,6 +105,10 @@ class Checkpoint:
     @property
     def transient(self) -> bool:
         return self.tree["simulation"] is not None
+
+    @property
+    def marks(self) -> list[torch.Tensor]:
+        return self.tree.get("marks", [])
 
     def fields(self, device: torch.device) -> dict[str, Field]:
         """The fields on the checkpoint's own mesh."""

@@ -21,6 +21,8 @@ FORMAT = 1
 CASE, SUMMARY, HISTORY, SERIES, FIELDS = "case.toml", "summary.json", "history.csv", "fields.pvd", "fields"
 PICTURE, CHART, ANIMATION = "flow.png", "history.png", "animation.gif"
 CHECKPOINT, _LOCK = "checkpoint.npz", ".lock"
+SPECTRUM, LINE = "spectrum.csv", "line_{}.csv"
+_LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
 
 
@@ -128,6 +130,9 @@ class RunFolder:
         self._series.append((time, file))
         self._write_series()
 
+    def write_table(self, name: str, columns: Mapping[str, Sequence[float]]) -> None:
+        self._write(name, _lines([list(columns), *zip(*columns.values())]))
+
     def write_summary(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         strict = _strict({"format": FORMAT, "version": __version__, **summary})
         self._write(SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
@@ -166,9 +171,10 @@ class RunFolder:
 
     def _own_files(self) -> list[Path]:
         """The checkpoint comes first, so that a run killed while removing them cannot resume from half a folder."""
-        names = (CHECKPOINT, CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION)
+        names = (CHECKPOINT, CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION, SPECTRUM)
         files = [self.path / form.format(name) for name in names for form in ("{}", ".{}.part")]
         files += [file for file in (self.path / FIELDS).glob("*") if _FIELD_FILE.fullmatch(file.name)]
+        files += [file for file in self.path.glob("*") if _LINE_FILE.fullmatch(file.name)]
         return [file for file in files if file.is_file()]
 
 

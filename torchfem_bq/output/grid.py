@@ -1,5 +1,6 @@
 """A state as a VTK grid: curved, and at the full degree of its fields."""
 
+from collections.abc import Mapping
 from functools import cache
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.quadrature import invert, mapping
 from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.flow.forms import curl
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.reference import ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
@@ -29,7 +33,7 @@ _QUADRATIC = {
 
 
 def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
-    """The state as a grid with the point data "velocity" (three components), "pressure" and "temperature"."""
+    """A grid with the point data "velocity" and "vorticity" (three components), "pressure" and "temperature"."""
     return Grid(state.flow).pyvista(state)
 
 
@@ -58,7 +62,7 @@ class Grid:
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
         self._sum = Scatter(self._numbers.T, int(self._numbers.max()) + 1)
-        self._points = self._merged(mesh.positions(self._nodes))
+        self._points = self._merged(mesh.positions(self._nodes).permute(2, 1, 0))
         self._type, order = _vtk_cell(cell, self._degree)
         self._cells = self._numbers.cpu().numpy()[:, order]
 
@@ -70,26 +74,32 @@ class Grid:
         grid.point_data.update(self._data(state))
         return grid
 
-    def write(self, state: State, path: str | PathLike[str]) -> None:
+    def write(self, state: State, path: str | PathLike[str], extra: Mapping[str, Field] | None = None) -> None:
         name, cells, k = self._mesh.cell_type, self._cells.copy(), self._degree
         if k > 2 and name == "hexahedron":
             # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
             edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
             cells[:, edges] = cells[:, np.roll(edges, k - 1)]
         kind = _QUADRATIC[name][1] if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
-        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(state)))
+        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(state, extra)))
 
-    def _data(self, state: State) -> dict[str, NDArray[np.floating]]:
+    def _data(self, state: State, extra: Mapping[str, Field] | None = None) -> dict[str, NDArray[np.floating]]:
         fields = {"velocity": state.velocity, "pressure": state.pressure, "temperature": state.temperature}
-        return {name: self._merged(self._sampled(field)) for name, field in fields.items() if field}
+        data = {name: self._sampled(field)[:, 0] for name, field in {**fields, **(extra or {})}.items() if field}
+        # A cell may be flat at a corner, where it then adds nothing.
+        inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
+        slopes = self._sampled(state.velocity, slice(1, None))
+        data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
+        return {name: self._merged(values) for name, values in data.items()}
 
-    def _sampled(self, field: Field) -> Tensor:
-        table = self._mesh.tensor(field.space.element.tabulate(self._nodes)[0])
-        return (table @ field.coefficients.detach()[:, field.space.dofs]).permute(2, 1, 0)
+    def _sampled(self, field: Field, kinds: slice = slice(1)) -> Tensor:
+        """Values or reference derivatives, (components, kinds, nodes, cells)."""
+        table = self._mesh.tensor(field.space.element.tabulate(self._nodes)[kinds])
+        return table @ field.coefficients.detach()[:, None, field.space.dofs]
 
     def _merged(self, values: Tensor) -> NDArray[np.floating]:
-        """From (cells, nodes, components) to (points,) or, padded with zeros, (points, 3). Jumps are averaged."""
-        merged = self._sum(values.permute(2, 1, 0)) / self._sum(torch.ones_like(values[..., 0].T))
+        """From (components, nodes, cells) to (points,) or, padded with zeros, (points, 3). Jumps are averaged."""
+        merged = self._sum(values) / self._sum(torch.ones_like(values[0]))
         array = merged.cpu().numpy()
         return array[0] if len(array) == 1 else np.pad(array.T, ((0, 0), (0, 3 - len(array)))).copy()
 

@@ -20,6 +20,8 @@ _BLOWN_UP = 1e6  # a CFL number that no step means to have
 def check_transient(flow: Flow, cfl: float | None, max_step: float | None) -> None:
     if not isinstance(flow.method, TaylorHood):
         raise InputError(f"{flow.method.scheme} solves steady flows only: use taylor-hood to step in time")
+    if flow.method.pressure_jump is not None:
+        raise InputError("pressure correction needs a continuous pressure: leave out pressure_jump, or solve steady")
     if not flow.fluid.inertia:
         raise InputError("pressure correction needs inertia: solve the steady flow, or give a large Prandtl number")
     if max_step is not None and cfl is None:
@@ -125,6 +127,10 @@ class Simulation:
         if self._controller and self._steps:
             self._step = snapshot["step"]
         self._state, self._rate = self._problem.state(self._splitting.levels[0]), None
+
+    def succeed(self, earlier: "Simulation") -> None:
+        """Take over the count and the length of the steps from a simulation on another mesh. Not public."""
+        self._steps, self._step, self._last_step = earlier._steps, earlier._step, earlier._last_step
 
     def _next_step(self, schedules: list[Every]) -> float:
         if self._controller is None:

@@ -21,7 +21,7 @@ class Terms:
     @classmethod
     def of(cls, equation: Equation, cells: Transport, at: At) -> "Terms":
         terms = cls(cells, [], [], [])
-        for term in equation.facet_terms:
+        for term in equation.side_terms:
             basis = basis_at(equation.basis.space, term.points)
             getattr(terms, term.role).append(
                 FormOperator(term.form(at.elsewhere(term.points)), basis, equation.components)

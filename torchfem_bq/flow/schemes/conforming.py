@@ -8,13 +8,15 @@ from functools import partial
 
 import torch
 
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.constraints import Constraints
+from torchfem_bq.fem.quadrature import interior_quadrature
 from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow.at import At
-from torchfem_bq.flow.equations import Equation, FacetTerm
+from torchfem_bq.flow.equations import Equation, SideTerm, stabilisation
 from torchfem_bq.flow.flow import Flow
-from torchfem_bq.flow.forms import div, identity, local_projection
+from torchfem_bq.flow.forms import div, identity
 from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term, Tested
 
 
@@ -31,7 +33,7 @@ def scheme(flow: Flow, start: At, excess: float) -> Scheme:
 
     velocity = Unknowns.constrained(flow.space, momentum.constraints, momentum.values(start.time))
     load = {"u": flow.basis.integrate(Integrand(start.data(momentum.force)))} if momentum.force else {}
-    terms = [Term(flow.quadrature, cells), *_other_terms(momentum, "u")]
+    terms = [Term(flow.quadrature, cells), *_other_terms(momentum, "u"), *_pressure_jumps(flow)]
     return Scheme(Part({"u": velocity, "p": pressure(flow)}, terms, load), heat(flow, start), in_turn=True)
 
 
@@ -58,13 +60,19 @@ def pressure(flow: Flow) -> Unknowns:
 
 
 def _other_terms(equation: Equation, name: str) -> list[Term]:
-    def on_facets(term: FacetTerm, new: At, old: At) -> Tested:
+    def tested(term: SideTerm, new: At, old: At) -> Tested:
         return {name: term.form(old)(getattr(new, name))}
 
-    def stabilisation(new: At, old: At) -> Tested:
-        assert equation.lps is not None
-        streamline = equation.lps.streamline(old.u.value)
-        return {name: Integrand(grad=local_projection(getattr(new, name), streamline, equation.lps.fluctuation))}
+    side_terms = [*equation.side_terms, stabilisation(equation.lps)] if equation.lps else equation.side_terms
+    return [Term(term.points, partial(tested, term), term.role, pointwise=term.pointwise) for term in side_terms]
 
-    terms = [Term(term.points, partial(on_facets, term), term.role) for term in equation.facet_terms]
-    return [*terms, Term(equation.basis.points, stabilisation, pointwise=False)] if equation.lps else terms
+
+def _pressure_jumps(flow: Flow) -> list[Term]:
+    """phi ([p], [q]) on the facets between cells (Dallmann 2015, equation 2.21)."""
+    if not flow.pressure_basis.space.broken:
+        return []
+    here, there = interior_quadrature(flow.mesh, 2 * flow.method.degree - 1)
+    size = here.weights.sum(0) ** (1 / (flow.mesh.dim - 1))
+    phi = Coefficient("method.pressure_jump", getattr(flow.method, "pressure_jump", 0), ("h",))
+    weight = phi.checked(here.x, sign="> 0", h=size)
+    return [Term(here, lambda new, old: {"p": Integrand(weight * (new.outside.p.value - new.p.value))}, beyond=there)]

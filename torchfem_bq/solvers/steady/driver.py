@@ -1,6 +1,7 @@
 """Solving for a steady state."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
@@ -58,9 +59,11 @@ class SteadySolver:
                 raise unknown(kind, choice, choices)
         if not positive("tolerance", tolerance) < 1:
             raise InputError(f"tolerance must be below 1, not {tolerance}")
-        blocks = isinstance(flow.method, TaylorHood)
+        blocks = isinstance(flow.method, TaylorHood) and flow.method.pressure_jump is None
         if linear == "iterative" and not blocks:
-            raise InputError(f'{flow.method.scheme} has no iterative solver: use linear = "direct", or taylor-hood')
+            raise InputError(
+                'only taylor-hood with a continuous pressure has an iterative solver: use linear = "direct"'
+            )
         large = blocks and flow.mesh.dim == 3 and flow.unknowns > LARGEST_DIRECT
         self._iterative = linear == "iterative" or (linear == "auto" and large)
         self._tolerance, self._nonlinear = tolerance, nonlinear
@@ -68,7 +71,8 @@ class SteadySolver:
         self.system = system = SteadySystem(flow.starting(start))
         system.residual(system.initial(), system.parts)  # This reads all the data, and so checks them.
 
-    def solve(self, callback: Callable[[Iteration], object] | None = None) -> State:
+    def solve(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> State:
+        """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
         system, numbers = self.system, count(1)
 
         def report(kind: str, change: float) -> None:
@@ -76,6 +80,9 @@ class SteadySolver:
                 callback(Iteration(next(numbers), kind, system.load, change))
 
         iterations = Iterations(system, self._iterative, report)
+        if self._nonlinear == "auto" and near:
+            with suppress(InputError, SolveError):
+                return system.state(iterations.newton(system.initial(), self._tolerance))
         if self._nonlinear == "auto":
             return system.state(_continued(system, iterations, self._tolerance))
         try:
