@@ -18,8 +18,12 @@ from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, concerning, whole
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.field import Field
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.output.folder import LINE, SPECTRUM
+
+
+def size(flow: Flow) -> dict[str, Any]:
+    return {"cells": len(flow.mesh.cells), "unknowns": flow.unknowns}
 
 
 class Report:

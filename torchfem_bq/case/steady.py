@@ -6,7 +6,7 @@ from typing import Any
 
 from torchfem_bq.case.adaptation import Adaptation
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
-from torchfem_bq.case.report import Report
+from torchfem_bq.case.report import Report, size
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
@@ -39,7 +39,7 @@ class SteadyRun:
 
         def finish(outcome: dict[str, Any]) -> dict[str, Any]:
             seconds = {"setup": ready - began, "step": (time.perf_counter() - ready) / max(self._steps, 1)}
-            run = {"unknowns": self._adaptation.flow.unknowns, "steps": self._steps, "time": 0.0, "seconds": seconds}
+            run = size(self._adaptation.flow) | {"steps": self._steps, "time": 0.0, "seconds": seconds}
             return self._folder.write_summary({"title": self._case.title} | run | outcome)
 
         try:

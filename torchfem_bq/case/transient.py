@@ -9,7 +9,7 @@ from timestepping import Every
 from torchfem_bq.case.adaptation import Adaptation
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.interrupts import stopping
-from torchfem_bq.case.report import Report
+from torchfem_bq.case.report import Report, size
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
@@ -129,7 +129,7 @@ class TransientRun:
         # The first step builds preconditioners and may compile kernels, so it counts as set-up.
         clock = self._clock[1:] if len(self._clock) > 2 else self._clock
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
-        run = {"unknowns": state.flow.unknowns, "steps": self._simulation.steps, "time": state.time, "seconds": seconds}
+        run = size(state.flow) | {"steps": self._simulation.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, read_history(self._folder.path))
         return self._folder.write_summary({"title": self._case.title} | outcome | run | results)
 

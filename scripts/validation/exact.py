@@ -1,0 +1,86 @@
+"""The thesis' three experiments with exact solutions."""
+
+from typing import Any
+
+from validation.page import THESIS, Section, bounded, order, panels
+from validation.runs import Run, Runs
+
+
+def _errors(runs: list[Run], norm: str) -> list[float]:
+    return [run["errors"][norm] for run in runs]
+
+
+def _widths(cells: list[int]) -> list[float]:
+    return [1 / n for n in cells]
+
+
+def _label(axes: Any, cells: list[int], ylabel: str) -> None:
+    axes.set(xlabel="h", ylabel=ylabel)
+    axes.set_xticks(_widths(cells), [f"1/{n}" for n in cells])
+    axes.set_xticks([], minor=True)
+
+
+def no_flow(runs: Runs) -> Section:
+    figure, (in_h, in_nu) = panels(2)
+    rows, cells, viscosities = [], [2, 4, 8], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    for gamma, growth in {0: -1, 1: -0.5}.items():
+        made = [runs("no-flow", n=n, gamma=gamma) for n in cells]
+        for norm in ("velocity_h1", "pressure_l2"):
+            rows.append(order(f"Order of `{norm}`, gamma {gamma}", _widths(cells), _errors(made, norm), 2, *made))
+        in_h.loglog(_widths(cells), _errors(made, "velocity_h1"), "o-", label=f"gamma = {gamma}")
+        made = [runs("no-flow", n=4, gamma=gamma, nu=nu, fluid__inertia=False) for nu in viscosities]
+        errors = _errors(made, "velocity_h1")
+        ends = viscosities[0], viscosities[-1]
+        label = f"Power of nu in `velocity_h1`, from {ends[0]:g} to {ends[1]:g}, gamma {gamma}"
+        rows.append(order(label, ends, [errors[0], errors[-1]], growth, *made))
+        (line,) = in_nu.loglog(viscosities, errors, "o-", label=f"gamma = {gamma}")
+        law = [errors[0] * nu**growth for nu in viscosities]
+        in_nu.loglog(viscosities, law, ":", color=line.get_color(), label=f"$\\nu^{{{growth}}}$")
+    _label(in_h, cells, "H1 error of the velocity")
+    in_nu.set(xlabel="viscosity")
+    text = """The case `no-flow`. The sweep in nu leaves out inertia, since without grad-div the error would grow into a
+        flow with no steady state."""
+    return Section("No flow", text, rows, figure)
+
+
+def couzy(runs: Runs) -> Section:
+    figure, axes = panels(1)
+    rows, cells = [], [4, 8, 16]
+    variants: dict[str, dict[str, Any]] = {
+        "Re 1": {"re": 1},
+        "Re 1000": {},
+        "Re 1000, Q2+ with LPS": {"method__enriched": True, "method__lps_velocity": "h/(2*speed)"},
+    }
+    for name, settings in variants.items():
+        made = [runs("couzy", n=n, **settings) for n in cells]
+        rows.append(order(f"Order of `velocity_h1`, {name}", _widths(cells), _errors(made, "velocity_h1"), 2, *made))
+        axes.loglog(_widths(cells), _errors(made, "velocity_h1"), "o-", label=name)
+    _label(axes, cells, "H1 error of the velocity")
+    return Section("Couzy's problem", "The case `couzy`.", rows, figure)
+
+
+def travelling_wave(runs: Runs) -> Section:
+    figure, (wiggles, in_h, in_time) = panels(3)
+    cells, steps = [16, 32, 64], [4e-4, 2e-4, 1e-4]
+    smooth = [runs("travelling-wave", n=n, alpha=1, time__step=2e-5) for n in cells]
+    plain, damped = ([runs("travelling-wave", n=n, lps=lps) for n in cells] for lps in (0, 1))
+    timed = [runs("travelling-wave", n=cells[-1], alpha=1, time__step=step) for step in steps]
+    rows = [
+        order("Order of `temperature_h1` in h, alpha 1", _widths(cells), _errors(smooth, "temperature_h1"), 2, *smooth)
+    ]
+    for norm in ("velocity_l2", "temperature_l2"):
+        rows.append(order(f"Order of `{norm}` in dt, alpha 1", steps, _errors(timed, norm), 2, *timed))
+    for n, without, run in zip(cells, plain, damped):
+        gain = without["errors"]["temperature_h1"] / run["errors"]["temperature_h1"]
+        label = f"Factor by which LPS cuts `temperature_h1`, h = 1/{n}"
+        rows.append(bounded(label, gain, THESIS, without, run, least=10))
+    for name, made in {"no LPS": plain, "LPS": damped}.items():
+        line = made[0].table("line_1")
+        wiggles.plot(line["x"], line["temperature"], linewidth=1, label=name)
+        in_h.loglog(_widths(cells), _errors(made, "temperature_h1"), "o-", label=name)
+    wiggles.set(xlabel="x", ylabel=f"last temperature, h = 1/{cells[0]}")
+    in_h.loglog(_widths(cells), _errors(smooth, "temperature_h1"), "o-", label="LPS, alpha = 1")
+    _label(in_h, cells, "H1 error of the temperature")
+    in_time.loglog(steps, _errors(timed, "temperature_l2"), "o-")
+    in_time.set(xlabel="dt", ylabel="L2 error of the temperature")
+    return Section("Travelling wave", "The case `travelling-wave`, on Q2+.", rows, figure)

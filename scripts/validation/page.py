@@ -1,0 +1,104 @@
+"""The validation page: rows of values against references, in sections that are replaced one at a time."""
+
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from validation.runs import Run
+
+THESIS = "Dallmann 2015"
+ORDER_SLACK = 0.15
+
+_HEAD = """# Validation
+
+`python scripts/validate.py --full` writes this page. Without `--full` it renews the sections that take minutes. The
+mesh is the finest behind a value, and the time is that of all runs behind it. Times show the cost and are no
+[benchmark](performance.md). Values from other sources than the thesis are as other codes transcribe them.
+"""
+
+
+@dataclass(frozen=True)
+class Row:
+    quantity: str
+    value: float
+    reference: str
+    deviation: str
+    demand: str
+    met: bool
+    runs: Sequence[Run]
+
+    def __str__(self) -> str:
+        finest, seconds = max(self.runs, key=lambda run: run["unknowns"]), sum(run.seconds for run in self.runs)
+        cells = [
+            self.quantity,
+            f"{self.value:.{7 if '%' in self.deviation else 3}g}",
+            self.reference,
+            self.deviation,
+            self.demand if self.met else f"**missed:** {self.demand}",
+            f"{finest['cells']:,} cells, {finest['unknowns']:,} unknowns",
+            f"{seconds / 60:.0f} min" if seconds > 150 else f"{math.ceil(seconds)} s",
+        ]
+        return f"| {' | '.join(cells)} |"
+
+
+def near(quantity: str, value: float, reference: float, source: str, within: float | None, *runs: Run) -> Row:
+    """A value that must be `within` a fraction of the reference. None demands nothing."""
+    deviation = value / reference - 1
+    demand, met = ("", True) if within is None else (f"within {100 * within:g} %", abs(deviation) <= within)
+    return Row(quantity, value, f"{reference:.9g} ({source})", f"{100 * deviation:+.2g} %", demand, met, runs)
+
+
+def order(quantity: str, sizes: Sequence[float], errors: Sequence[float], expected: float, *runs: Run) -> Row:
+    """The exponent between the last two errors. These may fall faster, or grow more slowly, than expected."""
+    value = math.log(errors[-1] / errors[-2]) / math.log(sizes[-1] / sizes[-2])
+    least = expected - ORDER_SLACK
+    reference = f"{expected:g} ({THESIS})"
+    return Row(quantity, value, reference, f"{value - expected:+.2f}", f"at least {least:g}", value >= least, runs)
+
+
+def bounded(quantity: str, value: float, source: str, *runs: Run, least: float = 0, most: float = math.inf) -> Row:
+    demand = f"at least {least:g}" if least else f"at most {most:g}" if most < math.inf else ""
+    return Row(quantity, value, source, "", demand, least <= value <= most, runs)
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str
+    rows: list[Row]
+    figure: Figure
+
+
+def panels(count: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(4.4 * count, 3.4), layout="constrained")
+    return figure, figure.subplots(1, count)
+
+
+class Page:
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self._path, self._names = path, names
+
+    def put(self, name: str, section: Section) -> str:
+        """Write a section in its place, and return its text."""
+        image = f"images/validation-{name}.png"
+        (self._path.parent / "images").mkdir(parents=True, exist_ok=True)
+        for axes in section.figure.axes:
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend(frameon=False, fontsize="small")
+        section.figure.savefig(self._path.parent / image, dpi=110)
+        paragraphs = (textwrap.fill(" ".join(part.split()), 120) for part in section.text.split("\n\n"))
+        header = "| Quantity | Computed | Reference | Deviation | Demand | Mesh | Time |\n" + "|---" * 7 + "|"
+        table = "\n".join([header, *map(str, section.rows)])
+        text = "\n\n".join([f"## {section.title}", *paragraphs, table, f"![{section.title}]({image})"]) + "\n"
+
+        old = self._path.read_text("utf-8") if self._path.exists() else ""
+        texts = {match[1]: match[0] for match in re.finditer(r"(?ms)^## .*?images/validation-(\S+)\.png\)\n", old)}
+        texts[name] = text
+        self._path.write_text("\n".join([_HEAD, *(texts[key] for key in self._names if key in texts)]), "utf-8")
+        return text

@@ -1,0 +1,50 @@
+import math
+
+import pytest
+import torch
+from support import rough_box
+
+import torchfem_bq as bq
+
+
+def state_of(mesh, velocity, method=None):
+    walls = dict.fromkeys(mesh.boundaries, bq.Wall(velocity=velocity))
+    return bq.Flow(mesh, bq.Fluid(1), walls, method).state(velocity=velocity)
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_the_stream_function_has_its_extremum_between_nodes(cell_type):
+    # psi = x^2 (1 - x) y (1 - y) peaks at (2/3, 1/2).
+    velocity = ["x^2*(1 - x)*(1 - 2*y)", "-(2*x - 3*x^2)*y*(1 - y)"]
+    state = state_of(rough_box(5, cell_type), velocity, bq.TaylorHood(degree=4))
+    value, position = bq.stream_function(state).extremum()
+    assert float(value) == pytest.approx(1 / 27, rel=1e-6) and position.tolist() == pytest.approx(
+        [2 / 3, 0.5], abs=1e-4
+    )
+
+
+def test_the_stream_function_of_a_periodic_channel_rises_by_its_flow():
+    flow = bq.Flow(bq.box([2, 3], periodic=["x"]), bq.Fluid(1))
+    psi = bq.stream_function(flow.state(velocity=["6*y*(1 - y)", 0]))
+    assert psi([[0.3, 0], [0.3, 0.5], [0.8, 1]]).tolist() == pytest.approx([0, 0.5, 1], abs=1e-10)
+
+
+def test_the_spectrum_puts_each_wave_in_its_shell():
+    mesh = bq.box(8, size=[math.pi] * 2, periodic=["x", "y"])
+    wavenumbers, energies = bq.energy_spectrum(state_of(mesh, ["sin(2*y)", "3*cos(6*x)"]))
+    assert wavenumbers[:4].tolist() == pytest.approx([0, 2, 4, 6])
+    assert (2 * energies).tolist() == pytest.approx([0, 1 / 4, 0, 9 / 4] + [0] * (len(energies) - 4), abs=1e-12)
+
+
+def test_rigid_rotation_has_a_uniform_vorticity():
+    state = state_of(rough_box(2, "hexahedron"), ["-y", "x", 0])
+    assert float(bq.enstrophy(state)) == pytest.approx(2) and float(bq.kinetic_energy(state)) == pytest.approx(1 / 3)
+    assert torch.allclose(torch.tensor(bq.to_pyvista(state)["vorticity"]), torch.tensor([0, 0, 2.0]).double())
+
+
+@pytest.mark.parametrize(
+    ("diagnostic", "cause"), [(bq.stream_function, "plane flow"), (bq.energy_spectrum, "is a box")]
+)
+def test_a_cylinder_has_no_stream_function_and_no_spectrum(diagnostic, cause):
+    with pytest.raises(bq.InputError, match=cause):
+        diagnostic(bq.Flow(bq.cylinder(1), bq.Fluid(1)).state())
