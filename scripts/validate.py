@@ -12,7 +12,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal
+from validation import convection, exact, isothermal, onset
 from validation.page import Page
 from validation.runs import Runs
 
@@ -22,6 +22,7 @@ SECTIONS = {
     "heated-cavity": convection.heated_cavity,
     "blankenbach": convection.blankenbach,
     "schemes": convection.schemes,
+    "onset": onset.onset,
     "no-flow": exact.no_flow,
     "couzy": exact.couzy,
     "travelling-wave": exact.travelling_wave,
@@ -30,7 +31,7 @@ SECTIONS = {
     "lid": isothermal.lid,
     "channel": isothermal.channel,
 }
-QUICK = ["blankenbach", "schemes", "no-flow", "couzy", "lid"]
+QUICK = ["blankenbach", "schemes", "onset", "no-flow", "couzy", "lid"]
 
 
 def main() -> None:

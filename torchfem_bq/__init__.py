@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from torchfem_bq.output.checkpoint import restore_checkpoint, save_checkpoint
     from torchfem_bq.output.grid import plot, to_pyvista, write_vtu
     from torchfem_bq.solvers.simulation import Simulation
+    from torchfem_bq.solvers.stability.critical import critical_value
+    from torchfem_bq.solvers.stability.leading import Stability, stability
     from torchfem_bq.solvers.steady.driver import solve_steady
 
 __all__ = [
@@ -42,11 +44,13 @@ __all__ = [
     "Outflow",
     "Simulation",
     "SolveError",
+    "Stability",
     "State",
     "TaylorHood",
     "Wall",
     "__version__",
     "box",
+    "critical_value",
     "cylinder",
     "divergence_l2",
     "energy_spectrum",
@@ -63,6 +67,7 @@ __all__ = [
     "run_case",
     "save_checkpoint",
     "solve_steady",
+    "stability",
     "stream_function",
     "time_mean",
     "to_pyvista",
@@ -93,6 +98,8 @@ _MODULES = {
     "output.checkpoint": ["restore_checkpoint", "save_checkpoint"],
     "output.grid": ["plot", "to_pyvista", "write_vtu"],
     "solvers.simulation": ["Simulation"],
+    "solvers.stability.critical": ["critical_value"],
+    "solvers.stability.leading": ["Stability", "stability"],
     "solvers.steady.driver": ["solve_steady"],
 }
 

@@ -135,6 +135,33 @@ def converge(
 
 
 @app.command()
+def stability(
+    case: CaseArgument,
+    settings: Settings = None,
+    critical: Annotated[
+        str | None, typer.Option(metavar="PARAMETER", help="Find the value of this at which stability is lost.")
+    ] = None,
+    count: Annotated[int, typer.Option(min=1, max=100, help="How many eigenvalues.")] = 6,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-stability.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the leading eigenvalues and modes of a steady state."""
+    changes = dict(map(parse_setting, settings or []))
+    folder = out or Path("runs", f"{find_case(case).stem}-stability")
+    from torchfem_bq.case.stability import analyse
+
+    facts = analyse(case, changes, critical, count, folder)
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    if critical:
+        print(f"critical {printable(critical)} = {facts['critical']:.9g}")
+    print(f"{'mode':>4}{'growth rate':>18}{'angular frequency':>20}")
+    for index, (growth, frequency) in enumerate(facts["eigenvalues"], 1):
+        print(f"{index:4}{growth:18.8g}{frequency:20.8g}")
+
+
+@app.command()
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
     animate: Annotated[bool, typer.Option("--animate", help="Also make a GIF of the field files.")] = False,

@@ -9,9 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.expressions.formula import Formula
+from torchfem_bq.expressions.inputs import ACTIVE
 
 Scalar: TypeAlias = float | str | Tensor | Callable[..., Any]
 Vector: TypeAlias = Sequence[Scalar] | Tensor | Callable[..., Any]
@@ -34,27 +36,34 @@ class Coefficient:
     """Data as a function of some of the `allowed` variables; `variables` names those that it uses.
 
     A callable is given, as tensors, the variables that its arguments name: `lambda x, t: ...`. A vector has
-    `components` entries; `name` stands for the data in error messages.
+    `components` entries; `name` stands for the data in error messages. `foreign` data hold a user's tensor or
+    function, so their values may require gradients, and may change between two runs.
     """
 
     def __init__(self, name: str, data: Scalar | Vector, allowed: Collection[str], components: int | None = None):
         self.name = name
         self.components = components
         with concerning(name):
-            listed = isinstance(data, list | tuple) or (isinstance(data, Tensor | np.ndarray) and data.ndim > 0)
+            array = isinstance(data, Tensor | np.ndarray) and data.shape not in ((), (1,))
+            listed = array or isinstance(data, list | tuple)
             parts: list[Any] = list(data) if listed else [data]  # type: ignore[arg-type]
             if components is None and listed:
                 raise InputError("expected one value, not a list")
             if components is not None and (len(parts) != components if listed else not callable(data)):
                 raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
+            # A tensor stays whole, since views of it would go stale when an optimiser changes it.
+            parts = [data] if isinstance(data, Tensor) else parts
             self._parts = [_function(part, allowed) for part in parts]
+        self.foreign = not all(isinstance(part, Real | str | Formula | Derived) for part in parts)
         self.variables = frozenset(name for _, names in self._parts for name in names)
 
     def __call__(self, x: Tensor, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
         given: Mapping[str, Any] = dict(zip(AXES, x)) | others
         variables = {name: _tensor(given[name], x) for name in self.variables}
-        values = [function(**{name: variables[name] for name in names}) for function, names in self._parts]
+        inputs = ACTIVE.get() if self.foreign else None
+        calls = [(function, {name: variables[name] for name in names}) for function, names in self._parts]
+        values = [inputs.call(*call) if inputs else call[0](**call[1]) for call in calls]
         if self.components is not None and len(values) == 1:
             (vector,) = values
             stacked = isinstance(vector, Tensor) and vector.ndim in (1, x.ndim)
@@ -68,7 +77,18 @@ class Coefficient:
             fits = False
         if not fits:
             raise InputError(f"{self.name}: the function must return numbers, or tensors shaped like its arguments")
+        if self.foreign and any(unpack_dual(value).tangent is not None for value in tensors):
+            raise InputError(f"{self.name}: there are no forward-mode derivatives: use backward()")
         return torch.stack(torch.broadcast_tensors(*tensors, x.new_empty((1,) * (x.ndim - 1)))[:-1])
+
+    def kept(self, cache: dict[Any, Any], x: Tensor, sign: str = "") -> Tensor:
+        """The checked values of data that depend on x alone. Foreign ones are kept for one run at most."""
+        if self.foreign:
+            inputs = ACTIVE.get()
+            cache = inputs.values if inputs else {}
+        if (self, x) not in cache:
+            cache[self, x] = self.checked(x, sign=sign)
+        return cache[self, x]
 
     def checked(self, x: Tensor, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
         """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0"."""
@@ -104,7 +124,9 @@ def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], 
         names: Collection[str] = data.variables
     elif callable(data):
         try:
-            arguments = inspect.signature(data).parameters.values()
+            arguments = inspect.signature(
+                data.forward if isinstance(data, torch.nn.Module) else data
+            ).parameters.values()
         except ValueError:
             raise InputError("wrap the function so that its arguments have names, as in `lambda x: f(x)`") from None
         if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
@@ -114,5 +136,6 @@ def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], 
         raise InputError(f"expected a number, a formula or a function, not {data!r}")
     for name in names:
         if name not in allowed:
-            raise unknown("variable", name, allowed)
+            hint = ". Wrap the module, as in `lambda T: module(T[..., None])[..., 0]`"
+            raise InputError(f"{unknown('variable', name, allowed)}{hint * isinstance(data, torch.nn.Module)}")
     return data, names

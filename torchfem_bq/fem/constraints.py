@@ -56,7 +56,7 @@ class NodalValues:
             nodes = space.facet_dofs(facets).unique()
             count[nodes] += 1
             self._parts.append((nodes, space.points[:, nodes], coefficient))
-        self._varies = any("t" in coefficient.variables for _, coefficient in data)
+        self._varies = any("t" in coefficient.variables or coefficient.foreign for _, coefficient in data)
         self._values: Tensor | None = None
         self.nonzero = bool(data)
         self.given = count > 0

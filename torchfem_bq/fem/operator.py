@@ -80,6 +80,15 @@ class FormOperator:
         return self.test.local_integrals(self.form(Trial(self.basis, local)))
 
 
+class TransposedOperator(FormOperator):
+    """The transpose of a form's operator, by automatic differentiation."""
+
+    @torch.enable_grad()
+    def _on_cells(self, local: Tensor) -> Tensor:
+        trial = torch.zeros_like(local, requires_grad=True)
+        return torch.autograd.grad(super()._on_cells(trial), trial, local)[0]
+
+
 class CompiledOperator(FormOperator):
     """The same through `torch.compile`, which fuses the pointwise work into a few kernels.
 

@@ -26,7 +26,7 @@ class At:
     points: Any
     fields: Mapping[str, Field | None]
     time: float
-    datum: float = 0.0
+    datum: Tensor | float = 0.0
     load: float = 1.0
     beyond: Points | None = None
     trial: Callable[[str, Basis[Any], Tensor], Trial] = lambda name, basis, local: Trial(basis, local)
@@ -56,9 +56,7 @@ class At:
         if coefficient.variables & {"t", "T"}:
             temperature = self.T.value[0] + self.datum if "T" in coefficient.variables else None
             return coefficient.checked(self.points.x, sign=sign, t=self.time, T=temperature)
-        if coefficient not in self.points.cache:
-            self.points.cache[coefficient] = coefficient.checked(self.points.x, sign=sign)
-        return self.points.cache[coefficient]
+        return coefficient.kept(self.points.cache, self.points.x, sign)
 
     def _field(self, name: str) -> Trial:
         values = self.fields[name]

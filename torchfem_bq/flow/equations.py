@@ -35,6 +35,7 @@ class SideTerm:
     role: Role
     form: Callable[[At], Form]
     pointwise: bool = True
+    symmetric: bool = True
 
 
 class Equation:
@@ -123,7 +124,7 @@ class Momentum(Equation):
             wall = self.on(facets_of(mesh, of_kind["slip"]))
             self.constraints = slip_constraints(wall, self.values.given)
             if self.constraints.oblique is not None and not self.symmetric:
-                self.side_terms.append(SideTerm(wall.points, "inner", self._wall_shear))
+                self.side_terms.append(SideTerm(wall.points, "inner", self._wall_shear, symmetric=False))
         if self.inertia:
             # Leaving out backflow gives the directional do-nothing condition (Braack and Mucha 2014).
             self._add_passage(of_kind["outflow"], "inner", lowest=0)
@@ -161,7 +162,7 @@ class Momentum(Equation):
         )  # so that it has a derivative at rest
         return at.data(self.forchheimer, ">= 0")[0] * squared ** (self.exponent / 2 - 1)
 
-    def lift(self, at: At, excess: float) -> Tensor | float:
+    def lift(self, at: At, excess: Tensor) -> Tensor | float:
         """The buoyant force, where the datum of the temperature lies `excess` above the reference temperature."""
         return at.load * at.data(self.buoyancy) * (at.T.value + excess) if self.buoyancy else 0.0
 

@@ -1,7 +1,7 @@
 """A flow problem, apart from how it is run."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -45,6 +45,8 @@ class Flow:
         self.method = method = method or TaylorHood()
         if not isinstance(method, Method):
             raise InputError(f"the method must be a TaylorHood, Mini, Hdiv or DG, not {method!r}")
+        if mesh.points.requires_grad:
+            raise InputError("a flow cannot be differentiated by the points of its mesh: detach them")
         require_memory(mesh.cell_type, len(mesh.cells), method, steady=False)
         self.mesh = mesh = suited(mesh, method, self.boundaries)
         self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
@@ -88,9 +90,9 @@ class Flow:
     ) -> "State":
         """A state to start from: the data interpolated, and the boundary conditions imposed.
 
-        Data may also be the fields of another state, on any mesh. By default the fluid is at rest at its reference
-        temperature, and the solver finds the pressure that balances the forces. `noise` is the amplitude of uniform
-        random noise on the temperature, or on the velocity if the flow is isothermal.
+        Data may also be the fields of another state, on any mesh, or tensors shaped like a field's `values`. By default
+        the fluid is at rest at its reference temperature, and the solver finds the pressure that balances the forces.
+        `noise` is the amplitude of uniform noise on the temperature, or on the velocity if the flow is isothermal.
         """
         if self.heat is None and temperature is not None:
             raise InputError("the flow is isothermal, so it has no temperature: give the fluid a diffusivity")
@@ -100,6 +102,10 @@ class Flow:
                 if data.space.mesh.dim != self.mesh.dim or len(data.coefficients) != (components or 1):
                     raise InputError(f"initial.{name}: the field has another dimension or number of components")
                 return data.interpolated(space)
+            if isinstance(data, Tensor) and data.shape == (space.nodal, components)[: 2 if components else 1]:
+                if not data.isfinite().all():
+                    raise InputError(f"initial.{name} must be finite")
+                return space.from_nodes(data.to(space.points).reshape(space.nodal, -1).T)
             coefficient = Coefficient(f"initial.{name}", data, (*AXES[: self.mesh.dim], "t"), components)
             return space.from_nodes(coefficient.checked(space.points, t=time))
 
@@ -153,7 +159,9 @@ class Flow:
 
     def _lps(self, name: str) -> LocalProjection | None:
         law = Coefficient(f"method.{name}", getattr(self.method, name, 0.0), ("h", "speed"))
-        if not law.variables and not law.checked(self.space.points, sign=">= 0").any():
+        if not law.variables and not (tau := law.checked(self.space.points, sign=">= 0")).any():
+            if tau.requires_grad:
+                raise InputError(f"method.{name} has no gradient at 0: start from a positive value")
             return None
         return LocalProjection(law, *self._coarse)
 
@@ -177,7 +185,12 @@ class State:
     def __repr__(self) -> str:
         return f"State(time={self.time:g}, {self.flow.unknowns:,} unknowns)"
 
-    @cached_property
+    @property
     def at(self) -> At:
-        """The fields at the flow's quadrature points, which diagnostics share. Not public."""
+        """The fields at the flow's quadrature points. Diagnostics share them, unless they are part of a graph."""
+        fields = filter(None, (self.velocity, self.pressure, self.temperature))
+        return replace(self._at, made=[]) if any(field.coefficients.requires_grad for field in fields) else self._at
+
+    @cached_property
+    def _at(self) -> At:
         return At(self.flow.quadrature, {"u": self.velocity, "p": self.pressure, "T": self.temperature}, self.time)

@@ -1,8 +1,9 @@
 """The fluid and the forces on it."""
 
-import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
+
+from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, unknown
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
@@ -27,7 +28,7 @@ class Fluid:
     diffusivity: Scalar | None = None
     _: KW_ONLY
     buoyancy: Vector | None = None
-    reference_temperature: float = 0.0
+    reference_temperature: float | Tensor = 0.0
     force: Vector | None = None
     heat_source: Scalar | None = None
     darcy: Scalar = 0.0
@@ -46,10 +47,14 @@ class Fluid:
                 raise InputError(f"{name} needs a temperature: give the fluid a diffusivity")
 
     @classmethod
-    def free_fall(cls, rayleigh: float, prandtl: float) -> "Fluid":
+    def free_fall(cls, rayleigh: float | Tensor, prandtl: float | Tensor) -> "Fluid":
         """Convection in free-fall units, for a height and a temperature difference of 1. The last axis points up."""
-        ra, pr = positive("rayleigh", rayleigh), positive("prandtl", prandtl)
-        return cls(math.sqrt(pr / ra), 1 / math.sqrt(pr * ra), buoyancy="up")
+        for name, value in {"rayleigh": rayleigh, "prandtl": prandtl}.items():
+            positive(name, value.item() if isinstance(value, Tensor) and value.numel() == 1 else value)
+        laws: list[Any] = [lambda: (prandtl / rayleigh) ** 0.5, lambda: 1 / (prandtl * rayleigh) ** 0.5]
+        # As functions, the laws follow tensors that an optimiser changes.
+        following = isinstance(rayleigh, Tensor) or isinstance(prandtl, Tensor)
+        return cls(*(law if following else law() for law in laws), buoyancy="up")
 
     def buoyancy_in(self, dim: int) -> Coefficient | None:
         """The buoyancy in `dim` dimensions. Not public."""

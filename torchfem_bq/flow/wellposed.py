@@ -1,6 +1,7 @@
 """Checks that a flow has a solution at all."""
 
 import numpy as np
+import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -29,6 +30,7 @@ def balance_times(start: float, end: float) -> list[float]:
     return [start + (end - start) * fraction for fraction in (0.0137, 0.371, 0.733, 1.0)]
 
 
+@torch.no_grad()
 def check_balance(mesh: Mesh, patches: list[Patch], times: list[float]) -> None:
     """Without an outflow, what the given velocities bring in they must take out."""
     given = [(patch.facets, patch.velocity) for patch in patches if patch.velocity and not patch.inside]

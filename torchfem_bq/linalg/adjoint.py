@@ -1,11 +1,11 @@
-"""Linear maps that autograd differentiates by their transposes, without looking inside."""
+"""Linear maps and solutions of equations that autograd differentiates by their transposes, without looking inside."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.linalg.krylov import Map
 
 
@@ -18,13 +18,24 @@ def symmetric(apply: Map) -> Map:
     return lambda x: linear(apply, apply, x)
 
 
+def implicit(solution: Tensor, residual: Tensor, solve_transposed: Map) -> Tensor:
+    """`solution`, as a function of all that its `residual` depends on, by the implicit function theorem."""
+    return solution - linear(torch.zeros_like, solve_transposed, residual)
+
+
+def first_order_only() -> None:
+    """For a backward pass that would otherwise leave out its share of a second derivative."""
+    if torch.is_grad_enabled():
+        raise InputError("a solve has first derivatives only, so create_graph=True cannot be used")
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, apply: Map, transpose: Map, x: Tensor) -> Tensor:
         ctx.transpose = transpose
-        return apply(x.detach())
+        return apply(x.detach()).detach()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
-        return None, None, ctx.transpose(gradient.contiguous())
+        first_order_only()
+        return None, None, ctx.transpose(gradient.detach().contiguous())

@@ -1,4 +1,4 @@
-"""Sparse factorisations of SciPy matrices, kept for many right-hand sides. They work on the CPU, in float64."""
+"""Sparse factorisations of SciPy matrices, kept for many right-hand sides. On the CPU, in double precision."""
 
 import os
 import sys
@@ -51,19 +51,19 @@ class Factor:
     def __init__(self, matrix: Any, *, pivoting: bool = False) -> None:
         self._solver = None
         if pardiso():
-            self._solver = solver = pardiso().PyPardisoSolver(mtype=11)
+            self._solver = solver = pardiso().PyPardisoSolver(mtype=13 if matrix.dtype == complex else 11)
             weakref.finalize(self, solver.free_memory, True)
             # Own settings: METIS, no refinement, pivots of at least 1e-13, and scaling and matching to pivot by.
             for number, value in {1: 1, 2: 2, 10: 13, 11: pivoting, 13: pivoting}.items():
                 solver.set_iparm(number, int(value))
             self._matrix = matrix
-            self._phase(_ANALYSE, np.zeros(matrix.shape[0]))
+            self._phase(_ANALYSE, np.zeros(matrix.shape[0], matrix.dtype))
         self.update(matrix)
 
     def update(self, matrix: Any) -> None:
         self._matrix = matrix
         if self._solver:
-            self._phase(_FACTOR, np.zeros(matrix.shape[0]))
+            self._phase(_FACTOR, np.zeros(matrix.shape[0], matrix.dtype))
             return
         try:
             self._superlu = splu(matrix.tocsc())
@@ -71,7 +71,7 @@ class Factor:
             raise SolveError(f"the sparse factorisation failed: {error}") from None
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        flat = np.ascontiguousarray(rhs.flatten().double().numpy())
+        flat = np.ascontiguousarray(rhs.flatten().numpy(), self._matrix.dtype)
         solution = self._phase(_SOLVE, flat) if self._solver else self._superlu.solve(flat)
         return torch.from_numpy(solution).to(rhs.dtype).view_as(rhs)
 

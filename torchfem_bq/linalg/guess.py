@@ -14,13 +14,13 @@ class History:
     """
 
     def __init__(self, depth: int, dtype: torch.dtype) -> None:
-        self._depth, self._dtype = depth, dtype
+        self.depth, self._dtype = depth, dtype
         self.last: Tensor | None = None
         self.changes: list[Tensor] = []
 
     def record(self, solution: Tensor) -> None:
         if self.last is not None:
-            self.changes = [(solution - self.last).to(self._dtype), *self.changes[: self._depth - 2]]
+            self.changes = [(solution - self.last).to(self._dtype), *self.changes[: self.depth - 2]]
         self.last = solution
 
     def guess(self, system: System, rhs: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ Dot = Callable[[Tensor, Tensor], Tensor]
 
 def euclidean(a: Tensor, b: Tensor) -> Tensor:
     """The inner product of vectors (components, dofs). Stacks of vectors give all their products."""
-    a, b = a.flatten(-2), b.flatten(-2)
+    a, b = a.flatten(-2).conj(), b.flatten(-2)
     return a @ (b.T if b.ndim == 2 else b)
 
 
@@ -32,7 +32,7 @@ class System:
     sparing: bool = False
 
     def norm(self, vector: Tensor) -> Tensor:
-        return self.dot(vector, vector).sqrt()
+        return self.dot(vector, vector).real.sqrt()
 
 
 class Result(NamedTuple):
@@ -46,7 +46,7 @@ class _Watch:
 
     def __init__(self, system: System, rhs: Tensor, goal: Tensor | float, patience: int) -> None:
         self._system, self._patience = system, patience
-        self._start, self._goal = torch.stack([system.norm(rhs), rhs.new_zeros(()) + goal]).tolist()
+        self._start, self._goal = torch.stack([system.norm(rhs), rhs.real.new_zeros(()) + goal]).tolist()
         self._best, self._last_progress = self._start, 0
         self._next = 4 if system.sparing else 1
         self.converged = self._start <= self._goal
@@ -157,9 +157,9 @@ def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     """The weights that bring `hessenberg @ weights` nearest to `start` times the first axis, and the gap."""
     goal = torch.zeros_like(hessenberg[:, :1])
     goal[0] = start
-    both = torch.cat([hessenberg, goal], 1).cpu().double()
+    both = torch.cat([hessenberg, goal], 1).cpu().to(torch.promote_types(goal.dtype, torch.float64))
     matrix, goal = both[:, :-1], both[:, -1:]
     if not both.isfinite().all():
-        return torch.zeros_like(matrix[0]), both.new_full((), math.nan)
+        return torch.zeros_like(matrix[0]), both.real.new_full((), math.nan)
     weights = torch.linalg.lstsq(matrix, goal, driver="gelsy").solution
     return weights[:, 0], (goal - matrix @ weights).norm()

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.flow.flow import Flow, State
 
 
-def typical_temperature(state: State) -> float:
-    """The middle of the range of wall temperatures, or of all temperatures if no wall has one.
+def typical_temperature(state: State) -> Tensor:
+    """The mean of the temperatures at the walls' nodes, or at all nodes if no wall has one.
 
     The skew form of convection changes under a shift of T, since div u is only weakly zero. And a tolerance
     relative to 300 K would be far looser than one relative to the differences that drive the flow.
     """
     if state.temperature is None or state.flow.heat is None:
-        return 0.0
-    values, held = state.temperature.coefficients[0], state.flow.heat.values.given
-    low, high = (values[held] if held.any() else state.temperature.values).aminmax()
-    return float(low + high) / 2
+        return state.flow.mesh.points.new_zeros(())
+    walls = state.flow.heat.values
+    values = walls(state.time)[0, walls.given] if walls.nonzero else state.temperature.values
+    return values[0] + (values - values[0]).mean()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +31,25 @@ class Datum:
     there is no such pressure, the datum's `excess` over the reference temperature stays in the buoyancy.
     """
 
-    temperature: float
-    excess: float
+    temperature: Tensor
+    excess: Tensor
     pressure: Tensor
     reaction: Tensor
 
     @classmethod
-    def of(cls, flow: Flow, temperature: float) -> "Datum":
-        excess, zero = temperature - flow.fluid.reference_temperature, flow.mesh.points.new_zeros(())
-        balanced = _hydrostatic(flow, excess) if excess else None
-        return cls(temperature, 0.0, *balanced) if balanced else cls(temperature, excess, zero, zero)
+    def of(cls, flow: Flow, temperature: Tensor) -> "Datum":
+        reference = Coefficient("fluid.reference_temperature", flow.fluid.reference_temperature, ())
+        excess, zero = temperature - reference.checked(flow.mesh.points.T).sum(), torch.zeros_like(temperature)
+        balanced = _hydrostatic(flow, excess)
+        return cls(temperature, zero, *balanced) if balanced else cls(temperature, excess, zero, zero)
 
 
-def _hydrostatic(flow: Flow, excess: float) -> tuple[Tensor, Tensor] | None:
-    """None if the buoyancy varies, points along a periodic axis, or meets an outflow."""
+def _hydrostatic(flow: Flow, excess: Tensor) -> tuple[Tensor, Tensor] | None:
+    """None if the buoyancy varies, meets an outflow, or points along a periodic axis, or might be turned to."""
     mesh, momentum = flow.mesh, flow.momentum
     if momentum.buoyancy is None or momentum.buoyancy.variables or len(momentum.outflow_facets):
+        return None
+    if not len(mesh.outer) or (mesh.periodic and momentum.buoyancy.foreign):
         return None
     force = momentum.buoyancy(mesh.points.T).flatten()
     for pair in mesh.periodic:

@@ -12,6 +12,7 @@ from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import laplacian, mass, pressure_work
+from torchfem_bq.linalg.adjoint import linear, symmetric
 from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
@@ -36,10 +37,11 @@ class PressureSolver:
 
         def solver(name: str, matrix: Any, preconditioner: Callable[[Any, Tensor], Map]) -> Map:
             if direct:
-                return SymmetricFactor(matrix)
+                return symmetric(SymmetricFactor(matrix))
             stored = from_scipy(matrix, volumes)
             system = System(lambda p: (stored @ p[0])[None], preconditioner(matrix, volumes), self._dot, not on_cpu)
-            return partial(self._iterate, name, system, max(tolerance, 100 * torch.finfo(volumes.dtype).eps))
+            accuracy = max(tolerance, 100 * torch.finfo(volumes.dtype).eps)
+            return symmetric(partial(self._iterate, name, system, accuracy))
 
         self.iterations: dict[str, int] = {}
         self._mass = solver("projection", to_scipy(masses), _jacobi)
@@ -56,11 +58,11 @@ class PressureSolver:
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
-        return (self._divergence @ velocity.flatten())[None]
+        return linear(self._divergence.mv, self._work.mv, velocity.flatten())[None]
 
     def work(self, pressure: Tensor) -> Tensor:
         """(p, div v) for every v."""
-        return (self._work @ pressure[0]).view(self._dim, -1)
+        return linear(self._work.mv, self._divergence.mv, pressure[0]).view(self._dim, -1)
 
     def solvable(self, load: Tensor) -> Tensor:
         """The part of a load that the Poisson problem can answer."""

@@ -11,6 +11,7 @@ from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.wellposed import balance_times, check_balance
+from torchfem_bq.solvers.tape import Tape
 from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
 from torchfem_bq.solvers.transient import Boussinesq
 
@@ -60,6 +61,7 @@ class Simulation:
             self._controller = CflController(positive("cfl", cfl), longest)
         self._problem = Boussinesq(start, tolerance, kernels)
         self._splitting = PressureCorrection(self._problem, self._problem.level(start, step), rotational=rotational)
+        self._tape = Tape(self._problem, self._splitting)
         self._callbacks: list[tuple[Every | None, Callable[[State], object]]] = []
         self._state = self._problem.state(self._splitting.levels[0])
         self._steps, self._last_step = 0, 0.0
@@ -98,12 +100,15 @@ class Simulation:
 
         It can be called again to go on.
         """
+        if isinstance(end, Tensor) and end.requires_grad:
+            raise InputError("end must be a plain number: a run cannot be differentiated by its length")
         if not self._state.time - 1e-9 * self._step <= end < math.inf:
             raise InputError(f"end must be a finite time, not before the present {self._state.time:g}; it is {end}")
         if steady_tolerance is not None:
             positive("steady_tolerance", steady_tolerance)
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         check_balance(self.flow.mesh, self.flow.patches, balance_times(self._state.time, end))
+        self._tape.inputs.values.clear()
         while end - self._state.time > 1e-9 * self._step:
             old, step = self._state, self._next_step(schedules)
             self._advance(next_time(old.time, step, end, schedules))
@@ -123,6 +128,7 @@ class Simulation:
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it. Not public."""
         self._splitting.levels = self._problem.restore(_moved(snapshot, self.flow.mesh.points))
+        self._tape.cut()
         self._steps, self._last_step = snapshot["steps"], snapshot["last_step"]
         if self._controller and self._steps:
             self._step = snapshot["step"]
@@ -149,7 +155,7 @@ class Simulation:
                 raise SolveError("the step has shrunk to nothing")
             if step * self._crossing_rate() > _BLOWN_UP:
                 raise SolveError("the velocity has blown up")
-            level = self._splitting.advance(time)
+            level = self._tape.advance(time)
         except (InputError, SolveError) as error:
             raise SolveError(
                 f"step {self._steps + 1} (t = {time:g}, CFL {step * self._crossing_rate():.3g}) failed: {error}. "

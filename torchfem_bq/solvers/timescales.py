@@ -7,6 +7,7 @@ from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.flow.flow import State
 
 
+@torch.no_grad()
 def crossing_rate(state: State) -> float:
     """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
     flow = state.flow
@@ -17,6 +18,7 @@ def crossing_rate(state: State) -> float:
     return flow.space.element.degree * float(fastest)
 
 
+@torch.no_grad()
 def buoyancy_rate(state: State) -> float:
     """The buoyancy frequency of the rms temperature gradient. Buoyancy is explicit, so a step must resolve it."""
     flow = state.flow
@@ -26,6 +28,7 @@ def buoyancy_rate(state: State) -> float:
     return float(flow.quadrature.mean(steepness * state.at.data(flow.momentum.buoyancy).square().sum(0))) ** 0.25
 
 
+@torch.no_grad()
 def diffusion_speed(state: State) -> Tensor:
     """The speed at which momentum or heat, whichever is slower, diffuses across the domain."""
     flow = state.flow
@@ -33,6 +36,7 @@ def diffusion_speed(state: State) -> Tensor:
     return slowest / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max()
 
 
+@torch.no_grad()
 def change_rate(new: State, old: State) -> float:
     """The largest change in unit time: of the velocity relative to its size, or the temperature to its range.
 

@@ -1,6 +1,7 @@
 """The Boussinesq equations as a problem for the pressure-correction splitting."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchfem_bq.fem.operator import FormOperator, diagonal
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.flow import State
 from torchfem_bq.flow.forms import div, mass
+from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import System, conjugate_gradients
 from torchfem_bq.solvers.datum import Datum, typical_temperature
@@ -33,6 +35,7 @@ class Boussinesq:
         self.pressure = PressureSolver(flow, tolerance, self.velocity.kernels.fused)
         self.datum = Datum.of(flow, typical_temperature(start))
         self.reactions: dict[str, Tensor] = {}
+        self._pending: dict[str, Tensor] = {}
 
     def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:
         equation, at = self.flow.momentum, self._at(velocity.time, velocity.extrapolated, scalar)
@@ -98,16 +101,24 @@ class Boussinesq:
             **self.reactions,
         )
 
+    def fork(self) -> "Boussinesq":
+        """A problem that goes on from here by itself, without what the last step left behind."""
+        other = copy(self)
+        other.velocity, other.temperature = self.velocity.fork(), self.temperature and self.temperature.fork()
+        other.reactions, other._pending = {}, {}
+        return other
+
     def snapshot(self, levels: Sequence[Level]) -> dict[str, Any]:
         return {
             "levels": [vars(level) for level in levels],
-            "datum": self.datum.temperature,
+            "datum": self.datum.temperature.item(),
             "reactions": self.reactions,
             "solvers": [solver.snapshot() for solver in (self.velocity, self.temperature) if solver],
         }
 
     def restore(self, snapshot: dict[str, Any]) -> tuple[Level, ...]:
-        self.datum, self.reactions = Datum.of(self.flow, snapshot["datum"]), snapshot["reactions"]
+        self.datum = Datum.of(self.flow, self.flow.mesh.tensor(snapshot["datum"]))
+        self.reactions = snapshot["reactions"]
         for solver, saved in zip(filter(None, (self.velocity, self.temperature)), snapshot["solvers"]):
             solver.restore(saved)
         return tuple(Level(**level) for level in snapshot["levels"])
@@ -131,14 +142,19 @@ class Boussinesq:
         forces = FormOperator(replace(terms.cells, grad_div=0.0, streamline=None), basis, equation.components)
         load = self._forcing(at, torch.zeros_like(wind))
         for term in (forces, *terms.inner, *terms.surroundings):
-            load -= term(velocity)
+            load = load - term(velocity)
 
         nothing = wind.new_zeros(1, 1)
         still = None if terms.cells.streamline is None else torch.zeros_like(terms.cells.streamline)
         unit = replace(
-            terms.cells, reaction=nothing + 1, diffusivity=nothing, wind=0 * wind, grad_div=0.0, streamline=still
+            terms.cells,
+            reaction=nothing + 1,
+            diffusivity=nothing,
+            wind=torch.zeros_like(wind),
+            grad_div=0.0,
+            streamline=still,
         )
-        masses = kernels.operator(unit, kernels.full)
+        masses = symmetric(kernels.operator(unit, kernels.full))
         blocks = (
             diagonal(FormOperator(mass, basis)) * torch.eye(len(wind), dtype=wind.dtype, device=wind.device)[..., None]
         )
@@ -146,14 +162,21 @@ class Boussinesq:
         inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.dot, not kernels.fused)
         accuracy = max(self.velocity.tolerance, 1e-8, 100 * torch.finfo(kernels.full).eps)
 
-        def squeeze(force: Tensor, boundary: Tensor | float = 0.0) -> Tensor:
+        @symmetric
+        def acceleration(force: Tensor) -> Tensor:
             force = constraints.project(force)
-            acceleration = conjugate_gradients(inertia, force, accuracy * inertia.norm(force)).solution + boundary
-            return self.pressure.solvable(self.pressure.divergence(acceleration))
+            return conjugate_gradients(inertia, force, accuracy * inertia.norm(force)).solution
+
+        def squeeze(force: Tensor, boundary: Tensor | float = 0.0) -> Tensor:
+            return self.pressure.solvable(self.pressure.divergence(acceleration(force) + boundary))
+
+        @symmetric
+        def balance(rhs: Tensor) -> Tensor:
+            rhs = self.pressure.solvable(rhs)
+            return conjugate_gradients(schur, rhs, 100 * accuracy * schur.norm(rhs), patience=10).solution
 
         wall = (equation.values(time + step) - equation.values(time)) / step
         schur = System(
             lambda p: squeeze(self.pressure.work(p)), self.pressure.poisson, self.flow.pressure_basis.space.dot
         )
-        rhs = -squeeze(load - masses(wall), wall)
-        return conjugate_gradients(schur, rhs, 100 * accuracy * schur.norm(rhs), patience=10).solution
+        return balance(-squeeze(load - masses(wall), wall))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import torch
@@ -89,6 +90,12 @@ class TransportSolver:
         for term in terms.fixed:
             excess += term(x)
         return x, excess
+
+    def fork(self) -> "TransportSolver":
+        """A solver that goes on from here by itself. The two share their tensors, which neither changes."""
+        other = copy(self)
+        other.history, other.preconditioner = copy(self.history), copy(self.preconditioner)
+        return other
 
     def snapshot(self) -> dict[str, Any]:
         history = {"last": self.history.last, "changes": self.history.changes}

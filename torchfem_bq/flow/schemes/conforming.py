@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
@@ -20,7 +21,7 @@ from torchfem_bq.flow.forms import div, identity
 from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term, Tested
 
 
-def scheme(flow: Flow, start: At, excess: float) -> Scheme:
+def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     momentum = flow.momentum
 
     def cells(new: At, old: At) -> Tested:

@@ -25,7 +25,7 @@ def curl_div(grad: Tensor) -> Tensor:
     return grad - grad.transpose(0, 1) + div(grad) * identity(grad, len(grad))
 
 
-def scheme(flow: Flow, start: At, excess: float) -> Scheme:
+def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     momentum, facets = flow.momentum, Facets(flow)
     if momentum.law.variables - {"t"}:
         raise InputError("dg writes friction as curl curl u, so it needs a constant viscosity: use hdiv or taylor-hood")

@@ -24,7 +24,7 @@ from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term, Tested
 _MOST_FORCE_POINTS = 3_000_000
 
 
-def scheme(flow: Flow, start: At, excess: float) -> Scheme:
+def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     momentum, facets = flow.momentum, Facets(flow)
     stress = partial(viscous, symmetric=momentum.symmetric)
 
@@ -77,7 +77,7 @@ def _velocity(flow: Flow, start: At) -> Unknowns:
     if volumes and not len(flow.momentum.outflow_facets):
         # What quadrature leaves of the net flow is taken from the facets that carry flow, or div u could not vanish.
         shares = torch.cat(volumes, 1)
-        through = (shares * normal).sum(0).abs() / shares.sum(0)
+        through = (shares * normal.detach()).sum(0).abs() / shares.sum(0)
         normal = normal - through * (shares * normal).sum() / (shares * through).sum().clamp(
             min=torch.finfo(normal.dtype).tiny
         )

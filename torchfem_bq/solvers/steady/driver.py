@@ -5,13 +5,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
+import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError, positive, unknown
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
+from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.solvers.steady.iterations import Iterations
+from torchfem_bq.solvers.steady.linear import Linearisation
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
@@ -69,10 +72,21 @@ class SteadySolver:
         self._tolerance, self._nonlinear = tolerance, nonlinear
         require_memory(flow.mesh.cell_type, len(flow.mesh.cells), flow.method, steady=True)
         self.system = system = SteadySystem(flow.starting(start))
-        system.residual(system.initial(), system.parts)  # This reads all the data, and so checks them.
+        # This reads all the data, and so checks them.
+        self._differentiable = system.residual(system.initial(), system.parts).requires_grad
 
     def solve(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> State:
         """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
+        system, y = self.system, self.unknowns(callback, near=near)
+        if self._differentiable and torch.is_grad_enabled():
+            adjoint = Linearisation(system, system.parts, lagged=False, iterative=self._iterative)
+            adjoint.update(y, transposed=True)
+            accuracy = min(max(self._tolerance, 1e-10), 1e-7)
+            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.solve(-load, accuracy))
+        return system.state(y)
+
+    @torch.no_grad()
+    def unknowns(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> Tensor:
         system, numbers = self.system, count(1)
 
         def report(kind: str, change: float) -> None:
@@ -82,11 +96,11 @@ class SteadySolver:
         iterations = Iterations(system, self._iterative, report)
         if self._nonlinear == "auto" and near:
             with suppress(InputError, SolveError):
-                return system.state(iterations.newton(system.initial(), self._tolerance))
+                return iterations.newton(system.initial(), self._tolerance)
         if self._nonlinear == "auto":
-            return system.state(_continued(system, iterations, self._tolerance))
+            return _continued(system, iterations, self._tolerance)
         try:
-            return system.state(getattr(iterations, self._nonlinear)(system.initial(), self._tolerance))
+            return getattr(iterations, self._nonlinear)(system.initial(), self._tolerance)
         except (InputError, SolveError) as error:
             raise SolveError(f'{error}. Try nonlinear = "auto"') from error
 

@@ -37,7 +37,7 @@ class Jacobian:
             blocks = list(blocks)
             self._pattern = BlockPattern([(self._index(*test), self._index(*trial)) for test, trial, _ in blocks], size)
         values = self._pattern.sum(matrices for _, _, matrices in blocks)
-        arrays = (values.cpu().double().numpy(), self._pattern.columns, self._pattern.starts)
+        arrays = (values.detach().cpu().double().numpy(), self._pattern.columns, self._pattern.starts)
         return scipy.sparse.csr_array(arrays, shape=(size, size))
 
     def _blocks(self, y: Tensor) -> Iterator[tuple[tuple[str, Basis[Any]], tuple[str, Basis[Any]], Tensor]]:

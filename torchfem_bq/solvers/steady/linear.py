@@ -31,8 +31,12 @@ class Linearisation:
         self._precondition: Map | None = None
         self._pivoting = False
 
-    def update(self, y: Tensor) -> None:
+    def update(self, y: Tensor, *, transposed: bool = False) -> None:
         matrix = self._jacobian(y)
+        self.use(matrix.T.tocsr() if transposed else matrix)
+
+    def use(self, matrix: Any) -> None:
+        """Take another matrix of the same pattern. It may be complex if the solves are direct."""
         if not np.isfinite(matrix.data).all():
             raise SolveError("the iteration has diverged")
         self._scale = scale = self._scales(matrix)
@@ -40,8 +44,8 @@ class Linearisation:
         matrix.data *= scale[matrix.indices]
         self._matrix, self._precondition = matrix, None
 
-    def solve(self, residual: Tensor) -> Tensor:
-        """The change that cancels `residual`."""
+    def solve(self, residual: Tensor, accuracy: float | None = None) -> Tensor:
+        """The change that cancels `residual`: to the relative `accuracy`, or well enough for a nonlinear iteration."""
         rhs = torch.from_numpy(-self._scale * residual.cpu().numpy())[None]
         if not rhs.any():
             return torch.zeros_like(residual)
@@ -50,9 +54,9 @@ class Linearisation:
         while True:
             self._precondition = precondition = self._precondition or self._preconditioner()
             system = System(lambda x: torch.from_numpy(self._matrix @ x[0].numpy())[None], precondition)
-            accuracy, patience = (1e-3, 60) if self._iterative else (1e-7, 8)
+            enough, patience = (1e-3, 60) if self._iterative else (1e-7, 8)
             solution, self.iterations, converged = gmres(
-                system, rhs, accuracy * rhs.norm(), patience, restart=150, limit=450
+                system, rhs, (accuracy or enough) * rhs.norm(), patience, restart=150, limit=3000 if accuracy else 450
             )
             if converged:
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)

@@ -44,6 +44,7 @@ class SteadySystem:
         names = [name for part in parts for name in part.unknowns]
         return slice(self.spans[names[0]].start, self.spans[names[-1]].stop)
 
+    @torch.no_grad()
     def initial(self) -> Tensor:
         """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
         start, unknowns = self._start, self.unknowns
@@ -78,31 +79,35 @@ class SteadySystem:
         for name, field in self.fields(y).items():
             span, values = self.spans[name], field.coefficients
             if name != "p" and span.stop > span.start:
-                floor = self._slowest if name == "u" else 1e-8 * abs(self.datum.temperature) + 1e-30
+                floor = self._slowest if name == "u" else 1e-8 * abs(self.datum.temperature.item()) + 1e-30
                 weights[span] = 1 / (max(float(values.square().mean().sqrt()), floor) * (span.stop - span.start) ** 0.5)
         return weights
 
-    def state(self, y: Tensor) -> State:
+    def reported(self, y: Tensor) -> tuple[State, Tensor | float]:
+        """The fields as users see them, and the mean that was taken from the pressure."""
         flow, fields, datum = self.flow, self.fields(y), self.datum
-        pressure = Field(fields["p"].space, fields["p"].coefficients + datum.pressure)
+        pressure, temperature = Field(fields["p"].space, fields["p"].coefficients + datum.pressure), fields.get("T")
         if self.scheme.total_pressure:
             kinetic = fields["u"].coefficients.square().sum(0, keepdim=True) / 2
             pressure = Field(flow.space, _interpolated(pressure, flow.space) - kinetic)
-        reaction = flow.space.join(self._integrals(self.scheme.flow, fields, reaction=True)["u"]) + datum.reaction
+        mean: Tensor | float = 0.0
         if self._shares is not None:
             mean = flow.quadrature.mean(basis_at(pressure.space, flow.quadrature).values(pressure.coefficients))
-            pressure, wall = (
-                replace(pressure, coefficients=pressure.coefficients - mean),
-                flow.momentum.on(flow.mesh.outer),
-            )
+        if temperature:
+            temperature = Field(temperature.space, temperature.coefficients + datum.temperature * temperature.space.one)
+        pressure = Field(pressure.space, pressure.coefficients - mean)
+        return State(flow, self._start.time, fields["u"], pressure, temperature), mean
+
+    def state(self, y: Tensor) -> State:
+        flow, fields, (state, mean) = self.flow, self.fields(y), self.reported(y)
+        reaction = flow.space.join(self._integrals(self.scheme.flow, fields, reaction=True)["u"]) + self.datum.reaction
+        if self._shares is not None and len(flow.mesh.outer):
+            wall = flow.momentum.on(flow.mesh.outer)
             reaction = reaction + mean * flow.space.join(wall.integrate(Integrand(wall.points.normal)))
-        state = State(flow, self._start.time, fields["u"], pressure, None, reaction)
-        if self.scheme.heat is None:
-            return state
-        space = fields["T"].space
-        temperature = Field(space, fields["T"].coefficients + datum.temperature * space.one)
-        heat = space.join(self._integrals(self.scheme.heat, fields, reaction=True)["T"])
-        return replace(state, temperature=temperature, heat_reaction=heat)
+        heat = self.scheme.heat and fields["T"].space.join(
+            self._integrals(self.scheme.heat, fields, reaction=True)["T"]
+        )
+        return replace(state, momentum_reaction=reaction, heat_reaction=heat)
 
     def _integrals(self, part: Part, fields: dict[str, Field], reaction: bool) -> dict[str, Tensor]:
         """The part's residual against every basis function, or else the `reaction` that the walls must supply."""

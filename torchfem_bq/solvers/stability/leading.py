@@ -1,0 +1,107 @@
+"""The eigenvalues of a steady state that lie farthest to the right."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import Notice, SolveError, whole
+from torchfem_bq.fem.field import Field
+from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz, Vector
+
+_RATIO = 3  # between two shifts of the scan
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """Small disturbances of the steady `state` grow as exp(eigenvalue * t).
+
+    `eigenvalues` are complex, the largest real part first, with one of each conjugate pair. `modes` has the real and
+    the imaginary part of each one's disturbance. `critical` is the parameter's value, if one was sought.
+    """
+
+    state: State
+    eigenvalues: Tensor
+    modes: list[tuple[State, State]]
+    critical: float | None = None
+
+
+def stability(flow: Flow, start: State | None = None, *, count: int = 6) -> Stability:
+    """The `count` leading eigenvalues and modes of the steady state nearest to `start`, whether it is stable or not."""
+    count = whole("count", count, 1, 100)
+    pencil = Pencil(flow, start)
+    return described(pencil, leading(pencil, count))
+
+
+def leading(pencil: Pencil, count: int) -> list[Ritz]:
+    """Scan the frequencies from the right of the spectrum, then look closely wherever a leading eigenvalue may be."""
+    found: list[Ritz] = []
+    hints: list[complex] = []
+    cleared: list[tuple[complex, float]] = []
+
+    def look(shift: complex) -> None:
+        values = pencil.near(shift)
+        vague = [ritz for ritz in values if ritz.vector is None]
+        cleared.append((shift, 0.9 * abs(vague[0].value - shift) if vague else math.inf))
+        hints.extend(ritz.value for ritz in vague if not ritz.rough)
+        found.extend(ritz for ritz in values if ritz.vector is not None and _is_new(ritz, found, pencil))
+        found.sort(key=lambda ritz: -ritz.value.real)
+
+    def is_open(hint: complex) -> bool:
+        ahead = len(found) < count or hint.real > found[count - 1].value.real
+        known = any(abs(hint - ritz.value) < 1e-3 * pencil.scale(hint) for ritz in found)
+        return ahead and not known and all(abs(hint - shift) > radius for shift, radius in cleared)
+
+    look(pencil.slowest)
+    for level in reversed(range(math.ceil(math.log(pencil.fastest / pencil.slowest, _RATIO)))):
+        look(pencil.fastest / _RATIO**level * (0.3 + 0.7j))
+    for _ in range(10 + 2 * count):
+        hints = sorted(filter(is_open, hints), key=lambda hint: hint.real)
+        if not hints:
+            break
+        hint = hints.pop()
+        look(hint + 0.01 * pencil.scale(hint))
+    else:
+        warnings.warn(f"the spectrum is crowded: eigenvalues near {hint:.3g} may be missing", Notice, stacklevel=3)
+    if not found:
+        raise SolveError("no eigenvalue has converged: the mesh may be too coarse for this flow")
+    return found[:count]
+
+
+@torch.no_grad()
+def described(pencil: Pencil, values: list[Ritz]) -> Stability:
+    eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128, device="cpu")
+    return Stability(pencil.state, eigenvalues, [_mode(pencil, pencil.completed(ritz)) for ritz in values])
+
+
+def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
+    """A repeated eigenvalue counts again for each independent mode."""
+    same = [other.vector for other in found if abs(other.value - ritz.value) < 1e-4 * pencil.scale(ritz.value)]
+    if not same or ritz.vector is None:
+        return not same
+    span = np.linalg.qr(np.array(same).T)[0]
+    return bool(np.linalg.norm(span.conj().T @ ritz.vector) < 0.999)
+
+
+def _mode(pencil: Pencil, vector: Vector) -> tuple[State, State]:
+    """Scaled so that the largest unknown of the velocity and the temperature is 1."""
+    system, sizes = pencil.system, np.abs(vector)
+    sizes[system.spans["p"]] = 0
+    vector = vector / vector[sizes.argmax()]
+
+    def disturbance(part: np.ndarray) -> State:
+        # The fields are at most quadratic in the unknowns, so this difference is their derivative.
+        change = pencil.y.new_tensor(part)
+        ahead, behind = (system.reported(pencil.y + sign * change)[0] for sign in (1, -1))
+        fields = {
+            name: Field(field.space, (field.coefficients - getattr(behind, name).coefficients) / 2)
+            for name, field in vars(ahead).items()
+            if isinstance(field, Field)
+        }
+        return replace(ahead, **fields)  # type: ignore[arg-type]
+
+    return disturbance(vector.real), disturbance(vector.imag)

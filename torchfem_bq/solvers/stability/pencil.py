@@ -1,0 +1,119 @@
+"""The eigenvalue problem of a steady state, -J v = lambda M v, by Arnoldi's method on its shifted inverse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.at import At
+from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.flow.schemes.scheme import Part, Term, Tested
+from torchfem_bq.solvers.steady.driver import SteadySolver
+from torchfem_bq.solvers.steady.jacobian import Jacobian
+from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.timescales import buoyancy_rate, diffusion_speed
+
+Vector = NDArray[np.complex128]
+
+_ACCURACY = 1e-7  # of a converged eigenvalue, relative to its size or the rate of diffusion
+_ROUGH = 0.1  # a relative residual above which a Ritz value says nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Ritz:
+    """An approximate eigenvalue, not below the real axis. Only a converged one has its `vector`, of length 1."""
+
+    value: complex
+    vector: Vector | None
+    rough: bool
+
+
+class Pencil:
+    """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`."""
+
+    @torch.no_grad()
+    def __init__(self, flow: Flow, start: State | None) -> None:
+        if flow.heat is None and not flow.fluid.inertia:
+            raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
+        if flow.mesh.points.dtype != torch.float64:
+            raise InputError("eigenvalues need float64")
+        solver = SteadySolver(flow, start, tolerance=1e-9)
+        self.system, self.y = system, y = solver.system, solver.unknowns(near=True)
+        self.state = state = system.state(y)
+        self.slowest = 10 * float(diffusion_speed(state) / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max())
+        shear = float(flow.quadrature.mean(state.at.u.grad.square().sum((0, 1))).sqrt())
+        self.fastest = max(2 * shear, 2 * buoyancy_rate(state), 3 * self.slowest)
+
+        evolving = [name for name in system.unknowns if name == "T" or (name == "u" and flow.fluid.inertia)]
+
+        def masses(new: At, old: At) -> Tested:
+            return {name: Integrand(getattr(new, name).value) for name in evolving}
+
+        self._jacobian = jacobian = Jacobian(system, system.parts, lagged=False)(y)
+        self._mass = Jacobian(system, [Part(system.unknowns, [Term(flow.quadrature, masses)])], lagged=False)(y)
+        self._evolves = self._mass.diagonal() > 0
+        # All shifts share the Jacobian's pattern, and so the symbolic phase of its factorisation.
+        self._mass_entries = (self._like_jacobian(np.ones(jacobian.nnz)) + 1j * self._mass).data.imag
+        self._linear, self._seeds = Linearisation(system, system.parts, lagged=False, iterative=False), count()
+
+    def near(self, shift: complex, steps: int = 60, start: Vector | None = None) -> list[Ritz]:
+        """The Ritz values after some steps, the nearest to `shift` first.
+
+        There is no restart as in ARPACK, because an isolated eigenvalue converges even if many others are nearer, and
+        those that have not converged show where to look next.
+        """
+        self._linear.use(self._like_jacobian(self._jacobian.data + complex(shift) * self._mass_entries))
+        size = len(self._evolves)
+        first = np.random.default_rng(next(self._seeds)).normal(size=size) + 0j if start is None else start
+        first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
+        basis, hessenberg = np.empty((steps + 1, size), complex), np.zeros((steps + 1, steps), complex)
+        basis[0] = first / np.linalg.norm(first)
+        for done in range(1, steps + 1):
+            vector = self._inverse(basis[done - 1]) * self._evolves
+            for _ in range(2):
+                overlap = (basis[:done] @ vector.conj()).conj()
+                vector -= overlap @ basis[:done]
+                hessenberg[:done, done - 1] += overlap
+            hessenberg[done, done - 1] = left = np.linalg.norm(vector)
+            if left < 1e-10 * np.abs(hessenberg[:, done - 1]).max():
+                break
+            basis[done] = vector / left
+        return list(self._ritz(shift, hessenberg[: done + 1, :done], basis[:done]))
+
+    def completed(self, ritz: Ritz) -> Vector:
+        """The vector with the fields that follow the evolving ones at once: the pressure, and a creeping velocity."""
+        assert ritz.vector is not None
+        shift = ritz.value + 1e-3 * self.scale(ritz.value)
+        self._linear.use(self._like_jacobian(self._jacobian.data + shift * self._mass_entries))
+        return (shift - ritz.value) * self._inverse(ritz.vector)
+
+    def scale(self, value: complex) -> float:
+        return abs(value) + self.slowest
+
+    def _ritz(self, shift: complex, hessenberg: Vector, basis: Vector) -> Iterator[Ritz]:
+        images, weights = np.linalg.eig(hessenberg[:-1])
+        for index in np.argsort(-np.abs(images)):
+            image, weight = images[index], weights[:, index]
+            if abs(image) * 1e4 * (self.fastest + abs(shift)) < 1:  # one of the constraint's infinite eigenvalues
+                return
+            value, residual = complex(shift - 1 / image), abs(hessenberg[-1] @ weight / image)
+            vector = weight @ basis if residual < _ACCURACY * min(self.scale(value) * abs(image), 10) else None
+            if value.imag < 0:
+                value, vector = value.conjugate(), None if vector is None else vector.conj()
+            if vector is not None and value.imag < 100 * _ACCURACY * self.scale(value):
+                value, vector = complex(value.real), (vector / vector[np.abs(vector).argmax()]).real + 0j
+            yield Ritz(value, None if vector is None else vector / np.linalg.norm(vector), residual > _ROUGH)
+
+    def _inverse(self, vector: Vector) -> Vector:
+        """(J + shift M)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
+        return self._linear.solve(torch.from_numpy(-(self._mass @ vector)), 1e-9).numpy()
+
+    def _like_jacobian(self, entries: NDArray[np.inexact]) -> scipy.sparse.csr_array:
+        jacobian = self._jacobian
+        return scipy.sparse.csr_array((entries, jacobian.indices, jacobian.indptr), jacobian.shape)
