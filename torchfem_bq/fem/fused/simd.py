@@ -5,11 +5,13 @@ LLVM splits a vector into whatever registers the processor has, so this runs on 
 
 import hashlib
 import operator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
+from filelock import FileLock
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin, lower_getattr_generic
@@ -24,7 +26,20 @@ _FLAGS = ("nsz",)
 
 Vectors: TypeAlias = Any  # inside a kernel: a pointer to SIMD vectors, which can be indexed and offset
 inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, error_model="numpy", _nrt=False)
-kernel = numba.njit(parallel=True, cache=True, error_model="numpy", nogil=True)
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Compile on first use, and cache on disk."""
+    compiled = numba.njit(parallel=True, cache=True, error_model="numpy", nogil=True)(function)
+    save, lock = compiled._cache.save_overload, Path(compiled._cache.cache_path) / "kernels.lock"
+
+    # Two processes that add to numba's index at once can file one's code under the other's sizes.
+    def save_alone(*arguments: Any) -> None:
+        with FileLock(lock):
+            save(*arguments)
+
+    compiled._cache.save_overload = save_alone
+    return compiled
 
 
 class Sizes:
