@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py                  the headline job
     python scripts/benchmark.py --device cuda    the same on a GPU
-    python scripts/benchmark.py cylinder tight large tetrahedra steady reading startup
+    python scripts/benchmark.py cylinder tight large tetrahedra steady reading startup gradient ranks
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -19,8 +19,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import product, steady
-from benchmarks.jobs import JOBS
+from benchmarks import gradient, product, ranks, steady
+from benchmarks.jobs import JOBS, Job
 
 Results = dict[str, Any]
 WITH_BASELINE = ("cylinder", "tetrahedra")
@@ -38,8 +38,12 @@ def apart(function: Callable[..., Results], *arguments: Any) -> Results:
         return pool.submit(_with_memory, function, *arguments).result()
 
 
+def sized(name: str, args: argparse.Namespace) -> Job:
+    return replace(JOBS[name], steps=args.steps or JOBS[name].steps, cells=args.cells or JOBS[name].cells)
+
+
 def transient(name: str, args: argparse.Namespace) -> Results:
-    job = replace(JOBS[name], steps=args.steps or JOBS[name].steps, cells=args.cells or JOBS[name].cells)
+    job = sized(name, args)
     results = {"torchfem-bq": apart(product.steps, job, args.device, args.kernels)}
     if name not in ("tight", "large"):
         results["operators"] = apart(product.operators, job, args.device, args.kernels)
@@ -61,6 +65,15 @@ def steady_job(args: argparse.Namespace) -> Results:
     return {name: {task.__name__: apart(task, cells) for task in tasks} for name, tasks in contenders.items()}
 
 
+def gradient_job(args: argparse.Namespace) -> Results:
+    job, results = replace(JOBS["cylinder"], cells=args.cells or 5), {}
+    for steps in (0, args.steps or 100, 10 * (args.steps or 100)):
+        plain, both = (apart(gradient.run, job, steps, wanted) for wanted in (False, True))
+        more = {"forward_runs": both["seconds"] / plain["seconds"], "extra_gb": both["memory_gb"] - plain["memory_gb"]}
+        results[f"{steps} steps" if steps else "steady"] = both | more
+    return results
+
+
 def show(name: str, value: Any, depth: int = 0) -> None:
     if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
         print("  " * depth + name, flush=True)
@@ -75,12 +88,13 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "steady", "reading", "startup"]
+    names = [*JOBS, "steady", "reading", "startup", "gradient", "ranks"]
     parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
     parser.add_argument("--steps", type=int, help="fewer steps than the job has, for a quick look")
     parser.add_argument("--cells", type=int, help="another mesh size")
+    parser.add_argument("--ranks", type=int, default=2, help="how many the job `ranks` compares with one")
     parser.add_argument("--no-baseline", dest="baseline", action="store_false", help="leave NGSolve out")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     args = parser.parse_args()
@@ -96,6 +110,8 @@ def main() -> None:
             "reading": product.reading,
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),
+            "gradient": lambda: gradient_job(args),
+            "ranks": lambda: ranks.scaling(sized("cylinder", args), args.device, (1, args.ranks)),
         }
         results[name] = others[name]() if name in others else transient(name, args)
         show(name, results[name])

@@ -80,7 +80,7 @@ def test_compiled_operators_are_one_graph_each_for_all_steps(monkeypatch):
         graphs.append(graph)
         return graph.forward
 
-    action = torch.compile(operator.FormOperator.__call__, backend=backend, fullgraph=True, dynamic=False)
+    action = torch.compile(operator.FormOperator.share, backend=backend, fullgraph=True, dynamic=False)
     monkeypatch.setattr(operator, "_compiled_action", lambda: action)
     layer = heated_layer(method=bq.TaylorHood(grad_div=0.1, **LPS))
     simulation = bq.Simulation(*layer, step=0.25, cfl=1, tolerance=1e-10, kernels="compiled")

@@ -1,6 +1,7 @@
 """The [adapt] table: refining a case's mesh where its velocity varies."""
 
 import warnings
+from typing import Any
 
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.size import require_memory
 from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.partition import partitioned
 from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.output.terminal import Terminal
 
@@ -23,9 +25,9 @@ class Adaptation:
         self._table, self._steady, self._terminal = case.adapt, case.time is None, terminal
         if case.adapt and case.adapt.every and self._steady:
             raise InputError("adapt.every needs a [time] table")
-        self._least = (case.adapt and case.adapt.min_size) or _FINEST * float(flow.mesh.diameters.min())
+        self._least = (case.adapt and case.adapt.min_size) or _FINEST * float(flow.mesh.whole.diameters.min())
         self.flow, self.marks = flow, list(saved.marks) if saved else []
-        mesh = flow.mesh
+        mesh = flow.mesh.whole
         for marked in self.marks:
             if len(marked) != len(mesh.cells) or not mesh.reference.simplex:
                 raise InputError("the mesh that the run was adapted from has changed: use [initial] from")
@@ -39,11 +41,15 @@ class Adaptation:
             return None
         mesh = self.flow.mesh
         marked: Tensor = (velocity_variation(state) > self._table.variation) & (mesh.diameters > self._least)
+        marked = mesh.part.cells.gathered(marked, everywhere=True) if mesh.part else marked
         if not marked.any():
             return None
-        finer = mesh.bisected(marked)
+        finer = mesh.whole.bisected(marked)
         try:
-            require_memory(finer.cell_type, len(finer.cells), self.flow.method, steady=self._steady)
+            with mesh.team.together():
+                require_memory(
+                    finer.cell_type, len(finer.cells) // mesh.team.size, self.flow.method, steady=self._steady
+                )
         except InputError as error:
             self._table = None
             warnings.warn(f"the mesh is refined no further: {error}", Notice, stacklevel=2)
@@ -51,8 +57,11 @@ class Adaptation:
         self._move_to(finer)
         self.marks.append(marked)
         self._terminal.say(f"Refined to {len(finer.cells):,} cells, {self.flow.unknowns:,} unknowns")
-        fields = {name: getattr(state, name) for name in ("velocity", "pressure", "temperature")}
+        fields: dict[str, Any] = state.gathered(everywhere=True)
         return self.flow.state(**fields, time=state.time)
 
     def _move_to(self, mesh: Mesh) -> None:
-        self.flow = Flow(mesh, self.flow.fluid, self.flow.boundaries, self.flow.method)
+        team, like = self.flow.mesh.team, self.flow.mesh.points
+        self.flow = Flow(
+            partitioned(mesh, team, like.device, like.dtype), self.flow.fluid, self.flow.boundaries, self.flow.method
+        )

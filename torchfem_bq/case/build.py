@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,9 @@ from torchfem_bq.flow.manufactured import manufactured
 from torchfem_bq.flow.methods import METHODS, Method
 from torchfem_bq.flow.size import require_memory
 from torchfem_bq.flow.wellposed import balance_times, check_balance
-from torchfem_bq.linalg.devices import usable_device
+from torchfem_bq.linalg.devices import own_device
+from torchfem_bq.linalg.team import join
+from torchfem_bq.mesh.partition import partitioned
 from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.solvers.simulation import Simulation
@@ -27,11 +28,15 @@ from torchfem_bq.solvers.steady.driver import SteadySolver
 
 def build_flow(case: Case, device: str) -> Flow:
     dtype = getattr(torch, case.solver.precision)
-    usable_device(device, dtype)
+    place = own_device(device, dtype)
     with concerning("method"):
         method = _method(case.method)
-    with concerning("mesh"):
-        admit = partial(require_memory, method=method, steady=not case.time)
+    team = join(place)
+
+    def admit(cell_type: str, cells: int) -> None:
+        require_memory(cell_type, cells // team.size, method, steady=not case.time)
+
+    with concerning("mesh"), team.together():
         mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)
     if case.adapt and case.method.lps_levels == 2:
         raise InputError("lps_levels = 2 needs uniform refinement, so it cannot go with [adapt]")
@@ -57,7 +62,7 @@ def build_flow(case: Case, device: str) -> Flow:
             mesh, others = replace(mesh, boundaries={**mesh.boundaries, "unnamed": unnamed}), [*others, "unnamed"]
         tables = dict.fromkeys(others, BoundaryTable()) | tables
     conditions = {name: _condition(name, table, exact) for name, table in tables.items()}
-    flow = Flow(mesh.to(device, dtype), fluid, conditions, method)
+    flow = Flow(partitioned(mesh, team, place, dtype), fluid, conditions, method)
     if case.time:
         check_balance(flow.mesh, flow.patches, balance_times(0, case.time.end))
     return flow

@@ -11,6 +11,7 @@ from torchfem_bq.exceptions import concerning
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.size import estimated_bytes
+from torchfem_bq.linalg.team import refuse_ranks
 from torchfem_bq.memory import available
 from torchfem_bq.mesh.files.reader import read_mesh
 from torchfem_bq.mesh.mesh import Mesh
@@ -27,6 +28,7 @@ def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
 
 def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Make all the checks that a run makes before its first step."""
+    refuse_ranks("check")
     with Terminal().notices():
         case = load(source, settings)[2]
         with concerning(str(source)):

@@ -1,8 +1,9 @@
 """What a run reports: a row of history for each step, and the summary."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,9 +22,19 @@ from torchfem_bq.fem.field import Field
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.output.folder import LINE, SPECTRUM
 
+Result = TypeVar("Result")
+
 
 def size(flow: Flow) -> dict[str, Any]:
-    return {"cells": len(flow.mesh.cells), "unknowns": flow.unknowns}
+    mesh = flow.mesh
+    cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
+    return {"cells": cells, "unknowns": flow.unknowns, "ranks": mesh.team.size}
+
+
+def _on_whole(diagnostic: Callable[[State], Result], state: State, fields: dict[str, Field]) -> Result | None:
+    """A diagnostic that needs all of the velocity, from a team's leader."""
+    flow = state.flow
+    return flow.mesh.team.lead(lambda: diagnostic(State(flow.whole, state.time, fields["velocity"], None, None)))
 
 
 class Report:
@@ -40,6 +51,8 @@ class Report:
         with concerning("output.nusselt"):
             planes = PLANES if output.planes is None else list(dict.fromkeys(output.planes))
             self._plates = Plates(flow, *output.nusselt, planes) if output.nusselt else None
+        if self._plates and (output.planes or self._average_from is not None):
+            self._plates.through_planes(start)
         self._plane_columns = [f"nusselt_plane_{fraction:.12g}" for fraction in planes]
         with concerning("output.lines"):
             self._lines = [
@@ -49,13 +62,14 @@ class Report:
             if output.spectrum:
                 box_extent(flow)
         with concerning("output.stream_function"):
-            self.fields(start)
+            if output.stream_function:
+                self.fields(start)
         with concerning("output.probes"):
             self._probes = Probes(flow, case.output.probes)
         self._followed = list(case.output.boundaries)
         with concerning("output.boundaries"):
             for name in self._followed:
-                flow.mesh.facets(name)
+                flow.mesh.whole.facets(name)
         if self._exact:
             errors(replace(start, pressure=start.pressure or flow.state(pressure=0).pressure), **self._exact)
 
@@ -82,15 +96,17 @@ class Report:
         return row
 
     def fields(self, state: State) -> dict[str, Field]:
-        """What the field files hold beyond the state."""
-        return {"stream_function": stream_function(state)} if self._output.stream_function else {}
+        """What the field files hold, on the whole mesh. Of a team, only the leader gets any."""
+        fields = state.gathered()
+        psi = _on_whole(stream_function, state, fields) if self._output.stream_function else None
+        return fields | ({"stream_function": psi} if psi else {})
 
     def tables(self, state: State) -> dict[str, dict[str, list[float]]]:
         """The columns of each CSV file of the final state."""
         tables = {LINE.format(number): line(state) for number, line in enumerate(self._lines, 1)}
         if self._output.spectrum:
-            wavenumbers, energies = energy_spectrum(state)
-            tables[SPECTRUM] = {"wavenumber": wavenumbers.tolist(), "energy": energies.tolist()}
+            spectrum = _on_whole(energy_spectrum, state, state.gathered()) or ()
+            tables[SPECTRUM] = {name: column.tolist() for name, column in zip(("wavenumber", "energy"), spectrum)}
         return tables
 
     def summary(self, state: State, history: dict[str, list[float]]) -> dict[str, Any]:
@@ -111,8 +127,8 @@ class Report:
                 {"fraction": fraction, "nusselt": number} | self._mean(history, column)
                 for fraction, number, column in numbers
             ]
-        if self._output.stream_function:
-            summary["stream_function"] = dict(zip(("extremum", "position"), stream_function(state).extremum()))
+        if self._output.stream_function and (psi := self.fields(state).get("stream_function")):
+            summary["stream_function"] = dict(zip(("extremum", "position"), psi.extremum()))
         if self._exact:
             summary["errors"] = errors(state, **self._exact)
         return summary

@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+import torch
 
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.steady import SteadyRun
 from torchfem_bq.case.transient import TransientRun
 from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.linalg.devices import own_device
+from torchfem_bq.linalg.team import Team, join, launched, refuse_ranks
 from torchfem_bq.output.checkpoint import Checkpoint
-from torchfem_bq.output.folder import CASE, CHECKPOINT, FIELDS, RunFolder
+from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.pictures import make_pictures
 from torchfem_bq.output.terminal import Terminal
 
@@ -33,26 +36,33 @@ def run_case(
     """Do what `torchfem-bq run` does, and return the contents of summary.json.
 
     `case` is a path or a shipped case's name. `settings` maps parameters and dotted keys to values, as `--set` does.
+    Under torchrun, all ranks call this together, and share the run.
     """
-    began, terminal = time.perf_counter(), Terminal(quiet)
+    began, terminal = time.perf_counter(), Terminal(quiet or launched()[0] > 0)
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other")
     with terminal.notices(), stopping(patient=False):
         path, tables, checked = load(case, settings)
         target = Path("runs", path.stem) if out is None else Path(out)
-        # A run folder's own case.toml may be run again in place. Any other must not be replaced by the resolved one.
-        if (target / CASE).is_file() and not (target / FIELDS).is_dir():
-            raise InputError(
-                f"{target / CASE} belongs to no run, and would be replaced: choose another folder as --out"
-            )
+        with concerning(str(case)):
+            if not checked.time:
+                refuse_ranks("a steady solve")
+            team = join(own_device(device, getattr(torch, checked.solver.precision)))
         with closing(RunFolder(target, reuse=resume or overwrite)) as folder:
-            saved = Checkpoint.read(target) if resume and (target / CHECKPOINT).exists() else None
+            team.lead(folder.reserve)
             with concerning(str(case)), terminal.status("Setting up"):
-                run = (TransientRun if checked.time else SteadyRun)(checked, device, folder, terminal, saved)
-            folder.begin(tomli_w.dumps({"format": FORMAT} | tables), run.kept)
+                kind = TransientRun if checked.time else SteadyRun
+                run = kind(checked, device, folder, terminal, _saved(target, team) if resume else None)
+            team.lead(folder.begin, tomli_w.dumps({"format": FORMAT} | tables), run.kept)
             summary = run.solve(began)
-            if checked.output.pictures:
+            if checked.output.pictures and team.leading:
                 with terminal.status("Drawing"):
                     terminal.say(make_pictures(target)[1])
     terminal.results(summary, target)
     return summary
+
+
+def _saved(folder: Path, team: Team) -> Checkpoint | None:
+    (exists,) = team.any(team.leading and (folder / CHECKPOINT).exists())
+    with team.together():
+        return Checkpoint.read(folder) if exists else None

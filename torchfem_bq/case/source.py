@@ -94,6 +94,8 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
             table = table.setdefault(name, {})
             if not isinstance(table, dict):
                 raise InputError(f"cannot set {key}: {name} is not a table")
+        if getattr(value, "requires_grad", False):
+            raise InputError(f"{key}: a case has no gradients: build a Flow from Python, and run it in one process")
         if value is None:
             table.pop(last, None)
         else:

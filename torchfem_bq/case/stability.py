@@ -13,19 +13,19 @@ from torchfem_bq.case.parameters import Parameters, number
 from torchfem_bq.case.schema import InitialTable, load
 from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.flow.flow import Flow
+from torchfem_bq.linalg.team import refuse_ranks
 from torchfem_bq.output.folder import replacing
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.solvers.stability.critical import critical_value
 from torchfem_bq.solvers.stability.leading import Stability, stability
 
-_FIELDS = ("velocity", "pressure", "temperature")
-
 
 def analyse(
     source: str | PathLike[str], settings: Mapping[str, Any], parameter: str | None, count: int, folder: Path
 ) -> dict[str, Any]:
     """Write the state and its modes to `folder`, and return what its stability.json holds."""
+    refuse_ranks("stability")
     terminal = Terminal()
 
     def flow_at(value: float) -> Flow:
@@ -80,9 +80,9 @@ def _write(result: Stability, facts: dict[str, Any], folder: Path) -> None:
             file.unlink()
     grid = Grid(result.state.flow)
     with replacing(folder / "state.vtu") as path:
-        grid.write(result.state, path)
+        grid.write(result.state.gathered(), path)
     for index, (real, imaginary) in enumerate(result.modes, 1):
         with replacing(folder / f"mode_{index}.vtu") as path:
-            grid.write(real, path, {f"{name}_imag": getattr(imaginary, name) for name in _FIELDS})
+            grid.write(real.gathered() | {f"{name}_imag": part for name, part in imaginary.gathered().items()}, path)
     with replacing(folder / "stability.json") as path:
         path.write_text(json.dumps(facts, indent=2) + "\n")

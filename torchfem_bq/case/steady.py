@@ -54,7 +54,7 @@ class SteadyRun:
             finish({"status": "failed", "error": str(error)})
             raise
         write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks)
-        self._folder.add_fields(0.0, partial(Grid(state.flow).write, state, extra=self._report.fields(state)))
+        self._folder.add_fields(0.0, partial(Grid(state.flow).write, self._report.fields(state)))
         for name, columns in self._report.tables(state).items():
             self._folder.write_table(name, columns)
         return finish({"status": "finished"} | self._report.summary(state, {}))

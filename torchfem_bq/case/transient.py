@@ -31,6 +31,7 @@ class TransientRun:
         self._case, self._schedule, self._folder, self._terminal = case, case.time, folder, terminal
         self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
         flow = self._adaptation.flow
+        self._team = flow.mesh.team
         terminal.describe(case.title, flow)
         start = saved.state(flow) if saved else build_state(case, flow)
         while not saved and (finer := self._adaptation.refined(start)):
@@ -49,6 +50,8 @@ class TransientRun:
         self._checkpoints = Every(interval) if interval else None
         self._time, self._saved_at = simulation.state.time, time.monotonic()
         self._clock: list[float] = []
+        if (part := simulation.flow.mesh.part) and not (self._team.leading or case.adapt):
+            part.whole = None
 
     def solve(self, began: float) -> dict[str, Any]:
         if not self.kept:
@@ -70,7 +73,8 @@ class TransientRun:
 
     def _prepare(self, start: State) -> None:
         self._simulation = build_simulation(self._case, start)
-        self._report, self._grid = Report(self._case, self._simulation.state), Grid(start.flow)
+        self._report = Report(self._case, self._simulation.state)
+        self._grid = Grid(start.flow) if self._team.leading else None
 
     def _run_on_one_mesh(self, interrupted: Event) -> bool:
         """Step to the end, or until the mesh has been refined. Returns whether it has."""
@@ -99,23 +103,25 @@ class TransientRun:
         simulation = self._simulation
         row = {"step": simulation.steps, "time": state.time, "dt": state.time - self._time, "cfl": simulation.cfl}
         row |= self._report.row(state) | {f"{name}_iterations": n for name, n in simulation.iterations.items()}
-        self._folder.add_row(row)
+        self._team.lead(self._folder.add_row, row)
         self._terminal.advance(row)
         self._clock.append(time.perf_counter())
 
     def _write_fields(self, state: State) -> None:
-        self._folder.add_fields(state.time, lambda path: self._grid.write(state, path, self._report.fields(state)))
+        fields = self._report.fields(state)
+        self._team.lead(self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields))
 
     def _save(self, interrupted: Event, state: State) -> None:
         due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
         self._time = state.time
-        if interrupted.is_set():
+        stop, overdue = self._team.any(interrupted.is_set(), time.monotonic() - self._saved_at > _LONGEST_UNSAVED)
+        if stop:
             raise _Stopped
-        if due or time.monotonic() - self._saved_at > _LONGEST_UNSAVED:
+        if due or overdue:
             self._checkpoint()
 
     def _checkpoint(self) -> None:
-        self._folder.flush()
+        self._team.lead(self._folder.flush)
         simulation = self._simulation
         write(self._folder.path / CHECKPOINT, simulation.state, simulation.snapshot(), self._adaptation.marks)
         self._saved_at = time.monotonic()
@@ -125,13 +131,14 @@ class TransientRun:
         self._checkpoint()
         self._write_fields(state)
         for name, columns in self._report.tables(state).items():
-            self._folder.write_table(name, columns)
+            self._team.lead(self._folder.write_table, name, columns)
         # The first step builds preconditioners and may compile kernels, so it counts as set-up.
         clock = self._clock[1:] if len(self._clock) > 2 else self._clock
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
         run = size(state.flow) | {"steps": self._simulation.steps, "time": state.time, "seconds": seconds}
-        results = self._report.summary(state, read_history(self._folder.path))
-        return self._folder.write_summary({"title": self._case.title} | outcome | run | results)
+        results = self._report.summary(state, self._team.lead(read_history, self._folder.path) or {})
+        summary = self._team.lead(self._folder.write_summary, {"title": self._case.title} | outcome | run | results)
+        return self._team.collect(summary or {})[0]
 
 
 class _Refined(Exception):

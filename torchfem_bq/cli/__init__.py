@@ -1,6 +1,7 @@
 """The `torchfem-bq` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
 import io
+import os
 import sys
 
 from torchfem_bq.cli.commands import app
@@ -16,5 +17,7 @@ def main() -> None:
     try:
         app(prog_name="torchfem-bq")
     except tuple(_EXIT_STATUS) as error:
-        print("Error:", printable(str(error) or "the machine ran out of memory"), file=sys.stderr)
+        # All ranks of a run stop on the same error, so one of them says it. A lost connection is each one's own.
+        if os.environ.get("RANK", "0") == "0" or isinstance(error, ConnectionError | MemoryError):
+            print("Error:", printable(str(error) or "the machine ran out of memory"), file=sys.stderr)
         sys.exit(next(status for kind, status in _EXIT_STATUS.items() if isinstance(error, kind)))

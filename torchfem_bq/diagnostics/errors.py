@@ -52,7 +52,8 @@ class _Error:
     def __init__(self, field: Field, exact: Coefficient, rule: Quadrature, time: float) -> None:
         self.exact, self.rule, self.field = exact, rule, Field(field.space, field.coefficients.detach())
         self._basis, self._x = Basis(field.space, rule), rule.x.detach().requires_grad_()
-        self._values = exact.checked(self._x, t=time).expand(-1, *rule.x.shape[1:])
+        with rule.mesh.team.together():
+            self._values = exact.checked(self._x, t=time).expand(-1, *rule.x.shape[1:])
         self.value = self._basis.values(self.field.coefficients) - self._values.detach()
 
     @cached_property

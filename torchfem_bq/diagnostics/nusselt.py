@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.fem.locate import search
-from torchfem_bq.fem.quadrature import Points
+from torchfem_bq.fem.quadrature import Points, facet_quadrature
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.flow import Flow, State
 
@@ -44,10 +44,15 @@ class Plates:
         self._flow, self._names, self._walls = flow, [hot, cold], flow.kept(Walls)
         self._law = flow.heat.law
         self._plates = [flow.heat.on(flow.mesh.facets(name)) for name in self._names]
-        first, second = (plate.points for plate in self._plates)
-        self._direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
-        self._height = (second.mean(second.x) - first.mean(first.x)) @ self._direction
-        if not (second.mean(second.normal) @ self._direction > 0.5 and self._height > 0):
+        # Ranks find the planes on the whole mesh, so that a point between two cells falls as it does for one process.
+        whole, degree = flow.mesh.whole, flow.heat.basis.space.element.facet_degree
+        first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self._names)
+        direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
+        height = (second.mean(second.x) - first.mean(first.x)) @ direction
+        self._direction, self._height = direction.to(flow.mesh.points), height.to(flow.mesh.points)
+        self._on_planes = first.x.flatten(1).T + whole.tensor(planes)[:, None, None] * height * direction
+        self._areas = first.weights.flatten().to(flow.mesh.points)
+        if not (second.mean(second.normal) @ direction > 0.5 and height > 0):
             raise InputError(
                 f"a Nusselt number needs two plates that face each other, which {hot!r} and {cold!r} do not"
             )
@@ -56,7 +61,7 @@ class Plates:
         """The Nusselt numbers "volume", "hot" and "cold". They are not finite while the plates are equally warm."""
         flow, (middle, conduction) = self._flow, self._scales(state)
         flows = self._walls.heat_flows(state, self._names)
-        hot, cold = (flows[name] / plate.points.weights.sum() for name, plate in zip(self._names, self._plates))
+        hot, cold = (flows[name] / plate.points.measure for name, plate in zip(self._names, self._plates))
         volume = flow.quadrature.mean(self._flux(state.at, middle))
         return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
 
@@ -64,7 +69,8 @@ class Plates:
         """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
         (points, weights), (middle, conduction) = self._planes, self._scales(state)
         flux = self._flux(state.at.elsewhere(points), middle)
-        return (flux.view_as(weights) * weights).sum(1) / weights.sum(1) / conduction
+        heat, area = self._flow.mesh.team.sum(torch.stack([flux.view_as(weights) * weights, weights]).sum(2))
+        return heat / area / conduction
 
     def _flux(self, at: At, middle: Tensor) -> Tensor:
         flux = at.u.value * (at.T.value - middle) - at.data(self._law) * at.T.grad[0]
@@ -86,7 +92,5 @@ class Plates:
     @cached_property
     def _planes(self) -> tuple[Points, Tensor]:
         """The hot plate's quadrature, moved to each plane. Points that leave the domain get no weight."""
-        rule = self._plates[0].points
-        shifts = self._flow.mesh.tensor(self.planes)[:, None, None] * self._height * self._direction
-        points, found = search(self._flow.mesh, (rule.x.flatten(1).T + shifts).flatten(0, 1))
-        return points, rule.weights.flatten() * found.view(len(self.planes), -1)
+        points, found = search(self._flow.mesh, self._on_planes.flatten(0, 1))
+        return points, self._areas * found.view(len(self.planes), -1)

@@ -32,7 +32,7 @@ def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
 
 
 def box_extent(flow: Flow) -> list[float]:
-    extent = (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).tolist()
-    if not math.isclose(flow.quadrature.weights.sum(), math.prod(extent), rel_tol=1e-5):
+    extent = flow.mesh.extent.tolist()
+    if not math.isclose(flow.quadrature.measure, math.prod(extent), rel_tol=1e-5):
         raise InputError("an energy spectrum needs a domain that is a box along the axes")
     return extent

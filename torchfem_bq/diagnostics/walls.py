@@ -47,7 +47,7 @@ class Walls:
             flux = heat.diffusivity(at) * along(held.points.normal, at.T.grad)
             parts.append((held.points.facets, held.totals(flux, state.heat_reaction)[0]))
         zero = self._flow.mesh.points.new_zeros(())
-        return {name: sum((self._on(name, *part) for part in parts), zero) for name in names}
+        return self._summed({name: sum((self._on(name, *part) for part in parts), zero) for name in names})
 
     def forces(self, state: State, names: list[str]) -> dict[str, Tensor]:
         if state.pressure is None:
@@ -58,7 +58,10 @@ class Walls:
         at, normal = state.at.elsewhere(wall.points), wall.points.normal
         stress = momentum.diffusivity(at) * along(normal, viscous(at.u.grad, momentum.symmetric))
         totals = wall.totals(stress - at.p.value * normal, state.momentum_reaction)
-        return {name: -self._on(name, wall.points.facets, totals) for name in names}
+        return self._summed({name: -self._on(name, wall.points.facets, totals) for name in names})
+
+    def _summed(self, shares: dict[str, Tensor]) -> dict[str, Tensor]:
+        return dict(zip(shares, self._flow.mesh.team.sum(torch.stack(list(shares.values()))))) if shares else {}
 
     def _on(self, name: str, facets: Tensor, totals: Tensor) -> Tensor:
         return (totals * torch.isin(facets, self._flow.mesh.facets(name))).sum(-1)
@@ -66,8 +69,8 @@ class Walls:
     @cached_property
     def _held(self) -> "_Facets | None":
         flow = self._flow
-        facets = facets_of(flow.mesh, [patch for patch in flow.patches if patch.temperature])
-        return _Facets(flow.heat, facets) if flow.heat and len(facets) else None
+        held = [patch for patch in flow.patches if patch.temperature]
+        return _Facets(flow.heat, facets_of(flow.mesh, held)) if flow.heat and held else None
 
     @cached_property
     def _all(self) -> "_Facets":

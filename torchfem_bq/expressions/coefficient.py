@@ -81,14 +81,12 @@ class Coefficient:
             raise InputError(f"{self.name}: there are no forward-mode derivatives: use backward()")
         return torch.stack(torch.broadcast_tensors(*tensors, x.new_empty((1,) * (x.ndim - 1)))[:-1])
 
-    def kept(self, cache: dict[Any, Any], x: Tensor, sign: str = "") -> Tensor:
-        """The checked values of data that depend on x alone. Foreign ones are kept for one run at most."""
-        if self.foreign:
-            inputs = ACTIVE.get()
-            cache = inputs.values if inputs else {}
-        if (self, x) not in cache:
-            cache[self, x] = self.checked(x, sign=sign)
-        return cache[self, x]
+    def store(self, lasting: dict[Any, Any]) -> dict[Any, Any]:
+        """Where values may be kept: in `lasting` if they can never change, and foreign ones for one run at most."""
+        if self.variables & {"t", "T"}:
+            return {}
+        inputs = ACTIVE.get()
+        return lasting if not self.foreign else inputs.values if inputs else {}
 
     def checked(self, x: Tensor, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
         """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0"."""

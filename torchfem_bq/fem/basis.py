@@ -39,7 +39,7 @@ class Basis(Generic[P]):
         return self.space.scatter(self.dofs)
 
     def gather(self, coefficients: Tensor) -> Tensor:
-        index = self.dofs.view(1, -1).expand(len(coefficients), -1)
+        index = self.dofs.flatten().expand(len(coefficients), -1)
         return coefficients.gather(1, index).view(len(coefficients), *self.dofs.shape)
 
     def values(self, coefficients: Tensor) -> Tensor:

@@ -49,11 +49,11 @@ class NodalValues:
     def __init__(
         self, space: Space, components: int, data: Sequence[tuple[Tensor, Coefficient]], zero: Tensor | None = None
     ) -> None:
-        self._components = components
+        self._components, self._team = components, space.mesh.team
         self._parts = []
         count = space.points.new_zeros(space.size)
         for facets, coefficient in data:
-            nodes = space.facet_dofs(facets).unique()
+            nodes = space.nodes_on(facets)
             count[nodes] += 1
             self._parts.append((nodes, space.points[:, nodes], coefficient))
         self._varies = any("t" in coefficient.variables or coefficient.foreign for _, coefficient in data)
@@ -62,14 +62,15 @@ class NodalValues:
         self.given = count > 0
         self._weights = 1 / count.clamp(min=1)
         if zero is not None:
-            self.given[space.facet_dofs(zero)] = True
-            self._weights[space.facet_dofs(zero)] = 0
+            nodes = space.nodes_on(zero)
+            self.given[nodes], self._weights[nodes] = True, 0
 
     def __call__(self, time: float) -> Tensor:
         """The values, (components, dofs), with zeros at all other nodes."""
         if self._values is None or self._varies:
             values = self._weights.new_zeros(self._components, len(self._weights))
-            for nodes, x, coefficient in self._parts:
-                values[:, nodes] += coefficient.checked(x, t=time)
+            with self._team.together():
+                for nodes, x, coefficient in self._parts:
+                    values[:, nodes] += coefficient.checked(x, t=time)
             self._values = values * self._weights
         return self._values

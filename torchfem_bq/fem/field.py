@@ -70,6 +70,11 @@ class Field:
         point = points_in(space.mesh, cells[winner, None], best[winner, None, None])
         return Basis(space, point).values(self.coefficients).sum(), point.x.flatten()
 
+    def gathered(self, *, everywhere: bool = False) -> "Field | None":
+        """The field on the whole mesh, for the leader of a team or for all of it. Not public."""
+        whole = self.space.sharing.gathered(self.coefficients, everywhere=everywhere)
+        return Field(self.space.whole, whole) if whole.shape[1] else None
+
     def interpolated(self, space: Space) -> Tensor:
         """The coefficients in a space on any mesh. Nodes beyond this field's mesh take its nearest node's value.
 

@@ -27,7 +27,20 @@ def locate(mesh: Mesh, x: Tensor) -> Points:
 
 
 def search(mesh: Mesh, x: Tensor) -> tuple[Points, Tensor]:
-    """The points `x`, and which of them are inside the mesh. The others are put in the middle of a cell."""
+    """The points `x`, and which of them are inside the mesh. The others are put in the middle of a cell.
+
+    In a team, a point is found by one rank only: that with the cell which a single process would choose.
+    """
+    cells, reference, found = _search(mesh.whole, x)
+    local, here = mesh.indices(cells), mesh.indices(found).bool()
+    if mesh.part:
+        local, mine = mesh.part.local(local)
+        here &= mine
+        reference[~here.cpu().numpy()] = mesh.reference.vertices.mean(0)
+    return points_in(mesh, local, reference[:, None]), here
+
+
+def _search(mesh: Mesh, x: Tensor) -> tuple[np.ndarray, Array, np.ndarray]:
     host = mesh.to("cpu", torch.float64)
     targets = x.detach().cpu().double().numpy()
     nodes = host.points[host.cells].numpy()
@@ -50,7 +63,7 @@ def search(mesh: Mesh, x: Tensor) -> tuple[Points, Tensor]:
         best = order[np.unique(point[order], return_index=True)[1]]
         best = best[outside[best] <= (1e-6 if mesh.order == 1 else _SLACK)]
         cells[point[best]], reference[point[best]], found[point[best]] = cell[best], guess[best], True
-    return points_in(mesh, mesh.indices(cells), reference[:, None]), mesh.indices(found).bool()
+    return cells, reference, found
 
 
 def _pull_back(mesh: Mesh, cells: np.ndarray, targets: Array) -> tuple[Array, Array]:

@@ -43,8 +43,11 @@ class Operator(Protocol):
     basis: Basis[Quadrature]
     components: int
 
-    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The action, without a matrix, times `mask`."""
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """The action, without a matrix."""
+
+    def share(self, coefficients: Tensor) -> Tensor:
+        """What this rank's cells give to the action."""
 
     def column(self, component: int, function: int) -> Tensor:
         """One column of every cell matrix, (components, functions, cells)."""
@@ -59,9 +62,11 @@ class FormOperator:
         self.form, self.basis, self.components, self.test = form, basis, components, test or basis
         self._scatter = self.test.scatter
 
-    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
-        action = self._scatter(self._on_cells(self.basis.gather(coefficients)))
-        return action if mask is None else action * mask
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        return self._scatter.complete(self.share(coefficients))
+
+    def share(self, coefficients: Tensor) -> Tensor:
+        return self._scatter.share(self._on_cells(self.basis.gather(coefficients)))
 
     def column(self, component: int, function: int) -> Tensor:
         unit = self.basis.points.weights.new_zeros(self.components, *self.basis.dofs.shape)
@@ -69,7 +74,7 @@ class FormOperator:
         return self._on_cells(unit)
 
     def matrix(self) -> Tensor:
-        """The CSR matrix, which acts on flattened coefficients."""
+        """This rank's share of the CSR matrix, which acts on flattened coefficients."""
         functions = range(len(self.basis.dofs))
         columns = [self.column(c, j) for c in range(self.components) for j in functions]
         rows, height = _flat_dofs(self.test, len(columns[0]))
@@ -97,19 +102,19 @@ class CompiledOperator(FormOperator):
 
     failed = False
 
-    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
+    def share(self, coefficients: Tensor) -> Tensor:
         if not CompiledOperator.failed:
             try:
-                return _compiled_action()(self, coefficients, mask)
+                return _compiled_action()(self, coefficients)
             except torch._dynamo.exc.TorchDynamoException as error:
                 CompiledOperator.failed = True
                 warnings.warn(f"torch.compile failed, so the operators run uncompiled: {error}", stacklevel=2)
-        return super().__call__(coefficients, mask)
+        return super().share(coefficients)
 
 
 @cache
 def _compiled_action() -> Callable[..., Tensor]:
-    return torch.compile(FormOperator.__call__, dynamic=False)
+    return torch.compile(FormOperator.share, dynamic=False)
 
 
 def diagonal(operator: Operator) -> Tensor:

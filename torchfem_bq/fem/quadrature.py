@@ -1,6 +1,7 @@
 """Points in the cells of a mesh, with the geometry there: rules on cells, rules on facets, scattered points."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -42,10 +43,14 @@ class Quadrature(Points):
     weights: Tensor
 
     def integrate(self, values: Tensor) -> Tensor:
-        return (values * self.weights).sum((-2, -1))
+        return self.mesh.team.sum((values * self.weights).sum((-2, -1)))
 
     def mean(self, values: Tensor) -> Tensor:
-        return self.integrate(values) / self.weights.sum()
+        return self.integrate(values) / self.measure
+
+    @cached_property
+    def measure(self) -> Tensor:
+        return self.mesh.team.sum(self.weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +83,10 @@ def points_in(mesh: Mesh, cells: Tensor | None, reference: Array) -> Points:
         jacobian = jacobian[:, :, :1]
     inverse, determinant = invert(jacobian)
     tangled = ~(determinant * determinant[:1].sign() > 0).all(0)
-    if tangled.any():
-        near = [round(value, 6) for value in x[:, :, tangled][:, :, 0].mean(1).tolist()]
-        raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}")
+    with mesh.team.together():
+        if tangled.any():
+            near = [round(value, 6) for value in x[:, :, tangled][:, :, 0].mean(1).tolist()]
+            raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}")
     return Points(mesh, cells, reference, x, inverse, determinant.abs())
 
 
@@ -125,7 +131,7 @@ def macro_quadrature(rule: Quadrature) -> Quadrature:
     tensors = {
         name: grouped(value.expand(*value.shape[:-2], *shape), group)
         for name, value in vars(rule).items()
-        if isinstance(value, Tensor)
+        if isinstance(value, Tensor) and value.ndim
     }
     return replace(rule, **tensors, group=group, cache={})  # type: ignore[arg-type]
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.element import Element
-from torchfem_bq.linalg.krylov import euclidean
 from torchfem_bq.linalg.scatter import Scatter
+from torchfem_bq.linalg.sharing import Sharing
 from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.topology import number_nodes
 
@@ -22,31 +22,30 @@ class Space:
 
     `dofs`, (functions, cells), numbers each cell's basis functions. The first `nodal` of all `size` coefficients
     are values at `points`; the rest belong to bubbles. Periodic copies of a node share one coefficient.
-    In a `broken` space the cells share nothing, so its functions are discontinuous.
+    In a `broken` space the cells share nothing, so its functions are discontinuous. On a part of a mesh, `sharing`
+    ties the coefficients to those of the whole space, and has the inner products.
     """
 
     def __init__(self, mesh: Mesh, degree: int, enriched: bool = False, *, broken: bool = False) -> None:
         self.mesh = mesh
         self.element = element = Element(mesh.reference, degree, enriched)
         self.broken = broken
-        if broken:
-            numbers = torch.arange(len(mesh.cells) * len(element.nodes), device=mesh.cells.device).view(
-                len(mesh.cells), -1
-            )
-        else:
-            numbers = number_nodes(mesh.vertices, mesh.reference, element.lagrange)
         self._on_facet = mesh.indices(element.lagrange.entity_closure_dofs[-2])
-        points = mesh.points.new_empty(int(numbers.max()) + 1, mesh.dim)
-        points[numbers] = mesh.positions(element.nodes)
-        self.dofs = numbers.T
-        if mesh.periodic and not broken:
-            merged, kept = self._merge_periodic(points)
-            numbers, points = merged[numbers], points[kept]
-        self.points = points.T.contiguous()
-        self.nodal = len(points)
-        self.size = self.nodal + element.bubbles * len(numbers)
-        bubbles = torch.arange(self.nodal, self.size, device=numbers.device).view(len(numbers), element.bubbles)
-        self.dofs = torch.cat([numbers, bubbles], 1).T.contiguous()
+        if mesh.part:
+            whole = Space(mesh.whole, degree, enriched, broken=broken)
+            ids, dofs = whole.dofs[:, mesh.part.cells.ids.cpu()].unique(return_inverse=True)
+            self.points, self.dofs = whole.points[:, ids[ids < whole.nodal]].to(mesh.points), dofs.to(mesh.cells)
+            self.nodal, self.size, self.all_nodal = self.points.shape[1], len(ids), whole.nodal
+            self.sharing = Sharing(mesh.team, ids.to(mesh.cells), whole.size)
+        else:
+            self._number()
+            self.all_nodal, self.sharing = self.nodal, Sharing.alone(self.size, mesh.cells.device)
+
+    @cached_property
+    def whole(self) -> "Space":
+        """The space on the whole mesh."""
+        element = self.element
+        return Space(self.mesh.whole, element.degree, element.enriched, broken=self.broken) if self.mesh.part else self
 
     @cached_property
     def one(self) -> Tensor:
@@ -73,11 +72,32 @@ class Space:
 
     def scatter(self, dofs: Tensor) -> Scatter:
         """The sum of local contributions, shaped like `dofs`, into coefficients."""
-        return Scatter(dofs, self.size)
+        return Scatter(dofs, self.size, self.sharing.summed)
 
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        """The inner product of two fields' coefficients, or all products of two stacks of them."""
-        return euclidean(a, b)
+    def nodes_on(self, facets: Tensor) -> Tensor:
+        """The coefficients on these facets, or on those that other ranks pass."""
+        dofs = self.facet_dofs(facets)
+        return self.scatter(dofs)(self.points.new_ones(dofs.shape)).nonzero()[:, 0]
+
+    def _number(self) -> None:
+        mesh, element, broken = self.mesh, self.element, self.broken
+        if broken:
+            numbers = torch.arange(len(mesh.cells) * len(element.nodes), device=mesh.cells.device).view(
+                len(mesh.cells), -1
+            )
+        else:
+            numbers = number_nodes(mesh.vertices, mesh.reference, element.lagrange)
+        points = mesh.points.new_empty(int(numbers.max()) + 1, mesh.dim)
+        points[numbers] = mesh.positions(element.nodes)
+        self.dofs = numbers.T
+        if mesh.periodic and not broken:
+            merged, kept = self._merge_periodic(points)
+            numbers, points = merged[numbers], points[kept]
+        self.points = points.T.contiguous()
+        self.nodal = len(points)
+        self.size = self.nodal + element.bubbles * len(numbers)
+        bubbles = torch.arange(self.nodal, self.size, device=numbers.device).view(len(numbers), element.bubbles)
+        self.dofs = torch.cat([numbers, bubbles], 1).T.contiguous()
 
     def _merge_periodic(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The new number of each node, and one old node for each new one.

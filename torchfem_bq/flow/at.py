@@ -53,10 +53,13 @@ class At:
 
     def data(self, coefficient: Coefficient, sign: str = "") -> Tensor:
         """A coefficient's checked values here, kept with the points if they can never change."""
-        if coefficient.variables & {"t", "T"}:
-            temperature = self.T.value[0] + self.datum if "T" in coefficient.variables else None
-            return coefficient.checked(self.points.x, sign=sign, t=self.time, T=temperature)
-        return coefficient.kept(self.points.cache, self.points.x, sign)
+        x, cache = self.points.x, coefficient.store(self.points.cache)
+        if (coefficient, x) in cache:
+            return cache[coefficient, x]
+        temperature = self.T.value[0] + self.datum if "T" in coefficient.variables else None
+        with self.points.mesh.team.together():
+            cache[coefficient, x] = values = coefficient.checked(x, sign=sign, t=self.time, T=temperature)
+        return values
 
     def _field(self, name: str) -> Trial:
         values = self.fields[name]

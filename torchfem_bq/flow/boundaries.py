@@ -1,7 +1,7 @@
 """Boundary conditions, and the patches of facets that they apply to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -52,7 +52,12 @@ class Patch:
 
 
 def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
-    """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls."""
+    """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls.
+
+    All ranks have the same patches, each with its own facets of them, which may be none.
+    """
+    if part := mesh.part:
+        return [replace(patch, facets=part.facets(patch.facets)) for patch in patches(mesh.whole, conditions, heated)]
     found, left = [], torch.cat([mesh.outer, *map(mesh.facets, conditions)]).unique()
     for name, condition in reversed(list(conditions.items())):
         taken = torch.isin(left, mesh.facets(name))

@@ -115,6 +115,7 @@ class Momentum(Equation):
         self.buoyancy = fluid.buoyancy_in(dim)
 
         of_kind = {kind: [p for p in patches if p.kind == kind] for kind in ("no-slip", "slip", "given", "outflow")}
+        self.open = bool(of_kind["outflow"])
         self.outflow_facets = facets_of(mesh, of_kind["outflow"])
         # Where a moving lid meets a wall at rest, the wall wins, so that no fluid leaks through the corner.
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]

@@ -47,13 +47,14 @@ class Flow:
             raise InputError(f"the method must be a TaylorHood, Mini, Hdiv or DG, not {method!r}")
         if mesh.points.requires_grad:
             raise InputError("a flow cannot be differentiated by the points of its mesh: detach them")
-        require_memory(mesh.cell_type, len(mesh.cells), method, steady=False)
+        with mesh.team.together():
+            require_memory(mesh.cell_type, len(mesh.cells), method, steady=False)
         self.mesh = mesh = suited(mesh, method, self.boundaries)
         self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
         self.space, pressure, temperature = spaces(mesh, method)
         if self.space.broken and any(patch.inside for patch in self.patches):
             raise InputError(f"{method.scheme} has no conditions inside the domain: use taylor-hood")
-        check_connected(pressure if not pressure.broken else self.space)
+        check_connected(Space(mesh.whole, 1) if mesh.part or pressure.broken else pressure)
         element = self.space.element
         # The broken schemes' identities need convection integrated exactly.
         self.quadrature = cell_quadrature(
@@ -75,8 +76,9 @@ class Flow:
     @property
     def unknowns(self) -> int:
         """The coefficients of velocity, pressure and temperature together, those on the boundary included."""
-        velocity = bdm_count(self.space) if isinstance(self.method, Hdiv) else self.mesh.dim * self.space.size
-        return velocity + self.pressure_basis.space.size + (self.heat.basis.space.size if self.heat else 0)
+        velocity = bdm_count(self.space) if isinstance(self.method, Hdiv) else self.mesh.dim * self.space.sharing.total
+        heat = self.heat.basis.space.sharing.total if self.heat else 0
+        return velocity + self.pressure_basis.space.sharing.total + heat
 
     def state(
         self,
@@ -107,11 +109,13 @@ class Flow:
                     raise InputError(f"initial.{name} must be finite")
                 return space.from_nodes(data.to(space.points).reshape(space.nodal, -1).T)
             coefficient = Coefficient(f"initial.{name}", data, (*AXES[: self.mesh.dim], "t"), components)
-            return space.from_nodes(coefficient.checked(space.points, t=time))
+            with self.mesh.team.together():
+                return space.from_nodes(coefficient.checked(space.points, t=time))
 
         def shaken(values: Tensor, space: Space) -> Tensor:
-            random = np.random.default_rng(whole("seed", seed, 0)).uniform(-1, 1, (len(values), space.nodal))
-            return values + positive("noise", noise, or_zero=True) * space.from_nodes(self.mesh.tensor(random))
+            random = np.random.default_rng(whole("seed", seed, 0)).uniform(-1, 1, (len(values), space.all_nodal))
+            own = self.mesh.tensor(random[:, space.sharing.ids[: space.nodal].cpu().numpy()])
+            return values + positive("noise", noise, or_zero=True) * space.from_nodes(own)
 
         dim, heat, pressure_space = self.mesh.dim, self.heat, self.pressure_basis.space
         u = interpolate("velocity", [0.0] * dim if velocity is None else velocity, self.space, dim)
@@ -137,9 +141,15 @@ class Flow:
     @cached_property
     def sides(self) -> list[str]:
         """The boundaries to report on: those with a condition, and the other outer ones. Not public."""
-        listed = {self.mesh.name_of(name): str(name) for name in self.boundaries}
-        outer = {name for name, facets in self.mesh.boundaries.items() if torch.isin(facets, self.mesh.outer).any()}
-        return [listed.get(name, name) for name in self.mesh.boundaries if name in listed or name in outer]
+        mesh = self.mesh.whole
+        listed = {mesh.name_of(name): str(name) for name in self.boundaries}
+        outer = {name for name, facets in mesh.boundaries.items() if torch.isin(facets, mesh.outer).any()}
+        return [listed.get(name, name) for name in mesh.boundaries if name in listed or name in outer]
+
+    @cached_property
+    def whole(self) -> "Flow":
+        """The flow on the whole mesh. Not public."""
+        return Flow(self.mesh.whole, self.fluid, self.boundaries, self.method) if self.mesh.part else self
 
     def kept(self, make: Callable[..., Kept], *arguments: Hashable) -> Kept:
         """`make(self, *arguments)`, made only once: the set-up of a diagnostic. Not public."""
@@ -184,6 +194,12 @@ class State:
 
     def __repr__(self) -> str:
         return f"State(time={self.time:g}, {self.flow.unknowns:,} unknowns)"
+
+    def gathered(self, *, everywhere: bool = False) -> dict[str, Field]:
+        """The fields by name, on the whole mesh. Unless `everywhere`, only a team's leader gets any. Not public."""
+        fields = {name: getattr(self, name) for name in ("velocity", "pressure", "temperature")}
+        fields = {name: field.gathered(everywhere=everywhere) for name, field in fields.items() if field}
+        return {name: field for name, field in fields.items() if field}
 
     @property
     def at(self) -> At:

@@ -21,7 +21,7 @@ def slip_constraints(wall: Basis[FacetQuadrature], given: Tensor) -> Constraints
     element = space.element
     on_facets = element.nodes[element.lagrange.entity_closure_dofs[-2]][local.cpu().numpy()]
     normals = facet_normals(points_in(mesh, cells, on_facets), local)[0]
-    nodes = dofs.unique()
+    nodes = space.nodes_on(facets)
     nodes = nodes[~given[nodes]]
 
     gathered = space.scatter(dofs)
@@ -45,4 +45,5 @@ def slip_constraints(wall: Basis[FacetQuadrature], given: Tensor) -> Constraints
     slant = (projectors - torch.diag_embed(axes.T).permute(1, 2, 0)).abs().amax((0, 1))
     aligned = slant < 1e3 * torch.finfo(free.dtype).eps
     free[:, nodes[aligned]] = axes[:, aligned]
-    return Constraints(free) if aligned.all() else Constraints(free, nodes[~aligned], projectors[:, :, ~aligned])
+    (oblique,) = mesh.team.any(not aligned.all())
+    return Constraints(free, nodes[~aligned], projectors[:, :, ~aligned]) if oblique else Constraints(free)

@@ -17,14 +17,18 @@ class LocalProjection:
         self._centres = (points.x * self._shares).sum(1)
         corners = points.mesh.points[points.mesh.vertices].unflatten(0, (-1, points.group)).flatten(1, 2)
         self._diameters = torch.stack([(corners - c[:, None]).norm(dim=-1).amax(1) for c in corners.unbind(1)]).amax(0)
-        law.checked(self._centres, sign=">= 0", h=self._diameters, speed=1.0)
+        self._tau(1.0)
 
     def streamline(self, wind: Tensor) -> Tensor:
         """The cell mean of the wind times the square root of tau, (dim, 1, cells)."""
         # At rest, a law such as h / speed is infinite while the term that it multiplies vanishes.
         speed = wind.square().sum(0).amax(0).clamp(min=torch.finfo(wind.dtype).tiny ** 0.4).sqrt()
-        tau = self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
-        return tau.clamp(min=torch.finfo(wind.dtype).tiny).sqrt() * (wind * self._shares).sum(1, keepdim=True)
+        tau = self._tau(speed).clamp(min=torch.finfo(wind.dtype).tiny)
+        return tau.sqrt() * (wind * self._shares).sum(1, keepdim=True)
+
+    def _tau(self, speed: Tensor | float) -> Tensor:
+        with self.points.mesh.team.together():
+            return self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
 
 
 def eddy_viscosity(grad: Tensor, length: Tensor) -> Tensor:

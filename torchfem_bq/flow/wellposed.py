@@ -40,7 +40,8 @@ def check_balance(mesh: Mesh, patches: list[Patch], times: list[float]) -> None:
     for time in times if any("t" in velocity.variables for _, velocity in given) else times[:1]:
         net = gross = 0.0
         for rule, velocity in rules:
-            values = velocity.checked(rule.x, t=time)
+            with mesh.team.together():
+                values = velocity.checked(rule.x, t=time)
             inward = -(values * rule.normal).sum(0)
             net += float(rule.integrate(inward))
             gross += float(rule.integrate(inward.abs() + 1e-3 * values.norm(dim=0)))

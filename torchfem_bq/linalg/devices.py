@@ -1,9 +1,22 @@
 """Checking a device before any work is put on it."""
 
+import os
+
 import torch
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.linalg.sparse import csr
+from torchfem_bq.linalg.team import launched
+
+
+def own_device(name: str, dtype: torch.dtype) -> torch.device:
+    """The usable device of this rank. Under torchrun, "cuda" is one GPU for each rank of a machine."""
+    device = usable_device(name, dtype)
+    if launched()[1] == 1 or device.type == "cpu":
+        return device
+    if device.type != "cuda" or device.index is not None:
+        raise InputError(f"each rank needs a device of its own, so under torchrun use cpu or cuda, not {name}")
+    return usable_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
 
 
 def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:

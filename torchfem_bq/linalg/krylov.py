@@ -1,7 +1,8 @@
 """Preconditioned Krylov methods. Each starts from zero and stops when the residual's norm is at most `goal`.
 
 Their scalars stay on the device. On a GPU each look at the residual waits for all queued work, so a `sparing`
-system looks only when the rate of convergence so far says that the goal may have been reached.
+system looks only when the rate of convergence so far says that the goal may have been reached. Between
+ranks each call of `dots` is a message, so all the products of one stage are asked for at once.
 """
 
 import math
@@ -13,13 +14,13 @@ import torch
 from torch import Tensor
 
 Map = Callable[[Tensor], Tensor]
-Dot = Callable[[Tensor, Tensor], Tensor]
+Dots = Callable[..., list[Tensor]]
 
 
-def euclidean(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of vectors (components, dofs). Stacks of vectors give all their products."""
-    a, b = a.flatten(-2).conj(), b.flatten(-2)
-    return a @ (b.T if b.ndim == 2 else b)
+def euclidean(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+    """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""
+    flat = ((a.flatten(-2).conj(), b.flatten(-2)) for a, b in pairs)
+    return [a @ (b.T if b.ndim == 2 else b) for a, b in flat]
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,11 @@ class System:
 
     apply: Map
     precondition: Map
-    dot: Dot = euclidean
+    dots: Dots = euclidean
     sparing: bool = False
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.dots((a, b))[0]
 
     def norm(self, vector: Tensor) -> Tensor:
         return self.dot(vector, vector).real.sqrt()
@@ -72,51 +76,59 @@ def _ratio(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(b != 0, a / b, 0)
 
 
+def _norm_after(length: Tensor, square: Tensor, overlap: Tensor, image_square: Tensor) -> Tensor:
+    """|residual - length * image| from the products of the two, but no less than these can tell from zero."""
+    after = square - length * (2 * overlap - length * image_square)
+    return torch.maximum(after, 100 * torch.finfo(square.dtype).eps * square).sqrt()
+
+
 def conjugate_gradients(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 300) -> Result:
-    dot = system.dot
     x, residual = torch.zeros_like(rhs), rhs.clone()
     watch, count = _Watch(system, rhs, goal, patience), 0
     direction, previous = torch.zeros_like(rhs), rhs.new_zeros(())
     while not watch.converged:
         smoothed = system.precondition(residual)
-        rho = dot(residual, smoothed)
+        rho = system.dot(residual, smoothed)
         direction = smoothed.addcmul_(direction, _ratio(rho, previous))
         image = system.apply(direction)
-        alpha, previous, count = _ratio(rho, dot(direction, image)), rho, count + 1
+        curvature, *products = system.dots((direction, image), (residual, residual), (residual, image), (image, image))
+        alpha, previous, count = _ratio(rho, curvature), rho, count + 1
         x.addcmul_(direction, alpha)
         residual.addcmul_(image, alpha, value=-1)
-        if watch.due(count) and watch.stop(system.norm(residual), count):
+        if watch.due(count) and watch.stop(_norm_after(alpha, *products), count):
             break
     return Result(x, count, watch.converged)
 
 
 def bicgstab(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 200) -> Result:
-    """Van der Vorst 1992. Cheap in memory, but it can stall where convection dominates."""
-    dot = system.dot
+    """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
     x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
-    rho = dot(rhs, rhs)
     watch, count = _Watch(system, rhs, goal, patience), 0
 
-    def advance(search: Tensor, image: Tensor, length: Tensor) -> bool:
+    def products(image: Tensor) -> list[Tensor]:
+        return system.dots((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
+
+    def advance(search: Tensor, image: Tensor, length: Tensor, sizes: list[Tensor]) -> bool:
         nonlocal count
         count += 1
         x.addcmul_(search, length)
         residual.addcmul_(image, length, value=-1)
-        return watch.due(count) and watch.stop(system.norm(residual), count)
+        return watch.due(count) and watch.stop(_norm_after(length, *sizes), count)
 
     while not watch.converged:
         search = system.precondition(direction)
         image = system.apply(search)
-        alpha = _ratio(rho, dot(rhs, image))
-        if advance(search, image, alpha):
+        rho, shadow, *sizes = products(image)
+        alpha = _ratio(rho, shadow)
+        if advance(search, image, alpha, sizes):
             break
         search = system.precondition(residual)
         second = system.apply(search)
-        omega = _ratio(dot(second, residual), dot(second, second))
-        if advance(search, second, omega):
+        left, shadow, *sizes = products(second)
+        omega = _ratio(sizes[1], sizes[2])
+        if advance(search, second, omega, sizes):
             break
-        rho, previous = dot(rhs, residual), rho
-        beta = _ratio(rho * alpha, previous * omega)
+        beta = _ratio((left - omega * shadow) * alpha, rho * omega)
         torch.addcmul(residual, direction.addcmul_(image, omega, value=-1), beta, out=direction)
     return Result(x, count, watch.converged)
 

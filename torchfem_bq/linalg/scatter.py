@@ -25,15 +25,19 @@ def segments(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 class Scatter:
-    """Sums values, (..., *index.shape), into (..., size)."""
+    """Sums values, (..., *index.shape), into (..., size). `complete` then adds what other ranks have."""
 
-    def __init__(self, index: Tensor, size: int) -> None:
+    def __init__(self, index: Tensor, size: int, complete: Callable[[Tensor], Tensor] = lambda total: total) -> None:
+        self.complete = complete
         self._index, self._axes, self._size = index.flatten(), index.ndim, size
         self._segment_sum = segment_sum()
         if self._segment_sum:
             self._order, self._starts = segments(self._index, size)
 
     def __call__(self, values: Tensor) -> Tensor:
+        return self.complete(self.share(values))
+
+    def share(self, values: Tensor) -> Tensor:
         shape = values.shape[: values.ndim - self._axes]
         rows = values.reshape(shape.numel(), len(self._index))
         if self._segment_sum and not torch.compiler.is_compiling():

@@ -21,6 +21,7 @@ class CellSystems:
 
     `values` is (entries, components, components); `positions`, (nodes, nodes, cells), finds each cell's entries in
     it. `dofs` is (nodes, cells). `projectors`, (dofs, components, components), keep each node's unknown directions.
+    `overlaps`, (dofs,), counts the cells at each node.
     """
 
     values: Tensor
@@ -28,6 +29,7 @@ class CellSystems:
     dofs: Tensor
     projectors: Tensor
     diagonal: Tensor
+    overlaps: Tensor
 
     @property
     def size(self) -> int:
@@ -35,10 +37,9 @@ class CellSystems:
 
     def weights(self) -> Tensor:
         """What to multiply with before and after the cells' solves, (components, dofs)."""
-        cells = torch.bincount(self.dofs.flatten(), minlength=len(self.projectors)).to(self.values.dtype)
         return (
             self.diagonal.rsqrt()
-            * cells**_OVERLAP_POWER
+            * self.overlaps**_OVERLAP_POWER
             * (self.projectors.diagonal(dim1=1, dim2=2).T != 0).contiguous()
         )
 

@@ -28,6 +28,11 @@ class Pattern:
         self.starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1]).int()
         self.sum = Scatter(self.positions, len(keys))
 
+    def rows(self) -> Tensor:
+        """The row of each stored value."""
+        places = torch.arange(len(self.columns), dtype=self.starts.dtype, device=self.starts.device)
+        return torch.searchsorted(self.starts, places, right=True) - 1
+
     def matrix(self, cell_matrices: Tensor) -> Tensor:
         """The sum of the cell matrices, (m, n, cells)."""
         return csr(self.starts, self.columns, self.sum(cell_matrices), self.shape)

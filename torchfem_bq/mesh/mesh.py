@@ -14,8 +14,10 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError, positive, unknown, whole
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
 from torchfem_bq.linalg.devices import usable_device
+from torchfem_bq.linalg.team import ALONE, Team
 from torchfem_bq.memory import require
 from torchfem_bq.mesh.bisection import bisected
+from torchfem_bq.mesh.partition import Part
 from torchfem_bq.mesh.periodicity import joined
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
@@ -33,6 +35,7 @@ class Mesh:
     order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
     `periodic` pairs sets of facets of which one is a translated copy of the other. `aliases` gives the names
     of the boundaries that a file also numbers. If `nested`, every 2^dim cells in a row were cut from one.
+    A mesh with a `part` has the cells of one rank only.
     """
 
     points: Tensor
@@ -42,6 +45,7 @@ class Mesh:
     periodic: tuple[tuple[Tensor, Tensor], ...] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
     nested: bool = False
+    part: Part | None = None
 
     WHY_EMPTY: ClassVar = (
         "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
@@ -177,12 +181,29 @@ class Mesh:
         return reference_cell(self.cell_type)
 
     @property
+    def team(self) -> Team:
+        return self.part.cells.team if self.part else ALONE
+
+    @property
+    def whole(self) -> "Mesh":
+        whole = self.part.whole if self.part else self
+        assert whole is not None
+        return whole
+
+    @cached_property
+    def extent(self) -> Tensor:
+        """The length of the whole domain along each axis."""
+        return self.team.max(self.points.amax(0)) - self.team.min(self.points.amin(0))
+
+    @property
     def vertices(self) -> Tensor:
         return self.cells[:, : len(self.reference.vertices)]
 
     @cached_property
     def outer(self) -> Tensor:
         """All facets on the boundary, named or not. Periodic sides are no boundary."""
+        if self.part:
+            return self.part.outer
         facets = outer_facets(self.vertices, self.reference)
         for pair in self.periodic:
             facets = facets[~torch.isin(facets, torch.cat(pair))]
@@ -227,7 +248,7 @@ class Mesh:
 
     def facets(self, boundary: str | int) -> Tensor:
         facets = self.boundaries[self.name_of(boundary)]
-        if not len(facets):
+        if not len(facets) and not self.part:
             raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
         return facets
 

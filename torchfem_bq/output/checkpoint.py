@@ -40,7 +40,13 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
 
 def write(path: Path, state: State, snapshot: dict[str, Any] | None = None, marks: Sequence[torch.Tensor] = ()) -> None:
     """`marks` are the cells of each round of bisection that led from the case's mesh to the state's."""
-    mesh = state.flow.mesh
+    state.flow.mesh.team.lead(_write, path, state, state.gathered(), snapshot, marks)
+
+
+def _write(
+    path: Path, state: State, fields: dict[str, Field], snapshot: dict[str, Any] | None, marks: Sequence[torch.Tensor]
+) -> None:
+    mesh = state.flow.mesh.whole
     arrays: dict[str, Any] = {}
 
     def stored(tensor: torch.Tensor) -> dict[str, str]:
@@ -53,7 +59,7 @@ def write(path: Path, state: State, snapshot: dict[str, Any] | None = None, mark
         "time": state.time,
         "mesh": {"points": mesh.points, "cells": mesh.cells, "cell_type": mesh.cell_type, "periodic": mesh.periodic},
         "method": _method(state.flow),
-        "fields": {name: _field(field) for name in _FIELDS if (field := getattr(state, name))},
+        "fields": {name: _field(field) for name, field in fields.items()},
         "simulation": snapshot,
         "marks": list(marks),
     }
@@ -127,8 +133,8 @@ class Checkpoint:
         spaces = (flow.space, flow.pressure_basis.space, flow.heat.basis.space if flow.heat else None)
         saved = [self.tree["fields"].get(name, {}).get("coefficients") for name in _FIELDS]
         u, p, theta = (
-            Field(space, values.to(flow.mesh.points))
-            if space and values is not None and space.size == values.shape[1]
+            Field(space, values[:, space.sharing.ids.cpu()].to(flow.mesh.points))
+            if space and values is not None and space.sharing.total == values.shape[1]
             else None
             for space, values in zip(spaces, saved)
         )
@@ -147,7 +153,7 @@ class Checkpoint:
             if (before := self.tree["method"][key]) != now:
                 name = "the presence of fluid.diffusivity" if key == "heated" else f"method.{key}"
                 raise InputError(f"{name} has changed from {before} to {now}. {advice}")
-        saved, mesh = self.tree["mesh"], flow.mesh.to("cpu")
+        saved, mesh = self.tree["mesh"], flow.mesh.whole.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:
             raise InputError(
                 f"the mesh has changed from {len(saved['cells'])} {saved['cell_type']} cells to {mesh}. {advice}"

@@ -76,16 +76,27 @@ def read_history(folder: Path) -> dict[str, list[float]]:
 
 
 class RunFolder:
-    """Writes one run, and keeps other processes out until it is closed. An earlier run is an error unless `reuse`."""
+    """Writes one run, and keeps other processes out until it is closed. An earlier run is an error unless `reuse`.
+
+    Nothing is touched before `reserve` or `begin`.
+    """
 
     def __init__(self, path: Path, *, reuse: bool) -> None:
         self.path, self._reuse = path, reuse
         self._series: list[tuple[float, Path]] = []
         self._columns: list[str] = []
         self._lock = FileLock(path / _LOCK, timeout=0)
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file, so it cannot be a run folder")
-        if path.exists():
+
+    def reserve(self) -> None:
+        """Refuse a folder that cannot be used, and lock one that exists."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, so it cannot be a run folder")
+        # A run folder's own case.toml may be run again in place. Any other must not be replaced by the resolved one.
+        if (self.path / CASE).is_file() and not (self.path / FIELDS).is_dir():
+            raise InputError(
+                f"{self.path / CASE} belongs to no run, and would be replaced: choose another folder as --out"
+            )
+        if self.path.exists():
             self._claim()
 
     def close(self) -> None:

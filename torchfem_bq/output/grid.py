@@ -34,12 +34,12 @@ _QUADRATIC = {
 
 def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
     """A grid with the point data "velocity" and "vorticity" (three components), "pressure" and "temperature"."""
-    return Grid(state.flow).pyvista(state)
+    return Grid(state.flow).pyvista(state.gathered())
 
 
 def write_vtu(state: State, path: str | PathLike[str]) -> None:
     """Write that grid to a file for PyVista or ParaView."""
-    Grid(state.flow).write(state, path)
+    Grid(state.flow).write(state.gathered(), path)
 
 
 def plot(state: State, **options: Any) -> "pyvista.Plotter":
@@ -54,10 +54,10 @@ def plot(state: State, **options: Any) -> "pyvista.Plotter":
 
 
 class Grid:
-    """The points and cells for the states of one flow. Periodic copies of a node stay apart."""
+    """The points and cells for the fields of one flow, on its whole mesh. Periodic copies of a node stay apart."""
 
     def __init__(self, flow: Flow) -> None:
-        mesh, cell = flow.mesh, flow.mesh.reference
+        mesh, cell = flow.mesh.whole, flow.mesh.reference
         self._mesh, self._degree = mesh, max(flow.space.element.full_degree, mesh.order, 2)
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
@@ -66,29 +66,28 @@ class Grid:
         self._type, order = _vtk_cell(cell, self._degree)
         self._cells = self._numbers.cpu().numpy()[:, order]
 
-    def pyvista(self, state: State) -> "pyvista.UnstructuredGrid":
+    def pyvista(self, fields: Mapping[str, Field]) -> "pyvista.UnstructuredGrid":
         import pyvista
 
         cells = np.column_stack([np.full(len(self._cells), self._cells.shape[1]), self._cells])
         grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), self._type), self._points)
-        grid.point_data.update(self._data(state))
+        grid.point_data.update(self._data(fields))
         return grid
 
-    def write(self, state: State, path: str | PathLike[str], extra: Mapping[str, Field] | None = None) -> None:
+    def write(self, fields: Mapping[str, Field], path: str | PathLike[str]) -> None:
         name, cells, k = self._mesh.cell_type, self._cells.copy(), self._degree
         if k > 2 and name == "hexahedron":
             # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
             edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
             cells[:, edges] = cells[:, np.roll(edges, k - 1)]
         kind = _QUADRATIC[name][1] if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
-        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(state, extra)))
+        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(fields)))
 
-    def _data(self, state: State, extra: Mapping[str, Field] | None = None) -> dict[str, NDArray[np.floating]]:
-        fields = {"velocity": state.velocity, "pressure": state.pressure, "temperature": state.temperature}
-        data = {name: self._sampled(field)[:, 0] for name, field in {**fields, **(extra or {})}.items() if field}
+    def _data(self, fields: Mapping[str, Field]) -> dict[str, NDArray[np.floating]]:
+        data = {name: self._sampled(field)[:, 0] for name, field in fields.items()}
         # A cell may be flat at a corner, where it then adds nothing.
         inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
-        slopes = self._sampled(state.velocity, slice(1, None))
+        slopes = self._sampled(fields["velocity"], slice(1, None))
         data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
         return {name: self._merged(values) for name, values in data.items()}
 

@@ -44,9 +44,10 @@ class Terminal:
             yield
 
     def describe(self, title: str, flow: Flow) -> None:
-        mesh = flow.mesh
+        mesh, device, ranks = flow.mesh.whole, flow.mesh.points.device, flow.mesh.team.size
+        place = f"{ranks} ranks, on {device.type}" if ranks > 1 else f"on {device}"
         self.say(title)
-        self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, on {mesh.points.device}")
+        self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, {place}")
         unlisted = [name for name in flow.sides if name not in map(str, flow.boundaries)]
         if unnamed := int((~torch.isin(mesh.outer, torch.cat([mesh.outer[:0], *mesh.boundaries.values()]))).sum()):
             unlisted.append(f"{unnamed} facets without a name")

@@ -19,8 +19,11 @@ def typical_temperature(state: State) -> Tensor:
     if state.temperature is None or state.flow.heat is None:
         return state.flow.mesh.points.new_zeros(())
     walls = state.flow.heat.values
-    values = walls(state.time)[0, walls.given] if walls.nonzero else state.temperature.values
-    return values[0] + (values - values[0]).mean()
+    space, values = state.temperature.space, walls(state.time) if walls.nonzero else state.temperature.coefficients
+    counted = walls.given[None].to(values.dtype) if walls.nonzero else space.one
+    highest = space.mesh.team.max(torch.where(counted > 0, values.detach(), -torch.inf).max())  # keeps 300 exact
+    total, count = space.sharing.dots((values - highest, counted), (counted, counted))
+    return highest + total / count
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +49,22 @@ class Datum:
 
 def _hydrostatic(flow: Flow, excess: Tensor) -> tuple[Tensor, Tensor] | None:
     """None if the buoyancy varies, meets an outflow, or points along a periodic axis, or might be turned to."""
-    mesh, momentum = flow.mesh, flow.momentum
-    if momentum.buoyancy is None or momentum.buoyancy.variables or len(momentum.outflow_facets):
+    mesh, momentum = flow.mesh.whole, flow.momentum
+    if momentum.buoyancy is None or momentum.buoyancy.variables or momentum.open:
         return None
     if not len(mesh.outer) or (mesh.periodic and momentum.buoyancy.foreign):
         return None
-    force = momentum.buoyancy(mesh.points.T).flatten()
+    force = momentum.buoyancy(flow.mesh.points.T).flatten()
     for pair in mesh.periodic:
         first, second = (mesh.points[mesh.facet_vertices(facets).unique()].mean(0) for facets in pair)
-        if ((second - first) @ force).abs() > 1e-6 * (second - first).norm() * force.norm():
+        period = (second - first).to(force)
+        if (period @ force).abs() > 1e-6 * period.norm() * force.norm():
             return None
     centre = flow.quadrature.mean(flow.quadrature.x)
 
     def pressure(x: Tensor) -> Tensor:
         return excess * torch.tensordot(force, (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
 
-    wall = momentum.on(mesh.outer)
+    wall = momentum.on(flow.mesh.outer)
     reaction = flow.space.join(wall.integrate(Integrand(-pressure(wall.points.x) * wall.points.normal)))
     return pressure(flow.pressure_basis.space.points), reaction

@@ -41,7 +41,7 @@ class Kernels:
             }
 
     def schwarz(self, form: Transport, facets: Tensor) -> Map:
-        """The Schwarz preconditioner of a symmetric form, plus the blocks `facets` on the diagonal."""
+        """This rank's share of Schwarz for a symmetric form, plus the blocks `facets` on the diagonal."""
         equation, operator = self._equation, self.operator(form, self.fast)
         dofs, size = equation.basis.dofs, equation.basis.space.size
         order = self._fused[self.fast].batches.order if self.fused else slice(None)
@@ -50,11 +50,14 @@ class Kernels:
         for component in range(equation.components):
             columns = [operator.column(component, function).float() for function in range(len(dofs))]
             values[:, :, component] = pattern.sum(torch.stack(columns, 2)).T
+        if equation.mesh.part:
+            equation.basis.space.sharing.summed_entries(values, pattern.rows(), pattern.columns.long())
         own = dofs.new_empty(size).scatter_(0, dofs.flatten(), pattern.positions.diagonal().T.flatten())
         values[own] += ((facets + facets.transpose(0, 1)) / 2).permute(2, 0, 1).float()
         projectors = equation.constraints.nodal_projectors().permute(2, 0, 1).float()
         diagonal = values[own].diagonal(dim1=1, dim2=2).T.contiguous()
-        systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal)
+        overlaps = equation.basis.scatter(values.new_ones(dofs.shape))
+        systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal, overlaps)
         if not self.fused:
             return Schwarz(systems)
         from torchfem_bq.fem.fused.schwarz import FusedSchwarz

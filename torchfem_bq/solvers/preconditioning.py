@@ -36,7 +36,8 @@ class Preconditioner:
         """Make it fit for the system of these terms."""
         form = terms.cells
         drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
-        sizes = [*torch.stack([form.reaction.mean(), form.diffusivity.mean()]).tolist(), form.grad_div]
+        means = torch.stack([form.reaction.mean(), form.diffusivity.mean()])
+        sizes = [*(self._equation.mesh.team.max(means) if drifting else means).tolist(), form.grad_div]
         self._age += 1
         fresh = self._source and not (drifting and self._age > _LIFE)
         before = self._source["sizes"] if self._source else sizes
@@ -77,4 +78,4 @@ class Preconditioner:
     def __call__(self, residual: Tensor) -> Tensor:
         if self._schwarz is None:
             return self.jacobi(residual)
-        return self._constraints.turn_(self._schwarz(residual))
+        return self._constraints.turn_(self._equation.basis.space.sharing.summed(self._schwarz(residual)))

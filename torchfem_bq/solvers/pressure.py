@@ -16,6 +16,7 @@ from torchfem_bq.linalg.adjoint import linear, symmetric
 from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
+from torchfem_bq.linalg.sharing import Sharing
 from torchfem_bq.linalg.sparse import from_scipy, to_scipy
 
 # Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
@@ -27,19 +28,22 @@ class PressureSolver:
 
     def __init__(self, flow: Flow, tolerance: float, on_cpu: bool) -> None:
         basis, dim = flow.pressure_basis, flow.mesh.dim
-        self._dim, self._dot = dim, basis.space.dot
+        self._dim, self._velocities = dim, flow.space.sharing
+        self._sharing = sharing = basis.space.sharing
         self._work = FormOperator(partial(pressure_work, dim=dim), basis, test=flow.basis).matrix()
         self._divergence = from_scipy(to_scipy(self._work).T, flow.mesh.points)
         masses = FormOperator(mass, basis).matrix()
-        volumes = (masses @ basis.space.one[0])[None]
-        self._shares = volumes / volumes.sum()
-        direct = on_cpu and basis.space.size <= _LARGEST_FACTORED[dim]
+        volumes = sharing.summed(masses @ basis.space.one[0])[None]
+        self._shares = volumes / flow.quadrature.measure
+        # Every rank of a team would repeat the solve with a factor, so there it pays for fewer unknowns.
+        largest = _LARGEST_FACTORED[dim] if sharing.team.size == 1 else _LARGEST_FACTORED[3]
+        direct = on_cpu and sharing.total <= largest
 
-        def solver(name: str, matrix: Any, preconditioner: Callable[[Any, Tensor], Map]) -> Map:
+        def solver(name: str, matrix: Any, preconditioner: Callable[..., Map]) -> Map:
             if direct:
-                return symmetric(SymmetricFactor(matrix))
-            stored = from_scipy(matrix, volumes)
-            system = System(lambda p: (stored @ p[0])[None], preconditioner(matrix, volumes), self._dot, not on_cpu)
+                return symmetric(sharing.repeated(SymmetricFactor(sharing.assembled(matrix))))
+            stored, precondition = from_scipy(matrix, volumes), preconditioner(matrix, volumes, sharing=sharing)
+            system = System(lambda p: sharing.summed(stored @ p[0])[None], precondition, sharing.dots, not on_cpu)
             accuracy = max(tolerance, 100 * torch.finfo(volumes.dtype).eps)
             return symmetric(partial(self._iterate, name, system, accuracy))
 
@@ -48,9 +52,9 @@ class PressureSolver:
 
         # A closed domain leaves the constant open. Holding one node fixes it, and changes nothing else, because
         # the right-hand side is made to sum to zero.
-        self.closed = not len(flow.momentum.outflow_facets)
+        self.closed = not flow.momentum.open
         self._free = torch.ones_like(volumes)
-        self._free[0, 0 if self.closed else basis.space.facet_dofs(flow.momentum.outflow_facets)] = 0
+        self._free[0, sharing.ids == 0 if self.closed else basis.space.nodes_on(flow.momentum.outflow_facets)] = 0
         stiffness = to_scipy(FormOperator(laplacian, basis).matrix())
         keep = scipy.sparse.diags_array(self._free[0].cpu().double().numpy())
         held = scipy.sparse.diags_array((1 - keep.diagonal()) * stiffness.diagonal())
@@ -58,11 +62,11 @@ class PressureSolver:
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
-        return linear(self._divergence.mv, self._work.mv, velocity.flatten())[None]
+        return self._sharing.summed(linear(self._divergence.mv, self._work.mv, velocity.flatten()))[None]
 
     def work(self, pressure: Tensor) -> Tensor:
         """(p, div v) for every v."""
-        return linear(self._work.mv, self._divergence.mv, pressure[0]).view(self._dim, -1)
+        return self._velocities.summed(linear(self._work.mv, self._divergence.mv, pressure[0]).view(self._dim, -1))
 
     def solvable(self, load: Tensor) -> Tensor:
         """The part of a load that the Poisson problem can answer."""
@@ -79,13 +83,16 @@ class PressureSolver:
     def normalised(self, pressure: Tensor) -> Tensor:
         return pressure - self._dot(self._shares, pressure) if self.closed else pressure
 
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._sharing.dots((a, b))[0]
+
     def _iterate(self, name: str, system: System, tolerance: float, load: Tensor) -> Tensor:
         size = system.norm(load).clamp(min=torch.finfo(load.dtype).tiny)
         solution, self.iterations[name], converged = conjugate_gradients(system, load / size, tolerance)
         if not converged:
             raise SolveError(f"the {name} solve stalled after {self.iterations[name]} iterations")
-        return solution * size
+        return self._sharing.agreed(solution * size)
 
 
-def _jacobi(matrix: Any, like: Tensor) -> Map:
-    return torch.as_tensor(1 / matrix.diagonal(), dtype=like.dtype, device=like.device).mul
+def _jacobi(matrix: Any, like: Tensor, sharing: Sharing) -> Map:
+    return (1 / sharing.summed(torch.tensor(matrix.diagonal(), dtype=like.dtype, device=like.device))).mul

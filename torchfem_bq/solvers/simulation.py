@@ -11,6 +11,7 @@ from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.wellposed import balance_times, check_balance
+from torchfem_bq.solvers.snapshots import gathered, restricted
 from torchfem_bq.solvers.tape import Tape
 from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
 from torchfem_bq.solvers.transient import Boussinesq
@@ -123,11 +124,11 @@ class Simulation:
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors. Not public: see `save_checkpoint`."""
         clock = {"steps": self._steps, "step": self._step, "last_step": self._last_step}
-        return clock | self._problem.snapshot(self._splitting.levels)
+        return clock | gathered(self._problem.snapshot(self._splitting.levels), self.flow)
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it. Not public."""
-        self._splitting.levels = self._problem.restore(_moved(snapshot, self.flow.mesh.points))
+        self._splitting.levels = self._problem.restore(restricted(snapshot, self.flow))
         self._tape.cut()
         self._steps, self._last_step = snapshot["steps"], snapshot["last_step"]
         if self._controller and self._steps:
@@ -167,12 +168,3 @@ class Simulation:
         if self._rate is None:
             self._rate = crossing_rate(self._state)
         return self._rate
-
-
-def _moved(tree: Any, like: Tensor) -> Any:
-    """The tree with its tensors on the device and in the dtype of `like`."""
-    if isinstance(tree, dict):
-        return {key: _moved(entry, like) for key, entry in tree.items()}
-    if isinstance(tree, list):
-        return [_moved(entry, like) for entry in tree]
-    return tree.to(like) if isinstance(tree, Tensor) else tree

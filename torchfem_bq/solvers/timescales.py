@@ -15,7 +15,7 @@ def crossing_rate(state: State) -> float:
     fastest = rates.abs().max()
     if flow.mesh.reference.simplex:
         fastest = torch.maximum(fastest, rates.sum(0).abs().max())
-    return flow.space.element.degree * float(fastest)
+    return flow.space.element.degree * float(flow.mesh.team.max(fastest))
 
 
 @torch.no_grad()
@@ -33,7 +33,7 @@ def diffusion_speed(state: State) -> Tensor:
     """The speed at which momentum or heat, whichever is slower, diffuses across the domain."""
     flow = state.flow
     slowest = min(equation.diffusivity(state.at).min() for equation in filter(None, (flow.momentum, flow.heat)))
-    return slowest / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max()
+    return flow.mesh.team.min(slowest) / flow.mesh.extent.max()
 
 
 @torch.no_grad()
@@ -43,9 +43,15 @@ def change_rate(new: State, old: State) -> float:
     A field that fades away is measured against a floor: the speed of diffusion, or rounding error.
     """
     u = new.velocity.coefficients
-    change = (u - old.velocity.coefficients).abs().max() / torch.maximum(u.abs().max(), diffusion_speed(new))
+
+    def largest(*fields: Tensor) -> Tensor:
+        return new.flow.mesh.team.max(torch.stack([values.max() for values in fields]))
+
+    gap, size = largest((u - old.velocity.coefficients).abs(), u.abs())
+    change = gap / torch.maximum(size, diffusion_speed(new))
     if new.temperature and old.temperature:
-        low, high = new.temperature.values.aminmax()
-        size = high - low + torch.finfo(u.dtype).eps ** 0.25 * high.abs() + torch.finfo(u.dtype).tiny
-        change = torch.maximum(change, (new.temperature.values - old.temperature.values).abs().max() / size)
+        values = new.temperature.values
+        gap, high, minus_low = largest((values - old.temperature.values).abs(), values, -values)
+        size = high + minus_low + torch.finfo(u.dtype).eps ** 0.25 * high.abs() + torch.finfo(u.dtype).tiny
+        change = torch.maximum(change, gap / size)
     return float(change) / (new.time - old.time)

@@ -48,7 +48,8 @@ class Boussinesq:
         solution, reaction = self.velocity.solve(
             Terms.of(equation, form, at), load, velocity.extrapolated, equation.values(at.time)
         )
-        self._viscosity, self._drag = form.diffusivity, form.reaction.min() - velocity.rate
+        least = self.flow.mesh.team.min(form.reaction.min()) if form.reaction.numel() > 1 else form.reaction.min()
+        self._viscosity, self._drag = form.diffusivity, least - velocity.rate
         # Until the whole step has succeeded, `reactions` stay those of the last good one.
         self._pending = {"momentum_reaction": reaction + self.datum.reaction}
         self.reactions = self.reactions if self.temperature else self._pending
@@ -159,7 +160,7 @@ class Boussinesq:
             diagonal(FormOperator(mass, basis)) * torch.eye(len(wind), dtype=wind.dtype, device=wind.device)[..., None]
         )
         jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
-        inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.dot, not kernels.fused)
+        inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.sharing.dots, not kernels.fused)
         accuracy = max(self.velocity.tolerance, 1e-8, 100 * torch.finfo(kernels.full).eps)
 
         @symmetric
@@ -177,6 +178,6 @@ class Boussinesq:
 
         wall = (equation.values(time + step) - equation.values(time)) / step
         schur = System(
-            lambda p: squeeze(self.pressure.work(p)), self.pressure.poisson, self.flow.pressure_basis.space.dot
+            lambda p: squeeze(self.pressure.work(p)), self.pressure.poisson, self.flow.pressure_basis.space.sharing.dots
         )
         return balance(-squeeze(load - masses(wall), wall))

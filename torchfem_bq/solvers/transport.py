@@ -37,7 +37,7 @@ class TransportSolver:
         self.preconditioner = Preconditioner(equation, kernels)
         self.applications = 0
         self.caution = 0
-        self._dot = equation.basis.space.dot
+        self._sharing = equation.basis.space.sharing
         self._masks = {dtype: equation.constraints.free.to(dtype) for dtype in (kernels.full, kernels.fast)}
 
     def solve(self, terms: Terms, load: Tensor, estimate: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +49,7 @@ class TransportSolver:
 
         def apply(x: Tensor) -> Tensor:
             self.applications += 1
-            return sum((term(x) for term in facets), cells(x))
+            return self._sharing.summed(sum((term.share(x) for term in facets), cells.share(x)))
 
         x = project(estimate) + fixed
         excess = apply(x) - load
@@ -67,9 +67,9 @@ class TransportSolver:
             dtype = kernels.full if fallback else kernels.fast
             operator = cells if dtype == kernels.full else kernels.operator(terms.cells, dtype)
             precondition = self.preconditioner.jacobi if fallback > 1 else self.preconditioner
-            system = System(self._on_unknowns(operator, facets), precondition, self._dot, not kernels.fused)
+            system = System(self._on_unknowns(operator, facets), precondition, self._sharing.dots, not kernels.fused)
             correction, converged = self._correct(system, (residual / size).to(dtype), aim / size, first, fallback)
-            trial = x - size * project(correction)
+            trial = self._sharing.agreed(x - size * project(correction))
             trial_excess = apply(trial) - load
             trial_residual = project(trial_excess)
             (trial_size,) = self._norms(trial_residual)
@@ -118,12 +118,12 @@ class TransportSolver:
     def _on_unknowns(self, cells: Operator, facets: Sequence[Operator]) -> Map:
         def apply(x: Tensor) -> Tensor:
             self.applications += 1
-            total = cells(x, self._masks[x.dtype])
+            total = cells.share(x)
             for term in facets:
-                total += term(x.to(self.kernels.full), self._masks[self.kernels.full])
-            return self.equation.constraints.turn_(total)
+                total += term.share(x.to(self.kernels.full))
+            return self.equation.constraints.turn_(self._sharing.summed(total).mul_(self._masks[x.dtype]))
 
         return apply
 
     def _norms(self, *vectors: Tensor) -> list[float]:
-        return torch.stack([self._dot(vector, vector) for vector in vectors]).sqrt().tolist()
+        return torch.stack(self._sharing.dots(*zip(vectors, vectors))).sqrt().tolist()

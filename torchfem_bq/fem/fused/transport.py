@@ -120,9 +120,11 @@ class FusedOperator:
             pack(x[:0, 0] if form.streamline is None else form.streamline[:, 0]),
         )
 
-    def __call__(self, coefficients: Tensor, mask: Tensor | None = None) -> Tensor:
-        action = self._batches.run(self._kernel, coefficients)
-        return action if mask is None else action.mul_(mask)
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        return self.basis.space.sharing.summed(self.share(coefficients))
+
+    def share(self, coefficients: Tensor) -> Tensor:
+        return self._batches.run(self._kernel, coefficients)
 
     def column(self, component: int, function: int) -> Tensor:
         return self._batches.run_on_cells(self._kernel, component, function)

@@ -56,7 +56,7 @@ def pressure(flow: Flow) -> Unknowns:
     """In a closed domain one node is held at 0. A condition on the mean would put a dense row in the matrix."""
     space = flow.pressure_basis.space
     free = space.one.clone()
-    free[0, 0] = len(flow.momentum.outflow_facets) > 0
+    free[0, 0] = flow.momentum.open
     return Unknowns.constrained(space, Constraints(free), torch.zeros_like(free))
 
 

@@ -29,7 +29,7 @@ def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     momentum, facets = flow.momentum, Facets(flow)
     if momentum.law.variables - {"t"}:
         raise InputError("dg writes friction as curl curl u, so it needs a constant viscosity: use hdiv or taylor-hood")
-    if len(momentum.outflow_facets):
+    if momentum.open:
         raise InputError("dg solves for p + |u|^2/2, which has no do-nothing outflow: use hdiv or taylor-hood")
     nu = momentum.diffusivity(start)
 

@@ -74,7 +74,7 @@ def _velocity(flow: Flow, start: At) -> Unknowns:
         values.append(torch.linalg.solve(weighted @ table, weighted @ given)[..., 0].T)
         volumes.append(weighted.sum(2).T)
     normal = torch.cat(values, 1)
-    if volumes and not len(flow.momentum.outflow_facets):
+    if volumes and not flow.momentum.open:
         # What quadrature leaves of the net flow is taken from the facets that carry flow, or div u could not vanish.
         shares = torch.cat(volumes, 1)
         through = (shares * normal.detach()).sum(0).abs() / shares.sum(0)

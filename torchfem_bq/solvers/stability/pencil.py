@@ -46,7 +46,7 @@ class Pencil:
         solver = SteadySolver(flow, start, tolerance=1e-9)
         self.system, self.y = system, y = solver.system, solver.unknowns(near=True)
         self.state = state = system.state(y)
-        self.slowest = 10 * float(diffusion_speed(state) / (flow.mesh.points.amax(0) - flow.mesh.points.amin(0)).max())
+        self.slowest = 10 * float(diffusion_speed(state) / flow.mesh.extent.max())
         shear = float(flow.quadrature.mean(state.at.u.grad.square().sum((0, 1))).sqrt())
         self.fastest = max(2 * shear, 2 * buoyancy_rate(state), 3 * self.slowest)
 

@@ -37,7 +37,7 @@ class SteadySystem:
         ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
         self.spans = {name: slice(*span) for name, span in zip(self.unknowns, pairwise(ends))}
         volumes = flow.pressure_basis.integrate(Integrand(flow.mesh.points.new_ones(1, 1, 1)))
-        self._shares = None if len(flow.momentum.outflow_facets) else volumes / volumes.sum()
+        self._shares = None if flow.momentum.open else volumes / volumes.sum()
         self._slowest = float(diffusion_speed(start))
 
     def span(self, parts: Iterable[Part]) -> slice:

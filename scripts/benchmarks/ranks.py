@@ -1,0 +1,66 @@
+"""The headline job under torchrun, with one thread to a rank. Each rank runs this module."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from benchmarks.jobs import RAYLEIGH, Job
+from torchfem_bq.case.build import build_flow, build_simulation, build_state
+from torchfem_bq.case.schema import load
+
+
+def scaling(job: Job, device: str, counts: tuple[int, ...]) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    for count in counts:
+        launcher = [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            "--master-addr=127.0.0.1",
+            f"--nproc-per-node={count}",
+        ]
+        line = [*launcher, "-m", "benchmarks.ranks", json.dumps(vars(job)), device]
+        done = subprocess.run(line, cwd=Path(__file__).parents[1], env=environment, stdout=subprocess.PIPE, check=True)
+        results[f"{count} ranks"] = json.loads(done.stdout)
+    one, many = results[f"{counts[0]} ranks"], results[f"{counts[-1]} ranks"]
+    ratios = {"speed": one["step_s"] / many["step_s"], "memory": many["solver_gb"] / one["solver_gb"]}
+    return results | {"ratio": ratios}
+
+
+def _rank(job: Job, device: str) -> None:
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+    # A tiny run first loads the libraries and the kernels. The solver's memory is what the peak gains after it.
+    for cells, steps, tolerance in ((2, 2, 1e-10), (job.cells, job.steps, job.tolerance)):
+        before = peak()
+        settings = {"ra": RAYLEIGH, "n": cells, "time.step": job.step, "solver.tolerance": tolerance}
+        case = load("rayleigh-benard-cylinder", settings)[2]
+        flow = build_flow(case, device)
+        simulation, team, applications = build_simulation(case, build_state(case, flow)), flow.mesh.team, []
+        simulation.every(None, lambda _, s=simulation, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
+        began, sent = time.perf_counter(), (team.messages, team.bytes)
+        simulation.run(steps * job.step)
+    results = {
+        "step_s": (time.perf_counter() - began) / steps,
+        "velocity_iterations": sum(applications) / steps,
+        "messages": (team.messages - sent[0]) / steps,
+        "bytes": (team.bytes - sent[1]) / steps,
+        "solver_gb": peak() - before,
+        "process_gb": peak(),
+    }
+    worst = team.max(torch.tensor(list(results.values()))).tolist()
+    if team.leading:
+        print(json.dumps(dict(zip(results, worst))))
+
+
+if __name__ == "__main__":
+    _rank(Job(**json.loads(sys.argv[1])), sys.argv[2])

@@ -1,0 +1,19 @@
+"""Run by torchrun: each argument is a run as JSON. Starting ranks takes longer than these runs, so they share a start."""
+
+import json
+import sys
+from pathlib import Path
+
+import torchfem_bq as bq
+from torchfem_bq.linalg import multigrid
+from torchfem_bq.solvers import pressure
+
+if __name__ == "__main__":
+    multigrid.LARGEST_REPEATED = 50
+    factored = dict(pressure._LARGEST_FACTORED)
+    for job in json.loads(sys.argv[1]):
+        pressure._LARGEST_FACTORED = {2: 0, 3: 0} if job.pop("multigrid", False) else factored
+        try:
+            bq.run_case(**job, quiet=True)
+        except (bq.InputError, bq.SolveError) as error:
+            Path(f"{job['out']}.error").write_text(str(error))

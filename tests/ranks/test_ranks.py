@@ -1,0 +1,152 @@
+"""Runs under torchrun, on the loopback address, against the same runs in one process."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista
+from support import flags
+
+import torchfem_bq as bq
+from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.output.folder import read_history
+
+TIGHT = {"solver.tolerance": 1e-12, "solver.kernels": "torch", "output.pictures": False}
+LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
+LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
+LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
+CHANNEL = {"method.degree": 2, "time.end": 0.006, "method.lps_velocity": "h/(2*speed)", "output.every": None}
+CASES = {
+    "cylinder": ("rayleigh-benard-cylinder", LPS | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
+    "periodic": ("rayleigh-benard-2d", LPS | LAYER | {"fluid.viscosity": "0.003*exp(-T)", "method.enriched": True}),
+    "outflow": ("schaefer-turek-2d2", CHANNEL | {"boundary.disc.velocity": "slip", "boundary.disc.friction": 0.1}),
+}
+OTHERS = {
+    "adaptive": ("lid-driven-cavity", {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3}),
+    "plate": ("blasius", {"n": 4, "mesh.refine": 1, "method.lps_levels": 2, "time": {"step": 0.02, "end": 0.04}}),
+    "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
+}
+
+
+def loopback():
+    name = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    return os.environ | {"GLOO_SOCKET_IFNAME": name, "OMP_NUM_THREADS": "1"}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def torchrun(ranks, *arguments):
+    place = ["--master-addr=127.0.0.1", f"--master-port={free_port()}", f"--nproc-per-node={ranks}"]
+    line = [sys.executable, "-m", "torch.distributed.run", *place, *map(str, arguments)]
+    return subprocess.run(line, env=loopback(), capture_output=True, text=True, timeout=400)
+
+
+def launch(ranks, jobs):
+    result = torchrun(ranks, Path(__file__).with_name("launch.py"), json.dumps(jobs))
+    assert result.returncode == 0, result.stderr
+
+
+def job(case, settings, out, **options):
+    return {"case": case, "settings": settings | TIGHT, "out": str(out), **options}
+
+
+def numbers(tree):
+    if isinstance(tree, dict):
+        return [number for key in sorted(tree) if key not in ("seconds", "ranks") for number in numbers(tree[key])]
+    return [number for entry in tree for number in numbers(entry)] if isinstance(tree, list) else [tree]
+
+
+def assert_same(folder, single, ranks):
+    """Returns the largest difference of a field, relative to its size."""
+    files = [sorted(file.relative_to(root) for file in root.rglob("*")) for root in (folder, single)]
+    summary, expected = (json.loads((root / "summary.json").read_text()) for root in (folder, single))
+    assert files[0] == files[1] and (summary["ranks"], expected["ranks"]) == (ranks, 1)
+    assert numbers(summary) == pytest.approx(numbers(expected), rel=1e-8, abs=1e-8)
+    for name in (name for name in files[0] if name.suffix == ".csv"):
+        table, wanted = (np.genfromtxt(root / name, delimiter=",", names=True) for root in (folder, single))
+        for column in (column for column in wanted.dtype.names if not column.endswith("_iterations")):
+            assert table[column] == pytest.approx(wanted[column], rel=1e-8, abs=1e-8, nan_ok=True)
+    grid, wanted = (pyvista.read(max((root / "fields").iterdir())) for root in (folder, single))
+    gap = max(np.abs(grid[name] - wanted[name]).max() / np.abs(wanted[name]).max() for name in wanted.point_data)
+    assert gap < 1e-8
+    return gap
+
+
+@pytest.fixture(scope="module")
+def single(tmp_path_factory):
+    root = tmp_path_factory.mktemp("single")
+
+    def folder(name):
+        if not (root / name).exists():
+            bq.run_case(**job(*(CASES | OTHERS)[name], root / name), quiet=True)
+        return root / name
+
+    return folder
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
+    launch(ranks, [job(*CASES[name], tmp_path / name, multigrid=ranks != 2) for name in CASES])
+    for name in CASES:
+        gap = assert_same(tmp_path / name, single(name), ranks)
+        histories = read_history(tmp_path / name), read_history(single(name))
+        shared, alone = (sum(sum(rows[key]) for key in rows if key.endswith("_iterations")) for rows in histories)
+        print(">>", ranks, name, f"{gap:.1e}", shared / alone)
+        assert shared < 1.3 * alone
+
+
+def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_hands(single, tmp_path):
+    case, settings = CASES["cylinder"]
+    bq.run_case(**job(case, settings | {"time.end": 0.1}, tmp_path / "relay"), quiet=True)
+    failures = {
+        "steady": ("lid-driven-cavity", {}, "only runs in time are distributed"),
+        "corner": (case, settings | {"fluid.viscosity": "0.9 - x - z"}, "fluid.viscosity must be finite and > 0"),
+        "later": (case, settings | {"fluid.viscosity": "1.15 - t - x - z"}, "step 2 .* must be finite and > 0"),
+    }
+    jobs = [job(*OTHERS[name], tmp_path / name) for name in OTHERS]
+    jobs += [job(*failure[:2], tmp_path / name) for name, failure in failures.items()]
+    launch(3, [*jobs, job(case, settings | {"time.end": 0.2}, tmp_path / "relay", resume=True)])
+    for name in OTHERS:
+        assert_same(tmp_path / name, single(name), 3)
+    for name, (*_, cause) in failures.items():
+        assert re.search(cause, (tmp_path / f"{name}.error").read_text())
+    assert json.loads((tmp_path / "later/summary.json").read_text())["status"] == "failed"
+
+    arguments = "run", case, *flags(settings | TIGHT), "--resume", "--out", tmp_path / "relay"
+    result = torchrun(2, "-m", "torchfem_bq", *arguments)
+    assert result.returncode == 0 and result.stderr.count("Resuming at step 2") == 1
+    for name, field in Checkpoint.read(tmp_path / "relay").fields("cpu").items():
+        expected = Checkpoint.read(single("cylinder")).fields("cpu")[name].values
+        assert (field.values - expected).abs().max() < 1e-8 * expected.abs().max()
+
+
+def test_when_a_rank_is_killed_the_others_stop_and_the_run_can_go_on(tmp_path):
+    """The ranks are started by hand, as on separate machines, where no torchrun would stop the survivor."""
+    settings = {"n": 4, "solver.kernels": "torch", "output.pictures": False, "output.checkpoint_every": 0.1}
+    line = [sys.executable, "-m", "torchfem_bq", "run", "rayleigh-benard-2d", *flags(settings), "--out", tmp_path]
+    team = loopback() | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
+    ranks = [subprocess.Popen(line, env=team | {"RANK": rank}, stderr=subprocess.PIPE, text=True) for rank in "01"]
+    try:
+        while not (tmp_path / "checkpoint.npz").exists() and ranks[0].poll() is None:
+            time.sleep(0.05)
+        ranks[1].send_signal(signal.SIGKILL)
+        message = ranks[0].communicate(timeout=60)[1]
+    finally:
+        for rank in ranks:
+            rank.kill()
+            rank.communicate()
+    assert ranks[0].returncode == 1 and "another rank has stopped" in message and "Traceback" not in message
+    end = Checkpoint.read(tmp_path).tree["time"] + 0.1
+    summary = bq.run_case("rayleigh-benard-2d", settings | {"time.end": end}, out=tmp_path, resume=True, quiet=True)
+    assert read_history(tmp_path)["step"] == list(range(1, summary["steps"] + 1))

@@ -1,0 +1,116 @@
+"""Vectors whose entries are spread over the ranks of a team.
+
+A rank holds the entries of its own cells, and all holders of an entry have its full value. A rank's share of an
+integral or of a matrix becomes such a vector by `summed`.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchfem_bq.linalg.krylov import Map, euclidean
+from torchfem_bq.linalg.team import ALONE, Team
+
+
+class Sharing:
+    """`ids`, rising, are this rank's entries among all `total`. The lowest rank that holds an entry `owns` it."""
+
+    def __init__(self, team: Team, ids: Tensor, total: int) -> None:
+        self.team, self.ids, self.total = team, ids, total
+        self._shared: dict[int, Tensor] = {}
+        self.owns = torch.ones_like(ids, dtype=torch.bool)
+        self._masks: dict[torch.dtype, Tensor] = {}
+        for rank, theirs in enumerate(team.collect(ids.cpu()) if team.size > 1 else ()):
+            if rank != team.rank and len(common := torch.isin(ids, theirs.to(ids.device)).nonzero()[:, 0]):
+                self._shared[rank] = common
+                self.owns[common] &= rank > team.rank
+        if self._shared:
+            self._border = border = torch.cat(list(self._shared.values())).unique()
+            self._on_border = {rank: torch.searchsorted(border, common) for rank, common in self._shared.items()}
+
+    @classmethod
+    def alone(cls, size: int, device: torch.device) -> "Sharing":
+        return cls(ALONE, torch.arange(size, device=device), size)
+
+    def summed(self, shares: Tensor) -> Tensor:
+        """Add the neighbours' shares to this rank's, (..., entries), in place."""
+        if not self._shared:
+            return shares
+        incoming = self.team.swap({rank: shares[..., common] for rank, common in self._shared.items()})
+        # All holders add in the order of the ranks, so that they get the very same sum.
+        total = shares.new_zeros(*shares.shape[:-1], len(self._border))
+        for rank in sorted([*incoming, self.team.rank]):
+            if rank in incoming:
+                total.index_add_(-1, self._on_border[rank], incoming[rank])
+            else:
+                total += shares[..., self._border]
+        return shares.index_copy_(-1, self._border, total)
+
+    def owned(self, vector: Tensor) -> Tensor:
+        """The shares whose sum is `vector`: zero in the entries that other ranks own."""
+        if not self._shared:
+            return vector
+        if vector.dtype not in self._masks:
+            self._masks[vector.dtype] = self.owns.to(vector.dtype)
+        return vector * self._masks[vector.dtype]
+
+    def agreed(self, vector: Tensor) -> Tensor:
+        """With the owners' values everywhere. Holders round differently, and the gaps would grow from step to step."""
+        return self.summed(self.owned(vector))
+
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+        """The inner products of pairs of vectors, or of equally high stacks of them, by one reduction."""
+        if self.team.size == 1:
+            return euclidean(*pairs)
+        owned = {id(b): b for _, b in pairs}
+        owned = {key: self.owned(b) for key, b in owned.items()}
+        return list(self.team.sum(torch.stack(euclidean(*((a, owned[id(b)]) for a, b in pairs)))))
+
+    def repeated(self, solve: Map) -> Map:
+        """A map of whole vectors as one of spread ones. Every rank does all of it, so it suits small problems."""
+
+        def on_whole(vector: Tensor) -> Tensor:
+            whole = vector.new_zeros(*vector.shape[:-1], self.total).index_copy_(-1, self.ids, self.owned(vector))
+            return solve(self.team.sum(whole))[..., self.ids]
+
+        return solve if self.team.size == 1 else on_whole
+
+    def gathered(self, vector: Tensor, *, everywhere: bool = False) -> Tensor:
+        """The whole vector. A team gets it on the CPU: on all its ranks, or else with no entries but on the leader."""
+        if self.team.size == 1:
+            return vector
+        pieces = self.team.collect((self.ids[self.owns].cpu(), vector[..., self.owns].cpu()), everywhere=everywhere)
+        whole = vector.new_empty(*vector.shape[:-1], self.total if pieces else 0, device="cpu")
+        for ids, values in pieces:
+            whole[..., ids] = values
+        return whole
+
+    def assembled(self, matrix: Any) -> Any:
+        """The sum of all ranks' SciPy matrices, on every rank."""
+        if self.team.size == 1:
+            return matrix
+        ids, matrix = self.ids.cpu().numpy(), matrix.tocoo()
+        pieces = self.team.collect((matrix.data, ids[matrix.row], ids[matrix.col]))
+        values, rows, columns = map(np.concatenate, zip(*pieces))
+        return scipy.sparse.csr_array((values, (rows, columns)), (self.total, self.total))
+
+    def summed_entries(self, values: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        """Add what the neighbours have in the same places of a matrix to `values`, (entries, ...), in place."""
+        if self.team.size == 1:
+            return values
+        places, keys = {}, {}
+        for rank, common in self._shared.items():
+            places[rank] = (torch.isin(rows, common) & torch.isin(columns, common)).nonzero()[:, 0]
+            keys[rank] = self.ids[rows[places[rank]]] * self.total + self.ids[columns[places[rank]]]
+        counts = self.team.swap({rank: mine.new_tensor([len(mine)]) for rank, mine in keys.items()})
+        padded = {
+            rank: torch.cat([mine, mine.new_full((max(int(counts[rank]) - len(mine), 0),), -1)])
+            for rank, mine in keys.items()
+        }
+        both = {rank: places[rank][torch.isin(keys[rank], theirs)] for rank, theirs in self.team.swap(padded).items()}
+        for rank, theirs in self.team.swap({rank: values[common] for rank, common in both.items()}).items():
+            values[both[rank]] += theirs
+        return values
