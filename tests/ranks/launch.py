@@ -1,4 +1,4 @@
-"""Run by torchrun: each argument is a run as JSON. Starting ranks takes longer than these runs, so they share a start."""
+"""Run by torchrun, with a list of runs as JSON. Starting ranks takes longer than these runs, so they share a start."""
 
 import json
 import sys
