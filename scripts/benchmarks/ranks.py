@@ -45,7 +45,8 @@ def _rank(job: Job, device: str) -> None:
         settings = {"ra": RAYLEIGH, "n": cells, "time.step": job.step, "solver.tolerance": tolerance}
         case = load("rayleigh-benard-cylinder", settings)[2]
         flow = build_flow(case, device)
-        simulation, team, applications = build_simulation(case, build_state(case, flow)), flow.mesh.team, []
+        simulation, team = build_simulation(case, build_state(case, flow)), flow.mesh.team
+        applications: list[int] = []
         simulation.every(None, lambda _, s=simulation, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
         began, sent = time.perf_counter(), (team.messages, team.bytes)
         simulation.run(steps * job.step)

@@ -107,7 +107,7 @@ def schemes(runs: Runs) -> Section:
             mesh = {"n": n, "mesh__cell_type": "triangle", "mesh__stretch": 0.8}
             run = runs("porous-cavity", method__scheme=scheme, method__degree=degree, **mesh, **settings)
             (probe,) = run["probes"]
-            deviations = [
+            deviations: list[Any] = [
                 run["heat_flow"]["left"] / heat - 1 if heat else 0,
                 run["rms_velocity"] / rms - 1,
                 np.linalg.norm(np.subtract(probe["velocity"], velocity)) / np.linalg.norm(velocity),

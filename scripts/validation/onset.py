@@ -10,7 +10,7 @@ import numpy as np
 
 import torchfem_bq as bq
 from validation.page import Section, near, panels
-from validation.runs import Run, Runs
+from validation.runs import Runs
 
 # The plates' kind: the wavenumber and the Rayleigh number.
 ONSET: dict[Literal["no-slip", "slip"], tuple[float, float]] = {
@@ -32,10 +32,11 @@ def onset(runs: Runs) -> Section:
     run = runs("onset", ra=ra, time__step=2e-3, time__end=1.5, initial__temperature=disturbed, solver__tolerance=1e-10)
     rows = []
     for kind, (_, published) in ONSET.items():
-        began, tried = time.perf_counter(), {}
+        began = time.perf_counter()
+        tried: dict[float, complex] = {}
         found = bq.critical_value(partial(layer, kind), ra, callback=tried.__setitem__).critical
         assert found is not None
-        cost: Run = replace(run, summary=run.summary | {"seconds": {"setup": time.perf_counter() - began, "step": 0}})
+        cost = replace(run, summary=run.summary | {"seconds": {"setup": time.perf_counter() - began, "step": 0}})
         rows.append(near(f"Critical Ra, {kind} plates", found, published, "Chandrasekhar 1961", 1e-4, cost))
         rates.plot(sorted(tried), [tried[value].real for value in sorted(tried)], "o-", label=kind)
     rates.axhline(0, color="grey", linewidth=0.5)

@@ -28,7 +28,7 @@ class Basis(Generic[P]):
     def __init__(self, space: Space, points: P) -> None:
         self.space, self.points = space, points
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
-        table = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
+        table: np.ndarray = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
         if points.group > 1:
             self.dofs, table = grouped(self.dofs, points.group), np.kron(np.eye(points.group), table)
         self.value_table = arrange(table[:1], space.mesh, points.reference)

@@ -26,6 +26,10 @@ class Space:
     ties the coefficients to those of the whole space, and has the inner products.
     """
 
+    dofs: Tensor
+    points: Tensor
+    nodal: int
+
     def __init__(self, mesh: Mesh, degree: int, enriched: bool = False, *, broken: bool = False) -> None:
         self.mesh = mesh
         self.element = element = Element(mesh.reference, degree, enriched)

@@ -63,7 +63,11 @@ def wall_shear(u: Trial, viscosity: Tensor, normal: Tensor) -> Integrand:
 
 
 def local_projection(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Integrand:
-    return Integrand(grad=fluctuation(along(streamline, u.grad))[:, None] * streamline)
+    return Integrand(grad=_projected_flux(u, streamline, fluctuation))
+
+
+def _projected_flux(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Tensor:
+    return fluctuation(along(streamline, u.grad))[:, None] * streamline
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,5 +96,5 @@ class Transport:
         if self.grad_div:
             flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
         if self.streamline is not None and self.fluctuation is not None:
-            flux = flux + local_projection(u, self.streamline, self.fluctuation)[1]
+            flux = flux + _projected_flux(u, self.streamline, self.fluctuation)
         return Integrand(source, flux)

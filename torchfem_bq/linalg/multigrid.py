@@ -63,7 +63,8 @@ class Multigrid:
             steps = tuple(step[sharing.ids] for step in _steps(level.A, abs(whole - level.A).sum(1), like))
             whole, reach = scipy.sparse.csr_array(level.R @ whole @ level.P), level.P[sharing.ids.cpu().numpy()]
             shared = sharing.team.size > 1 and whole.shape[0] > LARGEST_REPEATED and level is not levels[-1]
-            below, gather = Sharing.alone(whole.shape[0], like.device), sharing.team.sum
+            below = Sharing.alone(whole.shape[0], like.device)
+            gather: Map = sharing.team.sum
             if shared:
                 ids = np.unique(reach.indices)
                 below = Sharing(sharing.team, torch.tensor(ids, dtype=torch.int64, device=like.device), whole.shape[0])

@@ -50,6 +50,7 @@ def partitioned(whole: "Mesh", team: Team, device: torch.device, dtype: torch.dt
     if len(whole.cells) < team.size:
         raise InputError(f"{len(whole.cells)} cells are too few for {team.size} ranks")
     ranks = team.collect(team.lead(_ranks, whole, group, team.size))[0]
+    assert ranks is not None
     ids = torch.from_numpy(np.flatnonzero(np.repeat(ranks, group) == team.rank))
     used, cells = whole.cells[ids].unique(return_inverse=True)
     part = Part(whole, Sharing(team, ids.to(device), len(whole.cells)), len(whole.reference.facets), whole.outer)

@@ -70,7 +70,9 @@ class Pencil:
         """
         self._linear.use(self._like_jacobian(self._jacobian.data + complex(shift) * self._mass_entries))
         size = len(self._evolves)
-        first = np.random.default_rng(next(self._seeds)).normal(size=size) + 0j if start is None else start
+        first = (
+            np.random.default_rng(next(self._seeds)).normal(size=size).astype(np.complex128) if start is None else start
+        )
         first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
         basis, hessenberg = np.empty((steps + 1, size), complex), np.zeros((steps + 1, steps), complex)
         basis[0] = first / np.linalg.norm(first)

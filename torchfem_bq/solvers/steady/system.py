@@ -104,9 +104,9 @@ class SteadySystem:
         if self._shares is not None and len(flow.mesh.outer):
             wall = flow.momentum.on(flow.mesh.outer)
             reaction = reaction + mean * flow.space.join(wall.integrate(Integrand(wall.points.normal)))
-        heat = self.scheme.heat and fields["T"].space.join(
-            self._integrals(self.scheme.heat, fields, reaction=True)["T"]
-        )
+        heat = None
+        if self.scheme.heat:
+            heat = fields["T"].space.join(self._integrals(self.scheme.heat, fields, reaction=True)["T"])
         return replace(state, momentum_reaction=reaction, heat_reaction=heat)
 
     def _integrals(self, part: Part, fields: dict[str, Field], reaction: bool) -> dict[str, Tensor]:
