@@ -76,7 +76,7 @@ def test_the_taylor_green_vortex_starts_with_its_exact_energy_in_one_shell(run, 
 
 def test_a_steady_case_is_refined_until_its_criterion_holds(run):
     plain = run("lid-driven-cavity", re=10, n=4)
-    adapted = run("lid-driven-cavity", re=10, n=4, adapt__variation=0.2, adapt__min_size=0.04)
+    adapted = run("lid-driven-cavity", re=10, n=4, adapt__variation=0.2, adapt__min_size=0.06)
     fine = run("lid-driven-cavity", re=10, n=24)
     gaps = [abs(summary["kinetic_energy"] - fine["kinetic_energy"]) for summary in (plain, adapted)]
     assert gaps[1] < gaps[0] / 3 and plain["cells"] < adapted["cells"] < fine["cells"]

@@ -25,7 +25,7 @@ def test_two_level_lps_spares_what_is_in_its_coarse_space_and_nothing_else(cell_
         mesh = bq.box(1, cell_type=cell_type).refined()
         exact = {"velocity": [1, "x^2", 0][: mesh.dim], "pressure": 0}
         method = bq.TaylorHood(lps_velocity=1, lps_levels=2, lps_coarse_degree=degree)
-        return bq.errors(bq.solve_steady(forced_flow(mesh, bq.Fluid(1), exact, method)), **exact)["velocity_h1"]
+        return max(bq.errors(bq.solve_steady(forced_flow(mesh, bq.Fluid(1), exact, method)), **exact).values())
 
     assert error(1) < 1e-8 and error(0) > 1e-3
 

@@ -20,7 +20,7 @@ def slip_cell(rayleigh, method=None, prandtl=1.0, **options):
     walls = {side: bq.Wall(velocity="slip", temperature=value) for side, value in walls.items()}
     fluid = bq.Fluid(prandtl, 1, buoyancy=[0, prandtl * rayleigh], reference_temperature=300, **options)
     method = method or bq.TaylorHood(degree=4)
-    cells = 12 if method.scheme == "mini" else 4
+    cells = 24 if method.scheme == "mini" else 4
     mesh = bq.box(cells, size=[math.pi / K, 1], cell_type="triangle", crossed=True)
     return bq.Flow(mesh, fluid, walls, method)
 
@@ -34,7 +34,7 @@ def exact_rate(rayleigh, prandtl=1.0):
 def test_every_scheme_has_the_exact_growth_rate_and_mode(method):
     result, square = bq.stability(slip_cell(1000, method), count=2), K**2 + math.pi**2
     within = 0.05 if method.scheme == "mini" else 1e-3
-    expected = [math.sqrt(1000 * K**2 / square) - square, -(math.pi**2)]
+    expected = [math.sqrt(1000 * k**2 / (k**2 + math.pi**2)) - k**2 - math.pi**2 for k in (K, 2 * K)]
     assert result.eigenvalues.tolist() == pytest.approx(expected, rel=within)
     mode = result.modes[0][0]
     shape = mode.temperature([[0.3, 0.4], [0, 0.5]])
@@ -76,7 +76,7 @@ def test_a_run_in_time_grows_at_the_rate_of_the_eigenvalue():
 
 def test_the_critical_value_is_found_from_the_stable_side_where_the_parameter_must_fall():
     result = bq.critical_value(lambda inverse: slip_cell(1 / inverse, bq.TaylorHood(degree=3)), 1 / 200, count=1)
-    assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-3) and abs(result.eigenvalues[0]) < 1e-5
+    assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-3) and abs(result.eigenvalues[0]) < 1e-3
 
 
 def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(tmp_path):
@@ -89,7 +89,8 @@ def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(t
 
 def test_a_periodic_layer_that_can_slide_has_its_onset_too(tmp_path):
     settings = {"boundary.bottom.velocity": "slip", "boundary.top.velocity": "slip", "k": K, "ra": 500}
-    assert analyse("onset", settings, "ra", 3, tmp_path)["critical"] == pytest.approx(657.511, rel=1e-4)
+    facts = analyse("onset", settings, "ra", 3, tmp_path)
+    assert facts["critical"] == pytest.approx(657.511, rel=1e-4) and facts["eigenvalues"][0][1] == 0
 
 
 @pytest.mark.parametrize(

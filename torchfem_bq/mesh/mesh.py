@@ -223,6 +223,11 @@ class Mesh:
         corners = self.points[self.vertices]
         return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
 
+    def periods(self) -> list[Tensor]:
+        """The shift from each periodic side to its copy."""
+        centres = [[self.points[self.facet_vertices(side).unique()].mean(0) for side in pair] for pair in self.periodic]
+        return [second - first for first, second in centres]
+
     def tensor(self, values: Any) -> Tensor:
         """Numbers on the mesh's device, in its dtype."""
         return torch.tensor(np.asarray(values, order="C"), dtype=self.points.dtype, device=self.points.device)

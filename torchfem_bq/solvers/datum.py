@@ -55,9 +55,7 @@ def _hydrostatic(flow: Flow, excess: Tensor) -> tuple[Tensor, Tensor] | None:
     if not len(mesh.outer) or (mesh.periodic and momentum.buoyancy.foreign):
         return None
     force = momentum.buoyancy(flow.mesh.points.T).flatten()
-    for pair in mesh.periodic:
-        first, second = (mesh.points[mesh.facet_vertices(facets).unique()].mean(0) for facets in pair)
-        period = (second - first).to(force)
+    for period in (period.to(force) for period in mesh.periods()):
         if (period @ force).abs() > 1e-6 * period.norm() * force.norm():
             return None
     centre = flow.quadrature.mean(flow.quadrature.x)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from torchfem_bq.exceptions import InputError, SolveError, whole
 from torchfem_bq.flow.flow import Flow, State
@@ -17,6 +16,7 @@ from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 _NEUTRAL = 1e-3
 _REACH = 14  # doublings or halvings of the parameter
 _DOUBLE = math.log(2)
+_APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
 
 
 def critical_value(
@@ -38,10 +38,10 @@ def critical_value(
     search = _Search(flow_at, guess, start, callback)
     place, ritz = search.unstable()
     for _ in range(8):
-        place = search.crossing(place, ritz)
+        place, gain = search.crossing(place, ritz)
         pencil = search.pencil(place)
         values = leading(pencil, count)
-        if (ritz := values[0]).value.real < _NEUTRAL * pencil.slowest:
+        if (ritz := values[0]).value.real < max(_NEUTRAL * pencil.slowest, gain / 10):
             return replace(described(pencil, values), critical=search.value(place))
     raise SolveError(f"one mode after another is unstable near {search.value(place):.6g}: start from a stable value")
 
@@ -101,8 +101,8 @@ class _Search:
         low, high = sorted(map(self.value, (min(ends), max(ends))))
         raise SolveError(f"the steady state is stable as far as it could be followed, from {low:.6g} to {high:.6g}")
 
-    def crossing(self, place: float, ritz: Ritz) -> float:
-        """Follow a growing mode, by its shape, to where it stops growing."""
+    def crossing(self, place: float, ritz: Ritz) -> tuple[float, float]:
+        """Follow a growing mode, by its shape, to where it stops growing. Also its growth rate just beside that."""
         modes = {place: ritz}
 
         def growth(place: float) -> float:
@@ -113,22 +113,40 @@ class _Search:
                     raise InputError("the parameter changes the number of unknowns, so no mode can be followed")
                 shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
                 for steps in (20, 80):
-                    values = pencil.near(shift, steps, last.vector)
-                    likeness = {r: abs(np.vdot(r.vector, last.vector)) for r in values if r.vector is not None}
-                    if max(likeness.values(), default=0) > 0.8:
+                    values = sorted(pencil.near(shift, steps, last.vector), key=lambda ritz: -ritz.value.real)
+                    alike = (r for r in values if r.vector is not None and abs(np.vdot(r.vector, last.vector)) > 0.3)
+                    found = next(alike, None)
+                    if found and abs(found.value - shift) < 3 * min(abs(ritz.value - shift) for ritz in values):
                         break
-                if not likeness:
+                if found is None:
                     raise SolveError(f"the leading mode was lost at {self.value(place):.6g}: start nearer to its onset")
-                modes[place] = max(likeness, key=lambda ritz: likeness[ritz])
+                modes[place] = found
                 self._tell(self.value(place), modes[place].value)
             return modes[place].value.real
 
         step = 0.05 if growth(place + 0.05) < growth(place) else -0.05
         for _ in range(4 * _REACH):
             if growth(place + step) <= 0:
-                return brentq(growth, place, place + step, xtol=1e-8)
+                root = _root(growth, place, place + step)
+                return root, abs(growth(min(modes, key=lambda other: abs(abs(other - root) - _APART))))
             fall, place = growth(place) - growth(place + step), place + step
             # A little past where the secant meets zero, so that the next place brackets the root.
-            ahead = 1.3 * growth(place) / fall * abs(step) if fall > 0 else _DOUBLE
-            step = math.copysign(min(max(ahead, 1e-3), _DOUBLE / 2), step)
+            ahead = growth(place) / fall * abs(step) + 2 * _APART if fall > 0 else _DOUBLE
+            step = math.copysign(min(ahead, _DOUBLE / 2), step)
         raise SolveError(f"the leading mode still grows at {self.value(place):.6g}")
+
+
+def _root(function: Callable[[float], float], first: float, second: float) -> float:
+    """Between two places with opposite signs. The last digits come from a cubic through places around the root.
+
+    At the root itself the Jacobian is singular, and the least asymmetry of the mesh sets the mode going.
+    """
+    for _ in range(20):
+        root = first - function(first) * (second - first) / (function(second) - function(first))
+        if function(root - _APART) * function(root + _APART) <= 0:
+            offsets = _APART * np.array([-2, -1, 1, 2])
+            cubic = np.polynomial.Polynomial.fit(offsets, [function(root + offset) for offset in offsets], 3)
+            return root + float(min(cubic.roots(), key=abs).real)
+        near = min(root - _APART, root + _APART, key=lambda place: abs(function(place)))
+        first, second = near, first if function(first) * function(near) <= 0 else second
+    raise SolveError("the growth rate jumps, so the steady state does not change smoothly with the parameter")

@@ -93,7 +93,8 @@ class SteadySolver:
             if callback:
                 callback(Iteration(next(numbers), kind, system.load, change))
 
-        iterations = Iterations(system, self._iterative, report)
+        # Near an onset, the error of a linear solve grows into a mode that Newton's method can hardly remove.
+        iterations = Iterations(system, self._iterative, report, 1e-13 if near and not self._iterative else None)
         if self._nonlinear == "auto" and near:
             with suppress(InputError, SolveError):
                 return iterations.newton(system.initial(), self._tolerance)

@@ -20,8 +20,8 @@ _LEAST_DAMPING = 1 / 8
 class Iterations:
     """Each method returns unknowns that meet its tolerance, or raises a `SolveError`."""
 
-    def __init__(self, system: SteadySystem, iterative: bool, report: Report) -> None:
-        self._system, self._iterative, self._report = system, iterative, report
+    def __init__(self, system: SteadySystem, iterative: bool, report: Report, accuracy: float | None = None) -> None:
+        self._system, self._iterative, self._report, self._accuracy = system, iterative, report, accuracy
 
     @cached_property
     def _lagged(self) -> list[Linearisation]:
@@ -75,13 +75,13 @@ class Iterations:
             fresh = change is None
             if change is None:
                 linear.update(y)
-                change = linear.solve(residual)
+                change = linear.step(residual, self._accuracy)
             weights = system.weights(y + change)
             size, damping = float((weights * change).norm()), 1.0
             while True:
                 trial = y + damping * change
                 trial_residual = system.residual(trial, system.parts)
-                following = linear.solve(trial_residual)
+                following = linear.step(trial_residual, self._accuracy)
                 left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
                 if left <= max((1 - damping / 4) * size, tolerance) or not fresh:
                     break
@@ -104,7 +104,7 @@ class Iterations:
             state = image if in_turn else y
             residual = self._system.residual(state, linear.parts)
             linear.update(state)
-            change = linear.solve(residual)
+            change = linear.step(residual, self._accuracy)
             counted[linear.span] = change * linear.unsettled(residual, state)
             image[linear.span] += change
         return image, float((self._system.weights(image) * counted).norm())

@@ -18,6 +18,7 @@ from torchfem_bq.solvers.steady.system import SteadySystem
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
 _SHIFT = 1e-8
+_DRAG = 1e-12  # the same for the velocity, so that a drift which nothing brakes stays finite
 
 
 class Linearisation:
@@ -44,8 +45,14 @@ class Linearisation:
         matrix.data *= scale[matrix.indices]
         self._matrix, self._precondition = matrix, None
 
+    def step(self, residual: Tensor, accuracy: float | None) -> Tensor:
+        """The same as `solve`, for a nonlinear iteration."""
+        if "u" not in self._spans:
+            return self.solve(residual, accuracy)
+        return self.system.drift.removed(self.solve(self.system.drift.balanced(residual), accuracy))
+
     def solve(self, residual: Tensor, accuracy: float | None = None) -> Tensor:
-        """The change that cancels `residual`: to the relative `accuracy`, or well enough for a nonlinear iteration."""
+        """The change that cancels `residual`. It aims for the relative `accuracy`, as far as rounding allows."""
         rhs = torch.from_numpy(-self._scale * residual.cpu().numpy())[None]
         if not rhs.any():
             return torch.zeros_like(residual)
@@ -58,7 +65,7 @@ class Linearisation:
             solution, self.iterations, converged = gmres(
                 system, rhs, (accuracy or enough) * rhs.norm(), patience, restart=150, limit=3000 if accuracy else 450
             )
-            if converged:
+            if converged or (accuracy and (rhs - system.apply(solution)).norm() < 1e-6 * rhs.norm()):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
             if self._iterative or self._pivoting:
                 hint = 'try linear = "direct"' if self._iterative else "the system is singular, or nearly so"
@@ -98,6 +105,7 @@ class Linearisation:
         )
         diagonal = shifted.diagonal()
         diagonal[self._spans.get("p", slice(0))] -= _SHIFT
+        diagonal[self._spans.get("u", slice(0))] += _DRAG
         shifted.setdiag(diagonal)
         if self._factor is None:
             self._factor = Factor(shifted, pivoting=self._pivoting)

@@ -16,6 +16,7 @@ from torchfem_bq.flow.flow import State
 from torchfem_bq.flow.schemes import conforming, dg, hdiv
 from torchfem_bq.flow.schemes.scheme import Part, Term
 from torchfem_bq.solvers.datum import Datum, typical_temperature
+from torchfem_bq.solvers.steady.drift import Drift
 from torchfem_bq.solvers.timescales import diffusion_speed
 
 _SCHEMES = {"taylor-hood": conforming.scheme, "mini": conforming.scheme, "hdiv": hdiv.scheme, "dg": dg.scheme}
@@ -38,6 +39,7 @@ class SteadySystem:
         self.spans = {name: slice(*span) for name, span in zip(self.unknowns, pairwise(ends))}
         volumes = flow.pressure_basis.integrate(Integrand(flow.mesh.points.new_ones(1, 1, 1)))
         self._shares = None if flow.momentum.open else volumes / volumes.sum()
+        self.drift = Drift(flow, self.unknowns["u"], self._here)
         self._slowest = float(diffusion_speed(start))
 
     def span(self, parts: Iterable[Part]) -> slice:
