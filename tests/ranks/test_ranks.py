@@ -64,7 +64,9 @@ def job(case, settings, out, **options):
 def numbers(tree):
     if isinstance(tree, dict):
         return [number for key in sorted(tree) if key not in ("seconds", "ranks") for number in numbers(tree[key])]
-    return [number for entry in tree for number in numbers(entry)] if isinstance(tree, list) else [tree]
+    if isinstance(tree, list):
+        return [number for entry in tree for number in numbers(entry)]
+    return [tree] if isinstance(tree, int | float) else []
 
 
 def assert_same(folder, single, ranks):

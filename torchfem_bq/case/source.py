@@ -84,7 +84,7 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
         if (
             not path
             and isinstance(parameters, dict)
-            and (last in parameters or last not in {"title", "format", *tables})
+            and (last in parameters or not (last in {"title", "format", *tables} or isinstance(value, dict)))
         ):
             if last not in parameters:
                 raise InputError(f"{unknown('parameter', last, parameters)}. Other keys are dotted, as in time.end")

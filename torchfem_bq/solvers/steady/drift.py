@@ -1,5 +1,8 @@
 """Uniform motion along a periodic axis, which the steady equations leave open where nothing brakes it."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +33,14 @@ class Drift:
             if not pushed and all((axis * each).sum(0).abs().max() <= 1e-6 * each.abs().max() for each in across):
                 mean = flow.basis.integrate(Integrand(axis / rule.measure))
                 self._motions.append((velocity.fit(axis[:, 0] * flow.space.one), velocity.restrict(mean)))
+
+    def escapes(self, matrix: Any) -> bool:
+        """Whether the momentum's rows are blind to a drift. Newton's are not, once there are rolls to carry along."""
+        for motion, _ in self._motions:
+            block, vector = matrix[: len(motion), : len(motion)], motion.detach().cpu().numpy()
+            if np.linalg.norm(block @ vector) < 1e-6 * np.linalg.norm(abs(block) @ abs(vector)):
+                return True
+        return False
 
     def balanced(self, residual: Tensor) -> Tensor:
         """Without the net force that rounding leaves, and that no change could cancel."""

@@ -114,10 +114,15 @@ def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -
 
     def attempt(load: float, y: Tensor | None) -> Tensor | Exception:
         system.load = load
+        near = None
         try:
             near = iterations.approach(system.initial()) if y is None else y
             return iterations.newton(near, tolerance if load == 1 else _ON_THE_WAY)
         except (InputError, SolveError) as error:
+            # A pattern that is free to shift along a periodic axis makes Newton's matrix singular, but not the loop's.
+            with suppress(InputError, SolveError):
+                if near is not None and y is None and load == 1 and system.flow.mesh.periodic:
+                    return iterations.picard(near, tolerance, limit=100)
             return error
 
     load = 1.0

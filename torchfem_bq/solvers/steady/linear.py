@@ -34,6 +34,7 @@ class Linearisation:
 
     def update(self, y: Tensor, *, transposed: bool = False) -> None:
         matrix = self._jacobian(y)
+        self._drifting = "u" in self._spans and self.system.drift.escapes(matrix)
         self.use(matrix.T.tocsr() if transposed else matrix)
 
     def use(self, matrix: Any) -> None:
@@ -47,7 +48,7 @@ class Linearisation:
 
     def step(self, residual: Tensor, accuracy: float | None) -> Tensor:
         """The same as `solve`, for a nonlinear iteration."""
-        if "u" not in self._spans:
+        if not self._drifting:
             return self.solve(residual, accuracy)
         return self.system.drift.removed(self.solve(self.system.drift.balanced(residual), accuracy))
 
@@ -65,7 +66,9 @@ class Linearisation:
             solution, self.iterations, converged = gmres(
                 system, rhs, (accuracy or enough) * rhs.norm(), patience, restart=150, limit=3000 if accuracy else 450
             )
-            if converged or (accuracy and (rhs - system.apply(solution)).norm() < 1e-6 * rhs.norm()):
+            # Around poor factors of a nearly singular matrix, the residual that GMRES reckons with is not the true one.
+            left = (rhs - system.apply(solution)).norm() / rhs.norm()
+            if left < 1e-6 or (converged and (left < 0.01 or self._pivoting)):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
             if self._iterative or self._pivoting:
                 hint = 'try linear = "direct"' if self._iterative else "the system is singular, or nearly so"
