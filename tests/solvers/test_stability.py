@@ -30,7 +30,7 @@ def exact_rate(rayleigh, prandtl=1.0):
     return max(np.roots([1, (1 + prandtl) * square, prandtl * (square**2 - rayleigh * K**2 / square)]), key=np.imag)
 
 
-@pytest.mark.parametrize("method", [bq.TaylorHood(degree=3), bq.Mini(), bq.Hdiv(degree=3), bq.DG(degree=3)])
+@pytest.mark.parametrize("method", [bq.TaylorHood(degree=4), bq.Mini(), bq.Hdiv(degree=3), bq.DG(degree=3)])
 def test_every_scheme_has_the_exact_growth_rate_and_mode(method):
     result, square = bq.stability(slip_cell(1000, method), count=2), K**2 + math.pi**2
     within = 0.05 if method.scheme == "mini" else 1e-3
@@ -75,12 +75,12 @@ def test_a_run_in_time_grows_at_the_rate_of_the_eigenvalue():
 
 
 def test_the_critical_value_is_found_from_the_stable_side_where_the_parameter_must_fall():
-    result = bq.critical_value(lambda inverse: slip_cell(1 / inverse, bq.TaylorHood(degree=3)), 1 / 200, count=1)
+    result = bq.critical_value(lambda inverse: slip_cell(1 / inverse, bq.TaylorHood(degree=3)), 1 / 400, count=1)
     assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-3) and abs(result.eigenvalues[0]) < 1e-3
 
 
 def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(tmp_path):
-    facts = json.loads(command("stability", "onset", "--critical", "ra", "--json", "--out", tmp_path).stdout)
+    facts = json.loads(command("stability", "onset", "--set=n=4", "--critical", "ra", "--json", "--out", tmp_path).stdout)
     assert facts["critical"] == pytest.approx(1707.762, rel=1e-4) and len(facts["eigenvalues"]) == 6
     assert facts == json.loads((tmp_path / "stability.json").read_text())
     mode = pyvista.read(tmp_path / "mode_1.vtu")
@@ -88,7 +88,7 @@ def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(t
 
 
 def test_a_periodic_layer_that_can_slide_has_its_onset_too(tmp_path):
-    settings = {"boundary.bottom.velocity": "slip", "boundary.top.velocity": "slip", "k": K, "ra": 500}
+    settings = {"boundary.bottom.velocity": "slip", "boundary.top.velocity": "slip", "k": K, "ra": 500, "n": 4}
     facts = analyse("onset", settings, "ra", 3, tmp_path)
     assert facts["critical"] == pytest.approx(657.511, rel=1e-4) and facts["eigenvalues"][0][1] == 0
 

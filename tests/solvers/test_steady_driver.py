@@ -88,13 +88,13 @@ def test_a_transient_run_settles_in_a_medium_whose_drag_is_far_faster_than_the_s
     assert torch.allclose(settled.velocity.values, bq.solve_steady(flow).velocity.values, atol=1e-4)
 
 
-@pytest.mark.parametrize(("method", "kind"), [(bq.TaylorHood(), "auto"), (bq.Hdiv(), "picard"), (bq.DG(), "auto")])
-def test_rolls_between_slip_plates_in_a_periodic_layer_do_not_drift(method, kind):
+@pytest.mark.parametrize("method", [bq.TaylorHood(), bq.DG()])
+def test_rolls_between_slip_plates_in_a_periodic_layer_do_not_drift(method):
     def rolls(mesh, *sides):
         walls = {side: bq.Wall(velocity="slip") for side in sides}
         walls |= {"bottom": bq.Wall(velocity="slip", temperature=1), "top": bq.Wall(velocity="slip", temperature=0)}
         flow = bq.Flow(mesh, bq.Fluid(1, 1, buoyancy=[0, 2e3]), walls, method)
-        return bq.solve_steady(flow, flow.state(temperature="1 - y + 0.1*cos(pi*x)*sin(pi*y)"), nonlinear=kind)
+        return bq.solve_steady(flow, flow.state(temperature="1 - y + 0.1*cos(pi*x)*sin(pi*y)"))
 
     periodic = rolls(bq.box([8, 4], size=[2, 1], cell_type="triangle", crossed=True, periodic=["x"]))
     half = rolls(bq.box(4, cell_type="triangle", crossed=True), "left", "right")

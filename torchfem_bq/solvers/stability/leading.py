@@ -75,7 +75,7 @@ def leading(pencil: Pencil, count: int) -> list[Ritz]:
 @torch.no_grad()
 def described(pencil: Pencil, values: list[Ritz]) -> Stability:
     eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128, device="cpu")
-    return Stability(pencil.state, eigenvalues, [_mode(pencil, pencil.completed(ritz)) for ritz in values])
+    return Stability(pencil.state, eigenvalues, [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None])
 
 
 def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:

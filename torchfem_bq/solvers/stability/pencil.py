@@ -27,11 +27,15 @@ _ROUGH = 0.1  # a relative residual above which a Ritz value says nothing
 
 @dataclass(frozen=True, eq=False)
 class Ritz:
-    """An approximate eigenvalue, not below the real axis. Only a converged one has its `vector`, of length 1."""
+    """An approximate eigenvalue, not below the real axis.
+
+    Only a converged one has its `mode`. The `vector`, of length 1, is the part of that which has a time derivative.
+    """
 
     value: complex
-    vector: Vector | None
     rough: bool
+    mode: Vector | None = None
+    vector: Vector | None = None
 
 
 class Pencil:
@@ -75,9 +79,11 @@ class Pencil:
         )
         first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
         basis, hessenberg = np.empty((steps + 1, size), complex), np.zeros((steps + 1, steps), complex)
+        images = np.empty_like(basis)  # These keep the pressure, and a creeping velocity.
         basis[0] = first / np.linalg.norm(first)
         for done in range(1, steps + 1):
-            vector = self._inverse(basis[done - 1]) * self._evolves
+            images[done - 1] = self._inverse(basis[done - 1])
+            vector = images[done - 1] * self._evolves
             for _ in range(2):
                 overlap = (basis[:done] @ vector.conj()).conj()
                 vector -= overlap @ basis[:done]
@@ -86,31 +92,27 @@ class Pencil:
             if left < 1e-10 * np.abs(hessenberg[:, done - 1]).max():
                 break
             basis[done] = vector / left
-        return list(self._ritz(shift, hessenberg[: done + 1, :done], basis[:done]))
-
-    def completed(self, ritz: Ritz) -> Vector:
-        """The vector with the fields that follow the evolving ones at once: the pressure, and a creeping velocity."""
-        assert ritz.vector is not None
-        shift = ritz.value + 1e-3 * self.scale(ritz.value)
-        self._linear.use(self._like_jacobian(self._jacobian.data + shift * self._mass_entries))
-        return (shift - ritz.value) * self._inverse(ritz.vector)
+        return list(self._ritz(shift, hessenberg[: done + 1, :done], images[:done]))
 
     def scale(self, value: complex) -> float:
         return abs(value) + self.slowest
 
-    def _ritz(self, shift: complex, hessenberg: Vector, basis: Vector) -> Iterator[Ritz]:
-        images, weights = np.linalg.eig(hessenberg[:-1])
-        for index in np.argsort(-np.abs(images)):
-            image, weight = images[index], weights[:, index]
-            if abs(image) * 1e4 * (self.fastest + abs(shift)) < 1:  # one of the constraint's infinite eigenvalues
+    def _ritz(self, shift: complex, hessenberg: Vector, images: Vector) -> Iterator[Ritz]:
+        inverses, weights = np.linalg.eig(hessenberg[:-1])
+        for index in np.argsort(-np.abs(inverses)):
+            inverse, weight = inverses[index], weights[:, index]
+            if abs(inverse) * 1e4 * (self.fastest + abs(shift)) < 1:  # one of the constraint's infinite eigenvalues
                 return
-            value, residual = complex(shift - 1 / image), abs(hessenberg[-1] @ weight / image)
-            vector = weight @ basis if residual < _ACCURACY * min(self.scale(value) * abs(image), 10) else None
-            if value.imag < 0:
-                value, vector = value.conjugate(), None if vector is None else vector.conj()
-            if vector is not None and value.imag < 100 * _ACCURACY * self.scale(value):
-                value, vector = complex(value.real), (vector / vector[np.abs(vector).argmax()]).real + 0j
-            yield Ritz(value, None if vector is None else vector / np.linalg.norm(vector), residual > _ROUGH)
+            value, residual = complex(shift - 1 / inverse), abs(hessenberg[-1] @ weight / inverse)
+            mirrored, value = value.imag < 0, complex(value.real, abs(value.imag))
+            if residual > _ACCURACY * min(self.scale(value) * abs(inverse), 10):
+                yield Ritz(value, residual > _ROUGH)
+                continue
+            mode = (weight @ images).conj() if mirrored else weight @ images
+            mode /= mode[np.abs(mode * self._evolves).argmax()]
+            if value.imag < 100 * _ACCURACY * self.scale(value):
+                value, mode = complex(value.real), mode.real + 0j
+            yield Ritz(value, False, mode, mode * self._evolves / np.linalg.norm(mode * self._evolves))
 
     def _inverse(self, vector: Vector) -> Vector:
         """(J + shift M)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""

@@ -59,21 +59,32 @@ class Linearisation:
             return torch.zeros_like(residual)
         if not rhs.isfinite().all():
             raise SolveError("the iteration has diverged")
+        enough = 1e-3 if self._iterative else 1e-7
         while True:
-            self._precondition = precondition = self._precondition or self._preconditioner()
-            system = System(lambda x: torch.from_numpy(self._matrix @ x[0].numpy())[None], precondition)
-            enough, patience = (1e-3, 60) if self._iterative else (1e-7, 8)
-            solution, self.iterations, converged = gmres(
-                system, rhs, (accuracy or enough) * rhs.norm(), patience, restart=150, limit=3000 if accuracy else 450
-            )
-            # Around poor factors of a nearly singular matrix, the residual that GMRES reckons with is not the true one.
-            left = (rhs - system.apply(solution)).norm() / rhs.norm()
-            if left < 1e-6 or (converged and (left < 0.01 or self._pivoting)):
+            solution, left = self._refined(rhs, accuracy or enough)
+            # Near a singular matrix, rounding in the large solution leaves a residual that nothing removes.
+            if left <= min(enough + 1e-13 * float(solution.norm() / rhs.norm()), 0.01):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
             if self._iterative or self._pivoting:
                 hint = 'try linear = "direct"' if self._iterative else "the system is singular, or nearly so"
                 raise SolveError(f"the linear solve stalled after {self.iterations} iterations: {hint}")
             self._pivoting, self._factor, self._precondition = True, None, None
+
+    def _refined(self, rhs: Tensor, accuracy: float) -> tuple[Tensor, float]:
+        """A solution and its true relative residual. Around inexact factors, that lags behind GMRES's own."""
+        self._precondition = precondition = self._precondition or self._preconditioner()
+        system = System(lambda x: torch.from_numpy(self._matrix @ x[0].numpy())[None], precondition)
+        solution, residual, left, self.iterations = torch.zeros_like(rhs), rhs, 1.0, 0
+        while left > accuracy:
+            goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
+            change, iterations, _ = gmres(system, residual, goal, 60 if self._iterative else 8, restart=150, limit=450)
+            trial, self.iterations = solution + change, self.iterations + iterations
+            residual, before = rhs - system.apply(trial), left
+            if (size := float(residual.norm() / rhs.norm())) < before:
+                solution, left = trial, size
+            if not size < 0.1 * before:
+                break
+        return solution, left
 
     def unsettled(self, residual: Tensor, y: Tensor) -> Tensor:
         """1 for the unknowns of each part whose residual is above rounding error, and 0 for the others."""
