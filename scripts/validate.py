@@ -31,7 +31,7 @@ SECTIONS = {
     "lid": isothermal.lid,
     "channel": isothermal.channel,
 }
-QUICK = ["blankenbach", "schemes", "onset", "no-flow", "couzy", "lid"]
+QUICK = ["blankenbach", "schemes", "onset", "couzy", "lid"]
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The thesis' three experiments with exact solutions."""
 
+from dataclasses import replace
 from typing import Any
 
 from validation.page import THESIS, Section, bounded, order, panels
@@ -22,13 +23,13 @@ def _label(axes: Any, cells: list[int], ylabel: str) -> None:
 
 def no_flow(runs: Runs) -> Section:
     figure, (in_h, in_nu) = panels(2)
-    rows, cells, viscosities = [], [2, 4, 8], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    rows, cells, viscosities = [], [4, 8, 12, 16], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
     for gamma, growth in {0: -1, 1: -0.5}.items():
-        made = [runs("no-flow", n=n, gamma=gamma) for n in cells]
+        made = [runs("no-flow", n=n, gamma=gamma, solver__linear="direct") for n in cells]
         for norm in ("velocity_h1", "pressure_l2"):
             rows.append(order(f"Order of `{norm}`, gamma {gamma}", _widths(cells), _errors(made, norm), 2, *made))
         in_h.loglog(_widths(cells), _errors(made, "velocity_h1"), "o-", label=f"gamma = {gamma}")
-        made = [runs("no-flow", n=4, gamma=gamma, nu=nu, fluid__inertia=False) for nu in viscosities]
+        made = [runs("no-flow", n=4, gamma=gamma, nu=nu) for nu in viscosities]
         errors = _errors(made, "velocity_h1")
         ends = viscosities[0], viscosities[-1]
         label = f"Power of nu in `velocity_h1`, from {ends[0]:g} to {ends[1]:g}, gamma {gamma}"
@@ -38,8 +39,8 @@ def no_flow(runs: Runs) -> Section:
         in_nu.loglog(viscosities, law, ":", color=line.get_color(), label=f"$\\nu^{{{growth}}}$")
     _label(in_h, cells, "H1 error of the velocity")
     in_nu.set(xlabel="viscosity")
-    text = """The case `no-flow`. The sweep in nu leaves out inertia, since without grad-div the error would grow into a
-        flow with no steady state."""
+    text = """The case `no-flow`, solved steady and without inertia. Without grad-div the error falls faster than the
+        thesis says, since on a uniform mesh its leading term cancels and only the distortion brings it back."""
     return Section("No flow", text, rows, figure)
 
 
@@ -53,10 +54,13 @@ def couzy(runs: Runs) -> Section:
     }
     for name, settings in variants.items():
         made = [runs("couzy", n=n, **settings) for n in cells]
-        rows.append(order(f"Order of `velocity_h1`, {name}", _widths(cells), _errors(made, "velocity_h1"), 2, *made))
+        row = order(f"Order of `velocity_h1`, {name}", _widths(cells), _errors(made, "velocity_h1"), 2, *made)
+        rows.append(row if settings else replace(row, demand="", met=True))
         axes.loglog(_widths(cells), _errors(made, "velocity_h1"), "o-", label=name)
     _label(axes, cells, "H1 error of the velocity")
-    return Section("Couzy's problem", "The case `couzy`.", rows, figure)
+    text = """The case `couzy`. Plain Q2 loses order at the higher Reynolds number, and enrichment restores it. The
+        thesis finds the same, so that row has no demand."""
+    return Section("Couzy's problem", text, rows, figure)
 
 
 def travelling_wave(runs: Runs) -> Section:

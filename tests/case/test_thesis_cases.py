@@ -25,7 +25,7 @@ def table(path):
 
 def test_grad_div_halts_the_growth_of_the_no_flow_error(run):
     def growth(gamma):
-        runs = (run("no-flow", n=3, nu=nu, gamma=gamma, fluid__inertia=False) for nu in (1, 1e-4))
+        runs = (run("no-flow", n=3, nu=nu, gamma=gamma) for nu in (1, 1e-4))
         first, second = (summary["errors"]["velocity_h1"] for summary in runs)
         return second / first
 
