@@ -1,17 +1,28 @@
 """The heated lid-driven cavity in NGSolve, by Algorithm 1 of Campana, Munoz and Otarola, to the same tolerance.
 
-It uses the same PARDISO library, and keeps its symbolic phase.
+It uses the same PARDISO library and settings, and keeps its symbolic phase.
 """
 
+import math
 import time
 from importlib.util import find_spec
 from typing import Any
 
 import ngsolve as ng
 from ngsolve import Grad, InnerProduct, div, dx, grad, x, y
+from ngsolve.solvers.mkl_pardiso import MKLPardiso
 
 from benchmarks.baseline import convert
 from benchmarks.steady import square
+
+
+class _Pardiso(MKLPardiso):
+    """With our settings: METIS, and no scaling, matching or refinement. Its own lose all digits on the large mesh."""
+
+    def _call_pardiso(self, phase: int) -> None:
+        for index, value in {1: 2, 7: 0, 10: 0, 12: 0}.items():
+            self._params[index] = value
+        super()._call_pardiso(phase)
 
 
 def _flow_form(space: Any, w: Any, T: Any, broken: bool) -> Any:
@@ -20,7 +31,7 @@ def _flow_form(space: Any, w: Any, T: Any, broken: bool) -> Any:
     convection = Grad(u) * w * v if broken else (Grad(u) * w * v - Grad(v) * w * u) / 2
     cells = nu * InnerProduct(Grad(u), Grad(v)) + convection + ng.Norm(w) * u * v - p * div(v) - q * div(u)
     form = ng.BilinearForm(space)
-    form += (cells - 1e-10 * p * q).Compile() * dx(bonus_intorder=1)
+    form += (cells - 1e-8 * p * q).Compile() * dx(bonus_intorder=1)
     if broken:
         n, penalty = ng.specialcf.normal(2), 48 / ng.specialcf.mesh_size
         jump_u, jump_v = u - u.Other(), v - v.Other()
@@ -76,12 +87,14 @@ def cavity(cells: int) -> dict[str, Any]:
                     factors[index].Update()
                 else:
                     factors[index] = form.mat.Inverse(
-                        field.space.FreeDofs(), inverse="pardiso" if find_spec("pypardiso") else "umfpack"
+                        field.space.FreeDofs(), inverse=_Pardiso if find_spec("pypardiso") else "umfpack"
                     )
                 step = (factors[index] * (form.mat * field.vec)).Evaluate()
                 field.vec.data -= step
                 part = slice(0, len(w.vec) if field is flow else len(T.vec))
                 change = max(change, step[part].Norm() / field.vec[part].Norm())
+                if not math.isfinite(step.Norm()):
+                    raise RuntimeError("NGSolve's iteration has diverged")
         return {
             "solve_s": time.perf_counter() - began,
             "iterations": iterations,

@@ -80,7 +80,9 @@ def test_the_critical_value_is_found_from_the_stable_side_where_the_parameter_mu
 
 
 def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(tmp_path):
-    facts = json.loads(command("stability", "onset", "--set=n=4", "--critical", "ra", "--json", "--out", tmp_path).stdout)
+    facts = json.loads(
+        command("stability", "onset", "--set=n=4", "--critical", "ra", "--json", "--out", tmp_path).stdout
+    )
     assert facts["critical"] == pytest.approx(1707.762, rel=1e-4) and len(facts["eigenvalues"]) == 6
     assert facts == json.loads((tmp_path / "stability.json").read_text())
     mode = pyvista.read(tmp_path / "mode_1.vtu")
