@@ -25,6 +25,9 @@ class _Pardiso(MKLPardiso):
         super()._call_pardiso(phase)
 
 
+ng.la.RegisterInverseType("tuned", _Pardiso)
+
+
 def _flow_form(space: Any, w: Any, T: Any, broken: bool) -> Any:
     (u, p), (v, q) = space.TnT()
     nu = 1 / 400 + ng.exp(-T * T)
@@ -87,7 +90,7 @@ def cavity(cells: int) -> dict[str, Any]:
                     factors[index].Update()
                 else:
                     factors[index] = form.mat.Inverse(
-                        field.space.FreeDofs(), inverse=_Pardiso if find_spec("pypardiso") else "umfpack"
+                        field.space.FreeDofs(), inverse="tuned" if find_spec("pypardiso") else "umfpack"
                     )
                 step = (factors[index] * (form.mat * field.vec)).Evaluate()
                 field.vec.data -= step
