@@ -25,7 +25,7 @@ def blasius(runs: Runs) -> Section:
     rows = [bounded("Factor by which LPS cuts the sum of the rises of u ahead", rises[0] / rises[1], THESIS, *made)]
 
     nu, x = 1e-5, 0.1
-    run = runs("blasius", nu=nu, adapt__variation=0.2, adapt__min_size=5e-4)
+    run = runs("blasius", nu=nu, adapt__variation=0.1, adapt__min_size=5e-4)
     line = run.table("line_1")
     eta, u = line["y"] / np.sqrt(nu * x), line["velocity_x"]
     layer = solve_ivp(
@@ -38,6 +38,7 @@ def blasius(runs: Runs) -> Section:
     profile.plot(u[::8], eta[::8], "o", fillstyle="none", label="adapted mesh")
     profile.set(xlabel="u", ylabel="$\\eta$")
     text = f"The case `blasius`. The profile is that at x = {x}, for nu = {nu:g}, on a mesh from `[adapt]`."
+    text += " The walls squeeze the stream, so it is a little faster than Blasius assumes."
     return Section("Blasius boundary layer", text, rows, figure)
 
 

@@ -208,6 +208,7 @@ def forward_mode(value):
         (lambda a: bq.Flow(bq.box(2).mapped([lambda x: a * x, "y"]), bq.Fluid(1)), "points of its mesh"),
         (lambda a: bq.TaylorHood(grad_div=a), "grad_div must be"),
         (lambda a: bq.Flow(bq.box(2), bq.Fluid(1), method=bq.TaylorHood(lps_velocity=0 * a)), "no gradient at 0"),
+        (lambda a: bq.Flow(bq.box(2), bq.Fluid(1), method=bq.TaylorHood(lps_velocity=lambda h: 0 * a * h)), "at 0"),
         (lambda a: bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1)), step=a), "step must be"),
         (lambda a: bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1)), step=1).run(a), "end must be"),
         (lambda a: bq.Flow(bq.box(2), bq.Fluid(1)).state().velocity(a.expand(2)), "points that it is read at"),
@@ -219,3 +220,20 @@ def forward_mode(value):
 def test_what_has_no_gradient_is_refused(use, cause):
     with pytest.raises(bq.InputError, match=cause):
         use(tensor(0.5))
+
+
+def test_a_spin_up_without_gradients_leaves_the_field_fixed():
+    wall = tensor(1.0)
+    walls = {"left": bq.Wall(temperature=wall), "right": bq.Wall(temperature=0)}
+    simulation = bq.Simulation(bq.Flow(bq.box(8), bq.Fluid(1, 1e-3), walls), step=0.01, kernels="torch")
+    with torch.no_grad():
+        simulation.run(0.02)
+    (slope,) = torch.autograd.grad(simulation.run(0.04).temperature([0.75, 0.5]), wall)
+    assert abs(slope) < 1e-3  # Heat from the wall has not come that far.
+
+
+def test_the_steady_gradient_holds_where_the_flow_is_free_to_drift():
+    viscosity, walls = tensor(2.0), dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
+    flow = bq.Flow(bq.box([2, 4], periodic=["x"]), bq.Fluid(viscosity, force=["cos(pi*y)", 0], inertia=False), walls)
+    speed = bq.solve_steady(flow).velocity([0.3, 0.2])[0]
+    assert float(torch.autograd.grad(speed, viscosity)[0]) == pytest.approx(-speed.item() / 2)

@@ -71,7 +71,7 @@ def build_flow(case: Case, device: str) -> Flow:
 def build_state(case: Case, flow: Flow) -> State:
     data = case.initial.given()
     if source := data.pop("source", None):
-        with concerning("initial.from"):
+        with concerning("initial.from"), flow.mesh.team.together():
             earlier = Checkpoint.read(Path(source)).fields(flow.mesh.points.device)
         data = {
             name: earlier[name] for name in ("velocity", "temperature")[: 1 + bool(flow.heat)] if name in earlier

@@ -1,9 +1,8 @@
 """What a run reports: a row of history for each step, and the summary."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
 from torchfem_bq.diagnostics.nusselt import PLANES, Plates
 from torchfem_bq.diagnostics.probes import Line, Probes
-from torchfem_bq.diagnostics.spectrum import box_extent, energy_spectrum
+from torchfem_bq.diagnostics.spectrum import box_extent, spectrum_of
 from torchfem_bq.diagnostics.statistics import time_mean
 from torchfem_bq.diagnostics.stream import stream_function
 from torchfem_bq.diagnostics.walls import Walls
@@ -22,19 +21,11 @@ from torchfem_bq.fem.field import Field
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.output.folder import LINE, SPECTRUM
 
-Result = TypeVar("Result")
-
 
 def size(flow: Flow) -> dict[str, Any]:
     mesh = flow.mesh
     cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
     return {"cells": cells, "unknowns": flow.unknowns, "ranks": mesh.team.size}
-
-
-def _on_whole(diagnostic: Callable[[State], Result], state: State, fields: dict[str, Field]) -> Result | None:
-    """A diagnostic that needs all of the velocity, from a team's leader."""
-    flow = state.flow
-    return flow.mesh.team.lead(lambda: diagnostic(State(flow.whole, state.time, fields["velocity"], None, None)))
 
 
 class Report:
@@ -97,15 +88,20 @@ class Report:
 
     def fields(self, state: State) -> dict[str, Field]:
         """What the field files hold, on the whole mesh. Of a team, only the leader gets any."""
-        fields = state.gathered()
-        psi = _on_whole(stream_function, state, fields) if self._output.stream_function else None
-        return fields | ({"stream_function": psi} if psi else {})
+        fields, flow = state.gathered(), state.flow
+
+        def add_stream_function() -> None:
+            fields["stream_function"] = stream_function(State(flow.whole, state.time, fields["velocity"], None, None))
+
+        if self._output.stream_function:
+            flow.mesh.team.lead(add_stream_function)
+        return fields
 
     def tables(self, state: State) -> dict[str, dict[str, list[float]]]:
         """The columns of each CSV file of the final state."""
         tables = {LINE.format(number): line(state) for number, line in enumerate(self._lines, 1)}
         if self._output.spectrum:
-            spectrum = _on_whole(energy_spectrum, state, state.gathered()) or ()
+            spectrum = state.flow.mesh.team.lead(spectrum_of, state.velocity.gathered(), box_extent(state.flow)) or ()
             tables[SPECTRUM] = {name: column.tolist() for name, column in zip(("wavenumber", "energy"), spectrum)}
         return tables
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.field import Field
 from torchfem_bq.flow.flow import Flow, State
 
 
@@ -14,13 +15,17 @@ def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
 
     The domain must be a box, and should be periodic. The velocity is sampled as densely as there are nodes.
     """
-    mesh, extent = state.flow.mesh, box_extent(state.flow)
-    spacing = (math.prod(extent) / len(mesh.cells) / state.flow.space.element.degree**mesh.dim) ** (1 / mesh.dim)
+    return spectrum_of(state.velocity, box_extent(state.flow))
+
+
+def spectrum_of(field: Field, extent: list[float]) -> tuple[Tensor, Tensor]:
+    mesh = field.space.mesh
+    spacing = (math.prod(extent) / len(mesh.cells) / field.space.element.degree**mesh.dim) ** (1 / mesh.dim)
     if mesh.reference.simplex:
         spacing *= math.factorial(mesh.dim) ** (1 / mesh.dim)
     counts = [max(round(length / spacing), 1) for length in extent]
     axes = [mesh.tensor(range(count)) * length / count for count, length in zip(counts, extent)]
-    velocity = state.velocity(torch.stack(torch.meshgrid(*axes, indexing="ij"), -1) + mesh.points.amin(0))
+    velocity = field(torch.stack(torch.meshgrid(*axes, indexing="ij"), -1) + mesh.points.amin(0))
     amplitudes = torch.fft.fftn(velocity, dim=tuple(range(mesh.dim)), norm="forward")
     energies = torch.view_as_real(amplitudes).square().sum((-2, -1)) / 2
 

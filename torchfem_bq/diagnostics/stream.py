@@ -26,7 +26,9 @@ def stream_function(state: State) -> Field:
 
     It is constant along each wall that no fluid passes, and 0 on the lowest.
     """
-    return state.flow.kept(_Projection)(state)
+    flow = state.flow
+    changing = any(patch.velocity and patch.velocity.foreign for patch in flow.patches)
+    return (_Projection(flow) if changing else flow.kept(_Projection))(state)
 
 
 class _Projection:

@@ -94,7 +94,7 @@ class Coefficient:
         good = values.isfinite()
         if sign:
             good &= values > 0 if sign == "> 0" else values >= 0
-        if not good.all():
+        if x.numel() and not good.all():
             shape = (len(values), *x.shape[1:])
             index = tuple((~good).expand(shape).nonzero()[0])
             known = dict(zip(AXES, x)) | {name: _tensor(others[name], x) for name in self.variables if name in others}

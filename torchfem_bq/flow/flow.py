@@ -169,9 +169,7 @@ class Flow:
 
     def _lps(self, name: str) -> LocalProjection | None:
         law = Coefficient(f"method.{name}", getattr(self.method, name, 0.0), ("h", "speed"))
-        if not law.variables and not (tau := law.checked(self.space.points, sign=">= 0")).any():
-            if tau.requires_grad:
-                raise InputError(f"method.{name} has no gradient at 0: start from a positive value")
+        if not (law.variables or law.foreign or law.checked(self.space.points, sign=">= 0").any()):
             return None
         return LocalProjection(law, *self._coarse)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Quadrature
@@ -28,7 +29,11 @@ class LocalProjection:
 
     def _tau(self, speed: Tensor | float) -> Tensor:
         with self.points.mesh.team.together():
-            return self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
+            tau = self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
+        # The form holds the root of tau, which has no derivative there.
+        if self.law.foreign and tau.requires_grad and not tau.any():
+            raise InputError(f"{self.law.name} has no gradient at 0: keep it positive")
+        return tau
 
 
 def eddy_viscosity(grad: Tensor, length: Tensor) -> Tensor:

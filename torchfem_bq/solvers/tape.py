@@ -33,6 +33,7 @@ class Tape:
         self._problem, self._splitting, self.inputs = problem, splitting, Inputs()
         self._segment: _Segment | None = None
         self._backward: _Backward | None = None
+        self._wanted = torch.is_grad_enabled()
 
     def cut(self) -> None:
         """The next step does not follow from the last."""
@@ -40,6 +41,10 @@ class Tape:
 
     def advance(self, time: float) -> Level:
         problem, splitting, wanted = self._problem, self._splitting, torch.is_grad_enabled()
+        if wanted and not self._wanted:
+            # The fields have been cut from the graph, so what they are measured from must be too.
+            problem.datum = Datum.of(problem.flow, problem.datum.temperature.detach())
+        self._wanted = wanted
         before, segment, self._segment = splitting.levels, self._segment, None
         if wanted and (segment is None or len(segment.times) == segment.length):
             start = PressureCorrection(problem.fork(), before[0], rotational=splitting.rotational)

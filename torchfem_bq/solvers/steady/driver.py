@@ -82,7 +82,7 @@ class SteadySolver:
             adjoint = Linearisation(system, system.parts, lagged=False, iterative=self._iterative)
             adjoint.update(y, transposed=True)
             accuracy = min(max(self._tolerance, 1e-10), 1e-7)
-            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.solve(-load, accuracy))
+            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.step(-load, accuracy))
         return system.state(y)
 
     @torch.no_grad()

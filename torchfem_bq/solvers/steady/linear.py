@@ -47,7 +47,7 @@ class Linearisation:
         self._matrix, self._precondition = matrix, None
 
     def step(self, residual: Tensor, accuracy: float | None) -> Tensor:
-        """The same as `solve`, for a nonlinear iteration."""
+        """The same as `solve`, but without a drift that the matrix leaves open."""
         if not self._drifting:
             return self.solve(residual, accuracy)
         return self.system.drift.removed(self.solve(self.system.drift.balanced(residual), accuracy))
