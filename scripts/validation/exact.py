@@ -79,7 +79,7 @@ def travelling_wave(runs: Runs) -> Section:
     for n, without, run in zip(cells, plain, damped):
         gain = without["errors"]["temperature_h1"] / run["errors"]["temperature_h1"]
         label = f"Factor by which LPS cuts `temperature_h1`, h = 1/{n}"
-        rows.append(bounded(label, gain, THESIS, without, run, least=10 * (n > cells[0])))
+        rows.append(bounded(label, gain, THESIS, without, run, least=10 if n > cells[0] else None))
     for name, made in {"no LPS": plain, "LPS": damped}.items():
         line = made[0].table("line_1")
         wiggles.plot(line["x"], line["temperature"], linewidth=1, label=name)
@@ -90,5 +90,5 @@ def travelling_wave(runs: Runs) -> Section:
     in_time.loglog(steps, _errors(timed, "temperature_l2"), "o-")
     in_time.set(xlabel="dt", ylabel="L2 error of the temperature")
     text = """The case `travelling-wave`, on Q2+. That is cubic along the stream, so the order in h is above that of Q2.
-        The coarsest cells of the LPS rows are wider than the ridge, and LPS gains less there than the thesis reports."""
+        The coarsest cells of the LPS rows are wider than the ridge, and LPS gains less there than in the thesis."""
     return Section("Travelling wave", text, rows, figure)

@@ -64,12 +64,12 @@ def taylor_green(runs: Runs) -> Section:
         run = runs("taylor-green", n=n, **settings)
         k, spectrum = (run.table("spectrum")[column][2 : n + 1] for column in ("wavenumber", "energy"))
         slope = np.polyfit(np.log(k[k >= n / 2]), np.log(spectrum[k >= n / 2]), 1)[0]
-        rows.append(bounded(f"Minus the slope of the spectrum's last octave, {name}", -slope, THESIS, run))
+        rows.append(bounded(f"Slope of the spectrum's last octave, {name}", slope, "-5/3 (Kolmogorov)", run))
         spectra.loglog(k, spectrum, ".-", label=name)
     spectra.loglog(k, 0.2 * k ** (-5 / 3), "k:", label="$k^{-5/3}$")
     spectra.set(xlabel="wavenumber", ylabel="E")
     text = """The case `taylor-green`. The energy is compared at the Reynolds number of the spectral run, and the
-        spectra are at that of the thesis. A spectrum that is flatter than Kolmogorov's has piled up energy."""
+        spectra are at that of the thesis. Grad-div alone lets energy pile up at the smallest scales."""
     return Section("Taylor-Green vortex", text, rows, figure)
 
 

@@ -62,9 +62,12 @@ def order(quantity: str, sizes: Sequence[float], errors: Sequence[float], expect
     return Row(quantity, value, reference, f"{value - expected:+.2f}", f"at least {least:g}", value >= least, runs)
 
 
-def bounded(quantity: str, value: float, source: str, *runs: Run, least: float = 0, most: float = math.inf) -> Row:
-    demand = f"at least {least:g}" if least else f"at most {most:g}" if most < math.inf else ""
-    return Row(quantity, value, source, "", demand, least <= value <= most, runs)
+def bounded(
+    quantity: str, value: float, source: str, *runs: Run, least: float | None = None, most: float | None = None
+) -> Row:
+    demand = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
+    met = (least is None or value >= least) and (most is None or value <= most)
+    return Row(quantity, value, source, "", demand, met, runs)
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.linalg.links import Links
 
 Result = TypeVar("Result")
 
 PATIENCE = 600  # seconds that a rank waits for another. It must outlast compiling, and the leader's writing.
-_FEW = 4  # Up to this many ranks send their terms straight to each other, which takes one latency.
+_FEW, _FEW_NEAR = 4, 16  # ranks, anywhere or on one machine, that reduce by sending their terms straight to each other
 _SHARED_ERRORS = (InputError, SolveError, OSError)
 
 
@@ -30,6 +31,9 @@ class Team:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
         self.messages = self.bytes = 0
+        if size > 1:
+            self._links = Links(rank, self.collect, PATIENCE)
+            self._one_machine = all(self.collect(len(self._links.ranks) == size - 1))
 
     @property
     def leading(self) -> bool:
@@ -53,13 +57,19 @@ class Team:
 
     def swap(self, outgoing: Mapping[int, Tensor]) -> dict[int, Tensor]:
         """Send a tensor to each of some ranks, and get one of the same shape from each."""
-        incoming = {rank: torch.empty_like(tensor) for rank, tensor in outgoing.items()}
+        if not outgoing:
+            return {}
+        incoming = {rank: tensor.new_empty(tensor.shape) for rank, tensor in outgoing.items()}
         self.messages += len(outgoing)
         self.bytes += sum(tensor.nbytes for tensor in outgoing.values())
-        operations = [dist.P2POp(dist.irecv, tensor, rank) for rank, tensor in incoming.items()]
+        outgoing = {rank: tensor.contiguous() for rank, tensor in outgoing.items() if tensor.numel()}
+        near = {rank: outgoing.pop(rank) for rank in self._links.ranks & outgoing.keys() if outgoing[rank].is_cpu}
+        operations = [dist.P2POp(dist.irecv, incoming[rank], rank) for rank in outgoing]
         operations += [dist.P2POp(dist.isend, tensor, rank) for rank, tensor in outgoing.items()]
         with _talking():
-            for work in dist.batch_isend_irecv(operations) if operations else ():
+            works = dist.batch_isend_irecv(operations) if operations else ()
+            self._links.swap(near, incoming)
+            for work in works:
                 work.wait()
         return incoming
 
@@ -94,7 +104,7 @@ class Team:
 
     def _reduce(self, values: Tensor, combine: Callable[[Tensor, int], Tensor], operation: Any) -> Tensor:
         values = values.contiguous()
-        if self.size <= _FEW:
+        if self.size <= _FEW or (self._one_machine and values.is_cpu and self.size <= _FEW_NEAR):
             terms = self.swap({rank: values for rank in range(self.size) if rank != self.rank})
             return combine(torch.stack([terms.get(rank, values) for rank in range(self.size)]), 0)
         self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.clone()
@@ -143,7 +153,7 @@ def join(device: torch.device) -> Team:
 def _talking() -> Iterator[None]:
     try:
         yield
-    except RuntimeError as error:
+    except (RuntimeError, OSError) as error:
         raise ConnectionError(
             f"another rank has stopped or does not answer ({str(error).splitlines()[0]}). "
             "The last checkpoint is whole: go on with --resume"
