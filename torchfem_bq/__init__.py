@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchfem_bq.mesh.generators import box, cylinder
     from torchfem_bq.mesh.mesh import Mesh
     from torchfem_bq.output.checkpoint import restore_checkpoint, save_checkpoint
-    from torchfem_bq.output.grid import plot, to_pyvista, write_vtu
+    from torchfem_bq.output.grid import plot, to_pyvista
     from torchfem_bq.solvers.simulation import Simulation
     from torchfem_bq.solvers.stability.critical import critical_value
     from torchfem_bq.solvers.stability.leading import Stability, stability
@@ -72,7 +72,6 @@ __all__ = [
     "time_mean",
     "to_pyvista",
     "velocity_variation",
-    "write_vtu",
 ]
 
 # Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
@@ -96,7 +95,7 @@ _MODULES = {
     "mesh.mesh": ["Mesh"],
     "mesh.files.reader": ["read_mesh"],
     "output.checkpoint": ["restore_checkpoint", "save_checkpoint"],
-    "output.grid": ["plot", "to_pyvista", "write_vtu"],
+    "output.grid": ["plot", "to_pyvista"],
     "solvers.simulation": ["Simulation"],
     "solvers.stability.critical": ["critical_value"],
     "solvers.stability.leading": ["Stability", "stability"],

@@ -86,10 +86,3 @@ def test_the_wheel_holds_the_cases(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     assert (tmp_path / "site/timestepping/splitting.py").exists()
     assert "rayleigh-benard-cylinder" in command("cases", cwd=tmp_path / "site").stdout
-
-
-def test_the_sweep_script_finds_conduction_below_the_onset_and_convection_above(tmp_path):
-    line = ["--ra", "1e3", "5e4", "--cells", "3", "--end", "30", "--step", "0.25", "--out", tmp_path]
-    subprocess.run([sys.executable, ROOT / "scripts/rayleigh_benard.py", *line], check=True)
-    below, above = np.loadtxt(tmp_path / "nusselt.csv", delimiter=",", skiprows=1)[:, 1]
-    assert below == pytest.approx(1, abs=1e-3) and above > 2 and (tmp_path / "nusselt.png").exists()

@@ -5,6 +5,7 @@ import pyvista
 from support import CELL_TYPES, heated_layer, simulate
 
 import torchfem_bq as bq
+from torchfem_bq.output.grid import Grid
 
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
@@ -17,7 +18,7 @@ def test_vtk_interpolates_the_file_as_the_solver_does(cell_type, degree, tmp_pat
     state = flow.state(
         velocity=["y", "x*y", "1"][: mesh.dim], pressure="y", temperature=f"sin(4*x + 3*y)*cos(5*{last})"
     )
-    bq.write_vtu(state, tmp_path / "state.vtu")
+    Grid(state.flow).write(state.gathered(), tmp_path / "state.vtu")
     for grid in (pyvista.read(tmp_path / "state.vtu"), bq.to_pyvista(state)):
         cell, weights, place = grid.GetCell(1), np.zeros(grid.GetCell(1).GetNumberOfPoints()), np.zeros(3)
         cell.InterpolateFunctions([0.13, 0.29, 0.41], weights)
@@ -25,7 +26,7 @@ def test_vtk_interpolates_the_file_as_the_solver_does(cell_type, degree, tmp_pat
         place = (weights @ grid.points[nodes])[: mesh.dim]
         assert weights @ grid["temperature"][nodes] == pytest.approx(float(state.temperature(place.tolist())), abs=1e-9)
         assert np.allclose(grid["pressure"], grid.points[:, 1]) and grid["velocity"].shape == (grid.n_points, 3)
-    assert set(meshio.read(tmp_path / "state.vtu").point_data) == {"velocity", "pressure", "temperature"}
+    assert set(meshio.read(tmp_path / "state.vtu").point_data) == {"velocity", "vorticity", "pressure", "temperature"}
 
 
 def test_plot_returns_a_plotter_with_the_field_and_its_streamlines():

@@ -4,15 +4,19 @@ Gloo hands each message to a thread of its own, which has to wait for a core whi
 than ten times as long as a message on a Unix socket, and a time step sends about a hundred.
 """
 
+import os
 import select
 import socket
 import tempfile
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
+
+_EAGER = 1e-3  # seconds of polling before a rank sleeps, since waking takes longer than most waits
 
 
 class Links:
@@ -50,11 +54,14 @@ class Links:
             {self._sockets[rank]: tensors[rank].numpy().reshape(-1).data.cast("B") for rank in outgoing}
             for tensors in (outgoing, incoming)
         )
+        patient = time.monotonic() + _EAGER
         while True:
             unsent, unfilled = _advanced(unsent, socket.socket.send), _advanced(unfilled, socket.socket.recv_into)
             if not (unsent or unfilled):
                 return
-            if not any(select.select(list(unfilled), list(unsent), [], self._patience)):
+            if time.monotonic() < patient:
+                os.sched_yield()
+            elif not any(select.select(list(unfilled), list(unsent), [], self._patience)):
                 raise TimeoutError("timed out")
 
 

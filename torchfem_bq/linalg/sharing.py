@@ -22,14 +22,13 @@ class Sharing:
         self.team, self.ids, self.total = team, ids, total
         self._shared: dict[int, Tensor] = {}
         self.owns = torch.ones_like(ids, dtype=torch.bool)
+        self._places: dict[int, dict[int, Tensor]] = {}
         self._masks: dict[torch.dtype, Tensor] = {}
         for rank, theirs in enumerate(team.collect(ids.cpu()) if team.size > 1 else ()):
             if rank != team.rank and len(common := torch.isin(ids, theirs.to(ids.device)).nonzero()[:, 0]):
                 self._shared[rank] = common
                 self.owns[common] &= rank > team.rank
-        if self._shared:
-            self._border = border = torch.cat(list(self._shared.values())).unique()
-            self._on_border = {rank: torch.searchsorted(border, common) for rank, common in self._shared.items()}
+        self._owns_all = all(rank > team.rank for rank in self._shared)
 
     @classmethod
     def alone(cls, size: int, device: torch.device) -> "Sharing":
@@ -39,27 +38,26 @@ class Sharing:
         """Add the neighbours' shares to this rank's, (..., entries), in place."""
         if not self._shared:
             return shares
-        incoming = self.team.swap({rank: shares[..., common] for rank, common in self._shared.items()})
-        # All holders add in the order of the ranks, so that they get the very same sum.
-        total = shares.new_zeros(*shares.shape[:-1], len(self._border))
-        for rank in sorted([*incoming, self.team.rank]):
-            if rank in incoming:
-                total.index_add_(-1, self._on_border[rank], incoming[rank])
-            else:
-                total += shares[..., self._border]
-        return shares.index_copy_(-1, self._border, total)
+        flat = shares.view(-1)
+        if len(flat) not in self._places:
+            rows = torch.arange(0, len(flat), len(self.ids), device=self.ids.device)[:, None]
+            self._places[len(flat)] = {rank: (rows + common).flatten() for rank, common in self._shared.items()}
+        places = self._places[len(flat)]
+        for rank, theirs in self.team.swap({rank: flat.index_select(0, mine) for rank, mine in places.items()}).items():
+            flat.index_add_(0, places[rank], theirs)
+        return shares
 
     def owned(self, vector: Tensor) -> Tensor:
         """The shares whose sum is `vector`: zero in the entries that other ranks own."""
-        if not self._shared:
+        if self._owns_all:
             return vector
         if vector.dtype not in self._masks:
             self._masks[vector.dtype] = self.owns.to(vector.dtype)
         return vector * self._masks[vector.dtype]
 
     def agreed(self, vector: Tensor) -> Tensor:
-        """With the owners' values everywhere. Holders round differently, and the gaps would grow from step to step."""
-        return self.summed(self.owned(vector))
+        """With the owners' values everywhere, perhaps in place. Holders round differently, and gaps would grow."""
+        return self.summed(self.owned(vector).contiguous())
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
         """The inner products of pairs of vectors, or of equally high stacks of them, by one reduction."""

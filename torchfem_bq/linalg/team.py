@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import torch
@@ -41,10 +41,10 @@ class Team:
         return self.rank == 0
 
     def sum(self, terms: Tensor) -> Tensor:
-        return terms if self.size == 1 else self._reduce(terms, torch.sum, dist.ReduceOp.SUM)
+        return terms if self.size == 1 else self._reduce(terms, torch.add, dist.ReduceOp.SUM)
 
     def max(self, values: Tensor) -> Tensor:
-        return values if self.size == 1 else self._reduce(values, torch.amax, dist.ReduceOp.MAX)
+        return values if self.size == 1 else self._reduce(values, torch.maximum, dist.ReduceOp.MAX)
 
     def min(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else -self.max(-values)
@@ -102,11 +102,12 @@ class Team:
             result = work(*arguments) if self.leading else None
         return result
 
-    def _reduce(self, values: Tensor, combine: Callable[[Tensor, int], Tensor], operation: Any) -> Tensor:
+    def _reduce(self, values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], operation: Any) -> Tensor:
         values = values.contiguous()
         if self.size <= _FEW or (self._one_machine and values.is_cpu and self.size <= _FEW_NEAR):
             terms = self.swap({rank: values for rank in range(self.size) if rank != self.rank})
-            return combine(torch.stack([terms.get(rank, values) for rank in range(self.size)]), 0)
+            # In the order of the ranks, so that all get the very same result, and take the same decisions.
+            return reduce(combine, (terms.get(rank, values) for rank in range(self.size)))
         self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.clone()
         with _talking():
             dist.all_reduce(values, operation)

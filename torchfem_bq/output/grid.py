@@ -37,11 +37,6 @@ def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
     return Grid(state.flow).pyvista(state.gathered())
 
 
-def write_vtu(state: State, path: str | PathLike[str]) -> None:
-    """Write that grid to a file for PyVista or ParaView."""
-    Grid(state.flow).write(state.gathered(), path)
-
-
 def plot(state: State, **options: Any) -> "pyvista.Plotter":
     """A plotter that shows the temperature and the streamlines. `options` go to `pyvista.Plotter`."""
     import pyvista

@@ -1,0 +1,32 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(Path(__file__).parents[1] / "scripts" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_the_sweep_finds_conduction_below_the_onset_and_convection_above(script, tmp_path):
+    script("rayleigh_benard.py", "--ra", 1e3, 5e4, "--cells", 3, "--end", 30, "--step", 0.25, "--out", tmp_path)
+    below, above = np.loadtxt(tmp_path / "nusselt.csv", delimiter=",", skiprows=1)[:, 1]
+    assert below == pytest.approx(1, abs=1e-3) and above > 2 and (tmp_path / "nusselt.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "iterations", "least", "most"), [("recover_viscosity.py", 5, 0, 0.5), ("optimise_wall.py", 2, 1.01, 1.5)]
+)
+def test_a_few_iterations_improve_the_objective(name, iterations, least, most, script, tmp_path):
+    said = script(name, "--iterations", iterations, "--out", tmp_path / "figure.png")
+    first, last = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
+    assert least < last / first < most and (tmp_path / "figure.png").exists()
