@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from validation.page import THESIS, Section, bounded, order, panels
+from validation.page import THESIS, Section, bounded, order, panels, ticks
 from validation.runs import Run, Runs
 
 
@@ -17,14 +17,13 @@ def _widths(cells: list[int]) -> list[float]:
 
 def _label(axes: Any, cells: list[int], ylabel: str) -> None:
     axes.set(xlabel="h", ylabel=ylabel)
-    axes.set_xticks(_widths(cells), [f"1/{n}" for n in cells])
-    axes.set_xticks([], minor=True)
+    ticks(axes, _widths(cells), [f"1/{n}" for n in cells])
 
 
 def no_flow(runs: Runs) -> Section:
     figure, (in_h, in_nu) = panels(2)
-    rows, cells, viscosities = [], [4, 8, 12, 16], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
-    for gamma, growth in {0: -1, 1: -0.5}.items():
+    rows, viscosities = [], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    for gamma, growth, cells in ((0, -1, [4, 8, 12, 16]), (1, -0.5, [4, 8, 12, 16, 20])):
         made = [runs("no-flow", n=n, gamma=gamma, solver__linear="direct") for n in cells]
         for norm in ("velocity_h1", "pressure_l2"):
             rows.append(order(f"Order of `{norm}`, gamma {gamma}", _widths(cells), _errors(made, norm), 2, *made))
@@ -37,10 +36,21 @@ def no_flow(runs: Runs) -> Section:
         (line,) = in_nu.loglog(viscosities, errors, "o-", label=f"gamma = {gamma}")
         law = [errors[0] * nu**growth for nu in viscosities]
         in_nu.loglog(viscosities, law, ":", color=line.get_color(), label=f"$\\nu^{{{growth}}}$")
+    cells = [4, 8, 16, 32, 64, 128]
+    square = {"fluid__force": ["3*x^2 + 1", "3*y^2"], "exact": {"velocity": [0, 0], "pressure": "x^3 + y^3 + x"}}
+    made = [runs("no-flow", mesh__cells=[n, n], **square) for n in cells]
+    errors = _errors(made, "velocity_h1")
+    rows.append(order("Order of `velocity_h1`, gamma 1, in 2D", _widths(cells), errors, 2, *made))
+    in_h.loglog(_widths(cells), errors, ".--", label="gamma = 1, in 2D")
     _label(in_h, cells, "H1 error of the velocity")
     in_nu.set(xlabel="viscosity")
-    text = """The case `no-flow`, solved steady and without inertia. Without grad-div the error falls faster than the
-        thesis says, since on a uniform mesh its leading term cancels and only the distortion brings it back."""
+    text = """The case `no-flow`, solved steady and without inertia. The orders are at nu = 1e-3. Without grad-div the
+        error falls faster than the thesis says, since on a uniform mesh its leading term cancels and only the
+        distortion brings it back.
+
+        With grad-div the cube falls short of the thesis' order. Grad-div also damps smooth errors that have almost no
+        divergence, and loses this hold as h falls to sqrt(nu / gamma), which is 1/32. The square can be refined past
+        that: it starts alike, and ends at order 2. The power of nu is a mean over six decades, and no law for each."""
     return Section("No flow", text, rows, figure)
 
 
@@ -89,6 +99,8 @@ def travelling_wave(runs: Runs) -> Section:
     _label(in_h, [coarser[0], *cells], "H1 error of the temperature")
     in_time.loglog(steps, _errors(timed, "temperature_l2"), "o-")
     in_time.set(xlabel="dt", ylabel="L2 error of the temperature")
-    text = """The case `travelling-wave`, on Q2+. That is cubic along the stream, so the order in h is above that of Q2.
-        The coarsest cells of the LPS rows are wider than the ridge, and LPS gains less there than in the thesis."""
+    ticks(in_time, steps, [f"{step:.0e}" for step in steps])
+    text = """The case `travelling-wave`, on Q2+. The order in h is above that of Q2, since Q2+ is cubic along the
+        stream and these meshes only begin to resolve the ridge. The coarsest cells of the LPS rows are wider than the
+        ridge, and LPS gains less there than in the thesis."""
     return Section("Travelling wave", text, rows, figure)

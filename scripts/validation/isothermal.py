@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from validation.convection import contours
-from validation.page import THESIS, Section, bounded, near, panels
+from validation.page import THESIS, Section, bounded, near, panels, ticks
 from validation.runs import Runs
 
 WALL_SHEAR = 0.332057336  # f''(0) of Blasius' profile
@@ -68,6 +68,7 @@ def taylor_green(runs: Runs) -> Section:
         spectra.loglog(k, spectrum, ".-", label=name)
     spectra.loglog(k, 0.2 * k ** (-5 / 3), "k:", label="$k^{-5/3}$")
     spectra.set(xlabel="wavenumber", ylabel="E")
+    ticks(spectra, [2, 4, 8, 16], ["2", "4", "8", "16"])
     text = """The case `taylor-green`. The energy is compared at the Reynolds number of the spectral run, and the
         spectra are at that of the thesis. Grad-div alone lets energy pile up at the smallest scales."""
     return Section("Taylor-Green vortex", text, rows, figure)

@@ -83,6 +83,12 @@ def panels(count: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count)
 
 
+def ticks(axes: Any, places: Sequence[float], labels: Sequence[str]) -> None:
+    """These alone on a logarithmic x axis, whose own labels would overlap."""
+    axes.set_xticks(places, labels)
+    axes.set_xticks([], minor=True)
+
+
 class Page:
     def __init__(self, path: Path, names: list[str]) -> None:
         self._path, self._names = path, names
