@@ -111,7 +111,7 @@ def main() -> None:
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),
             "gradient": lambda: gradient_job(args),
-            "ranks": lambda: ranks.scaling(sized("cylinder", args), args.device, (1, args.ranks)),
+            "ranks": lambda: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
         }
         results[name] = others[name]() if name in others else transient(name, args)
         show(name, results[name])

@@ -15,24 +15,23 @@ from benchmarks.jobs import RAYLEIGH, Job
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.schema import load
 
+ROUNDS = 3  # in turns, of which the fastest counts: on a shared machine, ranks in step move at the slowest core's pace
 
-def scaling(job: Job, device: str, counts: tuple[int, ...]) -> dict[str, Any]:
-    results: dict[str, Any] = {}
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
-    for count in counts:
-        launcher = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            "--master-addr=127.0.0.1",
-            f"--nproc-per-node={count}",
-        ]
-        line = [*launcher, "-m", "benchmarks.ranks", json.dumps(vars(job)), device]
-        done = subprocess.run(line, cwd=Path(__file__).parents[1], env=environment, stdout=subprocess.PIPE, check=True)
-        results[f"{count} ranks"] = json.loads(done.stdout)
-    one, many = results[f"{counts[0]} ranks"], results[f"{counts[-1]} ranks"]
+
+def scaling(job: Job, device: str, count: int) -> dict[str, Any]:
+    rounds = [(_launch(job, device, 1), _launch(job, device, count)) for _ in range(ROUNDS)]
+    one, many = (min(runs, key=lambda run: run["step_s"]) for runs in zip(*rounds))
     ratios = {"speed": one["step_s"] / many["step_s"], "memory": many["solver_gb"] / one["solver_gb"]}
-    return results | {"ratio": ratios}
+    speeds = {f"speed_{number}": a["step_s"] / b["step_s"] for number, (a, b) in enumerate(rounds, 1)}
+    return {"1 rank": one, f"{count} ranks": many, "ratio": ratios, "rounds": speeds}
+
+
+def _launch(job: Job, device: str, count: int) -> dict[str, float]:
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--nproc-per-node={count}"]
+    line = [*launcher, "-m", "benchmarks.ranks", json.dumps(vars(job)), device]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    done = subprocess.run(line, cwd=Path(__file__).parents[1], env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
 
 
 def _rank(job: Job, device: str) -> None:

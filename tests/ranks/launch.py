@@ -2,9 +2,7 @@
 
 import json
 import os
-import socket
 import sys
-import types
 from pathlib import Path
 
 import torchfem_bq as bq
@@ -15,7 +13,7 @@ if __name__ == "__main__":
     multigrid.LARGEST_REPEATED = 50
     if os.environ["WORLD_SIZE"] == "3" and os.environ["RANK"] == "1":
         # As if this rank were on another machine, which only gloo reaches.
-        links.socket = types.SimpleNamespace(socket=socket.socket)
+        links._found = lambda *_: False
     factored = dict(pressure._LARGEST_FACTORED)
     for job in json.loads(sys.argv[1]):
         pressure._LARGEST_FACTORED = {2: 0, 3: 0} if job.pop("multigrid", False) else factored

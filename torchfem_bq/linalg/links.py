@@ -1,81 +1,97 @@
-"""Direct connections between the ranks of one machine.
+"""Messages through shared memory, between the ranks of one Linux machine.
 
-Gloo hands each message to a thread of its own, which has to wait for a core while every core computes. That took more
-than ten times as long as a message on a Unix socket, and a time step sends about a hundred.
+Gloo hands each message to a thread of its own, which has to wait for a core while every core computes. That takes
+longer than the work between two messages.
 """
 
+import ctypes
+import mmap
 import os
-import select
-import socket
-import tempfile
+import secrets
 import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
-_EAGER = 1e-3  # seconds of polling before a rank sleeps, since waking takes longer than most waits
+LARGEST = 2**20  # bytes in a message. Only the pages that are used take memory.
+_EAGER = 5e-3  # seconds of polling before a rank sleeps, since waking takes longer than most waits
+_BOX = mmap.ALLOCATIONGRANULARITY + 2 * LARGEST
 
 
-class Links:
-    """Sockets to the `ranks` that can be reached. `collect` gives every rank's item, in their order."""
+class _Box:
+    """What one rank writes for one other: a semaphore that counts the messages, and two slots to use in turn."""
 
-    def __init__(self, rank: int, collect: Callable[[Any], list[Any]], patience: float) -> None:
-        self._sockets: dict[int, socket.socket] = {}
-        self._patience = patience
-        with ExitStack() as stack:
-            address = None
-            with suppress(AttributeError, OSError):
-                # The folder is this user's alone, and exists on no other machine.
-                path = str(Path(stack.enter_context(tempfile.TemporaryDirectory())) / "rank")
-                door = stack.enter_context(socket.socket(socket.AF_UNIX))
-                door.bind(path)
-                door.listen()
-                address = path
-            for other, theirs in enumerate(collect(address)[:rank]):
-                with suppress(AttributeError, OSError, TypeError), ExitStack() as attempt:
-                    link = attempt.enter_context(socket.socket(socket.AF_UNIX))
-                    link.connect(theirs)
-                    link.sendall(rank.to_bytes(4))
-                    self._sockets[other] = link
-                    attempt.pop_all()
-            for _ in range(sum(rank in reached for reached in collect(list(self._sockets)))):
-                link = door.accept()[0]
-                self._sockets[int.from_bytes(link.recv(4, socket.MSG_WAITALL))] = link
-        for link in self._sockets.values():
-            link.setblocking(False)
-        self.ranks = frozenset(self._sockets)
+    def __init__(self, file: int, reader: int) -> None:
+        self._memory = torch.frombuffer(mmap.mmap(file, _BOX, offset=reader * _BOX), dtype=torch.uint8)
+        self.semaphore = ctypes.c_void_p(self._memory.data_ptr())
+        self._slots: dict[Any, Tensor] = {}
+        self._turn = 0
 
-    def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
-        """Send and fill contiguous tensors. Both go on at once, or two full sockets would wait for each other."""
-        unsent, unfilled = (
-            {self._sockets[rank]: tensors[rank].numpy().reshape(-1).data.cast("B") for rank in outgoing}
-            for tensors in (outgoing, incoming)
-        )
-        patient = time.monotonic() + _EAGER
-        while True:
-            unsent, unfilled = _advanced(unsent, socket.socket.send), _advanced(unfilled, socket.socket.recv_into)
-            if not (unsent or unfilled):
-                return
-            if time.monotonic() < patient:
+    def next_slot(self, like: Tensor) -> Tensor:
+        self._turn = 1 - self._turn
+        key = self._turn, like.dtype, like.shape
+        if key not in self._slots:
+            start = _BOX - (1 + self._turn) * LARGEST
+            self._slots[key] = self._memory[start : start + like.nbytes].view(like.dtype).view(like.shape)
+        return self._slots[key]
+
+
+class Link:
+    """Both ends must `send` and `receive` in turn. Neither can then be two messages ahead, so two slots are enough."""
+
+    def __init__(self, outbox: _Box, inbox: _Box, alive: Callable[[], bool], patience: float) -> None:
+        self._outbox, self._inbox, self._alive, self._patience = outbox, inbox, alive, patience
+        libc = ctypes.CDLL(None)
+        self._post, self._take = libc.sem_post, libc.sem_trywait
+        libc.sem_init(outbox.semaphore, 1, 0)
+
+    def send(self, tensor: Tensor) -> None:
+        self._outbox.next_slot(tensor).copy_(tensor)
+        self._post(self._outbox.semaphore)
+
+    def receive(self, like: Tensor) -> Tensor:
+        """The result is overwritten after the next `send`."""
+        began = time.monotonic()
+        while self._take(self._inbox.semaphore):
+            waited = time.monotonic() - began
+            if waited < _EAGER:
                 os.sched_yield()
-            elif not any(select.select(list(unfilled), list(unsent), [], self._patience)):
+            elif waited > self._patience:
                 raise TimeoutError("timed out")
+            elif self._alive():
+                time.sleep(min(waited / 20, 0.05))
+            elif self._take(self._inbox.semaphore):
+                raise ConnectionError("its process has ended")
+            else:  # It sent the message and then ended, as at the end of a run.
+                break
+        return self._inbox.next_slot(like)
 
 
-def _advanced(pending: dict[socket.socket, memoryview], move: Callable[..., int]) -> dict[socket.socket, memoryview]:
-    """What is left after moving as many bytes as need no waiting."""
-    left = {}
-    for link, view in pending.items():
-        try:
-            moved = move(link, view)
-        except BlockingIOError:
-            left[link] = view
-            continue
-        if not moved:
-            raise ConnectionError("connection closed")
-        if moved < len(view):
-            left[link] = view[moved:]
-    return left
+def connect(rank: int, size: int, collect: Callable[[Any], list[Any]], patience: float) -> dict[int, Link]:
+    """Links to the ranks that can be reached. `collect` gives every rank's item, in their order."""
+    address, links = None, {}
+    with suppress(AttributeError, OSError):
+        # A file without a name on any disk. It stays open, and so can be found, for as long as this process lives.
+        name = f"torchfem-bq-{secrets.token_hex(16)}"
+        file = os.memfd_create(name)
+        os.ftruncate(file, size * _BOX)
+        address = Path(f"/proc/{os.getpid()}/fd/{file}"), name
+    for other, theirs in enumerate(collect(address)):
+        if other != rank and address and theirs and _found(*theirs):
+            with suppress(OSError), theirs[0].open("r+b") as opened:
+                boxes = _Box(file, other), _Box(opened.fileno(), rank)
+                links[other] = Link(*boxes, partial(_found, *theirs), patience)
+    reached = collect(list(links))
+    return {other: link for other, link in links.items() if rank in reached[other]}
+
+
+def _found(path: Path, name: str) -> bool:
+    try:
+        return name in str(path.readlink())
+    except OSError:
+        return False

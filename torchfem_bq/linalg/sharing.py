@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.linalg import products
 from torchfem_bq.linalg.krylov import Map, euclidean
 from torchfem_bq.linalg.team import ALONE, Team
 
@@ -39,21 +40,21 @@ class Sharing:
         if not self._shared:
             return shares
         flat = shares.view(-1)
-        if len(flat) not in self._places:
-            rows = torch.arange(0, len(flat), len(self.ids), device=self.ids.device)[:, None]
-            self._places[len(flat)] = {rank: (rows + common).flatten() for rank, common in self._shared.items()}
-        places = self._places[len(flat)]
+        if not (places := self._places.get(size := flat.numel())):
+            rows = torch.arange(0, size, len(self.ids), device=self.ids.device)[:, None]
+            places = self._places[size] = {rank: (rows + common).flatten() for rank, common in self._shared.items()}
         for rank, theirs in self.team.swap({rank: flat.index_select(0, mine) for rank, mine in places.items()}).items():
             flat.index_add_(0, places[rank], theirs)
         return shares
 
     def owned(self, vector: Tensor) -> Tensor:
         """The shares whose sum is `vector`: zero in the entries that other ranks own."""
-        if self._owns_all:
-            return vector
-        if vector.dtype not in self._masks:
-            self._masks[vector.dtype] = self.owns.to(vector.dtype)
-        return vector * self._masks[vector.dtype]
+        return vector if self._owns_all else vector * self._mask(vector.dtype)
+
+    def _mask(self, dtype: torch.dtype) -> Tensor:
+        if dtype not in self._masks:
+            self._masks[dtype] = self.owns.to(dtype)
+        return self._masks[dtype]
 
     def agreed(self, vector: Tensor) -> Tensor:
         """With the owners' values everywhere, perhaps in place. Holders round differently, and gaps would grow."""
@@ -61,6 +62,8 @@ class Sharing:
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
         """The inner products of pairs of vectors, or of equally high stacks of them, by one reduction."""
+        if products.suits(pairs):
+            return list(self.team.sum(products.weighted_products(pairs, self._mask(pairs[0][0].dtype))).unbind())
         if self.team.size == 1:
             return euclidean(*pairs)
         owned = {id(b): b for _, b in pairs}

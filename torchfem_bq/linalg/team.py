@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError
-from torchfem_bq.linalg.links import Links
+from torchfem_bq.linalg import links
 
 Result = TypeVar("Result")
 
@@ -32,8 +32,8 @@ class Team:
         self.rank, self.size = rank, size
         self.messages = self.bytes = 0
         if size > 1:
-            self._links = Links(rank, self.collect, PATIENCE)
-            self._one_machine = all(self.collect(len(self._links.ranks) == size - 1))
+            self._links = links.connect(rank, size, self.collect, PATIENCE)
+            self._one_machine = all(self.collect(len(self._links) == size - 1))
 
     @property
     def leading(self) -> bool:
@@ -56,21 +56,28 @@ class Team:
         return self.max(torch.tensor(flags, dtype=torch.float32, device="cpu")).bool().tolist()
 
     def swap(self, outgoing: Mapping[int, Tensor]) -> dict[int, Tensor]:
-        """Send a tensor to each of some ranks, and get one of the same shape from each."""
-        if not outgoing:
-            return {}
-        incoming = {rank: tensor.new_empty(tensor.shape) for rank, tensor in outgoing.items()}
-        self.messages += len(outgoing)
-        self.bytes += sum(tensor.nbytes for tensor in outgoing.values())
-        outgoing = {rank: tensor.contiguous() for rank, tensor in outgoing.items() if tensor.numel()}
-        near = {rank: outgoing.pop(rank) for rank in self._links.ranks & outgoing.keys() if outgoing[rank].is_cpu}
-        operations = [dist.P2POp(dist.irecv, incoming[rank], rank) for rank in outgoing]
-        operations += [dist.P2POp(dist.isend, tensor, rank) for rank, tensor in outgoing.items()]
-        with _talking():
-            works = dist.batch_isend_irecv(operations) if operations else ()
-            self._links.swap(near, incoming)
-            for work in works:
-                work.wait()
+        """Send a tensor to each of some ranks, and get one of the same shape from each, to use before the next swap."""
+        near, incoming, operations = [], {}, []
+        for rank, tensor in outgoing.items():
+            size = tensor.nbytes
+            self.messages, self.bytes = self.messages + 1, self.bytes + size
+            if rank in self._links and size <= links.LARGEST and tensor.is_cpu:
+                self._links[rank].send(tensor)
+                near.append(rank)
+                continue
+            incoming[rank] = tensor.new_empty(tensor.shape)
+            if size:
+                operations += [dist.P2POp(dist.irecv, incoming[rank], rank)]
+                operations += [dist.P2POp(dist.isend, tensor.contiguous(), rank)]
+        if operations:
+            with _talking():
+                for work in dist.batch_isend_irecv(operations):
+                    work.wait()
+        try:
+            for rank in near:
+                incoming[rank] = self._links[rank].receive(outgoing[rank])
+        except OSError as error:
+            raise _lost(error) from None
         return incoming
 
     def collect(self, item: Result, *, everywhere: bool = True) -> list[Result]:
@@ -103,12 +110,11 @@ class Team:
         return result
 
     def _reduce(self, values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], operation: Any) -> Tensor:
-        values = values.contiguous()
         if self.size <= _FEW or (self._one_machine and values.is_cpu and self.size <= _FEW_NEAR):
             terms = self.swap({rank: values for rank in range(self.size) if rank != self.rank})
             # In the order of the ranks, so that all get the very same result, and take the same decisions.
             return reduce(combine, (terms.get(rank, values) for rank in range(self.size)))
-        self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.clone()
+        self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.contiguous().clone()
         with _talking():
             dist.all_reduce(values, operation)
         return values
@@ -155,7 +161,11 @@ def _talking() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, OSError) as error:
-        raise ConnectionError(
-            f"another rank has stopped or does not answer ({str(error).splitlines()[0]}). "
-            "The last checkpoint is whole: go on with --resume"
-        ) from None
+        raise _lost(error) from None
+
+
+def _lost(error: Exception) -> ConnectionError:
+    return ConnectionError(
+        f"another rank has stopped or does not answer ({str(error).splitlines()[0]}). "
+        "The last checkpoint is whole: go on with --resume"
+    )
