@@ -1,6 +1,7 @@
 """Taylor tests: with the right gradient, what a linear model leaves falls with the square of the step."""
 
 import gc
+import weakref
 from itertools import pairwise
 
 import pytest
@@ -237,3 +238,19 @@ def test_the_steady_gradient_holds_where_the_flow_is_free_to_drift():
     flow = bq.Flow(bq.box([2, 4], periodic=["x"]), bq.Fluid(viscosity, force=["cos(pi*y)", 0], inertia=False), walls)
     speed = bq.solve_steady(flow).velocity([0.3, 0.2])[0]
     assert float(torch.autograd.grad(speed, viscosity)[0]) == pytest.approx(-speed.item() / 2)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+def test_a_differentiated_solve_is_freed_with_its_result(steady):
+    def differentiate():
+        rayleigh = torch.tensor(1e4, dtype=torch.float64, requires_grad=True)
+        walls = {"left": bq.Wall(temperature=lambda y: 0.5 + y / rayleigh), "right": bq.Wall(temperature=-0.5)}
+        flow = bq.Flow(bq.box(3), bq.Fluid.free_fall(rayleigh, 0.7), walls)
+        state = bq.solve_steady(flow) if steady else bq.Simulation(flow, step=0.1, kernels="torch").run(0.6)
+        bq.heat_flow(state, "left").backward()
+        return weakref.ref(flow)
+
+    flow = differentiate()
+    for _ in range(3):  # A cycle behind a node of the graph shows only once that node is gone.
+        gc.collect()
+    assert flow() is None

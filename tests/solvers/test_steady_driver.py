@@ -4,6 +4,7 @@ from support import LPS, forced_flow, heated_layer, rates, rough_box, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.linalg import direct
+from torchfem_bq.solvers.steady import iterations
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.system import SteadySystem
 
@@ -35,6 +36,15 @@ def test_the_papers_loops_and_newton_find_the_same_state(method):
     first, *others = (bq.solve_steady(flow, nonlinear=kind, callback=log.append) for kind, log in logs.items())
     assert all(torch.allclose(state.velocity.values, first.velocity.values, atol=1e-6) for state in others)
     assert {step.kind for step in logs["picard"]} == {"picard"} and len(logs["newton"]) < len(logs["picard"])
+
+
+@pytest.mark.parametrize(("rayleigh", "last"), [(300, "picard"), (3e4, "newton")])
+def test_a_large_problem_ends_on_the_loop_s_factors_only_if_it_contracts_fast(rayleigh, last, monkeypatch):
+    flow, log = cavity(rayleigh, forchheimer=1), []
+    expected = bq.solve_steady(flow, tolerance=1e-12).velocity.values
+    monkeypatch.setattr(iterations, "_LARGE", 0)
+    found = bq.solve_steady(flow, callback=log.append).velocity.values
+    assert log[-1].kind == last and (found - expected).norm() < 1e-8 * expected.norm()
 
 
 def test_a_loop_that_does_not_converge_returns_nothing():

@@ -163,21 +163,22 @@ class Boussinesq:
         inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.sharing.dots, not kernels.fused)
         accuracy = max(self.velocity.tolerance, 1e-8, 100 * torch.finfo(kernels.full).eps)
 
+        # Autograd's graph keeps these functions. If they held `self`, which holds the graph, neither would be freed.
+        solver = self.pressure
+
         @symmetric
         def acceleration(force: Tensor) -> Tensor:
             force = constraints.project(force)
             return conjugate_gradients(inertia, force, accuracy * inertia.norm(force)).solution
 
         def squeeze(force: Tensor, boundary: Tensor | float = 0.0) -> Tensor:
-            return self.pressure.solvable(self.pressure.divergence(acceleration(force) + boundary))
+            return solver.solvable(solver.divergence(acceleration(force) + boundary))
 
         @symmetric
         def balance(rhs: Tensor) -> Tensor:
-            rhs = self.pressure.solvable(rhs)
+            rhs = solver.solvable(rhs)
             return conjugate_gradients(schur, rhs, 100 * accuracy * schur.norm(rhs), patience=10).solution
 
         wall = (equation.values(time + step) - equation.values(time)) / step
-        schur = System(
-            lambda p: squeeze(self.pressure.work(p)), self.pressure.poisson, self.flow.pressure_basis.space.sharing.dots
-        )
+        schur = System(lambda p: squeeze(solver.work(p)), solver.poisson, self.flow.pressure_basis.space.sharing.dots)
         return balance(-squeeze(load - masses(wall), wall))

@@ -114,14 +114,16 @@ def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -
 
     def attempt(load: float, y: Tensor | None) -> Tensor | Exception:
         system.load = load
-        near = None
+        near, goal = None, tolerance if load == 1 else _ON_THE_WAY
         try:
-            near = iterations.approach(system.initial()) if y is None else y
-            return iterations.newton(near, tolerance if load == 1 else _ON_THE_WAY)
+            if y is not None:
+                return iterations.newton(y, goal)
+            near = iterations.approach(system.initial())
+            return iterations.finish(near, goal)
         except (InputError, SolveError) as error:
             # A pattern that is free to shift along a periodic axis makes Newton's matrix singular, but not the loop's.
             with suppress(InputError, SolveError):
-                if near is not None and y is None and load == 1 and system.flow.mesh.periodic:
+                if near is not None and load == 1 and system.flow.mesh.periodic:
                     return iterations.picard(near, tolerance, limit=100)
             return error
 

@@ -15,6 +15,8 @@ Report = Callable[[str, float], None]  # the kind of iteration, and the relative
 _NEAR = 0.1  # a change below which Newton's method takes over
 _ANDERSON_DEPTH = 5
 _LEAST_DAMPING = 1 / 8
+_FAST = 0.3  # a contraction at which the loop ends sooner than Newton's matrix is factorised
+_LARGE = 100_000  # unknowns. Below, Newton's method costs little, and ends with digits to spare.
 
 
 class Iterations:
@@ -67,6 +69,19 @@ class Iterations:
                 break
         raise SolveError("the fixed-point loop does not contract")
 
+    def finish(self, y: Tensor, tolerance: float) -> Tensor:
+        """Go on from `approach`: with the loop's last factors while it contracts fast, and else by Newton's method."""
+        last = _NEAR
+        while len(y) > _LARGE and not self._iterative:
+            image, change = self._sweep(y, in_turn=True, fresh=False)
+            if not change < _FAST * last:
+                break
+            self._report("picard", change)
+            if change <= tolerance:
+                return image
+            y, last = image, change
+        return self.newton(y, tolerance)
+
     def newton(self, y: Tensor, tolerance: float, limit: int = 25) -> Tensor:
         """Damped by the natural monotonicity test (Deuflhard 2004). A matrix is kept while it converges fast."""
         system, linear = self._system, self._coupled
@@ -97,13 +112,14 @@ class Iterations:
             change = following if damping == 1 and left < 0.1 * size and not self._iterative else None
         raise SolveError(f"Newton's method still changes the fields by {left:.1e} after {limit} iterations")
 
-    def _sweep(self, y: Tensor, in_turn: bool) -> tuple[Tensor, float]:
+    def _sweep(self, y: Tensor, in_turn: bool, fresh: bool = True) -> tuple[Tensor, float]:
         """One application of the fixed-point map: the flow, then the heat. Also the size of the change."""
         image, counted = y.clone(), torch.zeros_like(y)
         for linear in self._lagged:
             state = image if in_turn else y
             residual = self._system.residual(state, linear.parts)
-            linear.update(state)
+            if fresh:
+                linear.update(state)
             change = linear.step(residual, self._accuracy)
             counted[linear.span] = change * linear.unsettled(residual, state)
             image[linear.span] += change
