@@ -14,6 +14,7 @@ import torch
 from benchmarks.jobs import RAYLEIGH, Job
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.schema import load
+from torchfem_bq.linalg.products import weighted_products
 
 ROUNDS = 3  # in turns, of which the fastest counts: on a shared machine, ranks in step move at the slowest core's pace
 
@@ -39,6 +40,8 @@ def _rank(job: Job, device: str) -> None:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
     # A tiny run first loads the libraries and the kernels. The solver's memory is what the peak gains after it.
+    for dtype in (torch.float32, torch.float64):
+        weighted_products([(torch.ones(1, 1, dtype=dtype),) * 2], torch.ones(1, dtype=dtype))
     for cells, steps, tolerance in ((2, 2, 1e-10), (job.cells, job.steps, job.tolerance)):
         before = peak()
         settings = {"ra": RAYLEIGH, "n": cells, "time.step": job.step, "solver.tolerance": tolerance}

@@ -17,9 +17,10 @@ ORDER_SLACK = 0.15
 
 _HEAD = """# Validation
 
-`python scripts/validate.py --full` writes this page. Without `--full` it renews the sections that take minutes. The
-mesh is the finest behind a value, and the time is that of all runs behind it. Times show the cost and are no
-[benchmark](performance.md). Values from other sources than the thesis are as other codes transcribe them.
+`python scripts/validate.py --full` writes this page. Without `--full` it renews only the quick sections. It
+exits with 1 if a row is marked as missed. The mesh is the finest behind a value, and the time is that of all runs
+behind it. Times show the cost and are no [benchmark](performance.md). The thesis is [Dallmann 2015](methods.md). Values
+from other sources are as other codes transcribe them.
 """
 
 

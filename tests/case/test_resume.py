@@ -102,9 +102,30 @@ def test_a_blow_up_stops_the_run_and_keeps_the_last_good_state(tmp_path):
 
 def test_a_run_starts_from_another_on_another_mesh_and_degree(tmp_path):
     first = run(tmp_path / "first", {"time.end": 5})
-    settings = {"initial": None, "initial.from": str(tmp_path / "first"), "n": 7, "method.degree": 3, "time.end": 1e-4}
+    settings = {"initial.from": str(tmp_path / "first"), "n": 7, "method.degree": 3, "time.end": 1e-4}
     second = run(tmp_path / "second", settings | {"mesh.cell_type": "triangle"})
+    assert second["nusselt"]["volume"] == pytest.approx(first["nusselt"]["volume"], rel=5e-3)
     assert second["rms_velocity"] == pytest.approx(first["rms_velocity"], rel=5e-3) and first["rms_velocity"] > 0.05
+
+
+def test_a_run_folder_given_as_the_case_goes_on_in_place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    steps = run(tmp_path / "mine", {"time.end": 0.2})["steps"]
+    with pytest.raises(bq.InputError, match="mine already holds a run"):
+        bq.run_case("mine", quiet=True)
+    bq.run_case("mine", {"time.end": 0.4}, resume=True, quiet=True)
+    assert results(tmp_path / "mine")[1]["steps"] == 2 * steps and not (tmp_path / "runs").exists()
+
+
+def test_a_steady_resume_that_fails_keeps_the_converged_state(tmp_path):
+    settings = {"n": 3, "ra": 1e3, "output.pictures": False}
+    first = bq.run_case("porous-cavity", settings, out=tmp_path, quiet=True)
+    hopeless = settings | {"ra": 1e12, "fluid.forchheimer": 0, "solver.nonlinear": "newton"}
+    with pytest.raises(bq.SolveError):
+        bq.run_case("porous-cavity", hopeless, out=tmp_path, resume=True, quiet=True)
+    again = bq.run_case("porous-cavity", settings, out=tmp_path, resume=True, quiet=True)
+    assert again["steps"] < first["steps"] and again["nusselt"] == pytest.approx(first["nusselt"], rel=1e-8)
+    assert len(read_history(tmp_path)["step"]) == again["steps"]
 
 
 def test_checkpoints_from_python_and_damaged_ones(tmp_path):

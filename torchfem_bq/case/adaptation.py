@@ -47,9 +47,8 @@ class Adaptation:
         finer = mesh.whole.bisected(marked)
         try:
             with mesh.team.together():
-                require_memory(
-                    finer.cell_type, len(finer.cells) // mesh.team.size, self.flow.method, steady=self._steady
-                )
+                cells = mesh.team.in_memory(len(finer.cells), mesh.points.device)
+                require_memory(finer.cell_type, cells, self.flow.method, steady=self._steady)
         except InputError as error:
             self._table = None
             warnings.warn(f"the mesh is refined no further: {error}", Notice, stacklevel=2)

@@ -34,7 +34,7 @@ def build_flow(case: Case, device: str) -> Flow:
     team = join(place)
 
     def admit(cell_type: str, cells: int) -> None:
-        require_memory(cell_type, cells // team.size, method, steady=not case.time)
+        require_memory(cell_type, team.in_memory(cells, place), method, steady=not case.time)
 
     with concerning("mesh"), team.together():
         mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)
@@ -69,14 +69,16 @@ def build_flow(case: Case, device: str) -> Flow:
 
 
 def build_state(case: Case, flow: Flow) -> State:
-    data = case.initial.given()
+    given = case.initial.given()
+    data = _manufactured_fields(case) | given
     if source := data.pop("source", None):
         with concerning("initial.from"), flow.mesh.team.together():
             earlier = Checkpoint.read(Path(source)).fields(flow.mesh.points.device)
-        data = {
-            name: earlier[name] for name in ("velocity", "temperature")[: 1 + bool(flow.heat)] if name in earlier
-        } | data
-    return flow.state(**_manufactured_fields(case) | data)
+        taken = [name for name in ("velocity", "temperature")[: 1 + bool(flow.heat)] if name in earlier]
+        if unused := [name for name in (*taken, "pressure") if name in given]:
+            warnings.warn(f"initial.from takes the place of initial.{', initial.'.join(unused)}", Notice, stacklevel=2)
+        data |= {name: earlier[name] for name in taken} | {"pressure": None}
+    return flow.state(**data)
 
 
 def build_simulation(case: Case, start: State) -> Simulation:

@@ -12,6 +12,7 @@ import torch
 
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.schema import FORMAT, load
+from torchfem_bq.case.source import default_folder
 from torchfem_bq.case.steady import SteadyRun
 from torchfem_bq.case.transient import TransientRun
 from torchfem_bq.exceptions import InputError, concerning
@@ -43,7 +44,7 @@ def run_case(
         raise InputError("--resume and --overwrite exclude each other")
     with terminal.notices(), stopping(patient=False):
         path, tables, checked = load(case, settings)
-        target = Path("runs", path.stem) if out is None else Path(out)
+        target = default_folder(path) if out is None else Path(out)
         with concerning(str(case)):
             if not checked.time:
                 refuse_ranks("a steady solve")

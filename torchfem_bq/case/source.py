@@ -41,6 +41,15 @@ def find_case(case: str | PathLike[str]) -> Path:
     raise unknown("case", str(case), shipped)
 
 
+def default_folder(path: Path, study: str = "") -> Path:
+    """Where a case file's results go, or those of a `study` of it. A run folder's own case goes on in that folder."""
+    stored = path.name == "case.toml" and (path.parent / "fields").is_dir()
+    if stored and not study:
+        return path.parent
+    name = path.resolve().parent.name if stored else path.stem
+    return Path("runs", f"{name}-{study}" if study else name)
+
+
 def read_text(path: Path) -> str:
     try:
         return decode(path.read_bytes())

@@ -1,5 +1,6 @@
 """A case without a [time] table, solved into its folder."""
 
+import math
 import time
 from functools import partial
 from typing import Any
@@ -20,8 +21,6 @@ from torchfem_bq.solvers.steady.driver import Iteration
 class SteadyRun:
     """If the iteration fails, the folder gets its history and a summary, but no fields and no results."""
 
-    kept = None
-
     def __init__(
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
     ) -> None:
@@ -33,6 +32,8 @@ class SteadyRun:
         terminal.describe(case.title, flow)
         self._prepare(saved.state(flow) if saved else build_state(case, flow))
         self._steps = 0
+        # The checkpoint stays until a new state has converged. Rows and field files start afresh.
+        self.kept = (0, -math.inf) if saved else None
 
     def solve(self, began: float) -> dict[str, Any]:
         ready = time.perf_counter()

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from torchfem_bq._version import __version__
-from torchfem_bq.case.source import find_case, parse_setting, read_tables, read_text, shipped_cases
+from torchfem_bq.case.source import default_folder, find_case, parse_setting, read_tables, read_text, shipped_cases
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.text import printable
 
@@ -126,7 +126,7 @@ def converge(
 ) -> None:
     """Print errors against [exact] and their rates under refinement, and plot them."""
     changes = dict(map(parse_setting, settings or []))
-    folder = out or Path("runs", f"{find_case(case).stem}-convergence")
+    folder = out or default_folder(find_case(case), "convergence")
     from torchfem_bq.case.convergence import study
 
     result = study(case, changes, levels, in_time=time, device=device)
@@ -147,7 +147,7 @@ def stability(
 ) -> None:
     """Find the leading eigenvalues and modes of a steady state."""
     changes = dict(map(parse_setting, settings or []))
-    folder = out or Path("runs", f"{find_case(case).stem}-stability")
+    folder = out or default_folder(find_case(case), "stability")
     from torchfem_bq.case.stability import analyse
 
     facts = analyse(case, changes, critical, count, folder)

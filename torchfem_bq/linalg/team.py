@@ -31,6 +31,7 @@ class Team:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
         self.messages = self.bytes = 0
+        self._links: dict[int, links.Link] = {}
         if size > 1:
             self._links = links.connect(rank, size, self.collect, PATIENCE)
             self._one_machine = all(self.collect(len(self._links) == size - 1))
@@ -39,6 +40,10 @@ class Team:
     def leading(self) -> bool:
         """Whether this is the rank that writes and speaks."""
         return self.rank == 0
+
+    def in_memory(self, count: int, device: torch.device) -> int:
+        """How many of some evenly dealt things share this rank's memory."""
+        return count * (1 + len(self._links) * (device.type == "cpu")) // self.size
 
     def sum(self, terms: Tensor) -> Tensor:
         return terms if self.size == 1 else self._reduce(terms, torch.add, dist.ReduceOp.SUM)

@@ -40,6 +40,8 @@ def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool |
     Groups of facets become boundaries, by name or else by number. `periodic` says whether to join the sides that a
     Gmsh file declares periodic.
     """
+    if not isinstance(periodic, bool | None):
+        raise InputError(f"periodic must be True or False, not {periodic!r}: join other sides with mesh.with_periodic")
     with concerning(str(path)):
         raw = _read(Path(path))
         mesh = convert(replace(raw, points=raw.points * positive("scale", scale)))

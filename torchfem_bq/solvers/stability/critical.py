@@ -146,7 +146,8 @@ def _root(function: Callable[[float], float], first: float, second: float) -> fl
         if function(root - _APART) * function(root + _APART) <= 0:
             offsets = _APART * np.array([-2, -1, 1, 2])
             cubic = np.polynomial.Polynomial.fit(offsets, [function(root + offset) for offset in offsets], 3)
-            return root + float(min(cubic.roots(), key=abs).real)
+            zeros = cubic.roots()
+            return root + float(zeros[np.abs(zeros).argmin()].real)
         near = min(root - _APART, root + _APART, key=lambda place: abs(function(place)))
         first, second = near, first if function(first) * function(near) <= 0 else second
     raise SolveError("the growth rate jumps, so the steady state does not change smoothly with the parameter")

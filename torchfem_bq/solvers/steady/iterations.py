@@ -74,10 +74,11 @@ class Iterations:
         last = _NEAR
         while len(y) > _LARGE and not self._iterative:
             image, change = self._sweep(y, in_turn=True, fresh=False)
-            if not change < _FAST * last:
+            if not change <= _FAST * last:
                 break
             self._report("picard", change)
-            if change <= tolerance:
+            # The first of these sweeps has shown no contraction yet, so its change may be far below its error.
+            if change <= (tolerance if last < _NEAR else 1e-3 * tolerance):
                 return image
             y, last = image, change
         return self.newton(y, tolerance)
