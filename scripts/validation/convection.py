@@ -57,6 +57,10 @@ def cylinder(runs: Runs) -> Section:
         label = f"Nu at Ra {power(ra)}, gamma {gamma:g} (standard error {error:.2g})"
         rows.append(near(label, mean, nusselt, THESIS, within, run))
         rows.append(bounded(f"sigma at Ra {power(ra)}", run["nusselt"]["sigma"], f"{sigma:g} ({THESIS})", run))
+        window = history[history["time"] > begin]
+        levels = ("hot", "plane_025", "plane_05", "plane_075", "cold")
+        spread = max(abs(window[f"nusselt_{level}"].mean() - mean) for level in levels)
+        rows.append(bounded("The same, with the plates' heat flow from the residual", spread, "", run))
         series.semilogy(history["time"], history["nusselt"], linewidth=0.6)
         found.append((mean, error))
     series.axvline(begin, color="grey", linestyle=":")
@@ -67,7 +71,10 @@ def cylinder(runs: Runs) -> Section:
     means.plot(numbers, [row[3] for row in CYLINDER.values()] / scale, "kx", label="DNS, Wagner et al. 2012")
     means.set(xscale="log", xlabel="Ra", ylabel="Nu / Ra$^{0.3}$")
     text = f"""The case `rayleigh-benard-cylinder`, averaged over t from {begin} to {end}. The thesis averages for
-        longer, and does not give the size of the disc's inner block, so the meshes differ a little."""
+        longer, and does not give the size of the disc's inner block, so the meshes differ a little.
+
+        Where sigma is well above the thesis', the cause is the temperature's gradient on the plates, which overshoots
+        in a boundary layer of one or two cells. The heat that the scheme passes there is that of the residual."""
     return Section("Rayleigh-Benard convection in a cylinder", text, rows, figure)
 
 
