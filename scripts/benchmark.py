@@ -10,7 +10,6 @@ Each contender runs in a process of its own, one after the other. Run nothing el
 import argparse
 import json
 import multiprocessing
-import resource
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -20,16 +19,14 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import gradient, product, ranks, steady
-from benchmarks.jobs import JOBS, Job
+from benchmarks.jobs import JOBS, Job, peak_gb
 
 Results = dict[str, Any]
 WITH_BASELINE = ("cylinder", "tetrahedra")
 
 
 def _with_memory(function: Callable[..., Results], *arguments: Any) -> Results:
-    results = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return results | {"memory_gb": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+    return function(*arguments) | {"memory_gb": peak_gb()}
 
 
 def apart(function: Callable[..., Results], *arguments: Any) -> Results:

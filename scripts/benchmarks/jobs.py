@@ -1,10 +1,17 @@
-"""What is timed."""
+"""What is timed, and the measure of memory."""
 
+import resource
+import sys
 from dataclasses import dataclass
 
 import torchfem_bq as bq
 
 RAYLEIGH, PRANDTL, GRAD_DIV = 1e6, 0.786, 0.1
+
+
+def peak_gb() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -11,7 +10,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.jobs import RAYLEIGH, Job
+from benchmarks.jobs import RAYLEIGH, Job, peak_gb
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.schema import load
 from torchfem_bq.linalg.products import weighted_products
@@ -36,14 +35,11 @@ def _launch(job: Job, device: str, count: int) -> dict[str, float]:
 
 
 def _rank(job: Job, device: str) -> None:
-    def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-
     # A tiny run first loads the libraries and the kernels. The solver's memory is what the peak gains after it.
     for dtype in (torch.float32, torch.float64):
         weighted_products([(torch.ones(1, 1, dtype=dtype),) * 2], torch.ones(1, dtype=dtype))
     for cells, steps, tolerance in ((2, 2, 1e-10), (job.cells, job.steps, job.tolerance)):
-        before = peak()
+        before = peak_gb()
         settings = {"ra": RAYLEIGH, "n": cells, "time.step": job.step, "solver.tolerance": tolerance}
         case = load("rayleigh-benard-cylinder", settings)[2]
         flow = build_flow(case, device)
@@ -57,8 +53,8 @@ def _rank(job: Job, device: str) -> None:
         "velocity_iterations": sum(applications) / steps,
         "messages": (team.messages - sent[0]) / steps,
         "bytes": (team.bytes - sent[1]) / steps,
-        "solver_gb": peak() - before,
-        "process_gb": peak(),
+        "solver_gb": peak_gb() - before,
+        "process_gb": peak_gb(),
     }
     worst = team.max(torch.tensor(list(results.values()))).tolist()
     if team.leading:
