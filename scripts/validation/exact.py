@@ -89,7 +89,7 @@ def travelling_wave(runs: Runs) -> Section:
     for n, without, run in zip(cells, plain, damped):
         gain = without["errors"]["temperature_h1"] / run["errors"]["temperature_h1"]
         label = f"Factor by which LPS cuts `temperature_h1`, h = 1/{n}"
-        rows.append(bounded(label, gain, THESIS, without, run, least=10 if n > cells[0] else None))
+        rows.append(bounded(label, gain, THESIS, without, run, least=10))
     for name, made in {"no LPS": plain, "LPS": damped}.items():
         line = made[0].table("line_1")
         wiggles.plot(line["x"], line["temperature"], linewidth=1, label=name)
