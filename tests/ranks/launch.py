@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import torchfem_bq as bq
-from torchfem_bq.linalg import links, multigrid
+from torchfem_bq.linalg import links, multigrid, products
 from torchfem_bq.solvers import pressure
 
 if __name__ == "__main__":
@@ -14,6 +14,8 @@ if __name__ == "__main__":
     if os.environ["WORLD_SIZE"] == "3" and os.environ["RANK"] == "1":
         # As if this rank were on another machine, which only gloo reaches.
         links._found = lambda *_: False
+    if os.environ["WORLD_SIZE"] == "2":
+        products._LEAST = 0  # These meshes are too small to reach the compiled inner products otherwise.
     factored = dict(pressure._LARGEST_FACTORED)
     for job in json.loads(sys.argv[1]):
         pressure._LARGEST_FACTORED = {2: 0, 3: 0} if job.pop("multigrid", False) else factored
