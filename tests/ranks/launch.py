@@ -7,7 +7,6 @@ from pathlib import Path
 
 import torchfem_bq as bq
 from torchfem_bq.linalg import links, multigrid, products
-from torchfem_bq.solvers import pressure
 
 if __name__ == "__main__":
     multigrid.LARGEST_REPEATED = 50
@@ -16,9 +15,7 @@ if __name__ == "__main__":
         links._found = lambda *_: False
     if os.environ["WORLD_SIZE"] == "2":
         products._LEAST = 0  # These meshes are too small to reach the compiled inner products otherwise.
-    factored = dict(pressure._LARGEST_FACTORED)
     for job in json.loads(sys.argv[1]):
-        pressure._LARGEST_FACTORED = {2: 0, 3: 0} if job.pop("multigrid", False) else factored
         try:
             bq.run_case(**job, quiet=True)
         except (bq.InputError, bq.SolveError) as error:

@@ -20,6 +20,7 @@ from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.output.folder import read_history
 
 TIGHT = {"solver.tolerance": 1e-12, "solver.kernels": "torch", "output.pictures": False}
+FUSED = {"solver.kernels": "fused"}  # These factorise the pressure. The others use multigrid, and compile nothing.
 LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
 LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
@@ -32,6 +33,10 @@ CASES = {
 OTHERS = {
     "adaptive": ("lid-driven-cavity", {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3}),
     "plate": ("blasius", {"n": 4, "mesh.refine": 1, "method.lps_levels": 2, "time": {"step": 0.02, "end": 0.04}}),
+    "fused": ("rayleigh-benard-cylinder", FUSED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
+    "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),
+    # The middle rank shares all of its pressure unknowns.
+    "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}}),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
 }
 
@@ -58,7 +63,7 @@ def launch(ranks, jobs):
 
 
 def job(case, settings, out, **options):
-    return {"case": case, "settings": settings | TIGHT, "out": str(out), **options}
+    return {"case": case, "settings": TIGHT | settings, "out": str(out), **options}
 
 
 def numbers(tree):
@@ -99,7 +104,7 @@ def single(tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
-    launch(ranks, [job(*CASES[name], tmp_path / name, multigrid=ranks != 2) for name in CASES])
+    launch(ranks, [job(*CASES[name], tmp_path / name) for name in CASES])
     for name in CASES:
         gap = assert_same(tmp_path / name, single(name), ranks)
         histories = read_history(tmp_path / name), read_history(single(name))
@@ -117,21 +122,22 @@ def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_han
         "wall": (case, settings | {"boundary.top.temperature": "sqrt(0.05 - t)"}, "step 1 .* must be finite"),
         "later": (case, settings | {"fluid.viscosity": "1.15 - t - x - z"}, "step 2 .* must be finite and > 0"),
     }
+    expected = {name: single(name) for name in OTHERS}  # First, or every rank would compile the kernels.
     jobs = [job(*OTHERS[name], tmp_path / name) for name in OTHERS]
     jobs += [job(*failure[:2], tmp_path / name) for name, failure in failures.items()]
     launch(3, [*jobs, job(case, settings | {"time.end": 0.2}, tmp_path / "relay", resume=True)])
     for name in OTHERS:
-        assert_same(tmp_path / name, single(name), 3)
+        assert_same(tmp_path / name, expected[name], 3)
     for name, (*_, cause) in failures.items():
         assert re.search(cause, (tmp_path / f"{name}.error").read_text())
     assert json.loads((tmp_path / "later/summary.json").read_text())["status"] == "failed"
 
-    arguments = "run", case, *flags(settings | TIGHT), "--resume", "--out", tmp_path / "relay"
+    arguments = "run", case, *flags(TIGHT | settings), "--resume", "--out", tmp_path / "relay"
     result = torchrun(2, "-m", "torchfem_bq", *arguments)
     assert result.returncode == 0 and result.stderr.count("Resuming at step 2") == 1
     for name, field in Checkpoint.read(tmp_path / "relay").fields("cpu").items():
-        expected = Checkpoint.read(single("cylinder")).fields("cpu")[name].values
-        assert (field.values - expected).abs().max() < 1e-8 * expected.abs().max()
+        wanted = Checkpoint.read(single("cylinder")).fields("cpu")[name].values
+        assert (field.values - wanted).abs().max() < 1e-8 * wanted.abs().max()
 
 
 def test_when_a_rank_is_killed_the_others_stop_and_the_run_can_go_on(tmp_path):

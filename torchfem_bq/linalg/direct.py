@@ -24,7 +24,10 @@ class SymmetricFactor:
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        return rhs.new_tensor(self._factors.solve(rhs.flatten().double().numpy())).view_as(rhs)
+        return rhs.new_tensor(self.solve(rhs.flatten().double().numpy())).view_as(rhs)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        return self._factors.solve(columns)
 
 
 @cache

@@ -1,12 +1,13 @@
 """Preconditioned Krylov methods. Each starts from zero and stops when the residual's norm is at most `goal`.
 
-Their scalars stay on the device. On a GPU each look at the residual waits for all queued work, so a `sparing`
-system looks only when the rate of convergence so far says that the goal may have been reached. Between
-ranks each call of `dots` is a message, so all the products of one stage are asked for at once.
+On a GPU each look at a number waits for all queued work. So a `sparing` system keeps its scalars on the device, and
+looks at the residual only when the rate of convergence so far says that the goal may have been reached. Other systems
+work with Python's floats, which cost far less than tensors. Between ranks each call of `dots` is a message, so all the
+products of one stage are asked for at once.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,13 +15,14 @@ import torch
 from torch import Tensor
 
 Map = Callable[[Tensor], Tensor]
-Dots = Callable[..., list[Tensor]]
+Dots = Callable[..., Tensor]
+Scalar = Tensor | float
 
 
-def euclidean(*pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+def euclidean(*pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""
     flat = ((a.flatten(-2).conj(), b.flatten(-2)) for a, b in pairs)
-    return [a @ (b.T if b.ndim == 2 else b) for a, b in flat]
+    return torch.stack([a @ (b.T if b.ndim == 2 else b) for a, b in flat])
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class System:
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self.dots((a, b))[0]
 
+    def scalars(self, *pairs: tuple[Tensor, Tensor]) -> Sequence[Scalar]:
+        products = self.dots(*pairs)
+        return products.unbind() if self.sparing else products.tolist()
+
     def norm(self, vector: Tensor) -> Tensor:
         return self.dot(vector, vector).real.sqrt()
 
@@ -48,8 +54,8 @@ class Result(NamedTuple):
 class _Watch:
     """Decides when to stop: at the goal, at a breakdown, or when `patience` applications bring no progress."""
 
-    def __init__(self, system: System, rhs: Tensor, goal: Tensor | float, patience: int) -> None:
-        self._system, self._patience = system, patience
+    def __init__(self, system: System, rhs: Tensor, goal: Scalar, patience: int) -> None:
+        self._system, self._patience, self._eps = system, patience, torch.finfo(rhs.dtype).eps
         self._start, self._goal = torch.stack([system.norm(rhs), rhs.real.new_zeros(()) + goal]).tolist()
         self._best, self._last_progress = self._start, 0
         self._next = 4 if system.sparing else 1
@@ -58,7 +64,17 @@ class _Watch:
     def due(self, applications: int) -> bool:
         return applications >= self._next
 
-    def stop(self, norm: Tensor, applications: int) -> bool:
+    def stop_after(self, length: Scalar, products: Sequence[Scalar], applications: int) -> bool:
+        """Judge |r - length * a| from the products r.r, r.a and a.a, but as no less than these can tell from zero."""
+        if not self.due(applications):
+            return False
+        square, overlap, image_square = products
+        after, least = square - length * (2 * overlap - length * image_square), 100 * self._eps * square
+        return self.stop(
+            (after.clamp(min=least) if isinstance(after, Tensor) else max(after, least)) ** 0.5, applications
+        )
+
+    def stop(self, norm: Scalar, applications: int) -> bool:
         value = float(norm)
         if value < 0.9 * self._best:
             self._best, self._last_progress = value, applications
@@ -71,49 +87,49 @@ class _Watch:
         return self.converged or stalled or not math.isfinite(value)
 
 
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
+def _ratio(a: Scalar, b: Scalar) -> Scalar:
     """a / b, but 0 where b is 0, as it is when the solution is reached between two looks at the residual."""
-    return torch.where(b != 0, a / b, 0)
+    return torch.where(b != 0, a / b, 0) if isinstance(b, Tensor) else a / b if b else 0.0
 
 
-def _norm_after(length: Tensor, square: Tensor, overlap: Tensor, image_square: Tensor) -> Tensor:
-    """|residual - length * image| from the products of the two, but no less than these can tell from zero."""
-    after = square - length * (2 * overlap - length * image_square)
-    return torch.maximum(after, 100 * torch.finfo(square.dtype).eps * square).sqrt()
+def _sum(a: Tensor, b: Tensor, factor: Scalar, out: Tensor, sign: int = 1) -> Tensor:
+    """a + sign * factor * b. A factor that would overflow is a breakdown."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(a, b, factor, value=sign, out=out)
+    return torch.add(a, b, alpha=sign * factor if abs(factor) <= torch.finfo(b.dtype).max else math.nan, out=out)
 
 
-def conjugate_gradients(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 300) -> Result:
-    x, residual = torch.zeros_like(rhs), rhs.clone()
+def conjugate_gradients(system: System, rhs: Tensor, goal: Scalar, patience: int = 300) -> Result:
+    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), torch.zeros_like(rhs)
     watch, count = _Watch(system, rhs, goal, patience), 0
-    direction, previous = torch.zeros_like(rhs), rhs.new_zeros(())
+    previous: Scalar = 0.0
     while not watch.converged:
         smoothed = system.precondition(residual)
-        rho = system.dot(residual, smoothed)
-        direction = smoothed.addcmul_(direction, _ratio(rho, previous))
-        image = system.apply(direction)
-        curvature, *products = system.dots((direction, image), (residual, residual), (residual, image), (image, image))
+        (rho,) = system.scalars((residual, smoothed))
+        image = system.apply(_sum(smoothed, direction, _ratio(rho, previous), direction))
+        curvature, *sizes = system.scalars((direction, image), (residual, residual), (residual, image), (image, image))
         alpha, previous, count = _ratio(rho, curvature), rho, count + 1
-        x.addcmul_(direction, alpha)
-        residual.addcmul_(image, alpha, value=-1)
-        if watch.due(count) and watch.stop(_norm_after(alpha, *products), count):
+        _sum(x, direction, alpha, x)
+        _sum(residual, image, alpha, residual, -1)
+        if watch.stop_after(alpha, sizes, count):
             break
     return Result(x, count, watch.converged)
 
 
-def bicgstab(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 200) -> Result:
+def bicgstab(system: System, rhs: Tensor, goal: Scalar, patience: int = 200) -> Result:
     """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
     x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
     watch, count = _Watch(system, rhs, goal, patience), 0
 
-    def products(image: Tensor) -> list[Tensor]:
-        return system.dots((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
+    def products(image: Tensor) -> Sequence[Scalar]:
+        return system.scalars((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
 
-    def advance(search: Tensor, image: Tensor, length: Tensor, sizes: list[Tensor]) -> bool:
+    def advance(search: Tensor, image: Tensor, length: Scalar, sizes: Sequence[Scalar]) -> bool:
         nonlocal count
         count += 1
-        x.addcmul_(search, length)
-        residual.addcmul_(image, length, value=-1)
-        return watch.due(count) and watch.stop(_norm_after(length, *sizes), count)
+        _sum(x, search, length, x)
+        _sum(residual, image, length, residual, -1)
+        return watch.stop_after(length, sizes, count)
 
     while not watch.converged:
         search = system.precondition(direction)
@@ -129,12 +145,12 @@ def bicgstab(system: System, rhs: Tensor, goal: Tensor | float, patience: int = 
         if advance(search, second, omega, sizes):
             break
         beta = _ratio((left - omega * shadow) * alpha, rho * omega)
-        torch.addcmul(residual, direction.addcmul_(image, omega, value=-1), beta, out=direction)
+        _sum(residual, _sum(direction, image, omega, direction, -1), beta, direction)
     return Result(x, count, watch.converged)
 
 
 def gmres(
-    system: System, rhs: Tensor, goal: Tensor | float, patience: int = 1000, restart: int = 80, limit: int = 20_000
+    system: System, rhs: Tensor, goal: Scalar, patience: int = 1000, restart: int = 80, limit: int = 20_000
 ) -> Result:
     """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
     dot = system.dot

@@ -15,8 +15,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
 
 LARGEST = 2**20  # bytes in a message. Only the pages that are used take memory.
 _EAGER = 5e-3  # seconds of polling before a rank sleeps, since waking takes longer than most waits
@@ -27,17 +27,17 @@ class _Box:
     """What one rank writes for one other: a semaphore that counts the messages, and two slots to use in turn."""
 
     def __init__(self, file: int, reader: int) -> None:
-        self._memory = torch.frombuffer(mmap.mmap(file, _BOX, offset=reader * _BOX), dtype=torch.uint8)
-        self.semaphore = ctypes.c_void_p(self._memory.data_ptr())
-        self._slots: dict[Any, Tensor] = {}
+        self._memory = np.frombuffer(mmap.mmap(file, _BOX, offset=reader * _BOX), np.uint8)
+        self.semaphore = ctypes.c_void_p(self._memory.ctypes.data)
+        self._slots: dict[Any, ndarray] = {}
         self._turn = 0
 
-    def next_slot(self, like: Tensor) -> Tensor:
+    def next_slot(self, like: ndarray) -> ndarray:
         self._turn = 1 - self._turn
         key = self._turn, like.dtype, like.shape
         if key not in self._slots:
             start = _BOX - (1 + self._turn) * LARGEST
-            self._slots[key] = self._memory[start : start + like.nbytes].view(like.dtype).view(like.shape)
+            self._slots[key] = self._memory[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
         return self._slots[key]
 
 
@@ -50,11 +50,11 @@ class Link:
         self._post, self._take = libc.sem_post, libc.sem_trywait
         libc.sem_init(outbox.semaphore, 1, 0)
 
-    def send(self, tensor: Tensor) -> None:
-        self._outbox.next_slot(tensor).copy_(tensor)
+    def send(self, values: ndarray) -> None:
+        self._outbox.next_slot(values)[...] = values
         self._post(self._outbox.semaphore)
 
-    def receive(self, like: Tensor) -> Tensor:
+    def receive(self, like: ndarray) -> ndarray:
         """The result is overwritten after the next `send`."""
         began = time.monotonic()
         while self._take(self._inbox.semaphore):

@@ -13,21 +13,24 @@ from torch import Tensor
 
 from torchfem_bq.linalg import products
 from torchfem_bq.linalg.krylov import Map, euclidean
-from torchfem_bq.linalg.team import ALONE, Team
+from torchfem_bq.linalg.team import ALONE, Team, light
 
 
 class Sharing:
-    """`ids`, rising, are this rank's entries among all `total`. The lowest rank that holds an entry `owns` it."""
+    """`ids`, rising, are this rank's entries among all `total`. Some are `common` with other ranks.
+
+    The lowest rank that holds an entry `owns` it.
+    """
 
     def __init__(self, team: Team, ids: Tensor, total: int) -> None:
         self.team, self.ids, self.total = team, ids, total
         self._shared: dict[int, Tensor] = {}
-        self.owns = torch.ones_like(ids, dtype=torch.bool)
-        self._places: dict[int, dict[int, Tensor]] = {}
+        self.owns, self.common = torch.ones_like(ids, dtype=torch.bool), torch.zeros_like(ids, dtype=torch.bool)
+        self._places: dict[int, dict[int, Any]] = {}
         self._masks: dict[torch.dtype, Tensor] = {}
         for rank, theirs in enumerate(team.collect(ids.cpu()) if team.size > 1 else ()):
             if rank != team.rank and len(common := torch.isin(ids, theirs.to(ids.device)).nonzero()[:, 0]):
-                self._shared[rank] = common
+                self._shared[rank], self.common[common] = common, True
                 self.owns[common] &= rank > team.rank
         self._owns_all = all(rank > team.rank for rank in self._shared)
 
@@ -39,12 +42,13 @@ class Sharing:
         """Add the neighbours' shares to this rank's, (..., entries), in place."""
         if not self._shared:
             return shares
-        flat = shares.view(-1)
-        if not (places := self._places.get(size := flat.numel())):
+        flat = light(shares.view(-1))
+        if not (places := self._places.get(size := len(flat))):
             rows = torch.arange(0, size, len(self.ids), device=self.ids.device)[:, None]
-            places = self._places[size] = {rank: (rows + common).flatten() for rank, common in self._shared.items()}
-        for rank, theirs in self.team.swap({rank: flat.index_select(0, mine) for rank, mine in places.items()}).items():
-            flat.index_add_(0, places[rank], theirs)
+            places = {rank: light((rows + common).flatten()) for rank, common in self._shared.items()}
+            self._places[size] = places
+        for rank, theirs in self.team.swap({rank: flat[mine] for rank, mine in places.items()}).items():
+            flat[places[rank]] += theirs
         return shares
 
     def owned(self, vector: Tensor) -> Tensor:
@@ -60,15 +64,15 @@ class Sharing:
         """With the owners' values everywhere, perhaps in place. Holders round differently, and gaps would grow."""
         return self.summed(self.owned(vector).contiguous())
 
-    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[Tensor]:
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         """The inner products of pairs of vectors, or of equally high stacks of them, by one reduction."""
         if products.suits(pairs):
-            return list(self.team.sum(products.weighted_products(pairs, self._mask(pairs[0][0].dtype))).unbind())
+            return self.team.sum(products.weighted_products(pairs, self._mask(pairs[0][0].dtype)))
         if self.team.size == 1:
             return euclidean(*pairs)
         owned = {id(b): b for _, b in pairs}
         owned = {key: self.owned(b) for key, b in owned.items()}
-        return list(self.team.sum(torch.stack(euclidean(*((a, owned[id(b)]) for a, b in pairs)))))
+        return self.team.sum(euclidean(*((a, owned[id(b)]) for a, b in pairs)))
 
     def repeated(self, solve: Map) -> Map:
         """A map of whole vectors as one of spread ones. Every rank does all of it, so it suits small problems."""
@@ -104,7 +108,8 @@ class Sharing:
             return values
         places, keys = {}, {}
         for rank, common in self._shared.items():
-            places[rank] = (torch.isin(rows, common) & torch.isin(columns, common)).nonzero()[:, 0]
+            held = torch.zeros_like(self.common).index_fill_(0, common, True)
+            places[rank] = (held[rows] & held[columns]).nonzero()[:, 0]
             keys[rank] = self.ids[rows[places[rank]]] * self.total + self.ids[columns[places[rank]]]
         counts = self.team.swap({rank: mine.new_tensor([len(mine)]) for rank, mine in keys.items()})
         padded = {

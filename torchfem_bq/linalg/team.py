@@ -8,18 +8,26 @@ from datetime import timedelta
 from functools import cache, reduce
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
+from numpy import ndarray
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.linalg import links
 
 Result = TypeVar("Result")
+Array = TypeVar("Array", Tensor, ndarray)
 
 PATIENCE = 600  # seconds that a rank waits for another. It must outlast compiling, and the leader's writing.
 _FEW, _FEW_NEAR = 4, 16  # ranks, anywhere or on one machine, that reduce by sending their terms straight to each other
 _SHARED_ERRORS = (InputError, SolveError, OSError)
+
+
+def light(tensor: Tensor) -> Any:
+    """On the CPU, the tensor's memory as an array: NumPy's calls take half as long, which tells in small messages."""
+    return tensor.numpy() if tensor.is_cpu else tensor
 
 
 class Team:
@@ -46,10 +54,10 @@ class Team:
         return count * (1 + len(self._links) * (device.type == "cpu")) // self.size
 
     def sum(self, terms: Tensor) -> Tensor:
-        return terms if self.size == 1 else self._reduce(terms, torch.add, dist.ReduceOp.SUM)
+        return terms if self.size == 1 else self._reduce(terms, np.add, torch.add, dist.ReduceOp.SUM)
 
     def max(self, values: Tensor) -> Tensor:
-        return values if self.size == 1 else self._reduce(values, torch.maximum, dist.ReduceOp.MAX)
+        return values if self.size == 1 else self._reduce(values, np.maximum, torch.maximum, dist.ReduceOp.MAX)
 
     def min(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else -self.max(-values)
@@ -60,27 +68,33 @@ class Team:
             return list(flags)
         return self.max(torch.tensor(flags, dtype=torch.float32, device="cpu")).bool().tolist()
 
-    def swap(self, outgoing: Mapping[int, Tensor]) -> dict[int, Tensor]:
-        """Send a tensor to each of some ranks, and get one of the same shape from each, to use before the next swap."""
-        near, incoming, operations = [], {}, []
-        for rank, tensor in outgoing.items():
-            size = tensor.nbytes
+    def swap(self, outgoing: Mapping[int, Array]) -> dict[int, Array]:
+        """Send values to each of some ranks, and get as many from each, to use before the next swap.
+
+        Arrays go through shared memory where they can. All else goes by torch.distributed.
+        """
+        near: dict[int, ndarray] = {}
+        incoming: dict[int, Any] = {}
+        operations = []
+        for rank, values in outgoing.items():
+            size = values.nbytes
             self.messages, self.bytes = self.messages + 1, self.bytes + size
-            if rank in self._links and size <= links.LARGEST and tensor.is_cpu:
-                self._links[rank].send(tensor)
-                near.append(rank)
+            if isinstance(values, ndarray) and rank in self._links and size <= links.LARGEST:
+                self._links[rank].send(values)
+                near[rank] = values
                 continue
-            incoming[rank] = tensor.new_empty(tensor.shape)
+            tensor = torch.as_tensor(values).contiguous()
+            answer = torch.empty_like(tensor)
+            incoming[rank] = answer.numpy() if isinstance(values, ndarray) else answer
             if size:
-                operations += [dist.P2POp(dist.irecv, incoming[rank], rank)]
-                operations += [dist.P2POp(dist.isend, tensor.contiguous(), rank)]
+                operations += [dist.P2POp(dist.irecv, answer, rank), dist.P2POp(dist.isend, tensor, rank)]
         if operations:
             with _talking():
                 for work in dist.batch_isend_irecv(operations):
                     work.wait()
         try:
-            for rank in near:
-                incoming[rank] = self._links[rank].receive(outgoing[rank])
+            for rank, sent in near.items():
+                incoming[rank] = self._links[rank].receive(sent)
         except OSError as error:
             raise _lost(error) from None
         return incoming
@@ -114,11 +128,16 @@ class Team:
             result = work(*arguments) if self.leading else None
         return result
 
-    def _reduce(self, values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], operation: Any) -> Tensor:
+    def _reduce(self, values: Tensor, on_host: Any, on_device: Any, operation: Any) -> Tensor:
         if self.size <= _FEW or (self._one_machine and values.is_cpu and self.size <= _FEW_NEAR):
-            terms = self.swap({rank: values for rank in range(self.size) if rank != self.rank})
+            mine = light(values)
+            terms = self.swap({rank: mine for rank in range(self.size) if rank != self.rank})
             # In the order of the ranks, so that all get the very same result, and take the same decisions.
-            return reduce(combine, (terms.get(rank, values) for rank in range(self.size)))
+            ordered = [terms.get(rank, mine) for rank in range(self.size)]
+            if not values.is_cpu:
+                return reduce(on_device, ordered)
+            with np.errstate(all="ignore"):
+                return torch.from_numpy(np.asarray(reduce(on_host, ordered)))
         self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.contiguous().clone()
         with _talking():
             dist.all_reduce(values, operation)

@@ -13,11 +13,11 @@ from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import laplacian, mass, pressure_work
 from torchfem_bq.linalg.adjoint import linear, symmetric
-from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.sharing import Sharing
 from torchfem_bq.linalg.sparse import from_scipy, to_scipy
+from torchfem_bq.linalg.substructuring import factored
 
 # Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
 _LARGEST_FACTORED = {2: 300_000, 3: 12_000}
@@ -35,13 +35,13 @@ class PressureSolver:
         masses = FormOperator(mass, basis).matrix()
         volumes = sharing.summed(masses @ basis.space.one[0])[None]
         self._shares = volumes / flow.quadrature.measure
-        # Every rank of a team would repeat the solve with a factor, so there it pays for fewer unknowns.
+        # A rank keeps a dense column for each unknown that it shares, so a team's factors pay for fewer unknowns.
         largest = _LARGEST_FACTORED[dim] if sharing.team.size == 1 else _LARGEST_FACTORED[3]
         direct = on_cpu and sharing.total <= largest
 
         def solver(name: str, matrix: Any, preconditioner: Callable[..., Map]) -> Map:
             if direct:
-                return symmetric(sharing.repeated(SymmetricFactor(sharing.assembled(matrix))))
+                return symmetric(factored(matrix, sharing))
             stored, precondition = from_scipy(matrix, volumes), preconditioner(matrix, volumes, sharing=sharing)
             system = System(lambda p: sharing.summed(stored @ p[0])[None], precondition, sharing.dots, not on_cpu)
             accuracy = max(tolerance, 100 * torch.finfo(volumes.dtype).eps)

@@ -126,4 +126,4 @@ class TransportSolver:
         return apply
 
     def _norms(self, *vectors: Tensor) -> list[float]:
-        return torch.stack(self._sharing.dots(*zip(vectors, vectors))).sqrt().tolist()
+        return self._sharing.dots(*zip(vectors, vectors)).sqrt().tolist()

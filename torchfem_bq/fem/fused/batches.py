@@ -62,11 +62,12 @@ class Batches:
 
     def run(self, kernel: Callable[..., None], x: Tensor) -> Tensor:
         """Call `kernel(bounds, dofs, x, places, result)`, which adds the cells' results into `result`."""
-        result = x.new_empty(self._length // self.size, self.size)
-        _clear(self._ghosts, self.components, result.numpy())
-        kernel(self._bounds, self.dofs, x.contiguous().numpy(), self._places, result.numpy())
-        _collect(self._ghosts, self.components, result.numpy())
-        return result[: self.components]
+        given = np.ascontiguousarray(x.numpy())
+        result = np.empty((self._length // self.size, self.size), given.dtype)
+        _clear(self._ghosts, self.components, result)
+        kernel(self._bounds, self.dofs, given, self._places, result)
+        _collect(self._ghosts, self.components, result)
+        return torch.from_numpy(result[: self.components])
 
     def run_on_cells(self, kernel: Callable[..., None], component: int, function: int) -> Tensor:
         """Each cell's result for one of its basis functions, (components, functions, cells)."""
