@@ -60,6 +60,8 @@ def test_binary_files_with_numbers_and_periodic_sides(version):
         assert bq.errors(state, velocity=["y*(1 - y)", 0])["velocity_h1"] < 1e-8
     with pytest.raises(bq.InputError, match="do not match"):
         mesh.with_periodic("walls", "7")
+    with pytest.raises(bq.InputError, match="periodic must be True or False"):
+        bq.read_mesh(path, periodic=["x"])
 
 
 def test_names_that_lost_their_facets_are_explained():

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import torchfem_bq as bq
-from torchfem_bq.linalg import links, multigrid, products
+from torchfem_bq.linalg import links, multigrid, products, sharing, team
 
 if __name__ == "__main__":
     multigrid.LARGEST_REPEATED = 50
@@ -15,7 +15,10 @@ if __name__ == "__main__":
         links._found = lambda *_: False
     if os.environ["WORLD_SIZE"] == "2":
         products._LEAST = 0  # These meshes are too small to reach the compiled inner products otherwise.
+    light = team.light
     for job in json.loads(sys.argv[1]):
+        # On a GPU, messages stay tensors and go by torch.distributed.
+        team.light = sharing.light = (lambda tensor: tensor) if job.pop("as_on_gpu", False) else light
         try:
             bq.run_case(**job, quiet=True)
         except (bq.InputError, bq.SolveError) as error:

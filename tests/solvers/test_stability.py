@@ -95,6 +95,13 @@ def test_a_periodic_layer_that_can_slide_has_its_onset_too(tmp_path):
     assert facts["critical"] == pytest.approx(657.511, rel=1e-4) and facts["eigenvalues"][0][1] == 0
 
 
+def test_between_moving_plates_the_onset_is_the_same_but_oscillates(tmp_path):
+    settings = {"boundary.bottom.velocity": [2, 0], "boundary.top.velocity": [2, 0], "n": 4}
+    facts = analyse("onset", settings, "ra", 1, tmp_path)
+    assert facts["critical"] == pytest.approx(1707.762, rel=1e-4)
+    assert facts["eigenvalues"][0] == pytest.approx([0, 2 * 3.117], abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("settings", "parameter", "cause"),
     [({}, "raa", "Did you mean 'ra'"), ({"ra": 0}, "ra", "cannot start from 0"), ({}, "fluid.buoyancy", "a number")],

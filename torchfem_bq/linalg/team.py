@@ -134,7 +134,7 @@ class Team:
             terms = self.swap({rank: mine for rank in range(self.size) if rank != self.rank})
             # In the order of the ranks, so that all get the very same result, and take the same decisions.
             ordered = [terms.get(rank, mine) for rank in range(self.size)]
-            if not values.is_cpu:
+            if isinstance(mine, Tensor):
                 return reduce(on_device, ordered)
             with np.errstate(all="ignore"):
                 return torch.from_numpy(np.asarray(reduce(on_host, ordered)))
