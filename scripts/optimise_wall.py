@@ -26,7 +26,7 @@ def cavity(knots: torch.Tensor) -> bq.State:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--iterations", type=int, default=20)
-    parser.add_argument("--out", type=Path, default=Path("wall.png"))
+    parser.add_argument("--out", type=Path, default=Path("runs/wall.png"))
     args = parser.parse_args()
     flows = []
 
@@ -51,6 +51,7 @@ def main() -> None:
     grid = bq.to_pyvista(cavity(torch.tensor(best.x)))
     figure.colorbar(right.tricontourf(*grid.points[:, :2].T, grid["temperature"], 20, cmap="RdBu_r"))
     right.set(aspect=1, title="temperature")
+    args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out, dpi=110)
 
 

@@ -2,7 +2,7 @@
 
     python scripts/rayleigh_benard.py --ra 1e4 1e5 1e6 1e7 --cells 8 --end 400
 
-The defaults use a coarse mesh and take a few minutes. The output is nusselt.csv and nusselt.png.
+The defaults use a coarse mesh and take a few minutes. The output is nusselt.csv and nusselt.png in runs/sweep.
 """
 
 import argparse
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 import torchfem_bq as bq
 
@@ -49,6 +50,8 @@ def draw(table: np.ndarray, prandtl: float, path: Path) -> None:
     if prandtl == 0.786 and near:
         axes.plot(list(near), list(near.values()), "kx", label="DNS, Wagner et al. 2012")
     axes.set(xscale="log", yscale="log", xlabel="Rayleigh number", ylabel="Nusselt number")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     axes.legend(frameon=False)
     figure.savefig(path, dpi=200)
 
@@ -75,6 +78,7 @@ def main() -> None:
             draw(np.array(rows), args.pr, args.out / "nusselt.png")
     except (bq.InputError, bq.SolveError) as error:
         parser.exit(2 if isinstance(error, bq.InputError) else 1, f"Error: {error}\n")
+    print(f"The table and the plot are in {args.out}")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def true_viscosity(T: Tensor) -> Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--iterations", type=int, default=40)
-    parser.add_argument("--out", type=Path, default=Path("viscosity.png"))
+    parser.add_argument("--out", type=Path, default=Path("runs/viscosity.png"))
     args = parser.parse_args()
 
     torch.manual_seed(0)
@@ -63,6 +63,7 @@ def main() -> None:
     left.legend(frameon=False)
     right.semilogy(misfits)
     right.set(xlabel="solves", ylabel="rms misfit at the probes")
+    args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out, dpi=110)
 
 

@@ -16,7 +16,7 @@ class SolveError(RuntimeError):
 
 
 class Notice(UserWarning):
-    """The input was changed so that it can be solved, such as cells being split."""
+    """The input was changed so that it can be solved, such as cells being split, or it looks like a mistake."""
 
 
 @contextmanager

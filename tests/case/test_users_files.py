@@ -62,6 +62,11 @@ def test_variants_give_the_clean_file_s_result(data, tmp_path):
         ("0.5", "1/2", "in quotes"),
         ("0.5", '"9**9**9**9"', "no finite value"),
         ('"no-slip"', "[1, 0]", "boundary.left.velocity: the net flow into the closed domain is 1"),
+        ("temperature = 1", 'heat_flux = "10*(1 - T)"', "heat_flux: .* cannot depend on the temperature T, only on x"),
+        ("diffusivity", "thermal_conductivity", "diffusivity = conductivity / "),
+        ("temperature = 0", 'where = "x = 1"', "written with =="),
+        ("pictures = false", "probes = [0.5, 0.5]", "output.probes: expected a list of points"),
+        ("pictures = false", "lines = [[0, 0], [1, 1]]", "output.lines: expected a list of pairs of points"),
         ("[3, 3]", "[100000, 100000]", "GB of memory"),
         ('shape = "box"\ncells = [3, 3]', 'file = "gone.msh"', "gone.msh: cannot read"),
     ],
@@ -69,6 +74,13 @@ def test_variants_give_the_clean_file_s_result(data, tmp_path):
 def test_what_is_ambiguous_or_impossible_is_named(old, new, cause, tmp_path):
     with pytest.raises(bq.InputError, match=f"café.toml: .*{cause}"):
         solve(tmp_path, CLEAN.replace(old, new))
+
+
+def test_a_missing_suffix_or_table_is_suggested(tmp_path):
+    with pytest.raises(bq.InputError, match=r"as in fluid\.viscosity"):
+        solve(tmp_path, CLEAN, viscosity=1)
+    with pytest.raises(bq.InputError, match=r"Did you mean .*café\.toml"):
+        bq.run_case(tmp_path / "my café")
 
 
 def test_names_stay_text_in_the_terminal_and_in_the_history(tmp_path, capfd):
@@ -84,6 +96,7 @@ def test_names_stay_text_in_the_terminal_and_in_the_history(tmp_path, capfd):
 
 def test_the_room_is_copied_with_its_mesh_described_and_heated(tmp_path):
     assert command("new", "mine", "--from", "room", cwd=tmp_path).returncode == 0
+    assert "Kept room.msh" in command("new", "other", "--from", "room", cwd=tmp_path).stdout
     facts = json.loads(command("mesh", "room.msh", "--json", cwd=tmp_path).stdout)
     assert (facts["dimension"], facts["cell_type"]) == (2, "triangle")
     assert facts["volume"] == pytest.approx(4000 * 2600 - 120 * 600) and set(facts["boundaries"]) == {

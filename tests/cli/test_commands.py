@@ -70,6 +70,12 @@ def test_an_interrupted_run_exits_with_130_and_says_so(tmp_path):
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "interrupted"
 
 
+def test_under_torchrun_only_run_is_allowed(tmp_path):
+    team = os.environ | {"RANK": "0", "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}
+    result = command("new", "mine", cwd=tmp_path, env=team)
+    assert result.returncode == 2 and "start it without torchrun" in result.stderr and not any(tmp_path.iterdir())
+
+
 def test_help_does_not_load_torch():
     result = subprocess.run([sys.executable, "-X", "importtime", "-m", "torchfem_bq", "--help"], capture_output=True)
     assert b"Usage" in result.stdout and b" torch\n" not in result.stderr

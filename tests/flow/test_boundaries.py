@@ -105,7 +105,7 @@ def test_a_lid_does_not_leak_at_its_corners():
         (bq.Fluid(1), {"top": bq.Wall(velocity=[1, 0, 0])}, "boundary.top.velocity: expected a list of 2"),
         (bq.Fluid(1), {"top": bq.Wall(friction=1)}, "friction needs"),
         (bq.Fluid("x - 0.5"), {}, "fluid.viscosity must be finite and > 0"),
-        (bq.Fluid("T"), {}, "unknown name 'T'"),
+        (bq.Fluid("T"), {}, "cannot depend on the temperature T"),
         (bq.Fluid(1, 0), {}, "fluid.diffusivity"),
     ],
 )

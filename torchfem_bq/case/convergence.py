@@ -13,7 +13,6 @@ from torchfem_bq.case.build import build_flow, build_simulation, build_state, bu
 from torchfem_bq.case.schema import load
 from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.exceptions import InputError, concerning
-from torchfem_bq.linalg.team import refuse_ranks
 from torchfem_bq.output.terminal import Terminal
 
 
@@ -71,7 +70,6 @@ class Study:
 
 
 def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *, in_time: bool, device: str) -> Study:
-    refuse_ranks("converge")
     first, terminal = load(case, settings)[2], Terminal()
     exact = first.exact.given("velocity", "pressure", "temperature")
     if not exact:

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
 from torchfem_bq.case.report import Report
-from torchfem_bq.case.schema import load
+from torchfem_bq.case.schema import TimeTable, load
 from torchfem_bq.exceptions import concerning
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.size import estimated_bytes
-from torchfem_bq.linalg.team import refuse_ranks
 from torchfem_bq.memory import available
 from torchfem_bq.mesh.files.reader import read_mesh
 from torchfem_bq.mesh.mesh import Mesh
@@ -28,7 +28,6 @@ def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
 
 def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Make all the checks that a run makes before its first step."""
-    refuse_ranks("check")
     with Terminal().notices():
         case = load(source, settings)[2]
         with concerning(str(source)):
@@ -36,6 +35,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
             start = flow.starting(build_state(case, flow))
             check_transient(flow, case.time.cfl, case.time.max_step) if case.time else build_steady_solver(case, start)
             Report(case, start)
+            advise(case, start)
     mesh = flow.mesh
     memory = estimated_bytes(mesh.cell_type, len(mesh.cells), flow.method, steady=not case.time)
     boundaries = {
@@ -46,11 +46,16 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         "title": case.title,
         **_facts(mesh),
         "scheme": f"{flow.method.scheme} of degree {flow.method.degree}",
-        "solve": f"from t = 0 to {case.time.end:g} in steps of {case.time.step:g}" if case.time else "steady",
+        "solve": _course(case.time) if case.time else "steady",
         "unknowns": flow.unknowns,
         "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
         "boundaries": boundaries,
     }
+
+
+def _course(time: TimeTable) -> str:
+    adaptive = f" at first, and then at a CFL number of {time.cfl:g}" if time.cfl else ""
+    return f"from t = 0 to {time.end:g} in steps of {time.step:g}{adaptive}"
 
 
 def _facts(mesh: Mesh) -> dict[str, Any]:

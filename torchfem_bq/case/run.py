@@ -10,6 +10,7 @@ from typing import Any
 import tomli_w
 import torch
 
+from torchfem_bq.case.advice import announce_changes
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import default_folder
@@ -19,7 +20,7 @@ from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.linalg.devices import own_device
 from torchfem_bq.linalg.team import Team, join, launched, refuse_ranks
 from torchfem_bq.output.checkpoint import Checkpoint
-from torchfem_bq.output.folder import CHECKPOINT, RunFolder
+from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
 from torchfem_bq.output.pictures import make_pictures
 from torchfem_bq.output.terminal import Terminal
 
@@ -54,7 +55,10 @@ def run_case(
             with concerning(str(case)), terminal.status("Setting up"):
                 kind = TransientRun if checked.time else SteadyRun
                 run = kind(checked, device, folder, terminal, _saved(target, team) if resume else None)
-            team.lead(folder.begin, tomli_w.dumps({"format": FORMAT} | tables), run.kept)
+            resolved = tomli_w.dumps({"format": FORMAT} | tables)
+            if run.kept and checked.time and team.leading:
+                announce_changes(target / CASE, resolved)
+            team.lead(folder.begin, resolved, run.kept)
             summary = run.solve(began)
             if checked.output.pictures and team.leading:
                 with terminal.status("Drawing"):

@@ -12,6 +12,7 @@ from torchfem_bq.case.source import anchor_paths, find_case, override, read_tabl
 from torchfem_bq.case.values import (
     Counts,
     JumpLaw,
+    Lines,
     MaterialLaw,
     Name,
     Natural,
@@ -19,6 +20,7 @@ from torchfem_bq.case.values import (
     NumberOrNumbers,
     Numbers,
     Periodic,
+    Points,
     Positive,
     ScalarField,
     Table,
@@ -133,8 +135,8 @@ class OutputTable(Table):
     nusselt: tuple[Name, Name] | None = None
     planes: Numbers | None = None
     boundaries: tuple[Name, ...] = ()
-    probes: tuple[Numbers, ...] = ()
-    lines: tuple[tuple[Numbers, Numbers], ...] = ()
+    probes: Points = ()
+    lines: Lines = ()
     line_points: Natural = 201
     energy: bool = False
     spectrum: bool = False

@@ -36,6 +36,8 @@ def find_case(case: str | PathLike[str]) -> Path:
         return shipped[str(case)]
     if (path / "case.toml").is_file():
         return path / "case.toml"
+    if Path(f"{path}.toml").is_file():
+        raise InputError(f"there is no case file {path}. Did you mean {path}.toml?")
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"there is no case file {path}")
     raise unknown("case", str(case), shipped)
@@ -96,7 +98,9 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
             and (last in parameters or not (last in {"title", "format", *tables} or isinstance(value, dict)))
         ):
             if last not in parameters:
-                raise InputError(f"{unknown('parameter', last, parameters)}. Other keys are dotted, as in time.end")
+                homes = (name for name, table in tables.items() if isinstance(table, dict) and last in table)
+                example = next((f"{name}.{last}" for name in homes), "time.end")
+                raise InputError(f"{unknown('parameter', last, parameters)}. Other keys are dotted, as in {example}")
             path = ["parameters"]
         table = tables
         for name in path:

@@ -13,7 +13,6 @@ from torchfem_bq.case.parameters import Parameters, number
 from torchfem_bq.case.schema import InitialTable, load
 from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.flow.flow import Flow
-from torchfem_bq.linalg.team import refuse_ranks
 from torchfem_bq.output.folder import replacing
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
@@ -25,7 +24,6 @@ def analyse(
     source: str | PathLike[str], settings: Mapping[str, Any], parameter: str | None, count: int, folder: Path
 ) -> dict[str, Any]:
     """Write the state and its modes to `folder`, and return what its stability.json holds."""
-    refuse_ranks("stability")
     terminal = Terminal()
 
     def flow_at(value: float) -> Flow:

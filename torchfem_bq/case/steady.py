@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from torchfem_bq.case.adaptation import Adaptation
+from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
 from torchfem_bq.case.report import Report, size
 from torchfem_bq.case.schema import Case
@@ -30,7 +31,9 @@ class SteadyRun:
         self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
         flow = self._adaptation.flow
         terminal.describe(case.title, flow)
-        self._prepare(saved.state(flow) if saved else build_state(case, flow))
+        start = saved.state(flow) if saved else build_state(case, flow)
+        self._prepare(start)
+        advise(case, start)
         self._steps = 0
         # The checkpoint stays until a new state has converged. Rows and field files start afresh.
         self.kept = (0, -math.inf) if saved else None

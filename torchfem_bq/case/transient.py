@@ -1,5 +1,6 @@
 """A case with a [time] table, run into its folder."""
 
+import shlex
 import time
 from functools import partial
 from threading import Event
@@ -7,6 +8,7 @@ from typing import Any
 
 from timestepping import Every
 from torchfem_bq.case.adaptation import Adaptation
+from torchfem_bq.case.advice import RISKY_CFL, advise, notice
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.report import Report, size
@@ -37,6 +39,8 @@ class TransientRun:
         while not saved and (finer := self._adaptation.refined(start)):
             start = build_state(case, finer.flow)
         self._prepare(start)
+        advise(case, start)
+        self._watch_cfl = not case.method.grad_div
         simulation = self._simulation
         if saved:
             saved.restore(simulation)
@@ -64,7 +68,8 @@ class TransientRun:
                         self._save(interrupted, self._simulation.state)
             except _Stopped:
                 self._finish(began, {"status": "interrupted"})
-                self._terminal.say(f"Interrupted at t = {self._simulation.state.time:g}. Go on with --resume.")
+                again = f"torchfem-bq run {shlex.quote(str(self._folder.path))} --resume"
+                self._terminal.say(f"Interrupted at t = {self._simulation.state.time:g}. Go on with: {again}")
                 raise KeyboardInterrupt from None
             except SolveError as error:
                 self._finish(began, {"status": "failed", "error": str(error)})
@@ -105,6 +110,12 @@ class TransientRun:
         row |= self._report.row(state) | {f"{name}_iterations": n for name, n in simulation.iterations.items()}
         self._team.lead(self._folder.add_row, row)
         self._terminal.advance(row)
+        if self._watch_cfl and row["cfl"] > RISKY_CFL:
+            self._watch_cfl = False
+            notice(
+                f"the CFL number is {row['cfl']:.2g} at t = {state.time:g}. Without grad-div, wiggles can then spoil "
+                "the result: set method.grad_div to a tenth of a speed times a length, or time.cfl = 1"
+            )
         self._clock.append(time.perf_counter())
 
     def _write_fields(self, state: State) -> None:

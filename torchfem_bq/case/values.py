@@ -1,7 +1,7 @@
 """The kinds of value in a case file. Validation turns formulas into numbers or functions."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
@@ -11,6 +11,13 @@ from torchfem_bq.exceptions import InputError, positive, unknown, whole
 from torchfem_bq.expressions.formula import Formula
 
 Check = Callable[[Any, ValidationInfo], Any]
+
+# Properties that are given by another, in other units: the nearest key alone would be wrong by a large factor.
+_DERIVED = {
+    "conductivity": "diffusivity = conductivity / (density * heat capacity)",
+    "dynamic_viscosity": "viscosity = dynamic viscosity / density",
+    "gravity": "buoyancy = -gravity * expansion coefficient, a vector",
+}
 
 
 class Table(BaseModel):
@@ -24,7 +31,12 @@ class Table(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table:
             if key not in known:
-                raise unknown("key", key, known)
+                instead = next((text for word, text in _DERIVED.items() if word in key.lower()), None)
+                raise (
+                    InputError(f"unknown key {key!r}: [fluid] takes {instead}")
+                    if instead
+                    else unknown("key", key, known)
+                )
         return table
 
     def given(self, *names: str) -> dict[str, Any]:
@@ -59,6 +71,22 @@ def _list(check: Check, *, or_single: bool = False) -> Check:
         raise InputError(f"expected a list with an entry for each axis, not {value!r}")
 
     return check_all
+
+
+def _is_list(value: Any, depth: int) -> bool:
+    return not depth or (isinstance(value, list | tuple) and all(_is_list(entry, depth - 1) for entry in value))
+
+
+def _points(value: Any, info: ValidationInfo) -> list[list[float]]:
+    if not _is_list(value, 2):
+        raise InputError(f"expected a list of points, as in [[0, 0.5]], not {value!r}")
+    return _list(_list(_number))(value, info)
+
+
+def _lines(value: Any, info: ValidationInfo) -> list[list[list[float]]]:
+    if not (_is_list(value, 3) and all(len(ends) == 2 for ends in value)):
+        raise InputError(f"expected a list of pairs of points, as in [[[0, 0.5], [1, 0.5]]], not {value!r}")
+    return [_points(ends, info) for ends in value]
 
 
 def _word(value: Any, kind: str, words: tuple[str, ...]) -> str:
@@ -104,6 +132,8 @@ Name = Annotated[str, PlainValidator(_name)]
 Periodic = Annotated[bool | list[str | list[str]], PlainValidator(_periodic)]
 Number = Annotated[float, PlainValidator(_number)]
 Numbers = Annotated[list[float], PlainValidator(_list(_number))]
+Points = Annotated[Sequence[list[float]], PlainValidator(_points)]
+Lines = Annotated[Sequence[list[list[float]]], PlainValidator(_lines)]
 NumberOrNumbers = Annotated[float | list[float], PlainValidator(_list(_number, or_single=True))]
 Positive = Annotated[float, PlainValidator(lambda value, info: positive("it", _number(value, info)))]
 Natural = Annotated[int, PlainValidator(_whole(0))]

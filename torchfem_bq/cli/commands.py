@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import json
+import os
 import shlex
 import shutil
 from pathlib import Path
@@ -32,9 +33,14 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
 ) -> None:
     """Finite elements for buoyancy-driven flow, on PyTorch."""
+    if context.invoked_subcommand != "run" and "WORLD_SIZE" in os.environ:
+        from torchfem_bq.linalg.team import refuse_ranks
+
+        refuse_ranks(f"`{context.invoked_subcommand}`")
 
 
 @app.command()
@@ -80,8 +86,12 @@ def new(
             file.write(text)
         # A mesh beside the case comes along, with its Gmsh script.
         for own in (Path(mesh_file), Path(mesh_file).with_suffix(".geo")) if isinstance(mesh_file, str) else ():
-            if len(own.parts) == 1 and (original.parent / own).is_file() and not (path.parent / own).exists():
-                shutil.copyfile(original.parent / own, path.parent / own)
+            if len(own.parts) > 1 or not (original.parent / own).is_file():
+                continue
+            if (path.parent / own).exists():
+                print(f"Kept {path.parent / own}, which was there before.")
+            else:
+                print(f"Wrote {shutil.copyfile(original.parent / own, path.parent / own)}.")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     print(f"Wrote {path}. Edit it, then: torchfem-bq run {shlex.quote(str(path))}")

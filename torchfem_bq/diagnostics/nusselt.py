@@ -1,5 +1,6 @@
 """Nusselt numbers between two parallel plates (Dallmann 2015, section 5.7.2)."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.diagnostics.walls import Walls
-from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.exceptions import InputError, Notice, unknown
 from torchfem_bq.fem.locate import search
 from torchfem_bq.fem.quadrature import Points, facet_quadrature
 from torchfem_bq.flow.at import At
+from torchfem_bq.flow.boundaries import facets_of
 from torchfem_bq.flow.flow import Flow, State
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
@@ -56,6 +58,10 @@ class Plates:
             raise InputError(
                 f"a Nusselt number needs two plates that face each other, which {hot!r} and {cold!r} do not"
             )
+        conducting = facets_of(flow.mesh, [patch for patch in flow.patches if patch.temperature or patch.heat_flux])
+        heated = flow.mesh.team.any(*(bool(torch.isin(flow.mesh.facets(n), conducting).any()) for n in self._names))
+        for name in (name for name, passes in zip(self._names, heated) if not passes):
+            warnings.warn(f"{name!r} is insulated, so a Nusselt number from it says little", Notice, stacklevel=2)
 
     def numbers(self, state: State) -> dict[str, Tensor]:
         """The Nusselt numbers "volume", "hot" and "cold". They are not finite while the plates are equally warm."""

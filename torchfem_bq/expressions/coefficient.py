@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torchfem_bq.exceptions import InputError, concerning, unknown
-from torchfem_bq.expressions.formula import Formula
+from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE
 
 Scalar: TypeAlias = float | str | Tensor | Callable[..., Any]
@@ -134,6 +134,7 @@ def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], 
         raise InputError(f"expected a number, a formula or a function, not {data!r}")
     for name in names:
         if name not in allowed:
+            refuse_temperature(name, allowed)
             hint = ". Wrap the module, as in `lambda T: module(T[..., None])[..., 0]`"
             raise InputError(f"{unknown('variable', name, allowed)}{hint * isinstance(data, torch.nn.Module)}")
     return data, names

@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
@@ -126,6 +127,7 @@ class Formula:
             return float(self._parameters[name])
         if name in CONSTANTS:
             return CONSTANTS[name]
+        refuse_temperature(name, self._allowed)
         raise unknown("name", name, [*self._allowed, *self._parameters, *CONSTANTS])
 
     def _apply(self, function: Callable[..., Tensor], operands: list[_Node]) -> _Node:
@@ -148,6 +150,13 @@ class Formula:
         return value
 
 
+def refuse_temperature(name: str, allowed: Collection[str]) -> None:
+    """For a name that is not allowed. The nearest one to T would be t, which is no help."""
+    if name == "T":
+        instead = f"only on {', '.join(allowed)}" if allowed else "or on any other variable"
+        raise InputError(f"this value cannot depend on the temperature T, {instead}")
+
+
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
@@ -157,6 +166,7 @@ def _parse(text: str) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(" ".join(text.translate(_SIGNS).split()), mode="eval").body
     except (SyntaxError, ValueError) as error:
-        raise InputError(f"cannot read the formula {text!r}: {error.args[0]}") from None
+        hint = ". Conditions are written with ==, and, or, not" if re.search(r"&&|\|\||(?<![<>=!])=(?!=)", text) else ""
+        raise InputError(f"cannot read the formula {text!r}: {error.args[0]}{hint}") from None
     except (RecursionError, MemoryError):
         raise InputError(f"the formula nests more than {MAX_DEPTH} operations") from None

@@ -155,9 +155,8 @@ class Checkpoint:
                 raise InputError(f"{name} has changed from {before} to {now}. {advice}")
         saved, mesh = self.tree["mesh"], flow.mesh.whole.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:
-            raise InputError(
-                f"the mesh has changed from {len(saved['cells'])} {saved['cell_type']} cells to {mesh}. {advice}"
-            )
+            sizes = (f"{len(cells):,} cells of {cells.shape[1]} nodes" for cells in (saved["cells"], mesh.cells))
+            raise InputError(f"the mesh has changed from {' to '.join(sizes)}. {advice}")
         pairs = [(a.tolist(), b.tolist()) for a, b in mesh.periodic]
         if (
             not torch.equal(saved["cells"], mesh.cells)

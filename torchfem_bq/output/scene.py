@@ -129,5 +129,17 @@ def _draw_volume(plotter: pyvista.Plotter, grid: pyvista.DataSet, surface: pyvis
         if lines.n_points:
             plotter.add_mesh(lines.tube(radius=0.002 * grid.length, n_sides=10), **shine, **colours)
     plotter.view_vector((0.45, -1, 0.38), viewup=(0, 0, 1))
-    plotter.camera.zoom(1.12)
-    plotter.camera.SetWindowCenter(0, -0.11)
+    _fill_window(plotter, surface.points)
+
+
+def _fill_window(plotter: pyvista.Plotter, points: np.ndarray) -> None:
+    """Zoom until the points just fit above the colour bar."""
+    width, height = plotter.window_size
+    projection = pyvista.array_from_vtkmatrix(
+        plotter.camera.GetCompositeProjectionTransformMatrix(width / height, -1, 1)
+    )
+    seen = points @ projection[:, :3].T + projection[:, 3]
+    seen = seen[:, :2] / seen[:, 3:]  # from -1 to 1 across the window
+    zoom = min(np.array([1.86, 1.66]) / np.ptp(seen, axis=0))
+    plotter.camera.view_angle = 2 * np.degrees(np.arctan(np.tan(np.radians(plotter.camera.view_angle / 2)) / zoom))
+    plotter.camera.SetWindowCenter(*(zoom * (seen.min(0) + seen.max(0)) / 2 - [0, 0.1]))

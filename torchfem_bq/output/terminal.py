@@ -17,6 +17,7 @@ from torchfem_bq.flow.flow import Flow
 from torchfem_bq.text import printable
 
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
+_FIRST = "First step (a new element compiles its kernels once)"
 
 
 class Terminal:
@@ -60,7 +61,9 @@ class Terminal:
         """While this is open, `advance` moves a bar, or logs a line now and then."""
         columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
         self._bar = Progress(*columns, console=self._console, disable=not self._console.is_terminal)
-        self._task = self._bar.add_task("first step (a new element compiles its kernels once)", total=end - start)
+        self._task = self._bar.add_task(_FIRST, total=end - start)
+        if not self._console.is_terminal:
+            self.say(_FIRST)
         self._span, self._first, self._logged = (start, end), (0.0, start), -float("inf")
         with self._bar if self._console.is_terminal else nullcontext():
             yield

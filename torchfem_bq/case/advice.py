@@ -1,0 +1,79 @@
+"""Notices about cases that can be solved, but may not be what their author meant."""
+
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfem_bq.case.schema import Case
+from torchfem_bq.case.source import read_tables
+from torchfem_bq.exceptions import InputError, Notice
+from torchfem_bq.flow.flow import State
+
+_LOST_INFLOW = 0.01
+_KELVIN = 200  # A wall that is warmer than this is taken to be in kelvin.
+RISKY_CFL = 1.5
+
+
+def notice(text: str) -> None:
+    warnings.warn(text, Notice, stacklevel=2)
+
+
+def advise(case: Case, start: State) -> None:
+    for text in (*_inflows(start), *_reference(case, start)):
+        notice(text)
+
+
+def announce_changes(stored: Path, text: str) -> None:
+    """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway."""
+    with suppress(InputError):
+        before, now = dict(_flat(read_tables(stored))), dict(_flat(tomllib.loads(text)))
+        keys = [key for key in before | now if before.get(key) != now.get(key) and key != "time.end"]
+        if changes := [f"{key} from {before.get(key, 'unset')} to {now.get(key, 'unset')}" for key in keys]:
+            notice(f"this part of the run changes {', '.join(changes)}")
+
+
+def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _inflows(start: State) -> Iterator[str]:
+    """No-slip wins at the rim of an inlet, which takes a part of a uniform profile's flow."""
+    flow = start.flow
+    for patch in flow.patches if flow.momentum.open and not flow.space.broken else ():
+        if patch.velocity and not patch.inside:
+            rule = flow.momentum.on(patch.facets).points
+            at = start.at.elsewhere(rule)
+            inward = [-(velocity * rule.normal).sum(0) for velocity in (at.data(patch.velocity), at.u.value)]
+            given, found = (float(rule.integrate(flux)) for flux in inward)
+            # A wall that slides along itself, or lets as much out as in, has no net flow to lose.
+            if abs(given) > 0.1 * float(rule.integrate(at.u.value.norm(dim=0))) and found / given < 1 - _LOST_INFLOW:
+                yield (
+                    f"{patch.velocity.name} carries only {found / given:.0%} of its flow on this mesh: "
+                    "give a profile that is zero at no-slip walls, or refine the mesh there"
+                )
+
+
+def _reference(case: Case, start: State) -> Iterator[str]:
+    flow = start.flow
+    if flow.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
+        return
+    walls, team = flow.heat.values, flow.mesh.team
+    values = walls(start.time)[0]
+    low = float(team.min(torch.where(walls.given, values, torch.inf).min()))
+    high = float(team.max(torch.where(walls.given, values, -torch.inf).max()))
+    if flow.momentum.open and flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high):
+        effect = "so all of the fluid is buoyant against that beyond the outflow"
+    elif case.time and not case.initial.given("temperature", "source") and _KELVIN < low <= high:
+        effect = "and the fluid starts at that temperature"
+    else:
+        return
+    yield f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, {effect}"
