@@ -33,3 +33,16 @@ def test_plot_returns_a_plotter_with_the_field_and_its_streamlines():
     plotter = bq.plot(simulate(*heated_layer(), step=0.5, end=1), off_screen=True)
     assert isinstance(plotter, pyvista.Plotter)
     assert plotter.meshes[0].active_scalars_name == "temperature" and plotter.meshes[-1].n_lines > 100
+
+
+@pytest.mark.parametrize("size", [[1, 1, 10], [10, 1, 1], [5, 5, 1]])
+def test_a_long_box_fills_the_window_above_the_colour_bar(size):
+    flow = bq.Flow(bq.box([2, 2, 2], size=size), bq.Fluid(1, 1))
+    plotter = bq.plot(flow.state(temperature="x"), off_screen=True, window_size=[400, 400])
+    seen = []
+    for corner in flow.mesh.points.tolist():
+        plotter.renderer.SetWorldPoint(*corner, 1)
+        plotter.renderer.WorldToView()
+        seen.append(plotter.renderer.GetViewPoint())
+    x, y, _ = np.transpose(seen)
+    assert abs(x).max() < 1 and -0.8 < y.min() < y.max() < 1 and max(np.ptp(x), np.ptp(y)) > 1.5
