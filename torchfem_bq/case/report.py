@@ -47,7 +47,7 @@ class Report:
         self._plane_columns = [f"nusselt_plane_{fraction:.12g}" for fraction in planes]
         with concerning("output.lines"):
             self._lines = [
-                Line(flow, *ends, whole("line_points", output.line_points, 2, 10**6)) for ends in output.lines
+                Line(flow, a, b, whole("line_points", output.line_points, 2, 10**6)) for a, b in output.lines
             ]
         with concerning("output.spectrum"):
             if output.spectrum:
