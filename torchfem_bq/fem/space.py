@@ -14,7 +14,7 @@ from torchfem_bq.fem.element import Element
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.linalg.sharing import Sharing
 from torchfem_bq.mesh.mesh import Mesh
-from torchfem_bq.mesh.topology import number_nodes
+from torchfem_bq.mesh.topology import at_nodes, number_nodes
 
 
 class Space:
@@ -91,8 +91,7 @@ class Space:
             )
         else:
             numbers = number_nodes(mesh.vertices, mesh.reference, element.lagrange)
-        points = mesh.points.new_empty(int(numbers.max()) + 1, mesh.dim)
-        points[numbers] = mesh.positions(element.nodes)
+        points = at_nodes(numbers, mesh.positions(element.nodes))
         self.dofs = numbers.T
         if mesh.periodic and not broken:
             merged, kept = self._merge_periodic(points)

@@ -15,6 +15,7 @@ from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.memory import require
 from torchfem_bq.mesh.mesh import BYTES_PER_CELL, MAX_ORDER, Mesh
 from torchfem_bq.mesh.reference import Array, reference_cell
+from torchfem_bq.mesh.topology import at_nodes
 
 _SIDES = {2: [("left", "right"), ("bottom", "top")], 3: [("left", "right"), ("front", "back"), ("bottom", "top")]}
 
@@ -105,7 +106,7 @@ def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: flo
     blend = mesh.tensor(np.tile(roundness, len(heights))[hexahedra] @ spread)
     plan = mesh.points[mesh.cells, :2]
     factor = 1 + blend * (distance / plan.norm(dim=-1).clamp(min=1e-12 * radius) - 1)
-    mesh.points[mesh.cells, :2] = plan * torch.where(blend > 1e-12, factor, 1)[..., None]
+    mesh.points[:, :2] = at_nodes(mesh.cells, plan * torch.where(blend > 1e-12, factor, 1)[..., None])
     return mesh
 
 

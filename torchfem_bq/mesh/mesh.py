@@ -21,7 +21,7 @@ from torchfem_bq.mesh.partition import Part
 from torchfem_bq.mesh.periodicity import joined
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
-from torchfem_bq.mesh.topology import inner_facets, number_nodes, outer_facets
+from torchfem_bq.mesh.topology import at_nodes, inner_facets, number_nodes, outer_facets
 
 MAX_ORDER = 4
 BYTES_PER_CELL = 500  # at least, while a mesh is being made
@@ -153,9 +153,7 @@ class Mesh:
         directions = self.tensor(np.random.default_rng(seed).normal(size=tuple(self.points.shape)))
         shift = positive("distort", amount, or_zero=True) * (reach / directions.norm(dim=1))[:, None] * directions
         spread = self.tensor(self.reference.shape_functions(1, self.reference.nodes(self.order)))
-        points = self.points.clone()
-        points[self.cells] += spread @ shift[self.vertices]
-        return self._moved(points, "the distortion")
+        return self._moved(self.points + at_nodes(self.cells, spread @ shift[self.vertices]), "the distortion")
 
     def refined(self, times: int = 1) -> "Mesh":
         """Cut every cell into 2^dim, `times` over. The shape of the domain stays as the cells describe it."""
@@ -278,9 +276,7 @@ class Mesh:
 
     def with_nodes(self, vertices: Tensor, positions: Tensor, order: int) -> "Mesh":
         cells = number_nodes(vertices, self.reference, self.reference.lagrange(order))
-        points = positions.new_empty(int(cells.max()) + 1, self.dim)
-        points[cells] = positions
-        return replace(self, points=points, cells=cells)
+        return replace(self, points=at_nodes(cells, positions), cells=cells)
 
     def with_facets(self, convert: Callable[[Tensor], Tensor]) -> "Mesh":
         boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}

@@ -45,6 +45,16 @@ def number_nodes(vertices: Tensor, cell: ReferenceCell, element: FiniteElement) 
     return numbers
 
 
+def at_nodes(numbers: Tensor, values: Tensor) -> Tensor:
+    """Values on each cell, (cells, nodes, ...), as one for each of the nodes that `numbers` names.
+
+    Cells round differently, so the last one counts. Assigning by index would leave that to the timing of threads.
+    """
+    places = torch.arange(numbers.numel(), device=numbers.device)
+    last = numbers.new_zeros(int(numbers.max()) + 1).scatter_reduce_(0, numbers.flatten(), places, "amax")
+    return values.flatten(0, 1)[last]
+
+
 def outer_facets(vertices: Tensor, cell: ReferenceCell) -> Tensor:
     """The facets that belong to one cell only, each as `cell * facets per cell + local facet`."""
     numbers = number_entities(vertices[:, cell.facets])[0].flatten()
