@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.linalg.scatter import Scatter
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE, _ENTRIES_ON_CPU = 2**21, 2**19  # A GPU wants few launches. On the CPU these set a rank's peak memory.
 _SHIFT = 1e-5  # of the unit diagonal, so that Cholesky's method cannot break down in float32
 # A node's share in each of its m cells is weighted by m^-0.35 on both sides. A partition of unity would have 0.5,
 # which took about a tenth more iterations on the cylinder.
@@ -48,7 +48,8 @@ class CellSystems:
 
         Rows run over nodes, then components. All but the last yield hold a `multiple` of cells.
         """
-        count = max(_ENTRIES_AT_ONCE // self.size**2 // multiple, 1) * multiple
+        entries = _ENTRIES_ON_CPU if self.values.is_cpu else _ENTRIES_AT_ONCE
+        count = max(entries // self.size**2 // multiple, 1) * multiple
         unit = torch.eye(self.size, dtype=self.values.dtype, device=self.values.device)
         oblique = bool(self.projectors.triu(1).any())
         for dofs, positions in zip(self.dofs.T.split(count), self.positions.permute(2, 0, 1).split(count)):
