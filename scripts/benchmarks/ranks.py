@@ -22,8 +22,17 @@ def scaling(job: Job, device: str, count: int) -> dict[str, Any]:
     rounds = [(_launch(job, device, 1), _launch(job, device, count)) for _ in range(ROUNDS)]
     one, many = (min(runs, key=lambda run: run["step_s"]) for runs in zip(*rounds))
     ratios = {"speed": one["step_s"] / many["step_s"], "memory": many["solver_gb"] / one["solver_gb"]}
-    speeds = {f"speed_{number}": a["step_s"] / b["step_s"] for number, (a, b) in enumerate(rounds, 1)}
-    return {"1 rank": one, f"{count} ranks": many, "ratio": ratios, "rounds": speeds}
+    each = {
+        f"round {number}": {"speed": a["step_s"] / b["step_s"], "stolen": max(a["stolen"], b["stolen"])}
+        for number, (a, b) in enumerate(rounds, 1)
+    }
+    return {"1 rank": one, f"{count} ranks": many, "ratio": ratios} | each
+
+
+def _stolen_s() -> float:
+    """The seconds for which a virtual machine's host has kept its cores waiting. Only Linux tells."""
+    counters = Path("/proc/stat")
+    return int(counters.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if counters.exists() else 0.0
 
 
 def _launch(job: Job, device: str, count: int) -> dict[str, float]:
@@ -46,10 +55,12 @@ def _rank(job: Job, device: str) -> None:
         simulation, team = build_simulation(case, build_state(case, flow)), flow.mesh.team
         applications: list[int] = []
         simulation.every(None, lambda _, s=simulation, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
-        began, sent = time.perf_counter(), (team.messages, team.bytes)
+        began, stolen, sent = time.perf_counter(), _stolen_s(), (team.messages, team.bytes)
         simulation.run(steps * job.step)
+    seconds = time.perf_counter() - began
     results = {
-        "step_s": (time.perf_counter() - began) / steps,
+        "step_s": seconds / steps,
+        "stolen": (_stolen_s() - stolen) / (seconds * team.size),
         "velocity_iterations": sum(applications) / steps,
         "messages": (team.messages - sent[0]) / steps,
         "bytes": (team.bytes - sent[1]) / steps,
