@@ -57,8 +57,8 @@ def torchrun(ranks, *arguments):
     return subprocess.run(line, env=loopback(), capture_output=True, text=True, timeout=400)
 
 
-def launch(ranks, jobs):
-    result = torchrun(ranks, Path(__file__).with_name("launch.py"), json.dumps(jobs))
+def launch(ranks, jobs, far=()):
+    result = torchrun(ranks, Path(__file__).with_name("launch.py"), json.dumps(jobs), *far)
     assert result.returncode == 0, result.stderr
 
 
@@ -104,7 +104,10 @@ def single(tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
-    launch(ranks, [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (4, "cylinder")) for name in CASES])
+    jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (4, "cylinder")) for name in CASES]
+    launch(ranks, [*jobs, job("rayleigh-benard-cylinder", {"n": 3000}, tmp_path / "huge")], far=[1] * (ranks == 3))
+    # Of three ranks, only two are on the leader's machine.
+    assert f"on {180 if ranks == 3 else 270},000,000,000 cells needs about" in (tmp_path / "huge.error").read_text()
     for name in CASES:
         gap = assert_same(tmp_path / name, single(name), ranks)
         histories = read_history(tmp_path / name), read_history(single(name))
@@ -118,8 +121,6 @@ def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_han
     bq.run_case(**job(case, settings | {"time.end": 0.1}, tmp_path / "relay"), quiet=True)
     failures = {
         "steady": ("lid-driven-cavity", {}, "only runs in time are distributed"),
-        # Only two of the three ranks are on the leader's machine.
-        "huge": (case, settings | {"n": 3000}, "on 180,000,000,000 cells needs about"),
         "corner": (case, settings | {"fluid.viscosity": "0.9 - x - z"}, "fluid.viscosity must be finite and > 0"),
         "wall": (case, settings | {"boundary.top.temperature": "sqrt(0.05 - t)"}, "step 1 .* must be finite"),
         "later": (case, settings | {"fluid.viscosity": "1.15 - t - x - z"}, "step 2 .* must be finite and > 0"),

@@ -9,7 +9,7 @@ import mmap
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -18,76 +18,74 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-LARGEST = 2**20  # bytes in a message. Only the pages that are used take memory.
+from torchfem_bq.linalg import mailbox
+
 _EAGER = 5e-3  # seconds of polling before a rank sleeps, since waking takes longer than most waits
-_BOX = mmap.ALLOCATIONGRANULARITY + 2 * LARGEST
 
 
-class _Box:
-    """What one rank writes for one other: a semaphore that counts the messages, and two slots to use in turn."""
+class Links:
+    """To the `ranks` that can be reached, for messages of up to `largest` bytes.
 
-    def __init__(self, file: int, reader: int) -> None:
-        self._memory = np.frombuffer(mmap.mmap(file, _BOX, offset=reader * _BOX), np.uint8)
-        self.semaphore = ctypes.c_void_p(self._memory.ctypes.data)
-        self._slots: dict[Any, ndarray] = {}
-        self._turn = 0
+    `collect` gives every rank's item, in their order.
+    """
 
-    def next_slot(self, like: ndarray) -> ndarray:
-        self._turn = 1 - self._turn
-        key = self._turn, like.dtype, like.shape
-        if key not in self._slots:
-            start = _BOX - (1 + self._turn) * LARGEST
-            self._slots[key] = self._memory[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
-        return self._slots[key]
+    largest = mailbox.LARGEST
 
+    def __init__(self, rank: int, size: int, collect: Callable[[Any], list[Any]], patience: float) -> None:
+        self._rank, self._patience = rank, patience
+        self._boxes, self._memory = np.zeros((size, 3), np.intp), {}
+        address = None
+        with suppress(AttributeError, OSError):
+            # A file without a name on any disk. It stays open, and so can be found, for as long as this process lives.
+            name = f"torchfem-bq-{secrets.token_hex(16)}"
+            file = os.memfd_create(name)
+            os.ftruncate(file, size * mailbox.BOX)
+            address = Path(f"/proc/{os.getpid()}/fd/{file}"), name
+        self._addresses = collect(address)
+        for other, theirs in enumerate(self._addresses):
+            if other != rank and address and theirs and _found(*theirs):
+                with suppress(OSError), theirs[0].open("r+b") as opened:
+                    self._memory[other] = outbox, inbox = _box(file, other), _box(opened.fileno(), rank)
+                    self._boxes[other, [mailbox.OUT, mailbox.IN]] = outbox.ctypes.data, inbox.ctypes.data
+                    ctypes.CDLL(None).sem_init(ctypes.c_void_p(outbox.ctypes.data), 1, 0)
+        reached = collect(list(self._memory))
+        self.ranks = np.array([other for other in self._memory if rank in reached[other]], np.intp)
 
-class Link:
-    """Both ends must `send` and `receive` in turn. Neither can then be two messages ahead, so two slots are enough."""
+    def adder(self, places: Mapping[int, ndarray]) -> Callable[[ndarray], None]:
+        """A function that swaps a flat array's values in these places with each rank, and adds theirs in place.
 
-    def __init__(self, outbox: _Box, inbox: _Box, alive: Callable[[], bool], patience: float) -> None:
-        self._outbox, self._inbox, self._alive, self._patience = outbox, inbox, alive, patience
-        libc = ctypes.CDLL(None)
-        self._post, self._take = libc.sem_post, libc.sem_trywait
-        libc.sem_init(outbox.semaphore, 1, 0)
+        The last `places` are this rank's own: those where it adds its share only after the lower ranks'.
+        """
+        starts, ranks = np.cumsum([0, *map(len, places.values())]), np.array(list(places)[:-1], np.intp)
+        flat = np.concatenate(list(places.values())).astype(np.uint32)
+        return partial(self._exchange, mailbox.add_shares, ranks, int((ranks < self._rank).sum()), starts, flat)
 
-    def send(self, values: ndarray) -> None:
-        self._outbox.next_slot(values)[...] = values
-        self._post(self._outbox.semaphore)
+    def reduce(self, values: ndarray, largest: bool) -> ndarray:
+        """The sum or the largest of the values of all ranks, which must all be linked."""
+        result = np.empty(values.shape, values.dtype)
+        self._exchange(mailbox.reduce, self.ranks, self._rank, largest, values.ravel(), result.ravel())
+        return result
 
-    def receive(self, like: ndarray) -> ndarray:
-        """The result is overwritten after the next `send`."""
+    def _exchange(self, kernel: Callable[..., int], ranks: ndarray, *arguments: Any) -> None:
+        heard = kernel(self._boxes, ranks, mailbox.UNSENT, *arguments)
+        if heard == len(ranks):
+            return
         began = time.monotonic()
-        while self._take(self._inbox.semaphore):
-            waited = time.monotonic() - began
-            if waited < _EAGER:
-                os.sched_yield()
-            elif waited > self._patience:
+        while heard < len(ranks):
+            waited, before = time.monotonic() - began, heard
+            if waited > self._patience:
                 raise TimeoutError("timed out")
-            elif self._alive():
+            # Asked before the last look, since a rank may send its message and then end, as at the end of a run.
+            ended = waited > _EAGER and not _found(*self._addresses[ranks[heard]])
+            if waited > _EAGER and not ended:
                 time.sleep(min(waited / 20, 0.05))
-            elif self._take(self._inbox.semaphore):
+            heard = kernel(self._boxes, ranks, heard, *arguments)
+            if ended and heard == before:
                 raise ConnectionError("its process has ended")
-            else:  # It sent the message and then ended, as at the end of a run.
-                break
-        return self._inbox.next_slot(like)
 
 
-def connect(rank: int, size: int, collect: Callable[[Any], list[Any]], patience: float) -> dict[int, Link]:
-    """Links to the ranks that can be reached. `collect` gives every rank's item, in their order."""
-    address, links = None, {}
-    with suppress(AttributeError, OSError):
-        # A file without a name on any disk. It stays open, and so can be found, for as long as this process lives.
-        name = f"torchfem-bq-{secrets.token_hex(16)}"
-        file = os.memfd_create(name)
-        os.ftruncate(file, size * _BOX)
-        address = Path(f"/proc/{os.getpid()}/fd/{file}"), name
-    for other, theirs in enumerate(collect(address)):
-        if other != rank and address and theirs and _found(*theirs):
-            with suppress(OSError), theirs[0].open("r+b") as opened:
-                boxes = _Box(file, other), _Box(opened.fileno(), rank)
-                links[other] = Link(*boxes, partial(_found, *theirs), patience)
-    reached = collect(list(links))
-    return {other: link for other, link in links.items() if rank in reached[other]}
+def _box(file: int, reader: int) -> ndarray:
+    return np.frombuffer(mmap.mmap(file, mailbox.BOX, offset=reader * mailbox.BOX), np.uint8)
 
 
 def _found(path: Path, name: str) -> bool:

@@ -4,6 +4,7 @@ A rank holds the entries of its own cells, and all holders of an entry have its 
 integral or of a matrix becomes such a vector by `summed`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchfem_bq.linalg import products
 from torchfem_bq.linalg.krylov import Map, euclidean
-from torchfem_bq.linalg.team import ALONE, Team, light
+from torchfem_bq.linalg.team import ALONE, Team
 
 
 class Sharing:
@@ -26,7 +27,7 @@ class Sharing:
         self.team, self.ids, self.total = team, ids, total
         self._shared: dict[int, Tensor] = {}
         self.owns, self.common = torch.ones_like(ids, dtype=torch.bool), torch.zeros_like(ids, dtype=torch.bool)
-        self._places: dict[int, dict[int, Any]] = {}
+        self._adders: dict[tuple[torch.Size, torch.dtype], Callable[[Tensor], None]] = {}
         self._masks: dict[torch.dtype, Tensor] = {}
         for rank, theirs in enumerate(team.collect(ids.cpu()) if team.size > 1 else ()):
             if rank != team.rank and len(common := torch.isin(ids, theirs.to(ids.device)).nonzero()[:, 0]):
@@ -40,15 +41,14 @@ class Sharing:
 
     def summed(self, shares: Tensor) -> Tensor:
         """Add the neighbours' shares to this rank's, (..., entries), in place."""
-        if not self._shared:
+        if self.team.size == 1:
             return shares
-        flat = light(shares.view(-1))
-        if not (places := self._places.get(size := len(flat))):
-            rows = torch.arange(0, size, len(self.ids), device=self.ids.device)[:, None]
-            places = {rank: light((rows + common).flatten()) for rank, common in self._shared.items()}
-            self._places[size] = places
-        for rank, theirs in self.team.swap({rank: flat[mine] for rank, mine in places.items()}).items():
-            flat[places[rank]] += theirs
+        kind = shares.shape[:-1], shares.dtype
+        if kind not in self._adders:
+            rows = len(self.ids) * torch.arange(kind[0].numel(), device=self.ids.device)[:, None]
+            places = {rank: (rows + common).flatten() for rank, common in self._shared.items()}
+            self._adders[kind] = self.team.adder(places, shares)
+        self._adders[kind](shares)
         return shares
 
     def owned(self, vector: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Sharing:
         return self._masks[dtype]
 
     def agreed(self, vector: Tensor) -> Tensor:
-        """With the owners' values everywhere, perhaps in place. Holders round differently, and gaps would grow."""
+        """With the owners' values everywhere, perhaps in place. Holders may round apart, and gaps would grow."""
         return self.summed(self.owned(vector).contiguous())
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:

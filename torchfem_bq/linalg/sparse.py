@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.linalg.compiling import compiled
 from torchfem_bq.linalg.scatter import Scatter
 
 
@@ -55,7 +55,7 @@ class BlockPattern:
         self._positions = []
         for row, column in blocks:
             positions = np.empty((len(row), len(column), row.shape[1]), np.int32)
-            _locator()(self.starts, self.columns, row.cpu().numpy(), column.cpu().numpy(), positions)
+            compiled(_locate)(self.starts, self.columns, row.cpu().numpy(), column.cpu().numpy(), positions)
             self._positions.append(torch.from_numpy(positions).to(row.device).flatten())
 
     def sum(self, blocks: Iterable[Tensor]) -> Tensor:
@@ -87,13 +87,6 @@ def _locate(starts: np.ndarray, stored: np.ndarray, rows: np.ndarray, columns: n
                 while stored[place] < columns[j, cell]:
                     place += 1
                 out[i, j, cell] = place
-
-
-@cache
-def _locator() -> Any:
-    import numba
-
-    return numba.njit(cache=True)(_locate)
 
 
 def _check_size(entries: int) -> None:

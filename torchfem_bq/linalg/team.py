@@ -8,26 +8,17 @@ from datetime import timedelta
 from functools import cache, reduce
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 import torch.distributed as dist
-from numpy import ndarray
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError
-from torchfem_bq.linalg import links
 
 Result = TypeVar("Result")
-Array = TypeVar("Array", Tensor, ndarray)
 
 PATIENCE = 600  # seconds that a rank waits for another. It must outlast compiling, and the leader's writing.
 _FEW, _FEW_NEAR = 4, 16  # ranks, anywhere or on one machine, that reduce by sending their terms straight to each other
 _SHARED_ERRORS = (InputError, SolveError, OSError)
-
-
-def light(tensor: Tensor) -> Any:
-    """On the CPU, the tensor's memory as an array: NumPy's calls take half as long, which tells in small messages."""
-    return tensor.numpy() if tensor.is_cpu else tensor
 
 
 class Team:
@@ -39,10 +30,13 @@ class Team:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
         self.messages = self.bytes = 0
-        self._links: dict[int, links.Link] = {}
+        self._near, self._linked = 1, False
         if size > 1:
-            self._links = links.connect(rank, size, self.collect, PATIENCE)
-            self._one_machine = all(self.collect(len(self._links) == size - 1))
+            from torchfem_bq.linalg.links import Links
+
+            self._links = Links(rank, size, self.collect, PATIENCE)
+            self._near += len(self._links.ranks)
+            self._linked = all(self.collect(self._near == size))
 
     @property
     def leading(self) -> bool:
@@ -51,13 +45,13 @@ class Team:
 
     def in_memory(self, count: int, device: torch.device) -> int:
         """How many of some evenly dealt things share this rank's memory."""
-        return count * (1 + len(self._links) * (device.type == "cpu")) // self.size
+        return count * (self._near if device.type == "cpu" else 1) // self.size
 
     def sum(self, terms: Tensor) -> Tensor:
-        return terms if self.size == 1 else self._reduce(terms, np.add, torch.add, dist.ReduceOp.SUM)
+        return terms if self.size == 1 else self._reduce(terms, largest=False)
 
     def max(self, values: Tensor) -> Tensor:
-        return values if self.size == 1 else self._reduce(values, np.maximum, torch.maximum, dist.ReduceOp.MAX)
+        return values if self.size == 1 else self._reduce(values, largest=True)
 
     def min(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else -self.max(-values)
@@ -68,36 +62,55 @@ class Team:
             return list(flags)
         return self.max(torch.tensor(flags, dtype=torch.float32, device="cpu")).bool().tolist()
 
-    def swap(self, outgoing: Mapping[int, Array]) -> dict[int, Array]:
-        """Send values to each of some ranks, and get as many from each, to use before the next swap.
-
-        Arrays go through shared memory where they can. All else goes by torch.distributed.
-        """
-        near: dict[int, ndarray] = {}
-        incoming: dict[int, Any] = {}
-        operations = []
+    def swap(self, outgoing: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        """Send values to each of some ranks, and get as many from each."""
+        incoming, operations = {}, []
         for rank, values in outgoing.items():
-            size = values.nbytes
-            self.messages, self.bytes = self.messages + 1, self.bytes + size
-            if isinstance(values, ndarray) and rank in self._links and size <= links.LARGEST:
-                self._links[rank].send(values)
-                near[rank] = values
-                continue
-            tensor = torch.as_tensor(values).contiguous()
-            answer = torch.empty_like(tensor)
-            incoming[rank] = answer.numpy() if isinstance(values, ndarray) else answer
-            if size:
-                operations += [dist.P2POp(dist.irecv, answer, rank), dist.P2POp(dist.isend, tensor, rank)]
+            self._count(1, values.nbytes)
+            sent = values.contiguous()
+            incoming[rank] = torch.empty_like(sent)
+            if sent.numel():
+                operations += [dist.P2POp(dist.irecv, incoming[rank], rank), dist.P2POp(dist.isend, sent, rank)]
         if operations:
             with _talking():
                 for work in dist.batch_isend_irecv(operations):
                     work.wait()
-        try:
-            for rank, sent in near.items():
-                incoming[rank] = self._links[rank].receive(sent)
-        except OSError as error:
-            raise _lost(error) from None
         return incoming
+
+    def adder(self, places: Mapping[int, Tensor], like: Tensor) -> Callable[[Tensor], None]:
+        """A function that swaps some entries with each of some ranks, and adds theirs in place.
+
+        It takes contiguous tensors such as `like`. `places` has the ranks in their order, and counts through all axes.
+        All holders of an entry add in that order. If they rounded differently, a Krylov method could blow up.
+        """
+        lower = [common for rank, common in places.items() if rank < self.rank]
+        held, holders = torch.cat([like.new_empty(0, dtype=torch.int64), *lower]).unique(return_counts=True)
+        # Only behind two lower ranks does it matter when this rank's own share is added.
+        late = held[holders > 1]
+        order = dict(sorted({**places, self.rank: late}.items())) if len(late) else places
+        sizes = [len(common) * like.itemsize for common in places.values()]
+
+        def by_torch(values: Tensor) -> None:
+            flat = values.view(-1)
+            shares = self.swap({rank: flat[common] for rank, common in places.items()})
+            if len(late):
+                shares[self.rank], flat[late] = flat[late], 0
+            for rank, common in order.items():
+                flat[common] += shares[rank]
+
+        if not (self._linked and like.is_cpu) or self.any(max(sizes, default=0) > self._links.largest)[0]:
+            return by_torch
+        add = self._links.adder({rank: common.numpy() for rank, common in ({**places, self.rank: late}).items()})
+        size = sum(sizes)
+
+        def by_links(values: Tensor) -> None:
+            self._count(len(places), size)
+            try:
+                add(values.numpy().reshape(-1, copy=False))
+            except OSError as error:
+                raise _lost(error) from None
+
+        return by_links
 
     def collect(self, item: Result, *, everywhere: bool = True) -> list[Result]:
         """Each rank's item, which should be on the CPU. Unless `everywhere`, only the leader gets any."""
@@ -128,20 +141,26 @@ class Team:
             result = work(*arguments) if self.leading else None
         return result
 
-    def _reduce(self, values: Tensor, on_host: Any, on_device: Any, operation: Any) -> Tensor:
-        if self.size <= _FEW or (self._one_machine and values.is_cpu and self.size <= _FEW_NEAR):
-            mine = light(values)
-            terms = self.swap({rank: mine for rank in range(self.size) if rank != self.rank})
-            # In the order of the ranks, so that all get the very same result, and take the same decisions.
-            ordered = [terms.get(rank, mine) for rank in range(self.size)]
-            if isinstance(mine, Tensor):
-                return reduce(on_device, ordered)
-            with np.errstate(all="ignore"):
-                return torch.from_numpy(np.asarray(reduce(on_host, ordered)))
-        self.messages, self.bytes, values = self.messages + 1, self.bytes + values.nbytes, values.contiguous().clone()
+    def _reduce(self, values: Tensor, largest: bool) -> Tensor:
+        """Terms are taken in the order of the ranks, so that all get the very same result, and decide alike."""
+        if self._linked and self.size <= _FEW_NEAR and values.is_cpu and values.nbytes <= self._links.largest:
+            self._count(self.size - 1, (self.size - 1) * values.nbytes)
+            try:
+                return torch.from_numpy(self._links.reduce(values.numpy(), largest))
+            except OSError as error:
+                raise _lost(error) from None
+        if self.size <= _FEW:
+            terms = self.swap({rank: values for rank in range(self.size) if rank != self.rank})
+            return reduce(torch.maximum if largest else torch.add, (terms.get(r, values) for r in range(self.size)))
+        self._count(1, values.nbytes)
+        result = values.contiguous().clone()
         with _talking():
-            dist.all_reduce(values, operation)
-        return values
+            dist.all_reduce(result, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
+        return result
+
+    def _count(self, messages: int, size: int) -> None:
+        self.messages += messages
+        self.bytes += size
 
 
 ALONE = Team()

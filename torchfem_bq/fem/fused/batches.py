@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.fused.simd import VECTOR_BYTES, Sizes, Vectors, gather, inlined, scatter
 from torchfem_bq.fem.space import Space
+from torchfem_bq.linalg.compiling import compiled
 
 _LEAST_SHARE = 2000  # basis functions on all of a thread's cells: less work than this does not pay for waking it
 
@@ -101,7 +102,7 @@ def _start_threads() -> None:
     torch.set_num_threads(threads)
 
 
-@numba.njit(cache=True)
+@compiled
 def _clear(ghosts: ndarray, components: int, result: ndarray) -> None:
     flat, size = result.ravel(), result.shape[1]
     flat[: components * size] = 0
@@ -110,7 +111,7 @@ def _clear(ghosts: ndarray, components: int, result: ndarray) -> None:
             flat[ghost + c * size] = 0
 
 
-@numba.njit(cache=True)
+@compiled
 def _collect(ghosts: ndarray, components: int, result: ndarray) -> None:
     flat, size = result.ravel(), result.shape[1]
     for c in range(components):

@@ -5,19 +5,19 @@ LLVM splits a vector into whatever registers the processor has, so this runs on 
 
 import hashlib
 import operator
-from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
-from filelock import FileLock
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin, lower_getattr_generic
 from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+
+from torchfem_bq.linalg.compiling import compiled
 
 VECTOR_BYTES = 64
 # LLVM may not reorder or fuse arithmetic on its own. It would choose differently in freshly compiled code than in the
@@ -26,20 +26,7 @@ _FLAGS = ("nsz",)
 
 Vectors: TypeAlias = Any  # inside a kernel: a pointer to SIMD vectors, which can be indexed and offset
 inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, error_model="numpy", _nrt=False)
-
-
-def kernel(function: Callable[..., None]) -> Any:
-    """Compile on first use, and cache on disk."""
-    compiled = numba.njit(parallel=True, cache=True, error_model="numpy", nogil=True)(function)
-    save, lock = compiled._cache.save_overload, Path(compiled._cache.cache_path) / "kernels.lock"
-
-    # Two processes that add to numba's index at once can file one's code under the other's sizes.
-    def save_alone(*arguments: Any) -> None:
-        with FileLock(lock):
-            save(*arguments)
-
-    compiled._cache.save_overload = save_alone
-    return compiled
+kernel = partial(compiled, parallel=True)
 
 
 class Sizes:
