@@ -1,4 +1,4 @@
-"""Compiled exchanges through shared memory. On two ranks they save a twentieth of a step, against NumPy's.
+"""Compiled exchanges through shared memory. In NumPy they make a step on two ranks about 5 % longer.
 
 A box is what one rank writes for one other: a semaphore that counts the messages, and two slots to use in turn. Both
 ends send and then receive, so neither can be two messages ahead. `boxes` has a row for each rank, with the addresses
