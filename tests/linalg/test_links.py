@@ -35,7 +35,7 @@ def linked(size, patience=60):
 
 def test_all_ranks_add_in_the_same_order_however_late_one_is():
     links = linked(3)
-    terms = np.float32([[[1e8, 1.0]], [[1.0, -1e8]], [[-1e8, 1e8]]])  # Any other order gives a 1 somewhere.
+    terms = np.float32([[[1e8, 1.0]], [[1.0, -1e8]], [[-1e8, 1e8]]])  # Any other last term gives a 1 somewhere.
 
     def work(rank):
         time.sleep(0.1 * (rank == 1))
@@ -57,7 +57,7 @@ def test_all_holders_get_the_very_same_sum_while_slots_are_used_again():
 
     def work(rank):
         places = {other: np.flatnonzero(np.isin(ids[rank], ids[other])) for other in range(3) if other != rank}
-        add = links[rank].adder(places | {rank: np.flatnonzero((ids[rank] == 0) & (rank == 2))})
+        add = links[rank].adder(places, late=np.flatnonzero((ids[rank] == 0) & (rank == 2)))
         for number, turn in enumerate(shares):
             time.sleep(0.01 * (number % 4 == rank))
             add(turn[rank])

@@ -30,10 +30,10 @@ if __name__ == "__main__":
         links._found = lambda *_: False
     if os.environ["WORLD_SIZE"] == "2":
         products._LEAST = 0  # These meshes are too small to reach the compiled inner products otherwise.
-    usual = links.Links.largest, team._FEW
+    usual = links.Links.capacity, team._FEW
     for job in json.loads(sys.argv[1]):
         # Between many GPUs, all messages go by torch.distributed, and reductions by its own method.
-        links.Links.largest, team._FEW = (-1, 0) if job.pop("as_on_gpu", False) else usual
+        links.Links.capacity, team._FEW = (-1, 0) if job.pop("as_on_gpu", False) else usual
         try:
             bq.run_case(**job, quiet=True)
         except (bq.InputError, bq.SolveError) as error:

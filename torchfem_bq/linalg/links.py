@@ -24,12 +24,12 @@ _EAGER = 5e-3  # seconds of polling before a rank sleeps, since waking takes lon
 
 
 class Links:
-    """To the `ranks` that can be reached, for messages of up to `largest` bytes.
+    """To the `ranks` that can be reached, for messages of up to `capacity` bytes.
 
     `collect` gives every rank's item, in their order.
     """
 
-    largest = mailbox.LARGEST
+    capacity = mailbox.LARGEST
 
     def __init__(self, rank: int, size: int, collect: Callable[[Any], list[Any]], patience: float) -> None:
         self._rank, self._patience = rank, patience
@@ -51,13 +51,13 @@ class Links:
         reached = collect(list(self._memory))
         self.ranks = np.array([other for other in self._memory if rank in reached[other]], np.intp)
 
-    def adder(self, places: Mapping[int, ndarray]) -> Callable[[ndarray], None]:
+    def adder(self, places: Mapping[int, ndarray], late: ndarray) -> Callable[[ndarray], None]:
         """A function that swaps a flat array's values in these places with each rank, and adds theirs in place.
 
-        The last `places` are this rank's own: those where it adds its share only after the lower ranks'.
+        In the places `late`, this rank adds its own share only after the lower ranks'.
         """
-        starts, ranks = np.cumsum([0, *map(len, places.values())]), np.array(list(places)[:-1], np.intp)
-        flat = np.concatenate(list(places.values())).astype(np.uint32)
+        starts, ranks = np.cumsum([0, *map(len, places.values())]), np.array(list(places), np.intp)
+        flat = np.concatenate([*places.values(), late]).astype(np.uint32)
         return partial(self._exchange, mailbox.add_shares, ranks, int((ranks < self._rank).sum()), starts, flat)
 
     def reduce(self, values: ndarray, largest: bool) -> ndarray:

@@ -98,9 +98,9 @@ class Team:
             for rank, common in order.items():
                 flat[common] += shares[rank]
 
-        if not (self._linked and like.is_cpu) or self.any(max(sizes, default=0) > self._links.largest)[0]:
+        if not (self._linked and like.is_cpu) or self.any(max(sizes, default=0) > self._links.capacity)[0]:
             return by_torch
-        add = self._links.adder({rank: common.numpy() for rank, common in ({**places, self.rank: late}).items()})
+        add = self._links.adder({rank: common.numpy() for rank, common in places.items()}, late.numpy())
         size = sum(sizes)
 
         def by_links(values: Tensor) -> None:
@@ -142,8 +142,8 @@ class Team:
         return result
 
     def _reduce(self, values: Tensor, largest: bool) -> Tensor:
-        """Terms are taken in the order of the ranks, so that all get the very same result, and decide alike."""
-        if self._linked and self.size <= _FEW_NEAR and values.is_cpu and values.nbytes <= self._links.largest:
+        """A few ranks each take the terms in rank order, so that all get the very same result, and decide alike."""
+        if self._linked and self.size <= _FEW_NEAR and values.is_cpu and values.nbytes <= self._links.capacity:
             self._count(self.size - 1, (self.size - 1) * values.nbytes)
             try:
                 return torch.from_numpy(self._links.reduce(values.numpy(), largest))
