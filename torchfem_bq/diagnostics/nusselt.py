@@ -10,21 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfem_bq.diagnostics.temperature import temperature_range
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, Notice, unknown
-from torchfem_bq.fem.locate import search
-from torchfem_bq.fem.quadrature import Points, facet_quadrature
+from torchfem_bq.fem.locate import Located, search
+from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import facets_of
 from torchfem_bq.flow.flow import Flow, State
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
+_EQUAL = 1e-5  # of the range of T: a smaller difference between the plates may be the error of the solves
 
 
 def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] | float = "volume") -> Tensor:
     """The heat flux from plate `hot` to plate `cold`, over that of conduction alone.
 
     It is taken in the volume, at a plate, or through the plane at a fraction of the way from `hot` to `cold`.
+    Between plates of one temperature there is no such number, and the result is NaN.
     """
     if not isinstance(at, str):
         return state.flow.kept(Plates, hot, cold, (at,)).through_planes(state)[0]
@@ -46,7 +49,6 @@ class Plates:
         self._flow, self._names, self._walls = flow, [hot, cold], flow.kept(Walls)
         self._law = flow.heat.law
         self._plates = [flow.heat.on(flow.mesh.facets(name)) for name in self._names]
-        # Ranks find the planes on the whole mesh, so that a point between two cells falls as it does for one process.
         whole, degree = flow.mesh.whole, flow.heat.basis.space.element.facet_degree
         first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self._names)
         direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
@@ -64,7 +66,7 @@ class Plates:
             warnings.warn(f"{name!r} is insulated, so a Nusselt number from it says little", Notice, stacklevel=2)
 
     def numbers(self, state: State) -> dict[str, Tensor]:
-        """The Nusselt numbers "volume", "hot" and "cold". They are not finite while the plates are equally warm."""
+        """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""
         flow, (middle, conduction) = self._flow, self._scales(state)
         flows = self._walls.heat_flows(state, self._names)
         hot, cold = (flows[name] / plate.points.measure for name, plate in zip(self._names, self._plates))
@@ -73,17 +75,17 @@ class Plates:
 
     def through_planes(self, state: State) -> Tensor:
         """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
-        (points, weights), (middle, conduction) = self._planes, self._scales(state)
-        flux = self._flux(state.at.elsewhere(points), middle)
-        heat, area = self._flow.mesh.team.sum(torch.stack([flux.view_as(weights) * weights, weights]).sum(2))
-        return heat / area / conduction
+        located, weights = self._planes
+        middle, conduction = self._scales(state)
+        flux = located.total(self._flux(state.at.elsewhere(located.points), middle))
+        return self._flow.mesh.team.sum((flux.view_as(weights) * weights).sum(1)) / conduction
 
     def _flux(self, at: At, middle: Tensor) -> Tensor:
         flux = at.u.value * (at.T.value - middle) - at.data(self._law) * at.T.grad[0]
         return torch.tensordot(self._direction, flux, 1)
 
     def _scales(self, state: State) -> tuple[Tensor, Tensor]:
-        """The temperature midway between the plates', and the flux of conduction alone."""
+        """The temperature midway between the plates', and the flux of conduction alone, or NaN if it has none."""
         assert state.temperature is not None
         hot, cold = (plate.points.mean(plate.values(state.temperature.coefficients)[0]) for plate in self._plates)
         # Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would.
@@ -93,10 +95,15 @@ class Plates:
             self._law(rule.x, t=state.time, T=(hot + cold + node * (hot - cold)) / 2)[0] for node in nodes.tolist()
         )
         mean = sum(w / 2 * (v.sum() if v.numel() == 1 else rule.mean(v)) for w, v in zip(weights.tolist(), values))
-        return (hot + cold) / 2, mean * (hot - cold) / self._height
+        low, high = temperature_range(state)
+        noise = _EQUAL * (high - low) + 100 * torch.finfo(hot.dtype).eps * hot.abs()
+        difference = torch.where((hot - cold).abs() > noise, hot - cold, torch.nan)
+        return (hot + cold) / 2, mean * difference / self._height
 
     @cached_property
-    def _planes(self) -> tuple[Points, Tensor]:
-        """The hot plate's quadrature, moved to each plane. Points that leave the domain get no weight."""
-        points, found = search(self._flow.mesh, self._on_planes.flatten(0, 1))
-        return points, self._areas * found.view(len(self.planes), -1)
+    def _planes(self) -> tuple[Located, Tensor]:
+        """The hot plate's quadrature, moved to each plane, as a mean. Points that leave the domain get no weight."""
+        located = search(self._flow.mesh, self._on_planes.flatten(0, 1))
+        counts = self._flow.mesh.team.sum(located.counts).view(len(self.planes), -1)
+        areas = self._areas * (counts > 0)
+        return located, areas / areas.sum(1, keepdim=True) / counts.clamp(min=1)

@@ -19,14 +19,14 @@ class _Readings:
 
     def __init__(self, flow: Flow, x: Tensor) -> None:
         self._team = flow.mesh.team
-        self._located, self._here = search(flow.mesh, x)
-        self._found = self._team.sum(self._here.to(x.dtype)) > 0
+        self._located = search(flow.mesh, x)
+        self._counts = self._team.sum(self._located.counts)
 
     def __call__(self, state: State) -> dict[str, Tensor]:
         """(components, points) for each field that the state has."""
         fields = {name: field for name in ("velocity", "pressure", "temperature") if (field := getattr(state, name))}
-        shares = [basis_at(field.space, self._located).values(field.coefficients)[:, 0] for field in fields.values()]
-        values = torch.where(self._found, self._team.sum(torch.where(self._here, torch.cat(shares), 0)), torch.nan)
+        shares = [basis_at(field.space, self._located.points).values(field.coefficients) for field in fields.values()]
+        values = self._team.sum(self._located.total(torch.cat(shares))) / self._counts
         return dict(zip(fields, values.split([len(share) for share in shares])))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.locate import locate, search
+from torchfem_bq.fem.locate import Located, locate, search
 from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.space import Space
 
@@ -47,8 +47,7 @@ class Field:
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
         if x.requires_grad and torch.is_grad_enabled():
             raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
-        bases = (Basis(self.space, locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE))
-        values = torch.cat([basis.values(self.coefficients)[:, 0] for basis in bases], 1)
+        values = torch.cat([self._read(locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE)], 1)
         return values.T.reshape(*x.shape[:-1], len(values)).squeeze(-1)
 
     def extremum(self) -> tuple[Tensor, Tensor]:
@@ -82,8 +81,12 @@ class Field:
         """
         pieces, tree = [], KDTree(self.points.cpu().numpy())
         for x in space.points.T.to(self.coefficients).split(_POINTS_AT_ONCE):
-            points, found = search(self.space.mesh, x)
-            values = Basis(self.space, points).values(self.coefficients)[:, 0]
+            located = search(self.space.mesh, x)
+            values = self._read(located)
+            found = located.counts > 0
             values[:, ~found] = self.coefficients[:, self.space.mesh.indices(tree.query(x[~found].cpu().numpy())[1])]
             pieces.append(values)
         return space.from_nodes(torch.cat(pieces, 1).to(space.points))
+
+    def _read(self, located: Located) -> Tensor:
+        return located.mean(Basis(self.space, located.points).values(self.coefficients))

@@ -1,5 +1,8 @@
 """Finding the cells that hold given points."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -12,35 +15,61 @@ from torchfem_bq.mesh.reference import Array
 
 # In reference coordinates. A point on a curved wall may lie a little outside of the cells that approximate it.
 _SLACK = 0.02
+_ON_FACE = {torch.float64: 1e-6, torch.float32: 1e-4}
 _NEWTON_STEPS = 12
 
 
-def locate(mesh: Mesh, x: Tensor) -> Points:
-    """The points `x`, (points, dim), each in its cell. A point outside the mesh is an error."""
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Given points, once for each cell that holds them. `index` says which of the given ones each of `points` is.
+
+    A gradient or a broken field has several values on a face. Their mean does not depend on rounding, on the order of
+    the cells or on the number of ranks, as the choice of one cell would.
+    """
+
+    points: Points
+    index: Tensor
+    size: int
+
+    def total(self, values: Tensor) -> Tensor:
+        """From values at `points`, (..., 1, entries), to their sum at each given point, (..., given)."""
+        return values.new_zeros(*values.shape[:-2], self.size).index_add(-1, self.index, values[..., 0, :])
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """How many of this rank's cells hold each given point."""
+        return self.total(torch.ones_like(self.points.x[0]))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over this rank's cells, and 0 at a point that none of them holds."""
+        return self.total(values) / self.counts.clamp(min=1)
+
+
+def locate(mesh: Mesh, x: Tensor) -> Located:
+    """The points `x`, (points, dim), in their cells. A point outside the mesh is an error."""
     if x.ndim != 2 or x.shape[1] != mesh.dim or not x.isfinite().all():
         raise InputError(f"each point needs {mesh.dim} finite coordinates")
-    points, found = search(mesh, x)
-    if not found.all():
+    located = search(mesh, x)
+    if not located.counts.all():
         low, high = (np.round(end.tolist(), 6).tolist() for end in mesh.points.aminmax(dim=0))
-        raise InputError(f"the point {x[~found][0].tolist()} is outside the mesh, which spans {low} to {high}")
-    return points
+        lost = x[located.counts == 0][0].tolist()
+        raise InputError(f"the point {lost} is outside the mesh, which spans {low} to {high}")
+    return located
 
 
-def search(mesh: Mesh, x: Tensor) -> tuple[Points, Tensor]:
-    """The points `x`, and which of them are inside the mesh. The others are put in the middle of a cell.
-
-    In a team, a point is found by one rank only: that with the cell which a single process would choose.
-    """
-    cells, reference, found = _search(mesh.whole, x)
-    local, here = mesh.indices(cells), mesh.indices(found).bool()
+def search(mesh: Mesh, x: Tensor) -> Located:
+    """Those of the points `x` that are inside the mesh, or inside this rank's part of it."""
+    index, cells, reference = _search(mesh.whole, x, _ON_FACE[mesh.points.dtype])
+    local = mesh.indices(cells)
     if mesh.part:
         local, mine = mesh.part.local(local)
-        here &= mine
-        reference[~here.cpu().numpy()] = mesh.reference.vertices.mean(0)
-    return points_in(mesh, local, reference[:, None]), here
+        kept = mine.cpu().numpy()
+        index, local, reference = index[kept], local[mine], reference[kept]
+    return Located(points_in(mesh, local, reference[:, None]), mesh.indices(index), len(x))
 
 
-def _search(mesh: Mesh, x: Tensor) -> tuple[np.ndarray, Array, np.ndarray]:
+def _search(mesh: Mesh, x: Tensor, on_face: float) -> tuple[np.ndarray, np.ndarray, Array]:
+    """Each pair of a point and a cell that holds it, with the reference coordinates."""
     host = mesh.to("cpu", torch.float64)
     targets = x.detach().cpu().double().numpy()
     nodes = host.points[host.cells].numpy()
@@ -54,16 +83,14 @@ def _search(mesh: Mesh, x: Tensor) -> tuple[np.ndarray, Array, np.ndarray]:
     boxed = (np.abs(targets[point] - centres[cell]) <= reach[cell]).all(1)
     cell, point = cell[boxed], point[boxed]
 
-    cells = np.zeros(len(targets), int)
-    reference = np.tile(mesh.reference.vertices.mean(0), (len(targets), 1))
-    found = np.zeros(len(targets), bool)
-    if len(cell):
-        guess, outside = _pull_back(host, cell, targets[point])
-        order = np.lexsort((outside, point))
-        best = order[np.unique(point[order], return_index=True)[1]]
-        best = best[outside[best] <= (1e-6 if mesh.order == 1 else _SLACK)]
-        cells[point[best]], reference[point[best]], found[point[best]] = cell[best], guess[best], True
-    return cells, reference, found
+    if not len(cell):
+        return point, cell, targets[:0]
+    reference, outside = _pull_back(host, cell, targets[point])
+    least = np.full(len(targets), np.inf)
+    np.minimum.at(least, point, outside)
+    found = least[point] <= (on_face if mesh.order == 1 else _SLACK)
+    holds = found & (outside <= np.maximum(least[point], 0) + on_face)
+    return point[holds], cell[holds], reference[holds]
 
 
 def _pull_back(mesh: Mesh, cells: np.ndarray, targets: Array) -> tuple[Array, Array]:
