@@ -3,7 +3,7 @@
 from timestepping.bdf import bdf_weights, extrapolation_weights
 from timestepping.control import CflController
 from timestepping.schedule import Every, next_time
-from timestepping.splitting import Level, PressureCorrection, Problem, Stage
+from timestepping.splitting import Level, PressureCorrection, Problem, Stage, corrected, extrapolated
 
 __all__ = [
     "CflController",
@@ -13,6 +13,8 @@ __all__ = [
     "Problem",
     "Stage",
     "bdf_weights",
+    "corrected",
+    "extrapolated",
     "extrapolation_weights",
     "next_time",
 ]

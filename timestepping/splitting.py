@@ -65,31 +65,41 @@ class PressureCorrection:
 
     def advance(self, time: float) -> Level:
         """Take one step to `time`. If a solve raises, the history stays as it was."""
-        problem, levels, last = self.problem, self.levels, self.levels[0]
-        if not time > last.time:
-            raise ValueError(f"a step must go forward in time, not from {last.time} to {time}")
-        times = [level.time for level in levels]
-        rate, *weights = bdf_weights(time, times)
-        forecast = extrapolation_weights(time, times)
-
-        def stage(values: Sequence[Tensor]) -> Stage:
-            return Stage(time, rate, combine(weights, values), combine(forecast, values))
-
-        scalars = [level.scalar for level in levels if level.scalar is not None]
-        scalar = stage(scalars) if scalars else None
-        # The backward difference is one of solenoidal velocities. Their gradient parts join the pressure, which
-        # at a constant step gives the thesis' p + 4/3 phi[n-1] - 1/3 phi[n-2], with phi = rate * potential.
-        potentials = [torch.zeros_like(last.pressure) if old.potential is None else old.potential for old in levels]
-        predicted = last.pressure - combine(weights, potentials)
-
-        velocity = problem.momentum(
-            stage([level.velocity for level in levels]), predicted, scalar.extrapolated if scalar else None
-        )
-        potential = problem.potential(velocity)
-        pressure = last.pressure + rate * potential
-        if self.rotational:
-            pressure = pressure - problem.viscous_pressure(velocity)
-        new = Level(time, velocity, pressure, problem.transport(scalar, velocity) if scalar else None, potential)
-
-        self.levels = (new, last)
+        new = corrected(self.problem, self.levels, extrapolated(self.levels, time), rotational=self.rotational)
+        self.levels = (new, self.levels[0])
         return new
+
+
+def extrapolated(levels: Sequence[Level], time: float) -> Level:
+    """What the `levels`, newest first, say of a later `time`. The pressure is the newest level's."""
+    if not time > levels[0].time:
+        raise ValueError(f"a step must go forward in time, not from {levels[0].time} to {time}")
+    weights = extrapolation_weights(time, [level.time for level in levels])
+    scalars = [level.scalar for level in levels if level.scalar is not None]
+    velocity = combine(weights, [level.velocity for level in levels])
+    return Level(time, velocity, levels[0].pressure, combine(weights, scalars) if scalars else None)
+
+
+def corrected(problem: Problem, levels: Sequence[Level], estimate: Level, *, rotational: bool = True) -> Level:
+    """One pass of the splitting from `levels`, which takes all that it treats explicitly from an `estimate`.
+
+    A level that is its own estimate solves the coupled BDF equations.
+    """
+    time = estimate.time
+    rate, *weights = bdf_weights(time, [level.time for level in levels])
+    # The backward difference is one of solenoidal velocities. Their gradient parts join the pressure, which
+    # at a constant step gives the thesis' p + 4/3 phi[n-1] - 1/3 phi[n-2], with phi = rate * potential.
+    potentials = [torch.zeros_like(estimate.pressure) if old.potential is None else old.potential for old in levels]
+    predicted = estimate.pressure - combine(weights, potentials)
+
+    past = combine(weights, [level.velocity for level in levels])
+    velocity = problem.momentum(Stage(time, rate, past, estimate.velocity), predicted, estimate.scalar)
+    potential = problem.potential(velocity)
+    pressure = estimate.pressure + rate * potential
+    if rotational:
+        pressure = pressure - problem.viscous_pressure(velocity)
+    scalar = None
+    if estimate.scalar is not None:
+        past = combine(weights, [level.scalar for level in levels if level.scalar is not None])
+        scalar = problem.transport(Stage(time, rate, past, estimate.scalar), velocity)
+    return Level(time, velocity, pressure, scalar, potential)

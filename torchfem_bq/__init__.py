@@ -7,12 +7,14 @@ from torchfem_bq._version import __version__
 
 if TYPE_CHECKING:
     from torchfem_bq.case.run import run_case
+    from torchfem_bq.diagnostics.budgets import balance, volume_flow
     from torchfem_bq.diagnostics.errors import errors
     from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
     from torchfem_bq.diagnostics.nusselt import nusselt
     from torchfem_bq.diagnostics.spectrum import energy_spectrum
     from torchfem_bq.diagnostics.statistics import time_mean
     from torchfem_bq.diagnostics.stream import stream_function
+    from torchfem_bq.diagnostics.temperature import mean_temperature, temperature_range
     from torchfem_bq.diagnostics.variation import velocity_variation
     from torchfem_bq.diagnostics.walls import force, heat_flow
     from torchfem_bq.exceptions import InputError, Notice, SolveError
@@ -49,6 +51,7 @@ __all__ = [
     "TaylorHood",
     "Wall",
     "__version__",
+    "balance",
     "box",
     "critical_value",
     "cylinder",
@@ -59,6 +62,7 @@ __all__ = [
     "force",
     "heat_flow",
     "kinetic_energy",
+    "mean_temperature",
     "nusselt",
     "plot",
     "read_mesh",
@@ -69,19 +73,23 @@ __all__ = [
     "solve_steady",
     "stability",
     "stream_function",
+    "temperature_range",
     "time_mean",
     "to_pyvista",
     "velocity_variation",
+    "volume_flow",
 ]
 
 # Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
 _MODULES = {
     "case.run": ["run_case"],
+    "diagnostics.budgets": ["balance", "volume_flow"],
     "diagnostics.errors": ["errors"],
     "diagnostics.norms": ["divergence_l2", "enstrophy", "kinetic_energy", "rms_velocity"],
     "diagnostics.spectrum": ["energy_spectrum"],
     "diagnostics.statistics": ["time_mean"],
     "diagnostics.stream": ["stream_function"],
+    "diagnostics.temperature": ["mean_temperature", "temperature_range"],
     "diagnostics.variation": ["velocity_variation"],
     "diagnostics.nusselt": ["nusselt"],
     "diagnostics.walls": ["force", "heat_flow"],

@@ -25,6 +25,8 @@ from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.solvers.simulation import Simulation
 from torchfem_bq.solvers.steady.driver import SteadySolver
 
+_SAMPLES = 50  # steps that a time mean gets at least under error control, however steady the flow has become
+
 
 def build_flow(case: Case, device: str) -> Flow:
     dtype = getattr(torch, case.solver.precision)
@@ -83,8 +85,12 @@ def build_state(case: Case, flow: Flow) -> State:
 
 def build_simulation(case: Case, start: State) -> Simulation:
     assert case.time is not None
-    options = case.time.given("step", "cfl", "max_step", "rotational") | case.solver.given("tolerance", "kernels")
-    return Simulation(start.flow, start, **options)
+    options = case.time.given("step", "cfl", "max_step", "scheme", "rotational")
+    options |= case.solver.given("tolerance", "kernels")
+    averaged = 0.0 if case.time.average_from is None else case.time.end - case.time.average_from
+    if averaged > 0 and (case.time.step is None or case.time.tolerance):
+        options.setdefault("max_step", averaged / _SAMPLES)
+    return Simulation(start.flow, start, time_tolerance=case.time.tolerance, **options)
 
 
 def build_steady_solver(case: Case, start: State) -> SteadySolver:
@@ -119,7 +125,9 @@ def _condition(name: str, table: BoundaryTable, exact: dict[str, Any]) -> Wall |
     if "temperature" in exact and "heat_flux" not in data:
         data.setdefault("temperature", exact["temperature"])
     if data.get("velocity") != "outflow":
+        if table.hydrostatic:
+            raise InputError(f'boundary.{name}: hydrostatic needs velocity = "outflow"')
         return Wall(**data)
     if "friction" in data:
         raise InputError(f'boundary.{name}: friction needs velocity = "slip"')
-    return Outflow(temperature=data.get("temperature"), heat_flux=data.get("heat_flux"))
+    return Outflow(temperature=data.get("temperature"), heat_flux=data.get("heat_flux"), **table.given("hydrostatic"))

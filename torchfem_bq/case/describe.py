@@ -16,7 +16,6 @@ from torchfem_bq.memory import available
 from torchfem_bq.mesh.files.reader import read_mesh
 from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.output.terminal import Terminal
-from torchfem_bq.solvers.simulation import check_transient
 
 
 def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchfem_bq.case.schema import Case
+from torchfem_bq.diagnostics.budgets import balance, volume_flow
 from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
 from torchfem_bq.diagnostics.nusselt import PLANES, Plates
@@ -14,6 +15,7 @@ from torchfem_bq.diagnostics.probes import Line, Probes
 from torchfem_bq.diagnostics.spectrum import box_extent, spectrum_of
 from torchfem_bq.diagnostics.statistics import time_mean
 from torchfem_bq.diagnostics.stream import stream_function
+from torchfem_bq.diagnostics.temperature import mean_temperature, temperature_range
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, concerning, whole
 from torchfem_bq.expressions.coefficient import AXES
@@ -112,6 +114,10 @@ class Report:
             "enstrophy": enstrophy(state),
             "divergence_l2": divergence_l2(state),
             "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
+            "volume_flow": {name: volume_flow(state, name) for name in self._names},
+            "balance": balance(state),
+            "mean_temperature": mean_temperature(state) if state.temperature else None,
+            "temperature_range": temperature_range(state) if state.temperature else None,
             "force": self._walls.forces(state, self._names),
             "probes": self._probes(state),
         }

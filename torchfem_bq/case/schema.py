@@ -11,6 +11,7 @@ from torchfem_bq.case.parameters import Parameters
 from torchfem_bq.case.source import anchor_paths, find_case, override, read_tables
 from torchfem_bq.case.values import (
     Counts,
+    GradDiv,
     JumpLaw,
     Lines,
     MaterialLaw,
@@ -30,10 +31,11 @@ from torchfem_bq.case.values import (
     one_of,
 )
 from torchfem_bq.exceptions import InputError, concerning
-from torchfem_bq.flow.methods import METHODS
+from torchfem_bq.flow.methods import HEAT_CONVECTION, METHODS
 from torchfem_bq.mesh.reference import CELL_TYPES
 from torchfem_bq.solvers.kernels import KERNELS
 from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
+from torchfem_bq.solvers.stepping.stepper import SCHEMES
 
 FORMAT = 1
 
@@ -79,13 +81,15 @@ class BoundaryTable(Table):
     friction: ScalarField | None = None
     temperature: ScalarField | None = None
     heat_flux: ScalarField | None = None
+    hydrostatic: bool | None = None
 
 
 class MethodTable(Table):
     scheme: Annotated[str, one_of("scheme", *METHODS)] = "taylor-hood"
     degree: Natural | None = None
     enriched: bool | None = None
-    grad_div: Number | None = None
+    grad_div: GradDiv | None = None
+    heat_convection: Annotated[str, one_of("heat_convection", *HEAT_CONVECTION)] | None = None
     lps_velocity: TauLaw | None = None
     lps_temperature: TauLaw | None = None
     lps_coarse_degree: Number | None = None
@@ -105,8 +109,10 @@ class InitialTable(Table):
 
 
 class TimeTable(Table):
-    step: Positive
     end: Positive
+    step: Positive | None = None
+    tolerance: Positive | None = None
+    scheme: Annotated[str, one_of("time scheme", *SCHEMES)] | None = None
     average_from: Number | None = None
     cfl: Positive | None = None
     max_step: Positive | None = None

@@ -16,6 +16,7 @@ from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.solvers.audit import audit_steady
 from torchfem_bq.solvers.steady.driver import Iteration
 
 
@@ -44,7 +45,8 @@ class SteadyRun:
         def finish(outcome: dict[str, Any]) -> dict[str, Any]:
             seconds = {"setup": ready - began, "step": (time.perf_counter() - ready) / max(self._steps, 1)}
             run = size(self._adaptation.flow) | {"steps": self._steps, "time": 0.0, "seconds": seconds}
-            return self._folder.write_summary({"title": self._case.title} | run | outcome)
+            notices = {"notices": self._terminal.noticed}
+            return self._folder.write_summary({"title": self._case.title} | run | outcome | notices)
 
         try:
             state = self._solver.solve(self._record)
@@ -57,6 +59,7 @@ class SteadyRun:
         except SolveError as error:
             finish({"status": "failed", "error": str(error)})
             raise
+        audit_steady(state)
         write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks)
         self._folder.add_fields(0.0, partial(Grid(state.flow).write, self._report.fields(state)))
         for name, columns in self._report.tables(state).items():

@@ -40,7 +40,7 @@ class TransientRun:
             start = build_state(case, finer.flow)
         self._prepare(start)
         advise(case, start)
-        self._watch_cfl = not case.method.grad_div
+        self._watch_cfl = case.method.grad_div == 0
         simulation = self._simulation
         if saved:
             saved.restore(simulation)
@@ -114,7 +114,7 @@ class TransientRun:
             self._watch_cfl = False
             notice(
                 f"the CFL number is {row['cfl']:.2g} at t = {state.time:g}. Without grad-div, wiggles can then spoil "
-                "the result: set method.grad_div to a tenth of a speed times a length, or time.cfl = 1"
+                'the result: set method.grad_div = "auto", or time.cfl = 1'
             )
         self._clock.append(time.perf_counter())
 
@@ -148,6 +148,7 @@ class TransientRun:
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
         run = size(state.flow) | {"steps": self._simulation.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, self._team.lead(read_history, self._folder.path) or {})
+        results["notices"] = self._terminal.noticed
         summary = self._team.lead(self._folder.write_summary, {"title": self._case.title} | outcome | run | results)
         return self._team.collect(summary or {})[0]
 

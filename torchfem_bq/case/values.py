@@ -120,6 +120,12 @@ def one_of(kind: str, *words: str) -> PlainValidator:
     return PlainValidator(lambda value: _word(value, kind, words))
 
 
+def _grad_div(value: Any, info: ValidationInfo) -> float | str:
+    """A parameter that is called auto keeps its meaning."""
+    automatic = isinstance(value, str) and value.strip().casefold() == "auto" and value not in (info.context or {})
+    return "auto" if automatic else _number(value, info)
+
+
 def _wall_velocity(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str):
         return _word(value, "velocity condition", ("no-slip", "slip", "outflow"))
@@ -143,4 +149,5 @@ VectorField = Annotated[list[float | Formula], PlainValidator(_list(_field))]
 MaterialLaw = Annotated[float | Formula, PlainValidator(_formula("x", "y", "z", "t", "T"))]
 TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
 JumpLaw = Annotated[float | Formula, PlainValidator(_formula("h"))]
+GradDiv = Annotated[float | str, PlainValidator(_grad_div)]
 WallVelocity = Annotated[str | list[float | Formula], PlainValidator(_wall_velocity)]

@@ -57,6 +57,10 @@ class Coefficient:
         self.foreign = not all(isinstance(part, Real | str | Formula | Derived) for part in parts)
         self.variables = frozenset(name for _, names in self._parts for name in names)
 
+    @property
+    def switches(self) -> list[Callable[[Mapping[str, Tensor]], Tensor]]:
+        return [switch for part, _ in self._parts if isinstance(part, Formula) for switch in part.switches]
+
     def __call__(self, x: Tensor, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
         given: Mapping[str, Any] = dict(zip(AXES, x)) | others

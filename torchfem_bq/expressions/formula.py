@@ -63,12 +63,14 @@ _OPERATORS = _ARITHMETIC | _LOGIC
 class Formula:
     """A formula in some of the `allowed` variables, with numbers put in for the `parameters`.
 
-    `variables` names those that it uses. Parts without variables are worked out once, in float64.
+    `variables` names those that it uses. Parts without variables are worked out once, in float64. `switches` are
+    its comparisons that involve the time alone.
     """
 
     def __init__(self, text: str, allowed: Collection[str] = (), parameters: Mapping[str, float] | None = None) -> None:
         self.text = text
         self.variables: set[str] = set()
+        self.switches: list[Callable[[Mapping[str, Tensor]], Tensor]] = []
         self._allowed = allowed
         self._parameters = {} if parameters is None else parameters
         self._root = self._build(_parse(text), depth=0)
@@ -100,9 +102,14 @@ class Formula:
             case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _LOGIC for op in ops):
                 # Each term is evaluated once, or nested chains would take exponential time.
                 tests = [_LOGIC[type(op)] for op in ops]
+                operands = build(left, *others)
+                names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+                if names & self.variables == {"t"}:
+                    pairs = (self._apply(test, [a, b]) for test, a, b in zip(tests, operands, operands[1:]))
+                    self.switches += filter(callable, pairs)
                 return self._apply(
                     lambda *terms: reduce(torch.mul, (test(a, b) for test, a, b in zip(tests, terms, terms[1:]))),
-                    build(left, *others),
+                    operands,
                 )
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:

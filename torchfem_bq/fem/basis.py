@@ -48,7 +48,7 @@ class Basis(Generic[P]):
     def gradients(self, coefficients: Tensor) -> Tensor:
         return self.local_gradients(self.gather(coefficients))
 
-    def integrate(self: "Basis[Quadrature]", integrand: Integrand) -> Tensor:
+    def integrate(self: "Basis[Quadrature]", integrand: Integrand | Tensor) -> Tensor:
         """The integral against every basis function, (components, dofs)."""
         return self.scatter(self.local_integrals(integrand))
 
@@ -61,6 +61,16 @@ class Basis(Generic[P]):
     def local_slopes(self, local: Tensor) -> Tensor:
         """The derivatives along the reference axes, shaped like gradients."""
         return contract(self.slope_table, local).unflatten(1, (len(self.points.inverse_jacobian), -1))
+
+    def local_divergence(self, local: Tensor) -> Tensor:
+        """Of a vector field, without forming its whole gradient."""
+        inverse = self.points.inverse_jacobian.transpose(0, 1)
+        return sum_of_products(_entries(self.local_slopes(local)), _entries(inverse))[None]
+
+    def local_work(self: "Basis[Quadrature]", pressure: Tensor) -> Tensor:
+        """(pressure, div v) for each local basis function v of a vector field."""
+        pulled = self.points.inverse_jacobian.transpose(0, 1).contiguous() * (pressure * self.points.weights)
+        return contract(self.slope_table.transpose(0, 1), pulled.flatten(1, 2))
 
     def push(self, slopes: Tensor) -> Tensor:
         return sum_of_products(slopes[:, :, None].unbind(1), self.points.inverse_jacobian.unbind(0))
@@ -76,7 +86,10 @@ class Basis(Generic[P]):
             parts.append((self.slope_table, pulled * weights))
         return parts
 
-    def local_integrals(self: "Basis[Quadrature]", integrand: Integrand) -> Tensor:
+    def local_integrals(self: "Basis[Quadrature]", integrand: Integrand | Tensor) -> Tensor:
+        """(components, functions, cells). A form that is not pointwise may have worked them out already."""
+        if isinstance(integrand, Tensor):
+            return integrand
         first, *others = (
             contract(table.transpose(0, 1), part.flatten(1, 2)) for table, part in self.weighted(integrand)
         )
@@ -88,6 +101,10 @@ def basis_at(space: Space, points: Q) -> Basis[Q]:
     if space not in points.cache:
         points.cache[space] = Basis(space, points)
     return points.cache[space]
+
+
+def _entries(matrix: Tensor) -> tuple[Tensor, ...]:
+    return tuple(entry for row in matrix for entry in row)
 
 
 def sum_of_products(first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:

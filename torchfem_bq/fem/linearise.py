@@ -40,12 +40,15 @@ class Tracked(Trial):
 
 
 def cell_matrices(
-    integrand: Integrand, test: Basis[Quadrature], trials: Sequence[Tracked], pointwise: bool
+    integrand: Integrand | Tensor, test: Basis[Quadrature], trials: Sequence[Tracked], pointwise: bool
 ) -> Iterator[tuple[Tracked, Tensor]]:
     """For each trial that the integrand depends on: (test components, functions, components, functions, cells)."""
     variables = [(trial, *variable) for trial in trials for variable in trial.variables]
     parts: Sequence[tuple[Tensor | None, Tensor]]
-    parts = test.weighted(integrand) if pointwise else [(None, test.local_integrals(integrand))]
+    if pointwise and isinstance(integrand, Integrand):
+        parts = test.weighted(integrand)
+    else:
+        parts = [(None, test.local_integrals(integrand))]
     matrices: dict[Tracked, Tensor] = {}
     for test_table, part in parts:
         for component in range(len(part) if part.requires_grad else 0):

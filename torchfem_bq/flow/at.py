@@ -16,7 +16,7 @@ from torchfem_bq.fem.quadrature import Points
 
 @dataclass(frozen=True, eq=False)
 class At:
-    """The `fields` "u", "p" and "T" at `points`, each evaluated when it is first read.
+    """The `fields` "u", "p", "T" and an outflow's "head" at `points`, each evaluated when it is first read.
 
     T is measured from `datum`. `load` scales all that drives the flow, while a steady solver works its way up to 1.
     On facets between cells, `beyond` has the same points seen from the other side. `made` lists the trial
@@ -43,6 +43,10 @@ class At:
     @cached_property
     def T(self) -> Trial:
         return self._field("T")
+
+    @cached_property
+    def head(self) -> Trial:
+        return self._field("head")
 
     @cached_property
     def outside(self) -> "At":

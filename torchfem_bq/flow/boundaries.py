@@ -29,10 +29,15 @@ class Wall:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outflow:
-    """An open boundary with the directional do-nothing condition. Its thermal conditions are those of a `Wall`."""
+    """An open boundary with the directional do-nothing condition. Its thermal conditions are those of a `Wall`.
+
+    The pressure beyond it is `hydrostatic`, as in a channel that goes on, with a mean of zero on each opening.
+    Otherwise it is zero, as in still fluid at the reference temperature: choose that for a door or a window.
+    """
 
     temperature: Scalar | None = None
     heat_flux: Scalar | None = None
+    hydrostatic: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,7 @@ class Patch:
     temperature: Coefficient | None = None
     heat_flux: Coefficient | None = None
     inside: bool = False
+    hydrostatic: bool = False
 
 
 def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
@@ -68,11 +74,13 @@ def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) 
             key: Coefficient(f"boundary.{name}.{key}", value, allowed, mesh.dim if key == "velocity" else None)
             for key, value in data.items()
         }
+        hydrostatic = isinstance(condition, Outflow) and condition.hydrostatic
         inside = ~torch.isin(left, mesh.outer)
         if (taken & inside).any() and kind in ("slip", "outflow"):
             raise InputError(f"boundary.{name} lies inside the domain, where {kind} has no meaning")
         for chosen, where in ((taken & ~inside, False), (taken & inside, True)):
-            found += [Patch(left[chosen], kind, inside=where, **coefficients)] if chosen.any() else []
+            if chosen.any():
+                found.append(Patch(left[chosen], kind, inside=where, hydrostatic=hydrostatic, **coefficients))
         left = left[~taken]
     return [*found, Patch(left)] if len(left) else found
 
@@ -90,6 +98,8 @@ def _read(condition: Wall | Outflow, heated: bool) -> tuple[Literal["no-slip", "
     if not heated and ("temperature" in data or "heat_flux" in data):
         raise InputError("the flow is isothermal, so it has no thermal conditions: give the fluid a diffusivity")
     if isinstance(condition, Outflow):
+        if not isinstance(data.pop("hydrostatic", None), bool):
+            raise InputError(f"hydrostatic must be True or False, not {condition.hydrostatic!r}")
         return "outflow", data
     word = data.pop("velocity") if isinstance(condition.velocity, str) else None
     if word not in (None, "no-slip", "slip"):

@@ -18,9 +18,10 @@ from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.forms import Transport, local_projection, robin, wall_shear
+from torchfem_bq.flow.manufactured import ManufacturedForce
 from torchfem_bq.flow.methods import Method
 from torchfem_bq.flow.slip import slip_constraints
-from torchfem_bq.flow.stabilisation import LocalProjection, eddy_viscosity
+from torchfem_bq.flow.stabilisation import AutomaticGradDiv, LocalProjection, eddy_viscosity
 
 # An "inner" term belongs to the equation. One of the "surroundings" stands for what acts on the fluid from outside,
 # so it is part of the reaction. A "fixed" one touches only constrained nodes, so it matters for the reaction alone.
@@ -102,7 +103,10 @@ class Momentum(Equation):
     ) -> None:
         super().__init__(basis, lps)
         mesh, dim = self.mesh, self.mesh.dim
-        self.components, self.grad_div = dim, getattr(method, "grad_div", 0.0)
+        self.components = dim
+        grad_div = getattr(method, "grad_div", 0.0)
+        self.grad_div = 0.0 if isinstance(grad_div, str) else grad_div
+        self.automatic_grad_div = AutomaticGradDiv(basis) if grad_div == "auto" and fluid.inertia else None
         self.inertia, self.exponent = fluid.inertia, fluid.forchheimer_exponent
         self._mixing_length = None
         if smagorinsky := getattr(method, "smagorinsky", 0.0):
@@ -113,6 +117,7 @@ class Momentum(Equation):
         self.darcy, self.forchheimer = self._drag("darcy", fluid.darcy), self._drag("forchheimer", fluid.forchheimer)
         self.force = None if fluid.force is None else Coefficient("fluid.force", fluid.force, self.variables, dim)
         self.buoyancy = fluid.buoyancy_in(dim)
+        self.balanced_temperature = fluid.force.temperature if isinstance(fluid.force, ManufacturedForce) else None
 
         of_kind = {kind: [p for p in patches if p.kind == kind] for kind in ("no-slip", "slip", "given", "outflow")}
         self.open = bool(of_kind["outflow"])
@@ -121,8 +126,9 @@ class Momentum(Equation):
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]
         self.values = NodalValues(basis.space, dim, data, zero=facets_of(mesh, of_kind["no-slip"]))
         self.constraints = Constraints((~self.values.given).to(mesh.points.dtype).repeat(dim, 1))
+        self.slip_wall = None
         if of_kind["slip"] and not basis.space.broken:
-            wall = self.on(facets_of(mesh, of_kind["slip"]))
+            self.slip_wall = wall = self.on(facets_of(mesh, of_kind["slip"]))
             self.constraints = slip_constraints(wall, self.values.given)
             if self.constraints.oblique is not None and not self.symmetric:
                 self.side_terms.append(SideTerm(wall.points, "inner", self._wall_shear, symmetric=False))
@@ -209,6 +215,13 @@ class Heat(Equation):
         """The wall temperatures, from the datum."""
         values = self.values(at.time)
         return values - at.datum * self.values.given.to(values.dtype)
+
+    def wall_range(self, time: float) -> tuple[float, float]:
+        """The lowest and the highest wall temperature."""
+        values = self.values(time)[0].detach()
+        signed = torch.where(self.values.given, torch.stack([-values, values]), -math.inf)
+        minus_low, high = self.mesh.team.max(signed.amax(1)).tolist()
+        return 0 - minus_low, high
 
     def load(self, at: At, other: Tensor | float = 0.0) -> Tensor:
         """The heat source, `other` and the given heat fluxes, against every basis function."""

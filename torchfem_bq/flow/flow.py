@@ -19,9 +19,11 @@ from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, macro_quadra
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Outflow, Wall, patches
+from torchfem_bq.flow.conservation import Conservation
 from torchfem_bq.flow.equations import Heat, Momentum
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.methods import Hdiv, Method, TaylorHood
+from torchfem_bq.flow.outflow import Head
 from torchfem_bq.flow.size import require_memory
 from torchfem_bq.flow.spaces import spaces, suited
 from torchfem_bq.flow.stabilisation import LocalProjection
@@ -66,6 +68,10 @@ class Flow:
         if fluid.diffusivity is not None:
             basis = basis_at(temperature, self.quadrature)
             self.heat = Heat(basis, fluid, self.patches, self._lps("lps_temperature"))
+        self.head = Head.of(self.momentum, self.patches)
+        self.conservation = None
+        if self.heat and method.heat_convection == "conservative" and not isinstance(method, Hdiv):
+            self.conservation = Conservation(self.momentum, self.heat, self.pressure_basis)
         for equation in filter(None, (self.momentum, self.heat)):
             if not equation.law.variables & {"t", "T"}:
                 equation.diffusivity(At(self.quadrature, {}, 0.0))
@@ -179,7 +185,8 @@ class State:
     """The fields of a flow at one time.
 
     `pressure` is None in a starting state that was given none, and `temperature` in an isothermal flow. In a closed
-    domain the pressure has mean zero. The reactions are the solver's residuals at the boundary nodes.
+    domain the pressure has mean zero. The reactions are the solver's residuals at the boundary nodes, and `budget` is
+    what `balance` reads.
     """
 
     flow: Flow
@@ -189,6 +196,7 @@ class State:
     temperature: Field | None
     momentum_reaction: Tensor | None = None
     heat_reaction: Tensor | None = None
+    budget: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"State(time={self.time:g}, {self.flow.unknowns:,} unknowns)"

@@ -85,7 +85,7 @@ class Transport:
     reaction: Tensor
     diffusivity: Tensor
     wind: Tensor
-    grad_div: float = 0.0
+    grad_div: Tensor | float = 0.0
     streamline: Tensor | None = None
     fluctuation: Fluctuation | None = None
     symmetric: bool = False
@@ -93,7 +93,7 @@ class Transport:
     def __call__(self, u: Trial) -> Integrand:
         source = self.reaction * u.value + 0.5 * along(self.wind, u.grad)
         flux = self.diffusivity * viscous(u.grad, self.symmetric) - 0.5 * u.value[:, None] * self.wind
-        if self.grad_div:
+        if isinstance(self.grad_div, Tensor) or self.grad_div:
             flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
         if self.streamline is not None and self.fluctuation is not None:
             flux = flux + _projected_flux(u, self.streamline, self.fluctuation)

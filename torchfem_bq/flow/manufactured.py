@@ -1,7 +1,7 @@
 """The force and the heat source under which given fields solve the equations."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,13 @@ from torchfem_bq.expressions.calculus import derivative
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Derived, Scalar, Vector
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.forms import along, div, viscous
+
+
+@dataclass(frozen=True)
+class ManufacturedForce(Derived):
+    """It cancels the buoyancy of the exact `temperature`, which therefore has no hydrostatic pressure."""
+
+    temperature: Coefficient
 
 
 def manufactured(fluid: Fluid, dim: int, velocity: Vector, pressure: Scalar, temperature: Scalar | None) -> Fluid:
@@ -58,4 +65,5 @@ def manufactured(fluid: Fluid, dim: int, velocity: Vector, pressure: Scalar, tem
 
         return Derived(evaluate, fields if any("t" in value.variables for value in data.values()) else axes)
 
-    return replace(fluid, force=derived(force), heat_source=None if temperature is None else derived(source))
+    balancing = ManufacturedForce(**vars(derived(force)), temperature=data["T"])
+    return replace(fluid, force=balancing, heat_source=None if temperature is None else derived(source))

@@ -1,10 +1,11 @@
-"""Models of the unresolved scales: streamline LPS (Dallmann 2015, section 2.2.3), and Smagorinsky's."""
+"""Models of the unresolved scales: streamline LPS (Dallmann 2015, section 2.2.3), grad-div, and Smagorinsky's."""
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Quadrature
 
@@ -34,6 +35,21 @@ class LocalProjection:
         if self.law.foreign and tau.requires_grad and not tau.any():
             raise InputError(f"{self.law.name} has no gradient at 0: keep it positive")
         return tau
+
+
+class AutomaticGradDiv:
+    """A gamma that needs no units: the speed times the spacing of the nodes, averaged over the kinetic energy."""
+
+    def __init__(self, basis: Basis[Quadrature]) -> None:
+        self._rule = rule = basis.points
+        self._spacing = rule.weights.sum(0) ** (1 / rule.mesh.dim) / basis.space.element.degree
+
+    def __call__(self, wind: Tensor) -> Tensor:
+        squared = wind.square().sum(0) + torch.finfo(wind.dtype).tiny ** 0.4  # so that it has a derivative at rest
+        energy = squared * self._rule.weights
+        sums = torch.stack([(energy * squared.sqrt()).sum(0) @ self._spacing, energy.sum()])
+        weighted, total = self._rule.mesh.team.sum(sums)
+        return weighted / total
 
 
 def eddy_viscosity(grad: Tensor, length: Tensor) -> Tensor:

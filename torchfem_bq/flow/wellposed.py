@@ -1,14 +1,18 @@
-"""Checks that a flow has a solution at all."""
+"""Checks that a flow has a solution at all, and starts where its author meant it to."""
+
+import warnings
 
 import numpy as np
 import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Patch
+from torchfem_bq.flow.equations import Heat
+from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.mesh.mesh import Mesh
 
 _IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of quadrature on a rough profile
@@ -22,6 +26,21 @@ def check_connected(space: Space) -> None:
     if (pieces := connected_components(graph, directed=False)[0]) > 1:
         raise InputError(
             f"the mesh falls into {pieces} pieces that share no points: merge its points, or run them apart"
+        )
+
+
+def check_cold_start(heat: Heat | None, fluid: Fluid) -> None:
+    """For a run in time that was given no initial temperature, and so starts at the reference temperature."""
+    if heat is None or not heat.values.nonzero or fluid.reference_temperature != 0:
+        return
+    low, high = heat.wall_range(0.0)
+    if max(low, -high) > 1e-6 * (high - low):
+        walls = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+        warnings.warn(
+            f"the walls are at {walls}, but the fluid starts at 0, the default reference_temperature: give an initial "
+            "temperature",
+            Notice,
+            stacklevel=3,
         )
 
 

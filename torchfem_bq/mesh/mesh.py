@@ -221,6 +221,11 @@ class Mesh:
         corners = self.points[self.vertices]
         return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
 
+    @property
+    def unnamed(self) -> Tensor:
+        """The outer facets that belong to no boundary. Not public."""
+        return self.outer[~torch.isin(self.outer, torch.cat([self.outer[:0], *self.boundaries.values()]))]
+
     def periods(self) -> list[Tensor]:
         """The shift from each periodic side to its copy."""
         centres = [[self.points[self.facet_vertices(side).unique()].mean(0) for side in pair] for pair in self.periodic]

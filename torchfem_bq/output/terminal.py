@@ -8,7 +8,6 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
@@ -23,6 +22,7 @@ _FIRST = "First step (a new element compiles its kernels once)"
 class Terminal:
     def __init__(self, quiet: bool = False) -> None:
         self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self.noticed: list[str] = []
 
     def say(self, text: str) -> None:
         if text:
@@ -33,12 +33,16 @@ class Terminal:
 
     @contextmanager
     def notices(self) -> Iterator[None]:
-        """Print each `Notice` raised inside as a line of its own."""
+        """Print each `Notice` raised inside as a line of its own, and add it to those `noticed`."""
         with warnings.catch_warnings():
             show = warnings.showwarning
 
             def shown(message: Any, category: type[Warning], *place: Any) -> None:
-                self.say(f"Notice: {message}") if category is Notice else show(message, category, *place)
+                if category is not Notice:
+                    show(message, category, *place)
+                elif str(message) not in self.noticed:
+                    self.noticed.append(str(message))
+                    self.say(f"Notice: {message}")
 
             warnings.simplefilter("always", Notice)
             warnings.showwarning = shown  # type: ignore[assignment]
@@ -50,7 +54,7 @@ class Terminal:
         self.say(title)
         self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, {place}")
         unlisted = [name for name in flow.sides if name not in map(str, flow.boundaries)]
-        if unnamed := int((~torch.isin(mesh.outer, torch.cat([mesh.outer[:0], *mesh.boundaries.values()]))).sum()):
+        if unnamed := len(mesh.unnamed):
             unlisted.append(f"{unnamed} facets without a name")
         if unlisted:
             kind = "insulated no-slip" if flow.heat else "no-slip"

@@ -37,7 +37,12 @@ class Preconditioner:
         form = terms.cells
         drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
         means = torch.stack([form.reaction.mean(), form.diffusivity.mean()])
-        sizes = [*(self._equation.mesh.team.max(means) if drifting else means).tolist(), form.grad_div]
+        means = self._equation.mesh.team.max(means) if drifting else means
+        # A grad-div that follows the flow starts from nothing, and matters only once it nears the viscosity.
+        following = isinstance(form.grad_div, Tensor)
+        sizes = (
+            torch.cat([means, means[1:] + form.grad_div]).tolist() if following else [*means.tolist(), form.grad_div]
+        )
         self._age += 1
         fresh = self._source and not (drifting and self._age > _LIFE)
         before = self._source["sizes"] if self._source else sizes

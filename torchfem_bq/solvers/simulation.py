@@ -1,41 +1,43 @@
-"""A flow running in time: the clock, the step size and the callbacks."""
+"""A flow running in time: the clock and the callbacks."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from timestepping import CflController, Every, PressureCorrection, next_time
-from torchfem_bq.exceptions import InputError, SolveError, positive
+from timestepping import Every, bdf_weights
+from timestepping.bdf import combine
+from torchfem_bq.exceptions import InputError, positive
 from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.flow.methods import TaylorHood
-from torchfem_bq.flow.wellposed import balance_times, check_balance
+from torchfem_bq.flow.wellposed import balance_times, check_balance, check_cold_start
+from torchfem_bq.solvers.audit import Audit
+from torchfem_bq.solvers.budget import Budgets
+from torchfem_bq.solvers.levels import state_of
 from torchfem_bq.solvers.snapshots import gathered, restricted
+from torchfem_bq.solvers.stepping.control import TOLERANCE, StepControl
+from torchfem_bq.solvers.stepping.signals import signals
+from torchfem_bq.solvers.stepping.stepper import Stepper
+from torchfem_bq.solvers.stepping.timetable import Timetable
 from torchfem_bq.solvers.tape import Tape
-from torchfem_bq.solvers.timescales import buoyancy_rate, change_rate, crossing_rate
-from torchfem_bq.solvers.transient import Boussinesq
+from torchfem_bq.solvers.timescales import change_rate
 
-_BLOWN_UP = 1e6  # a CFL number that no step means to have
-
-
-def check_transient(flow: Flow, cfl: float | None, max_step: float | None) -> None:
-    if not isinstance(flow.method, TaylorHood):
-        raise InputError(f"{flow.method.scheme} solves steady flows only: use taylor-hood to step in time")
-    if flow.method.pressure_jump is not None:
-        raise InputError("pressure correction needs a continuous pressure: leave out pressure_jump, or solve steady")
-    if not flow.fluid.inertia:
-        raise InputError("pressure correction needs inertia: solve the steady flow, or give a large Prandtl number")
-    if max_step is not None and cfl is None:
-        raise InputError("max_step limits an adaptive step, so it needs cfl")
+_ROUGH = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
 
 class Simulation:
-    """Advances `start` by the BDF2 pressure-correction scheme, in its `rotational` or its standard form.
+    """Advances `start` in time by BDF2.
 
-    `step` is the time step. With `cfl` it is the first step only, and later ones keep that CFL number without
-    exceeding `max_step`. `tolerance` is that of each linear solve, relative to its right-hand side. `kernels` is
-    "fused" (numba, on the CPU), "torch" (any device), "compiled" (that through torch.compile), or "auto".
+    Without a `step`, each step is as long as `time_tolerance` allows, by default 1e-3. That bounds a step's error
+    relative to the change in it, and so about the relative error of the whole run. A `step` alone is fixed. With `cfl`
+    it is the first step only, and later ones keep that CFL number. `max_step` limits steps that adapt.
+
+    `scheme` is "pressure-correction", the thesis' splitting in its `rotational` or its standard form; "coupled", which
+    has no error of splitting; or "auto", which splits where that is accurate, and iterates or couples where it is not.
+
+    `tolerance` is that of each linear solve, relative to its right-hand side. `kernels` is "fused" (numba, on the CPU),
+    "torch" (any device), "compiled" (that through torch.compile), or "auto".
     """
 
     def __init__(
@@ -43,30 +45,35 @@ class Simulation:
         flow: Flow,
         start: State | None = None,
         *,
-        step: float,
+        step: float | None = None,
         cfl: float | None = None,
         max_step: float | None = None,
+        time_tolerance: float | None = None,
+        scheme: str = "auto",
         rotational: bool = True,
         tolerance: float = 1e-6,
         kernels: str = "auto",
     ) -> None:
-        check_transient(flow, cfl, max_step)
-        start = flow.starting(start)
+        self._control = control = StepControl(step, cfl, max_step, time_tolerance)
         if not positive("tolerance", tolerance) < 1:
             raise InputError(f"tolerance must be below 1, not {tolerance}")
+        if start is None:
+            check_cold_start(flow.heat, flow.fluid)
+        start = flow.starting(start)
         self.flow = flow
-        self._step = positive("step", step)
-        self._controller = None
-        if cfl is not None:
-            longest = math.inf if max_step is None else positive("max_step", max_step)
-            self._controller = CflController(positive("cfl", cfl), longest)
-        self._problem = Boussinesq(start, tolerance, kernels)
-        self._splitting = PressureCorrection(self._problem, self._problem.level(start, step), rotational=rotational)
-        self._tape = Tape(self._problem, self._splitting)
+        # The solves must not blur the estimate of the error.
+        tolerance = min(tolerance, 1e-3 * control.tolerance) if control.tolerance else tolerance
+        self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels)
+        stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
+        self._tape = Tape(stepper)
+        self._signals = signals(flow, stepper.datum.temperature.item())
+        self._timetable: Timetable | None = None
+        self._audit = Audit()
+        self._audit.begin(start)
         self._callbacks: list[tuple[Every | None, Callable[[State], object]]] = []
-        self._state = self._problem.state(self._splitting.levels[0])
-        self._steps, self._last_step = 0, 0.0
-        self._rate: float | None = None
+        self._state = self._newest()
+        self._iterations = {equation.name: 0 for equation in (flow.momentum, flow.heat) if equation}
+        self._change = 0.0
 
     @property
     def state(self) -> State:
@@ -76,18 +83,17 @@ class Simulation:
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._steps
+        return self._control.count
 
     @property
     def cfl(self) -> float:
         """The CFL number of the last step."""
-        return self._last_step * self._crossing_rate()
+        return self._control.last * self._control.crossing_rate(self._state)
 
     @property
     def iterations(self) -> dict[str, int]:
-        """Operator applications in the last step, for "velocity" and "temperature"."""
-        solvers = (self._problem.velocity, self._problem.temperature)
-        return {solver.equation.name: solver.applications for solver in solvers if solver}
+        """Operator applications in the last step, for "velocity" and "temperature", or Newton's iterations."""
+        return dict(self._iterations)
 
     def every(self, interval: float | None, callback: Callable[[State], object]) -> None:
         """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
@@ -99,72 +105,114 @@ class Simulation:
     def run(self, end: float, *, steady_tolerance: float | None = None) -> State:
         """Advance to the time `end`, or until the fields' relative change in unit time is below `steady_tolerance`.
 
-        It can be called again to go on.
+        It does not stop while that change grows, or if the data will still change. It can be called again to go on.
+        A `Notice` says if the result is in doubt.
         """
         if isinstance(end, Tensor) and end.requires_grad:
             raise InputError("end must be a plain number: a run cannot be differentiated by its length")
-        if not self._state.time - 1e-9 * self._step <= end < math.inf:
+        if not self._state.time - self._slack(end) <= end < math.inf:
             raise InputError(f"end must be a finite time, not before the present {self._state.time:g}; it is {end}")
         if steady_tolerance is not None:
             positive("steady_tolerance", steady_tolerance)
+        end = float(end)
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         check_balance(self.flow.mesh, self.flow.patches, balance_times(self._state.time, end))
         self._tape.inputs.values.clear()
-        while end - self._state.time > 1e-9 * self._step:
-            old, step = self._state, self._next_step(schedules)
-            self._advance(next_time(old.time, step, end, schedules))
-            self._step = step
+        steady = False
+        while not steady and end - self._state.time > self._slack(end):
+            old = self._state
+            data = self._data(end) if self._control.adaptive or steady_tolerance else None
+            self._advance(end, schedules, data)
+            steady = steady_tolerance is not None and self._has_settled(old, data, steady_tolerance)
             for schedule, callback in self._callbacks:
                 if schedule is None or schedule.due(old.time, self._state.time):
                     callback(self._state)
-            if steady_tolerance and self._steps > 2 and change_rate(self._state, old) < steady_tolerance:
-                break
+        self._report(steady)
         return self._state
 
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors. Not public: see `save_checkpoint`."""
-        clock = {"steps": self._steps, "step": self._step, "last_step": self._last_step}
-        return clock | gathered(self._problem.snapshot(self._splitting.levels), self.flow)
+        timetable = self._timetable and [self._timetable.begin, self._timetable.end]
+        own = {"audit": self._audit.snapshot(self.flow), "timetable": timetable, "change": self._change}
+        return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.flow)
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it. Not public."""
-        self._splitting.levels = self._problem.restore(restricted(snapshot, self.flow))
+        snapshot = restricted(snapshot, self.flow)
+        self._stepper.restore(snapshot)
+        self._control.restore(snapshot)
         self._tape.cut()
-        self._steps, self._last_step = snapshot["steps"], snapshot["last_step"]
-        if self._controller and self._steps:
-            self._step = snapshot["step"]
-        self._state, self._rate = self._problem.state(self._splitting.levels[0]), None
+        self._change = snapshot["change"]
+        self._timetable = None
+        if self._signals and snapshot["timetable"]:
+            self._timetable = self._new_timetable(*snapshot["timetable"])
+        if snapshot["audit"]:
+            self._audit.restore(snapshot["audit"])
+        else:
+            self._audit.begin(self._newest())
+        self._state = self._newest()
 
     def succeed(self, earlier: "Simulation") -> None:
-        """Take over the count and the length of the steps from a simulation on another mesh. Not public."""
-        self._steps, self._step, self._last_step = earlier._steps, earlier._step, earlier._last_step
+        """Take over the steps and the audit from a simulation on another mesh. Not public."""
+        self._control.succeed(earlier._control)
+        self._audit = earlier._audit
+        self._state = self._newest()
 
-    def _next_step(self, schedules: list[Every]) -> float:
-        if self._controller is None:
-            return self._step
-        frequency = max(self._crossing_rate(), self._controller.target * buoyancy_rate(self._state))
-        if self._steps == 0:
-            step = min(self._step, self._controller.limit(frequency))
-        else:
-            step = min(self._controller.propose(self._step, frequency), 2 * self._last_step)
-        return min([step, *(schedule.interval for schedule in schedules)])
+    def _slack(self, end: float) -> float:
+        """A time too short for a step."""
+        return max(1e-9 * self._control.step, 1e-13 * abs(end) if math.isfinite(end) else 0.0)
 
-    def _advance(self, time: float) -> None:
-        step = time - self._state.time
-        try:
-            if not step > 1e-13 * abs(time):
-                raise SolveError("the step has shrunk to nothing")
-            if step * self._crossing_rate() > _BLOWN_UP:
-                raise SolveError("the velocity has blown up")
-            level = self._tape.advance(time)
-        except (InputError, SolveError) as error:
-            raise SolveError(
-                f"step {self._steps + 1} (t = {time:g}, CFL {step * self._crossing_rate():.3g}) failed: {error}. "
-                "Try a smaller step or an adaptive one (cfl), a finer mesh, or stabilisation (grad_div, LPS)"
-            ) from error
-        self._state, self._steps, self._last_step, self._rate = self._problem.state(level), self._steps + 1, step, None
+    def _advance(self, end: float, schedules: list[Every], data: Timetable | None) -> None:
+        stepper = self._stepper
+        before = stepper.levels
+        step = self._tape.advance(lambda: self._control.take(stepper, self._state, end, schedules, data))
+        levels = [step.level, *(before[:1] if step.plan.restart else before)]
+        warming = None
+        if step.level.scalar is not None:
+            weights = bdf_weights(step.plan.time, [level.time for level in levels[1:]])
+            warming = combine(weights, [level.scalar.detach() for level in levels if level.scalar is not None])
+        taken = replace(step.level, time=step.plan.time)
+        rates = self.flow.kept(Budgets).rates(taken, step.reactions, stepper.datum, warming)
+        self._audit.budget = self._audit.budget + self._control.last * rates
+        self._iterations = step.iterations
+        self._state = self._newest()
+        self._audit.observe(self._state)
+        if not step.settled:
+            self._audit.notice(
+                "unsettled",
+                f"the step to t = {step.level.time:g} is too long for its equations to be solved together, so it has "
+                "an error of splitting: take shorter steps, or leave out the step so that error control sets it",
+            )
 
-    def _crossing_rate(self) -> float:
-        if self._rate is None:
-            self._rate = crossing_rate(self._state)
-        return self._rate
+    def _newest(self) -> State:
+        stepper = self._stepper
+        state = state_of(self.flow, stepper.datum, stepper.levels[0], stepper.reactions)
+        return replace(state, budget=self._audit.budget)
+
+    def _data(self, end: float) -> Timetable | None:
+        """What the data do from now to `end`, if they change in time."""
+        table = self._timetable
+        if self._signals and not (table and table.end == end and self._state.time < table.reach):
+            self._timetable = self._new_timetable(self._state.time, end)
+        return self._timetable
+
+    def _new_timetable(self, begin: float, end: float) -> Timetable:
+        return Timetable(self._signals, begin, end, self._control.tolerance or TOLERANCE)
+
+    def _has_settled(self, old: State, data: Timetable | None, tolerance: float) -> bool:
+        before = self._change
+        self._change = change_rate(self._state, old)
+        if self.steps <= 2 or self._change >= tolerance or self._change > before:
+            return False
+        time = self._state.time
+        return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
+
+    def _report(self, steady: bool) -> None:
+        if self.steps:
+            self._audit.report(self._state)
+        if not (steady or self._control.tolerance) and (rough := self._control.record.roughness) > _ROUGH:
+            self._audit.notice(
+                "steps",
+                f"the steps are too long to follow this flow in time: their errors add up to {rough:.0%} of its "
+                "change, which matters unless it ends steady. Leave out the step, so that error control sets it",
+            )

@@ -5,20 +5,21 @@ again, and then takes its steps back one by one. Each segment is longer than the
 order of sqrt(N), although N is not known beforehand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from timestepping import Level, PressureCorrection
+from timestepping import Level
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.expressions.inputs import CHANGED, Inputs
 from torchfem_bq.linalg.adjoint import first_order_only
 from torchfem_bq.solvers.adjoint import AdjointSolver
 from torchfem_bq.solvers.datum import Datum
-from torchfem_bq.solvers.transient import Boussinesq
+from torchfem_bq.solvers.stepping.step import Plan, Step
+from torchfem_bq.solvers.stepping.stepper import Stepper
 
 Record = TypeVar("Record", Level, Datum)
 Gradients = Sequence[Tensor | None]
@@ -27,10 +28,11 @@ _GROWTH = 4  # steps from one segment's length to the next: a segment's start ta
 
 
 class Tape:
-    """Takes the steps of a splitting, and makes them differentiable if anything that they read requires a gradient."""
+    """Adds steps to a stepper's history, and makes them differentiable if anything that they read requires that."""
 
-    def __init__(self, problem: Boussinesq, splitting: PressureCorrection) -> None:
-        self._problem, self._splitting, self.inputs = problem, splitting, Inputs()
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self.inputs = Inputs()
         self._segment: _Segment | None = None
         self._backward: _Backward | None = None
         self._wanted = torch.is_grad_enabled()
@@ -39,75 +41,74 @@ class Tape:
         """The next step does not follow from the last."""
         self._segment = None
 
-    def advance(self, time: float) -> Level:
-        problem, splitting, wanted = self._problem, self._splitting, torch.is_grad_enabled()
+    def advance(self, take: Callable[[], Step]) -> Step:
+        """Accept the step that `take` returns. Its length and its scheme are not differentiated."""
+        stepper = self._stepper
+        wanted = torch.is_grad_enabled()
         if wanted and not self._wanted:
             # The fields have been cut from the graph, so what they are measured from must be too.
-            problem.datum = Datum.of(problem.flow, problem.datum.temperature.detach())
+            stepper.datum = Datum.of(stepper.flow, stepper.datum.temperature.detach())
         self._wanted = wanted
-        before, segment, self._segment = splitting.levels, self._segment, None
-        if wanted and (segment is None or len(segment.times) == segment.length):
-            start = PressureCorrection(problem.fork(), before[0], rotational=splitting.rotational)
-            start.levels = tuple(map(_detached, before))
+        segment = self._segment
+        self._segment = None
+        if wanted and (segment is None or len(segment.plans) == segment.length):
+            start = stepper.fork()
+            start.levels = tuple(map(_detached, stepper.levels))
             segment = _Segment(start, _GROWTH + (segment.length if segment else 0))
         with self.inputs.active(noting=wanted), torch.no_grad():
-            level = splitting.advance(time)
+            step = take()
 
-        fields, data = _tensors(*before, problem.datum), [tensor for tensor, _ in self.inputs.pairs.values()]
-        if not (wanted and segment and (data or any(tensor.requires_grad for tensor in fields))):
-            return level
-        self._segment, self._backward = segment, self._backward or _Backward(problem, self.inputs)
-        segment.times.append(time)
-        segment.end = _detached(level)
-        results = [*_tensors(level), *problem.reactions.values()]
-        outputs = iter(_Step.apply(self._backward, segment, results, data, *fields, *data))
-        level = _filled(level, outputs)
-        splitting.levels, problem.reactions = (level, before[0]), dict(zip(problem.reactions, outputs))
-        return level
+        fields = _tensors(*stepper.levels, stepper.datum)
+        data = [tensor for tensor, _ in self.inputs.pairs.values()]
+        if wanted and segment and (data or any(tensor.requires_grad for tensor in fields)):
+            self._segment = segment
+            self._backward = self._backward or _Backward(stepper, self.inputs)
+            segment.plans.append(step.plan)
+            segment.end = _detached(step.level)
+            outputs = iter(_Step.apply(self._backward, segment, _results(step), data, *fields, *data))
+            step = replace(step, level=_filled(step.level, outputs), reactions=dict(zip(step.reactions, outputs)))
+        stepper.accept(step)
+        return step
 
 
 @dataclass(eq=False)
 class _Segment:
-    start: PressureCorrection
+    start: Stepper
     length: int
-    times: list[float] = field(default_factory=list)
+    plans: list[Plan] = field(default_factory=list)
     end: Level | None = None
-
-    def splitting(self, levels: Sequence[Level]) -> tuple[PressureCorrection, Boussinesq]:
-        assert isinstance(self.start.problem, Boussinesq)
-        problem = self.start.problem.fork()
-        splitting = PressureCorrection(problem, levels[0], rotational=self.start.rotational)
-        splitting.levels = tuple(levels)
-        return splitting, problem
 
 
 class _Backward:
-    """The adjoint solvers, and the levels of the segment that is being taken back, oldest first."""
+    """The adjoint solvers, and the steps of the segment that is being taken back, oldest first."""
 
-    def __init__(self, problem: Boussinesq, inputs: Inputs) -> None:
+    def __init__(self, stepper: Stepper, inputs: Inputs) -> None:
         self._inputs = inputs
-        self._solvers = [AdjointSolver(solver) for solver in (problem.velocity, problem.temperature) if solver]
+        self._solvers = [AdjointSolver(solver) for solver in stepper.problem.solvers] if stepper.problem else []
+        self._coupled = stepper.coupled and stepper.coupled.fork()
         self._segment: _Segment | None = None
-        self._levels: list[Level] = []
+        self._steps: list[Step] = []
 
-    def pull_back(self, segment: _Segment, step: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
+    def pull_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
         """From the gradients by a step's results to those by its inputs."""
-        index = len(segment.start.levels) + step
-        if segment is not self._segment or index >= len(self._levels):
+        if segment is not self._segment or number >= len(self._steps):
             self._recompute(segment)
-        new, before = self._levels[index], self._levels[max(index - 2, 0) : index][::-1]
-        del self._levels[index:]
+        step = self._steps[number]
+        del self._steps[number:]
+        before = [*(earlier.level for earlier in self._steps[:-3:-1]), *segment.start.levels][:2]
 
-        splitting, problem = segment.splitting(before)
-        fields = [t.detach().requires_grad_(need) for t, need in zip(_tensors(*before, problem.datum), wanted)]
+        stepper = segment.start.fork()
+        fields = [t.detach().requires_grad_(need) for t, need in zip(_tensors(*before, stepper.datum), wanted)]
         leaves = iter(fields)
-        splitting.levels = tuple(_filled(level, leaves) for level in before)
-        problem.datum = _filled(problem.datum, leaves)
-        reacting = [gradient is not None for gradient in gradients[len(_tensors(new)) :]]
-        known = [solver.knowing(x, r) for solver, x, r in zip(self._solvers, (new.velocity, new.scalar), reacting)]
-        problem.velocity, problem.temperature = known[0], known[-1] if problem.temperature else None
+        stepper.levels = tuple(_filled(level, leaves) for level in before)
+        stepper.datum = _filled(stepper.datum, leaves)
+        stepper.coupled = self._coupled
+        if stepper.problem and step.plan.passes:
+            reacting = [gradient is not None for gradient in gradients[len(_tensors(step.level)) :]]
+            known = zip(self._solvers, step.solutions.values(), reacting)
+            stepper.problem.solvers = [solver.knowing(solutions, needed) for solver, solutions, needed in known]
         with self._inputs.replay().active(), torch.enable_grad():
-            results = [*_tensors(splitting.advance(new.time)), *problem.reactions.values()]
+            results = _results(stepper.repeat(step.plan, *step.solutions.get("coupled", ())))
 
         inputs = [*fields, *(stand_in for _, stand_in in self._inputs.pairs.values())]
         pairs = [(result, g) for result, g in zip(results, gradients) if g is not None and result.requires_grad]
@@ -117,14 +118,18 @@ class _Backward:
         return [next(found, None) if need else None for need in wanted]
 
     def _recompute(self, segment: _Segment) -> None:
-        splitting, problem = segment.splitting(segment.start.levels)
-        self._segment, self._levels = None, list(reversed(splitting.levels))
+        stepper = segment.start.fork()
+        self._segment = None
+        self._steps = []
         with Inputs().active():
-            self._levels += map(splitting.advance, segment.times)
+            for plan in segment.plans:
+                step = stepper.repeat(plan)
+                stepper.accept(step)
+                self._steps.append(replace(step, reactions={}))
         assert segment.end is not None
-        slack = 100 * max(problem.velocity.tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
-        for name in ("velocity", "scalar")[: len(self._solvers)]:
-            now, then = (getattr(level, name) for level in (self._levels[-1], segment.end))
+        slack = 100 * max(stepper.tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
+        for name in ("velocity", "scalar") if stepper.flow.heat else ("velocity",):
+            now, then = (getattr(level, name) for level in (stepper.levels[0], segment.end))
             if (now - then).norm() > slack * then.norm():
                 raise SolveError(CHANGED)
         self._segment = segment
@@ -135,7 +140,7 @@ class _Step(torch.autograd.Function):
     def forward(
         ctx: Any, backward: _Backward, segment: _Segment, results: list[Tensor], data: list[Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.place = backward, segment, len(segment.times) - 1
+        ctx.place = backward, segment, len(segment.plans) - 1
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*data)
         return tuple(result.detach() for result in results)
@@ -146,6 +151,10 @@ class _Step(torch.autograd.Function):
         _ = ctx.saved_tensors  # Autograd refuses here if the data have been changed in place since.
         backward, segment, step = ctx.place
         return None, None, None, None, *backward.pull_back(segment, step, gradients, ctx.needs_input_grad[4:])
+
+
+def _results(step: Step) -> list[Tensor]:
+    return [*_tensors(step.level), *step.reactions.values()]
 
 
 def _tensors(*records: Level | Datum) -> list[Tensor]:

@@ -1,10 +1,85 @@
 """How fast a state changes: what the step size and the end of a run are judged by."""
 
+import math
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchfem_bq.fem.basis import sum_of_products
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.flow import Flow, State
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Rates of a state, in unit time.
+
+    `buoyancy` is the frequency of its rms temperature gradient, and `stable` that of its stratification, if that is
+    stable on the whole. The largest eddy decays at the rate `viscous`, or with the drag at `braking`, and the largest
+    spot of heat at `thermal`. `lift` is the rms buoyancy of a unit of temperature.
+    """
+
+    buoyancy: float = 0.0
+    stable: float = 0.0
+    viscous: float = 0.0
+    braking: float = 0.0
+    thermal: float = 0.0
+    lift: float = 0.0
+    inertia: bool = True
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, state: State) -> "Rates":
+        flow = state.flow
+        at = state.at
+        zero = at.points.x.new_zeros(1, 1)
+        fields = [
+            flow.momentum.diffusivity(at),
+            flow.momentum.drag(at),
+            flow.heat.diffusivity(at) if flow.heat else zero,
+        ]
+        if flow.momentum.buoyancy:
+            buoyancy = at.data(flow.momentum.buoyancy)
+            squared = buoyancy.square().sum(0)
+            upward = sum_of_products(buoyancy.unbind(0), at.T.grad[0].unbind(0))
+            fields += [squared, squared * at.T.grad[0].square().sum(0), upward * upward.abs(), upward.abs()]
+        means = torch.stack([flow.quadrature.mean(field) for field in fields]).tolist()
+        viscosity, drag, diffusivity, lift, steepness, signed, gross = [*means, 0, 0, 0, 0][:7]
+        wavenumber = flow.kept(_lowest_eigenvalue)
+        return cls(
+            buoyancy=steepness**0.25,
+            stable=math.sqrt(signed / gross) if signed > 0 else 0.0,
+            viscous=viscosity * wavenumber,
+            braking=viscosity * wavenumber + drag,
+            thermal=diffusivity * wavenumber,
+            lift=math.sqrt(lift),
+            inertia=flow.fluid.inertia,
+        )
+
+    def slowed(self, frequency: float) -> float:
+        """The rate at which buoyancy of this frequency really acts: in a viscous fluid it creeps."""
+        creeping = frequency**2 / (self.braking + self.thermal)
+        return min(frequency, creeping) if self.inertia else creeping
+
+    @property
+    def longest_explicit(self) -> float:
+        """The longest step under which extrapolated buoyancy feeds no internal wave.
+
+        It makes them grow by about (N dt)^4 / 2 in a step, which diffusion must take away again.
+        """
+        if not self.stable:
+            return math.inf
+        damping = self.braking + self.thermal
+        return max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
+
+
+def _lowest_eigenvalue(flow: Flow) -> float:
+    """An estimate for the Stokes operator: near pi^2 / H^2 in a channel of height H, whatever its bends."""
+    mesh = flow.mesh
+    periodic = (math.pi / float(mesh.extent.max())) ** 2
+    if not len(mesh.whole.outer):
+        return 4 * periodic
+    return max(2.5 * float(flow.momentum.on(mesh.outer).points.measure / flow.quadrature.measure) ** 2, periodic)
 
 
 @torch.no_grad()
@@ -19,13 +94,15 @@ def crossing_rate(state: State) -> float:
 
 
 @torch.no_grad()
-def buoyancy_rate(state: State) -> float:
-    """The buoyancy frequency of the rms temperature gradient. Buoyancy is explicit, so a step must resolve it."""
+def quickest_time(state: State, rates: Rates) -> float:
+    """The shortest time in which anything happens: convection or diffusion over a node spacing, buoyancy, or drag."""
     flow = state.flow
-    if flow.momentum.buoyancy is None or state.temperature is None:
-        return 0.0
-    steepness = state.at.T.grad[0].square().sum(0)
-    return float(flow.quadrature.mean(steepness * state.at.data(flow.momentum.buoyancy).square().sum(0))) ** 0.25
+    evolving = [equation for equation in (flow.momentum if flow.fluid.inertia else None, flow.heat) if equation]
+    crowding = flow.quadrature.inverse_jacobian.square().sum((0, 1)) * flow.space.element.degree**2
+    diffusion = [float(flow.mesh.team.max((each.diffusivity(state.at) * crowding).max())) for each in evolving]
+    braking = rates.braking if flow.fluid.inertia else 0.0
+    fastest = max(crossing_rate(state), rates.slowed(rates.buoyancy), braking, *diffusion)
+    return 1 / (fastest or rates.braking)
 
 
 @torch.no_grad()

@@ -1,9 +1,7 @@
 """The Boussinesq equations as a problem for the pressure-correction splitting."""
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,56 +11,81 @@ from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.operator import FormOperator, diagonal
 from torchfem_bq.flow.at import At
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import div, mass
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import System, conjugate_gradients
-from torchfem_bq.solvers.datum import Datum, typical_temperature
+from torchfem_bq.solvers.datum import Datum
+from torchfem_bq.solvers.head import HeadSolver
 from torchfem_bq.solvers.kernels import Kernels
 from torchfem_bq.solvers.pressure import PressureSolver
 from torchfem_bq.solvers.terms import Terms
 from torchfem_bq.solvers.transport import TransportSolver
 
 
-class Boussinesq:
-    """A `timestepping.Problem`. Its scalar is T less a `datum`, and its pressure lacks the datum's hydrostatic part."""
+# The share of the rate of BDF below which the least drag fades from the pressure update, so that it has a derivative at 0.
+_FAINT_DRAG = 0.01
 
-    def __init__(self, start: State, tolerance: float, kernels: str) -> None:
-        self.flow = flow = start.flow
-        self.velocity = TransportSolver(flow.momentum, Kernels(flow.momentum, kernels), tolerance)
-        self.temperature = TransportSolver(flow.heat, Kernels(flow.heat, kernels), tolerance) if flow.heat else None
+
+class Boussinesq:
+    """A `timestepping.Problem`. Its scalar is T less a `datum`, and its pressure lacks the datum's hydrostatic part.
+
+    It also lacks the head of an outflow: see `without_head`. `reactions` and `divergence` are those of the last pass.
+    """
+
+    divergence: Tensor
+
+    def __init__(self, flow: Flow, datum: Datum, tolerance: float, kernels: str) -> None:
+        self.flow = flow
+        self.datum = datum
+        self.solvers = [TransportSolver(flow.momentum, Kernels(flow.momentum, kernels), tolerance)]
+        if flow.heat:
+            conserving = flow.conservation is not None
+            self.solvers.append(TransportSolver(flow.heat, Kernels(flow.heat, kernels), tolerance, conserving))
         self.pressure = PressureSolver(flow, tolerance, self.velocity.kernels.fused)
-        self.datum = Datum.of(flow, typical_temperature(start))
+        self._head = HeadSolver(flow, self.pressure) if flow.head else None
         self.reactions: dict[str, Tensor] = {}
-        self._pending: dict[str, Tensor] = {}
+
+    @property
+    def velocity(self) -> TransportSolver:
+        return self.solvers[0]
 
     def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:
-        equation, at = self.flow.momentum, self._at(velocity.time, velocity.extrapolated, scalar)
-        form, source = equation.form(at, velocity.rate), -self.flow.basis.values(velocity.past)
+        equation = self.flow.momentum
+        at = self._at(velocity.time, velocity.extrapolated, scalar)
+        form = equation.form(at, velocity.rate)
+        source = -self.flow.basis.values(velocity.past)
+        if equation.automatic_grad_div:
+            form = replace(form, grad_div=equation.automatic_grad_div(form.wind))
         if equation.forchheimer:
             # Taken at the extrapolated velocity alone, strong drag is unstable. This adds its derivative.
             stiffening = (equation.exponent - 2) * equation.quadratic_drag(at)
-            form, source = replace(form, reaction=form.reaction + stiffening), source + stiffening * at.u.value
+            form = replace(form, reaction=form.reaction + stiffening)
+            source = source + stiffening * at.u.value
         load = self._forcing(at, source) + self.pressure.work(pressure)
         solution, reaction = self.velocity.solve(
             Terms.of(equation, form, at), load, velocity.extrapolated, equation.values(at.time)
         )
         least = self.flow.mesh.team.min(form.reaction.min()) if form.reaction.numel() > 1 else form.reaction.min()
-        self._viscosity, self._drag = form.diffusivity, least - velocity.rate
-        # Until the whole step has succeeded, `reactions` stay those of the last good one.
-        self._pending = {"momentum_reaction": reaction + self.datum.reaction}
-        self.reactions = self.reactions if self.temperature else self._pending
-        self._divergence = self.pressure.divergence(solution)
+        drag = least - velocity.rate
+        self._drag = drag**2 / (drag + _FAINT_DRAG * velocity.rate)
+        self._viscosity = form.diffusivity
+        self._grad_div = form.grad_div
+        reaction = reaction + self.datum.reaction
+        if self._head:
+            reaction = reaction - self._head.traction(self._head(at, self.datum.excess))
+        self.reactions = {"momentum_reaction": reaction}
+        self.divergence = self.pressure.divergence(solution)
         return solution
 
     def potential(self, velocity: Tensor) -> Tensor:
-        self._potential = self.pressure.poisson(-self._divergence)
+        self._potential = self.pressure.poisson(-self.divergence)
         return self._potential
 
     def viscous_pressure(self, velocity: Tensor) -> Tensor:
         if self._viscosity.numel() == 1:
-            load = self._viscosity * self._divergence
+            load = self._viscosity * self.divergence
         else:
             load = self.flow.pressure_basis.integrate(
                 Integrand(self._viscosity * div(self.flow.basis.gradients(velocity)))
@@ -71,58 +94,41 @@ class Boussinesq:
         # would need darcy * step steps to settle (Cahouet and Chabard 1988).
         return self.pressure.projection(load) - self._drag * self._potential
 
+    def grad_div_pressure(self) -> Tensor:
+        """The projection of gamma div u, for the last velocity."""
+        return self._grad_div * self.pressure.projection(self.divergence)
+
     def transport(self, scalar: Stage, velocity: Tensor) -> Tensor:
-        equation, at = self.flow.heat, self._at(scalar.time, velocity, scalar.extrapolated)
-        assert equation is not None and self.temperature is not None
-        terms = Terms.of(equation, equation.form(at, scalar.rate), at)
+        equation = self.flow.heat
+        assert equation is not None
+        at = self._at(scalar.time, velocity, scalar.extrapolated)
+        form = equation.form(at, scalar.rate)
+        if self.flow.conservation:
+            form = replace(form, wind=self.flow.conservation.wind(at, self._potential))
         load = equation.load(at, -equation.basis.values(scalar.past))
-        solution, reaction = self.temperature.solve(terms, load, scalar.extrapolated, equation.fixed(at))
-        self.reactions = self._pending | {"heat_reaction": reaction}
+        solution, reaction = self.solvers[1].solve(
+            Terms.of(equation, form, at), load, scalar.extrapolated, equation.fixed(at)
+        )
+        self.reactions = self.reactions | {"heat_reaction": reaction}
         return solution
 
-    def level(self, state: State, step: float) -> Level:
-        """A state in the solver's variables. If it has no pressure, it gets the one that balances its forces."""
-        velocity, one = state.velocity.coefficients, self.flow.space.one
-        scalar = None if state.temperature is None else state.temperature.coefficients - self.datum.temperature * one
-        if state.pressure is None:
-            pressure = self._balancing_pressure(state.time, step, velocity, scalar)
-        else:
-            pressure = state.pressure.coefficients - self.datum.pressure
-        return Level(state.time, velocity, self.pressure.normalised(pressure), scalar)
+    def without_head(self, level: Level) -> Level:
+        """The pressure correction keeps its values on an outflow. So it works on a pressure that is zero there."""
+        return replace(level, pressure=level.pressure - self._extended_head(level)) if self._head else level
 
-    def state(self, level: Level) -> State:
-        """The state of the newest level."""
-        flow = self.flow
-        return State(
-            flow,
-            level.time,
-            Field(flow.space, level.velocity),
-            Field(flow.pressure_basis.space, self.pressure.normalised(level.pressure + self.datum.pressure)),
-            None if level.scalar is None else Field(flow.space, level.scalar + self.datum.temperature * flow.space.one),
-            **self.reactions,
-        )
+    def with_head(self, level: Level) -> Level:
+        return replace(level, pressure=level.pressure + self._extended_head(level)) if self._head else level
 
     def fork(self) -> "Boussinesq":
-        """A problem that goes on from here by itself, without what the last step left behind."""
+        """A problem that goes on from here by itself."""
         other = copy(self)
-        other.velocity, other.temperature = self.velocity.fork(), self.temperature and self.temperature.fork()
-        other.reactions, other._pending = {}, {}
+        other.solvers = [solver.fork() for solver in self.solvers]
+        other.reactions = {}
         return other
 
-    def snapshot(self, levels: Sequence[Level]) -> dict[str, Any]:
-        return {
-            "levels": [vars(level) for level in levels],
-            "datum": self.datum.temperature.item(),
-            "reactions": self.reactions,
-            "solvers": [solver.snapshot() for solver in (self.velocity, self.temperature) if solver],
-        }
-
-    def restore(self, snapshot: dict[str, Any]) -> tuple[Level, ...]:
-        self.datum = Datum.of(self.flow, self.flow.mesh.tensor(snapshot["datum"]))
-        self.reactions = snapshot["reactions"]
-        for solver, saved in zip(filter(None, (self.velocity, self.temperature)), snapshot["solvers"]):
-            solver.restore(saved)
-        return tuple(Level(**level) for level in snapshot["levels"])
+    def _extended_head(self, level: Level) -> Tensor:
+        assert self._head is not None
+        return self._head.extended(self._head(self._at(level.time, level.velocity, level.scalar), self.datum.excess))
 
     def _at(self, time: float, velocity: Tensor, scalar: Tensor | None) -> At:
         space = self.flow.space
@@ -130,14 +136,29 @@ class Boussinesq:
         return At(self.flow.quadrature, fields, time, self.datum.temperature)
 
     def _forcing(self, at: At, other: Tensor) -> Tensor:
-        equation = self.flow.momentum
-        source = other + equation.lift(at, self.datum.excess)
-        return self.flow.basis.integrate(Integrand(source + at.data(equation.force) if equation.force else source))
+        """`other`, the forces, and what stands for the hydrostatic pressure, against every basis function."""
+        flow = self.flow
+        equation = flow.momentum
+        excess = self.datum.excess
+        source = other + equation.lift(at, excess)
+        local = flow.basis.local_integrals(Integrand(source + at.data(equation.force) if equation.force else source))
+        if flow.conservation and equation.buoyancy:
+            local = local + flow.basis.local_work(flow.conservation.fine_pressure(at, excess))
+            if wall := flow.conservation.leaky_wall:
+                local = local.index_add(
+                    2, wall.points.cells, flow.conservation.wall_load(at.elsewhere(wall.points), excess)
+                )
+        load = flow.basis.integrate(local)
+        if self._head:
+            head = self._head(at, excess)
+            load = load + self.pressure.work(self._head.extended(head)) - self._head.traction(head)
+        return load
 
-    def _balancing_pressure(self, time: float, step: float, velocity: Tensor, scalar: Tensor | None) -> Tensor:
+    def balancing_pressure(self, level: Level, step: float) -> Tensor:
         """The pressure under which the discrete acceleration has no divergence, by Uzawa's method."""
         equation, basis, kernels = self.flow.momentum, self.flow.basis, self.velocity.kernels
-        constraints, at = equation.constraints, self._at(time, velocity, scalar)
+        time, velocity = level.time, level.velocity
+        constraints, at = equation.constraints, self._at(time, velocity, level.scalar)
         wind, terms = at.u.value, Terms.of(equation, equation.form(at), at)
         # Stabilisation is no force: on rough data it would give a pressure that the first steps must undo.
         forces = FormOperator(replace(terms.cells, grad_div=0.0, streamline=None), basis, equation.components)
@@ -161,7 +182,9 @@ class Boussinesq:
         )
         jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
         inertia = System(lambda a: constraints.project_(masses(a)), jacobi, basis.space.sharing.dots, not kernels.fused)
-        accuracy = max(self.velocity.tolerance, 1e-8, 100 * torch.finfo(kernels.full).eps)
+        # A stratified fluid would keep for long whatever motion an error here gives it.
+        at_rest = self.flow.conservation and equation.buoyancy
+        accuracy = max(1e-11 if at_rest else max(self.velocity.tolerance, 1e-8), 100 * torch.finfo(kernels.full).eps)
 
         # Autograd's graph keeps these functions. If they held `self`, which holds the graph, neither would be freed.
         solver = self.pressure
@@ -181,4 +204,5 @@ class Boussinesq:
 
         wall = (equation.values(time + step) - equation.values(time)) / step
         schur = System(lambda p: squeeze(solver.work(p)), solver.poisson, self.flow.pressure_basis.space.sharing.dots)
-        return balance(-squeeze(load - masses(wall), wall))
+        pressure = solver.normalised(balance(-squeeze(load - masses(wall), wall)))
+        return self.with_head(replace(level, pressure=pressure)).pressure

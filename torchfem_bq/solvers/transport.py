@@ -28,10 +28,12 @@ class TransportSolver:
     """Iterative refinement around BiCGStab, which may work in float32.
 
     If that stalls, GMRES takes over in full precision, and then GMRES with Jacobi's preconditioner. The residual
-    that is held against `tolerance` is always the true one, in the precision of the mesh.
+    that is held against `tolerance` is always the true one, in the precision of the mesh. If `conserving`, what is
+    left of it adds up to zero, so that it makes no heat.
     """
 
-    def __init__(self, equation: Equation, kernels: Kernels, tolerance: float) -> None:
+    def __init__(self, equation: Equation, kernels: Kernels, tolerance: float, conserving: bool = False) -> None:
+        self._conserving = conserving
         self.equation, self.kernels, self.tolerance = equation, kernels, tolerance
         self.history = History(_DEPTH, kernels.fast)
         self.preconditioner = Preconditioner(equation, kernels)
@@ -84,6 +86,13 @@ class TransportSolver:
                 )
             first, aim = False, 0.5 * goal
 
+        if self._conserving:
+            constant = project(self.equation.basis.space.one)
+            image = apply(constant)
+            made, response = self._sharing.dots((constant, excess), (constant, image))
+            shift = (made / response).nan_to_num(0)
+            x = x - shift * constant
+            excess = excess - shift * image
         self.history.record(project(x))
         for term in terms.surroundings:
             excess -= term(x)

@@ -28,7 +28,7 @@ class Coefficients(Protocol):
     @property
     def wind(self) -> Tensor: ...
     @property
-    def grad_div(self) -> float: ...
+    def grad_div(self) -> Tensor | float: ...
     @property
     def streamline(self) -> Tensor | None: ...
 
@@ -114,7 +114,7 @@ class FusedOperator:
             transport,
             fixed.sizes,
             *fixed.arguments,
-            x.new_full((1,), form.grad_div, dtype=fixed.batches.dtype).numpy(),
+            x.new_full((1,), float(form.grad_div), dtype=fixed.batches.dtype).numpy(),
             pack(form.wind.expand_as(x)),
             pack(material),
             pack(x[:0, 0] if form.streamline is None else form.streamline[:, 0]),

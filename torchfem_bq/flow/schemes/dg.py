@@ -15,7 +15,7 @@ from torchfem_bq.flow.boundaries import Patch
 from torchfem_bq.flow.equations import Heat, friction
 from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import along, div, identity
-from torchfem_bq.flow.schemes import conforming
+from torchfem_bq.flow.schemes import conforming, corrections
 from torchfem_bq.flow.schemes.penalty import Facets, interior_penalty, normal_part, upwind, wall_velocity
 from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term, Tested
 
@@ -26,7 +26,7 @@ def curl_div(grad: Tensor) -> Tensor:
 
 
 def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
-    momentum, facets = flow.momentum, Facets(flow)
+    momentum, facets = flow.momentum, flow.kept(Facets)
     if momentum.law.variables - {"t"}:
         raise InputError("dg writes friction as curl curl u, so it needs a constant viscosity: use hdiv or taylor-hood")
     if momentum.open:
@@ -43,7 +43,7 @@ def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
             "p": Integrand(-div(u.grad)),
         }
 
-    def facet(jump: Tensor, mean_grad: Tensor, mean_pressure: Tensor, at: At) -> Tested:
+    def facet(jump: Tensor, mean_grad: Tensor, mean_pressure: Tensor, at: At) -> dict[str, Integrand]:
         flux = nu * curl_div(mean_grad) - mean_pressure * identity(jump, len(jump))
         return {
             "u": Integrand(*interior_penalty(curl_div, jump, flux, nu, nu * facets.penalty(at), at)),
@@ -78,10 +78,11 @@ def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     for patch in flow.patches:
         terms.append(Term(facets.on(patch), partial(wall, patch), "surroundings"))
         terms += [] if patch.kind == "no-slip" else [Term(terms[-1].points, true_traction, "fixed")]
+    terms += corrections.buoyancy(flow, excess)
     unknowns = {"u": Unknowns.free(flow.space, flow.mesh.dim), "p": conforming.pressure(flow)}
     load = {"u": flow.basis.integrate(Integrand(start.data(momentum.force)))} if momentum.force else {}
     heat = _heat(flow, flow.heat, facets, start) if flow.heat else None
-    return Scheme(Part(unknowns, terms, load), heat, in_turn=False, total_pressure=momentum.inertia)
+    return Scheme(Part(unknowns, terms, load), heat, in_turn=False)
 
 
 def _heat(flow: Flow, heat: Heat, facets: Facets, start: At) -> Part:
@@ -110,7 +111,7 @@ def _heat(flow: Flow, heat: Heat, facets: Facets, start: At) -> Part:
     for patch in flow.patches:
         terms.append(Term(facets.on(patch), partial(leak, patch)))
         terms += [Term(terms[-1].points, partial(wall, patch), "surroundings")] if patch.temperature else []
-    return Part({"T": Unknowns.free(heat.basis.space)}, terms, {"T": heat.load(start)})
+    return Part({"T": Unknowns.free(heat.basis.space)}, terms + corrections.convection(flow), {"T": heat.load(start)})
 
 
 def _same(grad: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.bdm import bdm_unknowns
-from torchfem_bq.fem.quadrature import cell_quadrature, reference_rule
+from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, reference_rule
 from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch, facets_of
@@ -25,7 +25,7 @@ _MOST_FORCE_POINTS = 3_000_000
 
 
 def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
-    momentum, facets = flow.momentum, Facets(flow)
+    momentum, facets = flow.momentum, flow.kept(Facets)
     stress = partial(viscous, symmetric=momentum.symmetric)
 
     def cells(new: At, old: At) -> Tested:
@@ -55,18 +55,19 @@ def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
     terms = [Term(flow.quadrature, cells), Term(facets.between[0], between, beyond=facets.between[1])]
     terms += [Term(facets.on(patch), partial(wall, patch), "surroundings") for patch in flow.patches]
     unknowns = {"u": _velocity(flow, start), "p": conforming.pressure(flow)}
+    part = conforming.with_head(flow, Part(unknowns, terms, _force(flow, start)), excess)
     # With div u = 0 exactly, the skew form of the heat equation equals the paper's plain one.
-    return Scheme(Part(unknowns, terms, _force(flow, start)), conforming.heat(flow, start), in_turn=False)
+    return Scheme(part, conforming.heat(flow, start), in_turn=False)
 
 
 def _velocity(flow: Flow, start: At) -> Unknowns:
     """BDM, with the L2 projection of the given normal velocity on the boundary."""
-    space, fine = flow.space, Facets(flow, degree=15)
+    space, fine = flow.space, flow.kept(Facets, 15)
     held = [patch for patch in flow.patches if patch.kind != "outflow"]
     values, volumes = [space.facet_dofs(flow.mesh.outer[:0]).to(space.points)], []
     for patch in held:
         at = start.elsewhere(fine.on(patch))
-        basis = Basis(space, at.points)
+        basis = basis_at(space, at.points)
         local = flow.mesh.indices(space.element.lagrange.entity_closure_dofs[-2])[flow.mesh.split(patch.facets)[1]]
         table = basis.value_table.permute(2, 0, 1).take_along_dim(local[:, None], 2)
         weighted = table.mT * at.points.weights.T[:, None]
@@ -91,5 +92,9 @@ def _force(flow: Flow, start: At) -> dict[str, Tensor]:
         return {}
     sizes = {degree: len(reference_rule(mesh.reference.kind, degree)[1]) for degree in (9, 12, 15)}
     affordable = [degree for degree, size in sizes.items() if size * len(mesh.cells) <= _MOST_FORCE_POINTS]
-    rule = cell_quadrature(mesh, max(affordable)) if force.variables and affordable else flow.quadrature
-    return {"u": Basis(flow.space, rule).integrate(Integrand(start.elsewhere(rule).data(force)))}
+    rule = flow.kept(_fine_rule, max(affordable)) if force.variables and affordable else flow.quadrature
+    return {"u": basis_at(flow.space, rule).integrate(Integrand(start.elsewhere(rule).data(force)))}
+
+
+def _fine_rule(flow: Flow, degree: int) -> Quadrature:
+    return cell_quadrature(flow.mesh, degree)

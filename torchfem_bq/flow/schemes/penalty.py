@@ -26,13 +26,16 @@ class Facets:
         self._mesh, self._volumes = flow.mesh, flow.quadrature.weights.sum(0)
         self._degree = degree or flow.space.element.facet_degree
         self._factor = flow.method.penalty * flow.method.degree**2
+        self._rules: dict[Patch, FacetQuadrature] = {}
 
     @cached_property
     def between(self) -> tuple[FacetQuadrature, FacetQuadrature]:
         return interior_quadrature(self._mesh, self._degree)
 
     def on(self, patch: Patch) -> FacetQuadrature:
-        return facet_quadrature(self._mesh, patch.facets, self._degree)
+        if patch not in self._rules:
+            self._rules[patch] = facet_quadrature(self._mesh, patch.facets, self._degree)
+        return self._rules[patch]
 
     def penalty(self, at: At) -> Tensor:
         """The papers' constant over h. Area over volume in place of 1 / h keeps stretched cells coercive."""

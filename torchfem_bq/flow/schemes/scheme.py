@@ -1,6 +1,6 @@
 """What a steady scheme consists of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -11,13 +11,17 @@ from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow.at import At
 from torchfem_bq.flow.equations import Role
 
-Tested = dict[str, Integrand]  # by the field of the test function: "u", "p" or "T"
+# By the field of the test function. A term that is not pointwise may give its local integrals instead.
+Tested = Mapping[str, Integrand | Tensor]
 SteadyForm = Callable[[At, At], Tested]
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An integral over `points`. Between cells, `beyond` has the other side. LPS alone is not `pointwise`."""
+    """An integral over `points`. Between cells, `beyond` has the other side.
+
+    It is `pointwise` if its integrand at a point depends on the fields at that point alone.
+    """
 
     points: Quadrature
     form: SteadyForm
@@ -37,12 +41,8 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """In the paper's fixed-point map, heat is carried by the new velocity if `in_turn`, and else by the old one.
-
-    With `total_pressure`, the unknown pressure is p + |u|^2 / 2.
-    """
+    """In the paper's fixed-point map, heat is carried by the new velocity if `in_turn`, and else by the old one."""
 
     flow: Part
     heat: Part | None
     in_turn: bool
-    total_pressure: bool = False

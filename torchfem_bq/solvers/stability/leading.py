@@ -90,13 +90,14 @@ def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
 def _mode(pencil: Pencil, vector: Vector) -> tuple[State, State]:
     """Scaled so that the largest unknown of the velocity and the temperature is 1."""
     system, sizes = pencil.system, np.abs(vector)
-    sizes[system.spans["p"]] = 0
+    for name in system.spans.keys() - {"u", "T"}:
+        sizes[system.spans[name]] = 0
     vector = vector / vector[sizes.argmax()]
 
     def disturbance(part: np.ndarray) -> State:
         # The fields are at most quadratic in the unknowns, so this difference is their derivative.
         change = pencil.y.new_tensor(part)
-        ahead, behind = (system.reported(pencil.y + sign * change)[0] for sign in (1, -1))
+        ahead, behind = (system.reported(pencil.y + sign * change) for sign in (1, -1))
         fields = {
             name: Field(field.space, (field.coefficients - getattr(behind, name).coefficients) / 2)
             for name, field in vars(ahead).items()

@@ -17,7 +17,7 @@ from torchfem_bq.flow.schemes.scheme import Part, Term, Tested
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.linear import Linearisation
-from torchfem_bq.solvers.timescales import buoyancy_rate, diffusion_speed
+from torchfem_bq.solvers.timescales import Rates, diffusion_speed
 
 Vector = NDArray[np.complex128]
 
@@ -52,7 +52,7 @@ class Pencil:
         self.state = state = system.state(y)
         self.slowest = 10 * float(diffusion_speed(state) / flow.mesh.extent.max())
         shear = float(flow.quadrature.mean(state.at.u.grad.square().sum((0, 1))).sqrt())
-        self.fastest = max(2 * shear, 2 * buoyancy_rate(state), 3 * self.slowest)
+        self.fastest = max(2 * shear, 2 * Rates.of(state).buoyancy, 3 * self.slowest)
 
         evolving = [name for name in system.unknowns if name == "T" or (name == "u" and flow.fluid.inertia)]
 
@@ -62,6 +62,8 @@ class Pencil:
         self._jacobian = jacobian = Jacobian(system, system.parts, lagged=False)(y)
         self._mass = Jacobian(system, [Part(system.unknowns, [Term(flow.quadrature, masses)])], lagged=False)(y)
         self._evolves = self._mass.diagonal() > 0
+        # The level of the temperature is no disturbance, and without inertia a rigid motion has no equation.
+        self._modes = [mode for mode in system.modes if mode.field == "T" or not flow.fluid.inertia]
         # All shifts share the Jacobian's pattern, and so the symbolic phase of its factorisation.
         self._mass_entries = (self._like_jacobian(np.ones(jacobian.nnz)) + 1j * self._mass).data.imag
         self._linear, self._seeds = Linearisation(system, system.parts, lagged=False, iterative=False), count()
@@ -72,7 +74,7 @@ class Pencil:
         There is no restart as in ARPACK, because an isolated eigenvalue converges even if many others are nearer, and
         those that have not converged show where to look next.
         """
-        self._linear.use(self._like_jacobian(self._jacobian.data + complex(shift) * self._mass_entries))
+        self._linear.use(self._like_jacobian(self._jacobian.data + complex(shift) * self._mass_entries), self._modes)
         size = len(self._evolves)
         first = (
             np.random.default_rng(next(self._seeds)).normal(size=size).astype(np.complex128) if start is None else start

@@ -29,6 +29,9 @@ class BlockPreconditioner:
         self._scalars: list[tuple[slice, Any, Map]] = []
         if "T" in spans:
             self._heat = _cycle(matrix[spans["T"], spans["T"]])
+        if "head" in spans:
+            self._head_rows = matrix[spans["head"]]
+            self._head = Factor(self._head_rows[:, spans["head"]])
         if "u" not in spans:
             return
         u, p = spans["u"], spans["p"]
@@ -54,6 +57,8 @@ class BlockPreconditioner:
             x[spans["u"]], x[spans["p"]] = 0, -solve(self._poisson, self._divergence @ commuted)
         if "T" in spans:
             x[spans["T"]] = solve(self._heat, b[spans["T"]])
+        if "head" in spans:
+            x[spans["head"]] = solve(self._head, b[spans["head"]] - self._head_rows @ x)
         for span, rows, cycle in self._scalars:
             x[span] = solve(cycle, b[span] - rows @ x)
         return torch.from_numpy(x)[None]

@@ -13,6 +13,7 @@ from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
 from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.solvers.audit import audit_steady
 from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation
 from torchfem_bq.solvers.steady.system import SteadySystem
@@ -47,8 +48,11 @@ def solve_steady(
     It stops when velocity and temperature change by less than `tolerance` of their size. `nonlinear` is "picard" for
     the paper's own loop, "newton", or "auto" for Anderson's acceleration, then Newton, with continuation where needed.
     `linear` is "direct", "iterative" (Taylor-Hood only) or "auto". `callback` is told of every iteration.
+    A `Notice` says if the result is in doubt.
     """
-    return SteadySolver(flow, start, tolerance, nonlinear, linear).solve(callback)
+    state = SteadySolver(flow, start, tolerance, nonlinear, linear).solve(callback)
+    audit_steady(state)
+    return state
 
 
 class SteadySolver:
@@ -73,7 +77,9 @@ class SteadySolver:
         require_memory(flow.mesh.cell_type, len(flow.mesh.cells), flow.method, steady=True)
         self.system = system = SteadySystem(flow.starting(start))
         # This reads all the data, and so checks them.
-        self._differentiable = system.residual(system.initial(), system.parts).requires_grad
+        self._differentiable = system.residual(
+            system.initial() + system.anchors(system.initial()), system.parts
+        ).requires_grad
 
     def solve(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> State:
         """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
@@ -82,7 +88,8 @@ class SteadySolver:
             adjoint = Linearisation(system, system.parts, lagged=False, iterative=self._iterative)
             adjoint.update(y, transposed=True)
             accuracy = min(max(self._tolerance, 1e-10), 1e-7)
-            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.step(-load, accuracy))
+            y = y + system.anchors(y)
+            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.solve(-load, accuracy))
         return system.state(y)
 
     @torch.no_grad()

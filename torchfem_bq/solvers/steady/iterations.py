@@ -83,35 +83,8 @@ class Iterations:
             y, last = image, change
         return self.newton(y, tolerance)
 
-    def newton(self, y: Tensor, tolerance: float, limit: int = 25) -> Tensor:
-        """Damped by the natural monotonicity test (Deuflhard 2004). A matrix is kept while it converges fast."""
-        system, linear = self._system, self._coupled
-        residual, change = system.residual(y, system.parts), None
-        for _ in range(limit):
-            fresh = change is None
-            if change is None:
-                linear.update(y)
-                change = linear.step(residual, self._accuracy)
-            weights = system.weights(y + change)
-            size, damping = float((weights * change).norm()), 1.0
-            while True:
-                trial = y + damping * change
-                trial_residual = system.residual(trial, system.parts)
-                following = linear.step(trial_residual, self._accuracy)
-                left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
-                if left <= max((1 - damping / 4) * size, tolerance) or not fresh:
-                    break
-                damping /= 2
-                if damping < _LEAST_DAMPING:
-                    raise SolveError("Newton's method does not converge")
-            if left <= tolerance:
-                self._report("newton", left)
-                return trial + following
-            if left < size or fresh:
-                y, residual = trial, trial_residual
-                self._report("newton", left)
-            change = following if damping == 1 and left < 0.1 * size and not self._iterative else None
-        raise SolveError(f"Newton's method still changes the fields by {left:.1e} after {limit} iterations")
+    def newton(self, y: Tensor, tolerance: float) -> Tensor:
+        return newton(self._coupled, y, tolerance, self._report, self._accuracy)
 
     def _sweep(self, y: Tensor, in_turn: bool, fresh: bool = True) -> tuple[Tensor, float]:
         """One application of the fixed-point map: the flow, then the heat. Also the size of the change."""
@@ -121,10 +94,56 @@ class Iterations:
             residual = self._system.residual(state, linear.parts)
             if fresh:
                 linear.update(state)
-            change = linear.step(residual, self._accuracy)
+            change = linear.solve(residual, self._accuracy)
             counted[linear.span] = change * linear.unsettled(residual, state)
             image[linear.span] += change
         return image, float((self._system.weights(image) * counted).norm())
+
+
+def newton(
+    linear: Linearisation,
+    y: Tensor,
+    tolerance: float,
+    report: Report,
+    accuracy: float | None = None,
+    *,
+    kept: bool = False,
+    limit: int = 25,
+) -> Tensor:
+    """Damped by the natural monotonicity test (Deuflhard 2004). A matrix is used again while it converges fast.
+
+    If `kept`, the first matrix is the one that `linear` has.
+    """
+    system = linear.system
+    residual = system.residual(y, system.parts)
+    change = linear.solve(residual, accuracy) if kept else None
+    for _ in range(limit):
+        fresh = change is None
+        if change is None:
+            linear.update(y)
+            change = linear.solve(residual, accuracy)
+        weights = system.weights(y + change)
+        size = float((weights * change).norm())
+        damping = 1.0
+        while True:
+            trial = y + damping * change
+            trial_residual = system.residual(trial, system.parts)
+            following = linear.solve(trial_residual, accuracy)
+            left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
+            if left <= max((1 - damping / 4) * size, tolerance) or not fresh:
+                break
+            damping /= 2
+            if damping < _LEAST_DAMPING:
+                raise SolveError("Newton's method does not converge")
+        if left <= tolerance:
+            report("newton", left)
+            return trial + following
+        if left < size or fresh:
+            y = trial
+            residual = trial_residual
+            report("newton", left)
+        change = following if damping == 1 and left < 0.1 * size and not linear.iterative else None
+    raise SolveError(f"Newton's method still changes the fields by {left:.1e} after {limit} iterations")
 
 
 def _anderson(images: list[Tensor], changes: list[Tensor], weights: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchfem_bq.fem.linearise import Tracked, cell_matrices
 from torchfem_bq.fem.operator import Trial
 from torchfem_bq.flow.schemes.scheme import Part
 from torchfem_bq.linalg.sparse import BlockPattern
-from torchfem_bq.solvers.steady.system import SteadySystem
+from torchfem_bq.solvers.steady.system import System
 
 
 class Jacobian:
@@ -22,11 +22,16 @@ class Jacobian:
     If `lagged`, the forms' `old` fields are held fixed, which gives the matrix of the fixed-point map.
     """
 
-    def __init__(self, system: SteadySystem, parts: Sequence[Part], lagged: bool) -> None:
+    def __init__(self, system: System, parts: Sequence[Part], lagged: bool) -> None:
         self._system, self._parts, self._lagged = system, parts, lagged
         self._names = [name for part in parts for name in part.unknowns]
         self._span = system.span(parts)
         self._pattern: BlockPattern | None = None
+
+    def follow(self, system: System, parts: Sequence[Part]) -> None:
+        """Go over to a system that differs only in its data."""
+        self._system = system
+        self._parts = parts
 
     @torch.enable_grad()
     def __call__(self, y: Tensor) -> Any:

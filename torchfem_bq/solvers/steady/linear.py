@@ -11,10 +11,12 @@ from torch import Tensor
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.flow.schemes.scheme import Part
 from torchfem_bq.linalg.direct import Factor
-from torchfem_bq.linalg.krylov import Map, System, gmres
+from torchfem_bq.linalg import krylov
+from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.jacobian import Jacobian
-from torchfem_bq.solvers.steady.system import SteadySystem
+from torchfem_bq.solvers.steady.neutral import Deflation, Mode
+from torchfem_bq.solvers.steady.system import System
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
 _SHIFT = 1e-8
@@ -22,62 +24,77 @@ _DRAG = 1e-12  # the same for the velocity, so that a drift which nothing brakes
 
 
 class Linearisation:
-    """The derivative of some parts of a system at the state last given to `update`, ready to solve with."""
+    """The derivative of some parts of a system at the `point` last given to `update`, ready to solve with."""
 
-    def __init__(self, system: SteadySystem, parts: Sequence[Part], *, lagged: bool, iterative: bool) -> None:
+    def __init__(self, system: System, parts: Sequence[Part], *, lagged: bool, iterative: bool) -> None:
         self.system, self.parts, self.span = system, parts, system.span(parts)
-        self._jacobian, self._iterative = Jacobian(system, parts, lagged), iterative
+        self._jacobian, self.iterative = Jacobian(system, parts, lagged), iterative
         self._spans = {name: self._local(system.spans[name]) for part in parts for name in part.unknowns}
         self._factor: Factor | None = None
         self._precondition: Map | None = None
         self._pivoting = False
+        self.point: Tensor | None = None
+
+    def follow(self, system: System, parts: Sequence[Part]) -> None:
+        """Go over to a system that differs only in its data. The matrix stays until the next `update`."""
+        self.system = system
+        self.parts = parts
+        self._jacobian.follow(system, parts)
 
     def update(self, y: Tensor, *, transposed: bool = False) -> None:
+        self.point = y
         matrix = self._jacobian(y)
-        self._drifting = "u" in self._spans and self.system.drift.escapes(matrix)
-        self.use(matrix.T.tocsr() if transposed else matrix)
+        modes = [mode for mode in self.system.modes if mode.field in self._spans]
+        modes = [mode for mode in modes if not mode.drift or self._is_blind(matrix, mode)]
+        self.use(matrix.T.tocsr() if transposed else matrix, modes)
 
-    def use(self, matrix: Any) -> None:
-        """Take another matrix of the same pattern. It may be complex if the solves are direct."""
+    def use(self, matrix: Any, modes: Sequence[Mode]) -> None:
+        """Take another matrix of the same pattern. It may be complex if the solves are direct.
+
+        Solutions will have none of the `modes`.
+        """
         if not np.isfinite(matrix.data).all():
             raise SolveError("the iteration has diverged")
         self._scale = scale = self._scales(matrix)
         matrix.data *= np.repeat(scale, np.diff(matrix.indptr))
         matrix.data *= scale[matrix.indices]
-        self._matrix, self._precondition = matrix, None
-
-    def step(self, residual: Tensor, accuracy: float | None) -> Tensor:
-        """The same as `solve`, but without a drift that the matrix leaves open."""
-        if not self._drifting:
-            return self.solve(residual, accuracy)
-        return self.system.drift.removed(self.solve(self.system.drift.balanced(residual), accuracy))
+        self._matrix = matrix
+        self._precondition = None
+        self._deflation = None
+        if modes:
+            columns = np.zeros((2, len(scale), len(modes)))
+            for number, mode in enumerate(modes):
+                columns[:, self._spans[mode.field], number] = torch.stack([mode.direction, mode.measure]).cpu().numpy()
+            self._deflation = Deflation(columns[0] / scale[:, None], columns[1] * scale[:, None])
 
     def solve(self, residual: Tensor, accuracy: float | None = None) -> Tensor:
         """The change that cancels `residual`. It aims for the relative `accuracy`, as far as rounding allows."""
-        rhs = torch.from_numpy(-self._scale * residual.cpu().numpy())[None]
+        scaled = -self._scale * residual.cpu().numpy()
+        rhs = torch.from_numpy(self._deflation.balanced(scaled) if self._deflation else scaled)[None]
         if not rhs.any():
             return torch.zeros_like(residual)
         if not rhs.isfinite().all():
             raise SolveError("the iteration has diverged")
-        enough = 1e-3 if self._iterative else 1e-7
+        enough = 1e-3 if self.iterative else 1e-7
         while True:
             solution, left = self._refined(rhs, accuracy or enough)
             # Near a singular matrix, rounding in the large solution leaves a residual that nothing removes.
             if left <= min(enough + 1e-13 * float(solution.norm() / rhs.norm()), 0.01):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
-            if self._iterative or self._pivoting:
-                hint = 'try linear = "direct"' if self._iterative else "the system is singular, or nearly so"
+            if self.iterative or self._pivoting:
+                hint = 'try linear = "direct"' if self.iterative else "the system is singular, or nearly so"
                 raise SolveError(f"the linear solve stalled after {self.iterations} iterations: {hint}")
             self._pivoting, self._factor, self._precondition = True, None, None
 
     def _refined(self, rhs: Tensor, accuracy: float) -> tuple[Tensor, float]:
         """A solution and its true relative residual. Around inexact factors, that lags behind GMRES's own."""
         self._precondition = precondition = self._precondition or self._preconditioner()
-        system = System(lambda x: torch.from_numpy(self._matrix @ x[0].numpy())[None], precondition)
+        system = krylov.System(self._product, precondition)
+        patience = (60 if self.iterative else 8) + (3 * self._deflation.count if self._deflation else 0)
         solution, residual, left, self.iterations = torch.zeros_like(rhs), rhs, 1.0, 0
         while left > accuracy:
             goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
-            change, iterations, _ = gmres(system, residual, goal, 60 if self._iterative else 8, restart=150, limit=450)
+            change, iterations, _ = gmres(system, residual, goal, patience, restart=150, limit=450)
             trial, self.iterations = solution + change, self.iterations + iterations
             residual, before = rhs - system.apply(trial), left
             if (size := float(residual.norm() / rhs.norm())) < before:
@@ -93,6 +110,18 @@ class Linearisation:
         for span in (self._local(self.system.span([part])) for part in self.parts):
             mask[span] = float(np.abs(scaled[span]).sum() > 5 * torch.finfo(y.dtype).eps * terms[span].sum())
         return mask
+
+    def _product(self, x: Tensor) -> Tensor:
+        vector = x[0].numpy()
+        image = self._deflation.product(self._matrix, vector) if self._deflation else self._matrix @ vector
+        return torch.from_numpy(image)[None]
+
+    def _is_blind(self, matrix: Any, mode: Mode) -> bool:
+        """Whether a field's own rows miss a mode. Newton's do not miss a drift, once there are rolls to carry along."""
+        span = self._spans[mode.field]
+        block = matrix[span, span]
+        vector = mode.direction.cpu().numpy()
+        return bool(np.linalg.norm(block @ vector) < 1e-6 * np.linalg.norm(abs(block) @ abs(vector)))
 
     def _local(self, span: slice) -> slice:
         return slice(span.start - self.span.start, span.stop - self.span.start)
@@ -112,15 +141,19 @@ class Linearisation:
         return sizes**-0.5
 
     def _preconditioner(self) -> Map:
-        if self._iterative:
-            return BlockPreconditioner(self._matrix, self._spans, self.system.unknowns["u"])
-        shifted = scipy.sparse.csr_array(
-            (self._matrix.data.copy(), self._matrix.indices, self._matrix.indptr), self._matrix.shape
-        )
-        diagonal = shifted.diagonal()
-        diagonal[self._spans.get("p", slice(0))] -= _SHIFT
-        diagonal[self._spans.get("u", slice(0))] += _DRAG
-        shifted.setdiag(diagonal)
+        matrix = self._matrix
+        shifts = np.zeros(matrix.shape[0])
+        if self._deflation:
+            shifts[self._deflation.pins] = 1
+        if not self.iterative:
+            shifts[self._spans.get("p", slice(0))] -= _SHIFT
+            shifts[self._spans.get("u", slice(0))] += _DRAG
+        shifted = matrix
+        if shifts.any():
+            shifted = scipy.sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), matrix.shape)
+            shifted.setdiag(matrix.diagonal() + shifts)
+        if self.iterative:
+            return BlockPreconditioner(shifted, self._spans, self.system.unknowns["u"])
         if self._factor is None:
             self._factor = Factor(shifted, pivoting=self._pivoting)
         else:

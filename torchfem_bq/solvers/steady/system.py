@@ -1,60 +1,62 @@
 """A scheme's equations as a function of one vector of unknowns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.exceptions import InputError
+from timestepping import Level
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.field import Field
-from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.at import At
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.schemes import conforming, dg, hdiv
-from torchfem_bq.flow.schemes.scheme import Part, Term
+from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term
+from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.datum import Datum, typical_temperature
-from torchfem_bq.solvers.steady.drift import Drift
+from torchfem_bq.solvers.levels import level_of, pressure_of, state_of, volume_shares
+from torchfem_bq.solvers.steady.neutral import Mode, rigid_motions, temperature_level
 from torchfem_bq.solvers.timescales import diffusion_speed
 
 _SCHEMES = {"taylor-hood": conforming.scheme, "mini": conforming.scheme, "hdiv": hdiv.scheme, "dg": dg.scheme}
 
 
-class SteadySystem:
-    """The unknowns of "u", "p" and "T" stand one after the other, in `spans`. `load` scales what drives the flow."""
+class System:
+    """The equations at a `time`. The unknowns of "u", "p", "head" and "T" stand one after the other, in `spans`.
 
-    def __init__(self, start: State) -> None:
-        self.flow = flow = start.flow
-        if flow.heat and not flow.heat.values.nonzero:
-            raise InputError("a steady temperature needs a boundary with a temperature, or its level is open")
-        self.datum = Datum.of(flow, typical_temperature(start))
-        self._start, self.load = start, 1.0
-        self._here = At(flow.quadrature, {}, start.time, self.datum.temperature)
-        self.scheme = _SCHEMES[flow.method.scheme](flow, self._here, self.datum.excess)
+    `load` scales what drives the flow. `modes` are what the equations leave open. Speeds are measured against
+    no less than `slowest`.
+    """
+
+    modes: list[Mode]
+
+    def __init__(self, flow: Flow, time: float, datum: Datum, slowest: float) -> None:
+        self._slowest = slowest
+        self.flow = flow
+        self.datum = datum
+        self.load = 1.0
+        self._here = At(flow.quadrature, {}, time, datum.temperature)
+        self.scheme = self._scheme()
         self.parts = [part for part in (self.scheme.flow, self.scheme.heat) if part]
         self.unknowns = {name: each for part in self.parts for name, each in part.unknowns.items()}
         ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
         self.spans = {name: slice(*span) for name, span in zip(self.unknowns, pairwise(ends))}
-        volumes = flow.pressure_basis.integrate(Integrand(flow.mesh.points.new_ones(1, 1, 1)))
-        self._shares = None if flow.momentum.open else volumes / volumes.sum()
-        self.drift = Drift(flow, self.unknowns["u"], self._here)
-        self._slowest = float(diffusion_speed(start))
 
     def span(self, parts: Iterable[Part]) -> slice:
         names = [name for part in parts for name in part.unknowns]
         return slice(self.spans[names[0]].start, self.spans[names[-1]].stop)
 
     @torch.no_grad()
-    def initial(self) -> Tensor:
-        """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
-        start, unknowns = self._start, self.unknowns
-        fields = {"u": self.load * (start.velocity.coefficients - unknowns["u"].fixed), "p": unknowns["p"].fixed}
-        if start.temperature:
-            datum = self.datum.temperature * start.temperature.space.one
-            fields["T"] = start.temperature.coefficients - datum - unknowns["T"].fixed
-        return torch.cat([unknowns[name].fit(coefficients) for name, coefficients in fields.items()])
+    def fit(self, fields: Mapping[str, Tensor | None]) -> Tensor:
+        """The unknowns nearest to these coefficients at the present load, and zeros for the fields not given."""
+        pieces = []
+        for name, each in self.unknowns.items():
+            given = fields.get(name)
+            free = torch.zeros_like(each.fixed) if given is None else given - each.fixed
+            pieces.append(each.fit(self.load * free if name == "u" else free))
+        return torch.cat(pieces)
 
     def fields(self, y: Tensor) -> dict[str, Field]:
         return {
@@ -66,12 +68,13 @@ class SteadySystem:
         return replace(self._here, points=term.points, fields=fields, load=self.load, beyond=term.beyond, made=[])
 
     def residual(self, y: Tensor, parts: Iterable[Part]) -> Tensor:
-        fields, pieces = self.fields(y), []
+        fields = self.fields(y)
+        pieces = []
         for part in parts:
             for name, integrals in self._integrals(part, fields, reaction=False).items():
-                if name == "p" and self._shares is not None:
+                if name == "p" and not self.flow.momentum.open:
                     # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
-                    integrals = integrals - self._shares * integrals.sum()
+                    integrals = integrals - self.flow.kept(volume_shares, fields["p"].space) * integrals.sum()
                 pieces.append(self.unknowns[name].restrict(integrals))
         return torch.cat(pieces)
 
@@ -79,56 +82,96 @@ class SteadySystem:
         """Factors under which the norm of a change is its rms size relative to the velocity and the temperature."""
         weights = torch.zeros_like(y)
         for name, field in self.fields(y).items():
-            span, values = self.spans[name], field.coefficients
-            if name != "p" and span.stop > span.start:
+            span = self.spans[name]
+            if name in ("u", "T") and span.stop > span.start:
                 floor = self._slowest if name == "u" else 1e-8 * abs(self.datum.temperature.item()) + 1e-30
-                weights[span] = 1 / (max(float(values.square().mean().sqrt()), floor) * (span.stop - span.start) ** 0.5)
+                size = max(float(field.coefficients.square().mean().sqrt()), floor)
+                weights[span] = 1 / (size * (span.stop - span.start) ** 0.5)
         return weights
 
-    def reported(self, y: Tensor) -> tuple[State, Tensor | float]:
-        """The fields as users see them, and the mean that was taken from the pressure."""
-        flow, fields, datum = self.flow, self.fields(y), self.datum
-        pressure, temperature = Field(fields["p"].space, fields["p"].coefficients + datum.pressure), fields.get("T")
-        if self.scheme.total_pressure:
-            kinetic = fields["u"].coefficients.square().sum(0, keepdim=True) / 2
-            pressure = Field(flow.space, _interpolated(pressure, flow.space) - kinetic)
-        mean: Tensor | float = 0.0
-        if self._shares is not None:
-            mean = flow.quadrature.mean(basis_at(pressure.space, flow.quadrature).values(pressure.coefficients))
-        if temperature:
-            temperature = Field(temperature.space, temperature.coefficients + datum.temperature * temperature.space.one)
-        pressure = Field(pressure.space, pressure.coefficients - mean)
-        return State(flow, self._start.time, fields["u"], pressure, temperature), mean
+    def level(self, y: Tensor) -> Level:
+        fields = {name: field.coefficients for name, field in self.fields(y).items()}
+        return Level(self._here.time, fields["u"], fields["p"], fields.get("T"))
 
-    def state(self, y: Tensor) -> State:
-        flow, fields, (state, mean) = self.flow, self.fields(y), self.reported(y)
+    def reactions(self, y: Tensor) -> dict[str, Tensor]:
+        """What the walls must supply, by the names that a `State` has for it."""
+        flow = self.flow
+        fields = self.fields(y)
         reaction = flow.space.join(self._integrals(self.scheme.flow, fields, reaction=True)["u"]) + self.datum.reaction
-        if self._shares is not None and len(flow.mesh.outer):
-            wall = flow.momentum.on(flow.mesh.outer)
-            reaction = reaction + mean * flow.space.join(wall.integrate(Integrand(wall.points.normal)))
-        heat = None
+        if not flow.momentum.open and len(flow.mesh.outer):
+            mean = pressure_of(flow, self.datum, self.level(y))[1]
+            reaction = reaction + mean * flow.kept(_wall_normals)
+        reactions = {"momentum_reaction": reaction}
         if self.scheme.heat:
-            heat = fields["T"].space.join(self._integrals(self.scheme.heat, fields, reaction=True)["T"])
-        return replace(state, momentum_reaction=reaction, heat_reaction=heat)
+            heat = self._integrals(self.scheme.heat, fields, reaction=True)["T"]
+            reactions["heat_reaction"] = fields["T"].space.join(heat)
+        return reactions
+
+    def _scheme(self) -> Scheme:
+        return _SCHEMES[self.flow.method.scheme](self.flow, self._here, self.datum.excess)
 
     def _integrals(self, part: Part, fields: dict[str, Field], reaction: bool) -> dict[str, Tensor]:
         """The part's residual against every basis function, or else the `reaction` that the walls must supply."""
         totals = {name: torch.zeros_like(each.fixed) for name, each in part.unknowns.items()}
         for name, load in part.load.items():
             totals[name] -= (self.load if name == "u" else 1) * load
+        places: dict[tuple[object, object], At] = {}
         for term in part.terms:
             if term.role == "fixed" and not reaction:
                 continue
-            at = self.at(term, fields)
+            at = places.setdefault((term.points, term.beyond), self.at(term, fields))
             for name, integrand in term.form(at, at).items():
                 if reaction and term.role == "surroundings":
+                    if isinstance(integrand, Tensor) or integrand.grad is None:
+                        continue
                     integrand = Integrand(grad=integrand.grad)
-                if integrand.value is not None or integrand.grad is not None:
-                    totals[name] += basis_at(fields[name].space, term.points).integrate(integrand)
+                totals[name] += basis_at(fields[name].space, term.points).integrate(integrand)
         return totals
 
 
-def _interpolated(field: Field, space: Space) -> Tensor:
-    """The coefficients in a broken space."""
-    table = space.mesh.tensor(field.space.element.tabulate(space.element.nodes)[0])
-    return space.scatter(space.dofs)(table @ field.coefficients[:, field.space.dofs])
+class SteadySystem(System):
+    """The steady equations. What they leave open stays as it is in `start`."""
+
+    def __init__(self, start: State) -> None:
+        flow = start.flow
+        super().__init__(flow, start.time, Datum.of(flow, typical_temperature(start)), float(diffusion_speed(start)))
+        self._start = start
+        self.modes = rigid_motions(flow, self.unknowns["u"], self._here)
+        if self.scheme.heat:
+            self.modes += temperature_level(flow, self.unknowns["T"], self.scheme.heat.load["T"])
+
+    def initial(self) -> Tensor:
+        """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
+        level = level_of(self._start, self.datum)
+        return self.fit({"u": level.velocity, "T": level.scalar})
+
+    def anchors(self, y: Tensor) -> Tensor:
+        """Zeros, by whose derivative the solution `y` follows the start in its `modes`."""
+        level = level_of(self._start, self.datum)
+        starts = {"u": level.velocity, "T": level.scalar}
+        shift = torch.zeros_like(y)
+        for mode in (mode for mode in self.modes if not mode.drift):
+            unknowns = self.unknowns[mode.field]
+            amount = mode.measure @ unknowns.fit(starts[mode.field] - unknowns.fixed) / (mode.measure @ mode.direction)
+            shift[self.spans[mode.field]] += (amount - amount.detach()) * mode.direction
+        return shift
+
+    def reported(self, y: Tensor) -> State:
+        """The fields as users see them."""
+        return state_of(self.flow, self.datum, self.level(y), {})
+
+    def state(self, y: Tensor) -> State:
+        """The same with the reactions and the budgets."""
+        level = self.level(y)
+        reactions = self.reactions(y)
+        budget = self.flow.kept(Budgets).rates(level, reactions, self.datum)
+        if self._start.temperature:
+            # Where next to no heat passes, the budget is held against what rounding would conduct.
+            warmest = self._start.temperature.values.detach().abs().max()
+            budget[0, 1] += 1e-8 * warmest * self._slowest * self.flow.quadrature.measure / self.flow.mesh.extent.max()
+        return replace(state_of(self.flow, self.datum, level, reactions), budget=budget)
+
+
+def _wall_normals(flow: Flow) -> Tensor:
+    wall = flow.momentum.on(flow.mesh.outer)
+    return flow.space.join(wall.integrate(Integrand(wall.points.normal)))

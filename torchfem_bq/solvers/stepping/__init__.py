@@ -1,0 +1,1 @@
+"""Steps in time: which scheme takes one, and how long it is."""

@@ -1,0 +1,81 @@
+"""The local error of BDF2, from how far a step ends from the parabola through the three levels before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from timestepping import Level, bdf_weights, extrapolation_weights
+from timestepping.bdf import combine
+from torchfem_bq.solvers.stepping.norms import Norms
+from torchfem_bq.solvers.stepping.step import Step
+
+_STEADY = 0.02  # of a field's size, which counts as change in every step, so that a field near rest has long steps
+_FADED = 1e-4  # of its largest size so far, which counts likewise, so that a decay is not followed for ever
+_AT_REST = 1e-3  # of the speed of internal waves, which counts as the size of a stratified fluid's velocity
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For one field in one step, as root mean squares. `noise` is what solves, splitting and rounding leave."""
+
+    error: float
+    change: float
+    size: float
+    noise: float
+
+
+def estimates(step: Step, levels: Sequence[Level], norms: Norms, tolerance: float, waves: float) -> dict[str, Estimate]:
+    """By the fields of a `Level`. `tolerance` is that of the solves, and `waves` is the speed of internal waves."""
+    new = step.level
+    times = [level.time for level in levels]
+    weights = extrapolation_weights(new.time, times)
+    share = 1 / (bdf_weights(new.time, times[:2])[0] * (new.time - times[2]))
+    squares = {"noise": norms.noise(new, new.time - times[0])}
+    names = ("velocity",) if new.scalar is None else ("velocity", "scalar")
+    for name in names:
+        values = getattr(new, name)
+        earlier = [getattr(level, name) for level in levels]
+        squares[f"{name} error"] = norms.square(name, values - combine(weights, earlier))
+        squares[f"{name} change"] = norms.square(name, values - earlier[0])
+        squares[name] = norms.square(name, values)
+    if new.scalar is not None:
+        squares["spread"] = norms.variance(new.scalar)
+    sizes = norms.roots(**squares)
+
+    def estimate(name: str, size: float, noise: float) -> Estimate:
+        noise += (tolerance + norms.rounding) * sizes[name]
+        return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise)
+
+    noise = sizes["noise"] + step.divergent + norms.rounding * step.plan.lift * sizes.get("scalar", 0.0)
+    found = {"velocity": estimate("velocity", sizes["velocity"] + _AT_REST * waves, noise)}
+    return found if new.scalar is None else found | {"scalar": estimate("scalar", sizes["spread"], 0.0)}
+
+
+@dataclass(frozen=True)
+class Record:
+    """By field, the largest size so far, and the sums of the errors and of the changes."""
+
+    peaks: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    changes: dict[str, float] = field(default_factory=dict)
+
+    def excess(self, found: dict[str, Estimate], tolerance: float) -> float:
+        """The error over what is allowed. That is a share of the change, so the errors of all steps add up to it too."""
+        ratios = [0.0]
+        for name, each in found.items():
+            allowed = tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0)) + each.noise
+            ratios += [each.error / allowed] if allowed else []
+        return max(ratios)
+
+    def after(self, found: dict[str, Estimate]) -> "Record":
+        return replace(
+            self,
+            peaks={name: max(self.peaks.get(name, 0.0), each.size) for name, each in found.items()},
+            errors={name: self.errors.get(name, 0.0) + max(e.error - e.noise, 0.0) for name, e in found.items()},
+            changes={name: self.changes.get(name, 0.0) + each.change for name, each in found.items()},
+        )
+
+    @property
+    def roughness(self) -> float:
+        """The errors of all steps, relative to the way that the fields have gone and to their size."""
+        ways = {name: max(self.changes[name], self.peaks[name]) for name in self.errors}
+        return max((self.errors[name] / way for name, way in ways.items() if way), default=0.0)
