@@ -2,7 +2,7 @@
 
 import resource
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torchfem_bq as bq
 
@@ -16,7 +16,10 @@ def peak_gb() -> float:
 
 @dataclass(frozen=True)
 class Job:
-    """Rayleigh-Benard convection from T = -z + 0.1 x cos(pi z), with Taylor-Hood elements."""
+    """Rayleigh-Benard convection from T = -z + 0.1 x cos(pi z), with Taylor-Hood elements.
+
+    It has the `thesis`' convection, grad-div and time scheme, or else the defaults.
+    """
 
     shape: str
     cells: int
@@ -25,6 +28,11 @@ class Job:
     tolerance: float = 1e-6
     degree: int = 2
     enriched: bool = False
+    thesis: bool = True
+
+    @property
+    def scheme(self) -> str:
+        return "pressure-correction" if self.thesis else "auto"
 
     def mesh(self) -> bq.Mesh:
         if self.shape == "cylinder":
@@ -33,14 +41,15 @@ class Job:
 
     def flow(self, device: str = "cpu", lps: str | float = 0) -> bq.Flow:
         walls = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
-        method = bq.TaylorHood(
-            degree=self.degree, enriched=self.enriched, grad_div=GRAD_DIV, lps_velocity=lps, lps_temperature=lps
-        )
+        method = bq.TaylorHood(degree=self.degree, enriched=self.enriched, lps_velocity=lps, lps_temperature=lps)
+        if self.thesis:
+            method = replace(method, grad_div=GRAD_DIV, heat_convection="skew")
         return bq.Flow(self.mesh().to(device), bq.Fluid.free_fall(RAYLEIGH, PRANDTL), walls, method)
 
 
 JOBS = {
     "cylinder": Job("cylinder", 8, 0.1, 200),
+    "defaults": Job("cylinder", 8, 0.1, 200, thesis=False),
     "tight": Job("cylinder", 8, 0.1, 200, tolerance=1e-9),
     "large": Job("cylinder", 16, 0.05, 200),
     "tetrahedra": Job("box", 18, 0.1, 60),

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,12 +33,11 @@ def steps(job: Job, device: str, kernels: str) -> dict[str, Any]:
     for warming in (True, False):
         began = _clock(device)
         # A tiny run of the same elements first, so that compiling numba's kernels is not timed.
-        flow = (Job(job.shape, 3, job.step, 2, degree=job.degree, enriched=job.enriched) if warming else job).flow(
-            device
-        )
+        flow = (replace(job, cells=3) if warming else job).flow(device)
         start = flow.state(temperature="-z + 0.1*x*cos(pi*z)")
         tolerance = 1e-10 if warming else job.tolerance
-        simulation = bq.Simulation(flow, start, step=job.step, tolerance=tolerance, kernels=kernels)
+        scheme = "pressure-correction" if warming else job.scheme
+        simulation = bq.Simulation(flow, start, step=job.step, scheme=scheme, tolerance=tolerance, kernels=kernels)
         if warming:
             simulation.run(2 * job.step)
 

@@ -6,7 +6,8 @@ from support import LPS, forced_flow, rates, rough_box, shuffled, simulate
 
 import torchfem_bq as bq
 from timestepping import PressureCorrection
-from torchfem_bq.solvers.transient import Boussinesq
+from torchfem_bq.solvers.levels import state_of
+from torchfem_bq.solvers.stepping.stepper import Stepper
 
 SMOOTH = {
     2: {
@@ -80,11 +81,12 @@ def test_second_order_in_time(spacing, rotational):
     start = flow.state(velocity=POLYNOMIAL["velocity"], temperature=POLYNOMIAL["temperature"])
     errors = []
     for steps in (40, 80):
-        problem = Boussinesq(start, 1e-10, "torch")
-        scheme = PressureCorrection(problem, problem.level(start, 0.5 / steps), rotational=rotational)
+        stepper = Stepper(start, "pressure-correction", rotational, 1e-10, "torch")
+        stepper.begin(0.5 / steps, has_pressure=False)
+        scheme = PressureCorrection(stepper.problem, stepper.levels[0], rotational=rotational)
         for time in 0.5 * SPACINGS[spacing](np.arange(1, steps + 1) / steps):
             level = scheme.advance(float(time))
-        errors.append(bq.errors(problem.state(level), **POLYNOMIAL))
+        errors.append(bq.errors(state_of(flow, stepper.datum, level, {}), **POLYNOMIAL))
     print({name: round(rates([e[name] for e in errors])[0], 2) for name in errors[0]})
     # The pressure takes up the time derivative of the splitting error, which jumps with each jump of the step.
     for name in ("velocity_l2", "temperature_l2", *["pressure_l2"] * (spacing != "jagged")):

@@ -22,7 +22,8 @@ def first_step(viscosity, *, rotational):
     fluid = bq.Fluid(viscosity, force=["1 + y", 0])
     flow = bq.Flow(bq.box(CELLS), fluid, method=bq.TaylorHood(grad_div=0.2))
     start = flow.state(pressure=0)
-    simulation = bq.Simulation(flow, start, step=STEP, rotational=rotational, tolerance=1e-10, kernels="torch")
+    options = {"scheme": "pressure-correction", "rotational": rotational, "tolerance": 1e-10, "kernels": "torch"}
+    simulation = bq.Simulation(flow, start, step=STEP, **options)
     return simulation.run(STEP)
 
 

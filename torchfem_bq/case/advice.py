@@ -7,12 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from torchfem_bq.case.schema import Case
-from torchfem_bq.case.source import read_tables
+from torchfem_bq.case.schema import Case, load
 from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.wellposed import check_cold_start
 
 _LOST_INFLOW = 0.01
 _KELVIN = 200  # A wall that is warmer than this is taken to be in kelvin.
@@ -26,12 +24,16 @@ def notice(text: str) -> None:
 def advise(case: Case, start: State) -> None:
     for text in (*_inflows(start), *_reference(case, start)):
         notice(text)
+    unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
+    if case.time and unstarted and case.fluid.reference_temperature is None:
+        check_cold_start(start.flow.heat, start.flow.fluid)
 
 
 def announce_changes(stored: Path, text: str) -> None:
     """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway."""
     with suppress(InputError):
-        before, now = dict(_flat(read_tables(stored))), dict(_flat(tomllib.loads(text)))
+        before = dict(_flat(load(stored, None)[1]))
+        now = dict(_flat(tomllib.loads(text)))
         keys = [key for key in before | now if before.get(key) != now.get(key) and key != "time.end"]
         if changes := [f"{key} from {before.get(key, 'unset')} to {now.get(key, 'unset')}" for key in keys]:
             notice(f"this part of the run changes {', '.join(changes)}")
@@ -66,14 +68,10 @@ def _reference(case: Case, start: State) -> Iterator[str]:
     flow = start.flow
     if flow.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
         return
-    walls, team = flow.heat.values, flow.mesh.team
-    values = walls(start.time)[0]
-    low = float(team.min(torch.where(walls.given, values, torch.inf).min()))
-    high = float(team.max(torch.where(walls.given, values, -torch.inf).max()))
-    if flow.momentum.open and flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high):
-        effect = "so all of the fluid is buoyant against that beyond the outflow"
-    elif case.time and not case.initial.given("temperature", "source") and _KELVIN < low <= high:
-        effect = "and the fluid starts at that temperature"
-    else:
-        return
-    yield f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, {effect}"
+    low, high = flow.heat.wall_range(start.time)
+    still = any(patch.kind == "outflow" and not patch.hydrostatic for patch in flow.patches)
+    if still and flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high):
+        yield (
+            f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, so all of the fluid "
+            "is buoyant against that beyond the outflow"
+        )

@@ -76,11 +76,11 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
         raise InputError(f"{case}: errors need an [exact] table")
     if first.adapt:
         raise InputError(f"{case}: rates need uniform refinement: leave out [adapt]")
-    if in_time and (first.time is None or first.time.cfl):
+    if in_time and (first.time is None or first.time.step is None or first.time.cfl or first.time.tolerance):
         raise InputError(f"{case}: refining in time needs a [time] table with a fixed step")
     result = Study("dt" if in_time else "h", [], [], {})
     for level in range(levels):
-        step = first.time.step / 2**level if first.time else 0.0
+        step = (first.time.step or 0.0) / 2**level if first.time else 0.0
         finer = load(
             case, {**settings, **({"time.step": step} if in_time else {"mesh.refine": first.mesh.refine + level})}
         )[2]

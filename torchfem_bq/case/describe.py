@@ -6,16 +6,20 @@ from typing import Any
 
 from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
+from torchfem_bq.case.regime import regime
 from torchfem_bq.case.report import Report
 from torchfem_bq.case.schema import TimeTable, load
 from torchfem_bq.exceptions import concerning
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.size import estimated_bytes
+from torchfem_bq.flow.wellposed import balance_times
 from torchfem_bq.memory import available
 from torchfem_bq.mesh.files.reader import read_mesh
 from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.solvers.stepping.control import TOLERANCE, StepControl
+from torchfem_bq.solvers.stepping.stepper import scheme_for
 
 
 def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
@@ -32,7 +36,11 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         with concerning(str(source)):
             flow = build_flow(case, "cpu")
             start = flow.starting(build_state(case, flow))
-            check_transient(flow, case.time.cfl, case.time.max_step) if case.time else build_steady_solver(case, start)
+            if time := case.time:
+                StepControl(time.step, time.cfl, time.max_step, time.tolerance)
+                scheme_for(flow, time.scheme or "auto", time.rotational is not False)
+            else:
+                build_steady_solver(case, start)
             Report(case, start)
             advise(case, start)
     mesh = flow.mesh
@@ -46,6 +54,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         **_facts(mesh),
         "scheme": f"{flow.method.scheme} of degree {flow.method.degree}",
         "solve": _course(case.time) if case.time else "steady",
+        **regime(start, [0.0, *balance_times(0, case.time.end)] if case.time else [0.0]),
         "unknowns": flow.unknowns,
         "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
         "boundaries": boundaries,
@@ -53,6 +62,8 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
 
 
 def _course(time: TimeTable) -> str:
+    if time.step is None or time.tolerance:
+        return f"from t = 0 to {time.end:g} in steps of relative error {time.tolerance or TOLERANCE:g}"
     adaptive = f" at first, and then at a CFL number of {time.cfl:g}" if time.cfl else ""
     return f"from t = 0 to {time.end:g} in steps of {time.step:g}{adaptive}"
 
@@ -66,6 +77,7 @@ def _facts(mesh: Mesh) -> dict[str, Any]:
         "order": mesh.order,
         "cells": len(mesh.cells),
         "volume": float(cell_quadrature(mesh, max(degree, 1)).weights.sum()),
+        "unnamed": len(mesh.unnamed),
         "lowest": mesh.points.amin(0).tolist(),
         "highest": mesh.points.amax(0).tolist(),
     }

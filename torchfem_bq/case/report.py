@@ -31,9 +31,13 @@ def size(flow: Flow) -> dict[str, Any]:
 
 
 class Report:
-    """The diagnostics that a case asks for. They are tried on the starting state, so that errors come early."""
+    """The diagnostics that a case asks for. They are tried on the starting state, so that errors come early.
 
-    def __init__(self, case: Case, start: State) -> None:
+    Time means leave out all up to `changed`, the time when the coefficients last changed.
+    """
+
+    def __init__(self, case: Case, start: State, changed: float | None = None) -> None:
+        self._changed = -math.inf if changed is None else changed
         flow = start.flow
         self._walls, self._names = flow.kept(Walls), flow.sides
         self._average_from = case.time.average_from if case.time else None
@@ -136,7 +140,8 @@ class Report:
         return summary
 
     def _averaged(self, time: float) -> bool:
-        return self._average_from is not None and time >= self._average_from - 1e-9 * abs(time)
+        begun = self._average_from is not None and time >= self._average_from - 1e-9 * abs(time)
+        return begun and time > self._changed
 
     def _averages(self, history: dict[str, list[float]]) -> dict[str, Any]:
         """The time mean of Nu, its standard error, and the thesis' sigma: how far any plane's mean is from it."""

@@ -12,14 +12,15 @@ import torch
 
 from torchfem_bq.case.advice import announce_changes
 from torchfem_bq.case.interrupts import stopping
+from torchfem_bq.case.resuming import Course
 from torchfem_bq.case.schema import FORMAT, load
-from torchfem_bq.case.source import default_folder
+from torchfem_bq.case.source import default_folder, find_case
 from torchfem_bq.case.steady import SteadyRun
 from torchfem_bq.case.transient import TransientRun
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.linalg.devices import own_device
 from torchfem_bq.linalg.team import Team, join, launched, refuse_ranks
-from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
 from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
 from torchfem_bq.output.pictures import make_pictures
 from torchfem_bq.output.terminal import Terminal
@@ -44,8 +45,9 @@ def run_case(
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other")
     with terminal.notices(), stopping(patient=False):
-        path, tables, checked = load(case, settings)
-        target = default_folder(path) if out is None else Path(out)
+        target = default_folder(find_case(case)) if out is None else Path(out)
+        first_defaults = resume and began_with_first_defaults(target)
+        _, tables, checked = load(case, settings, first_defaults=first_defaults)
         with concerning(str(case)):
             if not checked.time:
                 refuse_ranks("a steady solve")
@@ -54,7 +56,8 @@ def run_case(
             team.lead(folder.reserve)
             with concerning(str(case)), terminal.status("Setting up"):
                 kind = TransientRun if checked.time else SteadyRun
-                run = kind(checked, device, folder, terminal, _saved(target, team) if resume else None)
+                saved = _saved(target, team) if resume else None
+                run = kind(checked, device, folder, terminal, saved, Course.of(checked, first_defaults, saved))
             resolved = tomli_w.dumps({"format": FORMAT} | tables)
             if run.kept and checked.time and team.leading:
                 announce_changes(target / CASE, resolved)

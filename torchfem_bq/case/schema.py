@@ -33,6 +33,8 @@ from torchfem_bq.case.values import (
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.flow.methods import HEAT_CONVECTION, METHODS
 from torchfem_bq.mesh.reference import CELL_TYPES
+from torchfem_bq.output.checkpoint import began_with_first_defaults
+from torchfem_bq.output.folder import CASE
 from torchfem_bq.solvers.kernels import KERNELS
 from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
 from torchfem_bq.solvers.stepping.stepper import SCHEMES
@@ -172,14 +174,36 @@ class Case(Table):
     output: OutputTable = OutputTable()
 
 
-def load(case: str | PathLike[str], settings: Mapping[str, Any] | None) -> tuple[Path, dict[str, Any], Case]:
-    """The case's file, its tables with the settings applied, and those checked."""
+def load(
+    case: str | PathLike[str], settings: Mapping[str, Any] | None, *, first_defaults: bool = False
+) -> tuple[Path, dict[str, Any], Case]:
+    """The case's file, its tables with the settings applied, and those checked.
+
+    The tables get the `first_defaults` if that is asked for, or if the file belongs to a run that began with them.
+    """
     path = find_case(case)
     with concerning(str(case)):
         tables = read_tables(path)
         override(tables, settings or {})
         anchor_paths(tables, path.parent, settings or {})
-        return path, tables, _validate(tables)
+        checked = _validate(tables)
+        if first_defaults or (path.name == CASE and began_with_first_defaults(path.parent)):
+            _add_first_defaults(tables, checked)
+            checked = _validate(tables)
+        return path, tables, checked
+
+
+def _add_first_defaults(tables: dict[str, Any], case: Case) -> None:
+    """Spell out what the first release did where a case says nothing."""
+    method = tables.setdefault("method", {})
+    method.setdefault("heat_convection", "skew")
+    if case.method.scheme in ("taylor-hood", "mini"):
+        method.setdefault("grad_div", 0)
+    if case.time:
+        tables["time"].setdefault("scheme", "pressure-correction")
+    for name, table in (case.boundary or {}).items():
+        if table.velocity == "outflow":
+            tables["boundary"][name].setdefault("hydrostatic", False)
 
 
 def _validate(tables: dict[str, Any]) -> Case:

@@ -9,6 +9,7 @@ from torchfem_bq.case.adaptation import Adaptation
 from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_flow, build_state, build_steady_solver
 from torchfem_bq.case.report import Report, size
+from torchfem_bq.case.resuming import Course
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
@@ -24,9 +25,10 @@ class SteadyRun:
     """If the iteration fails, the folder gets its history and a summary, but no fields and no results."""
 
     def __init__(
-        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
+        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
     ) -> None:
         self._case, self._folder, self._terminal = case, folder, terminal
+        self._course = course
         if saved and saved.transient:
             raise InputError(f"{saved.path} holds a run in time, not a steady one: start from it with [initial] from")
         self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
@@ -60,7 +62,7 @@ class SteadyRun:
             finish({"status": "failed", "error": str(error)})
             raise
         audit_steady(state)
-        write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks)
+        write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks, course=self._course.as_dict())
         self._folder.add_fields(0.0, partial(Grid(state.flow).write, self._report.fields(state)))
         for name, columns in self._report.tables(state).items():
             self._folder.write_table(name, columns)

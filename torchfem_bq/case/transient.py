@@ -12,6 +12,7 @@ from torchfem_bq.case.advice import RISKY_CFL, advise, notice
 from torchfem_bq.case.build import build_flow, build_simulation, build_state
 from torchfem_bq.case.interrupts import stopping
 from torchfem_bq.case.report import Report, size
+from torchfem_bq.case.resuming import Course
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.flow import State
@@ -27,10 +28,11 @@ class TransientRun:
     """`kept` is the step and the time that a resumed run goes on from."""
 
     def __init__(
-        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None
+        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
     ) -> None:
         assert case.time is not None
         self._case, self._schedule, self._folder, self._terminal = case, case.time, folder, terminal
+        self._course = course
         self._adaptation = Adaptation(case, build_flow(case, device), saved, terminal)
         flow = self._adaptation.flow
         self._team = flow.mesh.team
@@ -43,12 +45,14 @@ class TransientRun:
         self._watch_cfl = case.method.grad_div == 0
         simulation = self._simulation
         if saved:
-            saved.restore(simulation)
-            if case.time.end < simulation.state.time:
+            saved.restore(simulation, audit=course.since != saved.time)
+            if case.time.end < simulation.state.time * (1 - 1e-12):
                 raise InputError(
                     f"time.end is {case.time.end:g}, but the run is already at t = {simulation.state.time:g}"
                 )
             terminal.say(f"Resuming at step {simulation.steps}, t = {simulation.state.time:g}")
+        if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
+            notice(f"the coefficients changed at t = {course.since:g}, so the time means begin after that")
         self.kept = (simulation.steps, simulation.state.time) if saved else None
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
@@ -78,7 +82,7 @@ class TransientRun:
 
     def _prepare(self, start: State) -> None:
         self._simulation = build_simulation(self._case, start)
-        self._report = Report(self._case, self._simulation.state)
+        self._report = Report(self._case, self._simulation.state, self._course.since)
         self._grid = Grid(start.flow) if self._team.leading else None
 
     def _run_on_one_mesh(self, interrupted: Event) -> bool:
@@ -134,7 +138,8 @@ class TransientRun:
     def _checkpoint(self) -> None:
         self._team.lead(self._folder.flush)
         simulation = self._simulation
-        write(self._folder.path / CHECKPOINT, simulation.state, simulation.snapshot(), self._adaptation.marks)
+        path = self._folder.path / CHECKPOINT
+        write(path, simulation.state, simulation.snapshot(), self._adaptation.marks, self._course.as_dict())
         self._saved_at = time.monotonic()
 
     def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:

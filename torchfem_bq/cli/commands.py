@@ -119,6 +119,8 @@ def _show(facts: dict[str, Any], as_json: bool) -> None:
         print(json.dumps(facts, indent=2))
         return
     for key, value in facts.items():
+        if value is None:
+            continue
         lines = [f"{name}: {entry}" for name, entry in value.items()] if isinstance(value, dict) else [value]
         for index, line in enumerate(lines or ["none"]):
             print(f"{'' if index else key:12}{printable(f'{line:.9g}' if isinstance(line, float) else str(line))}")

@@ -63,14 +63,15 @@ _OPERATORS = _ARITHMETIC | _LOGIC
 class Formula:
     """A formula in some of the `allowed` variables, with numbers put in for the `parameters`.
 
-    `variables` names those that it uses. Parts without variables are worked out once, in float64. `switches` are
-    its comparisons that involve the time alone.
+    `variables` and `parameters` are those that it uses. Parts without variables are worked out once, in float64.
+    `switches` are its comparisons that involve the time alone.
     """
 
     def __init__(self, text: str, allowed: Collection[str] = (), parameters: Mapping[str, float] | None = None) -> None:
         self.text = text
         self.variables: set[str] = set()
         self.switches: list[Callable[[Mapping[str, Tensor]], Tensor]] = []
+        self.parameters: dict[str, float] = {}
         self._allowed = allowed
         self._parameters = {} if parameters is None else parameters
         self._root = self._build(_parse(text), depth=0)
@@ -106,7 +107,7 @@ class Formula:
                 names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
                 if names & self.variables == {"t"}:
                     pairs = (self._apply(test, [a, b]) for test, a, b in zip(tests, operands, operands[1:]))
-                    self.switches += filter(callable, pairs)
+                    self.switches += [pair for pair in pairs if callable(pair)]
                 return self._apply(
                     lambda *terms: reduce(torch.mul, (test(a, b) for test, a, b in zip(tests, terms, terms[1:]))),
                     operands,
@@ -131,7 +132,7 @@ class Formula:
             self.variables.add(name)
             return operator.itemgetter(name)
         if name in self._parameters:
-            return float(self._parameters[name])
+            return self.parameters.setdefault(name, float(self._parameters[name]))
         if name in CONSTANTS:
             return CONSTANTS[name]
         refuse_temperature(name, self._allowed)

@@ -51,7 +51,7 @@ def cell_matrices(
         parts = [(None, test.local_integrals(integrand))]
     matrices: dict[Tracked, Tensor] = {}
     for test_table, part in parts:
-        for component in range(len(part) if part.requires_grad else 0):
+        for component in range(len(part) if part.requires_grad and variables else 0):
             inputs = [variable for _, variable, _ in variables]
             rows = [
                 torch.autograd.grad(row.sum(), inputs, retain_graph=True, allow_unused=True) for row in part[component]

@@ -49,6 +49,7 @@ class Conservation:
             defect = defect - self._cells.to_coarse.T @ stiffness
         if self.leaky_wall:
             wall = self.leaky_wall.points
+            assert wall.cells is not None
             defect = defect.index_add(2, wall.cells, self.wall_defect(at.elsewhere(wall)))
         return at.u.value + self._cells.field(defect)
 

@@ -7,6 +7,7 @@ another entry.
 import json
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -24,7 +25,8 @@ from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.output.folder import CHECKPOINT, replacing
 from torchfem_bq.solvers.simulation import Simulation
 
-FORMAT = 1
+FORMAT = 2
+_UNREADABLE = (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile)
 _FIELDS = ("velocity", "pressure", "temperature")
 
 
@@ -38,14 +40,30 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
     Checkpoint.read(Path(path)).restore(simulation)
 
 
-def write(path: Path, state: State, snapshot: dict[str, Any] | None = None, marks: Sequence[torch.Tensor] = ()) -> None:
-    """`marks` are the cells of each round of bisection that led from the case's mesh to the state's."""
-    state.flow.mesh.team.lead(_write, path, state, state.gathered(), snapshot, marks)
+def began_with_first_defaults(folder: Path) -> bool:
+    """Whether the folder holds a run of the first release, or one that has gone on from such a run."""
+    with suppress(*_UNREADABLE), (folder / CHECKPOINT).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        index = json.loads(archive["index"].tobytes())
+        return index["format"] == 1 or index["course"]["first_defaults"]
+    return False
 
 
-def _write(
-    path: Path, state: State, fields: dict[str, Field], snapshot: dict[str, Any] | None, marks: Sequence[torch.Tensor]
+def write(
+    path: Path,
+    state: State,
+    snapshot: dict[str, Any] | None = None,
+    marks: Sequence[torch.Tensor] = (),
+    course: dict[str, Any] | None = None,
 ) -> None:
+    """`marks` are the cells of each round of bisection that led from the case's mesh to the state's.
+
+    `course` is what a case's run wants to remember, in JSON's types.
+    """
+    rest = {"simulation": snapshot, "marks": list(marks), "course": course}
+    state.flow.mesh.team.lead(_write, path, state, state.gathered(), rest)
+
+
+def _write(path: Path, state: State, fields: dict[str, Field], rest: dict[str, Any]) -> None:
     mesh = state.flow.mesh.whole
     arrays: dict[str, Any] = {}
 
@@ -60,8 +78,7 @@ def _write(
         "mesh": {"points": mesh.points, "cells": mesh.cells, "cell_type": mesh.cell_type, "periodic": mesh.periodic},
         "method": _method(state.flow),
         "fields": {name: _field(field) for name, field in fields.items()},
-        "simulation": snapshot,
-        "marks": list(marks),
+        **rest,
     }
     index = np.frombuffer(json.dumps(tree, default=stored).encode(), np.uint8)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -84,6 +101,17 @@ def _method(flow: Flow) -> dict[str, Any]:
     }
 
 
+def _migrated(tree: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no course, and nothing of coupled steps, error control or the audit."""
+    if tree["format"] > 1:
+        return tree
+    if snapshot := tree["simulation"]:
+        record: dict[str, Any] = {"peaks": {}, "errors": {}, "changes": {}}
+        control = {"age": snapshot["steps"], "older": None, "rates": None, "record": record}
+        snapshot |= {"control": control, "coupled": None, "staying": 0, "audit": None, "timetable": None, "change": 0.0}
+    return tree | {"course": None}
+
+
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     path: Path
@@ -104,9 +132,17 @@ class Checkpoint:
                 tree = json.loads(index, object_hook=lambda d: torch.tensor(archive[d["array"]]) if "array" in d else d)
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile):
+        except _UNREADABLE:
             raise InputError(f"{path} is damaged, or is not a checkpoint") from None
-        return cls(path, tree)
+        return cls(path, _migrated(tree))
+
+    @property
+    def time(self) -> float:
+        return self.tree["time"]
+
+    @property
+    def course(self) -> dict[str, Any] | None:
+        return self.tree["course"]
 
     @property
     def transient(self) -> bool:
@@ -141,11 +177,12 @@ class Checkpoint:
         assert u is not None
         return State(flow, self.tree["time"], u, p, theta)
 
-    def restore(self, simulation: Simulation) -> None:
+    def restore(self, simulation: Simulation, *, audit: bool = True) -> None:
+        """Without the `audit`, the budgets count from here."""
         self.state(simulation.flow)
         if not self.transient:
             raise InputError(f"{self.path} holds a steady state, not a run in time: start from it with [initial] from")
-        simulation.restore(self.tree["simulation"])
+        simulation.restore(self.tree["simulation"] | ({} if audit else {"audit": None}))
 
     def _check(self, flow: Flow) -> None:
         advice = "To carry the fields over, use [initial] from"

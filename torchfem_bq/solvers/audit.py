@@ -28,6 +28,7 @@ class Audit:
 
     def __init__(self) -> None:
         self._given: set[str] = set()
+        self.unsettled: float | None = None  # the time of the first step whose iteration was given up
         # The lowest, negated, and the highest temperature on this rank: of the data so far, and of the solution.
         self._bounds: Tensor | None = None
         self._extremes: Tensor | None = None
@@ -59,6 +60,12 @@ class Audit:
     def report(self, state: State) -> None:
         for kind, text in (*self._budgets(state), *self._overshoots(state), *self._mesh(state)):
             self.notice(kind, text)
+        if self.unsettled is not None:
+            self.notice(
+                "unsettled",
+                f"the step to t = {self.unsettled:g} was too long for its equations to be solved together, so it has "
+                "an error of splitting: take shorter steps, or leave out the step so that error control sets it",
+            )
 
     def notice(self, kind: str, text: str) -> None:
         if kind not in self._given:
@@ -67,10 +74,12 @@ class Audit:
 
     def snapshot(self, flow: Flow) -> dict[str, Any]:
         ranges = {"bounds": self._bounds, "extremes": self._extremes}
-        return {"budget": self.budget} | {key: r if r is None else flow.mesh.team.max(r) for key, r in ranges.items()}
+        ranges = {key: each if each is None else flow.mesh.team.max(each) for key, each in ranges.items()}
+        return {"budget": self.budget, "unsettled": self.unsettled} | ranges
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.budget = snapshot["budget"]
+        self.unsettled = snapshot["unsettled"]
         self._bounds = snapshot["bounds"]
         self._extremes = snapshot["extremes"]
 

@@ -177,12 +177,8 @@ class Simulation:
         self._iterations = step.iterations
         self._state = self._newest()
         self._audit.observe(self._state)
-        if not step.settled:
-            self._audit.notice(
-                "unsettled",
-                f"the step to t = {step.level.time:g} is too long for its equations to be solved together, so it has "
-                "an error of splitting: take shorter steps, or leave out the step so that error control sets it",
-            )
+        if not step.settled and self._audit.unsettled is None:
+            self._audit.unsettled = step.level.time
 
     def _newest(self) -> State:
         stepper = self._stepper
@@ -206,6 +202,11 @@ class Simulation:
             return False
         time = self._state.time
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
+
+    @property
+    def _problem(self) -> Any:
+        """The solves of the pressure correction, for benchmarks to time."""
+        return self._stepper.problem
 
     def _report(self, steady: bool) -> None:
         if self.steps:

@@ -58,7 +58,7 @@ class Rates:
 
     def slowed(self, frequency: float) -> float:
         """The rate at which buoyancy of this frequency really acts: in a viscous fluid it creeps."""
-        creeping = frequency**2 / (self.braking + self.thermal)
+        creeping = frequency and frequency**2 / (self.braking + self.thermal)
         return min(frequency, creeping) if self.inertia else creeping
 
     @property
@@ -77,7 +77,7 @@ def _lowest_eigenvalue(flow: Flow) -> float:
     """An estimate for the Stokes operator: near pi^2 / H^2 in a channel of height H, whatever its bends."""
     mesh = flow.mesh
     periodic = (math.pi / float(mesh.extent.max())) ** 2
-    if not len(mesh.whole.outer):
+    if not flow.patches:
         return 4 * periodic
     return max(2.5 * float(flow.momentum.on(mesh.outer).points.measure / flow.quadrature.measure) ** 2, periodic)
 

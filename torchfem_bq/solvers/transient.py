@@ -23,8 +23,7 @@ from torchfem_bq.solvers.pressure import PressureSolver
 from torchfem_bq.solvers.terms import Terms
 from torchfem_bq.solvers.transport import TransportSolver
 
-
-# The share of the rate of BDF below which the least drag fades from the pressure update, so that it has a derivative at 0.
+# Of the rate of BDF. A drag below it fades from the pressure update, so that this has a derivative at no drag.
 _FAINT_DRAG = 0.01
 
 
@@ -145,6 +144,7 @@ class Boussinesq:
         if flow.conservation and equation.buoyancy:
             local = local + flow.basis.local_work(flow.conservation.fine_pressure(at, excess))
             if wall := flow.conservation.leaky_wall:
+                assert wall.points.cells is not None
                 local = local.index_add(
                     2, wall.points.cells, flow.conservation.wall_load(at.elsewhere(wall.points), excess)
                 )

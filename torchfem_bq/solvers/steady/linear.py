@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.flow.schemes.scheme import Part
-from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg import krylov
+from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.jacobian import Jacobian

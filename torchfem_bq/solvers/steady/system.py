@@ -148,7 +148,7 @@ class SteadySystem(System):
     def anchors(self, y: Tensor) -> Tensor:
         """Zeros, by whose derivative the solution `y` follows the start in its `modes`."""
         level = level_of(self._start, self.datum)
-        starts = {"u": level.velocity, "T": level.scalar}
+        starts = {"u": level.velocity} | ({} if level.scalar is None else {"T": level.scalar})
         shift = torch.zeros_like(y)
         for mode in (mode for mode in self.modes if not mode.drift):
             unknowns = self.unknowns[mode.field]

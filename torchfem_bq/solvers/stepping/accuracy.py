@@ -59,7 +59,7 @@ class Record:
     changes: dict[str, float] = field(default_factory=dict)
 
     def excess(self, found: dict[str, Estimate], tolerance: float) -> float:
-        """The error over what is allowed. That is a share of the change, so the errors of all steps add up to it too."""
+        """The error over what is allowed. That is a share of the change, so all steps' errors add up to it too."""
         ratios = [0.0]
         for name, each in found.items():
             allowed = tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0)) + each.noise

@@ -60,7 +60,7 @@ class StepControl:
     def take(
         self, stepper: Stepper, state: State, end: float, schedules: Sequence[Every], data: Timetable | None
     ) -> Step:
-        """A step from `state` that is good enough. It lands on `end`, on the scheduled times, and on jumps in `data`."""
+        """A step from `state` that is good enough. It lands on `end`, on scheduled times, and on jumps in `data`."""
         data = data if self.adaptive else None
         age = 0 if data and data.jumps_at(state.time) else self._age
         rates = self._rates

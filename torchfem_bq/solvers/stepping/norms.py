@@ -10,7 +10,7 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.flow import Flow
 from torchfem_bq.flow.forms import mass
 
-_ROUNDING = 300  # machine epsilons that a solve may leave in its result
+_ROUNDING = 1e-12  # the relative error that solves in float64 may leave, however far they go
 
 
 class Norms:
@@ -25,7 +25,7 @@ class Norms:
         cells = flow.mesh.part.cells.total if flow.mesh.part else len(flow.mesh.cells)
         self._spacing = float(flow.quadrature.measure / cells) ** (1 / flow.mesh.dim)
         self.width = float(flow.mesh.extent.min())
-        self.rounding = _ROUNDING * torch.finfo(flow.mesh.points.dtype).eps
+        self.rounding = max(_ROUNDING, 10 * torch.finfo(flow.mesh.points.dtype).eps)
 
     def product(self, field: str, first: Tensor, second: Tensor) -> Tensor:
         """For a `field` of a `Level`."""

@@ -76,10 +76,10 @@ def signals(flow: Flow, typical: float) -> list[Signal]:
         rule = facet_quadrature(mesh, patch.facets, 5)
         for each in filter(None, (patch.velocity, patch.friction, patch.heat_flux)):
             found += [Signal(each, sampled(each, rule), typical)] if _varies(each) else []
-        if (each := patch.temperature) and _varies(each):
-            found.append(Signal(each, sampled(each, rule), typical, steady))
-        elif each:
-            steady += [float(extreme) for extreme in each(sampled(each, rule)).aminmax()]
+        if (held := patch.temperature) and _varies(held):
+            found.append(Signal(held, sampled(held, rule), typical, steady))
+        elif held:
+            steady += [float(extreme) for extreme in held(sampled(held, rule)).aminmax()]
     return found
 
 

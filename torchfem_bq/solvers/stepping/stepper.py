@@ -211,16 +211,16 @@ class Stepper:
         while passes.count < limit:
             passes.take()
             sizes = passes.sizes()
-            floor = self.tolerance * sizes["speed"] + self._rounding(sizes, plan)
+            floor = 10 * self.tolerance * sizes["speed"] + self._rounding(sizes, plan)
             if passes.count == 1:
                 noise = (10 * self.tolerance + self.flow.kept(Norms).rounding) * sizes["scalar"]
                 settled = (
-                    sizes["divergent"] <= _ONE_PASS * sizes["surprise"] + 10 * floor
+                    sizes["divergent"] <= _ONE_PASS * sizes["surprise"] + floor
                     and (not plan.lift or sizes["lag"] <= _LAG * sizes["change"] + noise)
                     and plan.time - self.levels[0].time <= rates.longest_explicit
                 )
             else:
-                settled = sizes["defect"] <= _SEVERAL * (sizes["surprise"] + plan.lift * sizes["lag"]) + 10 * floor
+                settled = sizes["defect"] <= _SEVERAL * (sizes["surprise"] + plan.lift * sizes["lag"]) + floor
             step = replace(passes.step(), divergent=sizes["divergent"])
             if settled and not self._leaks(step.level):
                 return step

@@ -1,0 +1,111 @@
+"""Steps under error control, and adaptive steps under data that change."""
+
+import math
+
+import pytest
+
+import torchfem_bq as bq
+
+
+def porous_box(force, **options):
+    """A uniform flow with du/dt = force - u, which has no error in space."""
+    flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1e-3, darcy=1, force=[force, 0]))
+    return bq.Simulation(flow, kernels="torch", **options)
+
+
+def speed(state):
+    return float(state.velocity([0.5, 0.5])[0])
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, None, 1e-4])
+def test_the_error_of_a_run_is_below_its_tolerance(tolerance):
+    simulation = porous_box("sin(t)", time_tolerance=tolerance)
+    errors = []
+    simulation.every(
+        None, lambda s: errors.append(speed(s) - (math.sin(s.time) - math.cos(s.time) + math.exp(-s.time)) / 2)
+    )
+    simulation.run(8)
+    limit = tolerance or 1e-3
+    assert limit / 30 < max(map(abs, errors)) < limit
+    assert simulation.steps < 12 / math.sqrt(limit)
+
+
+@pytest.mark.parametrize("steps", [{}, {"step": 0.1, "cfl": 0.5}])
+@pytest.mark.parametrize(
+    ("pulse", "end", "exact"),
+    [
+        ("where(700 < t < 700.01, 100, 0)", 701, 100 * (math.exp(-0.99) - math.exp(-1))),
+        ("(t >= 50)*(t <= 51)", 52, math.exp(-1) - math.exp(-2)),
+        ("exp(-(t - 50)^2/0.01)", 51, math.sqrt(0.01 * math.pi) * math.exp(-1 + 0.01 / 4)),
+        (lambda t: 1.0 if 50 < t < 51 else 0.0, 52, math.exp(-1) - math.exp(-2)),
+    ],
+    ids=["brief", "closed", "smooth", "function"],
+)
+def test_a_late_pulse_is_not_missed(pulse, end, exact, steps):
+    # A CFL number does not control the error of the decay after the pulse.
+    assert speed(porous_box(pulse, **steps).run(end)) == pytest.approx(exact, rel=0.03 if steps else 3e-3)
+
+
+def test_a_run_in_parts_sees_a_jump_at_the_joint():
+    simulation = porous_box("where(t > 5, 1, 0)")
+    assert speed(simulation.run(5)) == 0
+    assert speed(simulation.run(6)) == pytest.approx(1 - math.exp(-1), rel=1e-3)
+
+
+def test_data_that_oscillate_too_often_to_be_tabled_at_once_are_followed():
+    simulation = porous_box("sin(20*t)")
+
+    class Enough(Exception):
+        pass
+
+    def stop(state):
+        raise Enough
+
+    simulation.every(1, stop)
+    with pytest.raises(Enough):
+        simulation.run(1e4)
+    exact = (math.sin(20) - 20 * math.cos(20) + 20 * math.exp(-1)) / 401
+    assert speed(simulation.state) == pytest.approx(exact, abs=3e-3 / 20)
+
+
+def test_steps_grow_long_once_a_flow_has_settled():
+    simulation = porous_box(1)
+    assert speed(simulation.run(1e6)) == pytest.approx(1, rel=1e-6)
+    assert simulation.steps < 150
+
+
+def test_max_step_limits_a_step_under_error_control():
+    simulation = porous_box(0, max_step=0.5)
+    simulation.run(20)
+    assert 40 <= simulation.steps < 55
+
+
+@pytest.mark.parametrize("steps", [{}, {"step": 0.5}])
+def test_a_run_is_not_steady_while_its_data_will_change(steps):
+    state = porous_box("where(t > 40, 2, 1)", **steps).run(1000, steady_tolerance=1e-6)
+    assert speed(state) == pytest.approx(2, rel=1e-4)
+    assert state.time < 100
+
+
+def test_a_run_is_not_steady_while_a_faint_disturbance_grows():
+    walls = {"bottom": bq.Wall(temperature=1), "top": bq.Wall(temperature=0)}
+    flow = bq.Flow(bq.box(4), bq.Fluid.free_fall(1e4, 1), walls)
+    start = flow.state(temperature="1 - y + 1e-7*cos(pi*x)*sin(pi*y)")
+    state = bq.Simulation(flow, start, step=1, kernels="torch").run(1000, steady_tolerance=1e-4)
+    assert float(bq.nusselt(state, "bottom", "top")) > 2
+
+
+def test_an_internal_wave_keeps_its_frequency_and_its_energy():
+    """The mode sin(pi x) sin(pi y) between slip walls has the frequency N / sqrt(2). Here N = 1."""
+    mesh = bq.box(6)
+    flow = bq.Flow(mesh, bq.Fluid(1e-9, 1e-9, buoyancy="up"), dict.fromkeys(mesh.boundaries, bq.Wall(velocity="slip")))
+    start = flow.state(temperature="y + 0.01*cos(pi*x)*sin(pi*y)")
+    state = bq.Simulation(flow, start, kernels="torch").run(1.25 * 2 * math.pi * math.sqrt(2))
+    assert float(bq.kinetic_energy(state)) == pytest.approx(0.01**2 / 8, rel=0.01)
+
+
+def test_fixed_steps_that_are_too_long_get_a_notice(recwarn):
+    porous_box("sin(t)", step=0.05).run(10)
+    assert not recwarn.list
+    with pytest.warns(bq.Notice, match="steps are too long"):
+        porous_box("sin(t)", step=1).run(10)

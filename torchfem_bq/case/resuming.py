@@ -1,0 +1,67 @@
+"""What a resumed run keeps of its past: the defaults that it began with, and when its coefficients last changed."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from torchfem_bq.case.schema import Case, load
+from torchfem_bq.case.values import Table
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.expressions.formula import Formula
+from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.output.folder import CASE
+
+
+@dataclass(frozen=True)
+class Course:
+    """Kept in a run's checkpoints. The `coefficients`, by key, have held `since` a time, or else from the start."""
+
+    first_defaults: bool
+    coefficients: dict[str, str]
+    since: float | None = None
+
+    @classmethod
+    def of(cls, case: Case, first_defaults: bool, saved: Checkpoint | None) -> "Course":
+        """The course of a run that goes on from `saved`. It must take a step if its coefficients have changed."""
+        now = dict(_coefficients(case))
+        if saved is None or case.time is None:
+            return cls(first_defaults, now)
+        before = cls(**saved.course) if saved.course else cls(first_defaults, _stored(saved.path.parent) or now)
+        changed = [key for key in before.coefficients | now if before.coefficients.get(key) != now.get(key)]
+        if changed and case.time.end <= saved.time * (1 + 1e-9):
+            raise InputError(
+                f"{', '.join(changed)} would change, but the run is already at t = {saved.time:g}, so no step would be "
+                "taken with the new values. Give a later time.end, or start anew with --overwrite or another --out"
+            )
+        return cls(first_defaults, now, saved.time if changed else before.since)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _stored(folder: Path) -> dict[str, str] | None:
+    """The coefficients of a run whose checkpoint does not list them."""
+    with suppress(InputError):
+        return dict(_coefficients(load(folder / CASE, None, first_defaults=True)[2]))
+    return None
+
+
+def _coefficients(case: Case) -> Iterator[tuple[str, str]]:
+    """All that the equations depend on, with the parameters put in."""
+    tables: dict[str, Table] = {"fluid": case.fluid, "method": case.method}
+    tables |= {f"boundary.{name}": table for name, table in (case.boundary or {}).items()}
+    tables |= {"exact": case.exact} if case.exact.manufacture else {}
+    for name, table in tables.items():
+        for key, value in table:
+            if value is not None:
+                yield f"{name}.{key}", _spelled(value)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spelled, value))}]"
+    if isinstance(value, Formula):
+        return f"{''.join(value.text.split())} with {_spelled([f'{k}={v:.12g}' for k, v in value.parameters.items()])}"
+    return f"{value:.12g}" if isinstance(value, int | float) else str(value)
