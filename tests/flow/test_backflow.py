@@ -19,7 +19,7 @@ def steady_state(method, fluid, velocity):
     """The flow in the unit square, with an outflow on the right and `velocity` on the other sides."""
     mesh = bq.box(2, cell_type="triangle")
     boundaries = dict.fromkeys(["left", "bottom", "top"], bq.Wall(velocity=velocity))
-    boundaries["right"] = bq.Outflow()
+    boundaries["right"] = bq.Outflow(hydrostatic=False)
     return bq.solve_steady(bq.Flow(mesh, fluid, boundaries, method))
 
 

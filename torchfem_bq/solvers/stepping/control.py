@@ -149,7 +149,7 @@ class StepControl:
                 raise SolveError("the step has shrunk to nothing")
             if not self.tolerance and length * self.crossing_rate(state) > _BLOWN_UP:
                 raise SolveError("the velocity has blown up")
-            return stepper.attempt(time, restart, rates)
+            return stepper.attempt(time, restart, rates, self.tolerance or 1.0)
         except (InputError, SolveError) as error:
             advice = "a smaller step or an adaptive one, " * (not self.tolerance)
             raise SolveError(

@@ -28,7 +28,7 @@ SCHEMES = ("auto", "pressure-correction", "coupled")
 _SMALL = {2: 150_000, 3: 20_000}
 _FACTORISED = {2: 1_500_000, 3: LARGEST_DIRECT}
 # The errors of splitting that "auto" accepts, relative to that of extrapolation: of one pass, and of several.
-_ONE_PASS = 0.5
+_ONE_PASS = 1.5
 _SEVERAL = 0.05
 _LAG = 0.4  # of the temperature behind its extrapolation, relative to its change in the step
 _LEAK = 5e-5  # of the flow through an open domain
@@ -96,8 +96,8 @@ class Stepper:
             level = self._consistent(level, max(1e-4 * step, 1e-11 * abs(level.time)))
         self.levels = (level,)
 
-    def attempt(self, time: float, restart: bool, rates: Rates) -> Step:
-        """A step to `time`, which is not yet part of the history."""
+    def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
+        """A step to `time`, which is not yet part of the history. No splitting may err by `accuracy` of the speed."""
         step = time - self.levels[0].time
         plan = Plan(time, restart, lift=rates.lift / (1.5 / step + rates.braking))
         if self.scheme == "pressure-correction":
@@ -107,14 +107,14 @@ class Stepper:
         small = self.flow.unknowns <= _SMALL[self.flow.mesh.dim]
         self._staying = max(self._staying - 1, 0)
         if small and (self._staying or rates.viscous * step > 0.5 or rates.slowed(rates.stable) * step > 0.7):
-            return self._coupled_if_possible(plan, rates)
+            return self._coupled_if_possible(plan, rates, accuracy)
         before = self.solvers()
-        taken = self._iterated(plan, rates, _FEW if small else _MANY)
+        taken = self._iterated(plan, rates, accuracy, _FEW if small else _MANY)
         if taken.settled or not small:
             return taken
         self.reset(before)
         self._staying = _STAY
-        return self._coupled_if_possible(plan, rates)
+        return self._coupled_if_possible(plan, rates, accuracy)
 
     def repeat(self, plan: Plan, known: Tensor | None = None) -> Step:
         """The step of a plan, without any choices. The solution of a coupled one may be `known`."""
@@ -196,15 +196,15 @@ class Stepper:
                 return passes.step()
         raise SolveError(f"the coupled step has not converged in {_MOST} passes")
 
-    def _coupled_if_possible(self, plan: Plan, rates: Rates) -> Step:
+    def _coupled_if_possible(self, plan: Plan, rates: Rates, accuracy: float) -> Step:
         before = self.solvers()
         try:
             return self._coupled(plan)
         except SolveError:
             self.reset(before)
-            return self._iterated(plan, rates, _MANY)
+            return self._iterated(plan, rates, accuracy, _MANY)
 
-    def _iterated(self, plan: Plan, rates: Rates, limit: int) -> Step:
+    def _iterated(self, plan: Plan, rates: Rates, accuracy: float, limit: int) -> Step:
         """As many passes as make the error of splitting smaller than that of BDF2 itself."""
         passes = self._passes(plan)
         best: tuple[float, Step] | None = None
@@ -215,7 +215,7 @@ class Stepper:
             if passes.count == 1:
                 noise = (10 * self.tolerance + self.flow.kept(Norms).rounding) * sizes["scalar"]
                 settled = (
-                    sizes["divergent"] <= _ONE_PASS * sizes["surprise"] + floor
+                    sizes["divergent"] <= min(_ONE_PASS * sizes["surprise"], accuracy * sizes["speed"]) + floor
                     and (not plan.lift or sizes["lag"] <= _LAG * sizes["change"] + noise)
                     and plan.time - self.levels[0].time <= rates.longest_explicit
                 )
