@@ -13,6 +13,7 @@ DUCT = {
     "boundary": {"left": {"velocity": ["y*(1 - y)", 0], "temperature": 0}, "right": {"velocity": "outflow"}},
 }
 KELVIN = {"boundary.left.temperature": 300}
+STILL = {"boundary.right.hydrostatic": False}
 CLOSED = {"boundary.left.velocity": "no-slip", "boundary.right.velocity": "no-slip", "time": {"step": 1, "end": 1}}
 
 
@@ -24,9 +25,10 @@ CLOSED = {"boundary.left.velocity": "no-slip", "boundary.right.velocity": "no-sl
         ({"boundary.left.velocity": [1, 0]}, "boundary.left.velocity carries only 92%"),
         ({"boundary.left.velocity": [1, 0], "boundary.top.velocity": "slip", "boundary.bottom.velocity": "slip"}, ""),
         ({"boundary.top.velocity": [1, 0]}, ""),
-        (KELVIN, "buoyant against that beyond the outflow"),
-        (KELVIN | {"fluid.reference_temperature": 0}, ""),
-        (KELVIN | CLOSED, "the fluid starts at that temperature"),
+        (KELVIN, ""),
+        (KELVIN | STILL, "buoyant against that beyond the outflow"),
+        (KELVIN | STILL | {"fluid.reference_temperature": 0}, ""),
+        (KELVIN | CLOSED, "the fluid starts at 0"),
         (KELVIN | CLOSED | {"initial.temperature": 300}, ""),
         ({"output.nusselt": ["left", "right"]}, "'right' is insulated"),
         ({"output.nusselt": ["left", "right"], "boundary.right.heat_flux": -1}, ""),
@@ -42,7 +44,7 @@ def test_check_names_likely_mistakes(settings, text, tmp_path, capfd):
 def test_a_resumed_run_says_what_has_changed(tmp_path, capfd):
     bq.run_case("rayleigh-benard-2d", SMALL | {"time.end": 0.25}, out=tmp_path)
     bq.run_case(tmp_path, {"time.end": 0.5}, resume=True)
-    assert "Notice" not in capfd.readouterr().err
+    assert "changes" not in capfd.readouterr().err
     bq.run_case("rayleigh-benard-2d", SMALL | {"ra": 2e4}, out=tmp_path, resume=True)
     assert "changes parameters.ra from 10000.0 to 20000.0\n" in capfd.readouterr().err
 

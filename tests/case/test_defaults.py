@@ -15,7 +15,6 @@ CASES = Path(__file__).parents[1] / "data/faults"
 @pytest.fixture
 def run(tmp_path):
     def run(name, settings=None):
-        settings = {"solver.kernels": "torch"} | (settings or {})
         return bq.run_case(CASES / f"{name}.toml", settings, out=tmp_path, overwrite=True, quiet=True)
 
     return run
@@ -79,11 +78,12 @@ def late_lid_energy():
 
 @pytest.mark.parametrize("settings", [{}, {"time.step": None, "time.cfl": None}])
 def test_an_adaptive_step_does_not_miss_a_lid_that_moves_late(run, settings, tmp_path):
-    assert run("late_lid", settings)["kinetic_energy"] == pytest.approx(late_lid_energy(), rel=2e-3)
+    accuracy = 2e-3 if settings else 0.01  # A CFL number does not control the error of the decay.
+    assert run("late_lid", settings)["kinetic_energy"] == pytest.approx(late_lid_energy(), rel=accuracy)
     assert {20, 22} <= set(read_history(tmp_path)["time"])
 
 
-@pytest.mark.parametrize("settings", [pytest.param({}, marks=pytest.mark.slow), {"time.step": None}])
+@pytest.mark.parametrize("settings", [{}, pytest.param({"time.step": None}, marks=pytest.mark.slow)])
 def test_a_run_waits_for_a_heater_that_comes_on_late(run, settings):
     summary = run("late_heater", settings)
     assert 30 < summary["time"] < 200

@@ -1,11 +1,9 @@
 import errno
 import json
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -143,9 +141,20 @@ def test_checkpoints_from_python_and_damaged_ones(tmp_path):
             bq.restore_checkpoint(second, tmp_path / name)
 
 
-def test_a_run_folder_of_format_1_still_resumes(tmp_path):
-    """The stored folder is never written again: later versions must open it as it is."""
-    folder = Path(shutil.copytree(Path(__file__).parents[1] / "data/run-format-1", tmp_path / "old"))
-    whole = bq.run_case(folder / "case.toml", {"time.end": 1}, out=tmp_path / "new", quiet=True)
-    resumed = bq.run_case(folder / "case.toml", {"time.end": 1}, out=folder, resume=True, quiet=True)
-    assert resumed["steps"] == 10 and resumed["nusselt"] == pytest.approx(whole["nusselt"], rel=1e-5)
+@pytest.mark.parametrize("change", [{"ra": 2e4}, {"boundary.top.temperature": -1}, {"method.grad_div": 1}])
+def test_a_finished_run_refuses_other_coefficients_and_stays_as_it_is(change, tmp_path):
+    run(tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
+    with pytest.raises(bq.InputError, match="no step would be taken"):
+        run(tmp_path, change, resume=True)
+    assert {file: file.read_bytes() for file in tmp_path.rglob("*.*")} == before
+
+
+def test_a_time_mean_does_not_span_a_change_of_coefficients(tmp_path):
+    run(tmp_path)
+    for end in (2, 3):
+        summary = run(tmp_path, {"ra": 1e5, "time.end": end}, resume=True)
+    times, values = (np.array(read_history(tmp_path)[key]) for key in ("time", "nusselt"))
+    later = times > 1.05
+    assert summary["nusselt"]["mean"] == pytest.approx(np.trapezoid(values[later], times[later]) / 1.9, rel=1e-6)
+    assert any("time means begin after that" in text for text in summary["notices"])

@@ -37,6 +37,13 @@ OTHERS = {
     "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),
     # The middle rank shares all of its pressure unknowns.
     "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}}),
+    # Error control, automatic grad-div, and the hydrostatic pressure at an outflow.
+    "defaults": (
+        str(Path(__file__).parents[1] / "data/faults/stratified_outflow.toml"),
+        {"time": {"end": 0.3, "tolerance": 0.03, "scheme": "pressure-correction"}, "method": None}
+        | {"initial": {"velocity": [1, 0], "temperature": "300 + y + 0.1*x*y^2"}},
+    ),
+    "coupled": ("heated-cavity", {"ra": 1e3, "mesh.cells": 4, "time": {"step": 0.2, "end": 0.4, "scheme": "coupled"}}),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
 }
 
@@ -102,7 +109,7 @@ def single(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (3, 4))])
 def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
     jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (4, "cylinder")) for name in CASES]
     launch(ranks, [*jobs, job("rayleigh-benard-cylinder", {"n": 3000}, tmp_path / "huge")], far=[1] * (ranks == 3))
@@ -116,6 +123,7 @@ def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks,
         assert shared < 1.3 * alone
 
 
+@pytest.mark.slow
 def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_hands(single, tmp_path):
     case, settings = CASES["cylinder"]
     bq.run_case(**job(case, settings | {"time.end": 0.1}, tmp_path / "relay"), quiet=True)

@@ -163,7 +163,7 @@ def test_every_scheme_conserves_heat_whatever_the_offset(method, in_time):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_stirred_fluid_of_one_temperature_keeps_it(method):
-    """The wall that sets the datum conducts next to nothing, so the fluid is at a constant that is not zero."""
+    """The solver works with T less the wall's temperature at the start, so this constant is not zero to it."""
     walls = {"top": bq.Wall(velocity=["4*x*(1 - x)", 0]), "bottom": bq.Wall(temperature="where(t > 0, 5, 0)")}
     flow = bq.Flow(bq.box(4, cell_type="triangle").distorted(0.2), bq.Fluid(0.01, 1e-9), walls, METHODS[method])
     start = flow.state(temperature=5)

@@ -44,13 +44,22 @@ def test_the_pretended_gpu_catches_what_a_real_one_would(gpu):
 
 
 def test_no_tensor_is_made_on_the_wrong_device(gpu):
-    simulation = bq.Simulation(*everything("cuda"), step=0.05, cfl=5)
+    simulation = bq.Simulation(*everything("cuda"), step=0.05, cfl=5, scheme="pressure-correction")
     state = simulation.run(0.15, steady_tolerance=1e-9)
     assert (
         simulation._problem.velocity.preconditioner.strong and simulation._problem.pressure.iterations["pressure"] > 1
     )
     for result in (state.velocity([0.5, 0.5]), bq.force(state, "top"), bq.heat_flow(state, "left")):
         assert result.device.type == "cuda" and result.isfinite().all()
+
+
+@pytest.mark.parametrize("options", [{"time_tolerance": 0.05}, {"step": 0.1, "scheme": "coupled"}])
+def test_error_control_and_coupled_steps_stay_on_the_device(gpu, options):
+    walls = {"left": bq.Wall(velocity=["t*y*(1 - y)", 0], temperature="y"), "right": bq.Outflow()}
+    flow = bq.Flow(bq.box(3).to("cuda"), bq.Fluid(0.05, 0.05, buoyancy="up"), walls)
+    state = bq.Simulation(flow, flow.state(temperature="y"), **options).run(0.2)
+    assert state.velocity.values.device.type == "cuda"
+    assert float(bq.volume_flow(state, "right")) == pytest.approx(-0.2 / 6, rel=1e-3)
 
 
 def test_a_whole_case_on_the_device_gives_the_result_on_the_cpu(gpu, tmp_path):
@@ -62,12 +71,15 @@ def test_a_whole_case_on_the_device_gives_the_result_on_the_cpu(gpu, tmp_path):
     assert cuda["nusselt"] == pytest.approx(cpu["nusselt"]) and cuda["errors"] == pytest.approx(cpu["errors"])
 
 
+@pytest.mark.slow
 def test_a_step_waits_for_the_device_far_less_often_than_it_iterates(gpu):
-    simulation = bq.Simulation(*heated_layer(bq.box(24, stretch=2).to("cuda"), rayleigh=1e6), step=0.1)
+    layer = heated_layer(bq.box(24, stretch=2).to("cuda"), rayleigh=1e6)
+    simulation = bq.Simulation(*layer, step=0.1, scheme="pressure-correction")
     simulation.run(3)
-    before = gpu.waits
+    counts = [gpu.waits]
+    simulation.every(None, lambda state: counts.append(gpu.waits))
     simulation.run(4)
-    waits = (gpu.waits - before) / 10
+    waits = (counts[-1] - counts[0]) / 10
     iterations = sum(simulation.iterations.values()) + sum(simulation._problem.pressure.iterations.values())
     print(waits, iterations)
     assert waits <= 25 and waits < iterations / 2

@@ -1,6 +1,7 @@
 """Taylor tests: with the right gradient, what a linear model leaves falls with the square of the step."""
 
 import gc
+import math
 import weakref
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ import torch
 from support import LPS, heated_layer, rates, rough_box
 
 import torchfem_bq as bq
+from torchfem_bq.solvers.stepping import stepper
 
 
 class Law(torch.nn.Module):
@@ -116,6 +118,91 @@ def test_transient_gradients_with_lps_have_order_2(kernels):
 
     orders = taylor_orders(loss, problem.kinds | {"start": [heat, swirl]})
     assert orders == pytest.approx(dict.fromkeys(orders, 2), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (bq.TaylorHood(), {"scheme": "coupled"}),
+        (bq.TaylorHood(), {"scheme": "pressure-correction"}),
+        (bq.Hdiv(degree=1), {}),
+        pytest.param(bq.Mini(), {}, marks=pytest.mark.slow),
+        pytest.param(bq.DG(degree=1), {}, marks=pytest.mark.slow),
+    ],
+)
+def test_gradients_of_every_scheme_in_time_have_order_2(method, options):
+    problem = Problem(method)
+
+    def loss():
+        flow = problem.flow()
+        start = flow.state(temperature="1 - x")
+        return measure(bq.Simulation(flow, start, step=0.05, tolerance=1e-12, kernels="torch", **options).run(0.15))
+
+    orders = taylor_orders(loss, {"all": [each for tensors in problem.kinds.values() for each in tensors]})
+    assert orders["all"] == pytest.approx(2, abs=0.1)
+
+
+def test_the_gradient_through_passes_is_that_through_newton_s_step(monkeypatch):
+    def gradient():
+        rayleigh = tensor(1e4)
+        flow, start = heated_layer(rayleigh=rayleigh, method=bq.TaylorHood())
+        state = bq.Simulation(flow, start, step=0.5, scheme="coupled", tolerance=1e-9, kernels="torch").run(1.5)
+        return float(torch.autograd.grad(bq.kinetic_energy(state), rayleigh)[0])
+
+    by_newton = gradient()
+    monkeypatch.setitem(stepper._FACTORISED, 2, 0)
+    assert gradient() == pytest.approx(by_newton, rel=1e-5)
+
+
+def test_creeping_flow_in_time_has_order_2():
+    data = tensor([1.0, 500.0])
+
+    def loss():
+        walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+        flow = bq.Flow(bq.box(3), bq.Fluid(data[0], 1, buoyancy=lambda: [0, data[1]], inertia=False), walls)
+        return measure(bq.Simulation(flow, flow.state(temperature="1 - x"), step=0.02, tolerance=1e-12).run(0.06))
+
+    assert taylor_orders(loss, {"data": [data]})["data"] == pytest.approx(2, abs=0.1)
+
+
+def test_the_gradient_under_error_control_is_that_of_the_exact_decay():
+    viscosity = tensor(0.1)
+    flow = bq.Flow(bq.box([1, 8], periodic=["x"]), bq.Fluid(viscosity))
+    state = bq.Simulation(flow, flow.state(velocity=["sin(pi*y)", 0]), kernels="torch").run(1)
+    (slope,) = torch.autograd.grad(state.velocity([0, 0.5])[0], viscosity)
+    assert float(slope) == pytest.approx(-(math.pi**2) * math.exp(-0.1 * math.pi**2), rel=3e-3)
+
+
+@pytest.mark.parametrize("scheme", ["pressure-correction", "coupled", None])
+def test_the_hydrostatic_pressure_of_an_outflow_has_order_2(scheme):
+    data = tensor([1.0, 0.5])
+
+    def loss():
+        inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=lambda y: data[1] * y**2)
+        fluid = bq.Fluid(0.1, 0.1, buoyancy=lambda: [0, data[0]])
+        flow = bq.Flow(bq.box(3), fluid, {"left": inlet, "right": bq.Outflow()})
+        if scheme is None:
+            state = bq.solve_steady(flow, tolerance=1e-12)
+        else:
+            start = flow.state(velocity=["4*y*(1 - y)", 0], temperature=lambda y: data[1] * y)
+            state = bq.Simulation(flow, start, step=0.1, scheme=scheme, tolerance=1e-12, kernels="torch").run(0.3)
+        return state.pressure([0.9, 0.2]) + state.velocity([0.9, 0.2]).sum()
+
+    assert taylor_orders(loss, {"data": [data]})["data"] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "pressure-correction"])
+@pytest.mark.parametrize("key", ["forchheimer", "darcy"])
+def test_a_drag_has_its_gradient_at_exactly_0(key, scheme):
+    def energy(drag):
+        walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+        flow = bq.Flow(bq.box(4), bq.Fluid(0.05, 0.05, buoyancy=[0, 1], **{key: drag}), walls)
+        simulation = bq.Simulation(flow, flow.state(), step=0.1, scheme=scheme, tolerance=1e-12, kernels="torch")
+        return bq.kinetic_energy(simulation.run(0.5))
+
+    drag = tensor(0.0)
+    energy(drag).backward()
+    assert float(drag.grad) == pytest.approx(float(energy(1e-4) - energy(0.0)) / 1e-4, rel=3e-4)
 
 
 def test_a_channel_with_an_outflow_and_a_curved_slip_wall_has_order_2():

@@ -66,8 +66,8 @@ def test_the_eddy_viscosity_adds_its_stress_to_couette_flow(steady):
 
 @pytest.mark.parametrize(
     ("method", "cause"),
-    [(bq.TaylorHood(lps_velocity=1, lps_levels=2), "refined uniformly"), (bq.TaylorHood(pressure_jump=1), "steady")],
+    [(bq.TaylorHood(lps_velocity=1, lps_levels=2), "refined uniformly"), (bq.TaylorHood(pressure_jump=1), "coupled")],
 )
 def test_a_variant_names_what_it_needs(method, cause):
     with pytest.raises(bq.InputError, match=cause):
-        bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1), method=method), step=1)
+        bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1), method=method), step=1, scheme="pressure-correction")

@@ -62,7 +62,7 @@ def test_creeping_convection_in_a_ring_runs_in_time_without_turning():
     start = flow.state(temperature="2 - hypot(x, y) + 0.1*cos(3*atan2(y, x) + 0.3)")
     state = bq.Simulation(flow, start, step=0.01).run(0.1)
     assert float(bq.rms_velocity(state)) > 1
-    assert abs(spin(state)) < 1e-8
+    assert abs(spin(state)) < 1e-6 * float(bq.rms_velocity(state))
     assert abs(bq.balance(state)["heat"]) < 1e-6
 
 

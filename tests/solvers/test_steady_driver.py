@@ -93,6 +93,7 @@ def test_drag_and_symmetric_stress_keep_second_order_in_time(kernels):
 
 def test_a_transient_run_settles_in_a_medium_whose_drag_is_far_faster_than_the_step():
     flow = cavity(3e5, bq.box(6), darcy=1e4, forchheimer=1e3)
+    flow = bq.Flow(flow.mesh, flow.fluid, flow.boundaries, bq.TaylorHood(grad_div=0))
     settled = simulate(flow, step=0.01, end=3, steady_tolerance=1e-6, tolerance=1e-6)
     assert settled.time < 3
     assert torch.allclose(settled.velocity.values, bq.solve_steady(flow).velocity.values, atol=1e-4)

@@ -189,8 +189,7 @@ def test_other_cells_are_split_into_simplices_that_match(cell_type):
     [
         (lambda m: bq.solve_steady(bq.Flow(m, bq.Fluid("exp(T)", 1), SIDES, bq.DG())), "constant viscosity: use hdiv"),
         (lambda m: bq.solve_steady(bq.Flow(m, bq.Fluid(1), {"top": bq.Outflow()}, bq.DG())), "outflow: use hdiv"),
-        (lambda m: bq.Simulation(bq.Flow(m, bq.Fluid(1), method=bq.Hdiv()), step=1), "use taylor-hood"),
-        (lambda m: bq.solve_steady(bq.Flow(m, bq.Fluid(1, 1))), "needs a boundary with a temperature"),
+        (lambda m: bq.solve_steady(bq.Flow(m, bq.Fluid(1, 1, heat_source=1))), "needs a boundary with a temperature"),
         (lambda m: bq.Flow(bq.cylinder(1), bq.Fluid(1), {"side": SLIP}, bq.Hdiv()), "curved 'side': use taylor-hood"),
         (lambda m: bq.Fluid(1, forchheimer_exponent=5), "from 3 to 4"),
     ],

@@ -46,6 +46,16 @@ def test_a_late_pulse_is_not_missed(pulse, end, exact, steps):
     assert speed(porous_box(pulse, **steps).run(end)) == pytest.approx(exact, rel=0.03 if steps else 3e-3)
 
 
+@pytest.mark.parametrize("scheme", ["auto", "pressure-correction", "coupled"])
+def test_data_that_rise_from_below_the_smallest_number_stall_no_solve(scheme):
+    pulse = "exp(-(t - 28)^2)"
+    walls = {"top": bq.Wall(velocity=[f"{pulse}*x*(1 - x)", 0], temperature=pulse), "bottom": bq.Wall(temperature=0)}
+    flow = bq.Flow(bq.box(2), bq.Fluid(0.1, 0.1, buoyancy="up"), walls)
+    state = bq.Simulation(flow, step=0.25, scheme=scheme).run(28)
+    assert state.velocity([0.5, 1]).tolist() == pytest.approx([0.25, 0])
+    assert 0 < float(bq.mean_temperature(state)) < 0.5
+
+
 def test_a_run_in_parts_sees_a_jump_at_the_joint():
     simulation = porous_box("where(t > 5, 1, 0)")
     assert speed(simulation.run(5)) == 0
@@ -65,7 +75,8 @@ def test_data_that_oscillate_too_often_to_be_tabled_at_once_are_followed():
     with pytest.raises(Enough):
         simulation.run(1e4)
     exact = (math.sin(20) - 20 * math.cos(20) + 20 * math.exp(-1)) / 401
-    assert speed(simulation.state) == pytest.approx(exact, abs=3e-3 / 20)
+    way = 2 / math.pi  # the sum of all changes of the speed, which the tolerance is relative to
+    assert speed(simulation.state) == pytest.approx(exact, abs=1e-3 * way)
 
 
 def test_steps_grow_long_once_a_flow_has_settled():

@@ -18,6 +18,8 @@ Map = Callable[[Tensor], Tensor]
 Dots = Callable[..., Tensor]
 Scalar = Tensor | float
 
+NOTHING = 1e-140  # a residual whose square is about to underflow, as in the tail of a Gaussian pulse
+
 
 def euclidean(*pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""

@@ -107,7 +107,7 @@ def _migrated(tree: dict[str, Any]) -> dict[str, Any]:
         return tree
     if snapshot := tree["simulation"]:
         record: dict[str, Any] = {"peaks": {}, "errors": {}, "changes": {}}
-        control = {"age": snapshot["steps"], "older": None, "rates": None, "record": record}
+        control = {"age": snapshot["steps"], "older": None, "divergent": [], "rates": None, "record": record}
         snapshot |= {"control": control, "coupled": None, "staying": 0, "audit": None, "timetable": None, "change": 0.0}
     return tree | {"course": None}
 

@@ -45,10 +45,16 @@ class Boussinesq:
         self.pressure = PressureSolver(flow, tolerance, self.velocity.kernels.fused)
         self._head = HeadSolver(flow, self.pressure) if flow.head else None
         self.reactions: dict[str, Tensor] = {}
+        self._automatic_grad_div: Tensor | None = None
 
     @property
     def velocity(self) -> TransportSolver:
         return self.solvers[0]
+
+    def begin_step(self, datum: Datum) -> None:
+        """The first pass sets the automatic grad-div for all, so that they end where Newton's method does."""
+        self.datum = datum
+        self._automatic_grad_div = None
 
     def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:
         equation = self.flow.momentum
@@ -56,7 +62,9 @@ class Boussinesq:
         form = equation.form(at, velocity.rate)
         source = -self.flow.basis.values(velocity.past)
         if equation.automatic_grad_div:
-            form = replace(form, grad_div=equation.automatic_grad_div(form.wind))
+            if self._automatic_grad_div is None:
+                self._automatic_grad_div = equation.automatic_grad_div(form.wind)
+            form = replace(form, grad_div=self._automatic_grad_div)
         if equation.forchheimer:
             # Taken at the extrapolated velocity alone, strong drag is unstable. This adds its derivative.
             stiffening = (equation.exponent - 2) * equation.quadratic_drag(at)

@@ -12,7 +12,7 @@ from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.operator import Operator
 from torchfem_bq.flow.equations import Equation
 from torchfem_bq.linalg.guess import History
-from torchfem_bq.linalg.krylov import Map, System, bicgstab, gmres
+from torchfem_bq.linalg.krylov import NOTHING, Map, System, bicgstab, gmres
 from torchfem_bq.solvers.kernels import Kernels
 from torchfem_bq.solvers.preconditioning import Preconditioner
 from torchfem_bq.solvers.terms import Terms
@@ -61,7 +61,7 @@ class TransportSolver:
         if not math.isfinite(size + scale):
             raise SolveError(f"the {name} is no longer finite")
         # No residual can be told from zero below the rounding error of the operator's largest terms.
-        noise = torch.finfo(kernels.full).eps * stiff
+        noise = torch.finfo(kernels.full).eps * stiff + NOTHING
         goal = max(self.tolerance * scale, 10 * noise)
         aim, first, fallback = min(0.9 * goal, _LEAST_GAIN * size), True, int(self.caution > 0)
 

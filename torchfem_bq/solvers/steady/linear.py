@@ -71,7 +71,7 @@ class Linearisation:
         """The change that cancels `residual`. It aims for the relative `accuracy`, as far as rounding allows."""
         scaled = -self._scale * residual.cpu().numpy()
         rhs = torch.from_numpy(self._deflation.balanced(scaled) if self._deflation else scaled)[None]
-        if not rhs.any():
+        if rhs.abs().max() < krylov.NOTHING:
             return torch.zeros_like(residual)
         if not rhs.isfinite().all():
             raise SolveError("the iteration has diverged")

@@ -23,13 +23,19 @@ class Estimate:
     noise: float
 
 
-def estimates(step: Step, levels: Sequence[Level], norms: Norms, tolerance: float, waves: float) -> dict[str, Estimate]:
-    """By the fields of a `Level`. `tolerance` is that of the solves, and `waves` is the speed of internal waves."""
+def estimates(
+    step: Step, levels: Sequence[Level], divergent: Sequence[float], norms: Norms, tolerance: float, waves: float
+) -> dict[str, Estimate]:
+    """By the fields of a `Level`. `tolerance` is that of the solves, and `waves` is the speed of internal waves.
+
+    Splitting leaves a `divergent` part in each level's velocity. It jumps with the step's length and the number of
+    passes, but the next step takes it out again, so it is noise in the estimate.
+    """
     new = step.level
     times = [level.time for level in levels]
     weights = extrapolation_weights(new.time, times)
     share = 1 / (bdf_weights(new.time, times[:2])[0] * (new.time - times[2]))
-    squares = {"noise": norms.noise(new, new.time - times[0])}
+    squares = {"noise": norms.noise(new, step.plan.response)}
     names = ("velocity",) if new.scalar is None else ("velocity", "scalar")
     for name in names:
         values = getattr(new, name)
@@ -45,7 +51,8 @@ def estimates(step: Step, levels: Sequence[Level], norms: Norms, tolerance: floa
         noise += (tolerance + norms.rounding) * sizes[name]
         return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise)
 
-    noise = sizes["noise"] + step.divergent + norms.rounding * step.plan.lift * sizes.get("scalar", 0.0)
+    splitting = share * (step.divergent + sum(abs(weight) * size for weight, size in zip(weights, divergent)))
+    noise = sizes["noise"] + splitting + norms.rounding * step.plan.lift * sizes.get("scalar", 0.0)
     found = {"velocity": estimate("velocity", sizes["velocity"] + _AT_REST * waves, noise)}
     return found if new.scalar is None else found | {"scalar": estimate("scalar", sizes["spread"], 0.0)}
 

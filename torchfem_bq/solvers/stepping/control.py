@@ -1,8 +1,9 @@
 """The length of each step: fixed, by a CFL number, or by the error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from timestepping import CflController, Every, Level, next_time
@@ -43,6 +44,7 @@ class StepControl:
         self.record = Record()
         self._age = 0
         self._older: Level | None = None
+        self._divergent: list[float] = []  # of the last three levels, newest first
         self._rates: Rates | None = None
         self._crossing: tuple[State, float] | None = None
 
@@ -87,11 +89,11 @@ class StepControl:
                     raise
                 factor = 0.25
             else:
-                factor, record = self._judge(step, stepper, age, rates)
+                factor, record = self._judge(step, stepper, age, rates, partial(self._shortest, state, rates, data))
                 if record:
                     break
             stepper.reset(solvers)
-            length = factor * (time - state.time)
+            length = max(factor * (time - state.time), math.ulp(time))
 
         self.last = time - state.time
         self.step = factor * self.last if self.tolerance else length
@@ -99,6 +101,7 @@ class StepControl:
         self.record = record
         self._age = 0 if time == jump else age + 1
         self._older = _bare(stepper.levels[-1])
+        self._divergent = [step.divergent, *self._divergent[:2]]
         self._rates = rates
         return replace(step, level=replace(step.level, time=data.rounded(time))) if data and time == jump else step
 
@@ -113,6 +116,7 @@ class StepControl:
         control = {
             "age": self._age,
             "older": self._older and vars(self._older),
+            "divergent": self._divergent,
             "rates": self._rates and asdict(self._rates),
             "record": asdict(self.record),
         }
@@ -127,6 +131,7 @@ class StepControl:
         control = snapshot["control"]
         self._age = control["age"]
         self._older = control["older"] and Level(**control["older"])
+        self._divergent = control["divergent"]
         self._rates = control["rates"] and Rates(**control["rates"])
         self.record = Record(**control["record"])
 
@@ -157,7 +162,18 @@ class StepControl:
                 f"Try {advice}a finer mesh, or stabilisation (grad_div, LPS)"
             ) from error
 
-    def _judge(self, step: Step, stepper: Stepper, age: int, rates: Rates) -> tuple[float, Record | None]:
+    def _shortest(self, state: State, rates: Rates, data: Timetable | None) -> float:
+        """A step that follows all that the mesh and the data can do.
+
+        The relative error can ask for less, as when a field rises from nothing, but only while it is next to nothing.
+        """
+        assert self.tolerance is not None
+        for_data = 0.1 * data.longest_step(state.time) if data else math.inf
+        return min(0.5 * math.sqrt(self.tolerance) * quickest_time(state, rates), for_data)
+
+    def _judge(
+        self, step: Step, stepper: Stepper, age: int, rates: Rates, shortest: Callable[[], float]
+    ) -> tuple[float, Record | None]:
         """The factor on the step's length for the next attempt, and the record with this step, if it is good."""
         if self.tolerance and not step.settled and age:
             return 0.5, None
@@ -165,10 +181,13 @@ class StepControl:
             return 1.0, self.record
         flow = stepper.flow
         waves = rates.slowed(rates.stable) * flow.kept(Norms).width
-        found = estimates(step, [*stepper.levels, self._older], flow.kept(Norms), stepper.tolerance, waves)
+        levels = [*stepper.levels, self._older]
+        found = estimates(step, levels, self._divergent, flow.kept(Norms), stepper.tolerance, waves)
         excess = self.record.excess(found, self.tolerance) if self.tolerance else 0.0
         if excess > 1:
-            return max((_AIM / excess) ** 0.5, 0.1), None if excess > 2 else self.record.after(found)
+            least = shortest() / (step.plan.time - levels[0].time)
+            factor = max((_AIM / excess) ** 0.5, 0.1, min(least, _GROWTH[1]))
+            return factor, None if excess > 2 and least < 0.9 else self.record.after(found)
         factor = min((_AIM / max(excess, 1e-9)) ** (1 / 3), _GROWTH[1])
         return factor if factor >= _GROWTH[0] else 1.0, self.record.after(found)
 

@@ -39,7 +39,7 @@ class Norms:
         return self.square("scalar", scalar - mean / volume * self._one)
 
     def noise(self, level: Level, response: float) -> Tensor:
-        """The square of the speed that rounding in the pressure causes, if forces act for a time `response`."""
+        """The square of the speed that rounding in the pressure causes, if a unit of force causes `response`."""
         return (self.rounding * response / self._spacing) ** 2 * self.square("pressure", level.pressure)
 
     def roots(self, **squares: Tensor) -> dict[str, float]:

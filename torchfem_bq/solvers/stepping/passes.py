@@ -77,7 +77,7 @@ class Passes:
             "defect": self._product(newest, newest),
             "divergent": self._divergent(newest, newest),
             "speed": norms.square("velocity", level.velocity),
-            "noise": norms.noise(level, level.time - self._levels[0].time),
+            "noise": norms.noise(level, self._plan.response),
             "surprise": norms.square("velocity", level.velocity - self.forecast.velocity),
         }
         if level.scalar is not None:

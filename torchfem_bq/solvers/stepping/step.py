@@ -11,12 +11,14 @@ from timestepping import Level
 class Plan:
     """A step to `time`, by so many `passes` of the pressure correction, or by Newton's method if there are none.
 
-    A `restart` uses the newest level alone. `lift` is the speed that a unit of temperature causes within the step.
+    A `restart` uses the newest level alone. `response` is the speed that a unit of force causes within the step, and
+    `lift` the same for a unit of temperature.
     """
 
     time: float
     restart: bool
     passes: int = 0
+    response: float = 0.0
     lift: float = 0.0
 
 

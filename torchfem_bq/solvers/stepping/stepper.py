@@ -99,7 +99,8 @@ class Stepper:
     def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
         """A step to `time`, which is not yet part of the history. No splitting may err by `accuracy` of the speed."""
         step = time - self.levels[0].time
-        plan = Plan(time, restart, lift=rates.lift / (1.5 / step + rates.braking))
+        response = 1 / (1.5 / step * rates.inertia + rates.braking)
+        plan = Plan(time, restart, response=response, lift=rates.lift * response)
         if self.scheme == "pressure-correction":
             return self.repeat(replace(plan, passes=1))
         if self.scheme != "auto":
@@ -181,7 +182,7 @@ class Stepper:
 
     def _passes(self, plan: Plan) -> Passes:
         assert self.problem is not None
-        self.problem.datum = self.datum
+        self.problem.begin_step(self.datum)
         return Passes(self.problem, self.history(plan), plan, self._rotational)
 
     def _coupled(self, plan: Plan) -> Step:

@@ -1,0 +1,65 @@
+"""What earlier releases stored. The folders in data/ are never written again: later versions open them as they are."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import torchfem_bq as bq
+from torchfem_bq.output.folder import read_history
+
+DATA = Path(__file__).parents[1] / "data"
+FIRST_DEFAULTS = {"method.heat_convection": "skew", "time.scheme": "pressure-correction"}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A copy of a stored run folder, and of its case file as its author has it."""
+
+    def stored(name):
+        folder = Path(shutil.copytree(DATA / name, tmp_path / "stored"))
+        return folder, Path(shutil.copy(folder / "case.toml", tmp_path / "mine.toml"))
+
+    return stored
+
+
+def run(case, end, out, settings=None, **options):
+    return bq.run_case(case, {"time.end": end} | (settings or {}), out=out, quiet=True, **options)
+
+
+@pytest.mark.parametrize("given", ["folder", "own file"])
+def test_a_run_of_the_first_release_goes_on_with_the_defaults_that_it_began_with(stored, given, tmp_path):
+    folder, case = stored("run-format-1")
+    whole = run(case, 3, tmp_path / "whole", FIRST_DEFAULTS)
+    for end in (1, 3):
+        resumed = run(folder if given == "folder" else case, end, folder, resume=True)
+    assert resumed["steps"] == 30
+    assert resumed["rms_velocity"] == pytest.approx(whole["rms_velocity"], rel=1e-5)
+    # The stored rows have the planes' Nusselt numbers as that release took them, so sigma is not compared.
+    for key in ("volume", "hot", "cold", "mean"):
+        assert resumed["nusselt"][key] == pytest.approx(whole["nusselt"][key], rel=1e-5)
+    assert not any("changes" in text for text in resumed["notices"])
+    assert run(case, 3, tmp_path / "new")["rms_velocity"] != pytest.approx(whole["rms_velocity"], rel=1e-3)
+
+
+def test_a_first_release_s_case_without_grad_div_goes_on_without_it(stored):
+    folder, _ = stored("run-format-1")
+    run(folder, 0.6, folder, {"method.grad_div": None}, resume=True)
+    assert tomllib.loads((folder / "case.toml").read_text())["method"]["grad_div"] == 0
+
+
+def test_a_finished_run_of_the_first_release_refuses_other_coefficients(stored):
+    folder, _ = stored("run-format-1")
+    with pytest.raises(bq.InputError, match="no step would be taken"):
+        run(folder, 0.5, folder, {"ra": 2e4}, resume=True)
+
+
+def test_a_checkpoint_of_format_2_goes_on_under_error_control(stored, tmp_path):
+    folder, case = stored("run-format-2")
+    rows = len(read_history(folder)["step"])
+    whole = run(case, 2, tmp_path / "whole")
+    resumed = run(folder, 2, folder, resume=True)
+    assert resumed["steps"] > rows
+    assert resumed["nusselt"]["volume"] == pytest.approx(whole["nusselt"]["volume"], rel=1e-4)
+    assert abs(resumed["balance"]["heat"]) < 1e-6
