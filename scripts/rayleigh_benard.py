@@ -24,7 +24,6 @@ def mean_nusselt(mesh: bq.Mesh, rayleigh: float, prandtl: float, step: float, en
         mesh,
         bq.Fluid.free_fall(rayleigh, prandtl),
         boundaries={"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)},
-        method=bq.TaylorHood(grad_div=0.1),
     )
     simulation = bq.Simulation(flow, flow.state(temperature="-z + 0.1*x*cos(pi*z)"), step=step)
     simulation.run(end / 2)

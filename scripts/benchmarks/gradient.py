@@ -13,13 +13,15 @@ def _nusselt(job: Job, rayleigh: float | torch.Tensor, steps: int) -> torch.Tens
     """Steady, and heated from the side, if there are no steps."""
     hot, cold = ("bottom", "top") if steps else ("left", "right")
     walls = {hot: bq.Wall(temperature=0.5), cold: bq.Wall(temperature=-0.5)}
-    method = bq.TaylorHood(grad_div=GRAD_DIV, lps_velocity="h/(2*speed)", lps_temperature="h/(2*speed)")
+    tau = "h/(2*speed)"
+    method = bq.TaylorHood(grad_div=GRAD_DIV, heat_convection="skew", lps_velocity=tau, lps_temperature=tau)
     mesh = job.mesh() if steps else bq.box(8 * job.cells, stretch=1)
     flow = bq.Flow(mesh, bq.Fluid.free_fall(rayleigh, PRANDTL), walls, method)
     if not steps:
         return bq.nusselt(bq.solve_steady(flow), hot, cold)
     start = flow.state(temperature="-z + 0.1*x*cos(pi*z)")
-    return bq.nusselt(bq.Simulation(flow, start, step=job.step).run(steps * job.step), hot, cold)
+    simulation = bq.Simulation(flow, start, step=job.step, scheme=job.scheme)
+    return bq.nusselt(simulation.run(steps * job.step), hot, cold)
 
 
 def run(job: Job, steps: int, gradient: bool) -> dict[str, Any]:

@@ -24,19 +24,21 @@ FUSED = {"solver.kernels": "fused"}  # These factorise the pressure. The others 
 LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
 LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
-CHANNEL = {"method.degree": 2, "time.end": 0.006, "method.lps_velocity": "h/(2*speed)", "output.every": None}
+SPLIT = {"time.scheme": "pressure-correction"}
+CHANNEL = SPLIT | {"method.degree": 2, "time.end": 0.006, "output.every": None}
+CHANNEL |= {"method.lps_velocity": "h/(2*speed)"}
 CASES = {
     "cylinder": ("rayleigh-benard-cylinder", LPS | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "periodic": ("rayleigh-benard-2d", LPS | LAYER | {"fluid.viscosity": "0.003*exp(-T)", "method.enriched": True}),
     "outflow": ("schaefer-turek-2d2", CHANNEL | {"boundary.disc.velocity": "slip", "boundary.disc.friction": 0.1}),
 }
 OTHERS = {
-    "adaptive": ("lid-driven-cavity", {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3}),
+    "adaptive": ("lid-driven-cavity", {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3} | SPLIT),
     "plate": ("blasius", {"n": 4, "mesh.refine": 1, "method.lps_levels": 2, "time": {"step": 0.02, "end": 0.04}}),
     "fused": ("rayleigh-benard-cylinder", FUSED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),
     # The middle rank shares all of its pressure unknowns.
-    "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}}),
+    "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}} | SPLIT),
     # Error control, automatic grad-div, and the hydrostatic pressure at an outflow.
     "defaults": (
         str(Path(__file__).parents[1] / "data/faults/stratified_outflow.toml"),

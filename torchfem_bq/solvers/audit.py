@@ -126,7 +126,7 @@ class Audit:
 
     def _mesh(self, state: State) -> Iterator[tuple[str, str]]:
         for name in _significant(state):
-            if (rough := roughness(getattr(state, name), state.flow.quadrature)) > _ROUGH:
+            if (rough := roughness(getattr(state, name), state.flow.quadrature, name == "velocity")) > _ROUGH:
                 yield (
                     "mesh",
                     f"the mesh is too coarse for the {name}: its gradient is uncertain by "

@@ -8,21 +8,23 @@ from torchfem_bq.fem.quadrature import Quadrature, points_in
 
 
 @torch.no_grad()
-def roughness(field: Field, rule: Quadrature) -> float:
+def roughness(field: Field, rule: Quadrature, solenoidal: bool = False) -> float:
     """The integral of |grad - its nodal average|, relative to that of |grad|.
 
-    It is zero for a polynomial that the space holds. In this norm a singular corner counts for little.
+    It is zero for a polynomial that the space holds. In this norm a singular corner counts for little. A
+    `solenoidal` field is at least as rough as its divergence says, which also shows on a mesh of very few cells.
     """
     space = field.space.joined
     nodes = points_in(space.mesh, None, space.element.nodes)
     dofs = space.dofs[: len(space.element.nodes)]
     scatter = space.scatter(dofs)
     counts = scatter(torch.ones_like(nodes.x[0])).clamp(min=1)
-    errors = squares = torch.zeros_like(rule.weights)
-    for component in field.coefficients[:, None]:
+    errors = squares = divergence = torch.zeros_like(rule.weights)
+    for axis, component in enumerate(field.coefficients[:, None]):
         averaged = scatter(Basis(field.space, nodes).gradients(component)[0]) / counts
         gradient = basis_at(field.space, rule).gradients(component)[0]
         errors = errors + (gradient - basis_at(space, rule).values(averaged)).square().sum(0)
         squares = squares + gradient.square().sum(0)
-    error, size = rule.integrate(torch.stack([errors, squares]).sqrt()).tolist()
-    return error / size if size else 0.0
+        divergence = divergence + gradient[axis] * solenoidal
+    error, excess, size = rule.integrate(torch.stack([errors, divergence**2 / len(rule.x), squares]).sqrt()).tolist()
+    return max(error, excess) / size if size else 0.0

@@ -1,7 +1,7 @@
 """The local error of BDF2, from how far a step ends from the parabola through the three levels before it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from timestepping import Level, bdf_weights, extrapolation_weights
 from timestepping.bdf import combine
@@ -73,13 +73,16 @@ class Record:
             ratios += [each.error / allowed] if allowed else []
         return max(ratios)
 
-    def after(self, found: dict[str, Estimate]) -> "Record":
-        return replace(
-            self,
-            peaks={name: max(self.peaks.get(name, 0.0), each.size) for name, each in found.items()},
-            errors={name: self.errors.get(name, 0.0) + max(e.error - e.noise, 0.0) for name, e in found.items()},
-            changes={name: self.changes.get(name, 0.0) + each.change for name, each in found.items()},
-        )
+    def after(self, found: dict[str, Estimate], count: int = 1) -> "Record":
+        """With `count` more steps like this one."""
+        peaks = {}
+        errors = {}
+        changes = {}
+        for name, each in found.items():
+            peaks[name] = max(self.peaks.get(name, 0.0), each.size)
+            errors[name] = self.errors.get(name, 0.0) + count * max(each.error - each.noise, 0.0)
+            changes[name] = self.changes.get(name, 0.0) + count * each.change
+        return Record(peaks, errors, changes)
 
     @property
     def roughness(self) -> float:

@@ -24,6 +24,7 @@ _AIM = 0.7  # of the allowed error
 _GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
 _RETRIES = 8  # of a step whose solves fail
 _RATES_LAST = 8  # steps
+_SAMPLED = 3  # Without error control, an estimate stands for this many steps. Each is a wait for a GPU.
 
 
 class StepControl:
@@ -177,13 +178,15 @@ class StepControl:
         """The factor on the step's length for the next attempt, and the record with this step, if it is good."""
         if self.tolerance and not step.settled and age:
             return 0.5, None
-        if age < _UNJUDGED or self._older is None:
+        if age < _UNJUDGED or self._older is None or (not self.tolerance and age % _SAMPLED):
             return 1.0, self.record
         flow = stepper.flow
         waves = rates.slowed(rates.stable) * flow.kept(Norms).width
         levels = [*stepper.levels, self._older]
         found = estimates(step, levels, self._divergent, flow.kept(Norms), stepper.tolerance, waves)
-        excess = self.record.excess(found, self.tolerance) if self.tolerance else 0.0
+        if not self.tolerance:
+            return 1.0, self.record.after(found, _SAMPLED)
+        excess = self.record.excess(found, self.tolerance)
         if excess > 1:
             least = shortest() / (step.plan.time - levels[0].time)
             factor = max((_AIM / excess) ** 0.5, 0.1, min(least, _GROWTH[1]))
