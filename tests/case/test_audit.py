@@ -80,6 +80,11 @@ def test_a_heat_source_may_take_the_temperature_beyond_the_walls(run):
     assert summary["notices"] == []
 
 
+def test_a_given_velocity_that_is_zero_but_for_rounding_leaks_nothing(run):
+    summary = run(CAVITY, {"boundary.right.velocity": ["sin(pi*x)*y", 0]})
+    assert abs(summary["balance"]["mass"]) < 1e-4
+
+
 def test_the_volume_flow_of_a_channel_is_that_of_its_profile(run):
     flow = 2 / 3 * 0.01 * 0.01
     summary = run(CHANNEL, {"fluid.buoyancy": None})

@@ -33,7 +33,10 @@ CASES = {
     "outflow": ("schaefer-turek-2d2", CHANNEL | {"boundary.disc.velocity": "slip", "boundary.disc.friction": 0.1}),
 }
 OTHERS = {
-    "adaptive": ("lid-driven-cavity", {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3} | SPLIT),
+    "adaptive": (
+        "lid-driven-cavity",
+        {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3} | SPLIT,
+    ),
     "plate": ("blasius", {"n": 4, "mesh.refine": 1, "method.lps_levels": 2, "time": {"step": 0.02, "end": 0.04}}),
     "fused": ("rayleigh-benard-cylinder", FUSED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),

@@ -8,7 +8,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from torchfem_bq.exceptions import InputError, Notice
-from torchfem_bq.fem.quadrature import facet_quadrature
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Patch
 from torchfem_bq.flow.equations import Heat
@@ -64,9 +65,15 @@ def check_balance(mesh: Mesh, patches: list[Patch], times: list[float]) -> None:
             inward = -(values * rule.normal).sum(0)
             net += float(rule.integrate(inward))
             gross += float(rule.integrate(inward.abs() + 1e-3 * values.norm(dim=0)))
-        if abs(net) > _IMBALANCE * gross:
+        if abs(net) > _IMBALANCE * gross and abs(net) > sum(_rounding(mesh, *each, time) for each in rules):
             names = ", ".join(velocity.name for _, velocity in given)
             raise InputError(
                 f"{names}: the net flow into the closed domain is {net:.4g}{f' at t = {time:g}' if time else ''}, "
                 'but the fluid is incompressible. Balance the velocities, or give a boundary velocity = "outflow"'
             )
+
+
+def _rounding(mesh: Mesh, rule: FacetQuadrature, velocity: Coefficient, time: float) -> float:
+    """The flow that rounding leaves of a formula that is zero on the wall, such as sin(pi x), by its size inside."""
+    size = velocity(mesh.points.T, t=time).nan_to_num(0, 0, 0).abs().max()
+    return 100 * torch.finfo(size.dtype).eps * float(mesh.team.max(size) * rule.measure)

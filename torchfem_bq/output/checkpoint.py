@@ -107,7 +107,8 @@ def _migrated(tree: dict[str, Any]) -> dict[str, Any]:
         return tree
     if snapshot := tree["simulation"]:
         record: dict[str, Any] = {"peaks": {}, "errors": {}, "changes": {}}
-        control = {"age": snapshot["steps"], "older": None, "divergent": [], "rates": None, "record": record}
+        control: dict[str, Any] = {"older": None, "divergent": [], "rates": None}
+        control |= {"age": snapshot["steps"], "record": record}
         snapshot |= {"control": control, "coupled": None, "staying": 0, "audit": None, "timetable": None, "change": 0.0}
     return tree | {"course": None}
 

@@ -15,6 +15,7 @@ from torchfem_bq.solvers.datum import Datum
 from torchfem_bq.solvers.levels import volume_shares
 
 _GRAZING = 1e-3  # of the flow along a wall, which counts as passing it, so that a lid has a throughput too
+_ROUNDING = 1e-10  # the same for the flow inside, for a wall whose given velocity is zero but for rounding
 
 
 class Budgets:
@@ -47,7 +48,7 @@ class Budgets:
         for here, velocity in self._passage.velocities(at):
             inward = -(velocity * here.points.normal).sum(0) * here.points.weights
             sums[1, :2] += _net_and_gross(inward)
-            grazing = _GRAZING * velocity.norm(dim=0) * here.points.weights
+            grazing = (_GRAZING * velocity.norm(dim=0) + _ROUNDING * level.velocity.abs().max()) * here.points.weights
             sums[1, 1] += grazing.sum()
             if heat:
                 sums[0, :2] += _net_and_gross(inward * here.T.value[0])
