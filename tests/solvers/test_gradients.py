@@ -154,11 +154,13 @@ def test_the_gradient_through_passes_is_that_through_newton_s_step(monkeypatch):
     assert gradient() == pytest.approx(by_newton, rel=1e-5)
 
 
-def test_creeping_flow_in_time_has_order_2():
+@pytest.mark.parametrize("velocity", ["no-slip", "slip"])
+def test_creeping_flow_in_time_has_order_2(velocity):
     data = tensor([1.0, 500.0])
 
     def loss():
-        walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+        levels = {"left": 1, "right": 0, "bottom": None, "top": None}
+        walls = {name: bq.Wall(velocity=velocity, temperature=level) for name, level in levels.items()}
         flow = bq.Flow(bq.box(3), bq.Fluid(data[0], 1, buoyancy=lambda: [0, data[1]], inertia=False), walls)
         return measure(bq.Simulation(flow, flow.state(temperature="1 - x"), step=0.02, tolerance=1e-12).run(0.06))
 
@@ -179,7 +181,7 @@ def test_the_hydrostatic_pressure_of_an_outflow_has_order_2(scheme):
 
     def loss():
         inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=lambda y: data[1] * y**2)
-        fluid = bq.Fluid(0.1, 0.1, buoyancy=lambda: [0, data[0]])
+        fluid = bq.Fluid(0.1, 0.1, buoyancy=lambda: [0, 100 * data[0]])
         flow = bq.Flow(bq.box(3), fluid, {"left": inlet, "right": bq.Outflow()})
         if scheme is None:
             state = bq.solve_steady(flow, tolerance=1e-12)

@@ -111,3 +111,9 @@ def test_the_onset_between_plates_with_heat_fluxes_ignores_the_constant():
 def test_heat_that_has_nowhere_to_go_is_refused(walls, cause):
     with pytest.raises(bq.InputError, match=cause):
         bq.solve_steady(bq.Flow(bq.box(2), bq.Fluid(1, 1), walls))
+
+
+def test_a_drift_that_is_pushed_and_never_braked_is_refused():
+    walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
+    with pytest.raises(bq.InputError, match="nothing brakes it"):
+        bq.solve_steady(bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(1, force=[1, 0]), walls))

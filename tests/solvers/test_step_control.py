@@ -106,13 +106,14 @@ def test_a_run_is_not_steady_while_a_faint_disturbance_grows():
     assert float(bq.nusselt(state, "bottom", "top")) > 2
 
 
-def test_an_internal_wave_keeps_its_frequency_and_its_energy():
+@pytest.mark.parametrize("amplitude", [1e-2, 1e-5])
+def test_an_internal_wave_keeps_its_frequency_and_its_energy(amplitude):
     """The mode sin(pi x) sin(pi y) between slip walls has the frequency N / sqrt(2). Here N = 1."""
     mesh = bq.box(6)
     flow = bq.Flow(mesh, bq.Fluid(1e-9, 1e-9, buoyancy="up"), dict.fromkeys(mesh.boundaries, bq.Wall(velocity="slip")))
-    start = flow.state(temperature="y + 0.01*cos(pi*x)*sin(pi*y)")
+    start = flow.state(temperature=f"y + {amplitude}*cos(pi*x)*sin(pi*y)")
     state = bq.Simulation(flow, start, kernels="torch").run(1.25 * 2 * math.pi * math.sqrt(2))
-    assert float(bq.kinetic_energy(state)) == pytest.approx(0.01**2 / 8, rel=0.01)
+    assert float(bq.kinetic_energy(state)) == pytest.approx(amplitude**2 / 8, rel=0.01)
 
 
 def test_fixed_steps_that_are_too_long_get_a_notice(recwarn):
@@ -120,3 +121,43 @@ def test_fixed_steps_that_are_too_long_get_a_notice(recwarn):
     assert not recwarn.list
     with pytest.warns(bq.Notice, match="steps are too long"):
         porous_box("sin(t)", step=1).run(10)
+
+
+def steps_of(flow, end, **options):
+    """The last state, unless the run takes absurdly many steps."""
+    simulation = bq.Simulation(flow, **options)
+    simulation.every(None, lambda state: simulation.steps < 500 or pytest.fail(f"crawls at t = {state.time}"))
+    return simulation.run(end)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "coupled"])
+def test_conduction_does_not_follow_the_rounding_error_of_a_fluid_at_rest(scheme):
+    fluid = bq.Fluid(1e-4, 1e-7, reference_temperature=293)
+    flow = bq.Flow(bq.box([16, 2], size=[0.1, 0.02]), fluid, {"left": bq.Wall(temperature=313)})
+    rates = [((n + 0.5) * math.pi) ** 2 for n in range(20)]
+    exact = 313 - 20 * sum(2 / rate * math.exp(-0.2 * rate) for rate in rates)
+    assert float(bq.mean_temperature(steps_of(flow, 2e4, scheme=scheme))) == pytest.approx(exact, abs=0.03)
+
+
+def test_a_cavity_of_oil_reaches_its_steady_state_without_crawling():
+    fluid = bq.Fluid(1e-3, 1e-7, buoyancy=[0, 9.3e-3], reference_temperature=300)
+    walls = {"left": bq.Wall(temperature=305), "right": bq.Wall(temperature=295)}
+    flow = bq.Flow(bq.box(6, size=[0.03, 0.03], stretch=1.5), fluid, walls)
+    steady = float(bq.rms_velocity(bq.solve_steady(flow)))
+    assert float(bq.rms_velocity(steps_of(flow, 1e4))) == pytest.approx(steady, rel=1e-3)
+
+
+def test_the_far_tail_of_a_pulse_is_not_followed():
+    mesh = bq.box([2, 8], size=[0.01, 0.01], periodic=["x"])
+    late, early = (
+        steps_of(bq.Flow(mesh, bq.Fluid(1e-4), {"top": bq.Wall(velocity=[f"exp(-(t - {at})^2)", 0])}), at + 1)
+        for at in (25, 5)
+    )
+    assert float(bq.rms_velocity(late)) == pytest.approx(float(bq.rms_velocity(early)), rel=2e-3)
+
+
+def test_steady_tolerance_does_not_stop_a_slow_flow_in_si_units():
+    flow = bq.Flow(bq.box([1, 6], periodic=["x"]), bq.Fluid(1e-6), {"top": bq.Wall(velocity=[1e-3, 0])})
+    state = bq.Simulation(flow).run(1e8, steady_tolerance=1e-5)
+    assert speed(state) == pytest.approx(5e-4, rel=3e-3)
+    assert state.time < 1e7

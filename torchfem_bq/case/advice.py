@@ -69,9 +69,20 @@ def _reference(case: Case, start: State) -> Iterator[str]:
     if flow.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
         return
     low, high = flow.heat.wall_range(start.time)
-    still = any(patch.kind == "outflow" and not patch.hydrostatic for patch in flow.patches)
-    if still and flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high):
+    if flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high) and _can_rise(start):
         yield (
             f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, so all of the fluid "
-            "is buoyant against that beyond the outflow"
+            "is buoyant, and rises through the domain: give the temperature of the fluid around it"
         )
+
+
+def _can_rise(start: State) -> bool:
+    """Whether a uniform buoyancy drives a flow, and is not only held by the pressure."""
+    flow = start.flow
+    assert flow.momentum.buoyancy is not None
+    openings = [patch for patch in flow.patches if patch.kind == "outflow"]
+    if len(openings) > 1 or not all(patch.hydrostatic for patch in openings):
+        return True
+    up = flow.quadrature.mean(start.at.data(flow.momentum.buoyancy)).cpu()
+    periods = (period.to(up) for period in flow.mesh.whole.periods())
+    return any(abs(period @ up) > 1e-6 * period.norm() * up.norm() for period in periods)

@@ -89,8 +89,11 @@ class Coefficient:
         """Where values may be kept: in `lasting` if they can never change, and foreign ones for one run at most."""
         if self.variables & {"t", "T"}:
             return {}
+        if not self.foreign:
+            return lasting
         inputs = ACTIVE.get()
-        return lasting if not self.foreign else inputs.values if inputs else {}
+        # Values that were found without gradients must never stand in for those that need them.
+        return inputs.values.setdefault(torch.is_grad_enabled(), {}) if inputs else {}
 
     def checked(self, x: Tensor, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
         """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0"."""

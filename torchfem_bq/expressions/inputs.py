@@ -29,7 +29,7 @@ class Inputs:
 
     def __init__(self) -> None:
         self.pairs: dict[Hashable, tuple[Tensor, Tensor]] = {}
-        self.values: dict[Hashable, Tensor] = {}
+        self.values: dict[bool, dict[Hashable, Tensor]] = {}
         self._live: set[int] = set()
         self._noting = self._replaying = False
 

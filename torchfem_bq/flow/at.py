@@ -20,7 +20,7 @@ class At:
 
     T is measured from `datum`. `load` scales all that drives the flow, while a steady solver works its way up to 1.
     On facets between cells, `beyond` has the same points seen from the other side. `made` lists the trial
-    functions that have been read, each with the name of its field.
+    functions that have been read, each with the name of its field. `exterior` is that of a solver's datum.
     """
 
     points: Any
@@ -29,6 +29,7 @@ class At:
     datum: Tensor | float = 0.0
     load: float = 1.0
     beyond: Points | None = None
+    exterior: Tensor | None = None
     trial: Callable[[str, Basis[Any], Tensor], Trial] = lambda name, basis, local: Trial(basis, local)
     made: list[tuple[str, Trial]] = field(default_factory=list)
 

@@ -4,10 +4,13 @@ This `head` P has the weight of the fluid as its gradient along the outflow, in 
 of zero on each opening. The traction there is -P n.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Integrand, basis_at
+from torchfem_bq.fem.field import Field
 from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
@@ -57,6 +60,8 @@ class Head:
 
     def load(self, at: At, excess: Tensor) -> Tensor:
         """What the test function's gradient multiplies on the right-hand side."""
+        if at.exterior is not None and (own := at.fields["T"]):
+            at = replace(at, fields={"T": Field(own.space, at.exterior)}, trial=At.trial, made=[])
         force = torch.zeros_like(self.points.x) + self._momentum.lift(at, excess)
         if self._weight:
             force = force + at.load * at.data(self._weight)

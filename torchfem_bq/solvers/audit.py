@@ -9,15 +9,18 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import Notice
+from torchfem_bq.flow.exterior import departure, is_subcritical
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.solvers.budget import imbalances
 from torchfem_bq.solvers.resolution import roughness
-from torchfem_bq.solvers.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.stepping.norms import Norms
+from torchfem_bq.solvers.timescales import Rates, crossing_rate, diffusion_speed
 
 _IMBALANCE = 1e-3
 _OVERSHOOT = 0.02  # of the range of the data
 _PASSING_OVERSHOOT = 0.3  # the same on the way. A wall that is suddenly hot causes less on any mesh.
 _ROUGH = 0.1  # See docs/accuracy.md for the errors that go with it.
+_DEPARTURE = 0.05
 _FINER = "Refine the mesh, above all at the walls (mesh.refine, mesh.stretch)"
 
 
@@ -66,6 +69,16 @@ class Audit:
                 f"the step to t = {self.unsettled:g} was too long for its equations to be solved together, so it has "
                 "an error of splitting: take shorter steps, or leave out the step so that error control sets it",
             )
+
+    def report_outflow(self, state: State, exterior: Tensor | None) -> None:
+        """For a run in time, which may have kept the `exterior` temperature beyond its outflow."""
+        advice = "Give the outflow the temperature of the fluid beyond it, or move it farther away"
+        if exterior is None and is_subcritical(state):
+            cause = "the fluid leaves more slowly than its internal waves travel, so the outflow can feed them"
+            self.notice("outflow", f"{cause}. {advice}")
+        elif exterior is not None and (gap := departure(state, exterior)) > _DEPARTURE:
+            cause = f"the stratification beyond the outflow is that of the start, and the fluid's is {gap:.0%} off it"
+            self.notice("outflow", f"{cause}, which disturbs the flow there. {advice}")
 
     def notice(self, kind: str, text: str) -> None:
         if kind not in self._given:
@@ -121,7 +134,7 @@ class Audit:
                     "bounds",
                     f"the temperature {verb} from {-found[0]:.5g} to {found[1]:.5g}, but its data allow only "
                     f"{-bounds[0] + 0:.5g} to {bounds[1]:.5g}: the mesh is too coarse for its fronts. {_FINER}"
-                    f"{_stabilise(state.flow)}",
+                    f"{_stabilise(state)}",
                 )
 
     def _mesh(self, state: State) -> Iterator[tuple[str, str]]:
@@ -154,7 +167,8 @@ def _significant(state: State) -> Iterator[str]:
     variation = float(rule.mean((velocity - rule.mean(velocity)[:, None, None]).square().sum(0)).sqrt())
     rates = Rates.of(state)
     buoyant = 1e-3 * rates.slowed(rates.buoyancy) * float(flow.mesh.extent.min())
-    if variation > max(1e-3 * speed, buoyant, rounding * float(diffusion_speed(state))):
+    diffusion = float(diffusion_speed(state))
+    if variation > max(1e-3 * speed, min(buoyant, diffusion), rounding * diffusion):
         yield "velocity"
 
 
@@ -167,6 +181,11 @@ def _extremes(values: Tensor) -> Tensor:
     return torch.stack([-values.min(), values.max()])
 
 
-def _stabilise(flow: Flow) -> str:
-    plain = flow.method.scheme == "taylor-hood" and flow.heat and not flow.heat.lps
+def _stabilise(state: State) -> str:
+    """LPS acts along the flow, so it helps only where that carries more heat over a cell than conduction does."""
+    flow = state.flow
+    carried = crossing_rate(state) * flow.kept(Norms).spacing ** 2 > float(
+        diffusion_speed(state) * flow.mesh.extent.max()
+    )
+    plain = carried and flow.method.scheme == "taylor-hood" and flow.heat and not flow.heat.lps
     return ', or damp the wiggles with lps_temperature = "h/(2*speed)" and enriched = true' if plain else ""

@@ -32,19 +32,21 @@ class Datum:
 
     That pressure balances the buoyancy of the datum, and `reaction` is its share of the reaction on the walls. If
     there is no such pressure, the datum's `excess` over the reference temperature stays in the buoyancy.
+    `exterior` has the coefficients of the temperature beyond an outflow, if that does not follow the fluid's own.
     """
 
     temperature: Tensor
     excess: Tensor
     pressure: Tensor
     reaction: Tensor
+    exterior: Tensor | None = None
 
     @classmethod
-    def of(cls, flow: Flow, temperature: Tensor) -> "Datum":
+    def of(cls, flow: Flow, temperature: Tensor, exterior: Tensor | None = None) -> "Datum":
         reference = Coefficient("fluid.reference_temperature", flow.fluid.reference_temperature, ())
         excess, zero = temperature - reference.checked(flow.mesh.points.T).sum(), torch.zeros_like(temperature)
         balanced = _hydrostatic(flow, excess)
-        return cls(temperature, zero, *balanced) if balanced else cls(temperature, excess, zero, zero)
+        return cls(temperature, zero, *balanced) if balanced else cls(temperature, excess, zero, zero, exterior)
 
 
 def _hydrostatic(flow: Flow, excess: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -21,8 +21,9 @@ from torchfem_bq.solvers.stepping.signals import signals
 from torchfem_bq.solvers.stepping.stepper import Stepper
 from torchfem_bq.solvers.stepping.timetable import Timetable
 from torchfem_bq.solvers.tape import Tape
-from torchfem_bq.solvers.timescales import change_rate
+from torchfem_bq.solvers.timescales import Rates, change_rate
 
+_UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
 _ROUGH = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
 
@@ -105,8 +106,8 @@ class Simulation:
     def run(self, end: float, *, steady_tolerance: float | None = None) -> State:
         """Advance to the time `end`, or until the fields' relative change in unit time is below `steady_tolerance`.
 
-        It does not stop while that change grows, or if the data will still change. It can be called again to go on.
-        A `Notice` says if the result is in doubt.
+        It does not stop while that change grows, or would add up to 0.1 % in a time of diffusion, or if the data will
+        still change. It can be called again to go on. A `Notice` says if the result is in doubt.
         """
         if isinstance(end, Tensor) and end.requires_grad:
             raise InputError("end must be a plain number: a run cannot be differentiated by its length")
@@ -123,7 +124,7 @@ class Simulation:
             old = self._state
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
             self._advance(end, schedules, data)
-            steady = steady_tolerance is not None and self._has_settled(old, data, steady_tolerance)
+            steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
             for schedule, callback in self._callbacks:
                 if schedule is None or schedule.due(old.time, self._state.time):
                     callback(self._state)
@@ -195,12 +196,16 @@ class Simulation:
     def _new_timetable(self, begin: float, end: float) -> Timetable:
         return Timetable(self._signals, begin, end, self._control.tolerance or TOLERANCE)
 
-    def _has_settled(self, old: State, data: Timetable | None, tolerance: float) -> bool:
+    def _has_settled(self, old: State, end: float, data: Timetable | None, tolerance: float) -> bool:
         before = self._change
         self._change = change_rate(self._state, old)
         if self.steps <= 2 or self._change >= tolerance or self._change > before:
             return False
         time = self._state.time
+        rates = Rates.of(self._state)
+        slowest = min(rates.braking if rates.inertia else math.inf, rates.thermal or math.inf)
+        if self._change * min(1 / slowest, end - time) > _UNSETTLED:
+            return False
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
 
     @property
@@ -211,6 +216,7 @@ class Simulation:
     def _report(self, steady: bool) -> None:
         if self.steps:
             self._audit.report(self._state)
+            self._audit.report_outflow(self._state, self._stepper.datum.exterior)
         if not (steady or self._control.tolerance) and (rough := self._control.record.roughness) > _ROUGH:
             self._audit.notice(
                 "steps",

@@ -47,7 +47,8 @@ class Tape:
         wanted = torch.is_grad_enabled()
         if wanted and not self._wanted:
             # The fields have been cut from the graph, so what they are measured from must be too.
-            stepper.datum = Datum.of(stepper.flow, stepper.datum.temperature.detach())
+            detached = _detached(stepper.datum)
+            stepper.datum = Datum.of(stepper.flow, detached.temperature, detached.exterior)
         self._wanted = wanted
         segment = self._segment
         self._segment = None
@@ -166,5 +167,5 @@ def _filled(record: Record, tensors: Any) -> Record:
     return replace(record, **{name: next(tensors) for name, old in vars(record).items() if isinstance(old, Tensor)})
 
 
-def _detached(level: Level) -> Level:
-    return _filled(level, map(Tensor.detach, _tensors(level)))
+def _detached(record: Record) -> Record:
+    return _filled(record, map(Tensor.detach, _tensors(record)))

@@ -124,8 +124,9 @@ def change_rate(new: State, old: State) -> float:
     def largest(*fields: Tensor) -> Tensor:
         return new.flow.mesh.team.max(torch.stack([values.max() for values in fields]))
 
-    gap, size = largest((u - old.velocity.coefficients).abs(), u.abs())
-    change = gap / torch.maximum(size, diffusion_speed(new))
+    gap, size, before = largest((u - old.velocity.coefficients).abs(), u.abs(), old.velocity.coefficients.abs())
+    floor = diffusion_speed(new) * torch.where(size > before, torch.finfo(u.dtype).eps ** 0.75, 1)
+    change = gap / torch.maximum(size, floor)
     if new.temperature and old.temperature:
         values = new.temperature.values
         gap, high, minus_low = largest((values - old.temperature.values).abs(), values, -values)

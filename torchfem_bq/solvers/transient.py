@@ -140,7 +140,7 @@ class Boussinesq:
     def _at(self, time: float, velocity: Tensor, scalar: Tensor | None) -> At:
         space = self.flow.space
         fields = {"u": Field(space, velocity), "T": None if scalar is None else Field(space, scalar)}
-        return At(self.flow.quadrature, fields, time, self.datum.temperature)
+        return At(self.flow.quadrature, fields, time, self.datum.temperature, exterior=self.datum.exterior)
 
     def _forcing(self, at: At, other: Tensor) -> Tensor:
         """`other`, the forces, and what stands for the hydrostatic pressure, against every basis function."""

@@ -50,6 +50,7 @@ class Pencil:
         solver = SteadySolver(flow, start, tolerance=1e-9)
         self.system, self.y = system, y = solver.system, solver.unknowns(near=True)
         self.state = state = system.state(y)
+        system.hold_exterior(y)
         self.slowest = 10 * float(diffusion_speed(state) / flow.mesh.extent.max())
         shear = float(flow.quadrature.mean(state.at.u.grad.square().sum((0, 1))).sqrt())
         self.fastest = max(2 * shear, 2 * Rates.of(state).buoyancy, 3 * self.slowest)

@@ -1,7 +1,7 @@
 """What the steady equations leave open: rigid motions that nothing brakes, and a temperature that no wall holds.
 
 A run in time would keep its momentum in these motions, and its heat, so the iteration does too. Where a force pushes a
-motion there is no steady state to help to, and it does not count as open.
+motion there is no steady state to help to: a drift is then refused, and a rotation does not count as open.
 """
 
 from collections.abc import Iterator
@@ -52,6 +52,11 @@ def rigid_motions(flow: Flow, velocity: Unknowns, at: At) -> list[Mode]:
         push = rule.integrate((values * force).sum(0)).abs()
         if push <= (1e-6 if drift else _ROUND) * rule.integrate(values.norm(dim=0) * force.norm(dim=0)):
             modes.append(_mode("u", flow.basis, velocity, motion, drift))
+        elif drift:
+            raise InputError(
+                "fluid.force pushes the fluid along a periodic axis, and nothing brakes it: give it a no-slip wall, "
+                "friction or drag, or run it in time with inertia"
+            )
     return modes
 
 

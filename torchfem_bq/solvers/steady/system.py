@@ -37,7 +37,7 @@ class System:
         self.flow = flow
         self.datum = datum
         self.load = 1.0
-        self._here = At(flow.quadrature, {}, time, datum.temperature)
+        self._here = At(flow.quadrature, {}, time, datum.temperature, exterior=datum.exterior)
         self.scheme = self._scheme()
         self.parts = [part for part in (self.scheme.flow, self.scheme.heat) if part]
         self.unknowns = {name: each for part in self.parts for name, each in part.unknowns.items()}
@@ -155,6 +155,10 @@ class SteadySystem(System):
             amount = mode.measure @ unknowns.fit(starts[mode.field] - unknowns.fixed) / (mode.measure @ mode.direction)
             shift[self.spans[mode.field]] += (amount - amount.detach()) * mode.direction
         return shift
+
+    def hold_exterior(self, y: Tensor) -> None:
+        """Keep the stratification beyond an outflow as it is in `y`, so that it feeds no disturbance."""
+        self._here = replace(self._here, exterior=self.level(y).scalar)
 
     def reported(self, y: Tensor) -> State:
         """The fields as users see them."""

@@ -1,16 +1,21 @@
 """The local error of BDF2, from how far a step ends from the parabola through the three levels before it."""
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from timestepping import Level, bdf_weights, extrapolation_weights
 from timestepping.bdf import combine
 from torchfem_bq.solvers.stepping.norms import Norms
-from torchfem_bq.solvers.stepping.step import Step
+from torchfem_bq.solvers.stepping.step import Plan, Step
+from torchfem_bq.solvers.stepping.timetable import Timetable
+from torchfem_bq.solvers.timescales import Rates
 
 _STEADY = 0.02  # of a field's size, which counts as change in every step, so that a field near rest has long steps
 _FADED = 1e-4  # of its largest size so far, which counts likewise, so that a decay is not followed for ever
-_AT_REST = 1e-3  # of the speed of internal waves, which counts as the size of a stratified fluid's velocity
+_NOISY = 5  # times the allowed error: the noise above which an estimate says little
+_NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales and its data suggest
 
 
 @dataclass(frozen=True)
@@ -23,10 +28,25 @@ class Estimate:
     noise: float
 
 
+def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
+    """By field, an error too small to follow: the noise in a fluid at rest, or the far tail of a pulse to come."""
+    sizes = defaultdict(float, data.sizes if data else {})
+    scalar = sizes["temperature"] + length * (sizes["heat source"] + sizes["heat flux"] / norms.width)
+    diffusion = min(rates.viscous, rates.thermal or math.inf)
+    own = (diffusion + rates.slowed(rates.stable)) * norms.width
+    velocity = own + sizes["velocity"] + plan.response * sizes["force"] + plan.lift * scalar
+    return {"velocity": _NEGLIGIBLE * norms.rounding * velocity, "scalar": _NEGLIGIBLE * norms.rounding * scalar}
+
+
 def estimates(
-    step: Step, levels: Sequence[Level], divergent: Sequence[float], norms: Norms, tolerance: float, waves: float
+    step: Step,
+    levels: Sequence[Level],
+    divergent: Sequence[float],
+    norms: Norms,
+    tolerance: float,
+    floors: Mapping[str, float],
 ) -> dict[str, Estimate]:
-    """By the fields of a `Level`. `tolerance` is that of the solves, and `waves` is the speed of internal waves.
+    """By the fields of a `Level`. `tolerance` is that of the solves, and errors below the `floors` are noise.
 
     Splitting leaves a `divergent` part in each level's velocity. It jumps with the step's length and the number of
     passes, but the next step takes it out again, so it is noise in the estimate.
@@ -48,12 +68,12 @@ def estimates(
     sizes = norms.roots(**squares)
 
     def estimate(name: str, size: float, noise: float) -> Estimate:
-        noise += (tolerance + norms.rounding) * sizes[name]
+        noise += (tolerance + norms.rounding) * sizes[name] + floors[name]
         return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise)
 
     splitting = share * (step.divergent + sum(abs(weight) * size for weight, size in zip(weights, divergent)))
     noise = sizes["noise"] + splitting + norms.rounding * step.plan.lift * sizes.get("scalar", 0.0)
-    found = {"velocity": estimate("velocity", sizes["velocity"] + _AT_REST * waves, noise)}
+    found = {"velocity": estimate("velocity", sizes["velocity"], noise)}
     return found if new.scalar is None else found | {"scalar": estimate("scalar", sizes["spread"], 0.0)}
 
 
@@ -69,8 +89,12 @@ class Record:
         """The error over what is allowed. That is a share of the change, so all steps' errors add up to it too."""
         ratios = [0.0]
         for name, each in found.items():
-            allowed = tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0)) + each.noise
-            ratios += [each.error / allowed] if allowed else []
+            allowed = tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0))
+            if each.noise > _NOISY * allowed and each.error <= allowed + each.noise:
+                # An estimate that is all noise must let the step grow, or it would hold it for ever.
+                ratios.append((each.error - each.noise) / allowed if each.error > each.noise else 0.0)
+            elif each.error:
+                ratios.append(each.error / (allowed + each.noise))
         return max(ratios)
 
     def after(self, found: dict[str, Estimate], count: int = 1) -> "Record":

@@ -1,15 +1,14 @@
 """The length of each step: fixed, by a CFL number, or by the error."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 from timestepping import CflController, Every, Level, next_time
 from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.flow import State
-from torchfem_bq.solvers.stepping.accuracy import Record, estimates
+from torchfem_bq.solvers.stepping.accuracy import Record, estimates, negligible
 from torchfem_bq.solvers.stepping.norms import Norms
 from torchfem_bq.solvers.stepping.step import Step
 from torchfem_bq.solvers.stepping.stepper import Stepper
@@ -24,7 +23,7 @@ _AIM = 0.7  # of the allowed error
 _GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
 _RETRIES = 8  # of a step whose solves fail
 _RATES_LAST = 8  # steps
-_SAMPLED = 3  # Without error control, an estimate stands for this many steps. Each is a wait for a GPU.
+_SAMPLED = 3  # Without error control, a later estimate stands for this many steps. Each is a wait for a GPU.
 
 
 class StepControl:
@@ -90,7 +89,7 @@ class StepControl:
                     raise
                 factor = 0.25
             else:
-                factor, record = self._judge(step, stepper, age, rates, partial(self._shortest, state, rates, data))
+                factor, record = self._judge(step, stepper, state, age, rates, data)
                 if record:
                     break
             stepper.reset(solvers)
@@ -155,7 +154,7 @@ class StepControl:
                 raise SolveError("the step has shrunk to nothing")
             if not self.tolerance and length * self.crossing_rate(state) > _BLOWN_UP:
                 raise SolveError("the velocity has blown up")
-            return stepper.attempt(time, restart, rates, self.tolerance or 1.0)
+            return stepper.attempt(time, restart, rates, self.tolerance or 0.0)
         except (InputError, SolveError) as error:
             advice = "a smaller step or an adaptive one, " * (not self.tolerance)
             raise SolveError(
@@ -173,22 +172,23 @@ class StepControl:
         return min(0.5 * math.sqrt(self.tolerance) * quickest_time(state, rates), for_data)
 
     def _judge(
-        self, step: Step, stepper: Stepper, age: int, rates: Rates, shortest: Callable[[], float]
+        self, step: Step, stepper: Stepper, state: State, age: int, rates: Rates, data: Timetable | None
     ) -> tuple[float, Record | None]:
         """The factor on the step's length for the next attempt, and the record with this step, if it is good."""
         if self.tolerance and not step.settled and age:
             return 0.5, None
-        if age < _UNJUDGED or self._older is None or (not self.tolerance and age % _SAMPLED):
+        count = 1 if self.tolerance or age < 8 * _SAMPLED else _SAMPLED
+        if age < _UNJUDGED or self._older is None or age % count:
             return 1.0, self.record
         flow = stepper.flow
-        waves = rates.slowed(rates.stable) * flow.kept(Norms).width
         levels = [*stepper.levels, self._older]
-        found = estimates(step, levels, self._divergent, flow.kept(Norms), stepper.tolerance, waves)
+        floors = negligible(step.plan, step.plan.time - levels[0].time, rates, flow.kept(Norms), data)
+        found = estimates(step, levels, self._divergent, flow.kept(Norms), stepper.tolerance, floors)
         if not self.tolerance:
-            return 1.0, self.record.after(found, _SAMPLED)
+            return 1.0, self.record.after(found, count)
         excess = self.record.excess(found, self.tolerance)
         if excess > 1:
-            least = shortest() / (step.plan.time - levels[0].time)
+            least = self._shortest(state, rates, data) / (step.plan.time - levels[0].time)
             factor = max((_AIM / excess) ** 0.5, 0.1, min(least, _GROWTH[1]))
             return factor, None if excess > 2 and least < 0.9 else self.record.after(found)
         factor = min((_AIM / max(excess, 1e-9)) ** (1 / 3), _GROWTH[1])

@@ -23,7 +23,7 @@ class Norms:
             self._weights["scalar"] = _weights(flow.heat.basis)
             self._one = flow.heat.basis.space.one
         cells = flow.mesh.part.cells.total if flow.mesh.part else len(flow.mesh.cells)
-        self._spacing = float(flow.quadrature.measure / cells) ** (1 / flow.mesh.dim)
+        self.spacing = float(flow.quadrature.measure / cells) ** (1 / flow.mesh.dim)
         self.width = float(flow.mesh.extent.min())
         self.rounding = max(_ROUNDING, 10 * torch.finfo(flow.mesh.points.dtype).eps)
 
@@ -40,7 +40,7 @@ class Norms:
 
     def noise(self, level: Level, response: float) -> Tensor:
         """The square of the speed that rounding in the pressure causes, if a unit of force causes `response`."""
-        return (self.rounding * response / self._spacing) ** 2 * self.square("pressure", level.pressure)
+        return (self.rounding * response / self.spacing) ** 2 * self.square("pressure", level.pressure)
 
     def roots(self, **squares: Tensor) -> dict[str, float]:
         totals = self._team.sum(torch.stack(list(squares.values())).detach())

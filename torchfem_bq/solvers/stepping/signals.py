@@ -17,11 +17,12 @@ _POINTS = 256
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A coefficient at the points `x`. A material law is read at the temperature `typical`.
+    """A coefficient of some `kind` at the points `x`. A material law is read at the temperature `typical`.
 
     A wall temperature has `others`: the lowest and the highest of those that stay as they are, if there are any.
     """
 
+    kind: str
     coefficient: Coefficient
     x: Tensor
     typical: float
@@ -59,8 +60,9 @@ def signals(flow: Flow, typical: float) -> list[Signal]:
     """The points lie on the whole mesh, so that all ranks see the same."""
     mesh = flow.mesh.whole
     momentum = flow.momentum
-    in_cells = [momentum.law, momentum.darcy, momentum.forchheimer, momentum.force, momentum.buoyancy]
-    in_cells += [flow.heat.law, flow.heat.source] if flow.heat else []
+    in_cells = [("law", each) for each in (momentum.law, momentum.darcy, momentum.forchheimer, momentum.buoyancy)]
+    in_cells += [("force", momentum.force)]
+    in_cells += [("law", flow.heat.law), ("heat source", flow.heat.source)] if flow.heat else []
     walls = patches(mesh, flow.boundaries, heated=bool(flow.heat))
 
     def sampled(coefficient: Coefficient, rule: Quadrature) -> Tensor:
@@ -69,15 +71,17 @@ def signals(flow: Flow, typical: float) -> list[Signal]:
         return x[:, flow.mesh.indices(chosen)]
 
     found = [
-        Signal(each, sampled(each, cell_quadrature(mesh, 3)), typical) for each in in_cells if _varies(each) and each
+        Signal(kind, each, sampled(each, cell_quadrature(mesh, 3)), typical)
+        for kind, each in in_cells
+        if _varies(each) and each
     ]
     steady: list[float] = []
     for patch in walls:
         rule = facet_quadrature(mesh, patch.facets, 5)
-        for each in filter(None, (patch.velocity, patch.friction, patch.heat_flux)):
-            found += [Signal(each, sampled(each, rule), typical)] if _varies(each) else []
+        for kind, each in (("velocity", patch.velocity), ("law", patch.friction), ("heat flux", patch.heat_flux)):
+            found += [Signal(kind, each, sampled(each, rule), typical)] if each and _varies(each) else []
         if (held := patch.temperature) and _varies(held):
-            found.append(Signal(held, sampled(held, rule), typical, steady))
+            found.append(Signal("temperature", held, sampled(held, rule), typical, steady))
         elif held:
             steady += [float(extreme) for extreme in held(sampled(held, rule)).aminmax()]
     return found

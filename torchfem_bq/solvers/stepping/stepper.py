@@ -9,6 +9,7 @@ from torch import Tensor
 
 from timestepping import Level
 from torchfem_bq.exceptions import InputError, SolveError, unknown
+from torchfem_bq.flow.exterior import is_subcritical
 from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
@@ -30,6 +31,7 @@ _FACTORISED = {2: 1_500_000, 3: LARGEST_DIRECT}
 # The errors of splitting that "auto" accepts, relative to that of extrapolation: of one pass, and of several.
 _ONE_PASS = 1.5
 _SEVERAL = 0.05
+_DIVERGENT = 0.5  # under error control, the same for one pass, relative to the tolerance times the speed
 _LAG = 0.4  # of the temperature behind its extrapolation, relative to its change in the step
 _LEAK = 5e-5  # of the flow through an open domain
 _FEW = 4  # passes, after which a small problem is coupled
@@ -76,6 +78,8 @@ class Stepper:
         self._rotational = rotational
         self.datum = Datum.of(flow, typical_temperature(start))
         self.levels: tuple[Level, ...] = (level_of(start, self.datum),)
+        if is_subcritical(start):
+            self.datum = replace(self.datum, exterior=self.levels[0].scalar)
         self.reactions: dict[str, Tensor] = {}
         self.problem = None if self.scheme == "newton" else Boussinesq(flow, self.datum, tolerance, kernels)
         large = flow.unknowns > _FACTORISED[flow.mesh.dim]
@@ -97,7 +101,7 @@ class Stepper:
         self.levels = (level,)
 
     def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
-        """A step to `time`, which is not yet part of the history. No splitting may err by `accuracy` of the speed."""
+        """A step to `time`, which is not yet part of the history. `accuracy` is error control's tolerance, or 0."""
         step = time - self.levels[0].time
         response = 1 / (1.5 / step * rates.inertia + rates.braking)
         plan = Plan(time, restart, response=response, lift=rates.lift * response)
@@ -155,6 +159,7 @@ class Stepper:
         return {
             "levels": [vars(level) for level in self.levels],
             "datum": self.datum.temperature.item(),
+            "exterior": self.datum.exterior,
             "reactions": self.reactions,
             "solvers": [solver.snapshot() for solver in self.problem.solvers] if self.problem else [],
             "coupled": self.coupled and self.coupled.snapshot(),
@@ -163,7 +168,7 @@ class Stepper:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.levels = tuple(Level(**level) for level in snapshot["levels"])
-        self.datum = Datum.of(self.flow, self.flow.mesh.tensor(snapshot["datum"]))
+        self.datum = Datum.of(self.flow, self.flow.mesh.tensor(snapshot["datum"]), snapshot.get("exterior"))
         self.reactions = snapshot["reactions"]
         self._staying = snapshot["staying"]
         for solver, saved in zip(self.problem.solvers if self.problem else (), snapshot["solvers"]):
@@ -215,8 +220,10 @@ class Stepper:
             floor = 10 * self.tolerance * sizes["speed"] + self._rounding(sizes, plan)
             if passes.count == 1:
                 noise = (10 * self.tolerance + self.flow.kept(Norms).rounding) * sizes["scalar"]
+                # A change in the number of passes disturbs the next surprise, which error control would then chase.
+                allowed = _DIVERGENT * accuracy * sizes["speed"] if accuracy else _ONE_PASS * sizes["surprise"]
                 settled = (
-                    sizes["divergent"] <= min(_ONE_PASS * sizes["surprise"], accuracy * sizes["speed"]) + floor
+                    sizes["divergent"] <= allowed + floor
                     and (not plan.lift or sizes["lag"] <= _LAG * sizes["change"] + noise)
                     and plan.time - self.levels[0].time <= rates.longest_explicit
                 )

@@ -19,6 +19,7 @@ class Timetable:
     """From `begin` to `reach`, which is `end` unless the data change too often for that.
 
     In a step that it allows, the data depart from a straight line by no more than `tolerance` of their size.
+    `sizes` has the largest of these for each kind of signal.
     """
 
     def __init__(self, signals: Sequence[Signal], begin: float, end: float, tolerance: float) -> None:
@@ -28,6 +29,9 @@ class Timetable:
         self._resolution = 4 * math.ulp(max(abs(begin), abs(end)))
         while not self._look():
             self.reach = begin + (self.reach - begin) / 8
+        self.sizes: dict[str, float] = {}
+        for signal, values in zip(signals, self._values):
+            self.sizes[signal.kind] = max(self.sizes.get(signal.kind, 0.0), signal.scale(values))
         times = self._times
         changes = self._distances([np.diff(values, axis=0) for values in self._values])
         jumping = changes > _FINE
