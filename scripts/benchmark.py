@@ -63,7 +63,8 @@ def steady_job(args: argparse.Namespace) -> Results:
 
 
 def gradient_job(args: argparse.Namespace) -> Results:
-    job, results = replace(JOBS["cylinder"], cells=args.cells or 5), {}
+    job = replace(JOBS["cylinder"], cells=args.cells or 5)
+    results = {}
     for steps in (0, args.steps or 100, 10 * (args.steps or 100)):
         plain, both = (apart(gradient.run, job, steps, wanted) for wanted in (False, True))
         more = {"forward_runs": both["seconds"] / plain["seconds"], "extra_gb": both["memory_gb"] - plain["memory_gb"]}

@@ -10,7 +10,9 @@ from scipy.optimize import minimize
 
 import torchfem_bq as bq
 
-MEAN, BOUND, KNOTS = 0.5, 0.25, 9
+MEAN = 0.5
+BOUND = 0.25
+KNOTS = 9
 
 
 def cavity(knots: torch.Tensor) -> bq.State:
@@ -36,7 +38,8 @@ def main() -> None:
         flows.append(-heat.item())
         return heat.item(), torch.autograd.grad(heat, knots)[0].numpy()
 
-    heights, bounds = np.linspace(0, 1, KNOTS), [(MEAN - BOUND, MEAN + BOUND)] * KNOTS
+    heights = np.linspace(0, 1, KNOTS)
+    bounds = [(MEAN - BOUND, MEAN + BOUND)] * KNOTS
     mean = {"type": "eq", "fun": lambda values: np.trapezoid(values, heights) - MEAN}
     options = {"maxiter": args.iterations}
     best = minimize(loss, [MEAN] * KNOTS, method="SLSQP", jac=True, bounds=bounds, constraints=mean, options=options)

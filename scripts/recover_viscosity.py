@@ -30,12 +30,14 @@ def main() -> None:
     args = parser.parse_args()
 
     torch.manual_seed(0)
-    mesh, walls = bq.box(10), {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
+    mesh = bq.box(10)
+    walls = {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
     probes = torch.cartesian_prod(*[torch.linspace(0.1, 0.9, 5)] * 2)
     measured = bq.solve_steady(bq.Flow(mesh, bq.Fluid(true_viscosity, 1, buoyancy=[0, 1e4]), walls)).temperature
     assert measured is not None
 
-    law, misfits = Viscosity(), []
+    law = Viscosity()
+    misfits = []
     flow = bq.Flow(mesh, bq.Fluid(law, 1, buoyancy=[0, 1e4]), walls)
     optimiser = torch.optim.LBFGS(law.parameters(), max_iter=args.iterations, line_search_fn="strong_wolfe")
 

@@ -45,7 +45,9 @@ def main() -> None:
     if unknown := set(args.names) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}: choose from {list(SECTIONS)}")
 
-    page, runs, missed = Page(args.page, list(SECTIONS)), Runs(args.runs, args.device), 0
+    page = Page(args.page, list(SECTIONS))
+    runs = Runs(args.runs, args.device)
+    missed = 0
     try:
         for name in args.names or (SECTIONS if args.full else QUICK):
             section = SECTIONS[name](runs)

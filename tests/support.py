@@ -12,6 +12,7 @@ import torch
 
 import torchfem_bq as bq
 from torchfem_bq.flow.manufactured import manufactured
+from torchfem_bq.mesh.triangulation import Triangulation
 
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 LPS = {"lps_velocity": "h/(2*speed)", "lps_temperature": "h/(2*speed)"}
@@ -32,17 +33,19 @@ def symmetries(cell):
 
 def shuffled(mesh, seed=0):
     """The same straight mesh with its points and cells renumbered, and each cell turned or mirrored at random."""
+    mesh = mesh._triangulation
     random, cell = np.random.default_rng(seed), mesh.reference
     points, cells = (torch.as_tensor(random.permutation(len(x))) for x in (mesh.points, mesh.cells))
     turns = torch.as_tensor(random.choice(symmetries(cell), len(cells)))
-    new = bq.Mesh(mesh.points[points.argsort()], points[mesh.cells[cells].gather(1, turns)], mesh.cell_type)
+    new = Triangulation(mesh.points[points.argsort()], points[mesh.cells[cells].gather(1, turns)], mesh.cell_type)
 
     def same(facets):
         wanted = {frozenset(row) for row in points[mesh.facet_vertices(facets)].tolist()}
         return new.outer[[frozenset(row) in wanted for row in new.facet_vertices(new.outer).tolist()]]
 
     boundaries = {name: same(facets) for name, facets in mesh.boundaries.items()}
-    return replace(new, boundaries=boundaries, periodic=tuple((same(a), same(b)) for a, b in mesh.periodic))
+    periodic = tuple((same(a), same(b)) for a, b in mesh.periodic)
+    return bq.Mesh(replace(new, boundaries=boundaries, periodic=periodic))
 
 
 def rough_box(cells, cell_type):

@@ -2,19 +2,23 @@
 
 from timestepping.bdf import bdf_weights, extrapolation_weights
 from timestepping.control import CflController
+from timestepping.history import Bdf, Stage, TimeLevel
 from timestepping.schedule import Every, next_time
-from timestepping.splitting import Level, PressureCorrection, Problem, Stage, corrected, extrapolated
+from timestepping.single_scalar import Level, PressureCorrection, Problem
+from timestepping.splitting import SplitProblem, Splitting
 
 __all__ = [
+    "Bdf",
     "CflController",
     "Every",
     "Level",
     "PressureCorrection",
     "Problem",
+    "SplitProblem",
+    "Splitting",
     "Stage",
+    "TimeLevel",
     "bdf_weights",
-    "corrected",
-    "extrapolated",
     "extrapolation_weights",
     "next_time",
 ]

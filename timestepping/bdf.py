@@ -7,14 +7,29 @@ from torch import Tensor
 
 
 def extrapolation_weights(time: float, past: Sequence[float]) -> list[float]:
-    """Weights that give the value at `time` of the polynomial through values at the `past` times."""
+    """Weights that give the value at `time` of the polynomial through values at the `past` times.
+
+    Args:
+        time: The time to extrapolate to.
+        past: The times of the values.
+
+    Examples:
+        >>> extrapolation_weights(2, [1, 0])
+        [2.0, -1.0]
+    """
     return [prod((time - s) / (t - s) for j, s in enumerate(past) if j != i) for i, t in enumerate(past)]
 
 
 def bdf_weights(time: float, past: Sequence[float]) -> list[float]:
     """Weights of the values at `time` and at the `past` times in the derivative at `time`.
 
-    The order is the number of past times: two at distance dt give 3/(2 dt), -2/dt and 1/(2 dt).
+    Args:
+        time: That of the new value.
+        past: The times of the earlier values. Their number is the order.
+
+    Examples:
+        >>> bdf_weights(2, [1, 0])
+        [1.5, -2.0, 0.5]
     """
     earlier = [weight / (t - time) for weight, t in zip(extrapolation_weights(time, past), past)]
     return [-sum(earlier), *earlier]

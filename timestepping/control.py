@@ -9,6 +9,15 @@ class CflController:
     """Keeps the CFL number at `target`: the step shrinks at once, and grows by at most `growth` each time.
 
     Variable-step BDF2 is zero-stable only for step ratios below 1 + sqrt(2) (Grigorieff 1983).
+
+    Args:
+        target: The CFL number.
+        max_step: The longest step.
+        growth: The largest ratio of one step to the last.
+
+    Examples:
+        >>> CflController(target=0.5).propose(step=0.1, frequency=10)
+        0.05
     """
 
     target: float

@@ -9,7 +9,15 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Every:
-    """The whole multiples of `interval`."""
+    """A schedule: the whole multiples of a time.
+
+    Args:
+        interval: That time.
+
+    Examples:
+        >>> Every(0.5).after(0.7), Every(0.5).due(0.4, 0.6)
+        (1.0, True)
+    """
 
     interval: float
 
@@ -35,6 +43,16 @@ def next_time(time: float, step: float, end: float, schedules: Iterable[Every] =
     No step is longer than `step` or shorter than half of it, unless `end` itself is nearer than that. So a
     scheduled time within half a step of `time` or of `end` is not aimed at, nor is a schedule finer than the
     step: these fall due on the step that passes them.
+
+    Args:
+        time: The present time.
+        step: The longest step.
+        end: The time at which the run ends.
+        schedules: Those whose times the steps should land on.
+
+    Examples:
+        >>> next_time(0, 0.3, end=10, schedules=[Every(0.5)])
+        0.25
     """
     stops = [s.after(time + step / 2) for s in schedules if s.interval >= step * (1 - _ROUNDING)]
     stop = min([end, *(stop for stop in stops if stop <= end - step / 2)])

@@ -1,105 +1,109 @@
-"""The incremental BDF2 pressure-correction splitting (Dallmann 2015, section 2.3), with variable steps.
+"""The incremental pressure-correction splitting (Dallmann 2015, section 2.3), with variable steps.
 
-It advances a velocity u, a pressure p and, if there is one, a transported scalar s:
+It advances a velocity u, a pressure p and any number of transported scalars s:
 
     du/dt + A(u, s) u + grad p = f(s, t),    div u = 0,    ds/dt + B(u, s) s = g(t).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
-from timestepping.bdf import bdf_weights, combine, extrapolation_weights
+from timestepping.history import Bdf, Stage, TimeLevel
 
 
-@dataclass(frozen=True)
-class Level:
-    """The solution at one time. `velocity - grad potential` is solenoidal; no potential means zero."""
+class Solved(Protocol):
+    """The result of a solve. It may hold more, for later solves of the same pass to read."""
 
-    time: float
-    velocity: Tensor
-    pressure: Tensor
-    scalar: Tensor | None = None
-    potential: Tensor | None = None
+    @property
+    def solution(self) -> Tensor: ...
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One field y in one step: at `time`, dy/dt is `rate * y + past`, and `extrapolated` estimates y."""
-
-    time: float
-    rate: float
-    past: Tensor
-    extrapolated: Tensor
+Momentum = TypeVar("Momentum", bound=Solved)
+Transport = TypeVar("Transport", bound=Solved, covariant=True)
 
 
-class Problem(Protocol):
-    """The four solves that a discretisation in space gives to the splitting."""
+class SplitProblem(Protocol[Momentum, Transport]):
+    """The solves that a discretisation in space gives to a `Splitting`. Each is given all that it needs.
 
-    def momentum(self, velocity: Stage, pressure: Tensor, scalar: Tensor | None) -> Tensor:
-        """Solve for the new velocity, with the given pressure and scalar."""
+    `momentum` and `transport` return any object whose attribute `solution` is the new field.
 
-    def potential(self, velocity: Tensor) -> Tensor:
+    Examples:
+        See `Splitting`.
+    """
+
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Momentum:
+        """Solve for the new velocity, with the given pressure and scalars."""
+
+    def potential(self, momentum: Momentum) -> Tensor:
         """Solve `div grad potential = div velocity`."""
 
-    def viscous_pressure(self, velocity: Tensor) -> Tensor:
+    def viscous_pressure(self, momentum: Momentum, potential: Tensor) -> Tensor:
         """Project `viscosity * div velocity` onto the pressure space. Only the rotational form calls this."""
 
-    def transport(self, scalar: Stage, velocity: Tensor) -> Tensor:
-        """Solve for the new scalar, carried by the new velocity. Only called if there is a scalar."""
+    def transport(
+        self, name: str, stage: Stage, momentum: Momentum, potential: Tensor, scalars: Mapping[str, Tensor]
+    ) -> Transport:
+        """Solve for one new scalar, carried by the new velocity. `scalars` are the estimates of all."""
 
 
-class PressureCorrection:
-    """Advances a problem from `start`: the first step is BDF1 and all later ones are BDF2.
+@dataclass(frozen=True)
+class Pass(Generic[Momentum, Transport]):
+    """The new `level`, with the results of the solves that led to it."""
 
-    `levels` is the whole history, newest first.
+    level: TimeLevel
+    momentum: Momentum
+    scalars: Mapping[str, Transport]
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The pressure correction on a history of any length.
+
+    Args:
+        history: The earlier levels, and their backward differences.
+        rotational: False gives the standard form, which leaves out the viscous pressure.
+
+    Examples:
+        One step of du/dt + u = 0, where there is no constraint:
+
+        >>> from types import SimpleNamespace
+        >>> class Decay:
+        ...     def momentum(self, stage, pressure, scalars):
+        ...         return SimpleNamespace(solution=-stage.past / (stage.rate + 1))
+        ...     def potential(self, momentum):
+        ...         return torch.tensor(0.0)
+        >>> history = Bdf((TimeLevel(0.0, torch.tensor(1.0), torch.tensor(0.0)),))
+        >>> Splitting(history, rotational=False).solve(Decay(), history.extrapolated(0.25)).level.velocity
+        tensor(0.8000)
     """
 
-    def __init__(self, problem: Problem, start: Level, *, rotational: bool = True) -> None:
-        self.problem = problem
-        self.rotational = rotational
-        self.levels: tuple[Level, ...] = (start,)
+    history: Bdf
+    rotational: bool = True
 
-    def advance(self, time: float) -> Level:
-        """Take one step to `time`. If a solve raises, the history stays as it was."""
-        new = corrected(self.problem, self.levels, extrapolated(self.levels, time), rotational=self.rotational)
-        self.levels = (new, self.levels[0])
-        return new
+    def solve(self, problem: SplitProblem[Momentum, Transport], estimate: TimeLevel) -> Pass[Momentum, Transport]:
+        """One pass of a step. Its result has the new `level`, and the solves' results `momentum` and `scalars`.
 
+        Args:
+            problem: The solves.
+            estimate: Of the new level. All that the splitting treats explicitly is taken from it. A level that is its
+                own estimate solves the coupled equations, so passes can be repeated toward those.
+        """
+        stage = self.history.stage("velocity", estimate)
+        # At a constant step of BDF2 this is the thesis' p + 4/3 phi[n-1] - 1/3 phi[n-2], with phi = rate * potential.
+        predicted = estimate.pressure - self.history.past_potential(estimate.time)
+        momentum = problem.momentum(stage, predicted, estimate.scalars)
 
-def extrapolated(levels: Sequence[Level], time: float) -> Level:
-    """What the `levels`, newest first, say of a later `time`. The pressure is the newest level's."""
-    if not time > levels[0].time:
-        raise ValueError(f"a step must go forward in time, not from {levels[0].time} to {time}")
-    weights = extrapolation_weights(time, [level.time for level in levels])
-    scalars = [level.scalar for level in levels if level.scalar is not None]
-    velocity = combine(weights, [level.velocity for level in levels])
-    return Level(time, velocity, levels[0].pressure, combine(weights, scalars) if scalars else None)
+        potential = problem.potential(momentum)
+        pressure = estimate.pressure + stage.rate * potential
+        if self.rotational:
+            pressure = pressure - problem.viscous_pressure(momentum, potential)
 
-
-def corrected(problem: Problem, levels: Sequence[Level], estimate: Level, *, rotational: bool = True) -> Level:
-    """One pass of the splitting from `levels`, which takes all that it treats explicitly from an `estimate`.
-
-    A level that is its own estimate solves the coupled BDF equations.
-    """
-    time = estimate.time
-    rate, *weights = bdf_weights(time, [level.time for level in levels])
-    # The backward difference is one of solenoidal velocities. Their gradient parts join the pressure, which
-    # at a constant step gives the thesis' p + 4/3 phi[n-1] - 1/3 phi[n-2], with phi = rate * potential.
-    potentials = [torch.zeros_like(estimate.pressure) if old.potential is None else old.potential for old in levels]
-    predicted = estimate.pressure - combine(weights, potentials)
-
-    past = combine(weights, [level.velocity for level in levels])
-    velocity = problem.momentum(Stage(time, rate, past, estimate.velocity), predicted, estimate.scalar)
-    potential = problem.potential(velocity)
-    pressure = estimate.pressure + rate * potential
-    if rotational:
-        pressure = pressure - problem.viscous_pressure(velocity)
-    scalar = None
-    if estimate.scalar is not None:
-        past = combine(weights, [level.scalar for level in levels if level.scalar is not None])
-        scalar = problem.transport(Stage(time, rate, past, estimate.scalar), velocity)
-    return Level(time, velocity, pressure, scalar, potential)
+        transported = {
+            name: problem.transport(name, self.history.stage(name, estimate), momentum, potential, estimate.scalars)
+            for name in estimate.scalars
+        }
+        scalars = {name: result.solution for name, result in transported.items()}
+        return Pass(TimeLevel(estimate.time, momentum.solution, pressure, scalars, potential), momentum, transported)

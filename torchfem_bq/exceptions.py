@@ -8,15 +8,40 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """The problem as given cannot be solved. The command exits with status 2."""
+    """The problem as given cannot be solved. The command exits with status 2.
+
+    Examples:
+        >>> try:
+        ...     bq.Flow(bq.box(2), bq.Fluid(1), {"lid": bq.Wall()})
+        ... except bq.InputError as error:
+        ...     print(error)
+        unknown boundary 'lid'. Known: left, right, bottom, top
+    """
 
 
 class SolveError(RuntimeError):
-    """A solve broke down or did not converge. The command exits with status 1."""
+    """A solve broke down or did not converge. The command exits with status 1.
+
+    Examples:
+        >>> flow = bq.Flow(cavity.mesh, bq.Fluid.free_fall(1e9, 1), cavity.boundaries)
+        >>> try:
+        ...     bq.solve_steady(flow, nonlinear="newton")
+        ... except bq.SolveError:
+        ...     print("no convergence")
+        no convergence
+    """
 
 
 class Notice(UserWarning):
-    """The input was changed so that it can be solved, such as cells being split, or it looks like a mistake."""
+    """A warning that the input was changed to fit, that it looks like a mistake, or that a result is in doubt.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as notices:
+        ...     flow = bq.Flow(bq.box(2), bq.Fluid(1), method=bq.Mini())
+        >>> print(notices[0].message)
+        mini needs simplices, so 4 quadrilateral cells are split into 8
+    """
 
 
 @contextmanager
@@ -44,7 +69,7 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     raise InputError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}")
 
 
-def whole(name: str, value: object, low: int, high: float = math.inf) -> int:
+def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
     """`value`, if it is a whole number from `low` to `high`."""
     integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if integral and isinstance(value, Real) and low <= float(value) <= high:

@@ -23,11 +23,14 @@ _ORDER = {(3, 8): [0, 1, 3, 2, 4, 5, 7, 6], (2, 4): [0, 1, 3, 2]}
 
 
 def convert(mesh: bq.Mesh) -> Any:
-    used, vertices = np.unique(mesh.vertices.numpy(), return_inverse=True)
+    used, vertices = np.unique(mesh._triangulation.vertices.numpy(), return_inverse=True)
     converted = netgen.meshing.Mesh(dim=mesh.dim)
     converted.AddPoints(np.pad(mesh.points.numpy()[used], ((0, 0), (0, 3 - mesh.dim))))
     parts = [("fluid", mesh.dim, vertices)]
-    parts += [(n, mesh.dim - 1, np.searchsorted(used, mesh.facet_vertices(f))) for n, f in mesh.boundaries.items()]
+    parts += [
+        (n, mesh.dim - 1, np.searchsorted(used, mesh._triangulation.facet_vertices(f)))
+        for n, f in mesh.boundaries.items()
+    ]
     for name, dim, rows in parts:
         rows = np.ascontiguousarray(rows[:, _ORDER.get((dim, rows.shape[1]), slice(None))], np.int32)
         converted.AddElements(dim=dim, index=converted.AddRegion(name, dim=dim), data=rows, base=0)
@@ -39,7 +42,8 @@ def bicgstab(a: Any, preconditioner: Any, rhs: Any, solution: Any, tolerance: fl
     r = (rhs - a * solution).Evaluate()
     shadow, p, v, y, t = (r.CreateVector() for _ in range(5))
     shadow.data = p.data = r
-    goal, rho = tolerance * rhs.Norm(), InnerProduct(r, r)
+    goal = tolerance * rhs.Norm()
+    rho = InnerProduct(r, r)
     for count in range(1, 4000, 2):
         if r.Norm() <= goal:
             return count
@@ -68,7 +72,10 @@ class Transported:
     def __init__(self, field: Any, symmetric: Any, convection: Any, cell_blocks: bool) -> None:
         space = field.space
         free = space.FreeDofs()
-        self.field, self.symmetric, self.convection, self.keep = field, symmetric, convection, ng.Projector(free, True)
+        self.field = field
+        self.symmetric = symmetric
+        self.convection = convection
+        self.keep = ng.Projector(free, True)
         self.past = [(1 * field.vec).Evaluate() for _ in range(2)]
         self.parts = [ng.Embedding(space.ndof, space.Range(c)) for c in range(3)] if field.dim == 3 else []
         self.applications = 0
@@ -86,14 +93,16 @@ class Transported:
         return total
 
     def solve(self, rhs: Any, tolerance: float) -> None:
-        a, scalar = self.symmetric, self.convection.Assemble().mat
+        a = self.symmetric
+        scalar = self.convection.Assemble().mat
         for block in [part @ scalar @ part.T for part in self.parts] or [scalar]:
             a = a + block
         solution = self.combination(2, -1)
         self.applications += bicgstab(
             self.keep @ a, self.preconditioner, (self.keep * rhs).Evaluate(), solution, tolerance
         )
-        self.field.vec.data, self.past = solution, [solution, *self.past[:-1]]
+        self.field.vec.data = solution
+        self.past = [solution, *self.past[:-1]]
 
 
 def steps(job: Job) -> dict[str, Any]:
@@ -102,17 +111,24 @@ def steps(job: Job) -> dict[str, Any]:
 
 
 def _steps(job: Job) -> dict[str, Any]:
-    began, dt = time.perf_counter(), job.step
-    mesh, nu, kappa = convert(job.mesh()), math.sqrt(PRANDTL / RAYLEIGH), 1 / math.sqrt(PRANDTL * RAYLEIGH)
+    began = time.perf_counter()
+    dt = job.step
+    mesh = convert(job.mesh())
+    nu = math.sqrt(PRANDTL / RAYLEIGH)
+    kappa = 1 / math.sqrt(PRANDTL * RAYLEIGH)
     dx = ng.dx(intrules={cell: ng.IntegrationRule(cell, 2 * job.degree + 1) for cell in (ng.HEX, ng.TET)})
-    V, Q = ng.VectorH1(mesh, order=job.degree, dirichlet=".*"), ng.H1(mesh, order=job.degree - 1)
+    V = ng.VectorH1(mesh, order=job.degree, dirichlet=".*")
+    Q = ng.H1(mesh, order=job.degree - 1)
     S = ng.H1(mesh, order=job.degree, dirichlet="bottom|top")
-    (u, v), (p, q), (t, s) = V.TnT(), Q.TnT(), S.TnT()
+    (u, v) = V.TnT()
+    (p, q) = Q.TnT()
+    (t, s) = S.TnT()
 
     def matrix(form: Any) -> Any:
         return ng.BilinearForm(form * dx).Assemble().mat
 
-    wind, rate = ng.GridFunction(V), 1.5 / dt
+    wind = ng.GridFunction(V)
+    rate = 1.5 / dt
     convection = ng.BilinearForm(0.5 * ((grad(t) * wind) * s - (grad(s) * wind) * t) * dx).Assemble()
     start = ng.GridFunction(S)
     start.Set(-z + 0.1 * x * ng.cos(math.pi * z), dual=True)
@@ -120,10 +136,14 @@ def _steps(job: Job) -> dict[str, Any]:
     cell_blocks = job.shape == "cylinder"  # On tetrahedra, point Jacobi is the faster of the two.
     velocity = Transported(ng.GridFunction(V), stiff, convection, cell_blocks)
     temperature = Transported(start, matrix(rate * t * s + kappa * grad(t) * grad(s)), convection, cell_blocks)
-    mass_u, mass_t, lift, divergence = matrix(u * v), matrix(t * s), matrix(t * v[2]), matrix(div(u) * q)
+    mass_u = matrix(u * v)
+    mass_t = matrix(t * s)
+    lift = matrix(t * v[2])
+    divergence = matrix(div(u) * q)
     poisson, mass_p = (matrix(f).Inverse(inverse="sparsecholesky") for f in (grad(p) * grad(q) + 1e-9 * p * q, p * q))
     pressure = (poisson * (matrix(t * grad(q)[2]) * start.vec)).Evaluate()
-    phi, phi_old = (0 * pressure).Evaluate(), (0 * pressure).Evaluate()
+    phi = (0 * pressure).Evaluate()
+    phi_old = (0 * pressure).Evaluate()
 
     ready = time.perf_counter()
     for _ in range(job.steps):

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import torchfem_bq as bq
 
-RAYLEIGH, PRANDTL, GRAD_DIV = 1e6, 0.786, 0.1
+RAYLEIGH = 1e6
+PRANDTL = 0.786
+GRAD_DIV = 0.1
 
 
 def peak_gb() -> float:

@@ -17,7 +17,9 @@ import torch
 
 import torchfem_bq as bq
 from benchmarks.jobs import Job
-from torchfem_bq.solvers.kernels import Kernels
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
+from torchfem_bq.solvers.transient.splitting.problem import SplitStep
 
 _PHASES = {"momentum": "velocity", "potential": "pressure", "viscous_pressure": "pressure", "transport": "temperature"}
 
@@ -44,15 +46,24 @@ def steps(job: Job, device: str, kernels: str) -> dict[str, Any]:
     seconds: dict[str, float] = dict.fromkeys(_PHASES.values(), 0.0)
     iterations: Counter[str] = Counter()
 
-    def timed(phase: str, solve: Callable[..., Any], *arguments: Any) -> Any:
-        before, result = _clock(device), solve(*arguments)
-        seconds[phase] += _clock(device) - before
-        return result
+    def timed(phase: str, solve: Callable[..., Any]) -> Callable[..., Any]:
+        def timed_solve(*arguments: Any) -> Any:
+            before = _clock(device)
+            result = solve(*arguments)
+            seconds[phase] += _clock(device) - before
+            return result
 
-    problem = simulation._problem
+        return timed_solve
+
+    solvers = simulation._integrator._stepper.solvers
+    assert solvers is not None
+
+    def count(state: bq.State) -> None:
+        iterations.update(simulation.iterations | solvers.pressure.iterations)
+
     for name, phase in _PHASES.items():
-        setattr(problem, name, partial(timed, phase, getattr(problem, name)))
-    simulation.every(None, lambda state: iterations.update(simulation.iterations | problem.pressure.iterations))
+        setattr(SplitStep, name, timed(phase, getattr(SplitStep, name)))
+    simulation.every(None, count)
     ready = _clock(device)
     state = simulation.run(job.steps * job.step)
     return {
@@ -74,15 +85,18 @@ def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
     sizes = {}
     for label, lps in {"": 0, " with LPS": "h/(2*speed)"}.items():
         flow = job.flow(device, lps)  # type: ignore[arg-type]
-        state = flow.state(velocity=["sin(3*z)", "x", "x*y"])
+        state = flow.state(velocity=["sin(3*z)", "x", "x*y"])._solution
+        model = state.model
         u = state.velocity.coefficients
-        for equation in filter(None, (flow.momentum, flow.heat)):
-            form, choice = equation.form(state.at, 15), Kernels(equation, kernels)
+        for equation in model.transported:
+            form = LinearSystem.of(equation, state.evaluated, 15).operators.transport
+            choice = Kernels(equation, kernels)
             for dtype in {choice.full, choice.fast}:
-                name, x = f"{equation.name} {str(dtype)[6:]}{label}", u[: equation.components].to(dtype)
+                name = f"{equation.name} {str(dtype)[6:]}{label}"
+                x = u[: equation.components].to(dtype)
                 tasks[name] = partial(choice.operator(form, dtype), x)
-                data = (flow.quadrature.inverse_jacobian, flow.quadrature.determinant, form.wind, x, x)
-                sizes[name] = sum(part.numel() for part in data) * dtype.itemsize + 4 * flow.space.dofs.numel()
+                data = (model.quadrature.inverse_jacobian, model.quadrature.determinant, form.wind, x, x)
+                sizes[name] = sum(part.numel() for part in data) * dtype.itemsize + 4 * equation.space.dofs.numel()
     stream = torch.ones(2**26, dtype=torch.float64, device=device)
     samples: dict[str, list[float]] = {name: [] for name in (*tasks, "stream")}
     for _ in range(30):
@@ -115,7 +129,7 @@ def reading() -> dict[str, Any]:
                 f"{folder}/box.msh", meshio.Mesh(mesh.points.numpy(), [("tetra", rows)]), "4.1", binary=False
             )
             before = time.perf_counter()
-            facets = len(bq.read_mesh(f"{folder}/box.msh").outer)
+            facets = len(bq.read_mesh(f"{folder}/box.msh")._triangulation.outer)
             results[f"{len(rows)} cells"] = {"seconds": time.perf_counter() - before, "outer facets": facets}
     return results
 

@@ -11,9 +11,8 @@ from typing import Any
 import torch
 
 from benchmarks.jobs import RAYLEIGH, Job, peak_gb
-from torchfem_bq.case.build import build_flow, build_simulation, build_state
+from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import load
-from torchfem_bq.linalg.products import weighted_products
 
 ROUNDS = 3  # in turns, of which the fastest counts: on a shared machine, ranks in step move at the slowest core's pace
 
@@ -45,30 +44,31 @@ def _launch(job: Job, device: str, count: int) -> dict[str, float]:
 
 def _rank(job: Job, device: str) -> None:
     # A tiny run first loads the libraries and the kernels. The solver's memory is what the peak gains after it.
-    for dtype in (torch.float32, torch.float64):
-        weighted_products([(torch.ones(1, 1, dtype=dtype),) * 2], torch.ones(1, dtype=dtype))
     for cells, steps, tolerance in ((2, 2, 1e-10), (job.cells, job.steps, job.tolerance)):
         before = peak_gb()
         settings = {"ra": RAYLEIGH, "n": cells, "time.step": job.step, "solver.tolerance": tolerance}
         case = load("rayleigh-benard-cylinder", settings)[2]
-        flow = build_flow(case, device)
-        simulation, team = build_simulation(case, build_state(case, flow)), flow.mesh.team
+        model = build_model(case, device)
+        integrator = build_integrator(case, build_state(case, model))
+        communicator = model.mesh.communicator
         applications: list[int] = []
-        simulation.every(None, lambda _, s=simulation, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
-        began, stolen, sent = time.perf_counter(), _stolen_s(), (team.messages, team.bytes)
-        simulation.run(steps * job.step)
+        integrator.every(None, lambda _, s=integrator, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
+        began = time.perf_counter()
+        stolen = _stolen_s()
+        sent = (communicator.messages, communicator.bytes)
+        integrator.run(steps * job.step)
     seconds = time.perf_counter() - began
     results = {
         "step_s": seconds / steps,
-        "stolen": (_stolen_s() - stolen) / (seconds * team.size),
+        "stolen": (_stolen_s() - stolen) / (seconds * communicator.size),
         "velocity_iterations": sum(applications) / steps,
-        "messages": (team.messages - sent[0]) / steps,
-        "bytes": (team.bytes - sent[1]) / steps,
+        "messages": (communicator.messages - sent[0]) / steps,
+        "bytes": (communicator.bytes - sent[1]) / steps,
         "solver_gb": peak_gb() - before,
         "process_gb": peak_gb(),
     }
-    worst = team.max(torch.tensor(list(results.values()))).tolist()
-    if team.leading:
+    worst = communicator.max(torch.tensor(list(results.values()))).tolist()
+    if communicator.is_root:
         print(json.dumps(dict(zip(results, worst))))
 
 

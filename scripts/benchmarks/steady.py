@@ -21,8 +21,9 @@ def assembly(cells: int) -> dict[str, Any]:
     """Seconds for the velocity and pressure matrix of the fixed-point map, once its pattern is known."""
     results = {}
     for name, method in {"taylor_hood_s": bq.TaylorHood(), "bdm2_s": bq.Hdiv()}.items():
-        system = SteadySystem(_flow(cells, method).state(velocity=["y", "x"], temperature="x"))  # type: ignore[arg-type]
-        jacobian, y = Jacobian(system, system.parts[:1], lagged=True), system.initial()
+        system = SteadySystem(_flow(cells, method).state(velocity=["y", "x"], temperature="x")._solution)  # type: ignore[arg-type]
+        jacobian = Jacobian(system, system.blocks[0], lagged=True)
+        y = system.initial()
         for _ in range(2):
             began = time.perf_counter()
             jacobian(y)
@@ -33,7 +34,8 @@ def assembly(cells: int) -> dict[str, Any]:
 def cavity(cells: int) -> dict[str, Any]:
     """From nothing to the converged state, with the default settings."""
     bq.solve_steady(_flow(2, bq.TaylorHood()))  # loads the libraries
-    began, log = time.perf_counter(), []  # type: ignore[var-annotated]
+    began = time.perf_counter()
+    log: list[Any] = []
     state = bq.solve_steady(_flow(cells, bq.TaylorHood()), callback=log.append)
     return {
         "solve_s": time.perf_counter() - began,

@@ -36,8 +36,10 @@ def _flow_form(space: Any, w: Any, T: Any, broken: bool) -> Any:
     form = ng.BilinearForm(space)
     form += (cells - 1e-8 * p * q).Compile() * dx(bonus_intorder=1)
     if broken:
-        n, penalty = ng.specialcf.normal(2), 48 / ng.specialcf.mesh_size
-        jump_u, jump_v = u - u.Other(), v - v.Other()
+        n = ng.specialcf.normal(2)
+        penalty = 48 / ng.specialcf.mesh_size
+        jump_u = u - u.Other()
+        jump_v = v - v.Other()
         mean_u, mean_v = ((Grad(f) + Grad(f.Other())) * n / 2 for f in (u, v))
         between = nu * (penalty * jump_u * jump_v - mean_u * jump_v - mean_v * jump_u)
         form += (between - w * n * jump_u * ng.IfPos(w * n, v.Other(), v)).Compile() * dx(skeleton=True)
@@ -46,7 +48,8 @@ def _flow_form(space: Any, w: Any, T: Any, broken: bool) -> Any:
 
 
 def assembly(cells: int) -> dict[str, Any]:
-    mesh, results = convert(square(cells)), {}
+    mesh = convert(square(cells))
+    results = {}
     with ng.TaskManager():
         T = ng.GridFunction(ng.H1(mesh, order=2))
         T.Set(x)
@@ -70,7 +73,8 @@ def cavity(cells: int) -> dict[str, Any]:
     with ng.TaskManager():
         mesh = convert(square(cells))
         flow = ng.GridFunction(ng.VectorH1(mesh, order=2, dirichlet=".*") * ng.H1(mesh, order=1))
-        T, w = ng.GridFunction(ng.H1(mesh, order=2, dirichlet="left|right")), flow.components[0]
+        T = ng.GridFunction(ng.H1(mesh, order=2, dirichlet="left|right"))
+        w = flow.components[0]
         lid = ng.IfPos(y - 1 + 1e-9, ng.IfPos(x * (1 - x) - 1e-9, 1, 0), 0)
         w.Set((lid, 0), ng.BND, dual=True)
         T.Set(1 - x, ng.BND)
@@ -81,9 +85,11 @@ def cavity(cells: int) -> dict[str, Any]:
             (T, ng.BilinearForm(heat.Compile() * dx(bonus_intorder=1))),
         ]
         factors: dict[int, Any] = {}
-        iterations, change = 0, 1.0
+        iterations = 0
+        change = 1.0
         while change > 1e-8:
-            iterations, change = iterations + 1, 0.0
+            iterations = iterations + 1
+            change = 0.0
             for index, (field, form) in enumerate(forms):
                 form.Assemble()
                 if index in factors:

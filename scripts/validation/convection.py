@@ -47,13 +47,17 @@ def power(number: float) -> str:
 
 
 def cylinder(runs: Runs) -> Section:
-    begin, end = 150, 400
+    begin = 150
+    end = 400
     figure, (series, means) = panels(2)
-    rows, found = [], []
+    rows = []
+    found = []
     for ra, (gamma, nusselt, sigma, _, within) in CYLINDER.items():
         options = {"time__average_from": begin, "time__end": end, "output__every": 100, "output__checkpoint_every": 10}
         run = runs("rayleigh-benard-cylinder", ra=ra, method__grad_div=gamma, **options)
-        mean, error, history = run["nusselt"]["mean"], run["nusselt"]["mean_error"], run.table("history")
+        mean = run["nusselt"]["mean"]
+        error = run["nusselt"]["mean_error"]
+        history = run.table("history")
         label = f"Nu at Ra {power(ra)}, gamma {gamma:g} (standard error {error:.2g})"
         rows.append(near(label, mean, nusselt, THESIS, within, run))
         rows.append(bounded(f"sigma at Ra {power(ra)}", run["nusselt"]["sigma"], f"{sigma:g} ({THESIS})", run))
@@ -65,7 +69,8 @@ def cylinder(runs: Runs) -> Section:
         found.append((mean, error))
     series.axvline(begin, color="grey", linestyle=":")
     series.set(xlabel="time", ylabel="Nu", ylim=(1, None))
-    numbers, scale = list(CYLINDER), np.array(list(CYLINDER)) ** 0.3
+    numbers = list(CYLINDER)
+    scale = np.array(list(CYLINDER)) ** 0.3
     means.errorbar(numbers, *(np.transpose(found) / scale), fmt="o-", capsize=3, label="torchfem-bq")
     means.plot(numbers, [row[1] for row in CYLINDER.values()] / scale, "k+", label=THESIS)
     means.plot(numbers, [row[3] for row in CYLINDER.values()] / scale, "kx", label="DNS, Wagner et al. 2012")
@@ -80,7 +85,8 @@ def cylinder(runs: Runs) -> Section:
 
 def heated_cavity(runs: Runs) -> Section:
     figure, axes = panels(3)
-    rows, made = [], {ra: runs("heated-cavity", ra=ra) for ra in CAVITY}
+    rows = []
+    made = {ra: runs("heated-cavity", ra=ra) for ra in CAVITY}
     for (ra, (nusselt, stream)), run in zip(CAVITY.items(), made.values()):
         rows.append(near(f"Nu at Ra {power(ra)}", run["nusselt"]["volume"], nusselt, THESIS, 2e-4, run))
         extremum = abs(run["stream_function"]["extremum"])
@@ -93,7 +99,8 @@ def heated_cavity(runs: Runs) -> Section:
 
 def blankenbach(runs: Runs) -> Section:
     figure, axes = panels(2)
-    rows, source = [], "Blankenbach et al. 1989"
+    rows = []
+    source = "Blankenbach et al. 1989"
     published = {"1a": (4.884409, 42.864947, 1e-4), "2a": (10.066, 480.4334, 2e-3)}
     for panel, (name, (nusselt, rms, within)) in zip(axes, published.items()):
         run = runs(f"blankenbach-{name}", output__stream_function=True)
@@ -105,7 +112,8 @@ def blankenbach(runs: Runs) -> Section:
 
 def schemes(runs: Runs) -> Section:
     figure, axes = panels(1)
-    rows, methods = [], {"taylor-hood": (2, 24), "hdiv": (3, 12), "dg": (3, 12), "mini": (1, 48)}
+    rows = []
+    methods = {"taylor-hood": (2, 24), "hdiv": (3, 12), "dg": (3, 12), "mini": (1, 48)}
     for scheme, (degree, n) in methods.items():
         worst = {}
         for problem, (settings, heat, rms, velocity, temperature) in NGSOLVE.items():
@@ -121,7 +129,8 @@ def schemes(runs: Runs) -> Section:
                 probe["temperature"] / temperature - 1,
             ]
             worst[problem] = 100 * np.abs(deviations).max()
-            label, most = f"`{scheme}` of degree {degree}: {problem}", 1 if scheme == "mini" else 0.1
+            label = f"`{scheme}` of degree {degree}: {problem}"
+            most = 1 if scheme == "mini" else 0.1
             rows.append(bounded(label, worst[problem], "NGSolve", run, most=most))
         axes.semilogy(list(worst), list(worst.values()), "o", label=scheme)
     axes.set(ylabel="largest deviation, %")

@@ -22,7 +22,8 @@ def _label(axes: Any, cells: list[int], ylabel: str) -> None:
 
 def no_flow(runs: Runs) -> Section:
     figure, (in_h, in_nu) = panels(2)
-    rows, viscosities = [], [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    rows = []
+    viscosities = [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
     for gamma, growth, cells in ((0, -1, [4, 8, 12, 16]), (1, -0.5, [4, 8, 12, 16, 20])):
         made = [runs("no-flow", n=n, gamma=gamma, solver__linear="direct") for n in cells]
         for norm in ("velocity_h1", "pressure_l2"):
@@ -56,7 +57,8 @@ def no_flow(runs: Runs) -> Section:
 
 def couzy(runs: Runs) -> Section:
     figure, axes = panels(1)
-    rows, cells = [], [4, 8, 16]
+    rows = []
+    cells = [4, 8, 16]
     variants: dict[str, dict[str, Any]] = {
         "Re 1": {"re": 1},
         "Re 1000": {},
@@ -75,7 +77,9 @@ def couzy(runs: Runs) -> Section:
 
 def travelling_wave(runs: Runs) -> Section:
     figure, (wiggles, in_h, in_time) = panels(3)
-    cells, coarser, steps = [16, 32, 64], [8, 16, 32], [4e-4, 2e-4, 1e-4, 5e-5]
+    cells = [16, 32, 64]
+    coarser = [8, 16, 32]
+    steps = [4e-4, 2e-4, 1e-4, 5e-5]
     smooth = [runs("travelling-wave", n=n, alpha=1, time__step=5e-6) for n in coarser]
     plain, damped = ([runs("travelling-wave", n=n, lps=lps) for n in cells] for lps in (0, 1))
     timed = [runs("travelling-wave", n=cells[-1], alpha=1, time__step=step) for step in steps]

@@ -16,7 +16,8 @@ TAYLOR_GREEN = {1: 0.124515267, 2: 0.123916766, 3: 0.123023879, 4: 0.121508194}
 
 def blasius(runs: Runs) -> Section:
     figure, (ahead, profile) = panels(2)
-    rises, made = [], [runs("blasius", lps=lps) for lps in (0, 1)]
+    rises = []
+    made = [runs("blasius", lps=lps) for lps in (0, 1)]
     for name, run in zip(("no LPS", "LPS"), made):
         line = run.table("line_2")
         rises.append(np.diff(line["velocity_x"]).clip(0).sum())
@@ -24,10 +25,12 @@ def blasius(runs: Runs) -> Section:
     ahead.set(xlabel="x", ylabel="u ahead of the plate", ylim=(0.8, 1.15))
     rows = [bounded("Factor by which LPS cuts the sum of the rises of u ahead", rises[0] / rises[1], THESIS, *made)]
 
-    nu, x = 1e-5, 0.1
+    nu = 1e-5
+    x = 0.1
     run = runs("blasius", nu=nu, adapt__variation=0.1, adapt__min_size=5e-4)
     line = run.table("line_1")
-    eta, u = line["y"] / np.sqrt(nu * x), line["velocity_x"]
+    eta = line["y"] / np.sqrt(nu * x)
+    u = line["velocity_x"]
     layer = solve_ivp(
         lambda _, f: [f[1], f[2], -f[0] * f[2] / 2], eta[[0, -1]], [0, 0, WALL_SHEAR], t_eval=eta, rtol=1e-9
     )
@@ -45,7 +48,8 @@ def blasius(runs: Runs) -> Section:
 def taylor_green(runs: Runs) -> Section:
     figure, (energy, spectra) = panels(2)
     run = runs("taylor-green", re=1600, n=32, time__end=max(TAYLOR_GREEN), output__every=None, output__spectrum=False)
-    history, source = run.table("history"), "High-Order CFD Workshop"
+    history = run.table("history")
+    source = "High-Order CFD Workshop"
     rows = [
         near(f"Energy at t = {t}", np.interp(t, history["time"], history["kinetic_energy"]), value, source, 0.01, run)
         for t, value in TAYLOR_GREEN.items()
@@ -77,7 +81,8 @@ def taylor_green(runs: Runs) -> Section:
 def lid(runs: Runs) -> Section:
     figure, (picture, profiles) = panels(2)
     points = {"u": [(0.1719, -0.3885691)], "v": [(0.1563, 0.3769189), (0.9063, -0.5264392)]}
-    run, source = runs("lid-driven-cavity", output__line_points=2001), "Botella and Peyret 1998"
+    run = runs("lid-driven-cavity", output__line_points=2001)
+    source = "Botella and Peyret 1998"
     rows = [near("Stream function", run["stream_function"]["extremum"], -0.1189366, source, 3e-3, run)]
     for axis, value, published in zip("xy", run["stream_function"]["position"], (0.5308, 0.5652)):
         rows.append(near(f"Its {axis}", value, published, source, 3e-3, run))
@@ -93,7 +98,8 @@ def lid(runs: Runs) -> Section:
 
 
 def channel(runs: Runs) -> Section:
-    diameter, source = 0.1, "Schaefer and Turek 1996"
+    diameter = 0.1
+    source = "Schaefer and Turek 1996"
     run = runs("schaefer-turek-2d1")
     drag, lift = 2 * np.array(run["force"]["disc"]) / (0.2**2 * diameter)
     drop = run["probes"][0]["pressure"] - run["probes"][1]["pressure"]
@@ -105,7 +111,9 @@ def channel(runs: Runs) -> Section:
     run = runs("schaefer-turek-2d2")
     history = run.table("history")
     last = history[history["time"] > history["time"][-1] - 1]
-    t, drags, lifts = last["time"], 2 * last["force_disc_x"] / diameter, 2 * last["force_disc_y"] / diameter
+    t = last["time"]
+    drags = 2 * last["force_disc_x"] / diameter
+    lifts = 2 * last["force_disc_y"] / diameter
     rising = np.flatnonzero((lifts[:-1] < 0) & (lifts[1:] >= 0))
     crossings = t[rising] - lifts[rising] * np.diff(t)[rising] / np.diff(lifts)[rising]
     rows += [

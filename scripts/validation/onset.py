@@ -28,7 +28,8 @@ def layer(kind: Literal["no-slip", "slip"], ra: float) -> bq.Flow:
 
 def onset(runs: Runs) -> Section:
     figure, (rates, growth) = panels(2)
-    ra, disturbed = 2000, "0.5 - y + 1e-5*cos(k*x)*sin(pi*y)"
+    ra = 2000
+    disturbed = "0.5 - y + 1e-5*cos(k*x)*sin(pi*y)"
     run = runs("onset", ra=ra, time__step=2e-3, time__end=1.5, initial__temperature=disturbed, solver__tolerance=1e-10)
     rows = []
     for kind, (_, published) in ONSET.items():

@@ -35,7 +35,8 @@ class Row:
     runs: Sequence[Run]
 
     def __str__(self) -> str:
-        finest, seconds = max(self.runs, key=lambda run: run["unknowns"]), sum(run.seconds for run in self.runs)
+        finest = max(self.runs, key=lambda run: run["unknowns"])
+        seconds = sum(run.seconds for run in self.runs)
         cells = [
             self.quantity,
             f"{self.value:.{7 if '%' in self.deviation else 3}g}",
@@ -92,7 +93,8 @@ def ticks(axes: Any, places: Sequence[float], labels: Sequence[str]) -> None:
 
 class Page:
     def __init__(self, path: Path, names: list[str]) -> None:
-        self._path, self._names = path, names
+        self._path = path
+        self._names = names
 
     def put(self, name: str, section: Section) -> str:
         """Write a section in its place, and return its text."""

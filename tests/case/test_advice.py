@@ -5,7 +5,7 @@ import tomli_w
 from support import SMALL
 
 import torchfem_bq as bq
-from torchfem_bq.case.describe import describe_case
+from torchfem_bq.runs.describe import describe_case
 
 DUCT = {
     "mesh": {"shape": "box", "cells": [3, 4]},

@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 import torchfem_bq as bq
-from torchfem_bq.case.describe import describe_case
+from torchfem_bq.runs.describe import describe_case
 
 CAVITY = {
     "parameters": {"ra": 1e3},

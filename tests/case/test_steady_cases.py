@@ -5,8 +5,8 @@ import pyvista
 from support import command
 
 import torchfem_bq as bq
-from torchfem_bq.case.convergence import study
 from torchfem_bq.output.folder import read_history
+from torchfem_bq.runs.convergence import study
 
 
 def run(case, folder, **settings):

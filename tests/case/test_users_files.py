@@ -6,8 +6,8 @@ import pytest
 from support import command
 
 import torchfem_bq as bq
-from torchfem_bq.case.describe import describe_case
 from torchfem_bq.output.folder import read_history
+from torchfem_bq.runs.describe import describe_case
 
 CLEAN = """title = "Café"
 [parameters]

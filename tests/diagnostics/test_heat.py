@@ -34,7 +34,9 @@ def test_nusselt_numbers_through_planes_are_the_integrals_on_them():
     flow = bq.Flow(mesh, bq.Fluid(1, 0.01), walls, bq.TaylorHood(degree=4))
     state = flow.state(velocity=[0, 0, "x"], temperature="-z + x*(0.25 - z^2)")
     expected = [1 + (0.25 - z**2) / 16 / 0.01 for z in (-0.5, -0.25, 0, 0.25, 0.5)]
-    assert Plates(flow, "bottom", "top").through_planes(state).tolist() == pytest.approx(expected, rel=1e-3)
+    assert Plates(flow._model, "bottom", "top").through_planes(state._solution).tolist() == pytest.approx(
+        expected, rel=1e-3
+    )
     with pytest.raises(bq.InputError, match="face each other"):
         bq.nusselt(state, "bottom", "side")
 

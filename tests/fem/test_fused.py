@@ -6,17 +6,17 @@ from support import rough_box
 
 import torchfem_bq as bq
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.fused.transport import FusedTransport
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.forms import Transport
+from torchfem_bq.kernels.cpu.transport import FusedTransport
 
 
 def twins(mesh, degree, enriched, vector, coarse, uniform=False, dtype=torch.float64):
-    space, components = Space(mesh, degree, enriched), mesh.dim if vector else 1
-    basis = Basis(space, cell_quadrature(mesh, space.element.quadrature_degree))
+    space, components = Space(mesh._triangulation, degree, enriched), mesh.dim if vector else 1
+    basis = Basis(space, cell_quadrature(mesh._triangulation, space.element.quadrature_degree))
     random = torch.Generator().manual_seed(0)
 
     def noise(*shape):

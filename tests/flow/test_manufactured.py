@@ -10,6 +10,7 @@ def test_the_derived_force_and_source_are_those_worked_out_on_paper():
     forced = manufactured(fluid, 2, ["t*y^2", "x"], "x*y", "y")
     points = torch.rand(2, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     (x, y), t = points, 0.7
-    force = torch.stack([y**2 + 2 * t * x * y - t * (2 + 4 * y) + y, t * y**2 + x - 3 * (y - 1)])
+    # The buoyancy is balanced by a term of its own.
+    force = torch.stack([y**2 + 2 * t * x * y - t * (2 + 4 * y) + y, t * y**2 + x])
     assert torch.allclose(Coefficient("", forced.force, "xyt", 2)(points, t=t), force)
     assert torch.allclose(Coefficient("", forced.heat_source, "xyt")(points, t=t), x - 2 * y)

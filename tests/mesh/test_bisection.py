@@ -17,22 +17,31 @@ MESHES = {
 
 def measures(mesh):
     """A hanging node would leave facets without a neighbour, and so add to the outer area."""
-    parts = [facets for facets in (mesh.outer, *mesh.boundaries.values()) if len(facets)]
-    rules = [cell_quadrature(mesh, 6), *(facet_quadrature(mesh, facets, 12) for facets in parts)]
+    parts = [facets for facets in (mesh._triangulation.outer, *mesh.boundaries.values()) if len(facets)]
+    rules = [
+        cell_quadrature(mesh._triangulation, 6),
+        *(facet_quadrature(mesh._triangulation, facets, 12) for facets in parts),
+    ]
     return [float(rule.weights.sum()) for rule in rules]
 
 
 @pytest.mark.parametrize("name", MESHES)
 def test_bisection_toward_a_corner_keeps_the_mesh_conforming_and_its_cells_in_shape(name):
     def worst_shape(mesh):
-        return float((mesh.diameters**mesh.dim / cell_quadrature(mesh, 3).weights.sum(0)).max())
+        return float(
+            (mesh._triangulation.diameters**mesh.dim / cell_quadrature(mesh._triangulation, 3).weights.sum(0)).max()
+        )
 
     mesh = coarse = MESHES[name]()
     for _ in range(4 * mesh.dim):
-        mesh = mesh.bisected(mesh.points[mesh.vertices].norm(dim=-1).amin(1) < 1e-9)
+        mesh = mesh.bisected(mesh.points[mesh._triangulation.vertices].norm(dim=-1).amin(1) < 1e-9)
     assert measures(mesh) == pytest.approx(measures(coarse))
-    assert mesh.diameters.min() < coarse.diameters.min() / 6 and worst_shape(mesh) < 5 * worst_shape(coarse)
-    assert Space(mesh, 2).size < 100 * Space(coarse, 2).size  # which also refuses periodic sides that do not match
+    assert mesh._triangulation.diameters.min() < coarse._triangulation.diameters.min() / 6 and worst_shape(
+        mesh
+    ) < 5 * worst_shape(coarse)
+    assert (
+        Space(mesh._triangulation, 2).size < 100 * Space(coarse._triangulation, 2).size
+    )  # which also refuses periodic sides that do not match
 
 
 def test_only_simplices_are_bisected():

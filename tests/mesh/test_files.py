@@ -18,8 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfem_bq.Notice")
 
 
 def facts(mesh):
-    assert (invert(mapping(mesh, None, mesh.reference.vertices)[1])[1] > 0).all()
-    volume = round(float(cell_quadrature(mesh, 6).weights.sum()), 9)
+    assert (invert(mapping(mesh._triangulation, None, mesh._triangulation.reference.vertices)[1])[1] > 0).all()
+    volume = round(float(cell_quadrature(mesh._triangulation, 6).weights.sum()), 9)
     return volume, {name: len(facets) for name, facets in mesh.boundaries.items()}
 
 
@@ -119,7 +119,9 @@ def test_mixed_cells_are_split_to_match_and_keep_their_tags(suffix, tmp_path):
     with pytest.warns(bq.Notice, match="split into tetrahedron"):
         mesh = bq.read_mesh(tmp_path / f"mixed.{suffix}")
     assert facts(mesh) == (1.5, {"5": 2})
-    assert float(facet_quadrature(mesh, mesh.outer, 1).weights.sum()) == pytest.approx(7 + 2**0.5)
+    assert float(facet_quadrature(mesh._triangulation, mesh._triangulation.outer, 1).weights.sum()) == pytest.approx(
+        7 + 2**0.5
+    )
     assert facts(bq.Mesh.from_meshio(meshio.Mesh(points, [*cells, ("pyramid", [[4, 5, 6, 7, 8]])])))[
         0
     ] == pytest.approx(11 / 6)
@@ -140,7 +142,7 @@ def test_xdmf_tag_grids_and_abaqus_surfaces(tmp_path):
     )
     mesh = bq.read_mesh(tmp_path / "m.inp")
     assert facts(mesh) == (2, {"Floor": 1, "Outlet": 1})
-    assert (mesh.points[mesh.facet_vertices(mesh.boundaries["Outlet"]), 0] == 2).all()
+    assert (mesh.points[mesh._triangulation.facet_vertices(mesh.boundaries["Outlet"]), 0] == 2).all()
 
 
 def test_a_group_inside_the_domain_is_no_wall_until_it_gets_a_condition():

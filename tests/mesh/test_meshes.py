@@ -9,15 +9,18 @@ from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature, invert
 
 
 def volume(mesh):
-    return float(cell_quadrature(mesh, 8).weights.sum())
+    return float(cell_quadrature(mesh._triangulation, 8).weights.sum())
 
 
 def areas(mesh):
-    return {name: float(facet_quadrature(mesh, facets, 8).weights.sum()) for name, facets in mesh.boundaries.items()}
+    return {
+        name: float(facet_quadrature(mesh._triangulation, facets, 8).weights.sum())
+        for name, facets in mesh.boundaries.items()
+    }
 
 
 def is_right_handed(mesh):
-    return bool((invert(mapping(mesh, None, mesh.reference.vertices)[1])[1] > 0).all())
+    return bool((invert(mapping(mesh._triangulation, None, mesh._triangulation.reference.vertices)[1])[1] > 0).all())
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -33,8 +36,8 @@ def test_a_box_has_its_volume_and_named_sides_through_distortion_and_refinement(
     for each in (mesh, finer):
         assert volume(each) == pytest.approx(total) and areas(each) == pytest.approx(sides)
         assert is_right_handed(each)
-        assert len(each.outer) == sum(map(len, each.boundaries.values()))
-    assert (finer.points[finer.facet_vertices(finer.boundaries["left"]), 0] + 1).abs().max() < 1e-14
+        assert len(each._triangulation.outer) == sum(map(len, each.boundaries.values()))
+    assert (finer.points[finer._triangulation.facet_vertices(finer.boundaries["left"]), 0] + 1).abs().max() < 1e-14
 
 
 @pytest.mark.parametrize(("order", "rate"), [(1, 2), (2, 4), (4, 6)])
@@ -62,7 +65,7 @@ def test_curved_cells_follow_a_map_and_keep_their_shape_when_refined(cell_type):
 
 def test_refinement_keeps_tetrahedra_in_shape():
     def worst(mesh):
-        return float((mesh.diameters**3 / cell_quadrature(mesh, 1).weights.sum(0)).max())
+        return float((mesh._triangulation.diameters**3 / cell_quadrature(mesh._triangulation, 1).weights.sum(0)).max())
 
     mesh = rough_box(1, "tetrahedron")
     assert worst(mesh.refined(3)) <= 1.01 * worst(mesh.refined(1))

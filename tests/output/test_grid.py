@@ -18,7 +18,7 @@ def test_vtk_interpolates_the_file_as_the_solver_does(cell_type, degree, tmp_pat
     state = flow.state(
         velocity=["y", "x*y", "1"][: mesh.dim], pressure="y", temperature=f"sin(4*x + 3*y)*cos(5*{last})"
     )
-    Grid(state.flow).write(state.gathered(), tmp_path / "state.vtu")
+    Grid(flow._model).write(state._solution.gathered(), tmp_path / "state.vtu")
     for grid in (pyvista.read(tmp_path / "state.vtu"), bq.to_pyvista(state)):
         cell, weights, place = grid.GetCell(1), np.zeros(grid.GetCell(1).GetNumberOfPoints()), np.zeros(3)
         cell.InterpolateFunctions([0.13, 0.29, 0.41], weights)

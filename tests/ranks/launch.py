@@ -1,39 +1,41 @@
-"""Run by torchrun, with a list of runs as JSON, and then any ranks that are to be far from the others.
+"""Run by torchrun, with a list of runs as JSON, and then any ranks that are to be on another machine.
 
 Starting ranks takes longer than these runs, so they share a start.
 """
 
 import json
 import os
+import socket
 import sys
 from pathlib import Path
 
 import torch
 
 import torchfem_bq as bq
-from torchfem_bq.linalg import links, multigrid, products, sharing, team
+from torchfem_bq.linalg import multigrid
+from torchfem_bq.parallel import communicator
+from torchfem_bq.parallel.index_map import IndexMap
 
 
-def checked_sum(self, shares, summed=sharing.Sharing.summed):
+def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
     """Also checks that all holders get the very same sums. Shares of noise show a wrong order at once."""
-    if self.team.size > 1 and not self._adders:
-        total = summed(self, torch.randn(50, len(self.ids), generator=torch.Generator().manual_seed(self.team.rank)))
+    if self.communicator.size > 1 and not hasattr(self, "checked"):
+        self.checked = True
+        random = torch.Generator().manual_seed(self.communicator.rank)
+        total = halo_sum(self, torch.randn(50, len(self.ids), generator=random))
         assert torch.equal(total, self.gathered(total, everywhere=True)[:, self.ids])
-    return summed(self, shares)
+    return halo_sum(self, shares)
 
 
 if __name__ == "__main__":
-    sharing.Sharing.summed = checked_sum
+    IndexMap.halo_sum = checked_sum
     multigrid.LARGEST_REPEATED = 50
     if os.environ["RANK"] in sys.argv[2:]:
-        # As if this rank were on another machine, which only gloo reaches.
-        links._found = lambda *_: False
-    if os.environ["WORLD_SIZE"] == "2":
-        products._LEAST = 0  # These meshes are too small to reach the compiled inner products otherwise.
-    usual = links.Links.capacity, team._FEW
+        socket.gethostname = lambda: "another machine"
+    few = communicator._FEW
     for job in json.loads(sys.argv[1]):
-        # Between many GPUs, all messages go by torch.distributed, and reductions by its own method.
-        links.Links.capacity, team._FEW = (-1, 0) if job.pop("as_on_gpu", False) else usual
+        # Many ranks reduce by torch.distributed's own method.
+        communicator._FEW = 0 if job.pop("as_on_gpu", False) else few
         try:
             bq.run_case(**job, quiet=True)
         except (bq.InputError, bq.SolveError) as error:

@@ -50,7 +50,8 @@ class Setting:
         buoyancy = [0.0] * (self.mesh.dim - 1) + [self.speed / self.time / self.kelvin]
         viscosity = unit * math.sqrt(self.prandtl / rayleigh)
         fluid = bq.Fluid(viscosity, viscosity / self.prandtl, buoyancy=buoyancy, reference_temperature=self.offset)
-        return bq.Flow(replace(self.mesh, points=self.length * self.mesh.points), fluid, walls)
+        mesh = self.mesh.mapped([f"{self.length}*{axis}" for axis in "xyz"[: self.mesh.dim]], order=1)
+        return bq.Flow(mesh, fluid, walls)
 
     def run(self, flow, temperature, end, **options):
         start = flow.state(temperature=self.temperature(temperature))
@@ -136,8 +137,8 @@ def test_noise_in_a_stable_stratification_does_not_grow(rayleigh, cells):
 
     def energy(state):
         """Kinetic and available potential energy, whose sum only friction and conduction change."""
-        excess = state.at.T.value[0] - (flow.quadrature.x[1] - 0.5)
-        return float(bq.kinetic_energy(state) + flow.quadrature.mean(excess**2) / 2)
+        excess = state._solution.evaluated.T.value[0] - (flow._model.quadrature.x[1] - 0.5)
+        return float(bq.kinetic_energy(state) + flow._model.quadrature.mean(excess**2) / 2)
 
     simulation = bq.Simulation(flow, start, step=0.1, kernels="torch")
     assert energy(start) > energy(simulation.run(3)) > energy(simulation.run(6))
@@ -167,6 +168,6 @@ def test_a_stirred_fluid_of_one_temperature_keeps_it(method):
     walls = {"top": bq.Wall(velocity=["4*x*(1 - x)", 0]), "bottom": bq.Wall(temperature="where(t > 0, 5, 0)")}
     flow = bq.Flow(bq.box(4, cell_type="triangle").distorted(0.2), bq.Fluid(0.01, 1e-9), walls, METHODS[method])
     start = flow.state(temperature=5)
-    start = replace(start, temperature=bq.Field(start.temperature.space, 5 * start.temperature.space.one))
+    start._solution.temperature.coefficients.fill_(5)  # on the wall too
     state = bq.Simulation(flow, start, step=0.1, kernels="torch").run(1)
     assert bq.temperature_range(state).tolist() == pytest.approx([5, 5], abs=1e-5)

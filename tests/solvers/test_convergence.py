@@ -5,9 +5,9 @@ import pytest
 from support import LPS, forced_flow, rates, rough_box, shuffled, simulate
 
 import torchfem_bq as bq
-from timestepping import PressureCorrection
 from torchfem_bq.solvers.levels import state_of
-from torchfem_bq.solvers.stepping.stepper import Stepper
+from torchfem_bq.solvers.transient.step import Plan
+from torchfem_bq.solvers.transient.stepper import Stepper
 
 SMOOTH = {
     2: {
@@ -81,12 +81,12 @@ def test_second_order_in_time(spacing, rotational):
     start = flow.state(velocity=POLYNOMIAL["velocity"], temperature=POLYNOMIAL["temperature"])
     errors = []
     for steps in (40, 80):
-        stepper = Stepper(start, "pressure-correction", rotational, 1e-10, "torch")
+        stepper = Stepper(start._solution, "pressure-correction", rotational, 1e-10, "torch")
         stepper.begin(0.5 / steps, has_pressure=False)
-        scheme = PressureCorrection(stepper.problem, stepper.levels[0], rotational=rotational)
         for time in 0.5 * SPACINGS[spacing](np.arange(1, steps + 1) / steps):
-            level = scheme.advance(float(time))
-        errors.append(bq.errors(state_of(flow, stepper.datum, level, {}), **POLYNOMIAL))
+            stepper.accept(stepper.repeat(Plan(float(time), restart=False, passes=1)))
+        state = bq.State(flow, state_of(stepper.model, stepper.datum, stepper.newest, {}))
+        errors.append(bq.errors(state, **POLYNOMIAL))
     print({name: round(rates([e[name] for e in errors])[0], 2) for name in errors[0]})
     # The pressure takes up the time derivative of the splitting error, which jumps with each jump of the step.
     for name in ("velocity_l2", "temperature_l2", *["pressure_l2"] * (spacing != "jagged")):

@@ -7,7 +7,7 @@ from support import LPS, SMALL, heated_layer, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.fem import operator
-from torchfem_bq.solvers import kernels
+from torchfem_bq.kernels import choice as kernels
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -19,6 +19,10 @@ def gpu(monkeypatch):
     monkeypatch.setattr(kernels, "find_spec", lambda name: None)
     with PretendGpu() as mode:
         yield mode
+
+
+def solvers(simulation):
+    return simulation._integrator._stepper.solvers
 
 
 def everything(device):
@@ -47,7 +51,8 @@ def test_no_tensor_is_made_on_the_wrong_device(gpu):
     simulation = bq.Simulation(*everything("cuda"), step=0.05, cfl=5, scheme="pressure-correction")
     state = simulation.run(0.15, steady_tolerance=1e-9)
     assert (
-        simulation._problem.velocity.preconditioner.strong and simulation._problem.pressure.iterations["pressure"] > 1
+        solvers(simulation).transport["velocity"].preconditioner.strong
+        and solvers(simulation).pressure.iterations["pressure"] > 1
     )
     for result in (state.velocity([0.5, 0.5]), bq.force(state, "top"), bq.heat_flow(state, "left")):
         assert result.device.type == "cuda" and result.isfinite().all()
@@ -80,7 +85,7 @@ def test_a_step_waits_for_the_device_far_less_often_than_it_iterates(gpu):
     simulation.every(None, lambda state: counts.append(gpu.waits))
     simulation.run(4)
     waits = (counts[-1] - counts[0]) / 10
-    iterations = sum(simulation.iterations.values()) + sum(simulation._problem.pressure.iterations.values())
+    iterations = sum(simulation.iterations.values()) + sum(solvers(simulation).pressure.iterations.values())
     print(waits, iterations)
     assert waits <= 25 and waits < iterations / 2
 

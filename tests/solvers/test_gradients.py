@@ -10,7 +10,7 @@ import torch
 from support import LPS, heated_layer, rates, rough_box
 
 import torchfem_bq as bq
-from torchfem_bq.solvers.stepping import stepper
+from torchfem_bq.solvers.transient import stepper
 
 
 class Law(torch.nn.Module):

@@ -23,8 +23,8 @@ def ring(around=48):
 
 def spin(state):
     """The rate of the rigid rotation that has the flow's angular momentum about the last axis."""
-    rule = state.flow.quadrature
-    (x, y), (u, v) = rule.x[:2], state.at.u.value[:2]
+    rule = state.flow._model.quadrature
+    (x, y), (u, v) = rule.x[:2], state._solution.evaluated.u.value[:2]
     return float(rule.integrate(x * v - y * u) / rule.integrate(x**2 + y**2))
 
 

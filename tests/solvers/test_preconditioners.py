@@ -4,15 +4,17 @@ from support import rough_box
 
 import torchfem_bq as bq
 from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.schwarz import Schwarz
-from torchfem_bq.solvers.kernels import Kernels
-from torchfem_bq.solvers.pressure import PressureSolver
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
+from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 
 
 def momentum(mesh, grad_div, **walls):
-    flow = bq.Flow(mesh, bq.Fluid(0.01), walls, bq.TaylorHood(grad_div=grad_div))
-    rest = flow.state().velocity.coefficients
-    form = flow.momentum.form(flow.state().at, 10)
+    start = bq.Flow(mesh, bq.Fluid(0.01), walls, bq.TaylorHood(grad_div=grad_div)).state()._solution
+    flow = start.model
+    rest = start.velocity.coefficients
+    form = LinearSystem.of(flow.momentum, start.evaluated, 10).operators.transport
     noise = torch.rand(rest.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 0.5
     return flow.momentum, form, flow.momentum.constraints.project(noise), torch.zeros(2, *rest.shape)
 
@@ -29,7 +31,7 @@ def test_schwarz_on_one_cell_inverts_the_constrained_operator(periodic):
 
 @pytest.mark.parametrize(("limit", "bits", "accuracy"), [(30, 8, 0.03), (0, 16, 1e-4)])
 def test_fused_schwarz_equals_its_twin_up_to_rounding(limit, bits, accuracy, monkeypatch):
-    monkeypatch.setattr("torchfem_bq.fem.fused.schwarz._LARGEST_FOR_8_BITS", limit)
+    monkeypatch.setattr("torchfem_bq.kernels.cpu.schwarz._LARGEST_FOR_8_BITS", limit)
     equation, form, x, facets = momentum(rough_box(5, "quadrilateral"), 0.1)
     fused, plain = (Kernels(equation, choice).schwarz(form, facets) for choice in ("fused", "torch"))
     assert 8 * fused._factors.itemsize == bits
@@ -39,8 +41,8 @@ def test_fused_schwarz_equals_its_twin_up_to_rounding(limit, bits, accuracy, mon
 def test_multigrid_gives_the_factor_s_pressure_in_iterations_that_hardly_grow():
     counts = []
     for cells in (32, 96):
-        flow = bq.Flow(bq.box(cells, stretch=2), bq.Fluid(1))
-        load = flow.pressure_basis.space.points[:1].mul(7).sin()
+        flow = bq.Flow(bq.box(cells, stretch=2), bq.Fluid(1))._model
+        load = flow.continuity.space.points[:1].mul(7).sin()
         factored, iterative = (PressureSolver(flow, 1e-9, on_cpu) for on_cpu in (True, False))
         for solve in (PressureSolver.poisson, PressureSolver.projection):
             assert (solve(iterative, load) - solve(factored, load)).norm() < 1e-6 * solve(factored, load).norm()

@@ -7,7 +7,7 @@ from support import heated_layer, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.linalg.krylov import Result
-from torchfem_bq.solvers import transport
+from torchfem_bq.solvers.transient.splitting import transport
 
 
 def nusselt(state, at="volume"):
@@ -24,7 +24,9 @@ def test_kelvin_gives_the_same_flow_as_temperatures_about_zero(reference):
     for at in ("volume", "hot"):
         assert nusselt(warm, at) == pytest.approx(nusselt(cool, at), rel=1e-6)
     lift = sum(bq.force(warm, name) - bq.force(cool, name) for name in mesh.boundaries)
-    assert lift.tolist() == pytest.approx([0, (300 - reference) * float(warm.flow.quadrature.weights.sum())], abs=1e-4)
+    assert lift.tolist() == pytest.approx(
+        [0, (300 - reference) * float(warm.flow._model.quadrature.weights.sum())], abs=1e-4
+    )
 
 
 def test_the_fused_path_gives_the_torch_path_s_flow():

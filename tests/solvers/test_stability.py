@@ -8,7 +8,7 @@ import scipy.linalg
 from support import command, simulate
 
 import torchfem_bq as bq
-from torchfem_bq.case.stability import analyse
+from torchfem_bq.runs.stability import analyse
 from torchfem_bq.solvers.stability.pencil import Pencil
 
 K = math.pi / math.sqrt(2)
@@ -56,10 +56,12 @@ def test_without_inertia_only_the_temperature_evolves():
 def test_the_leading_eigenvalues_of_a_crowded_spectrum_are_those_of_the_dense_problem():
     walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
     flow = bq.Flow(bq.box(7, stretch=1.5), bq.Fluid.free_fall(2e5, 0.1), walls, bq.TaylorHood(grad_div=0.05))
-    pencil = Pencil(flow, None)
+    pencil = Pencil(flow._model, None)
     values = scipy.linalg.eigvals(-pencil._jacobian.toarray(), pencil._mass.toarray())
     values = sorted(values[(np.abs(values) < 1e5) & (values.imag >= 0)], key=lambda value: -value.real)
-    assert bq.stability(flow, pencil.state, count=8).eigenvalues.tolist() == pytest.approx(values[:8], rel=1e-5)
+    assert bq.stability(flow, bq.State(flow, pencil.state), count=8).eigenvalues.tolist() == pytest.approx(
+        values[:8], rel=1e-5
+    )
     assert sum(value.imag > 0 for value in values[:8]) >= 3
 
 

@@ -23,10 +23,10 @@ def test_the_jacobian_is_the_derivative_of_the_residual(method):
     fluid = bq.Fluid(1 if method.scheme == "dg" else "exp(T)", "2 + T", buoyancy=[1, 2], darcy=1, forchheimer=3)
     walls = {"left": bq.Wall(velocity="slip", friction=1, temperature="y"), "top": bq.Wall(velocity=[1, 0])}
     flow = bq.Flow(mesh, fluid, walls | ({} if method.scheme == "dg" else {"right": bq.Outflow()}), method)
-    system, random = SteadySystem(flow.state()), torch.Generator().manual_seed(0)
+    system, random = SteadySystem(flow.state()._solution), torch.Generator().manual_seed(0)
     y, direction = torch.rand(2, len(system.initial()), dtype=torch.float64, generator=random) - 0.5
-    ahead, behind = (system.residual(y + step * direction, system.parts) for step in (1e-6, -1e-6))
-    exact = Jacobian(system, system.parts, lagged=False)(y) @ direction.numpy()
+    ahead, behind = (system.residual(y + step * direction, system.names) for step in (1e-6, -1e-6))
+    exact = Jacobian(system, system.names, lagged=False)(y) @ direction.numpy()
     assert torch.allclose((ahead - behind) / 2e-6, torch.from_numpy(exact), atol=1e-6)
 
 

@@ -7,7 +7,7 @@ import torch
 from support import forced_flow, heated_layer, rates, simulate
 
 import torchfem_bq as bq
-from torchfem_bq.solvers.stepping import stepper
+from torchfem_bq.solvers.transient import stepper
 
 WAVENUMBER = math.pi / 2**0.5
 # These fields lie in the quadratic spaces, so all of the error is that of the steps.

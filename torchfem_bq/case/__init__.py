@@ -1,1 +1,1 @@
-"""Case files: reading them, checking them, and running what they describe."""
+"""Reading and checking a case file, and building what it describes."""

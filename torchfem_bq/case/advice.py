@@ -9,7 +9,7 @@ from typing import Any
 
 from torchfem_bq.case.schema import Case, load
 from torchfem_bq.exceptions import InputError, Notice
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.wellposed import check_cold_start
 
 _LOST_INFLOW = 0.01
@@ -21,12 +21,12 @@ def notice(text: str) -> None:
     warnings.warn(text, Notice, stacklevel=2)
 
 
-def advise(case: Case, start: State) -> None:
+def advise(case: Case, start: Solution) -> None:
     for text in (*_inflows(start), *_reference(case, start)):
         notice(text)
     unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
     if case.time and unstarted and case.fluid.reference_temperature is None:
-        check_cold_start(start.flow.heat, start.flow.fluid)
+        check_cold_start(start.model.heat, start.model.fluid)
 
 
 def announce_changes(stored: Path, text: str) -> None:
@@ -47,42 +47,47 @@ def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield prefix + key, value
 
 
-def _inflows(start: State) -> Iterator[str]:
+def _inflows(start: Solution) -> Iterator[str]:
     """No-slip wins at the rim of an inlet, which takes a part of a uniform profile's flow."""
-    flow = start.flow
-    for patch in flow.patches if flow.momentum.open and not flow.space.broken else ():
+    model = start.model
+    for patch in model.patches if model.momentum.has_outflow and not model.momentum.space.broken else ():
         if patch.velocity and not patch.inside:
-            rule = flow.momentum.on(patch.facets).points
-            at = start.at.elsewhere(rule)
-            inward = [-(velocity * rule.normal).sum(0) for velocity in (at.data(patch.velocity), at.u.value)]
+            rule = model.momentum.facet_basis(patch.facets).points
+            fields = start.evaluated.on_points(rule)
+            inward = [
+                -(velocity * rule.normal).sum(0) for velocity in (fields.coefficient(patch.velocity), fields.u.value)
+            ]
             given, found = (float(rule.integrate(flux)) for flux in inward)
             # A wall that slides along itself, or lets as much out as in, has no net flow to lose.
-            if abs(given) > 0.1 * float(rule.integrate(at.u.value.norm(dim=0))) and found / given < 1 - _LOST_INFLOW:
+            if (
+                abs(given) > 0.1 * float(rule.integrate(fields.u.value.norm(dim=0)))
+                and found / given < 1 - _LOST_INFLOW
+            ):
                 yield (
                     f"{patch.velocity.name} carries only {found / given:.0%} of its flow on this mesh: "
                     "give a profile that is zero at no-slip walls, or refine the mesh there"
                 )
 
 
-def _reference(case: Case, start: State) -> Iterator[str]:
-    flow = start.flow
-    if flow.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
+def _reference(case: Case, start: Solution) -> Iterator[str]:
+    model = start.model
+    if model.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
         return
-    low, high = flow.heat.wall_range(start.time)
-    if flow.momentum.buoyancy and (0 < low < high or _KELVIN < low <= high) and _can_rise(start):
+    low, high = model.heat.boundary_range(start.time)
+    if model.heat.data.buoyancy and (0 < low < high or _KELVIN < low <= high) and _can_rise(start):
         yield (
             f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, so all of the fluid "
             "is buoyant, and rises through the domain: give the temperature of the fluid around it"
         )
 
 
-def _can_rise(start: State) -> bool:
+def _can_rise(start: Solution) -> bool:
     """Whether a uniform buoyancy drives a flow, and is not only held by the pressure."""
-    flow = start.flow
-    assert flow.momentum.buoyancy is not None
-    openings = [patch for patch in flow.patches if patch.kind == "outflow"]
+    model = start.model
+    assert model.heat is not None and model.heat.data.buoyancy is not None
+    openings = [patch for patch in model.patches if patch.kind == "outflow"]
     if len(openings) > 1 or not all(patch.hydrostatic for patch in openings):
         return True
-    up = flow.quadrature.mean(start.at.data(flow.momentum.buoyancy)).cpu()
-    periods = (period.to(up) for period in flow.mesh.whole.periods())
+    up = model.quadrature.mean(start.evaluated.coefficient(model.heat.data.buoyancy)).cpu()
+    periods = (period.to(up) for period in model.mesh.global_mesh.periods())
     return any(abs(period @ up) > 1e-6 * period.norm() * up.norm() for period in periods)

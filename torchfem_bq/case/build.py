@@ -11,34 +11,34 @@ from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.schema import BoundaryTable, Case, MethodTable
 from torchfem_bq.exceptions import InputError, Notice, concerning
 from torchfem_bq.flow.boundaries import Outflow, Wall
-from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.manufactured import manufactured
 from torchfem_bq.flow.methods import METHODS, Method
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.size import require_memory
+from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.flow.wellposed import balance_times, check_balance
-from torchfem_bq.linalg.devices import own_device
-from torchfem_bq.linalg.team import join
 from torchfem_bq.mesh.partition import partitioned
 from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.output.checkpoint import Checkpoint
-from torchfem_bq.solvers.simulation import Simulation
+from torchfem_bq.parallel.launch import join, own_device
 from torchfem_bq.solvers.steady.driver import SteadySolver
+from torchfem_bq.solvers.transient.integrator import Integrator
 
 _SAMPLES = 50  # steps that a time mean gets at least under error control, however steady the flow has become
 
 
-def build_flow(case: Case, device: str) -> Flow:
+def build_model(case: Case, device: str) -> Model:
     dtype = getattr(torch, case.solver.precision)
     place = own_device(device, dtype)
     with concerning("method"):
         method = _method(case.method)
-    team = join(place)
+    communicator = join(place)
 
     def admit(cell_type: str, cells: int) -> None:
-        require_memory(cell_type, team.in_memory(cells, place), method, steady=not case.time)
+        require_memory(cell_type, communicator.in_memory(cells, place), method, steady=not case.time)
 
-    with concerning("mesh"), team.together():
+    with concerning("mesh"), communicator.shared_errors():
         mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)
     if case.adapt and case.method.lps_levels == 2:
         raise InputError("lps_levels = 2 needs uniform refinement, so it cannot go with [adapt]")
@@ -61,40 +61,42 @@ def build_flow(case: Case, device: str) -> Flow:
         left = mesh.outer[~torch.isin(mesh.outer, listed)]
         others = [name for name, facets in mesh.boundaries.items() if len(facets) and torch.isin(facets, left).all()]
         if len(unnamed := left[~torch.isin(left, torch.cat([left[:0], *map(mesh.facets, others)]))]):
-            mesh, others = replace(mesh, boundaries={**mesh.boundaries, "unnamed": unnamed}), [*others, "unnamed"]
+            mesh = replace(mesh, boundaries={**mesh.boundaries, "unnamed": unnamed})
+            others = [*others, "unnamed"]
         tables = dict.fromkeys(others, BoundaryTable()) | tables
     conditions = {name: _condition(name, table, exact) for name, table in tables.items()}
-    flow = Flow(partitioned(mesh, team, place, dtype), fluid, conditions, method)
+    model = Model(partitioned(mesh, communicator, place, dtype), fluid, conditions, method)
     if case.time:
-        check_balance(flow.mesh, flow.patches, balance_times(0, case.time.end))
-    return flow
+        check_balance(model.mesh, model.patches, balance_times(0, case.time.end))
+    return model
 
 
-def build_state(case: Case, flow: Flow) -> State:
+def build_state(case: Case, model: Model) -> Solution:
     given = case.initial.given()
     data = _manufactured_fields(case) | given
     if source := data.pop("source", None):
-        with concerning("initial.from"), flow.mesh.team.together():
-            earlier = Checkpoint.read(Path(source)).fields(flow.mesh.points.device)
-        taken = [name for name in ("velocity", "temperature")[: 1 + bool(flow.heat)] if name in earlier]
+        with concerning("initial.from"), model.mesh.communicator.shared_errors():
+            earlier = Checkpoint.read(Path(source)).fields(model.mesh.points.device)
+        taken = [equation.name for equation in model.transported if equation.name in earlier]
         if unused := [name for name in (*taken, "pressure") if name in given]:
             warnings.warn(f"initial.from takes the place of initial.{', initial.'.join(unused)}", Notice, stacklevel=2)
         data |= {name: earlier[name] for name in taken} | {"pressure": None}
-    return flow.state(**data)
+    noise = {key: data.pop(key) for key in ("noise", "seed") if key in data}
+    return initial_solution(model, data, **noise)
 
 
-def build_simulation(case: Case, start: State) -> Simulation:
+def build_integrator(case: Case, start: Solution) -> Integrator:
     assert case.time is not None
     options = case.time.given("step", "cfl", "max_step", "scheme", "rotational")
     options |= case.solver.given("tolerance", "kernels")
     averaged = 0.0 if case.time.average_from is None else case.time.end - case.time.average_from
     if averaged > 0 and (case.time.step is None or case.time.tolerance):
         options.setdefault("max_step", averaged / _SAMPLES)
-    return Simulation(start.flow, start, time_tolerance=case.time.tolerance, **options)
+    return Integrator(start.model, start, time_tolerance=case.time.tolerance, **options)
 
 
-def build_steady_solver(case: Case, start: State) -> SteadySolver:
-    return SteadySolver(start.flow, start, **case.solver.given("tolerance", "nonlinear", "linear"))
+def build_steady_solver(case: Case, start: Solution) -> SteadySolver:
+    return SteadySolver(start.model, start, **case.solver.given("tolerance", "nonlinear", "linear"))
 
 
 def _manufactured_fields(case: Case) -> dict[str, Any]:
@@ -107,7 +109,8 @@ def _manufactured_fields(case: Case) -> dict[str, Any]:
 
 def _method(table: MethodTable) -> Method:
     """Keys of other schemes may stay in the file while it is tried with this one, but are announced."""
-    kind, options = METHODS[table.scheme], table.given()
+    kind = METHODS[table.scheme]
+    options = table.given()
     known = {field.name for field in fields(kind)}
     models = ("enriched", "lps_velocity", "lps_temperature", "smagorinsky")
     if any(options.get(key) for key in models if key not in known):
@@ -119,15 +122,18 @@ def _method(table: MethodTable) -> Method:
 
 def _condition(name: str, table: BoundaryTable, exact: dict[str, Any]) -> Wall | Outflow:
     """The table's condition. What it leaves open comes from the `exact` fields, if there are any."""
-    data = table.given("velocity", "friction", "temperature", "heat_flux")
+    data = {key: value for key, value in table.given().items() if key not in ("where", "inside")}
+    if "temperature" in exact and data.keys() <= {"velocity", "friction", "hydrostatic"}:
+        data["temperature"] = exact["temperature"]
     if "velocity" in exact:
         data.setdefault("velocity", exact["velocity"])
-    if "temperature" in exact and "heat_flux" not in data:
-        data.setdefault("temperature", exact["temperature"])
     if data.get("velocity") != "outflow":
-        if table.hydrostatic:
+        if data.pop("hydrostatic", False):
             raise InputError(f'boundary.{name}: hydrostatic needs velocity = "outflow"')
         return Wall(**data)
+    del data["velocity"]
     if "friction" in data:
         raise InputError(f'boundary.{name}: friction needs velocity = "slip"')
-    return Outflow(temperature=data.get("temperature"), heat_flux=data.get("heat_flux"), **table.given("hydrostatic"))
+    if stray := data.keys() - {field.name for field in fields(Outflow)}:
+        raise InputError(f"boundary.{name}: an outflow has no {min(stray)}")
+    return Outflow(**data)

@@ -7,7 +7,8 @@ from torchfem_bq.case.schema import MeshTable
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.mesh.files.reader import read_mesh
 from torchfem_bq.mesh.generators import box, cylinder
-from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.periodicity import with_periodic
+from torchfem_bq.mesh.triangulation import Triangulation
 
 _OWN_KEYS = {
     "box": ("cells", "stretch", "size", "origin", "cell_type", "crossed", "periodic"),
@@ -17,7 +18,7 @@ _OWN_KEYS = {
 Admit = Callable[[str, int], None]  # is told the type and number of the cells before they are made, and may refuse
 
 
-def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = False) -> Mesh:
+def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = False) -> Triangulation:
     """If `nested`, the last refinement of a generated shape halves its stretched cells, which keeps them together."""
     if (table.shape is None) == (table.file is None):
         raise InputError('give either shape = "box" or "cylinder", or a file')
@@ -25,7 +26,8 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = Fa
     for other, keys in _OWN_KEYS.items():
         if stray := [key for key in table.given(*keys) if key not in _OWN_KEYS[source]]:
             raise InputError(f"{stray[0]} belongs to a {other}, not to a {source}")
-    order, factor = max(degree, 2) if table.order is None else table.order, 2 ** min(table.refine, 30)
+    order = max(degree, 2) if table.order is None else table.order
+    factor = 2 ** min(table.refine, 30)
     if table.file:
         declared = table.periodic if isinstance(table.periodic, bool) else None if table.periodic is None else False
         mesh = read_mesh(table.file, periodic=declared, **table.given("scale"))
@@ -35,13 +37,13 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = Fa
         last = int(nested and table.refine > 0)
         mesh = _generated(table, order, factor >> last, admit).refined(last)
     for entry in table.periodic if isinstance(table.periodic, list) and source != "box" else ():
-        mesh = mesh.with_periodic(*([entry] if isinstance(entry, str) else entry))
+        mesh = with_periodic(mesh, *([entry] if isinstance(entry, str) else entry))
     if table.distort:
         mesh = mesh.distorted(table.distort, table.seed)
     return mesh if table.map is None else mesh.mapped(table.map, order)
 
 
-def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Mesh:
+def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Triangulation:
     """Refining before the stretch and the map puts the new points on the true shape."""
     if table.cells is None:
         raise InputError("cells is missing")

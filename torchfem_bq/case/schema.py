@@ -32,12 +32,12 @@ from torchfem_bq.case.values import (
 )
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.flow.methods import HEAT_CONVECTION, METHODS
+from torchfem_bq.kernels.choice import KERNELS
 from torchfem_bq.mesh.reference import CELL_TYPES
 from torchfem_bq.output.checkpoint import began_with_first_defaults
 from torchfem_bq.output.folder import CASE
-from torchfem_bq.solvers.kernels import KERNELS
 from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
-from torchfem_bq.solvers.stepping.stepper import SCHEMES
+from torchfem_bq.solvers.transient.stepper import SCHEMES
 
 FORMAT = 1
 

@@ -29,7 +29,8 @@ def shipped_cases() -> dict[str, Path]:
 
 def find_case(case: str | PathLike[str]) -> Path:
     """The file at a path, or of a shipped case's name. A run folder stands for its case.toml."""
-    path, shipped = Path(case), shipped_cases()
+    path = Path(case)
+    shipped = shipped_cases()
     if path.is_file():
         return path
     if str(case) in shipped:

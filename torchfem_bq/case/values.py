@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
 
 from torchfem_bq.case.parameters import number
-from torchfem_bq.exceptions import InputError, positive, unknown, whole
+from torchfem_bq.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.expressions.formula import Formula
 
 Check = Callable[[Any, ValidationInfo], Any]
@@ -49,7 +49,7 @@ def _number(value: Any, info: ValidationInfo) -> float:
 
 
 def _whole(low: int) -> Check:
-    return lambda value, info: whole("it", _number(value, info), low)
+    return lambda value, info: integer("it", _number(value, info), low)
 
 
 def _formula(*variables: str) -> Check:

@@ -38,7 +38,7 @@ def _options(
 ) -> None:
     """Finite elements for buoyancy-driven flow, on PyTorch."""
     if context.invoked_subcommand != "run" and "WORLD_SIZE" in os.environ:
-        from torchfem_bq.linalg.team import refuse_ranks
+        from torchfem_bq.parallel.launch import refuse_ranks
 
         refuse_ranks(f"`{context.invoked_subcommand}`")
 
@@ -57,7 +57,7 @@ def run(
     """Solve a case, and write its run folder."""
     changes = dict(map(parse_setting, settings or []))
     find_case(case)
-    from torchfem_bq.case.run import run_case
+    from torchfem_bq.runs.run import run_case
 
     run_case(case, changes, out=out, device=device, resume=resume, overwrite=overwrite)
 
@@ -78,8 +78,10 @@ def new(
     ] = "rayleigh-benard-2d",
 ) -> None:
     """Write a commented case file to edit."""
-    path, original = Path(name if name.lower().endswith(".toml") else f"{name}.toml"), find_case(source)
-    text, mesh_file = read_text(original), read_tables(original).get("mesh", {}).get("file")
+    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    original = find_case(source)
+    text = read_text(original)
+    mesh_file = read_tables(original).get("mesh", {}).get("file")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
@@ -101,7 +103,7 @@ def new(
 def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False) -> None:
     """Validate and describe a case without solving it."""
     changes = dict(map(parse_setting, settings or []))
-    from torchfem_bq.case.describe import describe_case
+    from torchfem_bq.runs.describe import describe_case
 
     _show(describe_case(case, changes), as_json)
 
@@ -109,7 +111,7 @@ def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False
 @app.command()
 def mesh(file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh file.")], as_json: AsJson = False) -> None:
     """Describe a mesh file: its cells, its volume, and the facets of each boundary."""
-    from torchfem_bq.case.describe import describe_mesh
+    from torchfem_bq.runs.describe import describe_mesh
 
     _show(describe_mesh(file), as_json)
 
@@ -139,7 +141,7 @@ def converge(
     """Print errors against [exact] and their rates under refinement, and plot them."""
     changes = dict(map(parse_setting, settings or []))
     folder = out or default_folder(find_case(case), "convergence")
-    from torchfem_bq.case.convergence import study
+    from torchfem_bq.runs.convergence import study
 
     result = study(case, changes, levels, in_time=time, device=device)
     result.save(folder)
@@ -160,7 +162,7 @@ def stability(
     """Find the leading eigenvalues and modes of a steady state."""
     changes = dict(map(parse_setting, settings or []))
     folder = out or default_folder(find_case(case), "stability")
-    from torchfem_bq.case.stability import analyse
+    from torchfem_bq.runs.stability import analyse
 
     facts = analyse(case, changes, critical, count, folder)
     if as_json:

@@ -4,23 +4,23 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.flow.flow import State
-from torchfem_bq.flow.passage import Passage
+from torchfem_bq.flow.openings import opening_velocities
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.budget import imbalances
 
 
-def volume_flow(state: State, boundary: str) -> Tensor:
+def volume_flow(state: Solution, boundary: str) -> Tensor:
     """The volume that enters the domain through a boundary in unit time."""
-    mesh = state.flow.mesh
+    mesh = state.model.mesh
     facets = mesh.facets(boundary)
     total = mesh.points.new_zeros(())
-    for at, velocity in state.flow.kept(Passage).velocities(state.at):
-        inward = -((velocity * at.points.normal).sum(0) * at.points.weights).sum(0)
-        total = total + (inward * torch.isin(at.points.facets, facets)).sum()
-    return mesh.team.sum(total)
+    for fields, velocity in opening_velocities(state.model, state.evaluated):
+        inward = -((velocity * fields.points.normal).sum(0) * fields.points.weights).sum(0)
+        total = total + (inward * torch.isin(fields.points.facets, facets)).sum()
+    return mesh.communicator.sum(total)
 
 
-def balance(state: State) -> dict[str, float | None]:
+def balance(state: Solution) -> dict[str, float | None]:
     """The "heat" and the "mass" that the solver has made (above 0) or lost, over what has passed through the domain.
 
     In time, both count from the start of the run. Where no heat can pass, its error counts against the integral of
@@ -28,5 +28,4 @@ def balance(state: State) -> dict[str, float | None]:
     """
     if state.budget is None:
         raise InputError("the state has no budgets: take it from a simulation or a steady solve")
-    heat, mass = imbalances(state.budget).tolist()
-    return {"heat": heat if state.temperature else None, "mass": mass}
+    return {"heat": None} | imbalances(state.model, state.budget)

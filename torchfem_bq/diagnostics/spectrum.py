@@ -6,19 +6,20 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.fem.field import Field
-from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.fem.function import Function
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
 
 
-def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
+def energy_spectrum(state: Solution) -> tuple[Tensor, Tensor]:
     """Wavenumbers k, and the energy E(k) in a shell of unit width about each. Its integral is the kinetic energy.
 
     The domain must be a box, and should be periodic. The velocity is sampled as densely as there are nodes.
     """
-    return spectrum_of(state.velocity, box_extent(state.flow))
+    return spectrum_of(state.velocity, box_extent(state.model))
 
 
-def spectrum_of(field: Field, extent: list[float]) -> tuple[Tensor, Tensor]:
+def spectrum_of(field: Function, extent: list[float]) -> tuple[Tensor, Tensor]:
     mesh = field.space.mesh
     spacing = (math.prod(extent) / len(mesh.cells) / field.space.element.degree**mesh.dim) ** (1 / mesh.dim)
     if mesh.reference.simplex:
@@ -36,8 +37,8 @@ def spectrum_of(field: Field, extent: list[float]) -> tuple[Tensor, Tensor]:
     return width * mesh.tensor(range(len(spectrum))), spectrum / width
 
 
-def box_extent(flow: Flow) -> list[float]:
-    extent = flow.mesh.extent.tolist()
-    if not math.isclose(flow.quadrature.measure, math.prod(extent), rel_tol=1e-5):
+def box_extent(model: Model) -> list[float]:
+    extent = model.mesh.extent.tolist()
+    if not math.isclose(model.quadrature.measure, math.prod(extent), rel_tol=1e-5):
         raise InputError("an energy spectrum needs a domain that is a box along the axes")
     return extent

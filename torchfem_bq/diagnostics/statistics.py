@@ -11,8 +11,18 @@ def time_mean(times: ArrayLike, values: ArrayLike) -> tuple[float, float]:
 
     Successive samples are correlated, so the variance of the mean is a sum of autocovariances. The sum ends where
     they sink into noise, by the initial positive sequence of Geyer 1992.
+
+    Args:
+        times: Rising, and evenly spaced or not.
+        values: The samples at those times.
+
+    Examples:
+        >>> mean, error = bq.time_mean([0, 1, 3], [2, 2, 5])
+        >>> mean
+        3.0
     """
-    t, y = np.asarray(times, float), np.asarray(values, float)
+    t = np.asarray(times, float)
+    y = np.asarray(values, float)
     if len(t) < 2 or not np.isfinite(y).all():
         return np.nan, np.nan
     mean = float(trapezoid(y, t) / (t[-1] - t[0]))

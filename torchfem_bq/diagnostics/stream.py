@@ -10,57 +10,59 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Basis, Integrand
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.forms import laplacian
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.sparse import to_scipy
 
 
-def stream_function(state: State) -> Field:
+def stream_function(state: Solution) -> Function:
     """psi, with u = d psi / dy and v = -d psi / dx as nearly as can be, in one degree more than the velocity.
 
     It is constant along each wall that no fluid passes, and 0 on the lowest.
     """
-    flow = state.flow
-    changing = any(patch.velocity and patch.velocity.foreign for patch in flow.patches)
-    return (_Projection(flow) if changing else flow.kept(_Projection))(state)
+    model = state.model
+    changing = any(patch.velocity and patch.velocity.foreign for patch in model.patches)
+    return (_Projection(model) if changing else model.cached(_Projection))(state)
 
 
 class _Projection:
-    def __init__(self, flow: Flow) -> None:
-        if flow.mesh.dim != 2:
+    def __init__(self, model: Model) -> None:
+        if model.mesh.dim != 2:
             raise InputError("only a plane flow has a stream function")
         # With a net flow through periodic sides, psi is not periodic.
-        space = Space(replace(flow.mesh, periodic=()), flow.space.element.degree + 1)
-        rule = cell_quadrature(flow.mesh, space.element.quadrature_degree)
-        self._basis, self._velocity = Basis(space, rule), Basis(flow.space, rule)
-        self._spread = _unknowns(space, _tight_facets(flow))
+        space = Space(replace(model.mesh, periodic=()), model.momentum.space.element.degree + 1)
+        rule = cell_quadrature(model.mesh, space.element.quadrature_degree)
+        self._basis = Basis(space, rule)
+        self._velocity = Basis(model.momentum.space, rule)
+        self._spread = _unknowns(space, _tight_facets(model))
         stiffness = to_scipy(FormOperator(laplacian, self._basis).matrix())
         self._factor = SymmetricFactor(self._spread.T @ stiffness @ self._spread)
 
-    def __call__(self, state: State) -> Field:
+    def __call__(self, state: Solution) -> Function:
         u, v = self._velocity.values(state.velocity.coefficients)
         load = self._basis.integrate(Integrand(grad=torch.stack([-v, u])[None]))
-        return Field(self._basis.space, symmetric(self._solve)(load))
+        return Function(self._basis.space, symmetric(self._solve)(load))
 
     def _solve(self, load: Tensor) -> Tensor:
         solution = self._factor(torch.from_numpy(self._spread.T @ load[0].cpu().double().numpy()))
         return load.new_tensor(self._spread @ solution.numpy())[None]
 
 
-def _tight_facets(flow: Flow) -> Tensor:
+def _tight_facets(model: Model) -> Tensor:
     """The facets that fluid cannot pass. Those of a sliding lid count, if it slides in the same way at all times."""
-    tight = [flow.mesh.outer[:0]]
-    for patch in flow.patches:
+    tight = [model.mesh.outer[:0]]
+    for patch in model.patches:
         if patch.kind in ("no-slip", "slip"):
             tight.append(patch.facets)
         elif patch.velocity and "t" not in patch.velocity.variables:
-            rule = facet_quadrature(flow.mesh, patch.facets, flow.space.element.facet_degree)
+            rule = facet_quadrature(model.mesh, patch.facets, model.momentum.space.element.facet_degree)
             velocity = patch.velocity(rule.x)
             tight.append(patch.facets[(velocity * rule.normal).sum(0).abs().amax(0) <= 1e-6 * velocity.abs().max()])
     return torch.cat(tight)
@@ -68,7 +70,8 @@ def _tight_facets(flow: Flow) -> Tensor:
 
 def _unknowns(space: Space, walls: Tensor) -> scipy.sparse.csr_array:
     """The matrix from unknowns to coefficients. Each connected wall has one unknown, and the lowest has none."""
-    dofs, (x, y) = space.facet_dofs(walls).cpu().numpy(), space.points.cpu().numpy()
+    dofs = space.facet_dofs(walls).cpu().numpy()
+    (x, y) = space.points.cpu().numpy()
     links = np.broadcast_to(dofs[:1], dofs.shape).ravel(), dofs.ravel()
     graph = scipy.sparse.coo_array((np.ones(dofs.size, bool), links), (space.size,) * 2)
     count, groups = connected_components(graph, directed=False)

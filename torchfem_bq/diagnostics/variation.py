@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchfem_bq.flow.flow import State
+from torchfem_bq.flow.solution import Solution
 
 
-def velocity_variation(state: State) -> Tensor:
+def velocity_variation(state: Solution) -> Tensor:
     """For each cell, the sum over the components of max |u_i| - min |u_i| at its nodes."""
     field = state.velocity
     sizes = field.coefficients[:, field.space.dofs[: len(field.space.element.nodes)]].abs()

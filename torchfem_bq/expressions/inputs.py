@@ -36,7 +36,8 @@ class Inputs:
     @contextmanager
     def active(self, *, noting: bool = False) -> Iterator[None]:
         if noting != self._noting:
-            self._noting, self.values = noting, {}
+            self._noting = noting
+            self.values = {}
         token = ACTIVE.set(self)
         try:
             yield
@@ -46,7 +47,9 @@ class Inputs:
     def replay(self) -> "Inputs":
         """Inputs under which functions are differentiable by the stand-ins."""
         other = Inputs()
-        other.pairs, other._live, other._replaying = self.pairs, self._live, True
+        other.pairs = self.pairs
+        other._live = self._live
+        other._replaying = True
         return other
 
     def call(self, function: Callable[..., Any], variables: Mapping[str, Tensor]) -> Any:
@@ -79,7 +82,7 @@ class Inputs:
 
 
 class _Swapping(TorchFunctionMode):
-    """Calls a function with `swap` applied to the tensors that require gradients and that it takes from outside."""
+    """Calls a function with `exchange` applied to the tensors that require gradients and that it takes from outside."""
 
     def __init__(self, swap: Callable[[Tensor], Tensor]) -> None:
         super().__init__()

@@ -1,5 +1,6 @@
 """A space seen at a set of points: the gather, basis, transposed basis and scatter of every operator."""
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
@@ -22,15 +23,39 @@ class Integrand(NamedTuple):
     grad: Tensor | None = None
 
 
+def added(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The sum, where None stands for zero."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second
+
+
+def total(integrands: Iterable[Integrand]) -> Integrand:
+    value = None
+    grad = None
+    for integrand in integrands:
+        value = added(value, integrand.value)
+        grad = added(grad, integrand.grad)
+    return Integrand(value, grad)
+
+
+def negated(integrand: Integrand | Tensor) -> Integrand | Tensor:
+    if isinstance(integrand, Tensor):
+        return -integrand
+    return Integrand(*(None if part is None else -part for part in integrand))
+
+
 class Basis(Generic[P]):
     """The basis functions of `space` at `points`."""
 
     def __init__(self, space: Space, points: P) -> None:
-        self.space, self.points = space, points
+        self.space = space
+        self.points = points
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
         table: np.ndarray = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
         if points.group > 1:
-            self.dofs, table = grouped(self.dofs, points.group), np.kron(np.eye(points.group), table)
+            self.dofs = grouped(self.dofs, points.group)
+            table = np.kron(np.eye(points.group), table)
         self.value_table = arrange(table[:1], space.mesh, points.reference)
         self.slope_table = arrange(table[1:], space.mesh, points.reference)
 
@@ -52,6 +77,16 @@ class Basis(Generic[P]):
         """The integral against every basis function, (components, dofs)."""
         return self.scatter(self.local_integrals(integrand))
 
+    def local_total(self: "Basis[Quadrature]", integrands: Sequence[Integrand | Tensor]) -> Integrand | Tensor:
+        """The sum of integrands. If some are local integrals already, so is the sum."""
+        pointwise = [each for each in integrands if isinstance(each, Integrand)]
+        local = [each for each in integrands if isinstance(each, Tensor)]
+        if not local:
+            return total(pointwise)
+        if pointwise:
+            local.insert(0, self.local_integrals(total(pointwise)))
+        return sum(local[1:], local[0])
+
     def local_values(self, local: Tensor) -> Tensor:
         return contract(self.value_table, local)
 
@@ -67,7 +102,7 @@ class Basis(Generic[P]):
         inverse = self.points.inverse_jacobian.transpose(0, 1)
         return sum_of_products(_entries(self.local_slopes(local)), _entries(inverse))[None]
 
-    def local_work(self: "Basis[Quadrature]", pressure: Tensor) -> Tensor:
+    def local_pressure_load(self: "Basis[Quadrature]", pressure: Tensor) -> Tensor:
         """(pressure, div v) for each local basis function v of a vector field."""
         pulled = self.points.inverse_jacobian.transpose(0, 1).contiguous() * (pressure * self.points.weights)
         return contract(self.slope_table.transpose(0, 1), pulled.flatten(1, 2))
@@ -77,7 +112,8 @@ class Basis(Generic[P]):
 
     def weighted(self: "Basis[Quadrature]", integrand: Integrand) -> list[tuple[Tensor, Tensor]]:
         """Each part of the integrand as it multiplies a table's rows, (components, 1 or dim, points, cells)."""
-        weights, inverse = self.points.weights, self.points.inverse_jacobian
+        weights = self.points.weights
+        inverse = self.points.inverse_jacobian
         parts = []
         if integrand.value is not None:
             parts.append((self.value_table, (integrand.value * weights)[:, None]))
@@ -90,6 +126,8 @@ class Basis(Generic[P]):
         """(components, functions, cells). A form that is not pointwise may have worked them out already."""
         if isinstance(integrand, Tensor):
             return integrand
+        if integrand.value is None and integrand.grad is None:
+            return self.points.weights.new_zeros(1, *self.dofs.shape)
         first, *others = (
             contract(table.transpose(0, 1), part.flatten(1, 2)) for table, part in self.weighted(integrand)
         )
@@ -109,7 +147,7 @@ def _entries(matrix: Tensor) -> tuple[Tensor, ...]:
 
 def sum_of_products(first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:
     """A contraction over a short axis, which never holds all the products in memory at once."""
-    total = first[0] * second[0]
+    result = first[0] * second[0]
     for a, b in zip(first[1:], second[1:]):
-        total = torch.addcmul(total, a, b)
-    return total
+        result = torch.addcmul(result, a, b)
+    return result

@@ -21,8 +21,11 @@ def bdm_count(space: Space) -> int:
 
 def bdm_unknowns(space: Space, held: Tensor, normal_velocity: Tensor) -> Unknowns:
     """BDM in a broken `space`. On the `held` facets, u . n is `normal_velocity`, (nodes on a facet, facets)."""
-    mesh, element = space.mesh, space.element
-    cells, dim, device = len(mesh.cells), mesh.dim, mesh.cells.device
+    mesh = space.mesh
+    element = space.element
+    cells = len(mesh.cells)
+    dim = mesh.dim
+    device = mesh.cells.device
     barycentric = mesh.reference.shape_functions(1, element.nodes)
     tail = barycentric.argmax(1)
     heads = np.array([[vertex for vertex in range(dim + 1) if vertex != start] for start in tail])
@@ -39,11 +42,13 @@ def bdm_unknowns(space: Space, held: Tensor, normal_velocity: Tensor) -> Unknown
 
     def slots(facets: Tensor) -> tuple[Tensor, Tensor]:
         """The column of the frame and the node for each normal value on these facets."""
-        dofs, local = space.facet_dofs(facets), mesh.split(facets)[1]
+        dofs = space.facet_dofs(facets)
+        local = mesh.split(facets)[1]
         return local - (local > mesh.indices(tail)[dofs % len(tail)]).long(), dofs
 
     index = torch.arange(dim * space.size, device=device).view(space.size, dim).T.clone()
-    here, there = slots(first), slots(second)
+    here = slots(first)
+    there = slots(second)
     partner = matching(*(space.points[:, dofs].permute(2, 1, 0) for _, dofs in (here, there))).T
     index[there[0].gather(0, partner), there[1].gather(0, partner)] = index[here]
     index[slots(held)] = -1

@@ -40,16 +40,17 @@ class Constraints:
         return projectors
 
 
-class NodalValues:
+class DirichletValues:
     """Data at the nodes of some facets. Where two sets of facets meet, a node takes the mean of their data.
 
-    `given`, (dofs,), marks those nodes. Nodes on the `zero` facets are 0, whatever the data say.
+    `mask`, (dofs,), marks those nodes. Nodes on the `zero` facets are 0, whatever the data say.
     """
 
     def __init__(
         self, space: Space, components: int, data: Sequence[tuple[Tensor, Coefficient]], zero: Tensor | None = None
     ) -> None:
-        self._components, self._team = components, space.mesh.team
+        self._components = components
+        self._communicator = space.mesh.communicator
         self._parts = []
         count = space.points.new_zeros(space.size)
         for facets, coefficient in data:
@@ -58,18 +59,19 @@ class NodalValues:
             self._parts.append((nodes, space.points[:, nodes], coefficient))
         self._varies = any("t" in coefficient.variables or coefficient.foreign for _, coefficient in data)
         self._values: Tensor | None = None
-        self.nonzero = bool(data)
-        self.given = count > 0
+        self.has_data = bool(data)
+        self.mask = count > 0
         self._weights = 1 / count.clamp(min=1)
         if zero is not None:
             nodes = space.nodes_on(zero)
-            self.given[nodes], self._weights[nodes] = True, 0
+            self.mask[nodes] = True
+            self._weights[nodes] = 0
 
     def __call__(self, time: float) -> Tensor:
         """The values, (components, dofs), with zeros at all other nodes."""
         if self._values is None or self._varies:
             values = self._weights.new_zeros(self._components, len(self._weights))
-            with self._team.together():
+            with self._communicator.shared_errors():
                 for nodes, x, coefficient in self._parts:
                     values[:, nodes] += coefficient.checked(x, t=time)
             self._values = values * self._weights

@@ -78,7 +78,8 @@ class Element:
         return surplus / np.abs(surplus).max(0)
 
     def _raw_bubbles(self, points: Array) -> Array:
-        dim, k = self.cell.dim, self.degree
+        dim = self.cell.dim
+        k = self.degree
         normals, offsets = self.cell.half_spaces
         bubble = (offsets - points @ normals.T).prod(1, keepdims=True)
         if self.cell.simplex:

@@ -73,7 +73,8 @@ def cell_matrices(
 def _sandwich(test: Tensor, derivative: Tensor, trial: Tensor) -> Tensor:
     """From (components, a, b, points, cells) between two tables to (components, test functions, functions, cells)."""
     _, a, b, points, _ = derivative.shape
-    test, trial = test.unflatten(0, (a, points)), trial.unflatten(0, (b, points))
+    test = test.unflatten(0, (a, points))
+    trial = trial.unflatten(0, (b, points))
     if test.ndim == 3:
         pairs = torch.einsum("aqn,bqm->nmabq", test, trial)
         return (pairs.flatten(0, 1).flatten(1) @ derivative.flatten(1, 3)).unflatten(1, pairs.shape[:2])

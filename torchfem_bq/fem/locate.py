@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.quadrature import Points, invert, mapping, points_in
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.reference import Array
+from torchfem_bq.mesh.triangulation import Triangulation
 
 # In reference coordinates. A point on a curved wall may lie a little outside of the cells that approximate it.
 _SLACK = 0.02
@@ -45,7 +45,7 @@ class Located:
         return self.total(values) / self.counts.clamp(min=1)
 
 
-def locate(mesh: Mesh, x: Tensor) -> Located:
+def locate(mesh: Triangulation, x: Tensor) -> Located:
     """The points `x`, (points, dim), in their cells. A point outside the mesh is an error."""
     if x.ndim != 2 or x.shape[1] != mesh.dim or not x.isfinite().all():
         raise InputError(f"each point needs {mesh.dim} finite coordinates")
@@ -57,31 +57,36 @@ def locate(mesh: Mesh, x: Tensor) -> Located:
     return located
 
 
-def search(mesh: Mesh, x: Tensor) -> Located:
+def search(mesh: Triangulation, x: Tensor) -> Located:
     """Those of the points `x` that are inside the mesh, or inside this rank's part of it."""
-    index, cells, reference = _search(mesh.whole, x, _ON_FACE[mesh.points.dtype])
+    index, cells, reference = _search(mesh.global_mesh, x, _ON_FACE[mesh.points.dtype])
     local = mesh.indices(cells)
     if mesh.part:
         local, mine = mesh.part.local(local)
         kept = mine.cpu().numpy()
-        index, local, reference = index[kept], local[mine], reference[kept]
+        index = index[kept]
+        local = local[mine]
+        reference = reference[kept]
     return Located(points_in(mesh, local, reference[:, None]), mesh.indices(index), len(x))
 
 
-def _search(mesh: Mesh, x: Tensor, on_face: float) -> tuple[np.ndarray, np.ndarray, Array]:
+def _search(mesh: Triangulation, x: Tensor, on_face: float) -> tuple[np.ndarray, np.ndarray, Array]:
     """Each pair of a point and a cell that holds it, with the reference coordinates."""
     host = mesh.to("cpu", torch.float64)
     targets = x.detach().cpu().double().numpy()
     nodes = host.points[host.cells].numpy()
-    low, high = nodes.min(1), nodes.max(1)
-    centres, reach = (low + high) / 2, (high - low) * (0.5 + (_SLACK if mesh.order == 1 else 0.15))
+    low = nodes.min(1)
+    high = nodes.max(1)
+    centres = (low + high) / 2
+    reach = (high - low) * (0.5 + (_SLACK if mesh.order == 1 else 0.15))
 
     # Each cell lists the points near it, so a search costs the same on strongly graded meshes.
     near = KDTree(targets).query_ball_point(centres, reach.max(1), p=np.inf)
     cell = np.repeat(np.arange(len(near)), np.fromiter(map(len, near), int))
     point = np.concatenate(near).astype(int)
     boxed = (np.abs(targets[point] - centres[cell]) <= reach[cell]).all(1)
-    cell, point = cell[boxed], point[boxed]
+    cell = cell[boxed]
+    point = point[boxed]
 
     if not len(cell):
         return point, cell, targets[:0]
@@ -93,7 +98,7 @@ def _search(mesh: Mesh, x: Tensor, on_face: float) -> tuple[np.ndarray, np.ndarr
     return point[holds], cell[holds], reference[holds]
 
 
-def _pull_back(mesh: Mesh, cells: np.ndarray, targets: Array) -> tuple[Array, Array]:
+def _pull_back(mesh: Triangulation, cells: np.ndarray, targets: Array) -> tuple[Array, Array]:
     """Reference coordinates by Newton's method, and how far outside the reference cell each lies."""
     guess = np.tile(mesh.reference.vertices.mean(0), (len(cells), 1))
     active = np.arange(len(cells))

@@ -17,7 +17,8 @@ class Trial:
     """The function that a form acts on. Its value and gradient at the points are found when first asked for."""
 
     def __init__(self, basis: Basis[Any], local: Tensor) -> None:
-        self.basis, self.local = basis, local
+        self.basis = basis
+        self.local = local
         self._value: Tensor | None = None
         self._grad: Tensor | None = None
 
@@ -32,6 +33,18 @@ class Trial:
         if self._grad is None:
             self._grad = self.basis.local_gradients(self.local)
         return self._grad
+
+
+class KnownTrial(Trial):
+    """A function that is in no finite element space, and is known by its value and a function for its gradient."""
+
+    def __init__(self, value: Tensor, grad: Callable[[], Tensor]) -> None:
+        self._value = value
+        self._gradient = grad
+
+    @property
+    def grad(self) -> Tensor:
+        return self._gradient()
 
 
 Form = Callable[[Trial], Integrand]
@@ -59,7 +72,10 @@ class FormOperator:
     def __init__(
         self, form: Form, basis: Basis[Quadrature], components: int = 1, test: Basis[Quadrature] | None = None
     ) -> None:
-        self.form, self.basis, self.components, self.test = form, basis, components, test or basis
+        self.form = form
+        self.basis = basis
+        self.components = components
+        self.test = test or basis
         self._scatter = self.test.scatter
 
     def __call__(self, coefficients: Tensor) -> Tensor:
@@ -119,7 +135,8 @@ def _compiled_action() -> Callable[..., Tensor]:
 
 def diagonal(operator: Operator) -> Tensor:
     """The entries of an operator's matrix that couple a node with itself, (components, components, dofs)."""
-    components, basis = operator.components, operator.basis
+    components = operator.components
+    basis = operator.basis
     local = basis.points.weights.new_empty(components, components, *basis.dofs.shape)
     for component in range(components):
         for function in range(len(basis.dofs)):

@@ -29,7 +29,8 @@ class Fluctuation:
     """The identity minus the L2 projection, on each cell or macro cell, onto polynomials of `degree`."""
 
     def __init__(self, quadrature: Quadrature, degree: int) -> None:
-        self.degree, self._weights = degree, quadrature.weights
+        self.degree = degree
+        self._weights = quadrature.weights
         self._table = table = _coarse_table(quadrature, degree)
         if table.ndim == 2:
             gram = torch.tensordot(self._weights, table[:, :, None] * table[:, None], dims=([0], [0]))
@@ -44,7 +45,9 @@ class Fluctuation:
 
 def _coarse_table(rule: Quadrature, degree: int) -> Tensor:
     """The coarse basis at the points, in the layout of `contract`."""
-    mesh, cell, points = rule.mesh, rule.mesh.reference, rule.reference
+    mesh = rule.mesh
+    cell = rule.mesh.reference
+    points = rule.reference
     if rule.group > 1 and cell.simplex:
         # Macro simplices are cut in several ways. Any affine coordinates give the same polynomials.
         offsets = rule.x - rule.x.mean(1, keepdim=True)

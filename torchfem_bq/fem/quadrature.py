@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.reference import Array
+from torchfem_bq.mesh.triangulation import Triangulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Points:
     A `group` above 1 makes that many cells in a row count as one macro cell, with their points one after the other.
     """
 
-    mesh: Mesh
+    mesh: Triangulation
     cells: Tensor | None
     reference: Array
     x: Tensor
@@ -43,14 +43,14 @@ class Quadrature(Points):
     weights: Tensor
 
     def integrate(self, values: Tensor) -> Tensor:
-        return self.mesh.team.sum((values * self.weights).sum((-2, -1)))
+        return self.mesh.communicator.sum((values * self.weights).sum((-2, -1)))
 
     def mean(self, values: Tensor) -> Tensor:
         return self.integrate(values) / self.measure
 
     @cached_property
     def measure(self) -> Tensor:
-        return self.mesh.team.sum(self.weights.sum())
+        return self.mesh.communicator.sum(self.weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def contract(table: Tensor, local: Tensor) -> Tensor:
     return table @ local if table.ndim == 2 else (table * local[:, None]).sum(2)
 
 
-def arrange(table: Array, mesh: Mesh, reference: Array) -> Tensor:
+def arrange(table: Array, mesh: Triangulation, reference: Array) -> Tensor:
     """A table (kinds, all points, n) in the layout of `contract`, with rows running over kinds and points."""
     if reference.ndim == 2:
         return mesh.tensor(table.reshape(len(table) * table.shape[1], table.shape[2]))
@@ -75,7 +75,7 @@ def arrange(table: Array, mesh: Mesh, reference: Array) -> Tensor:
     return mesh.tensor(table).flatten(0, 1)
 
 
-def points_in(mesh: Mesh, cells: Tensor | None, reference: Array) -> Points:
+def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Points:
     """The geometry at reference points."""
     x, jacobian = mapping(mesh, cells, reference)
     scale = jacobian.abs().amax((0, 1, 2))
@@ -83,14 +83,14 @@ def points_in(mesh: Mesh, cells: Tensor | None, reference: Array) -> Points:
         jacobian = jacobian[:, :, :1]
     inverse, determinant = invert(jacobian)
     tangled = ~(determinant * determinant[:1].sign() > 0).all(0)
-    with mesh.team.together():
+    with mesh.communicator.shared_errors():
         if tangled.any():
             near = [round(value, 6) for value in x[:, :, tangled][:, :, 0].mean(1).tolist()]
             raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}")
     return Points(mesh, cells, reference, x, inverse, determinant.abs())
 
 
-def mapping(mesh: Mesh, cells: Tensor | None, reference: Array) -> tuple[Tensor, Tensor]:
+def mapping(mesh: Triangulation, cells: Tensor | None, reference: Array) -> tuple[Tensor, Tensor]:
     """Positions, and Jacobians (dim, reference axis, points, cells), at reference points."""
     nodes = mesh.points[mesh.cells if cells is None else mesh.cells[cells]].permute(2, 1, 0).contiguous()
     flat = np.ascontiguousarray(reference.reshape(-1, mesh.dim))
@@ -118,7 +118,7 @@ def reference_rule(kind: basix.CellType, degree: int) -> tuple[Array, Array]:
     return np.asarray(points), np.asarray(weights)
 
 
-def cell_quadrature(mesh: Mesh, degree: int) -> Quadrature:
+def cell_quadrature(mesh: Triangulation, degree: int) -> Quadrature:
     reference, weights = reference_rule(mesh.reference.kind, degree)
     points = points_in(mesh, None, reference)
     scaled = mesh.tensor(weights)[:, None] * points.determinant
@@ -127,7 +127,8 @@ def cell_quadrature(mesh: Mesh, degree: int) -> Quadrature:
 
 def macro_quadrature(rule: Quadrature) -> Quadrature:
     """A rule on the cells of a nested mesh, as one on the cells that they were cut from."""
-    group, shape = 2**rule.mesh.dim, rule.weights.shape
+    group = 2**rule.mesh.dim
+    shape = rule.weights.shape
     tensors = {
         name: grouped(value.expand(*value.shape[:-2], *shape), group)
         for name, value in vars(rule).items()
@@ -141,7 +142,9 @@ def grouped(values: Tensor, group: int) -> Tensor:
     return values.unflatten(-1, (-1, group)).movedim(-1, -3).flatten(-3, -2).contiguous()
 
 
-def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int, corners: Tensor | None = None) -> FacetQuadrature:
+def facet_quadrature(
+    mesh: Triangulation, facets: Tensor, degree: int, corners: Tensor | None = None
+) -> FacetQuadrature:
     """`corners`, (facets, vertices), reorders each facet's vertices, and so its points."""
     cell = mesh.reference
     on_facet, weights = reference_rule(basix.cell.subentity_types(cell.kind)[-2][0], degree)
@@ -155,7 +158,7 @@ def facet_quadrature(mesh: Mesh, facets: Tensor, degree: int, corners: Tensor | 
     return FacetQuadrature(**vars(points), reference_weights=weights, weights=scaled, facets=facets, normal=normal)
 
 
-def interior_quadrature(mesh: Mesh, degree: int) -> tuple[FacetQuadrature, FacetQuadrature]:
+def interior_quadrature(mesh: Triangulation, degree: int) -> tuple[FacetQuadrature, FacetQuadrature]:
     """A rule on every facet between two cells, once from each side, and the same points seen from the other side."""
     first, second = mesh.inner
     matched = matching(*(mesh.points[mesh.facet_vertices(facets)] for facets in (first, second)))

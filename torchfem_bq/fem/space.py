@@ -12,9 +12,9 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.element import Element
 from torchfem_bq.linalg.scatter import Scatter
-from torchfem_bq.linalg.sharing import Sharing
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.topology import at_nodes, number_nodes
+from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.parallel.index_map import IndexMap
 
 
 class Space:
@@ -22,7 +22,7 @@ class Space:
 
     `dofs`, (functions, cells), numbers each cell's basis functions. The first `nodal` of all `size` coefficients
     are values at `points`; the rest belong to bubbles. Periodic copies of a node share one coefficient.
-    In a `broken` space the cells share nothing, so its functions are discontinuous. On a part of a mesh, `sharing`
+    In a `broken` space the cells share nothing, so its functions are discontinuous. On a part of a mesh, `index_map`
     ties the coefficients to those of the whole space, and has the inner products.
     """
 
@@ -30,26 +30,34 @@ class Space:
     points: Tensor
     nodal: int
 
-    def __init__(self, mesh: Mesh, degree: int, enriched: bool = False, *, broken: bool = False) -> None:
+    def __init__(self, mesh: Triangulation, degree: int, enriched: bool = False, *, broken: bool = False) -> None:
         self.mesh = mesh
         self.element = element = Element(mesh.reference, degree, enriched)
         self.broken = broken
         self._on_facet = mesh.indices(element.lagrange.entity_closure_dofs[-2])
         if mesh.part:
-            whole = Space(mesh.whole, degree, enriched, broken=broken)
+            whole = Space(mesh.global_mesh, degree, enriched, broken=broken)
             ids, dofs = whole.dofs[:, mesh.part.cells.ids.cpu()].unique(return_inverse=True)
-            self.points, self.dofs = whole.points[:, ids[ids < whole.nodal]].to(mesh.points), dofs.to(mesh.cells)
-            self.nodal, self.size, self.all_nodal = self.points.shape[1], len(ids), whole.nodal
-            self.sharing = Sharing(mesh.team, ids.to(mesh.cells), whole.size)
+            self.points = whole.points[:, ids[ids < whole.nodal]].to(mesh.points)
+            self.dofs = dofs.to(mesh.cells)
+            self.nodal = self.points.shape[1]
+            self.size = len(ids)
+            self.global_nodal = whole.nodal
+            self.index_map = IndexMap(mesh.communicator, ids.to(mesh.cells), whole.size)
         else:
             self._number()
-            self.all_nodal, self.sharing = self.nodal, Sharing.alone(self.size, mesh.cells.device)
+            self.global_nodal = self.nodal
+            self.index_map = IndexMap.serial(self.size, mesh.cells.device)
 
     @cached_property
-    def whole(self) -> "Space":
+    def global_space(self) -> "Space":
         """The space on the whole mesh."""
         element = self.element
-        return Space(self.mesh.whole, element.degree, element.enriched, broken=self.broken) if self.mesh.part else self
+        return (
+            Space(self.mesh.global_mesh, element.degree, element.enriched, broken=self.broken)
+            if self.mesh.part
+            else self
+        )
 
     @cached_property
     def one(self) -> Tensor:
@@ -57,13 +65,13 @@ class Space:
         return self.from_nodes(self.points.new_ones(1, 1))
 
     @cached_property
-    def joined(self) -> "Space":
+    def continuous(self) -> "Space":
         """The continuous space on the same elements."""
         return Space(self.mesh, self.element.degree, self.element.enriched) if self.broken else self
 
     def join(self, integrals: Tensor) -> Tensor:
-        """Integrals against this space's basis functions, as integrals against those of `joined`."""
-        return self.joined.scatter(self.joined.dofs)(integrals[:, self.dofs]) if self.broken else integrals
+        """Integrals against this space's basis functions, as integrals against those of `continuous`."""
+        return self.continuous.scatter(self.continuous.dofs)(integrals[:, self.dofs]) if self.broken else integrals
 
     def from_nodes(self, values: Tensor) -> Tensor:
         """The coefficients of the interpolant of values at `points`."""
@@ -76,7 +84,7 @@ class Space:
 
     def scatter(self, dofs: Tensor) -> Scatter:
         """The sum of local contributions, shaped like `dofs`, into coefficients."""
-        return Scatter(dofs, self.size, self.sharing.summed)
+        return Scatter(dofs, self.size, self.index_map.halo_sum)
 
     def nodes_on(self, facets: Tensor) -> Tensor:
         """The coefficients on these facets, or on those that other ranks pass."""
@@ -84,7 +92,9 @@ class Space:
         return self.scatter(dofs)(self.points.new_ones(dofs.shape)).nonzero()[:, 0]
 
     def _number(self) -> None:
-        mesh, element, broken = self.mesh, self.element, self.broken
+        mesh = self.mesh
+        element = self.element
+        broken = self.broken
         if broken:
             numbers = torch.arange(len(mesh.cells) * len(element.nodes), device=mesh.cells.device).view(
                 len(mesh.cells), -1
@@ -95,7 +105,8 @@ class Space:
         self.dofs = numbers.T
         if mesh.periodic and not broken:
             merged, kept = self._merge_periodic(points)
-            numbers, points = merged[numbers], points[kept]
+            numbers = merged[numbers]
+            points = points[kept]
         self.points = points.T.contiguous()
         self.nodal = len(points)
         self.size = self.nodal + element.bubbles * len(numbers)

@@ -31,7 +31,8 @@ class Unknowns:
 
     @classmethod
     def constrained(cls, space: Space, constraints: Constraints, fixed: Tensor) -> "Unknowns":
-        free, frames = constraints.free != 0, None
+        free = constraints.free != 0
+        frames = None
         if constraints.oblique is not None and constraints.projectors is not None:
             kept, directions = torch.linalg.eigh(constraints.projectors.permute(2, 0, 1))
             frames = torch.diag_embed(torch.ones_like(fixed.T)).permute(1, 2, 0).contiguous()

@@ -1,7 +1,7 @@
 """Boundary conditions, and the patches of facets that they apply to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
@@ -9,16 +9,25 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
-from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.triangulation import Triangulation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Wall:
-    """A boundary with a given velocity, which may be an inflow, or with slip.
+    """A boundary with a given velocity, which may be an inflow, or with slip. All data may depend on x, y, z and t.
 
-    `velocity` is "no-slip", "slip" or a vector. With slip, no fluid passes and the tangential stress is
-    `-friction * velocity`. The wall has a `temperature`, or a `heat_flux` into the fluid, or else is insulated.
-    All data may depend on x, y, z and t.
+    It has at most one thermal condition. Without any, it is insulated.
+
+    Args:
+        velocity: "no-slip", "slip" or a vector.
+        friction: With slip, the tangential stress is `-friction * velocity`. In m/s.
+        temperature: That of the wall.
+        heat_flux: Into the fluid: W/m^2 over the fluid's density and specific heat, so in K m/s.
+
+    Examples:
+        >>> inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=293)
+        >>> inlet.heat_flux is None
+        True
     """
 
     velocity: Literal["no-slip", "slip"] | Vector = "no-slip"
@@ -29,10 +38,19 @@ class Wall:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outflow:
-    """An open boundary with the directional do-nothing condition. Its thermal conditions are those of a `Wall`.
+    """An open boundary, with the directional do-nothing condition.
 
-    The pressure beyond it is `hydrostatic`, as in a channel that goes on, with a mean of zero on each opening.
-    Otherwise it is zero, as in still fluid at the reference temperature: choose that for a door or a window.
+    Args:
+        temperature: As for a `Wall`. By default no heat is conducted through an outflow.
+        heat_flux: As for a `Wall`.
+        hydrostatic: Whether the pressure beyond it is hydrostatic, as in a channel that goes on, with a mean of zero on
+            each opening. Otherwise it is zero, as in still fluid at the reference temperature behind a door.
+
+    Examples:
+        >>> ends = {"left": bq.Wall(velocity=["6*y*(1 - y)", 0]), "right": bq.Outflow()}
+        >>> state = bq.solve_steady(bq.Flow(bq.box(2), bq.Fluid(viscosity=1), ends))
+        >>> round(float(state.pressure([0, 0.5])), 6)
+        12.0
     """
 
     temperature: Scalar | None = None
@@ -40,31 +58,45 @@ class Outflow:
     hydrostatic: bool = True
 
 
+Kind = Literal["no-slip", "slip", "prescribed", "outflow"]
+
+
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Facets under one condition, with its data checked. Every outer facet is in exactly one patch.
+    """Facets under one condition. Every outer facet is in exactly one patch.
 
-    A patch `inside` the domain, such as a thin plate, has one side of each of its facets.
+    `kind` is the condition on the velocity, and `data` has each field that the boundary `name` was given, by its key. A
+    patch `inside` the domain, such as a thin plate, has one side of each of its facets.
     """
 
     facets: Tensor
-    kind: Literal["no-slip", "slip", "given", "outflow"] = "no-slip"
-    velocity: Coefficient | None = None
-    friction: Coefficient | None = None
-    temperature: Coefficient | None = None
-    heat_flux: Coefficient | None = None
+    kind: Kind = "no-slip"
+    data: Mapping[str, Coefficient] = field(default_factory=dict)
+    name: str = ""
     inside: bool = False
     hydrostatic: bool = False
 
+    @property
+    def velocity(self) -> Coefficient | None:
+        return self.data.get("velocity")
 
-def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
+    @property
+    def is_permeable(self) -> bool:
+        """Whether fluid may enter or leave the domain through it."""
+        return self.kind in ("prescribed", "outflow") and not self.inside
+
+
+def patches(mesh: Triangulation, conditions: Mapping[str, Wall | Outflow], heated: bool) -> list[Patch]:
     """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls.
 
     All ranks have the same patches, each with its own facets of them, which may be none.
     """
     if part := mesh.part:
-        return [replace(patch, facets=part.facets(patch.facets)) for patch in patches(mesh.whole, conditions, heated)]
-    found, left = [], torch.cat([mesh.outer, *map(mesh.facets, conditions)]).unique()
+        return [
+            replace(patch, facets=part.facets(patch.facets)) for patch in patches(mesh.global_mesh, conditions, heated)
+        ]
+    found = []
+    left = torch.cat([mesh.outer, *map(mesh.facets, conditions)]).unique()
     for name, condition in reversed(list(conditions.items())):
         taken = torch.isin(left, mesh.facets(name))
         with concerning(f"boundary.{name}"):
@@ -80,16 +112,16 @@ def patches(mesh: Mesh, conditions: Mapping[str, Wall | Outflow], heated: bool) 
             raise InputError(f"boundary.{name} lies inside the domain, where {kind} has no meaning")
         for chosen, where in ((taken & ~inside, False), (taken & inside, True)):
             if chosen.any():
-                found.append(Patch(left[chosen], kind, inside=where, hydrostatic=hydrostatic, **coefficients))
+                found.append(Patch(left[chosen], kind, coefficients, str(name), where, hydrostatic))
         left = left[~taken]
     return [*found, Patch(left)] if len(left) else found
 
 
-def facets_of(mesh: Mesh, chosen: list[Patch]) -> Tensor:
+def facets_of(mesh: Triangulation, chosen: list[Patch]) -> Tensor:
     return torch.cat([mesh.outer[:0], *(patch.facets for patch in chosen)])
 
 
-def _read(condition: Wall | Outflow, heated: bool) -> tuple[Literal["no-slip", "slip", "given", "outflow"], dict]:
+def _read(condition: Wall | Outflow, heated: bool) -> tuple[Kind, dict]:
     if not isinstance(condition, Wall | Outflow):
         raise InputError(f"expected a Wall or an Outflow, not {condition!r}")
     data = {key: value for key, value in vars(condition).items() if value is not None}
@@ -106,4 +138,4 @@ def _read(condition: Wall | Outflow, heated: bool) -> tuple[Literal["no-slip", "
         raise unknown("velocity condition", word, ["no-slip", "slip"])
     if "friction" in data and word != "slip":
         raise InputError('friction needs velocity = "slip"')
-    return word or ("given" if "velocity" in data else "no-slip"), data
+    return word or ("prescribed" if "velocity" in data else "no-slip"), data

@@ -6,49 +6,64 @@ them. So a run that starts subcritical keeps the stratification of its start bey
 """
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.flow.flow import State
-from torchfem_bq.flow.passage import Passage
+from torchfem_bq.flow.boundaries import Patch
+from torchfem_bq.flow.equation import ScalarEquation
+from torchfem_bq.flow.openings import opening_velocities
+from torchfem_bq.flow.solution import Solution
 
 _DAMPED = 1e3  # the Rayleigh number of an opening below which diffusion leaves no waves
 
 
 @torch.no_grad()
-def is_subcritical(state: State) -> bool:
-    """Whether internal waves are faster than the flow at a hydrostatic outflow that has no given temperature."""
-    flow = state.flow
-    momentum = flow.momentum
-    if not (flow.head and flow.heat and momentum.buoyancy and flow.fluid.inertia):
-        return False
+def subcritical_scalars(state: Solution) -> list[str]:
+    """The scalars whose internal waves are faster than the flow, at a hydrostatic outflow that gives them no value."""
+    model = state.model
+    if not (model.head and model.fluid.inertia):
+        return []
     inflow = sum(
-        at.points.integrate(-(velocity * at.points.normal).sum(0).clamp(max=0))
-        for at, velocity in flow.kept(Passage).velocities(state.at)
+        fields.points.integrate(-(velocity * fields.points.normal).sum(0).clamp(max=0))
+        for fields, velocity in opening_velocities(model, state.evaluated)
     )
-    speed = float(inflow / momentum.on(momentum.outflow_facets).points.measure)
-    for patch in (patch for patch in flow.patches if patch.hydrostatic and not patch.temperature):
-        rule = momentum.on(patch.facets).points
-        at = state.at.elsewhere(rule)
-        up = at.data(momentum.buoyancy)
-        up = up - (up * rule.normal).sum(0) * rule.normal
-        frequency_squared = float(rule.mean((up * at.T.grad[0]).sum(0)))
-        heights = (rule.x * torch.nn.functional.normalize(up, dim=0)).sum(0)
-        height_squared = 12 * float(rule.mean((heights - rule.mean(heights)) ** 2))
-        diffusion = float(rule.mean(momentum.diffusivity(at) * flow.heat.diffusivity(at)))
-        wave_speed = math.sqrt(max(frequency_squared, 0) * height_squared) / math.pi
-        if wave_speed > speed and frequency_squared * height_squared**2 > _DAMPED * diffusion:
-            return True
-    return False
+    speed = float(inflow / model.momentum.facet_basis(model.momentum.outflow_facets).points.measure)
+    outflows = [patch for patch in model.patches if patch.hydrostatic]
+    return [
+        name
+        for name, scalar in model.scalars.items()
+        if any(_wave_speed(state, scalar, patch) > speed for patch in outflows if patch not in scalar.wall_values)
+    ]
 
 
 @torch.no_grad()
-def departure(state: State, exterior: Tensor) -> float:
-    """How far the stratification at the outflow is from the `exterior` temperature's, relative to that."""
-    assert state.flow.head is not None and state.temperature is not None
-    rule = state.flow.head.points
-    here = state.at.elsewhere(rule).T
-    beyond = here.basis.values(exterior)[0]
-    gap, size = (rule.mean((values - rule.mean(values)).abs()) for values in (here.value[0] - beyond, beyond))
-    return float(gap / size)
+def departure(state: Solution, exterior: Mapping[str, Tensor]) -> float:
+    """How far the stratification at the outflow is from that of the `exterior` scalars, relative to theirs."""
+    assert state.model.head is not None
+    rule = state.model.head.points
+    ratios = []
+    for name, coefficients in exterior.items():
+        own = state.evaluated.on_points(rule)[name]
+        beyond = own.basis.values(coefficients)[0]
+        gap, size = (rule.mean((values - rule.mean(values)).abs()) for values in (own.value[0] - beyond, beyond))
+        ratios.append(float(gap / size))
+    return max(ratios)
+
+
+def _wave_speed(state: Solution, scalar: ScalarEquation, patch: Patch) -> float:
+    """N H / pi for the opening's height H, or 0 if diffusion leaves no waves."""
+    if scalar.data.buoyancy is None:
+        return 0.0
+    rule = state.model.facet_rule(patch)
+    fields = state.evaluated.on_points(rule)
+    up = fields.coefficient(scalar.data.buoyancy)
+    up = up - (up * rule.normal).sum(0) * rule.normal
+    frequency_squared = float(rule.mean((up * fields[scalar.name].grad[0]).sum(0)))
+    heights = (rule.x * torch.nn.functional.normalize(up, dim=0)).sum(0)
+    height_squared = 12 * float(rule.mean((heights - rule.mean(heights)) ** 2))
+    diffusion = float(rule.mean(state.model.momentum.diffusivity(fields) * scalar.diffusivity(fields)))
+    if frequency_squared * height_squared**2 <= _DAMPED * diffusion:
+        return 0.0
+    return math.sqrt(frequency_squared * height_squared) / math.pi

@@ -1,11 +1,11 @@
 """Weak forms, as functions of the trial function at quadrature points. Shapes are as in `torchfem_bq.fem`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import Integrand, sum_of_products
+from torchfem_bq.fem.basis import Integrand, sum_of_products, total
 from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.projection import Fluctuation
 
@@ -44,12 +44,12 @@ def laplacian(u: Trial) -> Integrand:
     return Integrand(grad=u.grad)
 
 
-def pressure_work(p: Trial, dim: int) -> Integrand:
+def pressure_load(p: Trial, dim: int) -> Integrand:
     """(p, div v)."""
     return Integrand(grad=p.value * identity(p.value, dim))
 
 
-def robin(u: Trial, coefficient: Tensor) -> Integrand:
+def weighted_mass(u: Trial, coefficient: Tensor) -> Integrand:
     return Integrand(value=coefficient * u.value)
 
 
@@ -62,17 +62,34 @@ def wall_shear(u: Trial, viscosity: Tensor, normal: Tensor) -> Integrand:
     return Integrand(value=stress - normal * (normal * stress).sum(0))
 
 
-def local_projection(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Integrand:
-    return Integrand(grad=_projected_flux(u, streamline, fluctuation))
-
-
-def _projected_flux(u: Trial, streamline: Tensor, fluctuation: Fluctuation) -> Tensor:
-    return fluctuation(along(streamline, u.grad))[:, None] * streamline
+def transport(
+    u: Trial,
+    reaction: Tensor | None = None,
+    diffusivity: Tensor | None = None,
+    wind: Tensor | None = None,
+    grad_div: Tensor | float = 0.0,
+    streamline: Tensor | None = None,
+    fluctuation: Fluctuation | None = None,
+    symmetric: bool = False,
+) -> Integrand:
+    """Those parts of the `Transport` form whose coefficients are given."""
+    parts = []
+    if reaction is not None:
+        parts.append(Integrand(value=reaction * u.value))
+    if diffusivity is not None:
+        parts.append(Integrand(grad=diffusivity * viscous(u.grad, symmetric)))
+    if wind is not None:
+        parts.append(Integrand(0.5 * along(wind, u.grad), -0.5 * u.value[:, None] * wind))
+    if isinstance(grad_div, Tensor) or grad_div:
+        parts.append(Integrand(grad=grad_div * div(u.grad) * identity(u.grad, len(u.grad))))
+    if streamline is not None and fluctuation is not None:
+        parts.append(Integrand(grad=fluctuation(along(streamline, u.grad))[:, None] * streamline))
+    return total(parts)
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """The form of both the momentum and the heat equation (Dallmann 2015, equations 2.21 and 2.22):
+    """The form that the fused kernels implement, for momentum and scalars (Dallmann 2015, equations 2.21 and 2.22):
 
         (reaction u, v) + (diffusivity grad u, grad v) + 1/2 (wind . grad u, v) - 1/2 (wind . grad v, u)
         + grad_div (div u, div v) + (k(streamline . grad u), k(streamline . grad v))
@@ -91,10 +108,9 @@ class Transport:
     symmetric: bool = False
 
     def __call__(self, u: Trial) -> Integrand:
-        source = self.reaction * u.value + 0.5 * along(self.wind, u.grad)
-        flux = self.diffusivity * viscous(u.grad, self.symmetric) - 0.5 * u.value[:, None] * self.wind
-        if isinstance(self.grad_div, Tensor) or self.grad_div:
-            flux = flux + self.grad_div * div(u.grad) * identity(flux, len(flux))
-        if self.streamline is not None and self.fluctuation is not None:
-            flux = flux + _projected_flux(u, self.streamline, self.fluctuation)
-        return Integrand(source, flux)
+        coefficients = (self.reaction, self.diffusivity, self.wind, self.grad_div, self.streamline)
+        return transport(u, *coefficients, self.fluctuation, self.symmetric)
+
+    def transposed(self) -> "Transport":
+        """Convection is skew, and all else is symmetric."""
+        return replace(self, wind=-self.wind)

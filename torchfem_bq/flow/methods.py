@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal, TypeAlias
 
-from torchfem_bq.exceptions import InputError, positive, unknown, whole
+from torchfem_bq.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.expressions.coefficient import Scalar
 
 HEAT_CONVECTION = ("conservative", "skew")
@@ -32,16 +32,27 @@ class _Conforming(_Method):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TaylorHood(_Conforming):
-    """Continuous velocity and temperature of `degree`, and continuous pressure of one degree less.
+    """Continuous velocity and temperature, and a continuous pressure of one degree less. This is the default method.
 
-    `heat_convection` is "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
-    `grad_div` is the thesis' gamma. "auto" makes it a speed times a cell size in time, and 0 in a steady solve.
+    Args:
+        degree: That of the velocity and the temperature, from 2 to 4.
+        heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
+        grad_div: The factor on grad-div stabilisation, in the units of a viscosity. "auto" makes it a speed times a
+            cell size in time, and 0 in a steady solve.
+        enriched: Adds bubble functions to the velocity and the temperature.
+        lps_velocity: The factor tau of local projection stabilisation (LPS) for the velocity: a law in the cell's
+            diameter `h` and its largest `speed`, such as "h/(2*speed)".
+        lps_temperature: The same for the temperature.
+        lps_coarse_degree: That of the space which LPS leaves alone. By default `degree - 1`, and -1 for none.
+        lps_levels: 2 puts that space on the cells that a refined mesh was cut from.
+        smagorinsky: The constant of that eddy viscosity, such as 0.17.
+        pressure_jump: A law in `h`. It makes the pressure discontinuous, and penalises its jumps.
 
-    `enriched` adds bubbles to velocity and temperature. `lps_velocity` and
-    `lps_temperature` are laws for tau in `h` and `speed`, such as "h/(2*speed)". The coarse space of LPS has
-    `lps_coarse_degree`: by default `degree - 1`, and -1 for the empty space. With `lps_levels=2` it lives on the cells
-    that a refined mesh was cut from. `smagorinsky` is the constant of that eddy viscosity. `pressure_jump`, a law in
-    `h`, makes the pressure discontinuous, and penalises its jumps.
+    Examples:
+        >>> mesh = bq.box(4, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.TaylorHood(degree=3))
+        >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 3)
+        1.118
     """
 
     scheme: ClassVar = "taylor-hood"
@@ -56,11 +67,11 @@ class TaylorHood(_Conforming):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "degree", whole("degree", self.degree, 2, 4))
-        object.__setattr__(self, "lps_levels", whole("lps_levels", self.lps_levels, 1, 2))
+        object.__setattr__(self, "degree", integer("degree", self.degree, 2, 4))
+        object.__setattr__(self, "lps_levels", integer("lps_levels", self.lps_levels, 1, 2))
         object.__setattr__(self, "smagorinsky", positive("smagorinsky", self.smagorinsky, or_zero=True))
         if self.lps_coarse_degree is not None:
-            coarse = whole("lps_coarse_degree", self.lps_coarse_degree, -1, self.degree - 1)
+            coarse = integer("lps_coarse_degree", self.lps_coarse_degree, -1, self.degree - 1)
             object.__setattr__(self, "lps_coarse_degree", coarse)
 
 
@@ -68,7 +79,16 @@ class TaylorHood(_Conforming):
 class Mini(_Conforming):
     """Linear velocity with a bubble, and linear pressure and temperature, on simplices.
 
-    `heat_convection` and `grad_div` are as for `TaylorHood`.
+    Args:
+        heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
+        grad_div: The factor on grad-div stabilisation, in the units of a viscosity. "auto" makes it a speed times a
+            cell size in time, and 0 in a steady solve.
+
+    Examples:
+        >>> mesh = bq.box(12, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.Mini())
+        >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 1)
+        1.1
     """
 
     scheme: ClassVar = "mini"
@@ -82,15 +102,23 @@ class _InteriorPenalty(_Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "degree", whole("degree", self.degree, 1, 3))
+        object.__setattr__(self, "degree", integer("degree", self.degree, 1, 3))
         object.__setattr__(self, "penalty", positive("penalty", self.penalty))
 
 
 class Hdiv(_InteriorPenalty):
-    """Exactly divergence-free BDM velocity (Oyarzua and Schoetzau 2013), on simplices.
+    """An exactly divergence-free BDM velocity (Oyarzua and Schoetzau 2013), on simplices.
 
-    Jumps are penalised by `penalty * degree^2` times the facet's area over the cell's volume. With this velocity the
-    two forms of `heat_convection` are the same.
+    Args:
+        degree: That of the velocity and the temperature, from 1 to 3.
+        penalty: Jumps are penalised by `penalty * degree^2` times the facet's area over the cell's volume.
+        heat_convection: With this velocity, its two forms are the same.
+
+    Examples:
+        >>> mesh = bq.box(6, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.Hdiv())
+        >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 2)
+        1.12
     """
 
     scheme: ClassVar = "hdiv"
@@ -99,7 +127,16 @@ class Hdiv(_InteriorPenalty):
 class DG(_InteriorPenalty):
     """Discontinuous fields in curl-div form (Bouharguane and Seloula), on simplices.
 
-    `penalty` is as for `Hdiv`, and `heat_convection` as for `TaylorHood`.
+    Args:
+        degree: That of the velocity and the temperature, from 1 to 3.
+        penalty: Jumps are penalised by `penalty * degree^2` times the facet's area over the cell's volume.
+        heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
+
+    Examples:
+        >>> mesh = bq.box(6, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.DG())
+        >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 2)
+        1.12
     """
 
     scheme: ClassVar = "dg"

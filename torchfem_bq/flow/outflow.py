@@ -1,71 +1,102 @@
 """The pressure beyond an outflow: hydrostatic, as in a channel that goes on.
 
-This `head` P has the weight of the fluid as its gradient along the outflow, in the sense of least squares, and a mean
-of zero on each opening. The traction there is -P n.
+Along the outflow, the gradient of this head P is the body force, in the sense of least squares. Its mean is zero on
+each opening. The traction there is -P n.
 """
-
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.basis import Integrand, basis_at, total
+from torchfem_bq.fem.constraints import Constraints
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.at import At
-from torchfem_bq.flow.boundaries import Patch, facets_of
-from torchfem_bq.flow.equations import Momentum
+from torchfem_bq.fem.unknowns import Unknowns
+from torchfem_bq.flow.boundaries import facets_of
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.equation import Equation
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along
+from torchfem_bq.flow.manufactured import exact_fields
+from torchfem_bq.flow.term import Flux, Term
 
 
-class Head:
-    """The equation of P, on the `points` of the outflow. Its unknowns are the `nodes` of `space` that lie there."""
+class HeadEquation(Equation):
+    """The equation of P, on the `points` of the outflow. Its unknowns are the `nodes` of its space that lie there."""
 
-    def __init__(self, momentum: Momentum, facets: Tensor) -> None:
-        mesh = momentum.mesh
-        velocity = momentum.basis.space
-        self._momentum = momentum
+    def __init__(self, model: Discretisation, facets: Tensor, forces: list[Term]) -> None:
+        mesh = model.mesh
+        velocity = model.momentum.space
         # The pressure of a linear stratification is quadratic.
-        self.space = velocity.joined if velocity.element.degree > 1 else Space(mesh, 2)
-        self.points = facet_quadrature(mesh, facets, self.space.element.facet_degree)
-        self.basis = basis_at(self.space, self.points)
-        self.nodes = self.space.nodes_on(facets)
-        # A force that varies is no weight. It may drive a shear flow, or belong to an exact solution.
-        uniform = momentum.force and not momentum.force.variables - {"t"}
-        self._weight = momentum.force if uniform else None
+        space = velocity.continuous if velocity.element.degree > 1 else Space(mesh, 2)
+        self.points = facet_quadrature(mesh, facets, space.element.facet_degree)
+        super().__init__("head", basis_at(space, self.points))
+        self.nodes = space.nodes_on(facets)
+        self._forces = forces
+        self._spaces = {name: scalar.space for name, scalar in model.scalars.items()}
         # A faint mass term gives each opening the mean zero.
         width = self.points.measure ** (1 / (mesh.dim - 1))
         self._anchor = torch.finfo(mesh.points.dtype).eps ** 0.4 / width**2
 
     @classmethod
-    def of(cls, momentum: Momentum, patches: list[Patch]) -> "Head | None":
-        """None if no weight acts along any outflow."""
-        chosen = [patch for patch in patches if patch.hydrostatic]
-        if not chosen or momentum.balanced_temperature:
+    def of(cls, model: Discretisation, terms: list[Term]) -> "HeadEquation | None":
+        """None if none of the `terms` is a force along a hydrostatic outflow."""
+        patches = [patch for patch in model.patches if patch.hydrostatic]
+        forces = [term for term in terms if term.hydrostatic]
+        if not (patches and forces) or exact_fields(model):
             return None
-        head = cls(momentum, facets_of(momentum.mesh, chosen))
-        for data in filter(None, (momentum.buoyancy, head._weight)):
-            if data.variables or data.foreign:
-                return head
-            force = data(head.points.x)
-            slanted = bool((head._tangential(force[None]).abs() > 1e-6 * force.norm()).any())
-            if momentum.mesh.team.any(slanted)[0]:
-                return head
-        return None
+        head = cls(model, facets_of(model.mesh, patches), forces)
+        return head if any(head._acts_along(model, term) for term in forces) else None
 
     def form(self, head: Trial) -> Integrand:
         return Integrand(self._anchor * head.value, self._tangential(head.grad))
 
-    def load(self, at: At, excess: Tensor) -> Tensor:
+    def load(self, fields: FieldValues) -> Tensor:
         """What the test function's gradient multiplies on the right-hand side."""
-        if at.exterior is not None and (own := at.fields["T"]):
-            at = replace(at, fields={"T": Field(own.space, at.exterior)}, trial=At.trial, made=[])
-        force = torch.zeros_like(self.points.x) + self._momentum.lift(at, excess)
-        if self._weight:
-            force = force + at.load * at.data(self._weight)
-        return self._tangential(force[None])
+        if exterior := fields.datum.exterior:
+            fields = fields.with_functions({name: Function(self._spaces[name], exterior[name]) for name in exterior})
+        return self._tangential(self._force(self._forces, fields)[None])
+
+    def outflow_terms(self) -> list[Term]:
+        """Its own terms, and its traction on the fluid."""
+
+        def least_squares(new: FieldValues, old: FieldValues) -> Integrand:
+            return total([self.form(new[self.name]), Integrand(grad=-self.load(old))])
+
+        def traction(new: FieldValues, old: FieldValues) -> Integrand:
+            return Integrand(new[self.name].value * new.points.normal)
+
+        return [
+            Flux(self.name, self.points, least_squares, in_projection=True),
+            Flux("velocity", self.points, traction, role="wall", in_projection=True),
+        ]
+
+    def unknowns(self) -> Unknowns:
+        free = torch.zeros_like(self.space.one)
+        free[0, self.nodes] = 1
+        return Unknowns.constrained(self.space, Constraints(free), torch.zeros_like(free))
+
+    def _force(self, terms: list[Term], fields: FieldValues) -> Tensor:
+        force = torch.zeros_like(self.points.x)
+        for term in terms:
+            integrand = term.integrand(fields, fields)
+            assert isinstance(integrand, Integrand) and integrand.value is not None
+            force = force - integrand.value
+        return force
+
+    def _acts_along(self, model: Discretisation, term: Term) -> bool:
+        """Whether a force may have a tangential part. One with constant data is tried on uniform fields."""
+        if any(data.variables or data.foreign for data in term.data):
+            return True
+        uniform = {}
+        for equation in model.transported:
+            direction = self.mesh.tensor([1.0, 2.0**0.5, 3.0**0.5][: equation.components])
+            uniform[equation.name] = Function(equation.space, direction[:, None] * equation.space.one)
+        force = self._force([term], FieldValues(self.points, uniform, 0.0))
+        slanted = self._tangential(force[None]).abs() > 1e-6 * force.norm(dim=0)
+        return self.mesh.communicator.any(bool(slanted.any()))[0]
 
     def _tangential(self, grad: Tensor) -> Tensor:
         return grad - along(self.points.normal, grad)[:, None] * self.points.normal

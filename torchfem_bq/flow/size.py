@@ -13,9 +13,11 @@ _BASE = 0.5e9  # torch and the other libraries
 def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool) -> float:
     """A rough peak. The constants follow the runs in docs/performance.md; for 3D factors, nested dissection."""
     cell = reference_cell(cell_type)
-    dim, simplices = cell.dim, 2 if cell.dim == 2 else 6
+    dim = cell.dim
+    simplices = 2 if cell.dim == 2 else 6
     if not (cell.simplex or isinstance(method, TaylorHood)):
-        cell, cells = reference_cell("triangle" if dim == 2 else "tetrahedron"), cells * simplices
+        cell = reference_cell("triangle" if dim == 2 else "tetrahedron")
+        cells = cells * simplices
     element = Element(cell, method.degree, isinstance(method, Mini) or getattr(method, "enriched", False))
     points = len(reference_rule(cell.kind, element.quadrature_degree)[1])
     cells = min(cells, 10**30)

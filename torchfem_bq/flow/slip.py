@@ -13,16 +13,18 @@ from torchfem_bq.fem.quadrature import FacetQuadrature, facet_normals, points_in
 _SHARP = math.sin(math.radians(15)) ** 2
 
 
-def slip_constraints(wall: Basis[FacetQuadrature], given: Tensor) -> Constraints:
-    """The velocity is set at the nodes marked in `given`, and has no normal part at the other nodes of the wall."""
-    space, mesh, facets = wall.space, wall.space.mesh, wall.points.facets
+def slip_constraints(wall: Basis[FacetQuadrature], dirichlet: Tensor) -> Constraints:
+    """The velocity is set at the nodes marked in `dirichlet`, and has no normal part at the other nodes of the wall."""
+    space = wall.space
+    mesh = wall.space.mesh
+    facets = wall.points.facets
     dofs = space.facet_dofs(facets)
     cells, local = mesh.split(facets)
     element = space.element
     on_facets = element.nodes[element.lagrange.entity_closure_dofs[-2]][local.cpu().numpy()]
     normals = facet_normals(points_in(mesh, cells, on_facets), local)[0]
     nodes = space.nodes_on(facets)
-    nodes = nodes[~given[nodes]]
+    nodes = nodes[~dirichlet[nodes]]
 
     gathered = space.scatter(dofs)
     count = gathered(torch.ones_like(normals[0]))[nodes]
@@ -40,10 +42,10 @@ def slip_constraints(wall: Basis[FacetQuadrature], given: Tensor) -> Constraints
     blocked = directions * (strength > _SHARP)[:, None]
     projectors = (tangential - blocked @ blocked.mT).permute(1, 2, 0)
 
-    free = (~given).to(normal.dtype).repeat(mesh.dim, 1)
+    free = (~dirichlet).to(normal.dtype).repeat(mesh.dim, 1)
     axes = projectors.diagonal().T.round()
     slant = (projectors - torch.diag_embed(axes.T).permute(1, 2, 0)).abs().amax((0, 1))
     aligned = slant < 1e3 * torch.finfo(free.dtype).eps
     free[:, nodes[aligned]] = axes[:, aligned]
-    (oblique,) = mesh.team.any(not aligned.all())
+    (oblique,) = mesh.communicator.any(not aligned.all())
     return Constraints(free, nodes[~aligned], projectors[:, :, ~aligned]) if oblique else Constraints(free)

@@ -10,11 +10,11 @@ from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.methods import DG, Hdiv, Method, Mini, TaylorHood
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.simplices import simplices
+from torchfem_bq.mesh.triangulation import Triangulation
 
 
-def suited(mesh: Mesh, method: Method, conditions: Mapping[str, Wall | Outflow]) -> Mesh:
+def suited(mesh: Triangulation, method: Method, conditions: Mapping[str, Wall | Outflow]) -> Triangulation:
     """The mesh as the method needs it. A change is announced as a `Notice`."""
 
     def announce(change: str) -> None:
@@ -32,14 +32,15 @@ def suited(mesh: Mesh, method: Method, conditions: Mapping[str, Wall | Outflow])
         announce("needs straight cells, so the curved ones are straightened")
         mesh = mesh.curved(1)
     if not isinstance(method, TaylorHood) and not mesh.reference.simplex:
-        before, mesh = mesh, simplices(mesh)
+        before = mesh
+        mesh = simplices(mesh)
         announce(
             f"needs simplices, so {len(before.cells):,} {before.cell_type} cells are split into {len(mesh.cells):,}"
         )
     return mesh
 
 
-def spaces(mesh: Mesh, method: Method) -> tuple[Space, Space, Space]:
+def spaces(mesh: Triangulation, method: Method) -> tuple[Space, Space, Space]:
     """Those of velocity, pressure and temperature. BDM lies within the broken space of `Hdiv`."""
     k = method.degree
     if isinstance(method, TaylorHood):
@@ -49,9 +50,9 @@ def spaces(mesh: Mesh, method: Method) -> tuple[Space, Space, Space]:
         linear = Space(mesh, 1)
         return Space(mesh, 1, enriched=True), linear, linear
     velocity = Space(mesh, k, broken=True)
-    return velocity, Space(mesh, k - 1, broken=True), velocity if isinstance(method, DG) else velocity.joined
+    return velocity, Space(mesh, k - 1, broken=True), velocity if isinstance(method, DG) else velocity.continuous
 
 
-def _is_curved(mesh: Mesh, name: str) -> bool:
+def _is_curved(mesh: Triangulation, name: str) -> bool:
     normal = facet_quadrature(mesh, mesh.facets(name), 3).normal
     return bool((normal - normal[:, :1]).abs().max() > torch.finfo(normal.dtype).eps ** 0.5)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Quadrature
 
@@ -14,7 +13,9 @@ class LocalProjection:
     """LPS on the cells or macro cells of `points`, with `law` for tau in their diameter h and largest speed."""
 
     def __init__(self, law: Coefficient, points: Quadrature, fluctuation: Fluctuation) -> None:
-        self.law, self.points, self.fluctuation = law, points, fluctuation
+        self.law = law
+        self.points = points
+        self.fluctuation = fluctuation
         self._shares = points.weights / points.weights.sum(0)
         self._centres = (points.x * self._shares).sum(1)
         corners = points.mesh.points[points.mesh.vertices].unflatten(0, (-1, points.group)).flatten(1, 2)
@@ -29,27 +30,12 @@ class LocalProjection:
         return tau.sqrt() * (wind * self._shares).sum(1, keepdim=True)
 
     def _tau(self, speed: Tensor | float) -> Tensor:
-        with self.points.mesh.team.together():
+        with self.points.mesh.communicator.shared_errors():
             tau = self.law.checked(self._centres, sign=">= 0", h=self._diameters, speed=speed)
         # The form holds the root of tau, which has no derivative there.
         if self.law.foreign and tau.requires_grad and not tau.any():
             raise InputError(f"{self.law.name} has no gradient at 0: keep it positive")
         return tau
-
-
-class AutomaticGradDiv:
-    """A gamma that needs no units: the speed times the spacing of the nodes, averaged over the kinetic energy."""
-
-    def __init__(self, basis: Basis[Quadrature]) -> None:
-        self._rule = rule = basis.points
-        self._spacing = rule.weights.sum(0) ** (1 / rule.mesh.dim) / basis.space.element.degree
-
-    def __call__(self, wind: Tensor) -> Tensor:
-        squared = wind.square().sum(0) + torch.finfo(wind.dtype).tiny ** 0.4  # so that it has a derivative at rest
-        energy = squared * self._rule.weights
-        sums = torch.stack([(energy * squared.sqrt()).sum(0) @ self._spacing, energy.sum()])
-        weighted, total = self._rule.mesh.team.sum(sums)
-        return weighted / total
 
 
 def eddy_viscosity(grad: Tensor, length: Tensor) -> Tensor:

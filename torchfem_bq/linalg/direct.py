@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
 
-_ANALYSE, _FACTOR, _SOLVE = 11, 22, 33  # PARDISO's phases
+_ANALYSE = 11  # PARDISO's phases
+_FACTOR = 22
+_SOLVE = 33
 _GNU_OPENMP = 3
 
 

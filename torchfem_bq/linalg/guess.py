@@ -14,7 +14,8 @@ class History:
     """
 
     def __init__(self, depth: int, dtype: torch.dtype) -> None:
-        self.depth, self._dtype = depth, dtype
+        self.depth = depth
+        self._dtype = dtype
         self.last: Tensor | None = None
         self.changes: list[Tensor] = []
 

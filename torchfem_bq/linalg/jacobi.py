@@ -14,7 +14,8 @@ class BlockJacobi:
     @classmethod
     def of(cls, blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> "BlockJacobi":
         """Invert each block on the range of its projector, which holds the node's unknown directions."""
-        a, p = blocks.permute(2, 0, 1), projectors.permute(2, 0, 1)
+        a = blocks.permute(2, 0, 1)
+        p = projectors.permute(2, 0, 1)
         rest = torch.eye(len(blocks), dtype=a.dtype, device=a.device) - p
         inverses = p @ torch.linalg.inv_ex(p @ a @ p + rest * a.abs().amax((1, 2), keepdim=True)).inverse @ p
         return cls(inverses.permute(1, 2, 0).contiguous().to(dtype))

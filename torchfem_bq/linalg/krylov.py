@@ -14,17 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfem_bq.parallel.index_map import euclidean
+
 Map = Callable[[Tensor], Tensor]
 Dots = Callable[..., Tensor]
 Scalar = Tensor | float
 
 NOTHING = 1e-140  # a residual whose square is about to underflow, as in the tail of a Gaussian pulse
-
-
-def euclidean(*pairs: tuple[Tensor, Tensor]) -> Tensor:
-    """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""
-    flat = ((a.flatten(-2).conj(), b.flatten(-2)) for a, b in pairs)
-    return torch.stack([a @ (b.T if b.ndim == 2 else b) for a, b in flat])
 
 
 @dataclass(frozen=True)
@@ -57,9 +53,12 @@ class _Watch:
     """Decides when to stop: at the goal, at a breakdown, or when `patience` applications bring no progress."""
 
     def __init__(self, system: System, rhs: Tensor, goal: Scalar, patience: int) -> None:
-        self._system, self._patience, self._eps = system, patience, torch.finfo(rhs.dtype).eps
+        self._system = system
+        self._patience = patience
+        self._eps = torch.finfo(rhs.dtype).eps
         self._start, self._goal = torch.stack([system.norm(rhs), rhs.real.new_zeros(()) + goal]).tolist()
-        self._best, self._last_progress = self._start, 0
+        self._best = self._start
+        self._last_progress = 0
         self._next = 4 if system.sparing else 1
         self.converged = self._start <= self._goal
 
@@ -71,7 +70,8 @@ class _Watch:
         if not self.due(applications):
             return False
         square, overlap, image_square = products
-        after, least = square - length * (2 * overlap - length * image_square), 100 * self._eps * square
+        after = square - length * (2 * overlap - length * image_square)
+        least = 100 * self._eps * square
         return self.stop(
             (after.clamp(min=least) if isinstance(after, Tensor) else max(after, least)) ** 0.5, applications
         )
@@ -79,7 +79,8 @@ class _Watch:
     def stop(self, norm: Scalar, applications: int) -> bool:
         value = float(norm)
         if value < 0.9 * self._best:
-            self._best, self._last_progress = value, applications
+            self._best = value
+            self._last_progress = applications
         self.converged = value <= self._goal
         if self._system.sparing:
             falling = 0 < self._goal < value < self._start < math.inf
@@ -102,15 +103,20 @@ def _sum(a: Tensor, b: Tensor, factor: Scalar, out: Tensor, sign: int = 1) -> Te
 
 
 def conjugate_gradients(system: System, rhs: Tensor, goal: Scalar, patience: int = 300) -> Result:
-    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), torch.zeros_like(rhs)
-    watch, count = _Watch(system, rhs, goal, patience), 0
+    x = torch.zeros_like(rhs)
+    residual = rhs.clone()
+    direction = torch.zeros_like(rhs)
+    watch = _Watch(system, rhs, goal, patience)
+    count = 0
     previous: Scalar = 0.0
     while not watch.converged:
         smoothed = system.precondition(residual)
         (rho,) = system.scalars((residual, smoothed))
         image = system.apply(_sum(smoothed, direction, _ratio(rho, previous), direction))
         curvature, *sizes = system.scalars((direction, image), (residual, residual), (residual, image), (image, image))
-        alpha, previous, count = _ratio(rho, curvature), rho, count + 1
+        alpha = _ratio(rho, curvature)
+        previous = rho
+        count = count + 1
         _sum(x, direction, alpha, x)
         _sum(residual, image, alpha, residual, -1)
         if watch.stop_after(alpha, sizes, count):
@@ -120,8 +126,11 @@ def conjugate_gradients(system: System, rhs: Tensor, goal: Scalar, patience: int
 
 def bicgstab(system: System, rhs: Tensor, goal: Scalar, patience: int = 200) -> Result:
     """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
-    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
-    watch, count = _Watch(system, rhs, goal, patience), 0
+    x = torch.zeros_like(rhs)
+    residual = rhs.clone()
+    direction = rhs.clone()
+    watch = _Watch(system, rhs, goal, patience)
+    count = 0
 
     def products(image: Tensor) -> Sequence[Scalar]:
         return system.scalars((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
@@ -156,8 +165,10 @@ def gmres(
 ) -> Result:
     """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
     dot = system.dot
-    x, residual = torch.zeros_like(rhs), rhs
-    watch, count = _Watch(system, rhs, goal, patience), 0
+    x = torch.zeros_like(rhs)
+    residual = rhs
+    watch = _Watch(system, rhs, goal, patience)
+    count = 0
     basis = rhs.new_empty(restart + 1, *rhs.shape)
     done = watch.converged
     while not done:
@@ -179,7 +190,8 @@ def gmres(
                     break
         x += system.precondition(torch.tensordot(weights.to(rhs), basis[:size], 1))
         if not done:
-            residual, count = rhs - system.apply(x), count + 1
+            residual = rhs - system.apply(x)
+            count = count + 1
     return Result(x, count, watch.converged)
 
 
@@ -188,7 +200,8 @@ def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     goal = torch.zeros_like(hessenberg[:, :1])
     goal[0] = start
     both = torch.cat([hessenberg, goal], 1).cpu().to(torch.promote_types(goal.dtype, torch.float64))
-    matrix, goal = both[:, :-1], both[:, -1:]
+    matrix = both[:, :-1]
+    goal = both[:, -1:]
     if not both.isfinite().all():
         return torch.zeros_like(matrix[0]), both.real.new_full((), math.nan)
     weights = torch.linalg.lstsq(matrix, goal, driver="gelsy").solution

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.linalg.sharing import Sharing
 from torchfem_bq.linalg.sparse import from_scipy
+from torchfem_bq.parallel.index_map import IndexMap
 
 _COARSEST = 400  # unknowns, which a dense inverse solves
 LARGEST_REPEATED = 5_000  # unknowns of a level that every rank works on whole, which saves its messages
@@ -24,7 +24,7 @@ _SMOOTHED = 0.15  # the smoother damps eigenvalues from this fraction of the lar
 class _Level:
     """`matrix` is this rank's share. `gather` makes a vector of the next level from the ranks' restricted shares."""
 
-    sharing: Sharing
+    index_map: IndexMap
     matrix: Tensor
     steps: tuple[Tensor, ...]
     restriction: Tensor
@@ -36,7 +36,7 @@ class Multigrid:
     """One V-cycle in float32 for a SciPy matrix with a positive definite symmetric part, which chooses the levels.
 
     The `coarsest` level has at most that many unknowns. It is inverted, unless `factor` makes a solver for it.
-    With `sharing`, the matrix is this rank's share. All ranks find the same levels from the whole matrix, and each
+    With `index_map`, the matrix is this rank's share. All ranks find the same levels from the whole matrix, and each
     keeps what its own unknowns reach of the large ones.
     """
 
@@ -46,35 +46,42 @@ class Multigrid:
         like: Tensor,
         coarsest: int = _COARSEST,
         factor: Callable[[Any], Map] | None = None,
-        sharing: Sharing | None = None,
+        index_map: IndexMap | None = None,
     ) -> None:
-        sharing = sharing or Sharing.alone(matrix.shape[0], like.device)
-        whole = sharing.assembled(matrix)
+        index_map = index_map or IndexMap.serial(matrix.shape[0], like.device)
+        whole = index_map.assembled(matrix)
         self._unit = float(whole.diagonal().mean())
         whole = scipy.sparse.csr_array(whole / self._unit)
-        matrix = matrix / self._unit if sharing.team.size > 1 else whole
+        matrix = matrix / self._unit if index_map.communicator.size > 1 else whole
         symmetric = scipy.sparse.csr_array((whole + whole.T) / 2)
-        symmetric.indices, symmetric.indptr = symmetric.indices.astype(np.int32), symmetric.indptr.astype(np.int32)
+        symmetric.indices = symmetric.indices.astype(np.int32)
+        symmetric.indptr = symmetric.indptr.astype(np.int32)
         # Stretched hexahedra have large positive couplings, which must not count as strong.
         strength = ("classical", {"theta": 0.3, "norm": "min"})
-        like, self._levels = like.new_empty(0, dtype=torch.float32), []
+        like = like.new_empty(0, dtype=torch.float32)
+        self._levels = []
         levels = pyamg.ruge_stuben_solver(symmetric, strength=strength, max_coarse=coarsest).levels[:-1]
         for level in levels:
-            steps = tuple(step[sharing.ids] for step in _steps(level.A, abs(whole - level.A).sum(1), like))
-            whole, reach = scipy.sparse.csr_array(level.R @ whole @ level.P), level.P[sharing.ids.cpu().numpy()]
-            shared = sharing.team.size > 1 and whole.shape[0] > LARGEST_REPEATED and level is not levels[-1]
-            below = Sharing.alone(whole.shape[0], like.device)
-            gather: Map = sharing.team.sum
+            steps = tuple(step[index_map.ids] for step in _steps(level.A, abs(whole - level.A).sum(1), like))
+            whole = scipy.sparse.csr_array(level.R @ whole @ level.P)
+            reach = level.P[index_map.ids.cpu().numpy()]
+            shared = index_map.communicator.size > 1 and whole.shape[0] > LARGEST_REPEATED and level is not levels[-1]
+            below = IndexMap.serial(whole.shape[0], like.device)
+            gather: Map = index_map.communicator.sum
             if shared:
                 ids = np.unique(reach.indices)
-                below = Sharing(sharing.team, torch.tensor(ids, dtype=torch.int64, device=like.device), whole.shape[0])
-                reach, gather = reach[:, ids], below.summed
+                below = IndexMap(
+                    index_map.communicator, torch.tensor(ids, dtype=torch.int64, device=like.device), whole.shape[0]
+                )
+                reach = reach[:, ids]
+                gather = below.halo_sum
             transfers = from_scipy(reach.T, like), from_scipy(reach, like)
-            self._levels.append(_Level(sharing, from_scipy(matrix, like), steps, *transfers, gather))
-            sharing, matrix = below, reach.T @ matrix @ reach if shared else whole
+            self._levels.append(_Level(index_map, from_scipy(matrix, like), steps, *transfers, gather))
+            index_map = below
+            matrix = reach.T @ matrix @ reach if shared else whole
         whole.sort_indices()
         inverse = factor(whole) if factor else like.new_tensor(np.linalg.inv(whole.toarray())).mv
-        self._coarse = sharing.repeated(inverse)
+        self._coarse = index_map.repeated(inverse)
 
     def __call__(self, rhs: Tensor) -> Tensor:
         return self._cycle(rhs.flatten().float(), 0).view_as(rhs).to(rhs.dtype) / self._unit
@@ -83,10 +90,11 @@ class Multigrid:
         if depth == len(self._levels):
             return self._coarse(rhs)
         level = self._levels[depth]
-        summed, x = level.sharing.summed, level.steps[0] * rhs
+        summed = level.index_map.halo_sum
+        x = level.steps[0] * rhs
         for step in level.steps[1:]:
             x.addcmul_(step, rhs - summed(level.matrix @ x))
-        below = level.gather(level.restriction @ (level.sharing.owned(rhs) - level.matrix @ x))
+        below = level.gather(level.restriction @ (level.index_map.owned(rhs) - level.matrix @ x))
         x += level.prolongation @ self._cycle(below, depth + 1)
         for step in level.steps:
             x.addcmul_(step, rhs - summed(level.matrix @ x))

@@ -29,7 +29,9 @@ class Scatter:
 
     def __init__(self, index: Tensor, size: int, complete: Callable[[Tensor], Tensor] = lambda total: total) -> None:
         self.complete = complete
-        self._index, self._axes, self._size = index.flatten(), index.ndim, size
+        self._index = index.flatten()
+        self._axes = index.ndim
+        self._size = size
         self._segment_sum = segment_sum()
         if self._segment_sum:
             self._order, self._starts = segments(self._index, size)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchfem_bq.linalg.scatter import Scatter
 
-_ENTRIES_AT_ONCE, _ENTRIES_ON_CPU = 2**21, 2**19  # A GPU wants few launches. On the CPU these set a rank's peak memory.
+_ENTRIES_AT_ONCE = 2**21  # A GPU wants few launches. On the CPU these set a rank's peak memory.
+_ENTRIES_ON_CPU = 2**19
 _SHIFT = 1e-5  # of the unit diagonal, so that Cholesky's method cannot break down in float32
 # A node's share in each of its m cells is weighted by m^-0.35 on both sides. A partition of unity would have 0.5,
 # which took about a tenth more iterations on the cylinder.
@@ -54,7 +55,8 @@ class CellSystems:
         oblique = bool(self.projectors.triu(1).any())
         for dofs, positions in zip(self.dofs.T.split(count), self.positions.permute(2, 0, 1).split(count)):
             blocks = self.values.index_select(0, positions.flatten()).unflatten(0, positions.shape)
-            projectors, scale = self.projectors[dofs], self.diagonal.T[dofs]
+            projectors = self.projectors[dofs]
+            scale = self.diagonal.T[dofs]
             if oblique:
                 blocks = projectors[:, :, None] @ blocks @ projectors[:, None]
                 held = torch.eye(scale.shape[2], dtype=scale.dtype, device=scale.device) - projectors

@@ -9,8 +9,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.compiling import compiled
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.linalg.compiling import compiled
 from torchfem_bq.linalg.scatter import Scatter
 
 
@@ -51,7 +51,8 @@ class BlockPattern:
         pattern = (pattern + pattern.T + scipy.sparse.eye_array(size, dtype=bool)).tocsr()
         _check_size(pattern.nnz)
         pattern.sort_indices()
-        self.starts, self.columns = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
+        self.starts = pattern.indptr.astype(np.int32)
+        self.columns = pattern.indices.astype(np.int32)
         self._positions = []
         for row, column in blocks:
             positions = np.empty((len(row), len(column), row.shape[1]), np.int32)

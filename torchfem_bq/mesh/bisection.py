@@ -5,17 +5,16 @@ cells agree on which edge of a face is the longest, so the halves match across f
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from torch import Tensor
 
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.mesh.reference import Array
-
-if TYPE_CHECKING:
-    from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.triangulation import Triangulation
 
 Indices = NDArray[np.int64]
 
@@ -24,9 +23,15 @@ _SKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _BASE = 2**31  # an edge's key is its lower vertex times this, plus its higher one
 
 
-def bisected(mesh: "Mesh", marked: NDArray[np.bool_]) -> "Mesh":
+def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
+    """Halve the `marked` triangles or tetrahedra, (cells,), and as many others as keep the mesh conforming."""
+    marked = torch.as_tensor(marked)
+    if not mesh.reference.simplex:
+        raise InputError(f"only triangles and tetrahedra can be bisected, not {mesh.cell_type} cells")
+    if marked.dtype != torch.bool or marked.shape != (len(mesh.cells),):
+        raise InputError(f"marked must be True or False for each of the {len(mesh.cells)} cells")
     cells = _Cells(mesh)
-    wanted = cells.edges()[1][marked]
+    wanted = cells.edges()[1][marked.cpu().numpy()]
     while len(wanted):
         cells.cut(wanted)
         edges, longest, _ = cells.edges()
@@ -38,13 +43,17 @@ def bisected(mesh: "Mesh", marked: NDArray[np.bool_]) -> "Mesh":
 class _Cells:
     """Simplices with their `nodes`' positions, and the `origin` of each facet among the mesh's, or -1."""
 
-    def __init__(self, mesh: "Mesh") -> None:
-        cell, host = mesh.reference, mesh.to("cpu", torch.float64)
-        self.vertices, self.nodes = host.vertices.numpy().copy(), host.points[host.cells].numpy()
+    def __init__(self, mesh: Triangulation) -> None:
+        cell = mesh.reference
+        host = mesh.to("cpu", torch.float64)
+        self.vertices = host.vertices.numpy().copy()
+        self.nodes = host.points[host.cells].numpy()
         self.origin = np.arange(self.vertices.size).reshape(self.vertices.shape)
         self.keys: Indices = np.empty(0, np.int64)  # of the edges that have been cut, in the order of their midpoints
-        self._first, self._ends = len(mesh.points), np.array(cell.entities[1])
-        self._skew, self._near = _SKEW[: cell.dim, : cell.dim], 1e-4 * float(host.diameters.min())
+        self._first = len(mesh.points)
+        self._ends = np.array(cell.entities[1])
+        self._skew = _SKEW[: cell.dim, : cell.dim]
+        self._near = 1e-4 * float(host.diameters.min())
         self._periodic = [torch.cat(pair).numpy() for pair in host.periodic]
         self._shifts = [
             np.subtract(*(host.points[host.facet_vertices(side)].mean((0, 1)).numpy() for side in pair))
@@ -69,9 +78,11 @@ class _Cells:
         """Halve the cells whose longest edge is among the `wanted`."""
         self.keys = np.concatenate([self.keys, np.setdiff1d(wanted, self.keys)])
         _, longest, local = self.edges()
-        chosen, order = np.isin(longest, wanted), self.keys.argsort()
+        chosen = np.isin(longest, wanted)
+        order = self.keys.argsort()
         middle = self._first + order[np.searchsorted(self.keys, longest[chosen], sorter=order)]
-        edge, first = local[chosen], np.flatnonzero(chosen) + np.arange(chosen.sum())
+        edge = local[chosen]
+        first = np.flatnonzero(chosen) + np.arange(chosen.sum())
         parents = self.nodes[chosen]
         self.vertices, self.nodes, self.origin = (
             np.repeat(array, 1 + chosen, 0) for array in (self.vertices, self.nodes, self.origin)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchfem_bq.exceptions import InputError, positive, unknown, whole
+from torchfem_bq.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.memory import require
-from torchfem_bq.mesh.mesh import BYTES_PER_CELL, MAX_ORDER, Mesh
 from torchfem_bq.mesh.reference import Array, reference_cell
 from torchfem_bq.mesh.topology import at_nodes
+from torchfem_bq.mesh.triangulation import BYTES_PER_CELL, MAX_ORDER, Triangulation
 
 _SIDES = {2: [("left", "right"), ("bottom", "top")], 3: [("left", "right"), ("front", "back"), ("bottom", "top")]}
 
@@ -29,7 +29,7 @@ def box(
     periodic: Sequence[str] = (),
     stretch: float | Sequence[float] = 0,
     crossed: bool = False,
-) -> Mesh:
+) -> Triangulation:
     """A rectangle or cuboid with its lowest corner at `origin`; by default the unit square or cube.
 
     The boundaries are left and right (x), bottom and top (the last axis), and in 3D front and back (y), but for
@@ -49,7 +49,7 @@ def box(
     if not isinstance(stretch, Sequence | np.ndarray):
         stretch = [0 if axis in periodic else stretch for axis in AXES[:dim]]
 
-    counts = [whole("cells", count, 1) for count in _per_axis("cells", cells, dim)]
+    counts = [integer("cells", count, 1) for count in _per_axis("cells", cells, dim)]
     require(BYTES_PER_CELL * math.prod(counts), "the mesh")
     extents = [positive("size", extent) for extent in _per_axis("size", 1 if size is None else size, dim)]
     starts = _per_axis("origin", 0 if origin is None else origin, dim)
@@ -81,13 +81,15 @@ def box(
     return replace(mesh, boundaries=boundaries, periodic=tuple(pairs))
 
 
-def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: float = 0, order: int = 2) -> Mesh:
+def cylinder(
+    cells: int, *, radius: float = 0.5, height: float = 1, stretch: float = 0, order: int = 2
+) -> Triangulation:
     """An upright cylinder about the origin, of `10 cells^3` hexahedra, with boundaries bottom, top and side.
 
     `stretch` clusters cells toward all walls; 2 is the map (5.9) of Dallmann 2015. Cells follow the circle by
     polynomials of degree `order`.
     """
-    count = whole("cells", cells, 1)
+    count = integer("cells", cells, 1)
     require(BYTES_PER_CELL * 10 * count**3, "the mesh")
     disc, squares, roundness = _disc(count, stretch)
     heights = positive("height", height) / 2 * _clustered(np.linspace(-1, 1, 2 * count + 1), stretch)
@@ -100,7 +102,7 @@ def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: flo
 
     # Cells go from straight at the inner block to circular at the wall. Thin cells along the wall have both of
     # their long sides bent, so that they cannot fold.
-    mesh = straight.curved(whole("order", order, 1, MAX_ORDER))
+    mesh = straight.curved(integer("order", order, 1, MAX_ORDER))
     spread = mesh.reference.shape_functions(1, mesh.reference.nodes(mesh.order)).T
     distance = mesh.tensor(np.hypot(*points[:, :2].T)[hexahedra] @ spread)
     blend = mesh.tensor(np.tile(roundness, len(heights))[hexahedra] @ spread)
@@ -162,9 +164,9 @@ def _kuhn_simplices(dim: int) -> list[list[int]]:
     return simplices
 
 
-def _mesh(points: Array, cells: NDArray[np.int64], cell_type: str) -> Mesh:
-    return Mesh(torch.from_numpy(points), torch.from_numpy(np.ascontiguousarray(cells, np.int64)), cell_type)
+def _mesh(points: Array, cells: NDArray[np.int64], cell_type: str) -> Triangulation:
+    return Triangulation(torch.from_numpy(points), torch.from_numpy(np.ascontiguousarray(cells, np.int64)), cell_type)
 
 
-def _facets_among(mesh: Mesh, points: NDArray[np.int64]) -> torch.Tensor:
+def _facets_among(mesh: Triangulation, points: NDArray[np.int64]) -> torch.Tensor:
     return mesh.outer[torch.isin(mesh.facet_vertices(mesh.outer), mesh.indices(points)).all(1)]

@@ -1,19 +1,31 @@
 """Making two sides of a mesh one."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.expressions.coefficient import AXES
+from torchfem_bq.mesh.triangulation import Triangulation
 
-if TYPE_CHECKING:
-    from torchfem_bq.mesh.mesh import Mesh
+
+def with_periodic(mesh: Triangulation, first: str, second: str | None = None) -> Triangulation:
+    """Join two boundaries that are translated copies of each other, or the two ends of an axis such as "x"."""
+    if second is not None:
+        return joined(mesh, mesh.facets(first), mesh.facets(second))
+    if first not in AXES[: mesh.dim]:
+        raise unknown("periodic axis", first, AXES[: mesh.dim])
+    along = mesh.points[mesh.facet_vertices(mesh.outer), AXES.index(first)]
+    near = 1e-6 * (along.max() - along.min())
+    low, high = (mesh.outer[((along - end).abs() < near).all(1)] for end in along.aminmax())
+    if not (len(low) and len(high)):
+        raise InputError(f"the mesh has no flat sides across {first}: name two boundaries to join")
+    return joined(mesh, low, high)
 
 
-def joined(mesh: "Mesh", first: Tensor, second: Tensor, shift: Tensor | None = None) -> "Mesh":
+def joined(mesh: Triangulation, first: Tensor, second: Tensor, shift: Tensor | None = None) -> Triangulation:
     """Pair facets by their midpoints. Without a `shift`, all of `first` must be a translated copy of `second`."""
     a, b = (mesh.points[mesh.facet_vertices(facets)].mean(1) for facets in (first, second))
     moved = a + (b.mean(0) - a.mean(0) if shift is None else shift)

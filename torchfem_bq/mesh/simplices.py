@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
+from torchfem_bq.mesh.triangulation import Triangulation
 
 Indices = NDArray[np.int64]
 
@@ -36,7 +36,9 @@ def face_triangles(ranks: Indices) -> Indices:
 
 def split_cells(shape: str, ranks: Indices) -> tuple[Indices, Indices]:
     """Join each cell's lowest vertex to the faces that it is not on. Returns each simplex's cell and vertices."""
-    apex, parents, simplices = ranks.argmin(1), [], []
+    apex = ranks.argmin(1)
+    parents = []
+    simplices = []
     for face in map(np.array, _FACES[shape]):
         cells = np.flatnonzero(~np.isin(apex, face))
         for part in face[face_triangles(ranks[cells][:, face])].swapaxes(0, 1):
@@ -54,13 +56,15 @@ def split_curved(cell: ReferenceCell, order: int, local: Indices) -> Array:
     return cell.shape_functions(order, nodes.reshape(-1, cell.dim)).reshape(*nodes.shape[:2], -1)[kind]
 
 
-def simplices(mesh: Mesh) -> Mesh:
+def simplices(mesh: Triangulation) -> Triangulation:
     """Quadrilaterals as triangles, or hexahedra as tetrahedra, curved as they were."""
-    cell, simplex = mesh.reference, reference_cell("triangle" if mesh.dim == 2 else "tetrahedron")
+    cell = mesh.reference
+    simplex = reference_cell("triangle" if mesh.dim == 2 else "tetrahedron")
     parents, local = split_cells(cell.name, vertex_ranks(mesh.points.cpu().numpy())[mesh.vertices.cpu().numpy()])
     mirrored = np.linalg.det(cell.vertices[local[:, 1:]] - cell.vertices[local[:, :1]]) < 0
     local[mirrored, :2] = local[mirrored, 1::-1]
-    corners, parent = cell.vertices[local], mesh.indices(parents)
+    corners = cell.vertices[local]
+    parent = mesh.indices(parents)
 
     positions = mesh.tensor(split_curved(cell, mesh.order, local)) @ mesh.points[mesh.cells[parent]]
     vertices = mesh.vertices[parent].gather(1, mesh.indices(local))

@@ -30,7 +30,8 @@ def number_nodes(vertices: Tensor, cell: ReferenceCell, element: FiniteElement) 
             continue
         corners = vertices[:, entities]
         if dim == cell.dim:
-            entity, total = torch.arange(len(vertices), device=vertices.device)[:, None], len(vertices)
+            entity = torch.arange(len(vertices), device=vertices.device)[:, None]
+            total = len(vertices)
         else:
             entity, total = number_entities(corners)
         place = torch.arange(count, device=vertices.device)

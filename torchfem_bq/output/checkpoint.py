@@ -9,7 +9,6 @@ import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +17,17 @@ import torch
 
 from torchfem_bq._version import __version__
 from torchfem_bq.exceptions import InputError, concerning
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.output.folder import CHECKPOINT, replacing
-from torchfem_bq.solvers.simulation import Simulation
+from torchfem_bq.output.migration import migrated
+from torchfem_bq.solvers.transient.integrator import Integrator
 
 FORMAT = 2
 _UNREADABLE = (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile)
-_FIELDS = ("velocity", "pressure", "temperature")
-
-
-def save_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> None:
-    """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""
-    write(Path(path), simulation.state, simulation.snapshot())
-
-
-def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> None:
-    """Put a simulation where a checkpoint, or a run folder's, left off. It must have the same mesh and spaces."""
-    Checkpoint.read(Path(path)).restore(simulation)
 
 
 def began_with_first_defaults(folder: Path) -> bool:
@@ -50,7 +40,7 @@ def began_with_first_defaults(folder: Path) -> bool:
 
 def write(
     path: Path,
-    state: State,
+    state: Solution,
     snapshot: dict[str, Any] | None = None,
     marks: Sequence[torch.Tensor] = (),
     course: dict[str, Any] | None = None,
@@ -60,11 +50,11 @@ def write(
     `course` is what a case's run wants to remember, in JSON's types.
     """
     rest = {"simulation": snapshot, "marks": list(marks), "course": course}
-    state.flow.mesh.team.lead(_write, path, state, state.gathered(), rest)
+    state.model.mesh.communicator.on_root(_write, path, state, state.gathered(), rest)
 
 
-def _write(path: Path, state: State, fields: dict[str, Field], rest: dict[str, Any]) -> None:
-    mesh = state.flow.mesh.whole
+def _write(path: Path, state: Solution, fields: dict[str, Function], rest: dict[str, Any]) -> None:
+    mesh = state.model.mesh.global_mesh
     arrays: dict[str, Any] = {}
 
     def stored(tensor: torch.Tensor) -> dict[str, str]:
@@ -76,7 +66,7 @@ def _write(path: Path, state: State, fields: dict[str, Field], rest: dict[str, A
         "version": __version__,
         "time": state.time,
         "mesh": {"points": mesh.points, "cells": mesh.cells, "cell_type": mesh.cell_type, "periodic": mesh.periodic},
-        "method": _method(state.flow),
+        "method": _method(state.model),
         "fields": {name: _field(field) for name, field in fields.items()},
         **rest,
     }
@@ -85,32 +75,20 @@ def _write(path: Path, state: State, fields: dict[str, Field], rest: dict[str, A
         np.savez(file, allow_pickle=False, index=index, **arrays)
 
 
-def _field(field: Field) -> dict[str, Any]:
+def _field(field: Function) -> dict[str, Any]:
     element = field.space.element
     space = {"degree": element.degree, "enriched": element.enriched, "broken": field.space.broken}
     return {"space": space, "coefficients": field.coefficients}
 
 
-def _method(flow: Flow) -> dict[str, Any]:
-    element = flow.space.element
+def _method(model: Model) -> dict[str, Any]:
+    element = model.momentum.space.element
     return {
-        "scheme": flow.method.scheme,
+        "scheme": model.method.scheme,
         "degree": element.degree,
         "enriched": element.enriched,
-        "heated": bool(flow.heat),
+        "heated": bool(model.heat),
     }
-
-
-def _migrated(tree: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no course, and nothing of coupled steps, error control or the audit."""
-    if tree["format"] > 1:
-        return tree
-    if snapshot := tree["simulation"]:
-        record: dict[str, Any] = {"peaks": {}, "errors": {}, "changes": {}}
-        control: dict[str, Any] = {"older": None, "divergent": [], "rates": None}
-        control |= {"age": snapshot["steps"], "record": record}
-        snapshot |= {"control": control, "coupled": None, "staying": 0, "audit": None, "timetable": None, "change": 0.0}
-    return tree | {"course": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +113,7 @@ class Checkpoint:
             raise
         except _UNREADABLE:
             raise InputError(f"{path} is damaged, or is not a checkpoint") from None
-        return cls(path, _migrated(tree))
+        return cls(path, migrated(tree))
 
     @property
     def time(self) -> float:
@@ -153,45 +131,46 @@ class Checkpoint:
     def marks(self) -> list[torch.Tensor]:
         return self.tree.get("marks", [])
 
-    def fields(self, device: torch.device) -> dict[str, Field]:
+    def fields(self, device: torch.device) -> dict[str, Function]:
         """The fields on the checkpoint's own mesh."""
         saved = self.tree["mesh"]
-        mesh = Mesh(saved["points"], saved["cells"], saved["cell_type"], periodic=tuple(map(tuple, saved["periodic"])))
+        mesh = Triangulation(
+            saved["points"], saved["cells"], saved["cell_type"], periodic=tuple(map(tuple, saved["periodic"]))
+        )
         mesh = mesh.to(device)
         return {
-            name: Field(Space(mesh, **field["space"]), field["coefficients"].to(device))
+            name: Function(Space(mesh, **field["space"]), field["coefficients"].to(device))
             for name, field in self.tree["fields"].items()
         }
 
-    def state(self, flow: Flow) -> State:
-        """The fields in `flow`, whose mesh and spaces must be the checkpoint's."""
+    def state(self, model: Model) -> Solution:
+        """The fields in `model`, whose mesh and spaces must be the checkpoint's."""
         with concerning(f"cannot go on from {self.path}"):
-            self._check(flow)
-        spaces = (flow.space, flow.pressure_basis.space, flow.heat.basis.space if flow.heat else None)
-        saved = [self.tree["fields"].get(name, {}).get("coefficients") for name in _FIELDS]
-        u, p, theta = (
-            Field(space, values[:, space.sharing.ids.cpu()].to(flow.mesh.points))
-            if space and values is not None and space.sharing.total == values.shape[1]
-            else None
-            for space, values in zip(spaces, saved)
-        )
-        assert u is not None
-        return State(flow, self.tree["time"], u, p, theta)
+            self._check(model)
+        fields = {}
+        for name, equation in model.fields.items():
+            values = self.tree["fields"].get(name, {}).get("coefficients")
+            index_map = equation.space.index_map
+            # The pressure of dg is stored in a finer space than the solver's.
+            if values is not None and index_map.total == values.shape[1]:
+                fields[name] = Function(equation.space, values[:, index_map.ids.cpu()].to(model.mesh.points))
+        return Solution(model, self.tree["time"], fields)
 
-    def restore(self, simulation: Simulation, *, audit: bool = True) -> None:
+    def restore(self, integrator: Integrator, *, audit: bool = True) -> None:
         """Without the `audit`, the budgets count from here."""
-        self.state(simulation.flow)
+        self.state(integrator.model)
         if not self.transient:
             raise InputError(f"{self.path} holds a steady state, not a run in time: start from it with [initial] from")
-        simulation.restore(self.tree["simulation"] | ({} if audit else {"audit": None}))
+        integrator.restore(self.tree["simulation"] | ({} if audit else {"audit": None}))
 
-    def _check(self, flow: Flow) -> None:
+    def _check(self, model: Model) -> None:
         advice = "To carry the fields over, use [initial] from"
-        for key, now in _method(flow).items():
+        for key, now in _method(model).items():
             if (before := self.tree["method"][key]) != now:
                 name = "the presence of fluid.diffusivity" if key == "heated" else f"method.{key}"
                 raise InputError(f"{name} has changed from {before} to {now}. {advice}")
-        saved, mesh = self.tree["mesh"], flow.mesh.whole.to("cpu")
+        saved = self.tree["mesh"]
+        mesh = model.mesh.global_mesh.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:
             sizes = (f"{len(cells):,} cells of {cells.shape[1]} nodes" for cells in (saved["cells"], mesh.cells))
             raise InputError(f"the mesh has changed from {' to '.join(sizes)}. {advice}")

@@ -18,10 +18,18 @@ from torchfem_bq._version import __version__
 from torchfem_bq.exceptions import InputError
 
 FORMAT = 1
-CASE, SUMMARY, HISTORY, SERIES, FIELDS = "case.toml", "summary.json", "history.csv", "fields.pvd", "fields"
-PICTURE, CHART, ANIMATION = "flow.png", "history.png", "animation.gif"
-CHECKPOINT, _LOCK = "checkpoint.npz", ".lock"
-SPECTRUM, LINE = "spectrum.csv", "line_{}.csv"
+CASE = "case.toml"
+SUMMARY = "summary.json"
+HISTORY = "history.csv"
+SERIES = "fields.pvd"
+FIELDS = "fields"
+PICTURE = "flow.png"
+CHART = "history.png"
+ANIMATION = "animation.gif"
+CHECKPOINT = "checkpoint.npz"
+_LOCK = ".lock"
+SPECTRUM = "spectrum.csv"
+LINE = "line_{}.csv"
 _LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
 
@@ -82,7 +90,8 @@ class RunFolder:
     """
 
     def __init__(self, path: Path, *, reuse: bool) -> None:
-        self.path, self._reuse = path, reuse
+        self.path = path
+        self._reuse = reuse
         self._series: list[tuple[float, Path]] = []
         self._columns: list[str] = []
         self._lock = FileLock(path / _LOCK, timeout=0)

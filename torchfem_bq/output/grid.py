@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchfem_bq.fem.basis import sum_of_products
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import invert, mapping
-from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.forms import curl
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.reference import ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
@@ -32,12 +33,12 @@ _QUADRATIC = {
 }
 
 
-def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
+def to_pyvista(state: Solution) -> "pyvista.UnstructuredGrid":
     """A grid with the point data "velocity" and "vorticity" (three components), "pressure" and "temperature"."""
-    return Grid(state.flow).pyvista(state.gathered())
+    return Grid(state.model).pyvista(state.gathered())
 
 
-def plot(state: State, **options: Any) -> "pyvista.Plotter":
+def plot(state: Solution, **options: Any) -> "pyvista.Plotter":
     """A plotter that shows the temperature and the streamlines. `options` go to `pyvista.Plotter`."""
     import pyvista
 
@@ -51,9 +52,11 @@ def plot(state: State, **options: Any) -> "pyvista.Plotter":
 class Grid:
     """The points and cells for the fields of one flow, on its whole mesh. Periodic copies of a node stay apart."""
 
-    def __init__(self, flow: Flow) -> None:
-        mesh, cell = flow.mesh.whole, flow.mesh.reference
-        self._mesh, self._degree = mesh, max(flow.space.element.full_degree, mesh.order, 2)
+    def __init__(self, model: Model) -> None:
+        mesh = model.mesh.global_mesh
+        cell = model.mesh.reference
+        self._mesh = mesh
+        self._degree = max(model.momentum.space.element.full_degree, mesh.order, 2)
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
         self._sum = Scatter(self._numbers.T, int(self._numbers.max()) + 1)
@@ -61,7 +64,7 @@ class Grid:
         self._type, order = _vtk_cell(cell, self._degree)
         self._cells = self._numbers.cpu().numpy()[:, order]
 
-    def pyvista(self, fields: Mapping[str, Field]) -> "pyvista.UnstructuredGrid":
+    def pyvista(self, fields: Mapping[str, Function]) -> "pyvista.UnstructuredGrid":
         import pyvista
 
         cells = np.column_stack([np.full(len(self._cells), self._cells.shape[1]), self._cells])
@@ -69,8 +72,10 @@ class Grid:
         grid.point_data.update(self._data(fields))
         return grid
 
-    def write(self, fields: Mapping[str, Field], path: str | PathLike[str]) -> None:
-        name, cells, k = self._mesh.cell_type, self._cells.copy(), self._degree
+    def write(self, fields: Mapping[str, Function], path: str | PathLike[str]) -> None:
+        name = self._mesh.cell_type
+        cells = self._cells.copy()
+        k = self._degree
         if k > 2 and name == "hexahedron":
             # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
             edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
@@ -78,7 +83,7 @@ class Grid:
         kind = _QUADRATIC[name][1] if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
         meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(fields)))
 
-    def _data(self, fields: Mapping[str, Field]) -> dict[str, NDArray[np.floating]]:
+    def _data(self, fields: Mapping[str, Function]) -> dict[str, NDArray[np.floating]]:
         data = {name: self._sampled(field)[:, 0] for name, field in fields.items()}
         # A cell may be flat at a corner, where it then adds nothing.
         inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
@@ -86,7 +91,7 @@ class Grid:
         data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
         return {name: self._merged(values) for name, values in data.items()}
 
-    def _sampled(self, field: Field, kinds: slice = slice(1)) -> Tensor:
+    def _sampled(self, field: Function, kinds: slice = slice(1)) -> Tensor:
         """Values or reference derivatives, (components, kinds, nodes, cells)."""
         table = self._mesh.tensor(field.space.element.tabulate(self._nodes)[kinds])
         return table @ field.coefficients.detach()[:, None, field.space.dofs]

@@ -31,9 +31,11 @@ def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None =
     name, values = coloured(grid)
     low, high = limits or (float(values.min()), float(values.max()))
     if high - low <= 1e-12 * abs(high):
-        low, high = low - 0.5, high + 0.5
+        low = low - 0.5
+        high = high + 0.5
     unit = 2.0 ** np.floor(np.log2(high - low) - 12)  # exact in binary, so that a label of 0 is not 1e-16
-    low, high = np.round(low / unit) * unit, np.round(high / unit) * unit
+    low = np.round(low / unit) * unit
+    high = np.round(high / unit) * unit
     grid = grid.copy(deep=False)
     grid.point_data[name] = values
     detail = 3 if grid.n_cells < 1000 else 2 if grid.n_cells < 30_000 else 1
@@ -63,7 +65,8 @@ def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None =
     else:
         _draw_volume(plotter, grid, surface, colours)
     label = plotter.add_text(name, position=(0.31, 0.3 * band), viewport=True, font_size=int(text / 2), color=INK)
-    label.prop.justification_horizontal, label.prop.justification_vertical = "right", "center"
+    label.prop.justification_horizontal = "right"
+    label.prop.justification_vertical = "center"
     if caption:
         plotter.add_text(caption, position="upper_left", font_size=int(text / 2), color=INK)
 
@@ -90,7 +93,8 @@ def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
     """Evenly spaced streamlines, from matplotlib: VTK's leave whole vortices out."""
     from matplotlib.figure import Figure
 
-    low, extent = grid.points.min(0).astype(float), np.ptp(grid.points, axis=0).astype(float)
+    low = grid.points.min(0).astype(float)
+    extent = np.ptp(grid.points, axis=0).astype(float)
     shape = np.maximum(400 * extent[:2] / extent.max(), 40).astype(int)
     image = pyvista.ImageData(dimensions=(*shape, 1), spacing=(*extent[:2] / (shape - 1), 1), origin=low).sample(grid)
     u, v = (np.ma.array(image["velocity"][:, i], mask=image["vtkValidPointMask"] == 0) for i in range(2))

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from torchfem_bq.exceptions import Notice
-from torchfem_bq.flow.flow import Flow
+from torchfem_bq.flow.model import Model
 from torchfem_bq.text import printable
 
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
@@ -48,16 +48,18 @@ class Terminal:
             warnings.showwarning = shown  # type: ignore[assignment]
             yield
 
-    def describe(self, title: str, flow: Flow) -> None:
-        mesh, device, ranks = flow.mesh.whole, flow.mesh.points.device, flow.mesh.team.size
+    def describe(self, title: str, model: Model) -> None:
+        mesh = model.mesh.global_mesh
+        device = model.mesh.points.device
+        ranks = model.mesh.communicator.size
         place = f"{ranks} ranks, on {device.type}" if ranks > 1 else f"on {device}"
         self.say(title)
-        self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {flow.unknowns:,} unknowns, {place}")
-        unlisted = [name for name in flow.sides if name not in map(str, flow.boundaries)]
+        self.say(f"{len(mesh.cells):,} {mesh.cell_type} cells, {model.unknowns:,} unknowns, {place}")
+        unlisted = [name for name in model.sides if name not in map(str, model.boundaries)]
         if unnamed := len(mesh.unnamed):
             unlisted.append(f"{unnamed} facets without a name")
         if unlisted:
-            kind = "insulated no-slip" if flow.heat else "no-slip"
+            kind = "insulated no-slip" if model.heat else "no-slip"
             self.say(f"Boundaries without a condition are {kind} walls: {', '.join(unlisted)}")
 
     @contextmanager
@@ -68,12 +70,16 @@ class Terminal:
         self._task = self._bar.add_task(_FIRST, total=end - start)
         if not self._console.is_terminal:
             self.say(_FIRST)
-        self._span, self._first, self._logged = (start, end), (0.0, start), -float("inf")
+        self._span = (start, end)
+        self._first = (0.0, start)
+        self._logged = -float("inf")
         with self._bar if self._console.is_terminal else nullcontext():
             yield
 
     def advance(self, row: Mapping[str, float]) -> None:
-        (start, end), t, now = self._span, row["time"], time.monotonic()
+        (start, end) = self._span
+        t = row["time"]
+        now = time.monotonic()
         if not self._first[0]:
             self._first = now, t
         parts = [f"t {t:.6g}/{end:g}", f"Nu {row['nusselt']:.4f}" if "nusselt" in row else "", f"CFL {row['cfl']:.2f}"]

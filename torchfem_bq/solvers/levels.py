@@ -1,61 +1,76 @@
-"""Between a user's `State` and a solver's `Level`, whose temperature and pressure are measured from a `Datum`."""
+"""Between a `Solution`, which has the true fields, and a solver's `TimeLevel`, which is measured from a `Datum`."""
 
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from timestepping import Level
+from timestepping import TimeLevel
 from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.methods import DG
-from torchfem_bq.solvers.datum import Datum
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
 
 
-def volume_shares(flow: Flow, space: Space) -> Tensor:
+def volume_shares(model: Model, space: Space) -> Tensor:
     """The weights of the coefficients in a field's volume mean."""
-    one = flow.mesh.points.new_ones(1, 1, 1)
-    return basis_at(space, flow.quadrature).integrate(Integrand(one)) / flow.quadrature.measure
+    one = model.mesh.points.new_ones(1, 1, 1)
+    return basis_at(space, model.quadrature).integrate(Integrand(one)) / model.quadrature.measure
 
 
-def has_total_pressure(flow: Flow) -> bool:
+def has_total_pressure(model: Model) -> bool:
     """Whether the unknown pressure is p + |u|^2 / 2."""
-    return isinstance(flow.method, DG) and flow.fluid.inertia
+    return isinstance(model.method, DG) and model.fluid.inertia
 
 
-def level_of(state: State, datum: Datum) -> Level:
+def field_values(model: Model, coefficients: Mapping[str, Tensor], time: float, datum: Datum) -> FieldValues:
+    """Some of a solver's fields on the cells."""
+    functions = {name: Function(model.equations[name].space, values) for name, values in coefficients.items()}
+    return FieldValues(model.quadrature, functions, time, datum)
+
+
+def step_data(model: Model, forecast: TimeLevel, datum: Datum) -> dict[str, Tensor]:
+    """What the terms hold fixed in the step to the time of the `forecast`."""
+    fields = field_values(model, forecast.evolving, forecast.time, datum)
+    return {name: value for term in model.terms for name, value in term.step_data(fields).items()}
+
+
+def level_of(state: Solution, datum: Datum) -> TimeLevel:
     """If the state has no pressure that the solver can use, the level's is zero."""
-    flow = state.flow
-    pressure = torch.zeros_like(flow.pressure_basis.space.one)
-    if state.pressure is not None and not has_total_pressure(flow):
+    model = state.model
+    pressure = torch.zeros_like(model.continuity.space.one)
+    if state.pressure is not None and not has_total_pressure(model):
         pressure = state.pressure.coefficients - datum.pressure
-    scalar = None
-    if state.temperature is not None:
-        scalar = state.temperature.coefficients - datum.temperature * state.temperature.space.one
-    return Level(state.time, state.velocity.coefficients, pressure, scalar)
+    scalars = {
+        name: state.fields[name].coefficients - datum.offsets[name] * scalar.space.one
+        for name, scalar in model.scalars.items()
+    }
+    return TimeLevel(state.time, state.velocity.coefficients, pressure, scalars)
 
 
-def state_of(flow: Flow, datum: Datum, level: Level, reactions: Mapping[str, Tensor]) -> State:
-    temperature = None
-    if flow.heat and level.scalar is not None:
-        space = flow.heat.basis.space
-        temperature = Field(space, level.scalar + datum.temperature * space.one)
-    pressure = pressure_of(flow, datum, level)[0]
-    return State(flow, level.time, Field(flow.space, level.velocity), pressure, temperature, **reactions)
+def state_of(model: Model, datum: Datum, level: TimeLevel, reactions: Mapping[str, Tensor]) -> Solution:
+    fields = {"velocity": Function(model.momentum.space, level.velocity)}
+    fields["pressure"] = pressure_of(model, datum, level)[0]
+    for name, scalar in model.scalars.items():
+        fields[name] = Function(scalar.space, level.scalars[name] + datum.offsets[name] * scalar.space.one)
+    return Solution(model, level.time, fields, reactions)
 
 
-def pressure_of(flow: Flow, datum: Datum, level: Level) -> tuple[Field, Tensor | float]:
+def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function, Tensor | float]:
     """The pressure as users see it, and the mean that was taken from it in a closed domain."""
-    space = flow.pressure_basis.space
+    space = model.continuity.space
     values = level.pressure + datum.pressure
-    if has_total_pressure(flow):
-        table = flow.mesh.tensor(space.element.tabulate(flow.space.element.nodes)[0])
-        total = flow.space.scatter(flow.space.dofs)(table @ values[:, space.dofs])
-        space = flow.space
+    if has_total_pressure(model):
+        finer = model.momentum.space
+        table = model.mesh.tensor(space.element.tabulate(finer.element.nodes)[0])
+        total = finer.scatter(finer.dofs)(table @ values[:, space.dofs])
+        space = finer
         values = total - level.velocity.square().sum(0, keepdim=True) / 2
-    if flow.momentum.open:
-        return Field(space, values), 0.0
-    mean = space.sharing.dots((flow.kept(volume_shares, space), values))[0]
-    return Field(space, values - mean), mean
+    if model.momentum.has_outflow:
+        return Function(space, values), 0.0
+    mean = space.index_map.dots((model.cached(volume_shares, space), values))[0]
+    return Function(space, values - mean), mean

@@ -3,18 +3,18 @@
 import torch
 
 from torchfem_bq.fem.basis import Basis, basis_at
-from torchfem_bq.fem.field import Field
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, points_in
 
 
 @torch.no_grad()
-def roughness(field: Field, rule: Quadrature, solenoidal: bool = False) -> float:
+def roughness(field: Function, rule: Quadrature, solenoidal: bool = False) -> float:
     """The integral of |grad - its nodal average|, relative to that of |grad|.
 
     It is zero for a polynomial that the space holds. In this norm a singular corner counts for little. A
     `solenoidal` field is at least as rough as its divergence says, which also shows on a mesh of very few cells.
     """
-    space = field.space.joined
+    space = field.space.continuous
     nodes = points_in(space.mesh, None, space.element.nodes)
     dofs = space.dofs[: len(space.element.nodes)]
     scatter = space.scatter(dofs)

@@ -1,5 +1,1 @@
-"""The steady schemes, one module to a paper.
-
-A form takes the fields twice, as `new` and `old`, and is linear in `new`. Holding `old` fixed gives the paper's own
-fixed-point map; letting it follow `new` gives Newton's method.
-"""
+"""The schemes, one module to a paper. Each has its unknowns, and its terms for convection, diffusion and pressure."""

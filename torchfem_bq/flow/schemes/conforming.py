@@ -1,105 +1,164 @@
-"""Taylor-Hood and MINI elements with skew convection (Campana, Munoz and Otarola, equation 50 and Algorithm 1).
+"""Taylor-Hood and MINI elements with skew convection (Campana, Munoz and Otarola, equation 50 and Algorithm 1)."""
 
-The forms are those of the transient solver, without the time derivative.
-"""
-
-from dataclasses import replace
+import math
+from collections.abc import Iterator
 from functools import partial
-
-import torch
-from torch import Tensor
+from typing import Any
 
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.constraints import Constraints
-from torchfem_bq.fem.quadrature import FacetQuadrature, interior_quadrature
+from torchfem_bq.fem.operator import Form
+from torchfem_bq.fem.quadrature import Quadrature, interior_quadrature
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.at import At
-from torchfem_bq.flow.equations import Equation, SideTerm, stabilisation
-from torchfem_bq.flow.flow import Flow
-from torchfem_bq.flow.forms import div, identity
+from torchfem_bq.flow.boundaries import Patch, facets_of
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.equation import ScalarEquation, TransportEquation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.forms import div, pressure_load, wall_shear, weighted_mass
 from torchfem_bq.flow.schemes import corrections
-from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term, Tested
+from torchfem_bq.flow.schemes.scheme import Scheme
+from torchfem_bq.flow.stabilisation import eddy_viscosity
+from torchfem_bq.flow.term import Flux, Role, SplitTerm, Term, TransportTerm
 
 
-def scheme(flow: Flow, start: At, excess: Tensor) -> Scheme:
-    momentum = flow.momentum
+class Diffusion(TransportTerm):
+    """With a `smagorinsky` constant, the law gains that eddy viscosity."""
 
-    def cells(new: At, old: At) -> Tested:
-        value, flux = replace(momentum.form(old), streamline=None)(new.u)
-        assert value is not None and flux is not None
-        return {
-            "u": Integrand(value - momentum.lift(old, excess), flux - new.p.value * identity(value, len(value))),
-            "p": Integrand(-div(new.u.grad)),
-        }
+    conserving = True
 
-    velocity = Unknowns.constrained(flow.space, momentum.constraints, momentum.values(start.time))
-    load = {"u": flow.basis.integrate(Integrand(start.data(momentum.force)))} if momentum.force else {}
-    terms = [Term(flow.quadrature, cells), *_other_terms(momentum, "u"), *_pressure_jumps(flow)]
-    part = Part({"u": velocity, "p": pressure(flow)}, terms + corrections.buoyancy(flow, excess), load)
-    return Scheme(with_head(flow, part, excess), heat(flow, start), in_turn=True)
+    def __init__(self, equation: TransportEquation, smagorinsky: float = 0.0) -> None:
+        rule = equation.basis.points
+        super().__init__(equation.name, rule)
+        self._equation = equation
+        self._mixing_length = None
+        if smagorinsky:
+            cell_size = rule.weights.sum(0) ** (1 / rule.mesh.dim)
+            self._mixing_length = smagorinsky * cell_size / equation.space.element.degree
 
-
-def heat(flow: Flow, start: At) -> Part | None:
-    equation = flow.heat
-    if equation is None:
-        return None
-
-    def cells(new: At, old: At) -> Tested:
-        return {"T": replace(equation.form(old), streamline=None)(new.T)}
-
-    unknowns = Unknowns.constrained(equation.basis.space, equation.constraints, equation.fixed(start))
-    terms = [Term(flow.quadrature, cells), *_other_terms(equation, "T"), *corrections.convection(flow)]
-    return Part({"T": unknowns}, terms, {"T": equation.load(start)})
+    def coefficients(self, old: FieldValues) -> dict[str, Any]:
+        diffusivity = self._equation.diffusivity(old)
+        if self._mixing_length is not None:
+            diffusivity = diffusivity + eddy_viscosity(old.u.grad, self._mixing_length)
+        return {"diffusivity": diffusivity, "symmetric": self._equation.symmetric_stress}
 
 
-def with_head(flow: Flow, part: Part, excess: Tensor) -> Part:
-    """The flow's part, with the pressure beyond its outflow as one more unknown field."""
-    head = flow.head
-    if head is None:
-        return part
+class SkewConvection(TransportTerm):
+    """1/2 (w . grad u, v) - 1/2 (w . grad v, u)."""
 
-    def outflow(new: At, old: At) -> Tested:
-        value, grad = head.form(new.head)
-        assert grad is not None
-        return {"head": Integrand(value, grad - head.load(old, excess))}
+    conserving = True
 
-    def traction(new: At, old: At) -> Tested:
-        return {"u": Integrand(new.head.value * new.points.normal)}
-
-    free = torch.zeros_like(head.space.one)
-    free[0, head.nodes] = 1
-    unknowns = Unknowns.constrained(head.space, Constraints(free), torch.zeros_like(free))
-    terms = [Term(head.points, outflow), Term(head.points, traction, "surroundings")]
-    return Part(part.unknowns | {"head": unknowns}, part.terms + terms, part.load)
+    def coefficients(self, old: FieldValues) -> dict[str, Any]:
+        return {"wind": old.u.value}
 
 
-def pressure(flow: Flow) -> Unknowns:
+class BoundaryConvection(SplitTerm):
+    """1/2 (w . n) u . v, which makes the skew form consistent where fluid passes. w . n counts from `least` on."""
+
+    conserving = True
+    symmetric = True
+
+    def __init__(self, equation: str, points: Quadrature, role: Role, least: float) -> None:
+        super().__init__(equation, points)
+        self.role = role
+        self._least = least
+
+    def form(self, old: FieldValues) -> Form:
+        outward = (old.u.value * old.points.normal).sum(0)
+        return partial(weighted_mass, coefficient=outward.clamp(min=self._least) / 2)
+
+
+class WallShear(SplitTerm):
+    """The shear stress that the gradient form lacks on a curved slip wall."""
+
+    conserving = True
+
+    def __init__(self, equation: TransportEquation, points: Quadrature) -> None:
+        super().__init__(equation.name, points)
+        self._equation = equation
+
+    def form(self, old: FieldValues) -> Form:
+        return partial(wall_shear, viscosity=self._equation.diffusivity(old), normal=old.points.normal)
+
+
+def terms(model: Discretisation) -> Iterator[Term]:
+    momentum = model.momentum
+    yield Diffusion(momentum, getattr(model.method, "smagorinsky", 0.0))
+    if momentum.slip_wall and momentum.constraints.oblique is not None and not momentum.symmetric_stress:
+        yield WallShear(momentum, momentum.slip_wall.points)
+    if model.fluid.inertia:
+        yield SkewConvection("velocity", model.quadrature)
+        outflows = [patch for patch in model.patches if patch.kind == "outflow"]
+        prescribed = [patch for patch in model.patches if patch.kind == "prescribed"]
+        # Leaving out backflow gives the directional do-nothing condition (Braack and Mucha 2014).
+        yield from _boundary_convection(momentum, outflows, "equation", least=0)
+        yield from _boundary_convection(momentum, prescribed, "reaction")
+    yield from pressure_terms(model)
+    if model.continuity.space.broken:
+        yield _pressure_jumps(model)
+    for scalar in model.scalars.values():
+        yield from scalar_terms(model, scalar)
+        yield from corrections.terms(model, scalar)
+
+
+def pressure_terms(model: Discretisation) -> Iterator[Term]:
+    """-(p, div v) and -(div u, q) on the cells."""
+
+    def gradient(new: FieldValues, old: FieldValues) -> Integrand:
+        load = pressure_load(new.p, model.mesh.dim).grad
+        assert load is not None
+        return Integrand(grad=-load)
+
+    def divergence(new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(-div(new.u.grad))
+
+    yield Flux("velocity", model.quadrature, gradient, in_projection=True)
+    yield Flux("pressure", model.quadrature, divergence, in_projection=True)
+
+
+def scalar_terms(model: Discretisation, scalar: ScalarEquation) -> Iterator[Term]:
+    yield Diffusion(scalar)
+    yield SkewConvection(scalar.name, model.quadrature)
+    free = [patch for patch in model.patches if patch not in scalar.wall_values]
+    yield from _boundary_convection(scalar, free, "equation")
+    yield from _boundary_convection(scalar, list(scalar.wall_values), "reaction")
+
+
+def unknowns(model: Discretisation, fields: FieldValues) -> dict[str, Unknowns]:
+    constrained = {equation.name: constrained_unknowns(equation, fields) for equation in model.transported}
+    return constrained | {"pressure": pressure_unknowns(model)}
+
+
+def constrained_unknowns(equation: TransportEquation, fields: FieldValues) -> Unknowns:
+    return Unknowns.constrained(equation.space, equation.constraints, equation.boundary_values(fields))
+
+
+def pressure_unknowns(model: Discretisation) -> Unknowns:
     """In a closed domain one node is held at 0. A condition on the mean would put a dense row in the matrix."""
-    space = flow.pressure_basis.space
+    space = model.continuity.space
     free = space.one.clone()
-    free[0, 0] = flow.momentum.open
-    return Unknowns.constrained(space, Constraints(free), torch.zeros_like(free))
+    free[0, 0] = model.momentum.has_outflow
+    return Unknowns.constrained(space, Constraints(free), free.new_zeros(free.shape))
 
 
-def _other_terms(equation: Equation, name: str) -> list[Term]:
-    def tested(term: SideTerm, new: At, old: At) -> Tested:
-        return {name: term.form(old)(getattr(new, name))}
-
-    side_terms = [*equation.side_terms, stabilisation(equation.lps)] if equation.lps else equation.side_terms
-    return [Term(term.points, partial(tested, term), term.role, pointwise=term.pointwise) for term in side_terms]
-
-
-def _between(flow: Flow) -> tuple[FacetQuadrature, FacetQuadrature]:
-    return interior_quadrature(flow.mesh, 2 * flow.method.degree - 1)
+def _boundary_convection(
+    equation: TransportEquation, patches: list[Patch], role: Role, least: float = -math.inf
+) -> Iterator[Term]:
+    if permeable := [patch for patch in patches if patch.is_permeable]:
+        points = equation.facet_basis(facets_of(equation.mesh, permeable)).points
+        yield BoundaryConvection(equation.name, points, role, least)
 
 
-def _pressure_jumps(flow: Flow) -> list[Term]:
+def _pressure_jumps(model: Discretisation) -> Term:
     """phi ([p], [q]) on the facets between cells (Dallmann 2015, equation 2.21)."""
-    if not flow.pressure_basis.space.broken:
-        return []
-    here, there = flow.kept(_between)
-    size = here.weights.sum(0) ** (1 / (flow.mesh.dim - 1))
-    phi = Coefficient("method.pressure_jump", getattr(flow.method, "pressure_jump", 0), ("h",))
-    weight = phi.checked(here.x, sign="> 0", h=size)
-    return [Term(here, lambda new, old: {"p": Integrand(weight * (new.outside.p.value - new.p.value))}, beyond=there)]
+    here, there = interior_quadrature(model.mesh, 2 * model.method.degree - 1)
+    size = here.weights.sum(0) ** (1 / (model.mesh.dim - 1))
+    phi = Coefficient("method.pressure_jump", getattr(model.method, "pressure_jump", 0), ("h",))
+
+    def jumps(new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(phi.checked(here.x, sign="> 0", h=size) * (new.outside.p.value - new.p.value))
+
+    return Flux("pressure", here, jumps, neighbours=there)
+
+
+SCHEME = Scheme(terms, unknowns, in_turn=True)

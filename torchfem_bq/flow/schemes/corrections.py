@@ -1,73 +1,110 @@
 """The terms that `flow.conservation` adds to a scheme. With `dg`, jumps of u . n are part of the divergence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.flow.at import At
+from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.boundaries import Patch
-from torchfem_bq.flow.flow import Flow
+from torchfem_bq.flow.conservation import Conservation
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.equation import ScalarEquation
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.schemes.penalty import Facets, normal_part, wall_velocity
-from torchfem_bq.flow.schemes.scheme import Term, Tested
+from torchfem_bq.flow.term import Flux, SplitTerm, Term, TransportTerm
 
 
-def convection(flow: Flow) -> list[Term]:
-    """The convection of heat by the correction of the wind."""
-    conservation = flow.conservation
-    if conservation is None:
-        return []
+class WindCorrection(TransportTerm):
+    """The convection of a scalar by the field that cancels a `defect` of the wind on some cells or facets."""
 
-    def carried(defect: Callable[[At], Tensor], new: At, old: At) -> Tested:
-        return {"T": conservation.convection(defect(old), new)}
+    pointwise = False
+    conserving = True
 
-    def in_cells(at: At) -> Tensor:
-        return conservation.defect(at, at.u.basis.local_divergence(at.u.local))
+    def __init__(self, conservation: Conservation, points: Quadrature, defect: Callable[[FieldValues], Tensor]) -> None:
+        super().__init__(conservation.scalar.name, points)
+        self._conservation = conservation
+        self._defect = defect
 
-    def between_cells(at: At) -> Tensor:
-        return conservation.defect(at, normal_part(at.outside.u.value - at.u.value, at) / 2)
+    def coefficients(self, old: FieldValues) -> dict[str, Any]:
+        return {"wind": self._conservation.correction(self._defect(old), self.points.cells)}
 
-    def at_wall(patch: Patch, at: At) -> Tensor:
-        return conservation.defect(at, normal_part(wall_velocity(patch, at) - at.u.value, at))
+    def integrand(self, new: FieldValues, old: FieldValues) -> Tensor:
+        return self._conservation.convection(self._defect(old), new)
 
-    terms = [Term(flow.quadrature, partial(carried, in_cells), pointwise=False)]
+
+class BuoyancyCorrection(SplitTerm):
+    """A load on the velocity, given by a function for its local integrals."""
+
+    pointwise = False
+    conserving = True
+
+    def __init__(self, points: Quadrature, load: Callable[[FieldValues], Tensor]) -> None:
+        super().__init__("velocity", points)
+        self._load = load
+
+    def source(self, old: FieldValues) -> Tensor:
+        return self._load(old)
+
+    def integrand(self, new: FieldValues, old: FieldValues) -> Tensor:
+        return -self._load(old)
+
+
+def terms(model: Discretisation, scalar: ScalarEquation) -> Iterator[Term]:
+    if model.method.heat_convection != "conservative":
+        return
+    conservation = Conservation(model, scalar)
+    yield from _convection(model, conservation)
+    if scalar.data.buoyancy:
+        yield from _buoyancy(model, conservation)
+
+
+def _convection(model: Discretisation, conservation: Conservation) -> Iterator[Term]:
+    yield WindCorrection(conservation, model.quadrature, conservation.cell_defect)
     if conservation.leaky_wall:
-        terms.append(Term(conservation.leaky_wall.points, partial(carried, conservation.wall_defect), pointwise=False))
-    if flow.space.broken:
-        facets = flow.kept(Facets)
-        here, there = facets.between
-        terms.append(Term(here, partial(carried, between_cells), beyond=there, pointwise=False))
-        for patch in flow.patches:
-            terms.append(Term(facets.on(patch), partial(carried, partial(at_wall, patch)), pointwise=False))
-    return terms
+        yield WindCorrection(conservation, conservation.leaky_wall.points, conservation.wall_defect)
+    if not model.momentum.space.broken:
+        return
+
+    def between_cells(new: FieldValues, old: FieldValues) -> Tensor:
+        jump = normal_part(old.outside.u.value - old.u.value, old)
+        return conservation.convection(conservation.defect(old, jump / 2), new)
+
+    def at_wall(patch: Patch, new: FieldValues, old: FieldValues) -> Tensor:
+        jump = normal_part(wall_velocity(patch, old) - old.u.value, old)
+        return conservation.convection(conservation.defect(old, jump), new)
+
+    name = conservation.scalar.name
+    facets = model.cached(Facets)
+    here, there = facets.between
+    yield Flux(name, here, between_cells, neighbours=there, pointwise=False)
+    for patch in model.patches:
+        yield Flux(name, facets.on(patch), partial(at_wall, patch), pointwise=False)
 
 
-def buoyancy(flow: Flow, excess: Tensor) -> list[Term]:
-    """The work of the fine pressure, wherever the scheme has that of the pressure."""
-    conservation = flow.conservation
-    if conservation is None or flow.momentum.buoyancy is None:
-        return []
+def _buoyancy(model: Discretisation, conservation: Conservation) -> Iterator[Term]:
+    """The load of the fine pressure, wherever the scheme has that of the pressure."""
 
-    def in_cells(new: At, old: At) -> Tested:
-        return {"u": -basis_at(flow.space, old.points).local_work(conservation.fine_pressure(old, excess))}
+    def in_cells(old: FieldValues) -> Tensor:
+        return basis_at(model.momentum.space, old.points).local_pressure_load(conservation.fine_pressure(old))
 
-    def between_cells(new: At, old: At) -> Tested:
-        mean = (conservation.fine_pressure(old, excess) + conservation.fine_pressure(old.outside, excess)) / 2
-        return {"u": Integrand(mean * old.points.normal)}
-
-    def at_wall(new: At, old: At) -> Tested:
-        return {"u": Integrand(conservation.fine_pressure(old, excess) * old.points.normal)}
-
-    def at_leaky_wall(new: At, old: At) -> Tested:
-        return {"u": -conservation.wall_load(old, excess)}
-
-    terms = [Term(flow.quadrature, in_cells, pointwise=False)]
+    yield BuoyancyCorrection(model.quadrature, in_cells)
     if conservation.leaky_wall:
-        terms.append(Term(conservation.leaky_wall.points, at_leaky_wall, pointwise=False))
-    if flow.space.broken:
-        facets = flow.kept(Facets)
-        here, there = facets.between
-        terms.append(Term(here, between_cells, beyond=there, pointwise=False))
-        terms += [Term(facets.on(patch), at_wall, "surroundings", pointwise=False) for patch in flow.patches]
-    return terms
+        yield BuoyancyCorrection(conservation.leaky_wall.points, conservation.wall_load)
+    if not model.momentum.space.broken:
+        return
+
+    def between_cells(new: FieldValues, old: FieldValues) -> Integrand:
+        mean = (conservation.fine_pressure(old) + conservation.fine_pressure(old.outside)) / 2
+        return Integrand(mean * old.points.normal)
+
+    def at_wall(new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(conservation.fine_pressure(old) * old.points.normal)
+
+    facets = model.cached(Facets)
+    here, there = facets.between
+    yield Flux("velocity", here, between_cells, neighbours=there, pointwise=False)
+    for patch in model.patches:
+        yield Flux("velocity", facets.on(patch), at_wall, role="wall", pointwise=False)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature, interior_quadrature
-from torchfem_bq.flow.at import At
 from torchfem_bq.flow.boundaries import Patch
-from torchfem_bq.flow.flow import Flow
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.methods import DG, Hdiv
 
@@ -21,11 +21,12 @@ from torchfem_bq.flow.methods import DG, Hdiv
 class Facets:
     """The facet rules of a flow, and the penalty on them."""
 
-    def __init__(self, flow: Flow, degree: int | None = None) -> None:
-        assert isinstance(flow.method, Hdiv | DG)
-        self._mesh, self._volumes = flow.mesh, flow.quadrature.weights.sum(0)
-        self._degree = degree or flow.space.element.facet_degree
-        self._factor = flow.method.penalty * flow.method.degree**2
+    def __init__(self, model: Discretisation, degree: int | None = None) -> None:
+        assert isinstance(model.method, Hdiv | DG)
+        self._mesh = model.mesh
+        self._volumes = model.quadrature.weights.sum(0)
+        self._degree = degree or model.momentum.space.element.facet_degree
+        self._factor = model.method.penalty * model.method.degree**2
         self._rules: dict[Patch, FacetQuadrature] = {}
 
     @cached_property
@@ -37,19 +38,20 @@ class Facets:
             self._rules[patch] = facet_quadrature(self._mesh, patch.facets, self._degree)
         return self._rules[patch]
 
-    def penalty(self, at: At) -> Tensor:
+    def penalty(self, fields: FieldValues) -> Tensor:
         """The papers' constant over h. Area over volume in place of 1 / h keeps stretched cells coercive."""
-        volume = self._volumes[at.points.cells]
-        if at.beyond is not None:
-            volume = torch.minimum(volume, self._volumes[at.beyond.cells])
-        return self._factor * at.points.weights.sum(0) / volume
+        volume = self._volumes[fields.points.cells]
+        if fields.neighbours is not None:
+            volume = torch.minimum(volume, self._volumes[fields.neighbours.cells])
+        return self._factor * fields.points.weights.sum(0) / volume
 
 
 def interior_penalty(
-    stress: Callable[[Tensor], Tensor], jump: Tensor, flux: Tensor, weight: Tensor, penalty: Tensor, at: At
+    stress: Callable[[Tensor], Tensor], jump: Tensor, flux: Tensor, weight: Tensor, penalty: Tensor, fields: FieldValues
 ) -> tuple[Tensor, Tensor]:
     """-{flux} : [v] - {weight stress(grad v)} : [u] + penalty [u] : [v], where `flux` is the mean already."""
-    normal, share = at.points.normal, 1.0 if at.beyond is None else 0.5
+    normal = fields.points.normal
+    share = 1.0 if fields.neighbours is None else 0.5
     return penalty * jump - along(normal, flux), -share * weight * stress(jump[:, None] * normal)
 
 
@@ -58,10 +60,14 @@ def upwind(speed: Tensor, jump: Tensor) -> Tensor:
     return -speed.clamp(max=0) * jump
 
 
-def normal_part(vector: Tensor, at: At) -> Tensor:
-    return (vector * at.points.normal).sum(0, keepdim=True)
+def normal_part(vector: Tensor, fields: FieldValues) -> Tensor:
+    return (vector * fields.points.normal).sum(0, keepdim=True)
 
 
-def wall_velocity(patch: Patch, at: At) -> Tensor:
+def wall_velocity(patch: Patch, fields: FieldValues) -> Tensor:
     """What the outside of a wall holds: the given velocity, or 0."""
-    return at.load * at.data(patch.velocity) if patch.velocity else torch.zeros_like(at.points.x[:, :1, :1])
+    return (
+        fields.load * fields.coefficient(patch.velocity)
+        if patch.velocity
+        else torch.zeros_like(fields.points.x[:, :1, :1])
+    )

@@ -1,48 +1,24 @@
-"""What a steady scheme consists of."""
+"""What a scheme consists of."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
-from torch import Tensor
-
-from torchfem_bq.fem.basis import Integrand
-from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.at import At
-from torchfem_bq.flow.equations import Role
-
-# By the field of the test function. A term that is not pointwise may give its local integrals instead.
-Tested = Mapping[str, Integrand | Tensor]
-SteadyForm = Callable[[At, At], Tested]
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.term import Term
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """An integral over `points`. Between cells, `beyond` has the other side.
+@dataclass(frozen=True)
+class Scheme:
+    """A discretisation of convection, diffusion and pressure.
 
-    It is `pointwise` if its integrand at a point depends on the fields at that point alone.
+    Attributes:
+        terms: Its terms for a model.
+        unknowns: Those of each field in an assembled system, with the boundary values at the time of some fields.
+        in_turn: Whether its paper's fixed-point map carries the scalars by the new velocity, and not by the old one.
     """
 
-    points: Quadrature
-    form: SteadyForm
-    role: Role = "inner"
-    beyond: Quadrature | None = None
-    pointwise: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The flow's or the heat's share of a scheme: its unknowns by field, its terms, and its given load."""
-
-    unknowns: dict[str, Unknowns]
-    terms: list[Term]
-    load: dict[str, Tensor] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """In the paper's fixed-point map, heat is carried by the new velocity if `in_turn`, and else by the old one."""
-
-    flow: Part
-    heat: Part | None
+    terms: Callable[[Discretisation], Iterable[Term]]
+    unknowns: Callable[[Discretisation, FieldValues], dict[str, Unknowns]]
     in_turn: bool

@@ -47,7 +47,8 @@ def read(text: str) -> RawMesh:
     if not tables:
         raise InputError("the file has no *Node section")
     nodes = np.vstack([np.pad(table[:, :4], ((0, 0), (0, max(4 - table.shape[1], 0)))) for table in tables])
-    points, rows_of = nodes[:, 1:], Labels(nodes[:, 0].astype(np.int64))
+    points = nodes[:, 1:]
+    rows_of = Labels(nodes[:, 0].astype(np.int64))
 
     blocks: list[Block] = []
     labels: list[Indices] = []

@@ -1,4 +1,4 @@
-"""From a mesh as a file has it to a `Mesh`: one cell type, right-handed, without repeats or unused points."""
+"""From a mesh as a file has it to a `Triangulation`: one cell type, right-handed, without repeats or unused points."""
 
 import unicodedata
 import warnings
@@ -12,17 +12,17 @@ from scipy.spatial import KDTree
 from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.mesh.files.raw import Group, RawMesh
 from torchfem_bq.mesh.files.shapes import Shape, shape_of, to_ours
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.simplices import Indices, face_triangles, split_cells, split_curved, vertex_ranks
 from torchfem_bq.mesh.topology import find_facets, number_entities
+from torchfem_bq.mesh.triangulation import Triangulation
 
 _ADD_A_GROUP = (
     "If the model has physical groups, Gmsh saves only those: add a Physical Surface (2D) or Physical Volume (3D)"
 )
 
 
-def convert(raw: RawMesh) -> Mesh:
+def convert(raw: RawMesh) -> Triangulation:
     shapes = [(shape_of(kind), rows) for kind, rows in raw.blocks if len(rows)]
     dim = max((shape.dim for shape, _ in shapes), default=0)
     if dim < 2:
@@ -41,7 +41,9 @@ def convert(raw: RawMesh) -> Mesh:
     used, first = np.unique(vertices, return_index=True)
     new = np.full(len(points), len(used))
     new[used[first.argsort()]] = np.arange(len(used))
-    straight = Mesh(torch.from_numpy(points[used[first.argsort()]]), torch.from_numpy(new[vertices]), cell.name)
+    straight = Triangulation(
+        torch.from_numpy(points[used[first.argsort()]]), torch.from_numpy(new[vertices]), cell.name
+    )
     mesh = straight if order == 1 else straight.with_nodes(straight.cells, torch.from_numpy(positions), order)
     _check_connections(mesh)
 
@@ -54,7 +56,7 @@ def convert(raw: RawMesh) -> Mesh:
             boundaries[name] = torch.cat([boundaries.get(name, facets), facets]).unique()
             aliases |= {str(group.number): name} if group.name and group.number else {}
     if empty := [name for name, facets in boundaries.items() if not len(facets)]:
-        _announce(f"the groups {', '.join(map(repr, empty))} have no facets. {Mesh.WHY_EMPTY}")
+        _announce(f"the groups {', '.join(map(repr, empty))} have no facets. {Triangulation.WHY_EMPTY}")
     return replace(mesh, boundaries=boundaries, aliases=aliases)
 
 
@@ -84,7 +86,8 @@ def _one_type(
     cell = reference_cell(["triangle", "tetrahedron"][points.shape[1] - 2] if split else next(iter(names)))
     if split:
         _announce(f"the mesh has {' and '.join(sorted(names))} cells, so all are split into {cell.name} cells")
-    all_vertices, all_positions = [], []
+    all_vertices = []
+    all_positions = []
     for shape, rows in blocks:
         vertices = rows[:, shape.corners]
         if order == 2:
@@ -110,11 +113,12 @@ def _right_handed(cell: ReferenceCell, order: int, vertices: Indices, positions:
     return vertices, positions
 
 
-def _check_connections(mesh: Mesh) -> None:
+def _check_connections(mesh: Triangulation) -> None:
     """Neighbours must lie on opposite sides of their facet, or a repair has hidden a fold."""
     first, second = mesh.inner
     corners = mesh.points[mesh.facet_vertices(first)]
-    middle, centres = corners.mean(1), mesh.points[mesh.vertices].mean(1)
+    middle = corners.mean(1)
+    centres = mesh.points[mesh.vertices].mean(1)
     edges = corners[:, 1:3] - corners[:, :1] if corners.shape[1] < 4 else corners[:, [3, 2]] - corners[:, :2]
     normal = torch.linalg.cross(*edges.unbind(1)) if mesh.dim == 3 else edges[:, 0].flip(1) * mesh.tensor([1, -1])
     here, there = (((centres[mesh.split(side)[0]] - middle) * normal).sum(1) for side in (first, second))
@@ -130,11 +134,12 @@ def _check_connections(mesh: Mesh) -> None:
         )
 
 
-def _facets(mesh: Mesh, group: Group, new: Indices, ranks: Indices) -> torch.Tensor:
+def _facets(mesh: Triangulation, group: Group, new: Indices, ranks: Indices) -> torch.Tensor:
     """The facets of a group's elements, or the outer ones among its nodes."""
     if group.nodes is not None:
         return mesh.outer[torch.isin(mesh.facet_vertices(mesh.outer), torch.from_numpy(new[group.nodes])).all(1)]
-    size, faces = len(mesh.reference.facets[0]), defaultdict(list)
+    size = len(mesh.reference.facets[0])
+    faces = defaultdict(list)
     for kind, rows in group.blocks:
         if len(rows) and shape_of(kind).dim == mesh.dim - 1:
             rows = rows[:, : len(shape_of(kind).corners)]

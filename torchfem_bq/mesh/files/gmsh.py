@@ -27,7 +27,9 @@ class _Stream:
     """The numbers of one section. In a binary file, a "size" has `width` bytes."""
 
     def __init__(self, body: bytes, width: int | None, endian: str = "<") -> None:
-        self._body, self._place, self.binary = body, 0, width is not None
+        self._body = body
+        self._place = 0
+        self.binary = width is not None
         self._types = {"int": f"{endian}i4", "size": f"{endian}u{width or 8}", "real": f"{endian}f8"}
         self._numbers = np.empty(0) if self.binary else np.fromstring(body, sep=" ")
 
@@ -73,7 +75,8 @@ def read(data: bytes) -> RawMesh:
     groups: dict[tuple[int, int], Group] = {}
     for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', decode(sections.get("PhysicalNames", b""))):
         groups[int(dim), int(number)] = Group(name or None, int(number), int(dim))
-    blocks, rows_of = [], Labels(labels)
+    blocks = []
+    rows_of = Labels(labels)
     for (cell_type, rows), numbers in tagged:
         blocks.append((cell_type, _gmsh_to_meshio_order(cell_type, rows_of(rows))))
         dim = shape_of(cell_type).dim
@@ -83,7 +86,8 @@ def read(data: bytes) -> RawMesh:
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
-    opening, place = re.compile(rb"\$(\w+)[ \t]*\r?\n"), 0
+    opening = re.compile(rb"\$(\w+)[ \t]*\r?\n")
+    place = 0
     while match := opening.search(data, place):
         end = data.find(b"$End" + match[1], match.end())
         if end < 0:
@@ -111,9 +115,11 @@ def _entities(stream: _Stream) -> dict[tuple[int, int], list[int]]:
 
 
 def _nodes(stream: _Stream) -> tuple[Indices, Array]:
-    labels, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    labels = [np.empty(0, np.int64)]
+    points = [np.empty((0, 3))]
     for _ in range(stream.take("size", 4)[0]):
-        (dim, _, parametric), count = stream.take("int", 3), stream.one("size")
+        (dim, _, parametric) = stream.take("int", 3)
+        count = stream.one("size")
         labels.append(stream.take("size", count))
         columns = 3 + dim * bool(parametric)
         points.append(stream.take("real", count * columns).reshape(count, columns)[:, :3])
@@ -122,7 +128,8 @@ def _nodes(stream: _Stream) -> tuple[Indices, Array]:
 
 def _elements(stream: _Stream, entities: dict[tuple[int, int], list[int]]) -> Iterator[Tagged]:
     for _ in range(stream.take("size", 4)[0]):
-        (dim, tag, kind), count = stream.take("int", 3), stream.one("size")
+        (dim, tag, kind) = stream.take("int", 3)
+        count = stream.one("size")
         name, nodes = _type(kind)
         yield (
             (name, stream.take("size", count * (1 + nodes)).reshape(count, 1 + nodes)[:, 1:]),
@@ -154,7 +161,9 @@ def _old_elements(body: bytes, width: int | None, endian: str) -> Iterator[Tagge
     """Rows differ in length, so they are taken in runs of equal ones."""
     count, _, body = body.lstrip().partition(b"\n")
     numbers = np.frombuffer(body, f"{endian}i4", len(body) // 4) if width else np.fromstring(body, np.int64, sep=" ")
-    found, place, left = defaultdict(list), 0, int(count)
+    found = defaultdict(list)
+    place = 0
+    left = int(count)
     while left > 0:
         # A text row is label, type, tags, ...; a binary block is type, rows, tags, then label, ... for each row.
         kind, many, tags = numbers[place : place + 3] if width else (numbers[place + 1], 1, numbers[place + 2])
@@ -164,10 +173,12 @@ def _old_elements(body: bytes, width: int | None, endian: str) -> Iterator[Tagge
         if many > 1:
             rows = numbers[place + 3 :][: many * (1 + tags + nodes)].reshape(many, -1)
         else:
-            length, head = (4 if width else 3) + tags + nodes, slice(0 if width else 1, 3)
+            length = (4 if width else 3) + tags + nodes
+            head = slice(0 if width else 1, 3)
             rows = numbers[place:][: length * min(left, 1000, (len(numbers) - place) // length)].reshape(-1, length)
             rows = rows[: np.append((rows[:, head] != rows[0, head]).any(1), True).argmax()]
-        place, left = place + rows.size + 3 * (many > 1), left - len(rows)
+        place = place + rows.size + 3 * (many > 1)
+        left = left - len(rows)
         physical = rows[:, -nodes - tags] if tags else np.zeros(len(rows), int)
         for number in np.unique(physical).tolist():
             found[name, number].append(rows[physical == number, -nodes:])

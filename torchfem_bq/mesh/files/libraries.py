@@ -10,7 +10,7 @@ import torch
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.mesh.files.raw import Block, Group, RawMesh
 from torchfem_bq.mesh.files.shapes import VTK_TYPES, shape_of, to_ours, type_name
-from torchfem_bq.mesh.mesh import Mesh
+from torchfem_bq.mesh.triangulation import Triangulation
 
 _MARK = "boundary:"
 _USUAL_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds")
@@ -35,7 +35,9 @@ def from_meshio(mesh: Any) -> RawMesh:
 
 def from_pyvista(dataset: Any) -> RawMesh:
     grid = dataset.cast_to_unstructured_grid()
-    names, blocks, chosen = {number: name for name, number in VTK_TYPES.items()} | _VOXELS, [], []
+    names = {number: name for name, number in VTK_TYPES.items()} | _VOXELS
+    blocks = []
+    chosen = []
     for kind in np.unique(grid.celltypes).tolist():
         if kind not in names:
             raise InputError(f"VTK's cell type {kind} is not supported: use cells of order 1 or 2, without polyhedra")
@@ -73,7 +75,7 @@ def tag_groups(blocks: Sequence[Block], tags: Sequence[np.ndarray], names: Mappi
     return list(groups.values())
 
 
-def to_meshio(mesh: Mesh) -> Any:
+def to_meshio(mesh: Triangulation) -> Any:
     mesh = mesh.to("cpu", torch.float64).curved(min(mesh.order, 2))
     kind = type_name(mesh.cell_type, mesh.order)
     blocks = [(kind, mesh.cells.numpy()[:, to_ours(shape_of(kind), mesh.cells.shape[1], mesh.order).argmax(0)])]
@@ -89,7 +91,7 @@ def to_meshio(mesh: Mesh) -> Any:
     return meshio.Mesh(np.pad(mesh.points.numpy(), ((0, 0), (0, 3 - mesh.dim))), blocks, cell_data=marks)
 
 
-def to_pyvista(mesh: Mesh) -> Any:
+def to_pyvista(mesh: Triangulation) -> Any:
     import pyvista
 
     return pyvista.from_meshio(to_meshio(mesh))

@@ -14,8 +14,8 @@ from torchfem_bq.mesh.files import abaqus, gmsh, xdmf
 from torchfem_bq.mesh.files.convert import convert
 from torchfem_bq.mesh.files.libraries import from_meshio
 from torchfem_bq.mesh.files.raw import RawMesh
-from torchfem_bq.mesh.mesh import Mesh
 from torchfem_bq.mesh.periodicity import joined
+from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.text import decode, is_wide
 
 _SUPPORTED = "Gmsh (2.2, 4.1), VTU, VTK, XDMF, Medit and Abaqus"
@@ -34,7 +34,7 @@ _SIGNS = {
 _ADVICE = {"HDF5": "give its .xdmf file", "a Gmsh script": "mesh it first, as with `gmsh -2 FILE.geo`"}
 
 
-def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool | None = None) -> Mesh:
+def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool | None = None) -> Triangulation:
     """Read a Gmsh, VTU, VTK, XDMF, Medit or Abaqus file, and multiply its coordinates by `scale`.
 
     Groups of facets become boundaries, by name or else by number. `periodic` says whether to join the sides that a

@@ -29,7 +29,8 @@ def read(path: Path) -> RawMesh:
         (topology,) = grid.findall("Topology")
         block = _TYPES[topology.attrib["TopologyType"].lower()], _data(topology, path).astype(np.int64)
         if (geometry := grid.find("Geometry")) is not None:
-            raw.points, raw.blocks = _data(geometry, path).astype(float), [block]
+            raw.points = _data(geometry, path).astype(float)
+            raw.blocks = [block]
         for attribute in grid.findall("Attribute[@Center='Cell']")[:1]:
             raw.groups += tag_groups([block], [_data(attribute, path)], {})
     return raw
@@ -39,7 +40,8 @@ def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
     import h5py
 
     (item,) = parent.findall("DataItem")
-    text, shape = (item.text or "").strip(), list(map(int, item.attrib["Dimensions"].split()))
+    text = (item.text or "").strip()
+    shape = list(map(int, item.attrib["Dimensions"].split()))
     if item.get("Format") != "HDF":
         return np.array(text.split(), float).reshape(shape)
     file, _, name = text.rpartition(":")

@@ -7,9 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from torchfem_bq.exceptions import InputError, SolveError, whole
-from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.solvers.stability.leading import Stability, described, leading
+from torchfem_bq.exceptions import InputError, SolveError, integer
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution, initial_solution
+from torchfem_bq.solvers.stability.leading import Eigenmodes, described, leading
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 # A mode that grows more slowly than this, against the rate of diffusion, may be a mere shift along a periodic axis.
@@ -20,22 +21,22 @@ _APART = 0.01  # from the root, of the nearest places at which the growth rate i
 
 
 def critical_value(
-    flow_at: Callable[[float], Flow],
+    model_at: Callable[[float], Model],
     guess: float,
-    start: State | None = None,
+    start: Solution | None = None,
     *,
     count: int = 6,
     callback: Callable[[float, complex], object] | None = None,
-) -> Stability:
+) -> Eigenmodes:
     """The stability of `flow_at(value)` at the `critical` value near `guess` where its leading mode starts to grow.
 
     The steady state is followed from the one nearest to `start`. The value keeps the sign of `guess`. `callback` is
     told each value that is tried, and the eigenvalue there.
     """
-    count = whole("count", count, 1, 100)
+    count = integer("count", count, 1, 100)
     if not math.isfinite(guess) or guess == 0:
         raise InputError(f"the search goes by factors, so it cannot start from {guess}")
-    search = _Search(flow_at, guess, start, callback)
+    search = _Search(model_at, guess, start, callback)
     place, ritz = search.unstable()
     for _ in range(8):
         place, gain = search.crossing(place, ritz)
@@ -51,23 +52,26 @@ class _Search:
 
     def __init__(
         self,
-        flow_at: Callable[[float], Flow],
+        model_at: Callable[[float], Model],
         guess: float,
-        start: State | None,
+        start: Solution | None,
         callback: Callable[[float, complex], object] | None,
     ) -> None:
-        self._flow_at, self._guess, self._tell = flow_at, guess, callback or (lambda value, eigenvalue: None)
+        self._model_at = model_at
+        self._guess = guess
+        self._tell = callback or (lambda value, eigenvalue: None)
         self._states = {} if start is None else {0.0: start}
 
     def value(self, place: float) -> float:
         return self._guess * math.exp(place)
 
     def pencil(self, place: float) -> Pencil:
-        flow, start = self._flow_at(self.value(place)), None
+        model = self._model_at(self.value(place))
+        start = None
         if self._states:
             near = self._states[min(self._states, key=lambda other: abs(other - place))]
-            start = flow.state(velocity=near.velocity, temperature=near.temperature)
-        pencil = Pencil(flow, start)
+            start = initial_solution(model, {each.name: near.fields[each.name] for each in model.transported})
+        pencil = Pencil(model, start)
         self._states[place] = pencil.state
         return pencil
 
@@ -77,7 +81,8 @@ class _Search:
         @cache
         def first(place: float) -> tuple[Ritz, bool]:
             pencil = self.pencil(place)
-            values, least = leading(pencil, 3), _NEUTRAL * pencil.slowest
+            values = leading(pencil, 3)
+            least = _NEUTRAL * pencil.slowest
             ritz = next((ritz for ritz in values if abs(ritz.value) > least), values[0])
             self._tell(self.value(place), ritz.value)
             return ritz, ritz.value.real > least
@@ -107,7 +112,8 @@ class _Search:
 
         def growth(place: float) -> float:
             if place not in modes:
-                last, pencil = modes[min(modes, key=lambda other: abs(other - place))], self.pencil(place)
+                last = modes[min(modes, key=lambda other: abs(other - place))]
+                pencil = self.pencil(place)
                 assert last.vector is not None
                 if len(last.vector) != len(pencil.y):
                     raise InputError("the parameter changes the number of unknowns, so no mode can be followed")
@@ -129,7 +135,8 @@ class _Search:
             if growth(place + step) <= 0:
                 root = _root(growth, place, place + step)
                 return root, abs(growth(min(modes, key=lambda other: abs(abs(other - root) - _APART))))
-            fall, place = growth(place) - growth(place + step), place + step
+            fall = growth(place) - growth(place + step)
+            place = place + step
             # A little past where the secant meets zero, so that the next place brackets the root.
             ahead = growth(place) / fall * abs(step) + 2 * _APART if fall > 0 else _DOUBLE
             step = math.copysign(min(ahead, _DOUBLE / 2), step)

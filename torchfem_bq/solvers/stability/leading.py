@@ -8,32 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.exceptions import Notice, SolveError, whole
-from torchfem_bq.fem.field import Field
-from torchfem_bq.flow.flow import Flow, State
+from torchfem_bq.exceptions import Notice, SolveError, integer
+from torchfem_bq.fem.function import Function
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz, Vector
 
 _RATIO = 3  # between two shifts of the scan
 
 
 @dataclass(frozen=True, eq=False)
-class Stability:
+class Eigenmodes:
     """Small disturbances of the steady `state` grow as exp(eigenvalue * t).
 
     `eigenvalues` are complex, the largest real part first, with one of each conjugate pair. `modes` has the real and
     the imaginary part of each one's disturbance. `critical` is the parameter's value, if one was sought.
     """
 
-    state: State
+    state: Solution
     eigenvalues: Tensor
-    modes: list[tuple[State, State]]
+    modes: list[tuple[Solution, Solution]]
     critical: float | None = None
 
 
-def stability(flow: Flow, start: State | None = None, *, count: int = 6) -> Stability:
+def stability(model: Model, start: Solution | None = None, *, count: int = 6) -> Eigenmodes:
     """The `count` leading eigenvalues and modes of the steady state nearest to `start`, whether it is stable or not."""
-    count = whole("count", count, 1, 100)
-    pencil = Pencil(flow, start)
+    count = integer("count", count, 1, 100)
+    pencil = Pencil(model, start)
     return described(pencil, leading(pencil, count))
 
 
@@ -73,9 +74,9 @@ def leading(pencil: Pencil, count: int) -> list[Ritz]:
 
 
 @torch.no_grad()
-def described(pencil: Pencil, values: list[Ritz]) -> Stability:
+def described(pencil: Pencil, values: list[Ritz]) -> Eigenmodes:
     eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128, device="cpu")
-    return Stability(pencil.state, eigenvalues, [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None])
+    return Eigenmodes(pencil.state, eigenvalues, [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None])
 
 
 def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
@@ -87,22 +88,22 @@ def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
     return bool(np.linalg.norm(span.conj().T @ ritz.vector) < 0.999)
 
 
-def _mode(pencil: Pencil, vector: Vector) -> tuple[State, State]:
-    """Scaled so that the largest unknown of the velocity and the temperature is 1."""
-    system, sizes = pencil.system, np.abs(vector)
-    for name in system.spans.keys() - {"u", "T"}:
+def _mode(pencil: Pencil, vector: Vector) -> tuple[Solution, Solution]:
+    """Scaled so that the largest unknown of the velocity and the scalars is 1."""
+    system = pencil.system
+    sizes = np.abs(vector)
+    for name in system.spans.keys() - {equation.name for equation in system.model.transported}:
         sizes[system.spans[name]] = 0
     vector = vector / vector[sizes.argmax()]
 
-    def disturbance(part: np.ndarray) -> State:
+    def disturbance(part: np.ndarray) -> Solution:
         # The fields are at most quadratic in the unknowns, so this difference is their derivative.
         change = pencil.y.new_tensor(part)
         ahead, behind = (system.reported(pencil.y + sign * change) for sign in (1, -1))
         fields = {
-            name: Field(field.space, (field.coefficients - getattr(behind, name).coefficients) / 2)
-            for name, field in vars(ahead).items()
-            if isinstance(field, Field)
+            name: Function(function.space, (function.coefficients - behind.fields[name].coefficients) / 2)
+            for name, function in ahead.fields.items()
         }
-        return replace(ahead, **fields)  # type: ignore[arg-type]
+        return replace(ahead, fields=fields)
 
     return disturbance(vector.real), disturbance(vector.imag)

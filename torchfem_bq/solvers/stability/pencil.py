@@ -10,14 +10,13 @@ import torch
 from numpy.typing import NDArray
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.fem.basis import Integrand
-from torchfem_bq.flow.at import At
-from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.flow.schemes.scheme import Part, Term, Tested
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.linear import Linearisation
-from torchfem_bq.solvers.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.steady.system import Mass
 
 Vector = NDArray[np.complex128]
 
@@ -42,32 +41,29 @@ class Pencil:
     """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`."""
 
     @torch.no_grad()
-    def __init__(self, flow: Flow, start: State | None) -> None:
-        if flow.heat is None and not flow.fluid.inertia:
+    def __init__(self, model: Model, start: Solution | None) -> None:
+        if not any(equation.evolves for equation in model.equations.values()):
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
-        if flow.mesh.points.dtype != torch.float64:
+        if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
-        solver = SteadySolver(flow, start, tolerance=1e-9)
+        solver = SteadySolver(model, start, tolerance=1e-9)
         self.system, self.y = system, y = solver.system, solver.unknowns(near=True)
         self.state = state = system.state(y)
         system.hold_exterior(y)
-        self.slowest = 10 * float(diffusion_speed(state) / flow.mesh.extent.max())
-        shear = float(flow.quadrature.mean(state.at.u.grad.square().sum((0, 1))).sqrt())
-        self.fastest = max(2 * shear, 2 * Rates.of(state).buoyancy, 3 * self.slowest)
+        self.slowest = 10 * float(diffusion_speed(state) / model.mesh.extent.max())
+        shear = float(model.quadrature.mean(state.evaluated.u.grad.square().sum((0, 1))).sqrt())
+        self.fastest = max(2 * shear, 2 * Rates.of(state).frequency, 3 * self.slowest)
 
-        evolving = [name for name in system.unknowns if name == "T" or (name == "u" and flow.fluid.inertia)]
-
-        def masses(new: At, old: At) -> Tested:
-            return {name: Integrand(getattr(new, name).value) for name in evolving}
-
-        self._jacobian = jacobian = Jacobian(system, system.parts, lagged=False)(y)
-        self._mass = Jacobian(system, [Part(system.unknowns, [Term(flow.quadrature, masses)])], lagged=False)(y)
+        masses = [Mass(model, name) for name, equation in model.equations.items() if equation.evolves]
+        self._jacobian = jacobian = Jacobian(system, system.names, lagged=False)(y)
+        self._mass = Jacobian(system, system.names, lagged=False, terms=masses)(y)
         self._evolves = self._mass.diagonal() > 0
-        # The level of the temperature is no disturbance, and without inertia a rigid motion has no equation.
-        self._modes = [mode for mode in system.modes if mode.field == "T" or not flow.fluid.inertia]
+        # The level of a scalar is no disturbance, and without inertia a rigid motion has no equation.
+        self._modes = [mode for mode in system.modes if mode.field in model.scalars or not model.fluid.inertia]
         # All shifts share the Jacobian's pattern, and so the symbolic phase of its factorisation.
         self._mass_entries = (self._like_jacobian(np.ones(jacobian.nnz)) + 1j * self._mass).data.imag
-        self._linear, self._seeds = Linearisation(system, system.parts, lagged=False, iterative=False), count()
+        self._linear = Linearisation(system, system.names, lagged=False, iterative=False)
+        self._seeds = count()
 
     def near(self, shift: complex, steps: int = 60, start: Vector | None = None) -> list[Ritz]:
         """The Ritz values after some steps, the nearest to `shift` first.
@@ -81,7 +77,8 @@ class Pencil:
             np.random.default_rng(next(self._seeds)).normal(size=size).astype(np.complex128) if start is None else start
         )
         first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
-        basis, hessenberg = np.empty((steps + 1, size), complex), np.zeros((steps + 1, steps), complex)
+        basis = np.empty((steps + 1, size), complex)
+        hessenberg = np.zeros((steps + 1, steps), complex)
         images = np.empty_like(basis)  # These keep the pressure, and a creeping velocity.
         basis[0] = first / np.linalg.norm(first)
         for done in range(1, steps + 1):
@@ -103,18 +100,22 @@ class Pencil:
     def _ritz(self, shift: complex, hessenberg: Vector, images: Vector) -> Iterator[Ritz]:
         inverses, weights = np.linalg.eig(hessenberg[:-1])
         for index in np.argsort(-np.abs(inverses)):
-            inverse, weight = inverses[index], weights[:, index]
+            inverse = inverses[index]
+            weight = weights[:, index]
             if abs(inverse) * 1e4 * (self.fastest + abs(shift)) < 1:  # one of the constraint's infinite eigenvalues
                 return
-            value, residual = complex(shift - 1 / inverse), abs(hessenberg[-1] @ weight / inverse)
-            mirrored, value = value.imag < 0, complex(value.real, abs(value.imag))
+            value = complex(shift - 1 / inverse)
+            residual = abs(hessenberg[-1] @ weight / inverse)
+            mirrored = value.imag < 0
+            value = complex(value.real, abs(value.imag))
             if residual > _ACCURACY * min(self.scale(value) * abs(inverse), 10):
                 yield Ritz(value, residual > _ROUGH)
                 continue
             mode = (weight @ images).conj() if mirrored else weight @ images
             mode /= mode[np.abs(mode * self._evolves).argmax()]
             if value.imag < 100 * _ACCURACY * self.scale(value):
-                value, mode = complex(value.real), mode.real + 0j
+                value = complex(value.real)
+                mode = mode.real + 0j
             yield Ritz(value, False, mode, mode * self._evolves / np.linalg.norm(mode * self._evolves))
 
     def _inverse(self, vector: Vector) -> Vector:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, SolveError, positive, unknown
-from torchfem_bq.flow.flow import Flow, State
 from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
+from torchfem_bq.flow.solution import Solution, checked_start
 from torchfem_bq.linalg.adjoint import implicit
-from torchfem_bq.solvers.audit import audit_steady
 from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation
 from torchfem_bq.solvers.steady.system import SteadySystem
@@ -34,67 +34,54 @@ class Iteration:
     change: float
 
 
-def solve_steady(
-    flow: Flow,
-    start: State | None = None,
-    *,
-    tolerance: float = 1e-8,
-    nonlinear: str = "auto",
-    linear: str = "auto",
-    callback: Callable[[Iteration], object] | None = None,
-) -> State:
-    """The steady state. An iteration that does not converge raises a `SolveError`, and returns nothing.
-
-    It stops when velocity and temperature change by less than `tolerance` of their size. `nonlinear` is "picard" for
-    the paper's own loop, "newton", or "auto" for Anderson's acceleration, then Newton, with continuation where needed.
-    `linear` is "direct", "iterative" (Taylor-Hood only) or "auto". `callback` is told of every iteration.
-    A `Notice` says if the result is in doubt.
-    """
-    state = SteadySolver(flow, start, tolerance, nonlinear, linear).solve(callback)
-    audit_steady(state)
-    return state
-
-
 class SteadySolver:
-    """`solve_steady` in two halves, so that bad input shows before a run writes anything."""
+    """Its set-up checks all input, so that errors show before a run writes anything. See `api.steady.solve_steady`."""
 
     def __init__(
-        self, flow: Flow, start: State | None, tolerance: float = 1e-8, nonlinear: str = "auto", linear: str = "auto"
+        self,
+        model: Model,
+        start: Solution | None,
+        tolerance: float = 1e-8,
+        nonlinear: str = "auto",
+        linear: str = "auto",
     ) -> None:
         for kind, choice, choices in (("nonlinear solver", nonlinear, NONLINEAR), ("linear solver", linear, LINEAR)):
             if choice not in choices:
                 raise unknown(kind, choice, choices)
         if not positive("tolerance", tolerance) < 1:
             raise InputError(f"tolerance must be below 1, not {tolerance}")
-        blocks = isinstance(flow.method, TaylorHood) and flow.method.pressure_jump is None
+        blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
         if linear == "iterative" and not blocks:
             raise InputError(
                 'only taylor-hood with a continuous pressure has an iterative solver: use linear = "direct"'
             )
-        large = blocks and flow.mesh.dim == 3 and flow.unknowns > LARGEST_DIRECT
+        large = blocks and model.mesh.dim == 3 and model.unknowns > LARGEST_DIRECT
         self._iterative = linear == "iterative" or (linear == "auto" and large)
-        self._tolerance, self._nonlinear = tolerance, nonlinear
-        require_memory(flow.mesh.cell_type, len(flow.mesh.cells), flow.method, steady=True)
-        self.system = system = SteadySystem(flow.starting(start))
+        self._tolerance = tolerance
+        self._nonlinear = nonlinear
+        require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
+        self.system = system = SteadySystem(checked_start(model, start))
         # This reads all the data, and so checks them.
         self._differentiable = system.residual(
-            system.initial() + system.anchors(system.initial()), system.parts
+            system.initial() + system.anchors(system.initial()), system.names
         ).requires_grad
 
-    def solve(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> State:
+    def solve(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> Solution:
         """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
-        system, y = self.system, self.unknowns(callback, near=near)
+        system = self.system
+        y = self.unknowns(callback, near=near)
         if self._differentiable and torch.is_grad_enabled():
-            adjoint = Linearisation(system, system.parts, lagged=False, iterative=self._iterative)
+            adjoint = Linearisation(system, system.names, lagged=False, iterative=self._iterative)
             adjoint.update(y, transposed=True)
             accuracy = min(max(self._tolerance, 1e-10), 1e-7)
             y = y + system.anchors(y)
-            y = implicit(y, system.residual(y, system.parts), lambda load: adjoint.solve(-load, accuracy))
+            y = implicit(y, system.residual(y, system.names), lambda load: adjoint.solve(-load, accuracy))
         return system.state(y)
 
     @torch.no_grad()
     def unknowns(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> Tensor:
-        system, numbers = self.system, count(1)
+        system = self.system
+        numbers = count(1)
 
         def report(kind: str, change: float) -> None:
             if callback:
@@ -121,7 +108,8 @@ def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -
 
     def attempt(load: float, y: Tensor | None) -> Tensor | Exception:
         system.load = load
-        near, goal = None, tolerance if load == 1 else _ON_THE_WAY
+        near = None
+        goal = tolerance if load == 1 else _ON_THE_WAY
         try:
             if y is not None:
                 return iterations.newton(y, goal)
@@ -130,7 +118,7 @@ def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -
         except (InputError, SolveError) as error:
             # A pattern that is free to shift along a periodic axis makes Newton's matrix singular, but not the loop's.
             with suppress(InputError, SolveError):
-                if near is not None and load == 1 and system.flow.mesh.periodic:
+                if near is not None and load == 1 and system.model.mesh.periodic:
                     return iterations.picard(near, tolerance, limit=100)
             return error
 
@@ -143,7 +131,9 @@ def _continued(system: SteadySystem, iterations: Iterations, tolerance: float) -
     while load < 1:
         target = 1.0 if load * factor > 0.8 and factor > 1.5 else min(load * factor, 1.0)
         if not isinstance(result := attempt(target, y), Exception):
-            y, load, factor = result, target, min(factor**1.2, 5)
+            y = result
+            load = target
+            factor = min(factor**1.2, 5)
         elif (factor := (target / load) ** 0.5) < 1.01:
             raise SolveError(
                 f"the steady state could be followed only to {load:.3g} of the forcing ({result}). There may be none "

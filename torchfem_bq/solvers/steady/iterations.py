@@ -23,23 +23,26 @@ class Iterations:
     """Each method returns unknowns that meet its tolerance, or raises a `SolveError`."""
 
     def __init__(self, system: SteadySystem, iterative: bool, report: Report, accuracy: float | None = None) -> None:
-        self._system, self._iterative, self._report, self._accuracy = system, iterative, report, accuracy
+        self._system = system
+        self._iterative = iterative
+        self._report = report
+        self._accuracy = accuracy
 
     @cached_property
     def _lagged(self) -> list[Linearisation]:
         return [
-            Linearisation(self._system, [part], lagged=True, iterative=self._iterative) for part in self._system.parts
+            Linearisation(self._system, block, lagged=True, iterative=self._iterative) for block in self._system.blocks
         ]
 
     @cached_property
     def _coupled(self) -> Linearisation:
         vars(self).pop("_lagged", None)  # to free their factors
-        return Linearisation(self._system, self._system.parts, lagged=False, iterative=self._iterative)
+        return Linearisation(self._system, self._system.names, lagged=False, iterative=self._iterative)
 
     def picard(self, y: Tensor, tolerance: float, limit: int = 200) -> Tensor:
         """The paper's own loop."""
         for _ in range(limit):
-            y, change = self._sweep(y, self._system.scheme.in_turn)
+            y, change = self._sweep(y, self._system.model.scheme.in_turn)
             self._report("picard", change)
             if change <= tolerance:
                 return y
@@ -53,7 +56,9 @@ class Iterations:
         """
         images: list[Tensor] = []
         changes: list[Tensor] = []
-        span, best, idle = self._system.spans["u"], float("inf"), 0
+        span = self._system.spans["velocity"]
+        best = float("inf")
+        idle = 0
         for count in range(limit):
             image, change = self._sweep(y, in_turn=True)
             growing = not images and image[span].norm() > 1.05 * y[span].norm() and change > 1e-10
@@ -62,7 +67,8 @@ class Iterations:
                 return image
             best, idle = (change, 0) if change < 0.8 * best else (best, idle + (not growing))
             if not growing and count > 0:
-                images, changes = [*images[-_ANDERSON_DEPTH:], image], [*changes[-_ANDERSON_DEPTH:], image - y]
+                images = [*images[-_ANDERSON_DEPTH:], image]
+                changes = [*changes[-_ANDERSON_DEPTH:], image - y]
             y = _anderson(images, changes, self._system.weights(image)) if len(images) > 1 else image
             self._report("anderson" if len(images) > 1 else "picard", change)
             if idle >= 4 or (count >= 2 and not growing and change > (3 if idle < 2 or count < 3 else 0.9)):
@@ -80,18 +86,20 @@ class Iterations:
             # The first of these sweeps has shown no contraction yet, so its change may be far below its error.
             if change <= (tolerance if last < _NEAR else 1e-3 * tolerance):
                 return image
-            y, last = image, change
+            y = image
+            last = change
         return self.newton(y, tolerance)
 
     def newton(self, y: Tensor, tolerance: float) -> Tensor:
         return newton(self._coupled, y, tolerance, self._report, self._accuracy)
 
     def _sweep(self, y: Tensor, in_turn: bool, fresh: bool = True) -> tuple[Tensor, float]:
-        """One application of the fixed-point map: the flow, then the heat. Also the size of the change."""
-        image, counted = y.clone(), torch.zeros_like(y)
+        """One application of the fixed-point map: the flow, then each scalar. Also the size of the change."""
+        image = y.clone()
+        counted = torch.zeros_like(y)
         for linear in self._lagged:
             state = image if in_turn else y
-            residual = self._system.residual(state, linear.parts)
+            residual = self._system.residual(state, linear.block)
             if fresh:
                 linear.update(state)
             change = linear.solve(residual, self._accuracy)
@@ -115,7 +123,7 @@ def newton(
     If `kept`, the first matrix is the one that `linear` has.
     """
     system = linear.system
-    residual = system.residual(y, system.parts)
+    residual = system.residual(y, system.names)
     change = linear.solve(residual, accuracy) if kept else None
     for _ in range(limit):
         fresh = change is None
@@ -127,7 +135,7 @@ def newton(
         damping = 1.0
         while True:
             trial = y + damping * change
-            trial_residual = system.residual(trial, system.parts)
+            trial_residual = system.residual(trial, system.names)
             following = linear.solve(trial_residual, accuracy)
             left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
             if left <= max((1 - damping / 4) * size, tolerance) or not fresh:

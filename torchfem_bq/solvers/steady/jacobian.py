@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import scipy.sparse
@@ -11,27 +12,27 @@ from torch import Tensor
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.linearise import Tracked, cell_matrices
 from torchfem_bq.fem.operator import Trial
-from torchfem_bq.flow.schemes.scheme import Part
+from torchfem_bq.flow.term import Term, grouped
 from torchfem_bq.linalg.sparse import BlockPattern
-from torchfem_bq.solvers.steady.system import System
+from torchfem_bq.solvers.steady.system import Block, System
+
+Place = tuple[str, Basis[Any]]  # a field's name, and its basis at a term's points
 
 
 class Jacobian:
-    """The derivative of some parts' residuals by their own unknowns. The pattern is found on the first call.
+    """The derivative of a block's residuals by its own unknowns. The pattern is found on the first call.
 
-    If `lagged`, the forms' `old` fields are held fixed, which gives the matrix of the fixed-point map.
+    If `lagged`, the terms' `old` fields are held fixed, which gives the matrix of the fixed-point map. `terms` may
+    stand in for those of the system. `system` may be replaced by one that differs only in its data.
     """
 
-    def __init__(self, system: System, parts: Sequence[Part], lagged: bool) -> None:
-        self._system, self._parts, self._lagged = system, parts, lagged
-        self._names = [name for part in parts for name in part.unknowns]
-        self._span = system.span(parts)
+    def __init__(self, system: System, block: Block, lagged: bool, terms: Sequence[Term] | None = None) -> None:
+        self.system = system
+        self._names = block
+        self._lagged = lagged
+        self._terms = terms
+        self._span = system.span(block)
         self._pattern: BlockPattern | None = None
-
-    def follow(self, system: System, parts: Sequence[Part]) -> None:
-        """Go over to a system that differs only in its data."""
-        self._system = system
-        self._parts = parts
 
     @torch.enable_grad()
     def __call__(self, y: Tensor) -> Any:
@@ -45,29 +46,39 @@ class Jacobian:
         arrays = (values.detach().cpu().double().numpy(), self._pattern.columns, self._pattern.starts)
         return scipy.sparse.csr_array(arrays, shape=(size, size))
 
-    def _blocks(self, y: Tensor) -> Iterator[tuple[tuple[str, Basis[Any]], tuple[str, Basis[Any]], Tensor]]:
-        system, fields = self._system, self._system.fields(y)
-        for term in (term for part in self._parts for term in part.terms if term.role != "fixed"):
+    def _blocks(self, y: Tensor) -> Iterator[tuple[Place, Place, Tensor]]:
+        """The cell matrices of each pair of a test and a trial field. Terms on the same points share their passes."""
+        system = self.system
+        functions = system.functions(y)
+        terms = [term for term in self._terms or system.terms if term.equation in self._names]
+        for group in grouped((term for term in terms if term.role != "reaction"), lambda term: term.pointwise):
+            first = group[0]
+            old = system.field_values(first, functions)
+            new = replace(old, make_trial=partial(self._trial, first.pointwise), trials=[])
+            for name in dict.fromkeys(term.equation for term in group):
+                test = basis_at(functions[name].space, first.points)
+                parts = [term.integrand(new, old if self._lagged else new) for term in group if term.equation == name]
+                tracked = {each: field for field, each in new.trials if isinstance(each, Tracked)}
+                for trial, matrices in cell_matrices(test.local_total(parts), test, list(tracked), first.pointwise):
+                    rows = (name, test)
+                    columns = (tracked[trial], trial.basis)
+                    yield rows, columns, self._along_unknowns(matrices, rows, columns)
 
-            def trial(name: str, basis: Basis[Any], local: Tensor, pointwise: bool = term.pointwise) -> Trial:
-                return Tracked(basis, local, pointwise) if name in self._names else Trial(basis, local)
+    def _trial(self, pointwise: bool, name: str, basis: Basis[Any], local: Tensor) -> Trial:
+        return Tracked(basis, local, pointwise) if name in self._names else Trial(basis, local)
 
-            new = replace(system.at(term, fields), trial=trial)
-            tested = term.form(new, system.at(term, fields) if self._lagged else new)
-            names = {each: name for name, each in new.made if isinstance(each, Tracked)}
-            for name, integrand in tested.items():
-                test = basis_at(fields[name].space, term.points)
-                for each, matrices in cell_matrices(integrand, test, list(names), term.pointwise):
-                    if (frames := system.unknowns[name].frames) is not None:
-                        matrices = _turned(matrices, frames[:, :, test.dofs])
-                    if (frames := system.unknowns[names[each]].frames) is not None:
-                        matrices = _turned(matrices.movedim((2, 3), (0, 1)), frames[:, :, each.basis.dofs])
-                        matrices = matrices.movedim((0, 1), (2, 3))
-                    yield (name, test), (names[each], each.basis), matrices
+    def _along_unknowns(self, matrices: Tensor, rows: Place, columns: Place) -> Tensor:
+        """From the axes to the directions of the unknowns, as at a curved slip wall."""
+        if (frames := self.system.unknowns[rows[0]].frames) is not None:
+            matrices = _turned(matrices, frames[:, :, rows[1].dofs])
+        if (frames := self.system.unknowns[columns[0]].frames) is not None:
+            turned = _turned(matrices.movedim((2, 3), (0, 1)), frames[:, :, columns[1].dofs])
+            matrices = turned.movedim((0, 1), (2, 3))
+        return matrices
 
     def _index(self, name: str, basis: Basis[Any]) -> Tensor:
-        index = self._system.unknowns[name].index[:, basis.dofs].flatten(0, 1)
-        return torch.where(index < 0, -1, index + self._system.spans[name].start - self._span.start)
+        index = self.system.unknowns[name].index[:, basis.dofs].flatten(0, 1)
+        return torch.where(index < 0, -1, index + self.system.spans[name].start - self._span.start)
 
 
 def _turned(matrices: Tensor, frames: Tensor) -> Tensor:

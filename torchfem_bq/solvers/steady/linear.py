@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.flow.schemes.scheme import Part
+from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.linalg import krylov
+from torchfem_bq.linalg.deflation import Deflation
 from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.jacobian import Jacobian
-from torchfem_bq.solvers.steady.neutral import Deflation, Mode
-from torchfem_bq.solvers.steady.system import System
+from torchfem_bq.solvers.steady.system import Block, System
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
 _SHIFT = 1e-8
@@ -24,22 +24,24 @@ _DRAG = 1e-12  # the same for the velocity, so that a drift which nothing brakes
 
 
 class Linearisation:
-    """The derivative of some parts of a system at the `point` last given to `update`, ready to solve with."""
+    """The derivative of a block of a system at the `point` last given to `update`, ready to solve with."""
 
-    def __init__(self, system: System, parts: Sequence[Part], *, lagged: bool, iterative: bool) -> None:
-        self.system, self.parts, self.span = system, parts, system.span(parts)
-        self._jacobian, self.iterative = Jacobian(system, parts, lagged), iterative
-        self._spans = {name: self._local(system.spans[name]) for part in parts for name in part.unknowns}
+    def __init__(self, system: System, block: Block, *, lagged: bool, iterative: bool) -> None:
+        self.system = system
+        self.block = block
+        self.span = system.span(block)
+        self.iterative = iterative
+        self.point: Tensor | None = None
+        self._jacobian = Jacobian(system, block, lagged)
+        self._spans = {name: self._local(system.spans[name]) for name in block}
         self._factor: Factor | None = None
         self._precondition: Map | None = None
         self._pivoting = False
-        self.point: Tensor | None = None
 
-    def follow(self, system: System, parts: Sequence[Part]) -> None:
+    def follow(self, system: System) -> None:
         """Go over to a system that differs only in its data. The matrix stays until the next `update`."""
         self.system = system
-        self.parts = parts
-        self._jacobian.follow(system, parts)
+        self._jacobian.system = system
 
     def update(self, y: Tensor, *, transposed: bool = False) -> None:
         self.point = y
@@ -84,30 +86,39 @@ class Linearisation:
             if self.iterative or self._pivoting:
                 hint = 'try linear = "direct"' if self.iterative else "the system is singular, or nearly so"
                 raise SolveError(f"the linear solve stalled after {self.iterations} iterations: {hint}")
-            self._pivoting, self._factor, self._precondition = True, None, None
+            self._pivoting = True
+            self._factor = None
+            self._precondition = None
 
     def _refined(self, rhs: Tensor, accuracy: float) -> tuple[Tensor, float]:
         """A solution and its true relative residual. Around inexact factors, that lags behind GMRES's own."""
         self._precondition = precondition = self._precondition or self._preconditioner()
         system = krylov.System(self._product, precondition)
         patience = (60 if self.iterative else 8) + (3 * self._deflation.count if self._deflation else 0)
-        solution, residual, left, self.iterations = torch.zeros_like(rhs), rhs, 1.0, 0
+        solution = torch.zeros_like(rhs)
+        residual = rhs
+        left = 1.0
+        self.iterations = 0
         while left > accuracy:
             goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
             change, iterations, _ = gmres(system, residual, goal, patience, restart=150, limit=450)
-            trial, self.iterations = solution + change, self.iterations + iterations
-            residual, before = rhs - system.apply(trial), left
+            trial = solution + change
+            self.iterations = self.iterations + iterations
+            residual = rhs - system.apply(trial)
+            before = left
             if (size := float(residual.norm() / rhs.norm())) < before:
-                solution, left = trial, size
+                solution = trial
+                left = size
             if not size < 0.1 * before:
                 break
         return solution, left
 
     def unsettled(self, residual: Tensor, y: Tensor) -> Tensor:
-        """1 for the unknowns of each part whose residual is above rounding error, and 0 for the others."""
+        """1 for the unknowns of each block whose residual is above rounding error, and 0 for the others."""
         terms = abs(self._matrix) @ np.abs(y[self.span].cpu().numpy() / self._scale)
-        scaled, mask = self._scale * residual.cpu().numpy(), torch.ones_like(residual)
-        for span in (self._local(self.system.span([part])) for part in self.parts):
+        scaled = self._scale * residual.cpu().numpy()
+        mask = torch.ones_like(residual)
+        for span in (self._local(self.system.span(block)) for block in self.system.blocks if block[0] in self.block):
             mask[span] = float(np.abs(scaled[span]).sum() > 5 * torch.finfo(y.dtype).eps * terms[span].sum())
         return mask
 
@@ -128,11 +139,13 @@ class Linearisation:
 
     def _scales(self, matrix: Any) -> np.ndarray:
         """Factors for rows and columns that bring each field's own block, and the Schur complement, to size 1."""
-        sizes, magnitudes = np.ones(matrix.shape[0]), abs(matrix)
-        for name in sorted(self._spans, key=lambda name: name == "p"):
-            span, columns = self._spans[name], np.zeros_like(sizes)
-            if name == "p":
-                columns[self._spans["u"]] = 1 / sizes[self._spans["u"]]
+        sizes = np.ones(matrix.shape[0])
+        magnitudes = abs(matrix)
+        for name in sorted(self._spans, key=lambda name: name == "pressure"):
+            span = self._spans[name]
+            columns = np.zeros_like(sizes)
+            if name == "pressure":
+                columns[self._spans["velocity"]] = 1 / sizes[self._spans["velocity"]]
                 magnitudes.data **= 2
             else:
                 columns[span] = 1
@@ -146,14 +159,16 @@ class Linearisation:
         if self._deflation:
             shifts[self._deflation.pins] = 1
         if not self.iterative:
-            shifts[self._spans.get("p", slice(0))] -= _SHIFT
-            shifts[self._spans.get("u", slice(0))] += _DRAG
+            shifts[self._spans.get("pressure", slice(0))] -= _SHIFT
+            shifts[self._spans.get("velocity", slice(0))] += _DRAG
         shifted = matrix
         if shifts.any():
             shifted = scipy.sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), matrix.shape)
             shifted.setdiag(matrix.diagonal() + shifts)
         if self.iterative:
-            return BlockPreconditioner(shifted, self._spans, self.system.unknowns["u"])
+            return BlockPreconditioner(
+                shifted, self._spans, self.system.unknowns["velocity"], self.system.model.scalars
+            )
         if self._factor is None:
             self._factor = Factor(shifted, pivoting=self._pivoting)
         else:

@@ -1,154 +1,176 @@
-"""A scheme's equations as a function of one vector of unknowns."""
+"""A model's equations as a function of one vector of unknowns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from timestepping import Level
-from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.fem.field import Field
-from torchfem_bq.flow.at import At
-from torchfem_bq.flow.flow import Flow, State
-from torchfem_bq.flow.schemes import conforming, dg, hdiv
-from torchfem_bq.flow.schemes.scheme import Part, Scheme, Term
+from timestepping import TimeLevel
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.function import Function
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.hydrostatics import datum_at, typical_values
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.neutral import Mode, rigid_motions, scalar_level
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.term import Term, integrated
+from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.solvers.budget import Budgets
-from torchfem_bq.solvers.datum import Datum, typical_temperature
 from torchfem_bq.solvers.levels import level_of, pressure_of, state_of, volume_shares
-from torchfem_bq.solvers.steady.neutral import Mode, rigid_motions, temperature_level
-from torchfem_bq.solvers.timescales import diffusion_speed
 
-_SCHEMES = {"taylor-hood": conforming.scheme, "mini": conforming.scheme, "hdiv": hdiv.scheme, "dg": dg.scheme}
+Block = Sequence[str]  # the names of equations that are solved together, in the order of the system
 
 
 class System:
-    """The equations at a `time`. The unknowns of "u", "p", "head" and "T" stand one after the other, in `spans`.
+    """The equations at the time of `surroundings`, which has all that the terms read but the fields.
 
-    `load` scales what drives the flow. `modes` are what the equations leave open. Speeds are measured against
-    no less than `slowest`.
+    Attributes:
+        terms: Those of the model that depend on the fields. The constant ones are integrated in `loads`.
+        unknowns: Those of each field. They stand one after the other, in `spans`.
+        blocks: The equations that a fixed-point map solves together: those of the flow, and then each scalar's.
+        load: The factor on all that drives the flow.
+        modes: What the equations leave open.
     """
 
     modes: list[Mode]
 
-    def __init__(self, flow: Flow, time: float, datum: Datum, slowest: float) -> None:
-        self._slowest = slowest
-        self.flow = flow
-        self.datum = datum
+    def __init__(self, model: Model, surroundings: FieldValues, slowest: float) -> None:
+        """Speeds are measured against no less than `slowest`."""
+        self.model = model
+        self.datum = surroundings.datum
         self.load = 1.0
-        self._here = At(flow.quadrature, {}, time, datum.temperature, exterior=datum.exterior)
-        self.scheme = self._scheme()
-        self.parts = [part for part in (self.scheme.flow, self.scheme.heat) if part]
-        self.unknowns = {name: each for part in self.parts for name, each in part.unknowns.items()}
-        ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
-        self.spans = {name: slice(*span) for name, span in zip(self.unknowns, pairwise(ends))}
+        self._surroundings = surroundings
+        self._slowest = slowest
 
-    def span(self, parts: Iterable[Part]) -> slice:
-        names = [name for part in parts for name in part.unknowns]
-        return slice(self.spans[names[0]].start, self.spans[names[-1]].stop)
+        unknowns = model.scheme.unknowns(model, surroundings)
+        if model.head:
+            unknowns[model.head.name] = model.head.unknowns()
+        self.unknowns = {name: unknowns[name] for name in model.equations}
+        self.names = list(self.unknowns)
+        self.blocks = [[name for name in self.names if name not in model.scalars], *([name] for name in model.scalars)]
+        ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
+        self.spans = {name: slice(*span) for name, span in zip(self.names, pairwise(ends))}
+
+        precomputed = [term for term in model.terms if term.constant and term.role == "equation"]
+        self.terms = [term for term in model.terms if term not in precomputed]
+        self.loads = {name: -self._integrals(name, precomputed, {}) for name in self.names}
+
+    def span(self, block: Block) -> slice:
+        return slice(self.spans[block[0]].start, self.spans[block[-1]].stop)
 
     @torch.no_grad()
-    def fit(self, fields: Mapping[str, Tensor | None]) -> Tensor:
+    def fit(self, fields: Mapping[str, Tensor]) -> Tensor:
         """The unknowns nearest to these coefficients at the present load, and zeros for the fields not given."""
         pieces = []
         for name, each in self.unknowns.items():
-            given = fields.get(name)
-            free = torch.zeros_like(each.fixed) if given is None else given - each.fixed
-            pieces.append(each.fit(self.load * free if name == "u" else free))
+            free = fields[name] - each.fixed if name in fields else torch.zeros_like(each.fixed)
+            pieces.append(each.fit(self._factor(name) * free))
         return torch.cat(pieces)
 
-    def fields(self, y: Tensor) -> dict[str, Field]:
+    def functions(self, y: Tensor) -> dict[str, Function]:
         return {
-            name: Field(each.space, each.expand(y[self.spans[name]]) + (self.load if name == "u" else 1) * each.fixed)
+            name: Function(each.space, each.expand(y[self.spans[name]]) + self._factor(name) * each.fixed)
             for name, each in self.unknowns.items()
         }
 
-    def at(self, term: Term, fields: dict[str, Field]) -> At:
-        return replace(self._here, points=term.points, fields=fields, load=self.load, beyond=term.beyond, made=[])
+    def field_values(self, term: Term, functions: Mapping[str, Function]) -> FieldValues:
+        """What a term reads."""
+        fields = replace(self._surroundings, functions=functions, load=self.load, trials=[])
+        return fields.on_points(term.points, term.neighbours)
 
-    def residual(self, y: Tensor, parts: Iterable[Part]) -> Tensor:
-        fields = self.fields(y)
+    def residual(self, y: Tensor, block: Block) -> Tensor:
+        functions = self.functions(y)
+        terms = [term for term in self.terms if term.role != "reaction"]
+        shared: dict[object, FieldValues] = {}
         pieces = []
-        for part in parts:
-            for name, integrals in self._integrals(part, fields, reaction=False).items():
-                if name == "p" and not self.flow.momentum.open:
-                    # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
-                    integrals = integrals - self.flow.kept(volume_shares, fields["p"].space) * integrals.sum()
-                pieces.append(self.unknowns[name].restrict(integrals))
+        for name in block:
+            integrals = self._integrals(name, terms, functions, shared) - self._factor(name) * self.loads[name]
+            if name == "pressure" and not self.model.momentum.has_outflow:
+                # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
+                integrals = integrals - self.model.cached(volume_shares, functions[name].space) * integrals.sum()
+            pieces.append(self.unknowns[name].restrict(integrals))
         return torch.cat(pieces)
 
     def weights(self, y: Tensor) -> Tensor:
-        """Factors under which the norm of a change is its rms size relative to the velocity and the temperature."""
+        """Factors under which the norm of a change is its rms size relative to the velocity and to each scalar."""
         weights = torch.zeros_like(y)
-        for name, field in self.fields(y).items():
+        functions = self.functions(y)
+        floors = {name: 1e-8 * abs(offset.item()) + 1e-30 for name, offset in self.datum.offsets.items()}
+        for name, floor in (floors | {"velocity": self._slowest}).items():
             span = self.spans[name]
-            if name in ("u", "T") and span.stop > span.start:
-                floor = self._slowest if name == "u" else 1e-8 * abs(self.datum.temperature.item()) + 1e-30
-                size = max(float(field.coefficients.square().mean().sqrt()), floor)
+            if span.stop > span.start:
+                size = max(float(functions[name].coefficients.square().mean().sqrt()), floor)
                 weights[span] = 1 / (size * (span.stop - span.start) ** 0.5)
         return weights
 
-    def level(self, y: Tensor) -> Level:
-        fields = {name: field.coefficients for name, field in self.fields(y).items()}
-        return Level(self._here.time, fields["u"], fields["p"], fields.get("T"))
+    def level(self, y: Tensor) -> TimeLevel:
+        fields = {name: function.coefficients for name, function in self.functions(y).items()}
+        scalars = {name: fields[name] for name in self.model.scalars}
+        return TimeLevel(self._surroundings.time, fields["velocity"], fields["pressure"], scalars)
 
     def reactions(self, y: Tensor) -> dict[str, Tensor]:
-        """What the walls must supply, by the names that a `State` has for it."""
-        flow = self.flow
-        fields = self.fields(y)
-        reaction = flow.space.join(self._integrals(self.scheme.flow, fields, reaction=True)["u"]) + self.datum.reaction
-        if not flow.momentum.open and len(flow.mesh.outer):
-            mean = pressure_of(flow, self.datum, self.level(y))[1]
-            reaction = reaction + mean * flow.kept(_wall_normals)
-        reactions = {"momentum_reaction": reaction}
-        if self.scheme.heat:
-            heat = self._integrals(self.scheme.heat, fields, reaction=True)["T"]
-            reactions["heat_reaction"] = fields["T"].space.join(heat)
+        """What the walls must supply to the velocity's and each scalar's equation."""
+        model = self.model
+        functions = self.functions(y)
+        shared: dict[object, FieldValues] = {}
+        reactions = {}
+        for equation in model.transported:
+            name = equation.name
+            integrals = self._integrals(name, self.terms, functions, shared, without_walls=True)
+            reactions[name] = equation.space.join(integrals - self._factor(name) * self.loads[name])
+        reactions["velocity"] = reactions["velocity"] + self.datum.reaction
+        if not model.momentum.has_outflow and len(model.mesh.outer):
+            mean = pressure_of(model, self.datum, self.level(y))[1]
+            reactions["velocity"] = reactions["velocity"] + mean * model.cached(_wall_normals)
         return reactions
 
-    def _scheme(self) -> Scheme:
-        return _SCHEMES[self.flow.method.scheme](self.flow, self._here, self.datum.excess)
+    def _factor(self, name: str) -> float:
+        return self.load if self.model.equations[name].driven else 1.0
 
-    def _integrals(self, part: Part, fields: dict[str, Field], reaction: bool) -> dict[str, Tensor]:
-        """The part's residual against every basis function, or else the `reaction` that the walls must supply."""
-        totals = {name: torch.zeros_like(each.fixed) for name, each in part.unknowns.items()}
-        for name, load in part.load.items():
-            totals[name] -= (self.load if name == "u" else 1) * load
-        places: dict[tuple[object, object], At] = {}
-        for term in part.terms:
-            if term.role == "fixed" and not reaction:
-                continue
-            at = places.setdefault((term.points, term.beyond), self.at(term, fields))
-            for name, integrand in term.form(at, at).items():
-                if reaction and term.role == "surroundings":
-                    if isinstance(integrand, Tensor) or integrand.grad is None:
-                        continue
-                    integrand = Integrand(grad=integrand.grad)
-                totals[name] += basis_at(fields[name].space, term.points).integrate(integrand)
-        return totals
+    def _integrals(
+        self,
+        name: str,
+        terms: Iterable[Term],
+        functions: Mapping[str, Function],
+        shared: dict[object, FieldValues] | None = None,
+        *,
+        without_walls: bool = False,
+    ) -> Tensor:
+        """Those `terms` of one equation against every basis function. `shared` keeps the fields' values for others."""
+        shared = {} if shared is None else shared
+        integrands = []
+        for term in (term for term in terms if term.equation == name):
+            fields = shared.setdefault((term.points, term.neighbours), self.field_values(term, functions))
+            integrand = term.integrand(fields, fields)
+            if without_walls and term.role == "wall":
+                # Nitsche's symmetry term multiplies the gradient. It belongs to the equation, and is no traction.
+                integrand = Integrand(grad=integrand.grad if isinstance(integrand, Integrand) else None)
+            integrands.append((term.points, integrand))
+        unknowns = self.unknowns[name]
+        return torch.zeros_like(unknowns.fixed) + integrated(unknowns.space, integrands)
 
 
 class SteadySystem(System):
     """The steady equations. What they leave open stays as it is in `start`."""
 
-    def __init__(self, start: State) -> None:
-        flow = start.flow
-        super().__init__(flow, start.time, Datum.of(flow, typical_temperature(start)), float(diffusion_speed(start)))
+    def __init__(self, start: Solution) -> None:
+        model = start.model
+        surroundings = FieldValues(model.quadrature, {}, start.time, datum_at(model, typical_values(start)))
+        super().__init__(model, surroundings, float(diffusion_speed(start)))
         self._start = start
-        self.modes = rigid_motions(flow, self.unknowns["u"], self._here)
-        if self.scheme.heat:
-            self.modes += temperature_level(flow, self.unknowns["T"], self.scheme.heat.load["T"])
+        self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
+        for name, scalar in model.scalars.items():
+            self.modes += scalar_level(model, scalar, self.unknowns[name], self.loads[name], surroundings)
 
     def initial(self) -> Tensor:
         """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
-        level = level_of(self._start, self.datum)
-        return self.fit({"u": level.velocity, "T": level.scalar})
+        return self.fit(level_of(self._start, self.datum).evolving)
 
     def anchors(self, y: Tensor) -> Tensor:
         """Zeros, by whose derivative the solution `y` follows the start in its `modes`."""
-        level = level_of(self._start, self.datum)
-        starts = {"u": level.velocity} | ({} if level.scalar is None else {"T": level.scalar})
+        starts = level_of(self._start, self.datum).evolving
         shift = torch.zeros_like(y)
         for mode in (mode for mode in self.modes if not mode.drift):
             unknowns = self.unknowns[mode.field]
@@ -158,24 +180,37 @@ class SteadySystem(System):
 
     def hold_exterior(self, y: Tensor) -> None:
         """Keep the stratification beyond an outflow as it is in `y`, so that it feeds no disturbance."""
-        self._here = replace(self._here, exterior=self.level(y).scalar)
+        datum = replace(self.datum, exterior=self.level(y).scalars)
+        self._surroundings = replace(self._surroundings, datum=datum)
 
-    def reported(self, y: Tensor) -> State:
+    def reported(self, y: Tensor) -> Solution:
         """The fields as users see them."""
-        return state_of(self.flow, self.datum, self.level(y), {})
+        return state_of(self.model, self.datum, self.level(y), {})
 
-    def state(self, y: Tensor) -> State:
+    def state(self, y: Tensor) -> Solution:
         """The same with the reactions and the budgets."""
+        model = self.model
         level = self.level(y)
         reactions = self.reactions(y)
-        budget = self.flow.kept(Budgets).rates(level, reactions, self.datum)
-        if self._start.temperature:
-            # Where next to no heat passes, the budget is held against what rounding would conduct.
-            warmest = self._start.temperature.values.detach().abs().max()
-            budget[0, 1] += 1e-8 * warmest * self._slowest * self.flow.quadrature.measure / self.flow.mesh.extent.max()
-        return replace(state_of(self.flow, self.datum, level, reactions), budget=budget)
+        budget = model.cached(Budgets).rates(level, reactions, self.datum, {})
+        # Where next to nothing passes, a scalar's budget is held against what rounding would conduct.
+        conductance = self._slowest * model.quadrature.measure / model.mesh.extent.max()
+        for row, name in zip(budget, model.scalars):
+            row[1] += 1e-8 * conductance * self._start.fields[name].values.detach().abs().max()
+        return replace(state_of(model, self.datum, level, reactions), budget=budget)
 
 
-def _wall_normals(flow: Flow) -> Tensor:
-    wall = flow.momentum.on(flow.mesh.outer)
-    return flow.space.join(wall.integrate(Integrand(wall.points.normal)))
+class Mass(Term):
+    """`factor` times the unknown: the new level's share of a time derivative."""
+
+    def __init__(self, model: Model, equation: str, factor: float = 1.0) -> None:
+        super().__init__(equation, model.quadrature)
+        self._factor = factor
+
+    def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(self._factor * new[self.equation].value)
+
+
+def _wall_normals(model: Model) -> Tensor:
+    wall = model.momentum.facet_basis(model.mesh.outer)
+    return model.momentum.space.join(wall.integrate(Integrand(wall.points.normal)))

@@ -1,0 +1,272 @@
+"""Numbers, fields and pictures from a state. Numbers are tensors on the mesh's device, and have gradients."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from torch import Tensor
+
+from torchfem_bq.api.flows import Field, State
+from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, variation, walls
+from torchfem_bq.diagnostics import errors as error_norms
+from torchfem_bq.diagnostics import nusselt as plates
+from torchfem_bq.expressions.coefficient import Scalar, Vector
+from torchfem_bq.output import grid
+
+if TYPE_CHECKING:
+    import pyvista
+
+
+def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "cold"] | float = "volume") -> Tensor:
+    """The heat flux between two plates, over that of conduction alone. It is NaN if they have one temperature.
+
+    Args:
+        state: One with a temperature.
+        hot: The name of the hot plate.
+        cold: The name of the cold plate, which must face it.
+        at: Where the flux is taken: as the "volume" mean, at the "hot" or the "cold" plate, or through the plane at
+            this fraction of the way from the hot plate to the cold one.
+
+    Examples:
+        >>> round(float(bq.nusselt(bq.solve_steady(cavity), "left", "right", at="hot")), 3)
+        1.118
+    """
+    return plates.nusselt(state._solution, hot, cold, at)
+
+
+def heat_flow(state: State, boundary: str) -> Tensor:
+    """The integral of diffusivity * dT/dn over a boundary: the heat that is conducted into the fluid.
+
+    Times the fluid's density and specific heat it is in watts, or in 2D in watts for each metre of depth.
+
+    Args:
+        state: One with a temperature.
+        boundary: Its name.
+
+    Examples:
+        >>> walls = {"left": bq.Wall(temperature=30), "right": bq.Wall(temperature=20)}
+        >>> state = bq.solve_steady(bq.Flow(bq.box(2), bq.Fluid(viscosity=1, diffusivity=0.5), walls))
+        >>> round(float(bq.heat_flow(state, "left")), 6)
+        5.0
+    """
+    return walls.heat_flow(state._solution, boundary)
+
+
+def force(state: State, boundary: str) -> Tensor:
+    """The force of the fluid on a boundary, (dim,), for a density of 1.
+
+    Args:
+        state: A solver's result.
+        boundary: Its name.
+
+    Examples:
+        >>> couette = bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(0.1), {"top": bq.Wall(velocity=[2, 0])})
+        >>> round(float(bq.force(bq.solve_steady(couette), "bottom")[0]), 6)
+        0.2
+    """
+    return walls.force(state._solution, boundary)
+
+
+def volume_flow(state: State, boundary: str) -> Tensor:
+    """The volume that enters the domain through a boundary in unit time.
+
+    Args:
+        state: Any.
+        boundary: Its name.
+
+    Examples:
+        >>> ends = {"left": bq.Wall(velocity=["6*y*(1 - y)", 0]), "right": bq.Outflow()}
+        >>> round(float(bq.volume_flow(bq.solve_steady(bq.Flow(bq.box(2), bq.Fluid(1), ends)), "right")), 6)
+        -1.0
+    """
+    return budgets.volume_flow(state._solution, boundary)
+
+
+def balance(state: State) -> dict[str, float | None]:
+    """The "heat" and the "mass" that the solver has made (above 0) or lost, over what has passed through the domain.
+
+    In time, both count from the start of the run. An isothermal flow has None for "heat".
+
+    Args:
+        state: A solver's result.
+
+    Examples:
+        >>> abs(bq.balance(bq.solve_steady(cavity))["heat"]) < 1e-6
+        True
+    """
+    return budgets.balance(state._solution)
+
+
+def mean_temperature(state: State) -> Tensor:
+    """The volume mean of the temperature.
+
+    Args:
+        state: One with a temperature.
+
+    Examples:
+        >>> round(float(bq.mean_temperature(bq.solve_steady(cavity))), 6)
+        0.5
+    """
+    return temperature.mean_temperature(state._solution)
+
+
+def temperature_range(state: State) -> Tensor:
+    """The lowest and the highest temperature at the nodes, (2,). It has no gradient.
+
+    Args:
+        state: One with a temperature.
+
+    Examples:
+        >>> bq.temperature_range(cavity.state()).tolist()
+        [0.0, 1.0]
+    """
+    return temperature.temperature_range(state._solution)
+
+
+def rms_velocity(state: State) -> Tensor:
+    """The square root of the volume mean of |u|^2.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1))
+        >>> round(float(bq.rms_velocity(flow.state(velocity=[3, 4]))), 6)
+        5.0
+    """
+    return norms.rms_velocity(state._solution)
+
+
+def kinetic_energy(state: State) -> Tensor:
+    """The volume mean of |u|^2 / 2.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1))
+        >>> round(float(bq.kinetic_energy(flow.state(velocity=[3, 4]))), 6)
+        12.5
+    """
+    return norms.kinetic_energy(state._solution)
+
+
+def enstrophy(state: State) -> Tensor:
+    """The volume mean of |curl u|^2 / 2.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> couette = bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(1), {"top": bq.Wall(velocity=[2, 0])})
+        >>> round(float(bq.enstrophy(bq.solve_steady(couette))), 6)
+        2.0
+    """
+    return norms.enstrophy(state._solution)
+
+
+def divergence_l2(state: State) -> Tensor:
+    """The L2 norm of div u, which is zero but for the error of the discretisation.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> lid = {"top": bq.Wall(velocity=[1, 0])}
+        >>> flow = bq.Flow(bq.box(2, cell_type="triangle"), bq.Fluid(1), lid, bq.Hdiv())
+        >>> float(bq.divergence_l2(bq.solve_steady(flow))) < 1e-10
+        True
+    """
+    return norms.divergence_l2(state._solution)
+
+
+def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
+    """Wavenumbers k, and the energy E(k) in a shell of unit width about each. Its integral is the kinetic energy.
+
+    Args:
+        state: One on a box, which should be periodic. The velocity is sampled as densely as there are nodes.
+
+    Examples:
+        >>> flow = bq.Flow(bq.box(8, size=[2 * torch.pi] * 2, periodic=["x", "y"]), bq.Fluid(1))
+        >>> wavenumbers, energies = bq.energy_spectrum(flow.state(velocity=["sin(3*y)", 0]))
+        >>> round(float(wavenumbers[energies.argmax()]), 6)
+        3.0
+    """
+    return spectrum.energy_spectrum(state._solution)
+
+
+def stream_function(state: State) -> Field:
+    """The field psi with u = d psi / dy and v = -d psi / dx. It is constant along closed walls, and 0 on the lowest.
+
+    Args:
+        state: One in 2D.
+
+    Examples:
+        >>> value, centre = bq.stream_function(bq.solve_steady(cavity)).extremum()
+        >>> centre.round(decimals=2).tolist()
+        [0.5, 0.5]
+    """
+    return Field(stream.stream_function(state._solution))
+
+
+def velocity_variation(state: State) -> Tensor:
+    """For each cell, the sum over the components of max |u_i| - min |u_i| at its nodes: a criterion for refinement.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> mesh = bq.box(4, cell_type="triangle")
+        >>> state = bq.solve_steady(bq.Flow(mesh, bq.Fluid(1), {"top": bq.Wall(velocity=[1, 0])}))
+        >>> len(mesh.bisected(bq.velocity_variation(state) > 0.5).cells) > len(mesh.cells)
+        True
+    """
+    return variation.velocity_variation(state._solution)
+
+
+def errors(
+    state: State, *, velocity: Vector | None = None, pressure: Scalar | None = None, temperature: Scalar | None = None
+) -> dict[str, float]:
+    """The errors of a state against an exact solution, for each field that is given.
+
+    The keys are "velocity_l2", "velocity_h1" (the seminorm), the same for the temperature, and "pressure_l2", which
+    ignores a constant. A discontinuous field also has "velocity_energy" or "temperature_energy", its paper's own norm.
+
+    Args:
+        state: Any.
+        velocity: The exact one, in x, y, z and t.
+        pressure: The same.
+        temperature: The same.
+
+    Examples:
+        >>> channel = bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(1, force=[2, 0]))
+        >>> bq.errors(bq.solve_steady(channel), velocity=["y*(1 - y)", 0])["velocity_l2"] < 1e-10
+        True
+    """
+    return error_norms.errors(state._solution, velocity=velocity, pressure=pressure, temperature=temperature)
+
+
+def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
+    """A state as a PyVista grid, on curved cells at full degree. Its `save("state.vtu")` writes a file for ParaView.
+
+    Args:
+        state: Any.
+
+    Examples:
+        >>> sorted(bq.to_pyvista(bq.solve_steady(cavity)).point_data)
+        ['pressure', 'temperature', 'velocity', 'vorticity']
+    """
+    return grid.to_pyvista(state._solution)
+
+
+def plot(state: State, **options: Any) -> "pyvista.Plotter":
+    """A plotter that shows the temperature and the streamlines. Call its `show()`, or its `screenshot("flow.png")`.
+
+    Args:
+        state: Any.
+        **options: Those of `pyvista.Plotter`, such as `off_screen=True`.
+
+    Examples:
+        >>> plotter = bq.plot(bq.solve_steady(cavity), off_screen=True)
+        >>> len(plotter.actors) > 0
+        True
+    """
+    return grid.plot(state._solution, **options)

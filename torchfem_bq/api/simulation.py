@@ -1,0 +1,150 @@
+"""Runs in time, and their checkpoints."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfem_bq.api.flows import Flow, State, solution_of
+from torchfem_bq.output import checkpoint
+from torchfem_bq.solvers.transient.integrator import Integrator
+
+
+class Simulation:
+    """Advances a flow in time, by BDF2. With the defaults, error control chooses each step.
+
+    Args:
+        flow: The problem.
+        start: A state of that flow. By default the fluid is at rest, at its reference temperature.
+        step: Alone, a fixed time step. With `cfl` or `time_tolerance`, the longest first step.
+        cfl: Adapts the step to this CFL number, which keeps it stable but does not control its error.
+        max_step: Limits a step that adapts.
+        time_tolerance: About the relative error in time. It is 1e-3 if there is no `step`.
+        scheme: "pressure-correction", the splitting of Dallmann 2015. "coupled", which has no error of splitting. Or
+            "auto", which splits where that is accurate, and iterates or couples where it is not.
+        rotational: False gives the pressure correction in its standard form.
+        tolerance: That of each linear solve, relative to its right-hand side.
+        kernels: "fused" (numba, on the CPU), "torch" (any device), "compiled" (that through torch.compile), or "auto".
+
+    Examples:
+        A shear wave between two walls fades as exp(-viscosity pi^2 t):
+
+        >>> flow = bq.Flow(bq.box([1, 8], periodic=["x"]), bq.Fluid(viscosity=0.1))
+        >>> simulation = bq.Simulation(flow, flow.state(velocity=["sin(pi*y)", 0]))
+        >>> round(float(simulation.run(end=1).velocity([0, 0.5])[0]), 2)
+        0.37
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        start: State | None = None,
+        *,
+        step: float | None = None,
+        cfl: float | None = None,
+        max_step: float | None = None,
+        time_tolerance: float | None = None,
+        scheme: str = "auto",
+        rotational: bool = True,
+        tolerance: float = 1e-6,
+        kernels: str = "auto",
+    ) -> None:
+        steps: dict[str, Any] = {"step": step, "cfl": cfl, "max_step": max_step, "time_tolerance": time_tolerance}
+        solves: dict[str, Any] = {"scheme": scheme, "rotational": rotational, "tolerance": tolerance}
+        self._flow = flow
+        self._integrator = Integrator(flow._model, solution_of(start), **steps, **solves, kernels=kernels)
+        self._state = State(flow, self._integrator.state)
+
+    @property
+    def flow(self) -> Flow:
+        """The problem."""
+        return self._flow
+
+    @property
+    def state(self) -> State:
+        """The newest state. After a failure it is the last good one."""
+        if self._state._solution is not self._integrator.state:
+            self._state = State(self._flow, self._integrator.state)
+        return self._state
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._integrator.steps
+
+    @property
+    def cfl(self) -> float:
+        """The CFL number of the last step."""
+        return self._integrator.cfl
+
+    @property
+    def iterations(self) -> dict[str, int]:
+        """For "velocity" and "temperature", the operator applications in the last step, or Newton's iterations."""
+        return self._integrator.iterations
+
+    def every(self, interval: float | None, callback: Callable[[State], object]) -> None:
+        """Have a function called during the run. Steps are shortened evenly, so as to land on its times.
+
+        Args:
+            interval: It is called at each multiple of this time, or after every step for None.
+            callback: It is given the state.
+
+        Examples:
+            >>> simulation = bq.Simulation(cavity, step=0.2)
+            >>> simulation.every(0.5, lambda state: print(state.time))
+            >>> state = simulation.run(end=1)
+            0.5
+            1.0
+        """
+        self._integrator.every(interval, lambda _: callback(self.state))
+
+    def run(self, end: float, *, steady_tolerance: float | None = None) -> State:
+        """Advance in time, and return the last state. Call it again to go on. A `Notice` says if it is in doubt.
+
+        Args:
+            end: The time to reach.
+            steady_tolerance: Stop early once the fields' relative change in unit time is below this. The run goes on
+                while that change grows, or would add up to 0.1 % in a time of diffusion, or if the data will change.
+
+        Examples:
+            >>> state = bq.Simulation(cavity, step=0.5).run(end=1000, steady_tolerance=1e-5)
+            >>> state.time < 100, round(float(bq.nusselt(state, "left", "right")), 2)
+            (True, 1.12)
+        """
+        self._integrator.run(end, steady_tolerance=steady_tolerance)
+        return self.state
+
+
+def save_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> None:
+    """Write all that a simulation needs to go on exactly as it would have.
+
+    Args:
+        simulation: The one to save.
+        path: The file. An earlier one there stays whole until the new one is.
+
+    Examples:
+        >>> simulation = bq.Simulation(cavity, step=0.1)
+        >>> state = simulation.run(end=0.3)
+        >>> bq.save_checkpoint(simulation, "cavity.npz")
+    """
+    integrator = simulation._integrator
+    checkpoint.write(Path(path), integrator.state, integrator.snapshot())
+
+
+def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> None:
+    """Put a simulation where a checkpoint left off.
+
+    Args:
+        simulation: One with the mesh and the method of the checkpoint. Its coefficients and its fixed step hold.
+        path: A file from `save_checkpoint`, or a run folder.
+
+    Examples:
+        >>> first = bq.Simulation(cavity, step=0.1)
+        >>> state = first.run(end=0.3)
+        >>> bq.save_checkpoint(first, "cavity.npz")
+        >>> second = bq.Simulation(cavity, step=0.1)
+        >>> bq.restore_checkpoint(second, "cavity.npz")
+        >>> second.steps, second.state.time
+        (3, 0.3)
+    """
+    checkpoint.Checkpoint.read(Path(path)).restore(simulation._integrator)

@@ -1,0 +1,92 @@
+"""A finite element function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.locate import Located, locate, search
+from torchfem_bq.fem.quadrature import points_in
+from torchfem_bq.fem.space import Space
+
+_POINTS_AT_ONCE = 50_000
+_ZOOMS = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Function:
+    """A scalar or vector function on a mesh. Call it with points to get its values there."""
+
+    space: Space
+    coefficients: Tensor
+
+    def __repr__(self) -> str:
+        return f"Field({len(self.coefficients)} x {self.space.size} coefficients, degree {self.space.element.degree})"
+
+    @property
+    def points(self) -> Tensor:
+        """The nodes, (nodes, dim)."""
+        return self.space.points.T
+
+    @property
+    def values(self) -> Tensor:
+        """The values at the nodes: (nodes,) for a scalar, (nodes, dim) for a vector."""
+        return self.coefficients[:, : self.space.nodal].T.squeeze(1)
+
+    def __call__(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
+        """The values at points (..., dim): (...) for a scalar, (..., dim) for a vector."""
+        try:
+            x = torch.as_tensor(points, dtype=self.coefficients.dtype, device=self.coefficients.device)
+            flat = x.reshape(-1, x.shape[-1])
+        except (TypeError, ValueError, IndexError, RuntimeError):
+            raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
+        if x.requires_grad and torch.is_grad_enabled():
+            raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
+        values = torch.cat([self._read(locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE)], 1)
+        return values.T.reshape(*x.shape[:-1], len(values)).squeeze(-1)
+
+    def extremum(self) -> tuple[Tensor, Tensor]:
+        """The value of a scalar field that is farthest from zero, and its position, which may lie between nodes."""
+        if len(self.coefficients) != 1:
+            raise InputError("only a scalar field has an extremum")
+        space = self.space
+        cell = self.space.mesh.reference
+        cells = (space.dofs == self.values.abs().argmax()).any(0).nonzero()[:, 0]
+        local = self.coefficients[0, space.dofs[:, cells]].detach().cpu().double().numpy()
+        lattice = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * cell.dim), -1).reshape(-1, cell.dim)
+        (normals, offsets) = cell.half_spaces
+        best = np.full((len(cells), cell.dim), 0.5)
+        for zoom in range(_ZOOMS):
+            points = best[:, None] + lattice / 2 ** (zoom + 1)
+            table = space.element.tabulate(points.reshape(-1, cell.dim))[0].reshape(*points.shape[:2], -1)
+            inside = (points @ normals.T <= offsets + 1e-12).all(-1)
+            sizes = np.where(inside, np.abs(np.einsum("cpn,nc->cp", table, local)), -1)
+            best = points[np.arange(len(cells)), sizes.argmax(1)]
+        winner = int(sizes.max(1).argmax())
+        point = points_in(space.mesh, cells[winner, None], best[winner, None, None])
+        return Basis(space, point).values(self.coefficients).sum(), point.x.flatten()
+
+    def gathered(self, *, everywhere: bool = False) -> "Function | None":
+        """The field on the whole mesh, for the leader of a team or for all of it."""
+        whole = self.space.index_map.gathered(self.coefficients, everywhere=everywhere)
+        return Function(self.space.global_space, whole) if whole.shape[1] else None
+
+    def interpolated(self, space: Space) -> Tensor:
+        """The coefficients in a space on any mesh. Nodes beyond this field's mesh take its nearest node's value."""
+        pieces = []
+        tree = KDTree(self.points.cpu().numpy())
+        for x in space.points.T.to(self.coefficients).split(_POINTS_AT_ONCE):
+            located = search(self.space.mesh, x)
+            values = self._read(located)
+            found = located.counts > 0
+            values[:, ~found] = self.coefficients[:, self.space.mesh.indices(tree.query(x[~found].cpu().numpy())[1])]
+            pieces.append(values)
+        return space.from_nodes(torch.cat(pieces, 1).to(space.points))
+
+    def _read(self, located: Located) -> Tensor:
+        return located.mean(Basis(self.space, located.points).values(self.coefficients))

@@ -1,0 +1,98 @@
+"""The fields of a flow at a set of points: what terms and material laws read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Basis, basis_at
+from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.operator import Trial
+from torchfem_bq.fem.quadrature import Points
+from torchfem_bq.flow.datum import Datum
+
+
+def _plain_trial(name: str, basis: Basis[Any], local: Tensor) -> Trial:
+    return Trial(basis, local)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldValues:
+    """`fields[name]` has the value and the gradient of a field at the `points`, evaluated when they are first read.
+
+    Attributes:
+        functions: The fields by name. A `Trial` among them is one at these points already.
+        datum: What the scalars are measured from.
+        load: The factor on all that drives the flow, while a steady solver works its way up to 1.
+        neighbours: On facets between cells, the same points seen from the other side.
+        step_data: What is fixed for one time step: see `Term.step_data`. A projection adds its "potential".
+        make_trial: It makes the trial function of a field. A Jacobian passes one that tracks derivatives.
+        trials: The trial functions that have been made, here or on other points, each with the name of its field.
+    """
+
+    points: Any
+    functions: Mapping[str, Function | Trial]
+    time: float
+    datum: Datum = field(default_factory=Datum)
+    load: float = 1.0
+    neighbours: Points | None = None
+    step_data: Mapping[str, Tensor] = field(default_factory=dict)
+    make_trial: Callable[[str, Basis[Any], Tensor], Trial] = _plain_trial
+    trials: list[tuple[str, Trial]] = field(default_factory=list)
+    _evaluated: dict[str, Trial] = field(default_factory=dict, init=False)
+
+    def __getitem__(self, name: str) -> Trial:
+        function = self.functions[name]
+        if isinstance(function, Trial):
+            return function
+        if name not in self._evaluated:
+            basis = basis_at(function.space, self.points)
+            self._evaluated[name] = self.make_trial(name, basis, basis.gather(function.coefficients))
+            self.trials.append((name, self._evaluated[name]))
+        return self._evaluated[name]
+
+    @property
+    def u(self) -> Trial:
+        return self["velocity"]
+
+    @property
+    def p(self) -> Trial:
+        return self["pressure"]
+
+    @property
+    def T(self) -> Trial:
+        return self["temperature"]
+
+    @cached_property
+    def outside(self) -> "FieldValues":
+        """The fields in the neighbouring cell."""
+        return self.on_points(self.neighbours)
+
+    def on_points(self, points: Points | None, neighbours: Points | None = None) -> "FieldValues":
+        if points is self.points and neighbours is self.neighbours:
+            return self
+        return replace(self, points=points, neighbours=neighbours)
+
+    def with_functions(self, functions: Mapping[str, Function]) -> "FieldValues":
+        """With other functions for some fields, which no Jacobian tracks."""
+        return replace(self, functions={**self.functions, **functions}, make_trial=_plain_trial, trials=[])
+
+    def offset(self, name: str) -> Tensor | float:
+        """What must be added to a scalar's values here to give the true ones."""
+        return self.datum.offsets.get(name, 0.0)
+
+    def coefficient(self, coefficient: Coefficient, sign: str = "") -> Tensor:
+        """A coefficient's values here, (components, points, cells), checked to be finite and "> 0" or ">= 0".
+
+        They are kept with the points if they can never change.
+        """
+        x = self.points.x
+        cache = coefficient.store(self.points.cache)
+        if (coefficient, x) not in cache:
+            temperature = self.T.value[0] + self.offset("temperature") if "T" in coefficient.variables else None
+            with self.points.mesh.communicator.shared_errors():
+                cache[coefficient, x] = coefficient.checked(x, sign=sign, t=self.time, T=temperature)
+        return cache[coefficient, x]

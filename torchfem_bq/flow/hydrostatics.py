@@ -1,0 +1,82 @@
+"""Choosing the datum of a solver, and the pressure that balances its buoyancy."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.equation import ScalarEquation
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+
+
+def typical_values(state: Solution) -> dict[str, Tensor]:
+    """For each scalar: the mean of its Dirichlet values, or else of its terms' targets, or else of all its values.
+
+    The skew form of convection changes under a shift of a scalar, since div u is only weakly zero. And a tolerance
+    relative to 300 K would be far looser than one relative to the differences that drive the flow.
+    """
+    return {name: _typical_value(scalar, state) for name, scalar in state.model.scalars.items()}
+
+
+def datum_at(model: Model, offsets: Mapping[str, Tensor], exterior: Mapping[str, Tensor] | None = None) -> Datum:
+    """The datum with these offsets."""
+    excess = {}
+    weight: Tensor | None = None
+    for name, scalar in model.scalars.items():
+        if (buoyancy := scalar.data.buoyancy) is None:
+            continue
+        difference = offsets[name] - scalar.data.reference_value(model.mesh.points)
+        if (force := _uniform_force(model, buoyancy)) is None:
+            excess[name] = difference
+        else:
+            weight = difference * force if weight is None else weight + difference * force
+    if weight is None:
+        return Datum(offsets, excess, exterior=exterior or {})
+    return Datum(offsets, excess, *_hydrostatic(model, weight), exterior or {})
+
+
+def _typical_value(scalar: ScalarEquation, state: Solution) -> Tensor:
+    space = scalar.space
+    if scalar.dirichlet.has_data:
+        values = scalar.dirichlet(state.time)
+        counted = scalar.dirichlet.mask[None].to(values.dtype)
+    elif scalar.targets:
+        means = [points.mean(state.evaluated.on_points(points).coefficient(data)[0]) for points, data in scalar.targets]
+        return torch.stack(means).mean()
+    else:
+        values = state.fields[scalar.name].coefficients
+        counted = space.one
+    # Measured from the highest value, the mean of a constant is exact.
+    highest = space.mesh.communicator.max(torch.where(counted > 0, values.detach(), -torch.inf).max())
+    total, count = space.index_map.dots((values - highest, counted), (counted, counted))
+    return highest + total / count
+
+
+def _uniform_force(model: Model, buoyancy: Coefficient) -> Tensor | None:
+    """The buoyancy, (dim,). None if it varies, meets an outflow, or may point along a periodic axis."""
+    mesh = model.mesh.global_mesh
+    if buoyancy.variables or model.momentum.has_outflow:
+        return None
+    if not len(mesh.outer) or (mesh.periodic and buoyancy.foreign):
+        return None
+    force = buoyancy(model.mesh.points.T).flatten()
+    for period in (period.to(force) for period in mesh.periods()):
+        if (period @ force).abs() > 1e-6 * period.norm() * force.norm():
+            return None
+    return force
+
+
+def _hydrostatic(model: Model, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients of the pressure whose gradient is a uniform `weight`, and its share of the reaction."""
+    centre = model.quadrature.mean(model.quadrature.x)
+
+    def pressure(x: Tensor) -> Tensor:
+        return torch.tensordot(weight, (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
+
+    wall = model.momentum.facet_basis(model.mesh.outer)
+    traction = Integrand(-pressure(wall.points.x) * wall.points.normal)
+    return pressure(model.continuity.space.points), model.momentum.space.join(wall.integrate(traction))

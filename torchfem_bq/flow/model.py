@@ -1,0 +1,74 @@
+"""A flow as the solvers see it: named equations, each a list of terms."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from torchfem_bq.fem.bdm import bdm_count
+from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.equation import Equation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.fluid import Fluid
+from torchfem_bq.flow.manufactured import compensations
+from torchfem_bq.flow.methods import Hdiv, Method
+from torchfem_bq.flow.outflow import HeadEquation
+from torchfem_bq.flow.schemes import conforming, dg, hdiv
+from torchfem_bq.flow.term import Term
+from torchfem_bq.flow.terms import physical_terms
+from torchfem_bq.mesh.triangulation import Triangulation
+
+_SCHEMES = {"taylor-hood": conforming.SCHEME, "mini": conforming.SCHEME, "hdiv": hdiv.SCHEME, "dg": dg.SCHEME}
+
+
+class Model(Discretisation):
+    """A discretisation with its terms: those of its `scheme`, and those of each module in `flow.terms`.
+
+    Attributes:
+        head: The equation of the pressure beyond an outflow, if that is not zero.
+        equations: All of them by name: the velocity's, the pressure's, the head's, and the scalars'.
+    """
+
+    def __init__(
+        self,
+        mesh: Triangulation,
+        fluid: Fluid,
+        boundaries: Mapping[str, Wall | Outflow] | None = None,
+        method: Method | None = None,
+    ) -> None:
+        super().__init__(mesh, fluid, boundaries, method)
+        self.scheme = _SCHEMES[self.method.scheme]
+        physics = physical_terms(self)
+        self.head = HeadEquation.of(self, physics)
+        equations: list[Equation | None] = [self.momentum, self.continuity, self.head, *self.scalars.values()]
+        self.equations = {equation.name: equation for equation in equations if equation}
+
+        terms = [*self.scheme.terms(self), *physics, *compensations(self, physics)]
+        if self.head:
+            terms += self.head.outflow_terms()
+        for term in terms:
+            self.equations[term.equation].terms.append(term)
+        for equation in self.transported:
+            if not equation.law.variables & {"t", "T"}:
+                equation.diffusivity(FieldValues(self.quadrature, {}, 0.0))
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for equation in self.equations.values() for term in equation.terms]
+
+    @property
+    def fields(self) -> dict[str, Equation]:
+        """The equations of the fields that a solution has."""
+        return {name: equation for name, equation in self.equations.items() if equation is not self.head}
+
+    @property
+    def unknowns(self) -> int:
+        """The coefficients of all fields together, those on the boundary included."""
+        counts = {name: each.components * each.space.index_map.total for name, each in self.fields.items()}
+        if isinstance(self.method, Hdiv):
+            counts["velocity"] = bdm_count(self.momentum.space)
+        return sum(counts.values())
+
+    @cached_property
+    def global_model(self) -> "Model":
+        """The model on the global mesh."""
+        return Model(self.mesh.global_mesh, self.fluid, self.boundaries, self.method) if self.mesh.part else self

@@ -1,0 +1,158 @@
+"""What the steady equations leave open: rigid motions that nothing brakes, and a scalar's level that nothing holds.
+
+A run in time would keep its momentum in these motions, and its amount of the scalar, so the iteration does too. Where a
+force pushes a motion there is no steady state to help to: a drift is then refused, and a rotation is not open.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.unknowns import Unknowns
+from torchfem_bq.flow.equation import Equation, ScalarEquation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.term import SplitTerm, integrated
+
+_ROUND = 1e-3  # how far the walls and the forces may depart from symmetry about an axis
+_IMBALANCE = 1e-3  # of the amount that passes; less can be the error of quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A `direction` in the unknowns of a `field`, and the `measure` that says how much of it a state has.
+
+    A `drift` along a periodic axis is open only while there is no pattern for it to carry along.
+    """
+
+    field: str
+    direction: Tensor
+    measure: Tensor
+    drift: bool = False
+
+
+@torch.no_grad()
+def rigid_motions(model: Model, velocity: Unknowns, load: Tensor, fields: FieldValues) -> list[Mode]:
+    """The drifts and rotations that are open. `load` has the given forces against every basis function."""
+    if any(patch.kind != "slip" for patch in model.patches):
+        return []
+    candidates = [(motion, True) for motion in _drifts(model, fields)]
+    candidates += [(motion, False) for motion in _turns(model, fields)]
+    modes = []
+    for motion, drift in candidates:
+        # A force on one of these motions holds the motion that causes it. Other forces, the pressure may balance.
+        resistance = _resistance(model, model.momentum, motion, fields)
+        if not all(_cancels(resistance, other, 1e-6 if drift else _ROUND) for other, _ in candidates):
+            continue
+        if _cancels(load, motion, 1e-6 if drift else _ROUND):
+            modes.append(_mode(model.momentum, velocity, motion, drift))
+        elif drift:
+            raise InputError(
+                "fluid.force pushes the fluid along a periodic axis, and nothing brakes it: give it a no-slip wall, "
+                "friction or drag, or run it in time with inertia"
+            )
+    return modes
+
+
+@torch.no_grad()
+def scalar_level(
+    model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tensor, fields: FieldValues
+) -> list[Mode]:
+    """The constant, if nothing holds the scalar. `load` has its given sources and fluxes."""
+    one = scalar.space.one
+    if scalar.dirichlet.has_data or _resistance(model, scalar, one, fields).any():
+        return []
+    advice = f"a steady {scalar.name} needs a boundary with a {scalar.name}"
+    if load.any() and _fluid_passes(model):
+        raise InputError(
+            f"{advice} where fluid passes through and takes up {scalar.data.quantity}: give the inflow one"
+        )
+    net = float((load * one).sum())
+    if abs(net) > _IMBALANCE * float(load.abs().sum()):
+        raise InputError(
+            f"{advice}, or {scalar.data.quantity} fluxes and sources that add up to zero: they add up to {net:.4g}"
+        )
+    return [_mode(scalar, unknowns, one)]
+
+
+def _resistance(model: Model, equation: Equation, coefficients: Tensor, fields: FieldValues) -> Tensor:
+    """What an equation's sources and sinks make of a field, against every basis function, if the others are zero."""
+    functions = {
+        each.name: Function(each.space, 0 * each.space.one.repeat(each.components, 1)) for each in model.transported
+    }
+    fields = fields.with_functions(functions | {equation.name: Function(equation.space, coefficients)})
+    integrands = []
+    for term in equation.sources_and_sinks:
+        here = fields.on_points(term.points)
+        if isinstance(term, SplitTerm) and (form := term.form(here)):
+            integrands.append((term.points, form(here[equation.name])))
+    return torch.zeros_like(coefficients) + integrated(equation.space, integrands)
+
+
+def _cancels(load: Tensor, motion: Tensor, tolerance: float) -> bool:
+    """Whether a load does no work on a motion."""
+    return bool((load * motion).sum().abs() <= tolerance * (load.norm(dim=0) * motion.norm(dim=0)).sum())
+
+
+def _mode(equation: Equation, unknowns: Unknowns, coefficients: Tensor, drift: bool = False) -> Mode:
+    measure = equation.basis.integrate(Integrand(equation.basis.values(coefficients)))
+    return Mode(equation.name, unknowns.fit(coefficients), unknowns.restrict(measure), drift)
+
+
+def _buoyancies(model: Model, fields: FieldValues) -> list[Tensor]:
+    return [fields.coefficient(scalar.data.buoyancy) for scalar in model.scalars.values() if scalar.data.buoyancy]
+
+
+def _drifts(model: Model, fields: FieldValues) -> Iterator[Tensor]:
+    """The translations along periodic axes that the walls let pass, and on which buoyancy does no work."""
+    across = [model.facet_rule(patch).normal for patch in model.patches] + _buoyancies(model, fields)
+    for period in model.mesh.periods():
+        axis = (period / period.norm())[:, None, None]
+        if all((axis * each).sum(0).abs().max() <= 1e-6 * each.abs().max() for each in across):
+            yield axis[:, 0] * model.momentum.space.one
+
+
+def _turns(model: Model, fields: FieldValues) -> Iterator[Tensor]:
+    """The rotations about the centre that slip walls let pass, and on which buoyancy does no work."""
+    space = model.momentum.space
+    rule = model.quadrature
+    momentum = model.momentum
+    if space.broken or momentum.constraints.oblique is None:
+        return
+    dim = model.mesh.dim
+    axes = torch.eye(3, dtype=rule.x.dtype, device=rule.x.device)[2 if dim == 2 else 0 :]
+
+    def turned(arms: Tensor) -> Tensor:
+        """Each axis times `arms`, (axes, dim, points)."""
+        padded = torch.nn.functional.pad(arms, (0, 0, 0, 3 - dim))
+        return torch.linalg.cross(axes[:, :, None], padded[None], dim=1)[:, :dim]
+
+    arms = space.points - rule.mean(rule.x)[:, None]
+    turns = torch.stack([space.from_nodes(turn) for turn in turned(arms / arms.norm(dim=0).max())])
+    walls = len(space.nodes_on(model.mesh.outer))
+    faults = [torch.stack([turn - momentum.constraints.project(turn) for turn in turns]) / walls**0.5]
+    faults += [turned((period / period.norm())[:, None]) for period in model.mesh.periods()]
+    for buoyancy in _buoyancies(model, fields):
+        if buoyancy.any():
+            work = torch.stack([(momentum.basis.values(turn) * buoyancy).sum(0) for turn in turns])
+            faults.append(work * (rule.weights / rule.measure).sqrt() / buoyancy.abs().max())
+    flat = torch.cat([fault.flatten(1) for fault in faults], 1)
+    squares, mixes = torch.linalg.eigh(flat @ flat.T)
+    yield from torch.tensordot(mixes.T[squares < _ROUND**2], turns, 1)
+
+
+def _fluid_passes(model: Model) -> bool:
+    if model.momentum.has_outflow:
+        return True
+    velocity = model.momentum.dirichlet(0.0)
+    for patch in (patch for patch in model.patches if patch.is_permeable):
+        wall = model.momentum.facet_basis(patch.facets)
+        values = wall.values(velocity)
+        if (values * wall.points.normal).sum(0).abs().max() > 1e-2 * values.abs().max():
+            return True
+    return False

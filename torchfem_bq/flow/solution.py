@@ -1,0 +1,119 @@
+"""The fields of a flow at one time, and the making of a start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError, integer, positive
+from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.equation import Equation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.term import SplitTerm
+from torchfem_bq.flow.wellposed import check_balance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The `fields` by name. A start may lack the pressure, which in a closed domain has mean zero.
+
+    `reactions` are a solver's residuals at the boundary nodes, by equation. `budget` is as in `solvers.budget`.
+    """
+
+    model: Model
+    time: float
+    fields: Mapping[str, Function]
+    reactions: Mapping[str, Tensor] = field(default_factory=dict)
+    budget: Tensor | None = None
+
+    @property
+    def velocity(self) -> Function:
+        return self.fields["velocity"]
+
+    @property
+    def pressure(self) -> Function | None:
+        return self.fields.get("pressure")
+
+    @property
+    def temperature(self) -> Function | None:
+        return self.fields.get("temperature")
+
+    def gathered(self, *, everywhere: bool = False) -> dict[str, Function]:
+        """The fields on the global mesh. Unless `everywhere`, only the root rank gets any."""
+        fields = {name: function.gathered(everywhere=everywhere) for name, function in self.fields.items()}
+        return {name: function for name, function in fields.items() if function}
+
+    @property
+    def evaluated(self) -> FieldValues:
+        """The fields at the model's quadrature points. Diagnostics share them, unless they are part of a graph."""
+        if any(function.coefficients.requires_grad for function in self.fields.values()):
+            return replace(self._evaluated, trials=[])
+        return self._evaluated
+
+    @cached_property
+    def _evaluated(self) -> FieldValues:
+        return FieldValues(self.model.quadrature, self.fields, self.time)
+
+
+def initial_solution(
+    model: Model, data: Mapping[str, Any], *, noise: float = 0.0, seed: int = 0, time: float = 0.0
+) -> Solution:
+    """The `data` of some fields interpolated, with the boundary conditions imposed. See `api.flows.Flow.state`."""
+    data = {name: value for name, value in data.items() if value is not None}
+    if "temperature" in data and model.heat is None:
+        raise InputError("the flow is isothermal, so it has no temperature: give the fluid a diffusivity")
+    defaults: dict[str, Any] = {"velocity": [0.0] * model.mesh.dim}
+    for name, scalar in model.scalars.items():
+        defaults[name] = scalar.data.reference_value(model.mesh.points)
+    data = defaults | data
+    values = {name: _interpolated(model, each, data[name], time) for name, each in model.fields.items() if name in data}
+
+    noisy = model.heat or model.momentum
+    values[noisy.name] = values[noisy.name] + _noise(noisy.space, noisy.components, noise, seed)
+    for equation in model.transported:
+        values[equation.name] = equation.imposed(values[equation.name], time)
+    return Solution(model, float(time), {name: Function(model.fields[name].space, values[name]) for name in values})
+
+
+def checked_start(model: Model, start: Solution | None) -> Solution:
+    """The solution that a solver starts from, once the material laws and the terms' coefficients have been tried."""
+    start = start or initial_solution(model, {})
+    if start.model is not model:
+        raise InputError("the starting state belongs to another flow: make it with this flow's state()")
+    for equation in model.transported:
+        equation.diffusivity(start.evaluated)
+        for term in equation.sources_and_sinks:
+            if isinstance(term, SplitTerm):
+                term.form(start.evaluated.on_points(term.points))
+    check_balance(model.mesh, model.patches, [start.time])
+    return start
+
+
+def _interpolated(model: Model, equation: Equation, data: Any, time: float) -> Tensor:
+    name = f"initial.{equation.name}"
+    space = equation.space
+    components = equation.components if equation is model.momentum else None
+    if isinstance(data, Function):
+        if data.space.mesh.dim != model.mesh.dim or len(data.coefficients) != equation.components:
+            raise InputError(f"{name}: the field has another dimension or number of components")
+        return data.interpolated(space)
+    nodal_shape = (space.nodal, components) if components else (space.nodal,)
+    if isinstance(data, Tensor) and data.shape == nodal_shape:
+        if not data.isfinite().all():
+            raise InputError(f"{name} must be finite")
+        return space.from_nodes(data.to(space.points).reshape(space.nodal, -1).T)
+    coefficient = model.field_data(name, data, components)
+    with model.mesh.communicator.shared_errors():
+        return space.from_nodes(coefficient.checked(space.points, t=time))
+
+
+def _noise(space: Space, components: int, amplitude: float, seed: int) -> Tensor:
+    """It is drawn for the global mesh, so that it does not depend on the number of ranks."""
+    random = np.random.default_rng(integer("seed", seed, 0)).uniform(-1, 1, (components, space.global_nodal))
+    own = space.mesh.tensor(random[:, space.index_map.ids[: space.nodal].cpu().numpy()])
+    return positive("noise", amplitude, or_zero=True) * space.from_nodes(own)

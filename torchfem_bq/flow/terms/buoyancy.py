@@ -1,0 +1,29 @@
+"""The Boussinesq force of each scalar: buoyancy * (scalar - its reference value)."""
+
+from collections.abc import Iterator
+
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.term import SplitTerm, Term
+
+
+class Buoyancy(SplitTerm):
+    hydrostatic = True
+
+    def __init__(self, points: Quadrature, scalar: str, buoyancy: Coefficient) -> None:
+        super().__init__("velocity", points)
+        self.scalar = scalar
+        self.buoyancy = buoyancy
+
+    def source(self, old: FieldValues) -> Integrand:
+        difference = old[self.scalar].value + old.datum.excess.get(self.scalar, 0.0)
+        return Integrand(old.load * old.coefficient(self.buoyancy) * difference)
+
+
+def terms(model: Discretisation) -> Iterator[Term]:
+    for name, scalar in model.scalars.items():
+        if scalar.data.buoyancy:
+            yield Buoyancy(model.quadrature, name, scalar.data.buoyancy)

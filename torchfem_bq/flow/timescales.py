@@ -1,0 +1,180 @@
+"""How fast a state changes: what the step size and the end of a run are judged by."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import sum_of_products
+from torchfem_bq.fem.operator import KnownTrial
+from torchfem_bq.flow.equation import TransportEquation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.term import SplitTerm
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Rates of a state, in unit time.
+
+    Attributes:
+        frequency: The buoyancy frequency of the scalars' rms gradients.
+        stable: That of the stratification, if it is stable on the whole.
+        viscous: The rate at which viscosity brakes the largest eddy.
+        braking: The same with any drag.
+        diffusive: The rate at which the largest spot of the slowest scalar fades.
+        reacting: The fastest rate at which sources and sinks change a uniform field, as drag does.
+        buoyancy: The rms force of a unit of each buoyant scalar.
+    """
+
+    frequency: float = 0.0
+    stable: float = 0.0
+    viscous: float = 0.0
+    braking: float = 0.0
+    diffusive: float = 0.0
+    reacting: float = 0.0
+    buoyancy: Mapping[str, float] = field(default_factory=dict)
+    inertia: bool = True
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, state: Solution) -> "Rates":
+        model = state.model
+        fields = state.evaluated
+        zero = fields.points.x.new_zeros(1, 1)
+        densities = {"steepness": zero, "drag": zero}
+        upward = zero
+        for equation in model.transported:
+            densities[f"{equation.name} diffusivity"] = equation.diffusivity(fields)
+            if (matrix := reaction_matrix(equation, fields)) is not None:
+                if equation.evolves:
+                    densities[f"{equation.name} reaction"] = matrix.abs().sum(1).amax(0)
+                if equation is model.momentum:
+                    densities["drag"] = matrix.diagonal().mean(-1)
+        buoyant = {name: each.data.buoyancy for name, each in model.scalars.items() if each.data.buoyancy}
+        for name, coefficient in buoyant.items():
+            buoyancy = fields.coefficient(coefficient)
+            gradient = fields[name].grad[0]
+            densities[f"{name} buoyancy"] = buoyancy.square().sum(0)
+            densities["steepness"] = densities["steepness"] + buoyancy.square().sum(0) * gradient.square().sum(0)
+            upward = upward + sum_of_products(buoyancy.unbind(0), gradient.unbind(0))
+        densities |= {"signed": upward * upward.abs(), "gross": upward.abs()}
+        means = dict(zip(densities, torch.stack(list(map(model.quadrature.mean, densities.values()))).tolist()))
+
+        wavenumber_squared = model.cached(_lowest_eigenvalue)
+        viscous = means["velocity diffusivity"] * wavenumber_squared
+        return cls(
+            frequency=means["steepness"] ** 0.25,
+            stable=math.sqrt(means["signed"] / means["gross"]) if means["signed"] > 0 else 0.0,
+            viscous=viscous,
+            braking=viscous + means["drag"],
+            diffusive=min((means[f"{name} diffusivity"] for name in model.scalars), default=0) * wavenumber_squared,
+            reacting=max(means.get(f"{equation.name} reaction", 0.0) for equation in model.transported),
+            buoyancy={name: math.sqrt(means[f"{name} buoyancy"]) for name in buoyant},
+            inertia=model.fluid.inertia,
+        )
+
+    def slowed(self, frequency: float) -> float:
+        """The rate at which buoyancy of this frequency really acts: in a viscous fluid it creeps."""
+        creeping = frequency and frequency**2 / (self.braking + self.diffusive)
+        return min(frequency, creeping) if self.inertia else creeping
+
+    @property
+    def longest_explicit(self) -> float:
+        """The longest step under which extrapolated buoyancy feeds no internal wave.
+
+        It makes them grow by about (N dt)^4 / 2 in a step, which diffusion must take away again.
+        """
+        if not self.stable:
+            return math.inf
+        damping = self.braking + self.diffusive
+        return max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
+
+
+def _lowest_eigenvalue(model: Model) -> float:
+    """An estimate for the Stokes operator: near pi^2 / H^2 in a channel of height H, whatever its bends."""
+    mesh = model.mesh
+    periodic = (math.pi / float(mesh.extent.max())) ** 2
+    if not model.patches:
+        return 4 * periodic
+    return max(
+        2.5 * float(model.momentum.facet_basis(mesh.outer).points.measure / model.quadrature.measure) ** 2, periodic
+    )
+
+
+@torch.no_grad()
+def crossing_rate(state: Solution) -> float:
+    """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
+    model = state.model
+    rates = sum_of_products(model.quadrature.inverse_jacobian.unbind(1), state.evaluated.u.value.unbind(0))
+    fastest = rates.abs().max()
+    if model.mesh.reference.simplex:
+        fastest = torch.maximum(fastest, rates.sum(0).abs().max())
+    return model.momentum.space.element.degree * float(model.mesh.communicator.max(fastest))
+
+
+@torch.no_grad()
+def quickest_time(state: Solution, rates: Rates) -> float:
+    """The shortest time in which anything happens: by convection or diffusion over a node spacing, or by a force."""
+    model = state.model
+    crowding = model.quadrature.inverse_jacobian.square().sum((0, 1)) * model.momentum.space.element.degree**2
+    diffusion = [
+        float(model.mesh.communicator.max((equation.diffusivity(state.evaluated) * crowding).max()))
+        for equation in model.transported
+        if equation.evolves
+    ]
+    braking = rates.braking if model.fluid.inertia else 0.0
+    fastest = max(crossing_rate(state), rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
+    return 1 / (fastest or rates.braking)
+
+
+@torch.no_grad()
+def diffusion_speed(state: Solution) -> Tensor:
+    """The speed at which momentum or a scalar, whichever is slowest, diffuses across the domain."""
+    model = state.model
+    slowest = min(equation.diffusivity(state.evaluated).min() for equation in model.transported)
+    return model.mesh.communicator.min(slowest) / model.mesh.extent.max()
+
+
+@torch.no_grad()
+def change_rate(new: Solution, old: Solution) -> float:
+    """The largest change in unit time: of the velocity relative to its size, or of a scalar to its range.
+
+    A field that fades away is measured against a floor: the speed of diffusion, or rounding error.
+    """
+    velocity = new.velocity.coefficients
+    numbers = torch.finfo(velocity.dtype)
+
+    def largest(*fields: Tensor) -> Tensor:
+        return new.model.mesh.communicator.max(torch.stack([values.max() for values in fields]))
+
+    earlier = old.velocity.coefficients
+    gap, size, before = largest((velocity - earlier).abs(), velocity.abs(), earlier.abs())
+    floor = diffusion_speed(new) * torch.where(size > before, numbers.eps**0.75, 1)
+    change = gap / torch.maximum(size, floor)
+    for name in new.model.scalars:
+        values = new.fields[name].values
+        gap, high, minus_low = largest((values - old.fields[name].values).abs(), values, -values)
+        size = high + minus_low + numbers.eps**0.25 * high.abs() + numbers.tiny
+        change = torch.maximum(change, gap / size)
+    return float(change) / (new.time - old.time)
+
+
+def reaction_matrix(equation: TransportEquation, fields: FieldValues) -> Tensor | None:
+    """What the sources and sinks in the cells make of a uniform field, (components, components, points, cells)."""
+    terms = [
+        term for term in equation.sources_and_sinks if isinstance(term, SplitTerm) and term.points is fields.points
+    ]
+    forms = [form for term in terms if (form := term.form(fields))]
+    if not forms:
+        return None
+    x = fields.points.x
+    level = x.new_zeros(equation.components, len(x), 1, 1)
+    columns = []
+    for unit in torch.eye(equation.components, dtype=x.dtype, device=x.device)[:, :, None, None]:
+        values = [form(KnownTrial(unit, lambda: level)).value for form in forms]
+        columns.append(sum((value for value in values if value is not None), torch.zeros_like(unit)))
+    return torch.stack(torch.broadcast_tensors(*columns), 1)

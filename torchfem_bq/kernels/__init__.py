@@ -1,0 +1,1 @@
+"""The implementations of the transport form, and the choice between them."""

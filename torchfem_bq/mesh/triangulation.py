@@ -1,0 +1,292 @@
+"""The mesh, and the operations that make one mesh from another."""
+
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchfem_bq.devices import usable_device
+from torchfem_bq.exceptions import InputError, integer, positive, unknown
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.memory import require
+from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
+from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
+from torchfem_bq.mesh.topology import at_nodes, inner_facets, number_nodes, outer_facets
+from torchfem_bq.parallel.communicator import SERIAL, Communicator
+from torchfem_bq.parallel.index_map import IndexMap
+
+MAX_ORDER = 4
+BYTES_PER_CELL = 500  # at least, while a mesh is being made
+
+
+@dataclass(eq=False)
+class Part:
+    """Where a rank's mesh lies in the `global_mesh`, which is on the CPU, and is needed only to set up and to write."""
+
+    global_mesh: "Triangulation | None"
+    cells: IndexMap
+    facets_per_cell: int
+    outer: Tensor
+
+    def local(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """This rank's numbers for some cells of the whole mesh, and which of them it has at all."""
+        ids = self.cells.ids
+        cells = cells.to(ids.device)
+        places = torch.searchsorted(ids, cells).clamp(max=len(ids) - 1)
+        return places, ids[places] == cells
+
+    def facets(self, facets: Tensor) -> Tensor:
+        """This rank's among some facets of the whole mesh."""
+        cells, here = self.local(facets // self.facets_per_cell)
+        return (cells * self.facets_per_cell + facets.to(cells.device) % self.facets_per_cell)[here]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Triangulation:
+    """Cells of one type, straight or curved. Everything built on a mesh takes its device and dtype.
+
+    `points` is (points, dim). `cells` is (cells, nodes): the equally spaced Lagrange nodes of each cell in Basix's
+    order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
+    `periodic` pairs sets of facets of which one is a translated copy of the other. `aliases` gives the names
+    of the boundaries that a file also numbers. If `nested`, every 2^dim cells in a row were cut from one.
+    A mesh with a `part` has the cells of one rank only.
+    """
+
+    points: Tensor
+    cells: Tensor
+    cell_type: str
+    boundaries: Mapping[str, Tensor] = field(default_factory=dict)
+    periodic: tuple[tuple[Tensor, Tensor], ...] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    nested: bool = False
+    part: Part | None = None
+
+    WHY_EMPTY: ClassVar = (
+        "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
+    )
+
+    def __post_init__(self) -> None:
+        if self.points.ndim != 2 or self.points.shape[1] != self.dim or not self.points.is_floating_point():
+            raise InputError(f"the points of a {self.cell_type} mesh must be floats of shape (points, {self.dim})")
+        if self.cells.ndim != 2 or self.cells.dtype != torch.int64 or not len(self.cells) or not self.order:
+            raise InputError(f"cells must be int64 rows of the Lagrange nodes of a {self.cell_type}")
+        if self.cells.min() < 0 or self.cells.max() >= len(self.points):
+            raise InputError(f"cells must refer to points 0 to {len(self.points) - 1}")
+
+    def __repr__(self) -> str:
+        return f"Mesh({len(self.cells)} {self.cell_type} cells of order {self.order}, {list(self.boundaries)})"
+
+    @property
+    def dim(self) -> int:
+        return self.reference.dim
+
+    @cached_property
+    def order(self) -> int:
+        """The polynomial degree of the cells' shape: 1 for straight cells."""
+        counts = {self.reference.lagrange(order).dim: order for order in range(1, MAX_ORDER + 1)}
+        return counts.get(self.cells.shape[1], 0)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Triangulation":
+        """The mesh on another device or in another precision."""
+        dtype = dtype or self.points.dtype
+        target = usable_device(self.points.device if device is None else device, dtype)
+        moved = self.with_facets(lambda facets: facets.to(target))
+        return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target))
+
+    def with_boundary(self, name: str, where: Scalar, *, inside: bool = False) -> "Triangulation":
+        """Name the outer facets whose midpoints satisfy `where`, such as "z < -0.499". They lose other names.
+
+        With `inside`, the facets between cells are searched instead, as for a thin plate.
+        """
+        candidates = self.inner[0] if inside else self.outer
+        cell, local = self.split(candidates)
+        centres = self.reference.vertices[self.reference.facets].mean(1)
+        weights = self.tensor(self.reference.shape_functions(self.order, centres))[local]
+        midpoints = torch.einsum("fn,fnd->df", weights, self.points[self.cells[cell]])
+        meets = Coefficient("where", where, AXES[: self.dim]).checked(midpoints)[0] != 0
+        chosen = candidates[meets.expand(len(cell))]
+        if not len(chosen):
+            raise InputError(f"no {'inner' if inside else 'outer'} facet has its midpoint where {where!r}")
+        others = {other: facets[~torch.isin(facets, chosen)] for other, facets in self.boundaries.items()}
+        return replace(
+            self, boundaries={n: f for n, f in others.items() if len(f)} | {unicodedata.normalize("NFC", name): chosen}
+        )
+
+    def mapped(self, function: Vector, order: int = 2) -> "Triangulation":
+        """Move every point to `function` of x, y, z. Cells follow it to at least `order`; 1 keeps them straight."""
+        mesh = self.curved(max(self.order, integer("order", order, 1, MAX_ORDER)))
+        points = Coefficient("map", function, AXES[: self.dim], self.dim).checked(mesh.points.T)
+        return mesh._moved(points.T.expand_as(mesh.points).contiguous(), "the map")
+
+    def distorted(self, amount: float, seed: int = 0) -> "Triangulation":
+        """Move each inner vertex in a random direction, by `amount` times its shortest edge."""
+        edges = self.vertices[:, self.reference.entities[1]].reshape(-1, 2)
+        lengths = (self.points[edges[:, 0]] - self.points[edges[:, 1]]).norm(dim=1).repeat_interleave(2)
+        reach = self.points.new_zeros(len(self.points))
+        reach.scatter_reduce_(0, edges.flatten(), lengths, "amin", include_self=False)
+        reach[self.facet_vertices(outer_facets(self.vertices, self.reference))] = 0
+        directions = self.tensor(np.random.default_rng(seed).normal(size=tuple(self.points.shape)))
+        shift = positive("distort", amount, or_zero=True) * (reach / directions.norm(dim=1))[:, None] * directions
+        spread = self.tensor(self.reference.shape_functions(1, self.reference.nodes(self.order)))
+        return self._moved(self.points + at_nodes(self.cells, spread @ shift[self.vertices]), "the distortion")
+
+    def refined(self, times: int = 1) -> "Triangulation":
+        """Cut every cell into 2^dim, `times` over. The shape of the domain stays as the cells describe it."""
+        mesh = self
+        require(
+            BYTES_PER_CELL * len(self.cells) * 2 ** (self.dim * integer("refine", times, 0, 30)), "the refined mesh"
+        )
+        for _ in range(int(times)):
+            mesh = mesh._refined()
+        return mesh
+
+    @property
+    def reference(self) -> ReferenceCell:
+        return reference_cell(self.cell_type)
+
+    @property
+    def communicator(self) -> Communicator:
+        return self.part.cells.communicator if self.part else SERIAL
+
+    @property
+    def global_mesh(self) -> "Triangulation":
+        whole = self.part.global_mesh if self.part else self
+        assert whole is not None
+        return whole
+
+    @cached_property
+    def extent(self) -> Tensor:
+        """The length of the whole domain along each axis."""
+        return self.communicator.max(self.points.amax(0)) - self.communicator.min(self.points.amin(0))
+
+    @property
+    def vertices(self) -> Tensor:
+        return self.cells[:, : len(self.reference.vertices)]
+
+    @cached_property
+    def outer(self) -> Tensor:
+        """All facets on the boundary, named or not. Periodic sides are no boundary."""
+        if self.part:
+            return self.part.outer
+        facets = outer_facets(self.vertices, self.reference)
+        for pair in self.periodic:
+            facets = facets[~torch.isin(facets, torch.cat(pair))]
+        return facets
+
+    @cached_property
+    def inner(self) -> tuple[Tensor, Tensor]:
+        """The two sides of each facet between cells, periodic ones included."""
+        pairs = [inner_facets(self.vertices, self.reference)]
+        for first, second in self.periodic:
+            a, b = (self.points[self.facet_vertices(facets)].mean(1).cpu().numpy() for facets in (first, second))
+            pairs.append((first, second[self.indices(KDTree(b - b.mean(0)).query(a - a.mean(0))[1])]))
+        return torch.cat([first for first, _ in pairs]), torch.cat([second for _, second in pairs])
+
+    @cached_property
+    def diameters(self) -> Tensor:
+        corners = self.points[self.vertices]
+        return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
+
+    @property
+    def unnamed(self) -> Tensor:
+        """The outer facets that belong to no boundary."""
+        return self.outer[~torch.isin(self.outer, torch.cat([self.outer[:0], *self.boundaries.values()]))]
+
+    def periods(self) -> list[Tensor]:
+        """The shift from each periodic side to its copy."""
+        centres = [[self.points[self.facet_vertices(side).unique()].mean(0) for side in pair] for pair in self.periodic]
+        return [second - first for first, second in centres]
+
+    def tensor(self, values: Any) -> Tensor:
+        """Numbers on the mesh's device, in its dtype."""
+        return torch.tensor(np.asarray(values, order="C"), dtype=self.points.dtype, device=self.points.device)
+
+    def indices(self, values: Any) -> Tensor:
+        """Whole numbers on the mesh's device."""
+        return torch.tensor(np.asarray(values, order="C"), dtype=torch.int64, device=self.points.device)
+
+    def name_of(self, boundary: str | int) -> str:
+        """The name under which a boundary, given by its name or number, stands in `boundaries`."""
+        name = unicodedata.normalize("NFC", str(boundary))
+        name = name if name in self.boundaries else self.aliases.get(name, name)
+        if name in self.boundaries:
+            return name
+        hint = (
+            " (periodic sides are not boundaries)"
+            if self.periodic
+            else ""
+            if self.boundaries
+            else ". Name one with `where`"
+        )
+        raise InputError(f"{unknown('boundary', name, self.boundaries)}{hint}")
+
+    def facets(self, boundary: str | int) -> Tensor:
+        facets = self.boundaries[self.name_of(boundary)]
+        if not len(facets) and not self.part:
+            raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
+        return facets
+
+    def split(self, facets: Tensor) -> tuple[Tensor, Tensor]:
+        """The cell and the local number of each facet."""
+        count = len(self.reference.facets)
+        return facets // count, facets % count
+
+    def facet_vertices(self, facets: Tensor) -> Tensor:
+        cell, local = self.split(facets)
+        return self.cells[cell[:, None], self.indices(self.reference.facets)[local]]
+
+    def positions(self, reference_points: Array) -> Tensor:
+        """Where points of the reference cell lie in every cell, (cells, points, dim)."""
+        return self.tensor(self.reference.shape_functions(self.order, reference_points)) @ self.points[self.cells]
+
+    def curved(self, order: int) -> "Triangulation":
+        """The same cells, described by polynomials of degree `order`."""
+        if order == self.order:
+            return self
+        return self.with_nodes(self.vertices, self.positions(self.reference.nodes(order)), order)
+
+    def with_nodes(self, vertices: Tensor, positions: Tensor, order: int) -> "Triangulation":
+        cells = number_nodes(vertices, self.reference, self.reference.lagrange(order))
+        return replace(self, points=at_nodes(cells, positions), cells=cells)
+
+    def with_facets(self, convert: Callable[[Tensor], Tensor]) -> "Triangulation":
+        boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}
+        return replace(self, boundaries=boundaries, periodic=tuple((convert(a), convert(b)) for a, b in self.periodic))
+
+    def descended(self, origin: Tensor) -> "Triangulation":
+        """Hand names on to new facets. `origin` has for each the facet that it was cut from, or -1."""
+        return self.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
+
+    def _moved(self, points: Tensor, cause: str) -> "Triangulation":
+        element = self.reference.lagrange(self.order)
+        slopes = self.tensor(np.asarray(element.tabulate(1, self.reference.nodes(self.order)))[1:, :, :, 0])
+        before, after = (torch.einsum("apn,cnd->cpda", slopes, x[self.cells]).det() for x in (self.points, points))
+        change = (before * after).sign()
+        folded = (change * change.sum().sign() <= 0).any(1)
+        if folded.any():
+            near = [round(x, 6) for x in self.points[self.vertices[folded][0]].mean(0).tolist()]
+            raise InputError(f"{cause} folds {int(folded.sum())} cells over, the first from near {near}")
+        return replace(self, points=points)
+
+    def _refined(self) -> "Triangulation":
+        cell = self.reference
+        cut = subdivision(self.reference)
+        way = torch.zeros_like(self.cells[:, 0])
+        if len(cut.vertices) > 1:
+            ends = self.positions(cell.nodes(2))[:, DIAGONALS]
+            way = (ends[:, :, 0] - ends[:, :, 1]).norm(dim=-1).argmin(1)
+        quadratic = number_nodes(self.vertices, cell, cell.lagrange(2))
+        vertices = quadratic.gather(1, self.indices(cut.vertices)[way].flatten(1)).view(-1, len(cell.vertices))
+        nodes = cell.shape_functions(1, cell.nodes(self.order)) @ cell.nodes(2)[cut.vertices]
+        positions = self.positions(nodes.reshape(-1, self.dim)).view(len(way), *nodes.shape)
+        parents = torch.arange(len(way), device=way.device)
+        local = self.indices(cut.parent_facets)[way]
+        origin = torch.where(local < 0, -1, parents[:, None, None] * len(cell.facets) + local).flatten()
+        mesh = self.with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
+        return replace(mesh, nested=True).descended(origin)

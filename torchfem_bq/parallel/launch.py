@@ -1,0 +1,57 @@
+"""Joining the ranks that torchrun has launched."""
+
+import atexit
+import os
+from datetime import timedelta
+from functools import cache
+
+import torch
+import torch.distributed as dist
+
+from torchfem_bq.devices import usable_device
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.parallel.communicator import SERIAL, Communicator, lost_ranks_reported
+
+_TIMEOUT = timedelta(minutes=10)  # It must outlast compiling, and the root's writing.
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of ranks, as torchrun has set them."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
+    if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+        return 0, 1
+    return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+
+
+def refuse_ranks(what: str) -> None:
+    if launched()[1] > 1:
+        raise InputError(f"only runs in time are distributed, and {what} is not: start it without torchrun")
+
+
+def own_device(name: str, dtype: torch.dtype) -> torch.device:
+    """The usable device of this rank. Under torchrun, "cuda" is one GPU for each rank of a machine."""
+    device = usable_device(name, dtype)
+    if launched()[1] == 1 or device.type == "cpu":
+        return device
+    if device.type != "cuda" or device.index is not None:
+        raise InputError(f"each rank needs a device of its own, so under torchrun use cpu or cuda, not {name}")
+    return usable_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
+
+
+@cache
+def join(device: torch.device) -> Communicator:
+    """The communicator of all launched ranks. Tensors on the CPU go by gloo, and those on a GPU by NCCL."""
+    rank, size = launched()
+    if size == 1:
+        return SERIAL
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    with lost_ranks_reported():
+        if not dist.is_initialized():
+            backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+            dist.init_process_group(backend, timeout=_TIMEOUT)
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        # NCCL needs all ranks in its first call, which an exchange between neighbours would not have.
+        dist.all_reduce(torch.zeros(1, device=device))
+    return Communicator(rank, size)

@@ -1,0 +1,102 @@
+"""Errors and their rates under refinement in space or in time."""
+
+import csv
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfem_bq.case.build import build_model, build_integrator, build_state, build_steady_solver
+from torchfem_bq.case.schema import load
+from torchfem_bq.diagnostics.errors import errors
+from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.output.terminal import Terminal
+
+
+@dataclass(frozen=True)
+class Study:
+    """`variable` is "h" or "dt"; `sizes` are its values, and `errors` has a series for each norm."""
+
+    variable: str
+    sizes: list[float]
+    unknowns: list[int]
+    errors: dict[str, list[float]]
+
+    def rates(self) -> dict[str, list[float | None]]:
+        def rate(coarse: tuple[float, float], fine: tuple[float, float]) -> float | None:
+            return math.log(coarse[1] / fine[1]) / math.log(coarse[0] / fine[0]) if coarse[1] and fine[1] else None
+
+        return {
+            name: [rate(*pair) for pair in pairwise(zip(self.sizes, series))] for name, series in self.errors.items()
+        }
+
+    def as_dict(self) -> dict[str, Any]:
+        return {self.variable: self.sizes, "unknowns": self.unknowns, "errors": self.errors, "rates": self.rates()}
+
+    def table(self) -> str:
+        """A line for each norm, and a column for each level with the rate that led to it."""
+        rows = [
+            [self.variable, *(f"{size:.4g}" for size in self.sizes)],
+            ["unknowns", *map("{:,}".format, self.unknowns)],
+        ]
+        for (name, series), rates in zip(self.errors.items(), self.rates().values()):
+            cells = (
+                f"{error:.3e}" + ("" if rate is None else f" ({rate:.2f})")
+                for error, rate in zip(series, [None, *rates])
+            )
+            rows.append([name, *cells])
+        return "\n".join("".join(f"{cell:20}" for cell in row).rstrip() for row in rows)
+
+    def save(self, folder: Path) -> None:
+        from matplotlib.figure import Figure
+
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / "convergence.csv").open("w", newline="") as file:
+            rows = zip(self.sizes, self.unknowns, *self.errors.values())
+            csv.writer(file, lineterminator="\n").writerows([[self.variable, "unknowns", *self.errors], *rows])
+        figure = Figure(figsize=(6.4, 4), layout="constrained")
+        axes = figure.subplots()
+        for (name, series), rates in zip(self.errors.items(), self.rates().values()):
+            if all(series):
+                axes.loglog(self.sizes, series, "o-", label=f"{name}, rate {rates[-1]:.2f}")
+        axes.set(xlabel=self.variable, ylabel="error")
+        axes.set_xticks(self.sizes, [f"{size:.3g}" for size in self.sizes])
+        axes.set_xticks([], minor=True)
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+        figure.savefig(folder / "convergence.png", dpi=200)
+
+
+def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *, in_time: bool, device: str) -> Study:
+    first = (load(case, settings)[2])
+    terminal = (Terminal())
+    exact = first.exact.given("velocity", "pressure", "temperature")
+    if not exact:
+        raise InputError(f"{case}: errors need an [exact] table")
+    if first.adapt:
+        raise InputError(f"{case}: rates need uniform refinement: leave out [adapt]")
+    if in_time and (first.time is None or first.time.step is None or first.time.cfl or first.time.tolerance):
+        raise InputError(f"{case}: refining in time needs a [time] table with a fixed step")
+    result = Study("dt" if in_time else "h", [], [], {})
+    for level in range(levels):
+        step = (first.time.step or 0.0) / 2**level if first.time else 0.0
+        finer = load(
+            case, {**settings, **({"time.step": step} if in_time else {"mesh.refine": first.mesh.refine + level})}
+        )[2]
+        with concerning(str(case)), terminal.notices():
+            model = build_model(finer, device)
+            terminal.say(f"Level {level + 1} of {levels}: {model.unknowns:,} unknowns")
+            start = build_state(finer, model)
+            state = (
+                build_integrator(finer, start).run(finer.time.end)
+                if finer.time
+                else build_steady_solver(finer, start).solve()
+            )
+        width = (float(model.quadrature.weights.sum()) / len(model.mesh.cells)) ** (1 / model.mesh.dim)
+        result.sizes.append(step if in_time else width)
+        result.unknowns.append(model.unknowns)
+        for name, error in errors(state, **exact).items():
+            result.errors.setdefault(name, []).append(error)
+    return result

@@ -1,0 +1,93 @@
+"""What the `mesh` and `check` commands report."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from torchfem_bq.flow.solution import checked_start
+from torchfem_bq.case.advice import advise
+from torchfem_bq.case.build import build_model, build_state, build_steady_solver
+from torchfem_bq.case.regime import regime
+from torchfem_bq.runs.report import Report
+from torchfem_bq.case.schema import TimeTable, load
+from torchfem_bq.exceptions import concerning
+from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.size import estimated_bytes
+from torchfem_bq.flow.wellposed import balance_times
+from torchfem_bq.memory import available
+from torchfem_bq.mesh.files.reader import read_mesh
+from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
+from torchfem_bq.solvers.transient.stepper import scheme_for
+
+
+def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
+    with Terminal().notices():
+        mesh = read_mesh(path)
+    with concerning(str(path)):
+        return _facts(mesh) | {"boundaries": {name: len(facets) for name, facets in mesh.boundaries.items()}}
+
+
+def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Make all the checks that a run makes before its first step."""
+    with Terminal().notices():
+        case = load(source, settings)[2]
+        with concerning(str(source)):
+            model = build_model(case, "cpu")
+            start = checked_start(model, build_state(case, model))
+            if time := case.time:
+                StepControl(time.step, time.cfl, time.max_step, time.tolerance)
+                scheme_for(model, time.scheme or "auto", time.rotational is not False)
+            else:
+                build_steady_solver(case, start)
+            Report(case, start)
+            advise(case, start)
+    mesh = model.mesh
+    memory = estimated_bytes(mesh.cell_type, len(mesh.cells), model.method, steady=not case.time)
+    boundaries = {
+        name: f"{len(mesh.facets(name))} facets, {_words(model.boundaries.get(name), bool(model.heat))}"
+        for name in model.sides
+    }
+    return {
+        "title": case.title,
+        **_facts(mesh),
+        "scheme": f"{model.method.scheme} of degree {model.method.degree}",
+        "solve": _course(case.time) if case.time else "steady",
+        **regime(start, [0.0, *balance_times(0, case.time.end)] if case.time else [0.0]),
+        "unknowns": model.unknowns,
+        "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
+        "boundaries": boundaries,
+    }
+
+
+def _course(time: TimeTable) -> str:
+    if time.step is None or time.tolerance:
+        return f"from t = 0 to {time.end:g} in steps of relative error {time.tolerance or TOLERANCE:g}"
+    adaptive = f" at first, and then at a CFL number of {time.cfl:g}" if time.cfl else ""
+    return f"from t = 0 to {time.end:g} in steps of {time.step:g}{adaptive}"
+
+
+def _facts(mesh: Triangulation) -> dict[str, Any]:
+    # The Jacobian's determinant has this degree, so the volume is exact.
+    degree = mesh.dim * (mesh.order - 1) if mesh.reference.simplex else mesh.dim * mesh.order - 1
+    return {
+        "dimension": mesh.dim,
+        "cell_type": mesh.cell_type,
+        "order": mesh.order,
+        "cells": len(mesh.cells),
+        "volume": float(cell_quadrature(mesh, max(degree, 1)).weights.sum()),
+        "unnamed": len(mesh.unnamed),
+        "lowest": mesh.points.amin(0).tolist(),
+        "highest": mesh.points.amax(0).tolist(),
+    }
+
+
+def _words(condition: Wall | Outflow | None, heated: bool) -> str:
+    wall = condition or Wall()
+    velocity = getattr(wall, "velocity", "outflow")
+    words = [velocity if isinstance(velocity, str) else f"velocity {velocity}"]
+    mechanical = ("velocity", "friction", "hydrostatic")
+    thermal = [f"{key} {value}" for key, value in vars(wall).items() if value is not None and key not in mechanical]
+    return ", ".join(words + (thermal or ["insulated"] * heated)) + ("" if condition else " (not listed)")

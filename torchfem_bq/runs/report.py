@@ -1,0 +1,162 @@
+"""What a run reports: a row of history for each step, and the summary."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchfem_bq.flow.solution import initial_solution
+from torchfem_bq.case.schema import Case
+from torchfem_bq.diagnostics.budgets import balance, volume_flow
+from torchfem_bq.diagnostics.errors import errors
+from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
+from torchfem_bq.diagnostics.nusselt import PLANES, Plates
+from torchfem_bq.diagnostics.probes import Line, Probes
+from torchfem_bq.diagnostics.spectrum import box_extent, spectrum_of
+from torchfem_bq.diagnostics.statistics import time_mean
+from torchfem_bq.diagnostics.stream import stream_function
+from torchfem_bq.diagnostics.temperature import mean_temperature, temperature_range
+from torchfem_bq.diagnostics.walls import Walls
+from torchfem_bq.exceptions import InputError, concerning, integer
+from torchfem_bq.expressions.coefficient import AXES
+from torchfem_bq.fem.function import Function
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.output.folder import LINE, SPECTRUM
+
+
+def size(model: Model) -> dict[str, Any]:
+    mesh = model.mesh
+    cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
+    return {"cells": cells, "unknowns": model.unknowns, "ranks": mesh.communicator.size}
+
+
+class Report:
+    """The diagnostics that a case asks for. They are tried on the starting state, so that errors come early.
+
+    Time means leave out all up to `changed`, the time when the coefficients last changed.
+    """
+
+    def __init__(self, case: Case, start: Solution, changed: float | None = None) -> None:
+        self._changed = -math.inf if changed is None else changed
+        model = start.model
+        self._walls = (model.cached(Walls))
+        self._names = (model.sides)
+        self._average_from = case.time.average_from if case.time else None
+        self._exact = case.exact.given("velocity", "pressure", "temperature")
+        self._output = output = case.output
+        if output.planes is not None and not output.nusselt:
+            raise InputError("output.planes needs output.nusselt, the plates that they lie between")
+        with concerning("output.nusselt"):
+            planes = PLANES if output.planes is None else list(dict.fromkeys(output.planes))
+            self._plates = Plates(model, *output.nusselt, planes) if output.nusselt else None
+        if self._plates and (output.planes or self._average_from is not None):
+            self._plates.through_planes(start)
+        self._plane_columns = [f"nusselt_plane_{fraction:.12g}" for fraction in planes]
+        with concerning("output.lines"):
+            self._lines = [
+                Line(model, a, b, integer("line_points", output.line_points, 2, 10**6)) for a, b in output.lines
+            ]
+        with concerning("output.spectrum"):
+            if output.spectrum:
+                box_extent(model)
+        with concerning("output.stream_function"):
+            if output.stream_function:
+                self.fields(start)
+        with concerning("output.probes"):
+            self._probes = Probes(model, case.output.probes)
+        self._followed = list(case.output.boundaries)
+        with concerning("output.boundaries"):
+            for name in self._followed:
+                model.mesh.global_mesh.facets(name)
+        if self._exact:
+            with_pressure = {**initial_solution(model, {"pressure": 0}).fields, **start.fields}
+            errors(replace(start, fields=with_pressure), **self._exact)
+
+    def row(self, state: Solution) -> dict[str, float]:
+        row = {"rms_velocity": float(rms_velocity(state))}
+        if self._output.energy:
+            row |= {"kinetic_energy": float(kinetic_energy(state)), "enstrophy": float(enstrophy(state))}
+        if self._plates:
+            row |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), map(float, self._plates.numbers(state).values()))
+            if self._output.planes or self._averaged(state.time):
+                row |= zip(self._plane_columns, self._plates.through_planes(state).tolist())
+            elif self._average_from is not None:
+                row |= dict.fromkeys(self._plane_columns, math.nan)
+        # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
+        for name, force in self._walls.forces(state, self._followed).items():
+            row |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force.tolist())}
+        if state.temperature and self._followed:
+            row |= {f"heat_flow_{name}": float(q) for name, q in self._walls.heat_flows(state, self._followed).items()}
+        for number, probe in enumerate(self._probes(state), 1):
+            row |= {f"probe_{number}_velocity_{axis}": value for axis, value in zip(AXES, probe["velocity"])}
+            row |= {f"probe_{number}_{name}": probe[name] for name in state.fields if name != "velocity"}
+        return row
+
+    def fields(self, state: Solution) -> dict[str, Function]:
+        """What the field files hold, on the whole mesh. Of a team, only the leader gets any."""
+        fields = (state.gathered())
+        model = (state.model)
+
+        def add_stream_function() -> None:
+            fields["stream_function"] = stream_function(Solution(model.global_model, state.time, {"velocity": fields["velocity"]}))
+
+        if self._output.stream_function:
+            model.mesh.communicator.on_root(add_stream_function)
+        return fields
+
+    def tables(self, state: Solution) -> dict[str, dict[str, list[float]]]:
+        """The columns of each CSV file of the final state."""
+        tables = {LINE.format(number): line(state) for number, line in enumerate(self._lines, 1)}
+        if self._output.spectrum:
+            spectrum = state.model.mesh.communicator.on_root(spectrum_of, state.velocity.gathered(), box_extent(state.model)) or ()
+            tables[SPECTRUM] = {name: column.tolist() for name, column in zip(("wavenumber", "energy"), spectrum)}
+        return tables
+
+    def summary(self, state: Solution, history: dict[str, list[float]]) -> dict[str, Any]:
+        summary: dict[str, Any] = {
+            "rms_velocity": rms_velocity(state),
+            "kinetic_energy": kinetic_energy(state),
+            "enstrophy": enstrophy(state),
+            "divergence_l2": divergence_l2(state),
+            "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
+            "volume_flow": {name: volume_flow(state, name) for name in self._names},
+            "balance": balance(state),
+            "mean_temperature": mean_temperature(state) if state.temperature else None,
+            "temperature_range": temperature_range(state) if state.temperature else None,
+            "force": self._walls.forces(state, self._names),
+            "probes": self._probes(state),
+        }
+        if self._plates:
+            summary["nusselt"] = self._plates.numbers(state) | self._averages(history)
+        if self._plates and self._output.planes:
+            numbers = zip(self._plates.planes, self._plates.through_planes(state), self._plane_columns)
+            summary["planes"] = [
+                {"fraction": fraction, "nusselt": number} | self._mean(history, column)
+                for fraction, number, column in numbers
+            ]
+        if self._output.stream_function and (psi := self.fields(state).get("stream_function")):
+            summary["stream_function"] = dict(zip(("extremum", "position"), psi.extremum()))
+        if self._exact:
+            summary["errors"] = errors(state, **self._exact)
+        return summary
+
+    def _averaged(self, time: float) -> bool:
+        begun = self._average_from is not None and time >= self._average_from - 1e-9 * abs(time)
+        return begun and time > self._changed
+
+    def _averages(self, history: dict[str, list[float]]) -> dict[str, Any]:
+        """The time mean of Nu, its standard error, and the thesis' sigma: how far any plane's mean is from it."""
+        if not (volume := self._mean(history, "nusselt")):
+            return {}
+        gaps = [self._mean(history, column)["mean"] - volume["mean"] for column in self._plane_columns]
+        return volume | {"sigma": np.abs(gaps).max()}
+
+    def _mean(self, history: dict[str, list[float]], column: str) -> dict[str, float]:
+        if self._average_from is None:
+            return {}
+        times = np.array(history.get("time", []))
+        inside = np.array([self._averaged(time) for time in times], bool)
+        values = np.array(history.get(column, times * np.nan))
+        return dict(zip(("mean", "mean_error"), time_mean(times[inside], values[inside])))

@@ -1,0 +1,92 @@
+"""Running a case into a run folder."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+import torch
+
+from torchfem_bq.case.advice import announce_changes
+from torchfem_bq.runs.interrupts import stopping
+from torchfem_bq.runs.resuming import Course
+from torchfem_bq.case.schema import FORMAT, load
+from torchfem_bq.case.source import default_folder, find_case
+from torchfem_bq.runs.steady import SteadyRun
+from torchfem_bq.runs.transient import TransientRun
+from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.parallel.launch import own_device
+from torchfem_bq.parallel.communicator import Communicator
+from torchfem_bq.parallel.launch import join, launched, refuse_ranks
+from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
+from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
+from torchfem_bq.output.pictures import make_pictures
+from torchfem_bq.output.terminal import Terminal
+
+
+def run_case(
+    case: str | PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    device: str = "cpu",
+    resume: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Do what `torchfem-bq run` does, and return the contents of summary.json.
+
+    Under torchrun, all ranks call this together, and share the run.
+
+    Args:
+        case: A case file, a shipped case's name, or a run folder.
+        settings: Values for parameters and dotted keys, as `--set` gives them. None takes a key out.
+        out: The run folder. By default it is `runs/` and the case's name, or `case` itself if that is a run folder.
+        device: Such as "cpu" or "cuda".
+        resume: Go on from the folder's checkpoint, if it has one.
+        overwrite: Replace a run that the folder holds.
+        quiet: Print no progress.
+
+    Examples:
+        >>> settings = {"ra": 1e3, "n": 8, "output.pictures": False}
+        >>> summary = bq.run_case("heated-cavity", settings, out="cavity", quiet=True)
+        >>> round(summary["nusselt"]["volume"], 3)
+        1.118
+    """
+    began = (time.perf_counter())
+    terminal = (Terminal(quiet or launched()[0] > 0))
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other")
+    with terminal.notices(), stopping(patient=False):
+        target = default_folder(find_case(case)) if out is None else Path(out)
+        first_defaults = resume and began_with_first_defaults(target)
+        _, tables, checked = load(case, settings, first_defaults=first_defaults)
+        with concerning(str(case)):
+            if not checked.time:
+                refuse_ranks("a steady solve")
+            communicator = join(own_device(device, getattr(torch, checked.solver.precision)))
+        with closing(RunFolder(target, reuse=resume or overwrite)) as folder:
+            communicator.on_root(folder.reserve)
+            with concerning(str(case)), terminal.status("Setting up"):
+                kind = TransientRun if checked.time else SteadyRun
+                saved = _saved(target, communicator) if resume else None
+                run = kind(checked, device, folder, terminal, saved, Course.of(checked, first_defaults, saved))
+            resolved = tomli_w.dumps({"format": FORMAT} | tables)
+            if run.kept and checked.time and communicator.is_root:
+                announce_changes(target / CASE, resolved)
+            communicator.on_root(folder.begin, resolved, run.kept)
+            summary = run.solve(began)
+            if checked.output.pictures and communicator.is_root:
+                with terminal.status("Drawing"):
+                    terminal.say(make_pictures(target)[1])
+    terminal.results(summary, target)
+    return summary
+
+
+def _saved(folder: Path, communicator: Communicator) -> Checkpoint | None:
+    (exists,) = communicator.any(communicator.is_root and (folder / CHECKPOINT).exists())
+    with communicator.shared_errors():
+        return Checkpoint.read(folder) if exists else None

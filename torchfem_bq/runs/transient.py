@@ -1,0 +1,172 @@
+"""A case with a [time] table, run into its folder."""
+
+import shlex
+import time
+from functools import partial
+from threading import Event
+from typing import Any
+
+from timestepping import Every
+from torchfem_bq.runs.adaptation import Adaptation
+from torchfem_bq.case.advice import RISKY_CFL, advise, notice
+from torchfem_bq.case.build import build_model, build_integrator, build_state
+from torchfem_bq.runs.interrupts import stopping
+from torchfem_bq.runs.report import Report, size
+from torchfem_bq.runs.resuming import Course
+from torchfem_bq.case.schema import Case
+from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.output.checkpoint import Checkpoint, write
+from torchfem_bq.output.folder import CHECKPOINT, RunFolder, read_history
+from torchfem_bq.output.grid import Grid
+from torchfem_bq.output.terminal import Terminal
+
+_LONGEST_UNSAVED = 600  # seconds
+
+
+class TransientRun:
+    """`kept` is the step and the time that a resumed run goes on from."""
+
+    def __init__(
+        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
+    ) -> None:
+        assert case.time is not None
+        self._case = (case)
+        self._schedule = (case.time)
+        self._folder = (folder)
+        self._terminal = (terminal)
+        self._course = course
+        self._adaptation = Adaptation(case, build_model(case, device), saved, terminal)
+        model = self._adaptation.model
+        self._communicator = model.mesh.communicator
+        terminal.describe(case.title, model)
+        start = saved.state(model) if saved else build_state(case, model)
+        while not saved and (finer := self._adaptation.refined(start)):
+            start = build_state(case, finer.model)
+        self._prepare(start)
+        advise(case, start)
+        self._watch_cfl = case.method.grad_div == 0
+        integrator = self._integrator
+        if saved:
+            saved.restore(integrator, audit=course.since != saved.time)
+            if case.time.end < integrator.state.time * (1 - 1e-12):
+                raise InputError(
+                    f"time.end is {case.time.end:g}, but the run is already at t = {integrator.state.time:g}"
+                )
+            terminal.say(f"Resuming at step {integrator.steps}, t = {integrator.state.time:g}")
+        if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
+            notice(f"the coefficients changed at t = {course.since:g}, so the time means begin after that")
+        self.kept = (integrator.steps, integrator.state.time) if saved else None
+        interval = case.output.checkpoint_every or case.output.every
+        self._checkpoints = Every(interval) if interval else None
+        self._time = (integrator.state.time)
+        self._saved_at = (time.monotonic())
+        self._clock: list[float] = []
+        if (part := integrator.model.mesh.part) and not (self._communicator.is_root or case.adapt):
+            part.global_mesh = None
+
+    def solve(self, began: float) -> dict[str, Any]:
+        if not self.kept:
+            self._write_fields(self._integrator.state)
+        with stopping(patient=True) as interrupted:
+            self._clock = [time.perf_counter()]
+            try:
+                with self._terminal.progress(self._integrator.state.time, self._schedule.end):
+                    while self._run_on_one_mesh(interrupted):
+                        self._save(interrupted, self._integrator.state)
+            except _Stopped:
+                self._finish(began, {"status": "interrupted"})
+                again = f"torchfem-bq run {shlex.quote(str(self._folder.path))} --resume"
+                self._terminal.say(f"Interrupted at t = {self._integrator.state.time:g}. Go on with: {again}")
+                raise KeyboardInterrupt from None
+            except SolveError as error:
+                self._finish(began, {"status": "failed", "error": str(error)})
+                raise SolveError(f"{error}. The last good state is in {self._folder.path}") from error
+            return self._finish(began, {"status": "finished"})
+
+    def _prepare(self, start: Solution) -> None:
+        self._integrator = build_integrator(self._case, start)
+        self._report = Report(self._case, self._integrator.state, self._course.since)
+        self._grid = Grid(start.model) if self._communicator.is_root else None
+
+    def _run_on_one_mesh(self, interrupted: Event) -> bool:
+        """Step to the end, or until the mesh has been refined. Returns whether it has."""
+        case = (self._case)
+        integrator = (self._integrator)
+        end = (self._schedule.end)
+
+        def adapt(state: Solution) -> None:
+            if state.time < end and (finer := self._adaptation.refined(state)):
+                self._prepare(finer)
+                self._integrator.succeed(integrator)
+                raise _Refined
+
+        # A checkpoint comes last in its step, so that the rows and files up to it are all there.
+        integrator.every(None, self._record)
+        if case.output.every:
+            integrator.every(case.output.every, self._write_fields)
+        if case.adapt:
+            integrator.every(case.adapt.every or case.output.every or end / 20, adapt)
+        integrator.every(None, partial(self._save, interrupted))
+        try:
+            integrator.run(end, steady_tolerance=self._schedule.steady_tolerance)
+        except _Refined:
+            return True
+        return False
+
+    def _record(self, state: Solution) -> None:
+        integrator = self._integrator
+        row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
+        row |= self._report.row(state) | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
+        self._communicator.on_root(self._folder.add_row, row)
+        self._terminal.advance(row)
+        if self._watch_cfl and row["cfl"] > RISKY_CFL:
+            self._watch_cfl = False
+            notice(
+                f"the CFL number is {row['cfl']:.2g} at t = {state.time:g}. Without grad-div, wiggles can then spoil "
+                'the result: set method.grad_div = "auto", or time.cfl = 1'
+            )
+        self._clock.append(time.perf_counter())
+
+    def _write_fields(self, state: Solution) -> None:
+        fields = self._report.fields(state)
+        self._communicator.on_root(self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields))
+
+    def _save(self, interrupted: Event, state: Solution) -> None:
+        due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
+        self._time = state.time
+        stop, overdue = self._communicator.any(interrupted.is_set(), time.monotonic() - self._saved_at > _LONGEST_UNSAVED)
+        if stop:
+            raise _Stopped
+        if due or overdue:
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        self._communicator.on_root(self._folder.flush)
+        integrator = self._integrator
+        path = self._folder.path / CHECKPOINT
+        write(path, integrator.state, integrator.snapshot(), self._adaptation.marks, self._course.as_dict())
+        self._saved_at = time.monotonic()
+
+    def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:
+        state = self._integrator.state
+        self._checkpoint()
+        self._write_fields(state)
+        for name, columns in self._report.tables(state).items():
+            self._communicator.on_root(self._folder.write_table, name, columns)
+        # The first step builds preconditioners and may compile kernels, so it counts as set-up.
+        clock = self._clock[1:] if len(self._clock) > 2 else self._clock
+        seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
+        run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
+        results = self._report.summary(state, self._communicator.on_root(read_history, self._folder.path) or {})
+        results["notices"] = self._terminal.noticed
+        summary = self._communicator.on_root(self._folder.write_summary, {"title": self._case.title} | outcome | run | results)
+        return self._communicator.gather_objects(summary or {})[0]
+
+
+class _Refined(Exception):
+    """The run goes on in a new simulation."""
+
+
+class _Stopped(Exception):
+    """A signal has been heeded between two steps."""

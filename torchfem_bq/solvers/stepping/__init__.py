@@ -1,1 +1,0 @@
-"""Steps in time: which scheme takes one, and how long it is."""

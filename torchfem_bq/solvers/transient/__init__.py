@@ -1,0 +1,1 @@
+"""Runs in time: the steps, their history, and their gradients."""

@@ -1,0 +1,115 @@
+"""The local error of a step, from how far it ends from the polynomial through its history and one level more."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from timestepping import TimeLevel, bdf_weights, extrapolation_weights
+from timestepping.bdf import combine
+from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.solvers.norms import Norms
+from torchfem_bq.solvers.transient.control.timetable import Timetable
+from torchfem_bq.solvers.transient.step import Plan, Step
+
+_STEADY = 0.02  # of a field's size, which counts as change in every step, so that a field near rest has long steps
+_FADED = 1e-4  # of its largest size so far, which counts likewise, so that a decay is not followed for ever
+_NOISY = 5  # times the allowed error: the noise above which an estimate says little
+_NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales and its data suggest
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For one field in one step, as root mean squares. `noise` is what solves, splitting and rounding leave."""
+
+    error: float
+    change: float
+    size: float
+    noise: float
+
+
+def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
+    """By field, an error too small to follow: the noise in a fluid at rest, or the far tail of a pulse to come."""
+    sizes: dict[str, float] = defaultdict(float)
+    for (name, kind), size in data.sizes.items() if data else ():
+        response = plan.response if name == "velocity" else length
+        sizes[name] += size * {"value": 1.0, "source": response, "flux": response / norms.width}[kind]
+    diffusion = min(rates.viscous, rates.diffusive or math.inf)
+    sizes["velocity"] += (diffusion + rates.slowed(rates.stable)) * norms.width
+    sizes["velocity"] += sum(speed * sizes[name] for name, speed in plan.buoyant_speeds.items())
+    return {name: _NEGLIGIBLE * norms.rounding * size for name, size in sizes.items()}
+
+
+def estimates(
+    step: Step,
+    levels: Sequence[TimeLevel],
+    divergent: Sequence[float],
+    norms: Norms,
+    tolerance: float,
+    floors: Mapping[str, float],
+) -> dict[str, Estimate]:
+    """By field. `tolerance` is that of the solves, and errors below the `floors` are noise.
+
+    Splitting leaves a `divergent` part in each level's velocity. It jumps with the step's length and the number of
+    passes, but the next step takes it out again, so it is noise in the estimate.
+    """
+    new = step.level
+    times = [level.time for level in levels]
+    weights = extrapolation_weights(new.time, times)
+    share = 1 / (bdf_weights(new.time, times[:-1])[0] * (new.time - times[-1]))
+    squares = {"noise": norms.noise(new, step.plan.response)}
+    for name, values in new.evolving.items():
+        earlier = [level.evolving[name] for level in levels]
+        squares[f"{name} error"] = norms.square(name, values - combine(weights, earlier))
+        squares[f"{name} change"] = norms.square(name, values - earlier[0])
+        squares[f"{name} size"] = norms.square(name, values)
+    for name, values in new.scalars.items():
+        squares[f"{name} spread"] = norms.variance(name, values)
+    sizes = norms.roots(squares)
+
+    def estimate(name: str, size: float, noise: float = 0.0) -> Estimate:
+        noise += (tolerance + norms.rounding) * sizes[f"{name} size"] + floors.get(name, 0.0)
+        return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise)
+
+    splitting = share * (step.divergent + sum(abs(weight) * size for weight, size in zip(weights, divergent)))
+    buoyant = sum(speed * sizes[f"{name} size"] for name, speed in step.plan.buoyant_speeds.items())
+    velocity = estimate("velocity", sizes["velocity size"], sizes["noise"] + splitting + norms.rounding * buoyant)
+    return {"velocity": velocity} | {name: estimate(name, sizes[f"{name} spread"]) for name in new.scalars}
+
+
+@dataclass(frozen=True)
+class Record:
+    """By field, the largest size so far, and the sums of the errors and of the changes."""
+
+    peaks: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    changes: dict[str, float] = field(default_factory=dict)
+
+    def excess(self, found: dict[str, Estimate], tolerance: float) -> float:
+        """The error over what is allowed. That is a share of the change, so all steps' errors add up to it too."""
+        ratios = [0.0]
+        for name, each in found.items():
+            allowed = tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0))
+            if each.noise > _NOISY * allowed and each.error <= allowed + each.noise:
+                # An estimate that is all noise must let the step grow, or it would hold it for ever.
+                ratios.append((each.error - each.noise) / allowed if each.error > each.noise else 0.0)
+            elif each.error:
+                ratios.append(each.error / (allowed + each.noise))
+        return max(ratios)
+
+    def after(self, found: dict[str, Estimate], count: int = 1) -> "Record":
+        """With `count` more steps like this one."""
+        peaks = {}
+        errors = {}
+        changes = {}
+        for name, each in found.items():
+            peaks[name] = max(self.peaks.get(name, 0.0), each.size)
+            errors[name] = self.errors.get(name, 0.0) + count * max(each.error - each.noise, 0.0)
+            changes[name] = self.changes.get(name, 0.0) + count * each.change
+        return Record(peaks, errors, changes)
+
+    @property
+    def roughness(self) -> float:
+        """The errors of all steps, relative to the way that the fields have gone and to their size."""
+        ways = {name: max(self.changes[name], self.peaks[name]) for name in self.errors}
+        return max((self.errors[name] / way for name, way in ways.items() if way), default=0.0)

@@ -1,0 +1,202 @@
+"""The length of each step: fixed, by a CFL number, or by the error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from timestepping import CflController, Every, TimeLevel, next_time
+from torchfem_bq.exceptions import InputError, SolveError, positive
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.timescales import Rates, crossing_rate, quickest_time
+from torchfem_bq.solvers.norms import Norms
+from torchfem_bq.solvers.transient.control.accuracy import Record, estimates, negligible
+from torchfem_bq.solvers.transient.control.timetable import Timetable
+from torchfem_bq.solvers.transient.step import Step
+from torchfem_bq.solvers.transient.stepper import ORDER, Stepper
+
+TOLERANCE = 1e-3
+_BLOWN_UP = 1e6  # a CFL number that no step means to have
+_FIRST = 0.02  # of the quickest time scale: the first steps, whose error cannot be estimated
+_UNJUDGED = ORDER + 1  # steps after a start. The starting level may not fit the data, so no estimate uses it.
+_AIM = 0.7  # of the allowed error
+_GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
+_RETRIES = 8  # of a step whose solves fail
+_RATES_LAST = 8  # steps
+_SAMPLED = 3  # Without error control, a later estimate stands for this many steps. Each is a wait for a GPU.
+
+
+class StepControl:
+    """`step` is the length planned for the next step, and `last` that of the last one. It is 0 until it is known."""
+
+    def __init__(self, step: float | None, cfl: float | None, max_step: float | None, tolerance: float | None) -> None:
+        self.tolerance = TOLERANCE if step is None and tolerance is None else tolerance
+        if self.tolerance is not None and not positive("the tolerance in time", self.tolerance) < 1:
+            raise InputError(f"the tolerance in time must be below 1, not {tolerance}")
+        self.adaptive = cfl is not None or self.tolerance is not None
+        if max_step is not None and not self.adaptive:
+            raise InputError("max_step limits an adaptive step, so it needs cfl or a tolerance in time")
+        self._longest = math.inf if max_step is None else positive("max_step", max_step)
+        self._cfl = None if cfl is None else CflController(positive("cfl", cfl), self._longest)
+        self.step = 0.0 if step is None else positive("step", step)
+        self.last = 0.0
+        self.count = 0
+        self.record = Record()
+        self._age = 0
+        self._older: TimeLevel | None = None
+        self._divergent: list[float] = []  # of the history and the level before it, newest first
+        self._rates: Rates | None = None
+        self._crossing: tuple[Solution, float] | None = None
+
+    def first_step(self, state: Solution) -> float:
+        """The length that a run from `state` starts with, as far as that is known without its end."""
+        if self.tolerance is None:
+            return self.step
+        return min(self.step or math.inf, _FIRST * quickest_time(state, Rates.of(state)))
+
+    def crossing_rate(self, state: Solution) -> float:
+        if self._crossing is None or self._crossing[0] is not state:
+            self._crossing = state, crossing_rate(state)
+        return self._crossing[1]
+
+    def take(
+        self, stepper: Stepper, state: Solution, end: float, schedules: Sequence[Every], data: Timetable | None
+    ) -> Step:
+        """A step from `state` that is good enough. It lands on `end`, on scheduled times, and on jumps in `data`."""
+        data = data if self.adaptive else None
+        age = 0 if data and data.jumps_at(state.time) else self._age
+        rates = self._rates
+        if self.adaptive or stepper.scheme == "auto":
+            fresh = rates is None or self._cfl or age < _UNJUDGED or age % _RATES_LAST == 0
+            rates = Rates.of(state) if fresh else rates
+        rates = rates or Rates()
+        length = self._planned(state, end, rates, age) if self.adaptive else self.step
+        if self.adaptive:
+            limits = [self._longest, data.longest_step(state.time) if data else math.inf]
+            limits += [rates.longest_explicit] if stepper.scheme == "pressure-correction" else []
+            length = min(length, *limits, *(schedule.interval for schedule in schedules))
+        jump = data.next_jump(state.time) if data else math.inf
+
+        failures = 0
+        solvers = stepper.saved_solvers() if self.tolerance else None
+        while True:
+            time = next_time(state.time, length, min(end, jump), schedules)
+            try:
+                step = self._attempt(stepper, state, time, age == 0, rates)
+            except SolveError:
+                failures += 1
+                if not self.tolerance or failures > _RETRIES:
+                    raise
+                factor = 0.25
+            else:
+                factor, record = self._judge(step, stepper, state, age, rates, data)
+                if record:
+                    break
+            stepper.reset(solvers)
+            length = max(factor * (time - state.time), math.ulp(time))
+
+        self.last = time - state.time
+        self.step = factor * self.last if self.tolerance else length
+        self.count += 1
+        self.record = record
+        self._age = 0 if time == jump else age + 1
+        self._older = _bare(stepper.history.levels[-1])
+        self._divergent = [step.divergent, *self._divergent[: stepper.history.order]]
+        self._rates = rates
+        return replace(step, level=replace(step.level, time=data.rounded(time))) if data and time == jump else step
+
+    def succeed(self, earlier: "StepControl") -> None:
+        """Take over the count and the length of the steps from a run on another mesh."""
+        self.count = earlier.count
+        self.step = earlier.step
+        self.last = earlier.last
+        self.record = earlier.record
+
+    def snapshot(self) -> dict[str, Any]:
+        control = {
+            "age": self._age,
+            "older": self._older and vars(self._older),
+            "divergent": self._divergent,
+            "rates": self._rates and asdict(self._rates),
+            "record": asdict(self.record),
+        }
+        return {"steps": self.count, "step": self.step, "last_step": self.last, "control": control}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """A fixed step stays as it is."""
+        self.count = snapshot["steps"]
+        self.last = snapshot["last_step"]
+        if self.adaptive and self.count:
+            self.step = snapshot["step"]
+        control = snapshot["control"]
+        self._age = control["age"]
+        self._older = control["older"] and TimeLevel(**control["older"])
+        self._divergent = control["divergent"]
+        self._rates = control["rates"] and Rates(**control["rates"])
+        self.record = Record(**control["record"])
+
+    def _planned(self, state: Solution, end: float, rates: Rates, age: int) -> float:
+        length = self.step or math.inf
+        if age == 0 and (self.tolerance or self.count):
+            first = min(_FIRST * quickest_time(state, rates), 1e-3 * (end - state.time))
+            length = min(length, max(first, 1e-10 * abs(state.time)))
+        if self._cfl is None:
+            return length
+        frequency = max(self.crossing_rate(state), self._cfl.target * rates.slowed(rates.frequency))
+        if age == 0 or self.tolerance:
+            return min(length, self._cfl.limit(frequency))
+        return min(self._cfl.propose(length, frequency), 2 * self.last)
+
+    def _attempt(self, stepper: Stepper, state: Solution, time: float, restart: bool, rates: Rates) -> Step:
+        length = time - state.time
+        try:
+            if not length > 1e-13 * abs(time):
+                raise SolveError("the step has shrunk to nothing")
+            if not self.tolerance and length * self.crossing_rate(state) > _BLOWN_UP:
+                raise SolveError("the velocity has blown up")
+            return stepper.attempt(time, restart, rates, self.tolerance or 0.0)
+        except (InputError, SolveError) as error:
+            advice = "a smaller step or an adaptive one, " * (not self.tolerance)
+            raise SolveError(
+                f"step {self.count + 1} (t = {time:g}, CFL {length * self.crossing_rate(state):.3g}) failed: {error}. "
+                f"Try {advice}a finer mesh, or stabilisation (grad_div, LPS)"
+            ) from error
+
+    def _shortest(self, state: Solution, rates: Rates, data: Timetable | None) -> float:
+        """A step that follows all that the mesh and the data can do.
+
+        The relative error can ask for less, as when a field rises from nothing, but only while it is next to nothing.
+        """
+        assert self.tolerance is not None
+        for_data = 0.1 * data.longest_step(state.time) if data else math.inf
+        return min(0.5 * math.sqrt(self.tolerance) * quickest_time(state, rates), for_data)
+
+    def _judge(
+        self, step: Step, stepper: Stepper, state: Solution, age: int, rates: Rates, data: Timetable | None
+    ) -> tuple[float, Record | None]:
+        """The factor on the step's length for the next attempt, and the record with this step, if it is good."""
+        if self.tolerance and not step.settled and age:
+            return 0.5, None
+        count = 1 if self.tolerance or age < 8 * _SAMPLED else _SAMPLED
+        if age < _UNJUDGED or self._older is None or age % count:
+            return 1.0, self.record
+        model = stepper.model
+        order = stepper.history.order
+        levels = [*stepper.history.levels, self._older]
+        floors = negligible(step.plan, step.plan.time - levels[0].time, rates, model.cached(Norms), data)
+        found = estimates(step, levels, self._divergent, model.cached(Norms), stepper.tolerance, floors)
+        if not self.tolerance:
+            return 1.0, self.record.after(found, count)
+        excess = self.record.excess(found, self.tolerance)
+        if excess > 1:
+            least = self._shortest(state, rates, data) / (step.plan.time - levels[0].time)
+            factor = max((_AIM / excess) ** (1 / order), 0.1, min(least, _GROWTH[1]))
+            return factor, None if excess > 2 and least < 0.9 else self.record.after(found)
+        factor = min((_AIM / max(excess, 1e-9)) ** (1 / (order + 1)), _GROWTH[1])
+        return factor if factor >= _GROWTH[0] else 1.0, self.record.after(found)
+
+
+def _bare(level: TimeLevel) -> TimeLevel:
+    """What an estimate needs of a level."""
+    scalars = {name: values.detach() for name, values in level.scalars.items()}
+    return TimeLevel(level.time, level.velocity.detach(), level.pressure.detach(), scalars)

@@ -1,0 +1,154 @@
+"""The fully implicit step: the steady system with the time derivative added, solved by Newton's method."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from timestepping import Bdf, TimeLevel
+from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.neutral import rigid_motions
+from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.solvers.levels import step_data, volume_shares
+from torchfem_bq.solvers.steady.iterations import newton
+from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.steady.system import Mass, System
+from torchfem_bq.solvers.transient.step import Plan, Step
+
+_DRIFT = 0.1  # the change in the step's length up to which a factorisation is kept
+
+
+@dataclass(frozen=True, eq=False)
+class _Weights:
+    """What the matrix of a step depends on, apart from the fields. `rate` multiplies the new field in d/dt."""
+
+    time: float
+    rate: float
+    step_data: dict[str, Tensor]
+
+
+class StepSystem(System):
+    """`past` has the earlier levels' share of each field's time derivative."""
+
+    def __init__(
+        self, model: Model, datum: Datum, weights: _Weights, past: Mapping[str, Tensor], slowest: float
+    ) -> None:
+        surroundings = FieldValues(model.quadrature, {}, weights.time, datum, step_data=weights.step_data)
+        super().__init__(model, surroundings, slowest)
+        self.step = weights
+        self.modes = []
+        if not model.momentum.evolves:
+            self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
+        for name, equation in model.equations.items():
+            if equation.evolves:
+                self.terms.append(Mass(model, name, weights.rate))
+            if equation.evolves and name in past:
+                basis = equation.basis
+                self.loads[name] = self.loads[name] - basis.integrate(Integrand(basis.values(past[name])))
+
+
+class Coupled:
+    """Takes coupled steps, and keeps a factorisation while Newton's method converges fast with it.
+
+    `slowest` is the speed below which velocities count as zero.
+    """
+
+    def __init__(self, model: Model, tolerance: float, slowest: float, iterative: bool) -> None:
+        self._model = model
+        self._tolerance = tolerance
+        self._slowest = slowest
+        self._iterative = iterative
+        self._linear: Linearisation | None = None
+        self._adjoint: Linearisation | None = None
+        self._point: tuple[_Weights, Tensor] | None = None
+
+    def step(self, history: Bdf, plan: Plan, datum: Datum, known: Tensor | None = None) -> Step:
+        """The step from a `history`. If its solution is `known`, only its dependence on the data is worked out."""
+        model = self._model
+        forecast = history.extrapolated(plan.time)
+        stages = {name: history.stage(name, forecast) for name in forecast.evolving}
+        weights = _Weights(plan.time, stages["velocity"].rate, step_data(model, forecast, datum))
+        system = StepSystem(model, datum, weights, {name: stage.past for name, stage in stages.items()}, self._slowest)
+
+        solution, iterations = self._solve(system, forecast) if known is None else (known, 0)
+        y = self._differentiable(system, solution)
+        level = system.level(y)
+        pressure = level.pressure + history.past_potential(plan.time)
+        if not model.momentum.has_outflow:
+            pressure = pressure - (model.cached(volume_shares, model.continuity.space) * pressure).sum()
+        level = replace(level, pressure=pressure)
+        return Step(plan, level, system.reactions(y), dict.fromkeys(stages, iterations), {"coupled": [solution]})
+
+    def fork(self) -> "Coupled":
+        """A solver that goes on from here by itself. It factorises again when it is first used."""
+        other = Coupled(self._model, self._tolerance, self._slowest, self._iterative)
+        other._point = self._point
+        return other
+
+    def snapshot(self) -> dict[str, Any]:
+        """Where the matrix was worked out, which is far smaller than its factors."""
+        point = self._point and asdict(self._point[0]) | {"unknowns": self._point[1]}
+        return {"slowest": self._slowest, "point": point}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._slowest = snapshot["slowest"]
+        self._linear = self._point = None
+        if point := snapshot["point"]:
+            self._point = _Weights(point["time"], point["rate"], point["step_data"]), point["unknowns"]
+
+    @torch.no_grad()
+    def _solve(self, system: StepSystem, forecast: TimeLevel) -> tuple[Tensor, int]:
+        """The unknowns, and the number of iterations."""
+        pressure = (
+            forecast.pressure if self._model.momentum.has_outflow else forecast.pressure - forecast.pressure[0, 0]
+        )
+        guess = system.fit(forecast.evolving | {"pressure": pressure})
+        kept = self._suits(system.step, guess)
+        if self._linear is None:
+            self._linear = Linearisation(system, system.names, lagged=False, iterative=self._iterative)
+            if kept and self._point:
+                earlier = StepSystem(self._model, system.datum, self._point[0], {}, self._slowest)
+                self._linear.follow(earlier)
+                self._linear.update(self._point[1])
+        linear = self._linear
+        linear.follow(system)
+        before = linear.point
+        point = self._point
+        self._point = None
+
+        changes: list[float] = []
+        try:
+            solution = newton(linear, guess, 0.1 * self._tolerance, lambda _, change: changes.append(change), kept=kept)
+        except InputError as error:  # An iterate has taken a material law out of its range.
+            raise SolveError(str(error)) from error
+        if linear.point is not before and linear.point is not None:
+            detached = {name: value.detach() for name, value in system.step.step_data.items()}
+            point = replace(system.step, step_data=detached), linear.point
+        self._point = point
+        return solution, len(changes)
+
+    def _suits(self, step: _Weights, guess: Tensor) -> bool:
+        """Whether the kept matrix is worth a try."""
+        if self._point is None or self._point[1].shape != guess.shape:
+            return False
+        before = self._point[0]
+        return before.step_data.keys() == step.step_data.keys() and abs(step.rate / before.rate - 1) < _DRIFT
+
+    def _differentiable(self, system: StepSystem, solution: Tensor) -> Tensor:
+        if not torch.is_grad_enabled() or not (residual := system.residual(solution, system.names)).requires_grad:
+            return solution
+
+        def solve_transposed(load: Tensor) -> Tensor:
+            adjoint = self._adjoint or Linearisation(system, system.names, lagged=False, iterative=self._iterative)
+            self._adjoint = adjoint
+            adjoint.follow(system)
+            adjoint.update(solution, transposed=True)
+            return adjoint.solve(-load, min(max(self._tolerance, 1e-10), 1e-7))
+
+        return implicit(solution, residual, solve_transposed)

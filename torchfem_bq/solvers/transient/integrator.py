@@ -1,0 +1,205 @@
+"""A flow running in time: the clock and the callbacks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from timestepping import Every
+from torchfem_bq.exceptions import InputError, positive
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution, checked_start
+from torchfem_bq.flow.timescales import Rates, change_rate
+from torchfem_bq.flow.wellposed import balance_times, check_balance, check_cold_start
+from torchfem_bq.solvers.audit import Audit
+from torchfem_bq.solvers.budget import Budgets
+from torchfem_bq.solvers.levels import state_of
+from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
+from torchfem_bq.solvers.transient.control.signals import signals
+from torchfem_bq.solvers.transient.control.timetable import Timetable
+from torchfem_bq.solvers.transient.snapshots import gathered, restricted
+from torchfem_bq.solvers.transient.stepper import Stepper
+from torchfem_bq.solvers.transient.tape import Tape
+
+_UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
+_ROUGH = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
+
+
+class Integrator:
+    """Advances `start` in time. `api.simulation.Simulation` describes the arguments."""
+
+    def __init__(
+        self,
+        model: Model,
+        start: Solution | None = None,
+        *,
+        step: float | None = None,
+        cfl: float | None = None,
+        max_step: float | None = None,
+        time_tolerance: float | None = None,
+        scheme: str = "auto",
+        rotational: bool = True,
+        tolerance: float = 1e-6,
+        kernels: str = "auto",
+    ) -> None:
+        self._control = control = StepControl(step, cfl, max_step, time_tolerance)
+        if not positive("tolerance", tolerance) < 1:
+            raise InputError(f"tolerance must be below 1, not {tolerance}")
+        if start is None:
+            check_cold_start(model.heat, model.fluid)
+        start = checked_start(model, start)
+        self.model = model
+        # The solves must not blur the estimate of the error.
+        tolerance = min(tolerance, 1e-3 * control.tolerance) if control.tolerance else tolerance
+        self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels)
+        stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
+        self._tape = Tape(stepper)
+        self._signals = signals(model, stepper.datum)
+        self._timetable: Timetable | None = None
+        self._audit = Audit()
+        self._audit.begin(start)
+        self._callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
+        self._state = self._newest()
+        self._iterations = {equation.name: 0 for equation in model.transported}
+        self._change = 0.0
+
+    @property
+    def state(self) -> Solution:
+        """The newest state. After a failure it is the last good one."""
+        return self._state
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._control.count
+
+    @property
+    def cfl(self) -> float:
+        """The CFL number of the last step."""
+        return self._control.last * self._control.crossing_rate(self._state)
+
+    @property
+    def iterations(self) -> dict[str, int]:
+        """Operator applications in the last step, by equation, or Newton's iterations."""
+        return dict(self._iterations)
+
+    def every(self, interval: float | None, callback: Callable[[Solution], object]) -> None:
+        """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
+
+        Steps are shortened evenly so as to land on those times.
+        """
+        self._callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
+
+    def run(self, end: float, *, steady_tolerance: float | None = None) -> Solution:
+        """Advance to the time `end`, or to a steady state."""
+        if isinstance(end, Tensor) and end.requires_grad:
+            raise InputError("end must be a plain number: a run cannot be differentiated by its length")
+        if not self._state.time - self._slack(end) <= end < math.inf:
+            raise InputError(f"end must be a finite time, not before the present {self._state.time:g}; it is {end}")
+        if steady_tolerance is not None:
+            positive("steady_tolerance", steady_tolerance)
+        end = float(end)
+        schedules = [schedule for schedule, _ in self._callbacks if schedule]
+        check_balance(self.model.mesh, self.model.patches, balance_times(self._state.time, end))
+        self._tape.inputs.values.clear()
+        steady = False
+        while not steady and end - self._state.time > self._slack(end):
+            old = self._state
+            data = self._data(end) if self._control.adaptive or steady_tolerance else None
+            self._advance(end, schedules, data)
+            steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
+            for schedule, callback in self._callbacks:
+                if schedule is None or schedule.due(old.time, self._state.time):
+                    callback(self._state)
+        self._report(steady)
+        return self._state
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that decides the next steps, as a tree of numbers and tensors."""
+        timetable = self._timetable and [self._timetable.begin, self._timetable.end]
+        own = {"audit": self._audit.snapshot(self.model), "timetable": timetable, "change": self._change}
+        return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to a snapshot. A fixed step stays as this simulation has it."""
+        snapshot = restricted(snapshot, self.model)
+        self._stepper.restore(snapshot)
+        self._control.restore(snapshot)
+        self._tape.cut()
+        self._change = snapshot["change"]
+        self._timetable = None
+        if self._signals and snapshot["timetable"]:
+            self._timetable = self._new_timetable(*snapshot["timetable"])
+        if snapshot["audit"]:
+            self._audit.restore(snapshot["audit"])
+        else:
+            self._audit.begin(self._newest())
+        self._state = self._newest()
+
+    def succeed(self, earlier: "Integrator") -> None:
+        """Take over the steps and the audit from a simulation on another mesh."""
+        self._control.succeed(earlier._control)
+        self._audit = earlier._audit
+        self._state = self._newest()
+
+    def _slack(self, end: float) -> float:
+        """A time too short for a step."""
+        return max(1e-9 * self._control.step, 1e-13 * abs(end) if math.isfinite(end) else 0.0)
+
+    def _advance(self, end: float, schedules: list[Every], data: Timetable | None) -> None:
+        stepper = self._stepper
+        before = stepper.history
+        step = self._tape.advance(lambda: self._control.take(stepper, self._state, end, schedules, data))
+        taken = replace(step.level, time=step.plan.time)
+        with torch.no_grad():
+            history = before.restarted() if step.plan.restart else before
+            stages = {name: history.stage(name, taken) for name in taken.scalars}
+            derivatives = {name: stage.rate * taken.scalars[name] + stage.past for name, stage in stages.items()}
+        rates = self.model.cached(Budgets).rates(taken, step.reactions, stepper.datum, derivatives)
+        self._audit.budget = self._audit.budget + self._control.last * rates
+        self._iterations = step.iterations
+        self._state = self._newest()
+        self._audit.observe(self._state)
+        if not step.settled and self._audit.unsettled is None:
+            self._audit.unsettled = step.level.time
+
+    def _newest(self) -> Solution:
+        stepper = self._stepper
+        state = state_of(self.model, stepper.datum, stepper.newest, stepper.reactions)
+        return replace(state, budget=self._audit.budget)
+
+    def _data(self, end: float) -> Timetable | None:
+        """What the data do from now to `end`, if they change in time."""
+        table = self._timetable
+        if self._signals and not (table and table.end == end and self._state.time < table.reach):
+            self._timetable = self._new_timetable(self._state.time, end)
+        return self._timetable
+
+    def _new_timetable(self, begin: float, end: float) -> Timetable:
+        return Timetable(self._signals, begin, end, self._control.tolerance or TOLERANCE)
+
+    def _has_settled(self, old: Solution, end: float, data: Timetable | None, tolerance: float) -> bool:
+        before = self._change
+        self._change = change_rate(self._state, old)
+        if self.steps <= 2 or self._change >= tolerance or self._change > before:
+            return False
+        time = self._state.time
+        rates = Rates.of(self._state)
+        slowest = min(rates.braking if rates.inertia else math.inf, rates.diffusive or math.inf)
+        if self._change * min(1 / slowest, end - time) > _UNSETTLED:
+            return False
+        return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
+
+    def _report(self, steady: bool) -> None:
+        if self.steps:
+            self._audit.report(self._state)
+            self._audit.report_outflow(self._state, self._stepper.datum.exterior)
+        if not (steady or self._control.tolerance) and (rough := self._control.record.roughness) > _ROUGH:
+            self._audit.notice(
+                "steps",
+                f"the steps are too long to follow this flow in time: their errors add up to {rough:.0%} of its "
+                "change, which matters unless it ends steady. Leave out the step, so that error control sets it",
+            )

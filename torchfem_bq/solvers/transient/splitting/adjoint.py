@@ -1,0 +1,56 @@
+"""The linear solves of a step that is taken again for its gradient."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.linalg.guess import History
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem, Operators
+from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSolver
+
+
+class AdjointSolver:
+    """Solves the transposed systems of a `TransportSolver`, with first guesses of its own."""
+
+    def __init__(self, solver: TransportSolver) -> None:
+        self.equation = solver.equation
+        self._solver = solver.fork()
+        self._solver.history = History(solver.history.depth, solver.kernels.fast)
+
+    def solve(self, operators: Operators, load: Tensor) -> Tensor:
+        zero = torch.zeros_like(load)
+        if not self.equation.constraints.project(load).any():
+            return zero
+        history = self._solver.history
+        estimate = zero if history.last is None else history.last + sum(history.changes[:1], zero)
+        return self._solver.solve(LinearSystem(operators.transposed(), load), estimate, zero).solution
+
+
+class KnownSolves:
+    """Stands in for a `TransportSolver` in one step, whose `solutions` are known, and makes them differentiable.
+
+    The reactions are worked out only if they are `needed`.
+    """
+
+    def __init__(self, adjoint: AdjointSolver, solutions: Sequence[Tensor], needed: bool) -> None:
+        self._adjoint = adjoint
+        self._solutions = iter(solutions)
+        self._needed = needed
+
+    def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve:
+        equation = self._adjoint.equation
+        operators = linear.operators
+        transport = FormOperator(operators.transport, equation.basis, equation.components)
+
+        def residual(x: Tensor, others: list[FormOperator]) -> Tensor:
+            return sum((operator(x) for operator in others), transport(x)) - linear.load
+
+        x = equation.constraints.project(next(self._solutions)) + fixed
+        x = implicit(x, residual(x, operators.in_matrix), partial(self._adjoint.solve, operators))
+        if not self._needed:
+            return Solve(x, torch.zeros_like(x), 0)
+        return Solve(x, residual(x, operators.with_role("equation", "reaction")) + linear.reaction_shift, 0)

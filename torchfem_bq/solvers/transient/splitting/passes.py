@@ -1,0 +1,187 @@
+"""The pressure correction as an iteration. Its first pass is the thesis' step, and its limit is the coupled one.
+
+Each further pass starts from better estimates of all that a pass treats explicitly. They are combinations of the
+earlier passes' results, by Anderson's acceleration (Walker and Ni 2011).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from timestepping import Bdf, Splitting, TimeLevel
+from timestepping.splitting import Pass
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.solvers.levels import step_data
+from torchfem_bq.solvers.norms import Norms
+from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, MomentumSolve, SplitSolvers, SplitStep
+from torchfem_bq.solvers.transient.splitting.transport import Solve
+from torchfem_bq.solvers.transient.step import Plan, Step
+
+_DEPTH = 20  # passes that are combined
+_WIND = 0.1  # the error that a wrong wind is taken to cause, relative to its own
+
+
+class ScalarSizes(NamedTuple):
+    """A scalar's `lag` behind its extrapolation, its `change` in the step, and its `size`."""
+
+    lag: float
+    change: float
+    size: float
+
+
+class Sizes(NamedTuple):
+    """Of one pass, as rms speeds: its `defect` and the `divergent` part of that, and what to compare them with.
+
+    These are the `speed`, its rounding `noise`, its `surprise` after the extrapolation, and the buoyant `scalars`.
+    """
+
+    defect: float
+    divergent: float
+    speed: float
+    noise: float
+    surprise: float
+    scalars: dict[str, ScalarSizes]
+
+
+@dataclass(frozen=True, eq=False)
+class _Defect:
+    """A pass's `result`, how far each field is from its estimate, and the `divergence` that its potential removes."""
+
+    result: TimeLevel
+    gaps: dict[str, Tensor]
+    divergence: Tensor
+
+
+class Passes:
+    """The passes of one step. The `transport` solvers may stand in for those of `solvers`."""
+
+    _newest: Pass[MomentumSolve, Solve]
+
+    def __init__(
+        self,
+        solvers: SplitSolvers,
+        history: Bdf,
+        plan: Plan,
+        datum: Datum,
+        rotational: bool,
+        transport: Mapping[str, LinearSolver] | None = None,
+    ) -> None:
+        model = solvers.model
+        forecast = history.extrapolated(plan.time)
+        self._problem = SplitStep(solvers, transport or solvers.transport, datum, step_data(model, forecast, datum))
+        self._previous = self._problem.without_head(history.levels[0])
+        self._splitting = Splitting(replace(history, levels=(self._previous, *history.levels[1:])), rotational)
+        self._forecast = replace(forecast, pressure=self._previous.pressure)
+        self._estimate = self._forecast
+        self._plan = plan
+        self._norms = model.cached(Norms)
+        self._defects: list[_Defect] = []
+        self._gram = forecast.velocity.new_zeros(0, 0)
+        self._solutions: dict[str, list[Tensor]] = {name: [] for name in solvers.transport}
+        self._iterations = dict.fromkeys(solvers.transport, 0)
+        self.count = 0
+
+    def take(self) -> None:
+        """One more pass."""
+        if self.count:
+            self._estimate = self._mixed()
+        self._newest = self._splitting.solve(self._problem, self._estimate)
+        self.count += 1
+        for name, solve in self._solves().items():
+            self._solutions[name].append(solve.solution)
+            self._iterations[name] += solve.applications
+
+    def step(self) -> Step:
+        """The step, as the newest pass has it."""
+        return Step(
+            replace(self._plan, passes=self.count),
+            self._problem.with_head(self._newest.level),
+            {name: solve.reaction for name, solve in self._solves().items()},
+            dict(self._iterations),
+            {name: list(each) for name, each in self._solutions.items()},
+        )
+
+    def sizes(self) -> Sizes:
+        """Those of the newest pass."""
+        norms = self._norms
+        level = self._newest.level
+        defect = self._defect()
+        squares = {
+            "defect": self._product(defect, defect),
+            "divergent": self._divergent(defect, defect),
+            "speed": norms.square("velocity", level.velocity),
+            "noise": norms.noise(level, self._plan.response),
+            "surprise": norms.square("velocity", level.velocity - self._forecast.velocity),
+        }
+        for name in self._plan.buoyant_speeds:
+            values = level.scalars[name]
+            squares[f"{name} lag"] = norms.square(name, values - self._forecast.scalars[name])
+            squares[f"{name} change"] = norms.square(name, values - self._previous.scalars[name])
+            squares[f"{name} size"] = norms.square(name, values)
+        roots = norms.roots(squares)
+        scalars = {
+            name: ScalarSizes(*(roots.pop(f"{name} {kind}") for kind in ScalarSizes._fields))
+            for name in self._plan.buoyant_speeds
+        }
+        return Sizes(**roots, scalars=scalars)
+
+    def _solves(self) -> dict[str, Solve]:
+        return {"velocity": self._newest.momentum, **self._newest.scalars}
+
+    def _defect(self) -> _Defect:
+        level = self._newest.level
+        gaps = {name: values - self._estimate.evolving[name] for name, values in level.evolving.items()}
+        return _Defect(level, gaps, self._newest.momentum.divergence)
+
+    def _mixed(self) -> TimeLevel:
+        """The combination of the results whose combined defect is least."""
+        solvers = self._problem.solvers
+        newest = self._defect()
+        # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
+        grad_div = self._newest.momentum.transport.grad_div * solvers.pressure.projection(newest.divergence)
+        result = replace(newest.result, pressure=newest.result.pressure - grad_div)
+        self._defects = [*self._defects[-_DEPTH + 1 :], replace(newest, result=result)]
+
+        products = torch.stack([self._product(each, newest) for each in self._defects])
+        row = solvers.model.mesh.communicator.sum(products)
+        older = self._gram[-_DEPTH + 1 :, -_DEPTH + 1 :]
+        self._gram = torch.cat([torch.cat([older, row[:-1, None]], 1), row[None]])
+        weights = _least(self._gram)
+
+        def mix(values: list[Tensor]) -> Tensor:
+            first, *others = (weight * each for weight, each in zip(weights, values))
+            return sum(others, first)
+
+        results = [each.result for each in self._defects]
+        mixed = {name: mix([each.evolving[name] for each in results]) for name in result.evolving}
+        velocity = mixed.pop("velocity")
+        return TimeLevel(self._plan.time, velocity, mix([each.pressure for each in results]), mixed)
+
+    def _product(self, first: _Defect, second: _Defect) -> Tensor:
+        """Each field's gap counts by the speed that it causes."""
+        product = self._divergent(first, second)
+        for name, weight in {"velocity": _WIND, **self._plan.buoyant_speeds}.items():
+            product = product + weight**2 * self._norms.product(name, first.gaps[name], second.gaps[name])
+        return product
+
+    def _divergent(self, first: _Defect, second: _Defect) -> Tensor:
+        """The mean product of the gradients of the potentials."""
+        model = self._problem.solvers.model
+        assert first.result.potential is not None
+        owned = model.continuity.space.index_map.owned(second.divergence)
+        return -(first.result.potential * owned).sum() / model.quadrature.measure
+
+
+def _least(gram: Tensor) -> Tensor:
+    """The weights of sum 1 that make the quadratic form least."""
+    numbers = torch.finfo(gram.dtype)
+    scale = (gram.diagonal().detach().abs() + numbers.tiny**0.5).rsqrt()
+    scale = scale / scale.max()
+    scaled = scale[:, None] * gram * scale
+    size = scaled.diagonal().detach().max() + numbers.tiny**0.5
+    damping = 1e3 * numbers.eps * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    weights = scale * torch.linalg.solve_ex(scaled / size + damping, scale).result
+    return weights / weights.sum()

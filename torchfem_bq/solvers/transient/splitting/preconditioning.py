@@ -1,0 +1,93 @@
+"""Which preconditioner an equation gets, and when it is built anew."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.operator import diagonal
+from torchfem_bq.flow.equation import TransportEquation
+from torchfem_bq.flow.forms import Transport
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.linalg.jacobi import BlockJacobi
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.solvers.transient.splitting.operators import Operators
+
+_SLOW = 20  # iterations
+_LIFE = 500  # solves, after which coefficients that depend on the flow may have drifted
+
+
+class Preconditioner:
+    """Block Jacobi, which costs next to nothing, until a solve turns out slow. From then on, additive Schwarz.
+
+    Both leave out convection, so they last for many steps. The choice rests on iteration counts and never on the
+    clock, so that a run can be repeated exactly.
+    """
+
+    def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
+        self._equation = equation
+        self._kernels = kernels
+        self._constraints = equation.constraints
+        self.strong = False
+        self._source: dict[str, Any] | None = None
+        self._schwarz: Map | None = None
+        self._age = 0
+
+    def prepare(self, operators: Operators) -> None:
+        """Make it fit for the system of these operators."""
+        form = operators.transport
+        drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
+        means = torch.stack([form.reaction.mean(), form.diffusivity.mean()])
+        means = self._equation.mesh.communicator.max(means) if drifting else means
+        # A grad-div that follows the flow starts from nothing, and matters only once it nears the viscosity.
+        following = isinstance(form.grad_div, Tensor)
+        sizes = (
+            torch.cat([means, means[1:] + form.grad_div]).tolist() if following else [*means.tolist(), form.grad_div]
+        )
+        self._age += 1
+        fresh = self._source and not (drifting and self._age > _LIFE)
+        before = self._source["sizes"] if self._source else sizes
+        if fresh and all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes)):
+            return
+        blocks = form.wind.new_zeros(self._equation.components, *self._constraints.free.shape)
+        facets = sum(map(diagonal, operators.in_matrix), blocks)
+        coefficients = {name: getattr(form, name) for name in ("reaction", "diffusivity", "grad_div", "streamline")}
+        self._age = 0
+        self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
+
+    def snapshot(self) -> dict[str, Any]:
+        """What it was built from, which is far smaller than the thing itself."""
+        return {"strong": self.strong, "age": self._age, "source": self._source}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.strong = snapshot["strong"]
+        self._age = snapshot["age"]
+        self._source = None
+        source = snapshot["source"]
+        if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
+            self._build(source)
+
+    def _build(self, source: dict[str, Any]) -> None:
+        equation = self._equation
+        kernels = self._kernels
+        still = torch.zeros_like(equation.basis.points.x[:, :1, :1])
+        form = Transport(
+            wind=still, fluctuation=equation.fluctuation, symmetric=equation.symmetric_stress, **source["coefficients"]
+        )
+        blocks = diagonal(kernels.operator(form, kernels.full)) + source["facets"]
+        self._source = source
+        self._schwarz = None
+        self.stiffness = blocks.diagonal().T.abs()
+        self.jacobi = BlockJacobi.of(blocks, self._constraints.nodal_projectors(), kernels.fast)
+        if self.strong:
+            self._schwarz = kernels.schwarz(form, source["facets"])
+
+    def observe(self, iterations: int) -> None:
+        if iterations > _SLOW and not self.strong:
+            self.strong = True
+            self._source = None
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        if self._schwarz is None:
+            return self.jacobi(residual)
+        return self._constraints.turn_(self._equation.space.index_map.halo_sum(self._schwarz(residual)))

@@ -1,0 +1,144 @@
+"""A model as a problem for the pressure-correction splitting."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from torch import Tensor
+
+from timestepping import Stage, TimeLevel
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.forms import Transport, div
+from torchfem_bq.flow.model import Model
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.solvers.levels import field_values
+from torchfem_bq.solvers.transient.splitting.head import HeadSolver
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
+from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
+from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSolver
+
+# Of the rate of BDF. A drag below it fades from the pressure update, so that this has a derivative at no drag.
+_FAINT_DRAG = 0.01
+
+
+class LinearSolver(Protocol):
+    def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve: ...
+
+
+class SplitSolvers:
+    """The linear solvers of a run. Those for `transport`, by equation, keep first guesses and preconditioners."""
+
+    def __init__(self, model: Model, tolerance: float, kernels: str) -> None:
+        self.model = model
+        conservative = model.method.heat_convection == "conservative"
+        self.transport = {
+            each.name: TransportSolver(
+                each, Kernels(each, kernels), tolerance, conservative and each.name in model.scalars
+            )
+            for each in model.transported
+        }
+        self.pressure = PressureSolver(model, tolerance, self.transport["velocity"].kernels.fused)
+        self.head = HeadSolver(model, self.pressure) if model.head else None
+
+    def fork(self) -> "SplitSolvers":
+        """Solvers that go on from here by themselves."""
+        other = copy(self)
+        other.transport = {name: solver.fork() for name, solver in self.transport.items()}
+        return other
+
+
+@dataclass(frozen=True, eq=False)
+class MomentumSolve(Solve):
+    """With the weak `divergence` of the solution, the `transport` form that it was found with, and its `drag`."""
+
+    divergence: Tensor
+    transport: Transport
+    drag: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class SplitStep:
+    """A `timestepping.SplitProblem` for one step, with a linear solver for each transport equation.
+
+    Its scalars and its pressure are measured from the `datum`. The pressure also lacks the head of an outflow: the
+    pressure correction keeps its values there, so it works on a pressure that is zero there.
+    """
+
+    solvers: SplitSolvers
+    transport_solvers: Mapping[str, LinearSolver]
+    datum: Datum
+    step_data: Mapping[str, Tensor]
+
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> MomentumSolve:
+        model = self.solvers.model
+        fields = self.field_values(stage.time, stage.extrapolated, scalars)
+        linear, traction = self.momentum_system(fields, stage.rate, stage.past)
+        linear = linear.with_load(self.solvers.pressure.gradient_load(pressure))
+        fixed = model.momentum.boundary_values(fields)
+        solve = self.transport_solvers["velocity"].solve(linear, stage.extrapolated, fixed)
+
+        transport = linear.operators.transport
+        least = transport.reaction.min()
+        drag = (model.mesh.communicator.min(least) if transport.reaction.numel() > 1 else least) - stage.rate
+        return MomentumSolve(
+            solve.solution,
+            solve.reaction + self.datum.reaction - traction,
+            solve.applications,
+            divergence=self.solvers.pressure.divergence(solve.solution),
+            transport=transport,
+            drag=drag**2 / (drag + _FAINT_DRAG * stage.rate),
+        )
+
+    def potential(self, momentum: MomentumSolve) -> Tensor:
+        return self.solvers.pressure.poisson(-momentum.divergence)
+
+    def viscous_pressure(self, momentum: MomentumSolve, potential: Tensor) -> Tensor:
+        model = self.solvers.model
+        viscosity = momentum.transport.diffusivity
+        if viscosity.numel() == 1:
+            load = viscosity * momentum.divergence
+        else:
+            divergence = div(model.momentum.basis.gradients(momentum.solution))
+            load = model.continuity.basis.integrate(Integrand(viscosity * divergence))
+        # Drag on the gradient part of the velocity is a gradient too. Without it, the pressure in a porous medium
+        # would need darcy * step steps to settle (Cahouet and Chabard 1988).
+        return self.solvers.pressure.projection(load) - momentum.drag * potential
+
+    def transport(
+        self, name: str, stage: Stage, momentum: MomentumSolve, potential: Tensor, scalars: Mapping[str, Tensor]
+    ) -> Solve:
+        equation = self.solvers.model.scalars[name]
+        fields = self.field_values(stage.time, momentum.solution, scalars)
+        fields = replace(fields, step_data={**self.step_data, "potential": potential})
+        linear = LinearSystem.of(equation, fields, stage.rate, stage.past)
+        return self.transport_solvers[name].solve(linear, stage.extrapolated, equation.boundary_values(fields))
+
+    def field_values(self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]) -> FieldValues:
+        fields = field_values(self.solvers.model, {"velocity": velocity, **scalars}, time, self.datum)
+        return replace(fields, step_data=self.step_data)
+
+    def momentum_system(
+        self, fields: FieldValues, rate: float = 0.0, past: Tensor | None = None
+    ) -> tuple[LinearSystem, Tensor | float]:
+        """The velocity's system without the pressure but with the head, and the head's traction on the outflow."""
+        linear = LinearSystem.of(self.solvers.model.momentum, fields, rate, past)
+        if (solver := self.solvers.head) is None:
+            return linear, 0.0
+        head = solver(fields)
+        traction = solver.traction(head)
+        return linear.with_load(self.solvers.pressure.gradient_load(solver.extended(head)) - traction), traction
+
+    def without_head(self, level: TimeLevel) -> TimeLevel:
+        return self._plus_head(level, -1)
+
+    def with_head(self, level: TimeLevel) -> TimeLevel:
+        return self._plus_head(level, 1)
+
+    def _plus_head(self, level: TimeLevel, sign: int) -> TimeLevel:
+        if (solver := self.solvers.head) is None:
+            return level
+        head = solver(self.field_values(level.time, level.velocity, level.scalars))
+        return replace(level, pressure=level.pressure + sign * solver.extended(head))

@@ -1,0 +1,83 @@
+"""The pressure that a run starts with."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from timestepping import TimeLevel
+from torchfem_bq.fem.operator import FormOperator, diagonal
+from torchfem_bq.flow.forms import Transport, mass
+from torchfem_bq.linalg.adjoint import symmetric
+from torchfem_bq.linalg.jacobi import BlockJacobi
+from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
+from torchfem_bq.solvers.transient.splitting.problem import SplitStep
+from torchfem_bq.solvers.transient.splitting.transport import TransportSolver
+
+
+def balancing_pressure(problem: SplitStep, level: TimeLevel, step: float) -> Tensor:
+    """The pressure under which the discrete acceleration has no divergence, by Uzawa's method.
+
+    It solves B M^-1 B^T p = -B M^-1 f, for the divergence B, the mass matrix M, and the sum f of all other forces.
+    """
+    # Autograd's graph keeps the functions below. They must not hold `problem`, which holds the graph.
+    model = problem.solvers.model
+    pressure_solver = problem.solvers.pressure
+    velocity_solver = problem.solvers.transport["velocity"]
+    equation = model.momentum
+
+    linear = problem.momentum_system(problem.field_values(level.time, level.velocity, level.scalars))[0]
+    transport = linear.operators.transport
+    # Stabilisation is no force: on rough data it would give a pressure that the first steps must undo.
+    physical = FormOperator(replace(transport, grad_div=0.0, streamline=None), equation.basis, equation.components)
+    force = linear.load
+    for operator in (physical, *linear.operators.in_matrix):
+        force = force - operator(level.velocity)
+
+    # A stratified fluid would keep for long whatever motion an error here gives it.
+    at_rest = model.method.heat_convection == "conservative" and any(
+        each.data.buoyancy for each in model.scalars.values()
+    )
+    wanted = 1e-11 if at_rest else max(velocity_solver.tolerance, 1e-8)
+    accuracy = max(wanted, 100 * torch.finfo(level.velocity.dtype).eps)
+    masses, inverse_mass = _mass_matrix(velocity_solver, transport, accuracy)
+
+    def divergence_of_acceleration(load: Tensor, at_walls: Tensor | float = 0.0) -> Tensor:
+        return pressure_solver.solvable(pressure_solver.divergence(inverse_mass(load) + at_walls))
+
+    def schur_complement(pressure: Tensor) -> Tensor:
+        return divergence_of_acceleration(pressure_solver.gradient_load(pressure))
+
+    schur = System(schur_complement, pressure_solver.poisson, model.continuity.space.index_map.dots)
+
+    @symmetric
+    def inverse_schur(rhs: Tensor) -> Tensor:
+        rhs = pressure_solver.solvable(rhs)
+        return conjugate_gradients(schur, rhs, 100 * accuracy * schur.norm(rhs), patience=10).solution
+
+    at_walls = (equation.dirichlet(level.time + step) - equation.dirichlet(level.time)) / step
+    pressure = inverse_schur(-divergence_of_acceleration(force - masses(at_walls), at_walls))
+    return problem.with_head(replace(level, pressure=pressure_solver.normalised(pressure))).pressure
+
+
+def _mass_matrix(solver: TransportSolver, like: Transport, accuracy: float) -> tuple[Map, Map]:
+    """The mass matrix, by the kernels of a transport form, and its inverse on the unknowns."""
+    equation = solver.equation
+    kernels = solver.kernels
+    constraints = equation.constraints
+    zero = like.wind.new_zeros(1, 1)
+    streamline = None if like.streamline is None else torch.zeros_like(like.streamline)
+    form = Transport(zero + 1, zero, torch.zeros_like(like.wind), 0.0, streamline, like.fluctuation, like.symmetric)
+    masses = symmetric(kernels.operator(form, kernels.full))
+
+    identity = torch.eye(equation.components, dtype=zero.dtype, device=zero.device)[..., None]
+    blocks = diagonal(FormOperator(mass, equation.basis)) * identity
+    jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
+    system = System(lambda a: constraints.project_(masses(a)), jacobi, equation.space.index_map.dots, not kernels.fused)
+
+    @symmetric
+    def inverse(load: Tensor) -> Tensor:
+        load = constraints.project(load)
+        return conjugate_gradients(system, load, accuracy * system.norm(load)).solution
+
+    return masses, inverse

@@ -1,0 +1,39 @@
+"""A step that has been taken, and what it takes to take it again."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from timestepping import TimeLevel
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A step to `time`, by so many `passes` of the pressure correction, or by Newton's method if there are none.
+
+    A `restart` uses the newest level alone. `response` is the speed that a unit of force causes within the step, and
+    `buoyant_speeds` has the same for a unit of each buoyant scalar.
+    """
+
+    time: float
+    restart: bool
+    passes: int = 0
+    response: float = 0.0
+    buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`solutions` are those of its solves, by the equation's name or as "coupled".
+
+    `divergent` is the size of the velocity's gradient part. A step is not `settled` if its iteration was given up.
+    """
+
+    plan: Plan
+    level: TimeLevel
+    reactions: dict[str, Tensor]
+    iterations: dict[str, int]
+    solutions: dict[str, list[Tensor]] = field(default_factory=dict)
+    divergent: float = 0.0
+    settled: bool = True

@@ -1,0 +1,279 @@
+"""The history of a run, and the choice of the scheme for each of its steps."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from timestepping import Bdf, TimeLevel
+from torchfem_bq.exceptions import InputError, SolveError, unknown
+from torchfem_bq.flow.exterior import subcritical_scalars
+from torchfem_bq.flow.hydrostatics import datum_at, typical_values
+from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.budget import Budgets
+from torchfem_bq.solvers.levels import has_total_pressure, level_of
+from torchfem_bq.solvers.norms import Norms
+from torchfem_bq.solvers.transient.coupled import Coupled
+from torchfem_bq.solvers.transient.splitting.operators import can_split
+from torchfem_bq.solvers.transient.splitting.passes import Passes, Sizes
+from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
+from torchfem_bq.solvers.transient.splitting.start import balancing_pressure
+from torchfem_bq.solvers.transient.step import Plan, Step
+
+ORDER = 2  # of the backward differences
+SCHEMES = ("auto", "pressure-correction", "coupled")
+
+# By dimension, the unknowns up to which a coupled step is cheaper than many passes, and up to which it is factorised.
+_SMALL = {2: 150_000, 3: 20_000}
+_FACTORISED = {2: 1_500_000, 3: LARGEST_DIRECT}
+# The errors of splitting that "auto" accepts, relative to that of extrapolation: of one pass, and of several.
+_ONE_PASS = 1.5
+_SEVERAL = 0.05
+_DIVERGENT = 0.5  # under error control, the same for one pass, relative to the tolerance times the speed
+_LAG = 0.4  # of a buoyant scalar behind its extrapolation, relative to its change in the step
+_LEAK = 5e-5  # of the flow through an open domain
+_FEW = 4  # passes, after which a small problem is coupled
+_STAY = 20  # steps for which it then stays coupled
+_MANY = 60  # passes, after which "auto" makes do with what it has
+_MOST = 400  # passes, after which a coupled step has failed
+
+
+def scheme_for(model: Model, scheme: str, rotational: bool) -> str:
+    """The scheme that runs when this one is asked for."""
+    if scheme not in SCHEMES:
+        raise unknown("time scheme", scheme, SCHEMES)
+    obstacle = None
+    if not isinstance(model.method, TaylorHood):
+        obstacle = f"taylor-hood, not {model.method.scheme}"
+    elif model.method.pressure_jump is not None:
+        obstacle = "a continuous pressure, without pressure_jump"
+    elif not model.fluid.inertia:
+        obstacle = "inertia"
+    elif not all(map(can_split, model.equations.values())):
+        obstacle = "terms that can be split"
+    if scheme == "auto" and not rotational:
+        scheme = "pressure-correction"
+    if scheme == "coupled" and not rotational:
+        raise InputError('rotational = false is a form of the pressure correction, so it cannot go with "coupled"')
+    if obstacle and scheme == "pressure-correction":
+        raise InputError(f'pressure correction needs {obstacle}: use the time scheme "coupled"')
+    if obstacle:
+        if model.mesh.part:
+            raise InputError(f"a run on several ranks needs {obstacle}: start it without torchrun")
+        require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
+    return "newton" if obstacle else scheme
+
+
+class Stepper:
+    """Takes steps from a `history`. `reactions` belong to its newest level.
+
+    A coupled step is taken by Newton's method where one CPU can factorise it, and else by passes of the pressure
+    correction up to the same tolerance. So the result does not depend on the device or the number of ranks.
+
+    Attributes:
+        solvers: Those of the pressure correction, if that can run.
+        coupled: Newton's method, if that can.
+    """
+
+    def __init__(self, start: Solution, scheme: str, rotational: bool, tolerance: float, kernels: str) -> None:
+        self.model = model = start.model
+        self.scheme = scheme_for(model, scheme, rotational)
+        self.tolerance = tolerance
+        self._rotational = rotational
+        datum = datum_at(model, typical_values(start))
+        level = level_of(start, datum)
+        self.datum = replace(datum, exterior={name: level.scalars[name] for name in subcritical_scalars(start)})
+        self.history = Bdf((level,), ORDER)
+        self.reactions: dict[str, Tensor] = {}
+
+        self.solvers = None if self.scheme == "newton" else SplitSolvers(model, tolerance, kernels)
+        large = model.unknowns > _FACTORISED[model.mesh.dim]
+        self.coupled = None
+        if self.solvers is None or not (large or model.mesh.part or not model.mesh.points.is_cpu):
+            has_blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
+            self.coupled = Coupled(model, tolerance, float(diffusion_speed(start)), iterative=large and has_blocks)
+        self._coupled_steps_left = 0
+
+    @property
+    def newest(self) -> TimeLevel:
+        return self.history.levels[0]
+
+    def begin(self, step: float, has_pressure: bool) -> None:
+        """Give the start what follows from its other fields: the pressure, and without inertia the velocity."""
+        level = self.newest
+        if self.solvers and has_pressure:
+            level = replace(level, pressure=self.solvers.pressure.normalised(level.pressure))
+        elif self.solvers:
+            problem = SplitStep(self.solvers, self.solvers.transport, self.datum, {})
+            level = replace(level, pressure=balancing_pressure(problem, level, step))
+        elif not (has_pressure and self.model.fluid.inertia) or has_total_pressure(self.model):
+            level = self._consistent(level, max(1e-4 * step, 1e-11 * abs(level.time)))
+        self.history = replace(self.history, levels=(level,))
+
+    def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
+        """A step to `time`, which is not yet part of the history. `accuracy` is error control's tolerance, or 0."""
+        step = time - self.newest.time
+        response = 1 / (1.5 / step * rates.inertia + rates.braking)
+        speeds = {name: buoyancy * response for name, buoyancy in rates.buoyancy.items()}
+        plan = Plan(time, restart, response=response, buoyant_speeds=speeds)
+        if self.scheme == "pressure-correction":
+            return self.repeat(replace(plan, passes=1))
+        if self.scheme != "auto":
+            return self._coupled(plan)
+
+        small = self.model.unknowns <= _SMALL[self.model.mesh.dim]
+        self._coupled_steps_left = max(self._coupled_steps_left - 1, 0)
+        stiff = rates.viscous * step > 0.5 or rates.slowed(rates.stable) * step > 0.7
+        if small and (self._coupled_steps_left or stiff):
+            return self._coupled_if_possible(plan, rates, accuracy)
+        before = self.saved_solvers()
+        taken = self._iterated(plan, rates, accuracy, _FEW if small else _MANY)
+        if taken.settled or not small:
+            return taken
+        self.reset(before)
+        self._coupled_steps_left = _STAY
+        return self._coupled_if_possible(plan, rates, accuracy)
+
+    def repeat(
+        self, plan: Plan, known: Tensor | None = None, transport: Mapping[str, LinearSolver] | None = None
+    ) -> Step:
+        """The step of a plan, without any choices.
+
+        The solution of a coupled one may be `known`, and other `transport` solvers may take the passes.
+        """
+        if not plan.passes:
+            assert self.coupled is not None
+            return self.coupled.step(self.history_for(plan), plan, self.datum, known)
+        passes = self._passes(plan, transport)
+        for _ in range(plan.passes):
+            passes.take()
+        return passes.step()
+
+    def accept(self, step: Step) -> None:
+        # A level before a jump in the data is of no use after it.
+        self.history = self.history_for(step.plan).advanced(step.level)
+        self.reactions = step.reactions
+
+    def history_for(self, plan: Plan) -> Bdf:
+        """The levels that a step is taken from."""
+        return self.history.restarted() if plan.restart else self.history
+
+    def saved_solvers(self) -> SplitSolvers | None:
+        """What the linear solvers have learnt so far, for `reset` to go back to after an attempt."""
+        return self.solvers and self.solvers.fork()
+
+    def reset(self, solvers: SplitSolvers | None) -> None:
+        self.solvers = solvers and solvers.fork()
+
+    def fork(self) -> "Stepper":
+        """A stepper that goes on from here by itself."""
+        other = copy(self)
+        other.solvers = self.saved_solvers()
+        other.coupled = self.coupled and self.coupled.fork()
+        other.reactions = {}
+        return other
+
+    def snapshot(self) -> dict[str, Any]:
+        transport = self.solvers.transport if self.solvers else {}
+        return {
+            "levels": [vars(level) for level in self.history.levels],
+            "offsets": {name: offset.item() for name, offset in self.datum.offsets.items()},
+            "exterior": dict(self.datum.exterior),
+            "reactions": self.reactions,
+            "solvers": {name: solver.snapshot() for name, solver in transport.items()},
+            "coupled": self.coupled and self.coupled.snapshot(),
+            "coupled_steps_left": self._coupled_steps_left,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.history = replace(self.history, levels=tuple(TimeLevel(**level) for level in snapshot["levels"]))
+        offsets = {name: self.model.mesh.tensor(offset) for name, offset in snapshot["offsets"].items()}
+        self.datum = datum_at(self.model, offsets, snapshot["exterior"])
+        self.reactions = snapshot["reactions"]
+        self._coupled_steps_left = snapshot["coupled_steps_left"]
+        if self.solvers:
+            for name, saved in snapshot["solvers"].items():
+                self.solvers.transport[name].restore(saved)
+        if self.coupled and snapshot["coupled"]:
+            self.coupled.restore(snapshot["coupled"])
+
+    def _consistent(self, level: TimeLevel, moment: float) -> TimeLevel:
+        """By very short steps. With inertia, the first takes the divergence out of the velocity, by a pressure blow."""
+        assert self.coupled is not None
+        solver = self.coupled.fork()
+        inertia = self.model.fluid.inertia
+        later = level
+        for _ in range(2 if inertia else 1):
+            later = solver.step(Bdf((later,)), Plan(later.time + moment, restart=True), self.datum).level
+        return replace(level, pressure=later.pressure, velocity=level.velocity if inertia else later.velocity)
+
+    def _passes(self, plan: Plan, transport: Mapping[str, LinearSolver] | None = None) -> Passes:
+        assert self.solvers is not None
+        return Passes(self.solvers, self.history_for(plan), plan, self.datum, self._rotational, transport)
+
+    def _coupled(self, plan: Plan) -> Step:
+        if self.coupled:
+            return self.repeat(plan)
+        passes = self._passes(plan)
+        while passes.count < _MOST:
+            passes.take()
+            sizes = passes.sizes()
+            goal = min(0.1 * self.tolerance * sizes.speed, _SEVERAL * sizes.surprise)
+            if sizes.defect <= goal + self._rounding(sizes, plan):
+                return passes.step()
+        raise SolveError(f"the coupled step has not converged in {_MOST} passes")
+
+    def _coupled_if_possible(self, plan: Plan, rates: Rates, accuracy: float) -> Step:
+        before = self.saved_solvers()
+        try:
+            return self._coupled(plan)
+        except SolveError:
+            self.reset(before)
+            return self._iterated(plan, rates, accuracy, _MANY)
+
+    def _iterated(self, plan: Plan, rates: Rates, accuracy: float, limit: int) -> Step:
+        """As many passes as make the error of splitting smaller than that of the backward differences."""
+        passes = self._passes(plan)
+        best: tuple[float, Step] | None = None
+        while passes.count < limit:
+            passes.take()
+            sizes = passes.sizes()
+            floor = 10 * self.tolerance * sizes.speed + self._rounding(sizes, plan)
+            if passes.count == 1:
+                # A change in the number of passes disturbs the next surprise, which error control would then chase.
+                allowed = _DIVERGENT * accuracy * sizes.speed if accuracy else _ONE_PASS * sizes.surprise
+                settled = sizes.divergent <= allowed + floor and self._can_extrapolate(sizes, plan, rates)
+            else:
+                lag = sum(plan.buoyant_speeds[name] * each.lag for name, each in sizes.scalars.items())
+                settled = sizes.defect <= _SEVERAL * (sizes.surprise + lag) + floor
+            step = replace(passes.step(), divergent=sizes.divergent)
+            if settled and not self._leaks(step.level):
+                return step
+            if best is None or sizes.defect < best[0]:
+                best = sizes.defect, step
+        assert best is not None
+        return replace(best[1], settled=False)
+
+    def _can_extrapolate(self, sizes: Sizes, plan: Plan, rates: Rates) -> bool:
+        """Whether the buoyancy of the extrapolated scalars is accurate and stable."""
+        noise = 10 * self.tolerance + self.model.cached(Norms).rounding
+        smooth = all(each.lag <= _LAG * each.change + noise * each.size for each in sizes.scalars.values())
+        return smooth and plan.time - self.newest.time <= rates.longest_explicit
+
+    def _rounding(self, sizes: Sizes, plan: Plan) -> float:
+        """The defect that no pass can remove."""
+        buoyant = sum(plan.buoyant_speeds[name] * each.size for name, each in sizes.scalars.items())
+        return sizes.noise + self.model.cached(Norms).rounding * (sizes.speed + buoyant)
+
+    def _leaks(self, level: TimeLevel) -> bool:
+        if not self.model.momentum.has_outflow:
+            return False
+        budget = self.model.cached(Budgets).rates(replace(level, scalars={}), {}, self.datum, {})
+        made, passed = budget[-1].tolist()
+        return abs(made) > max(_LEAK, self.model.cached(Norms).rounding) * passed

@@ -1,0 +1,183 @@
+"""Time steps as nodes of autograd's graph that hold no fields.
+
+A run is cut into segments, and only the solver's state at the start of each is kept. The backward pass runs a segment
+again, and then takes its steps back one by one. Each segment is longer than the last, so N steps need memory of the
+order of sqrt(N), although N is not known beforehand.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from timestepping import TimeLevel
+from torchfem_bq.exceptions import SolveError
+from torchfem_bq.expressions.inputs import CHANGED, Inputs
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.hydrostatics import datum_at
+from torchfem_bq.linalg.adjoint import first_order_only
+from torchfem_bq.solvers.transient.splitting.adjoint import AdjointSolver, KnownSolves
+from torchfem_bq.solvers.transient.step import Plan, Step
+from torchfem_bq.solvers.transient.stepper import Stepper
+
+Record = TypeVar("Record", TimeLevel, Datum)
+Gradients = Sequence[Tensor | None]
+
+_GROWTH = 4  # steps from one segment's length to the next: a segment's start takes about the memory of that many
+
+
+class Tape:
+    """Adds steps to a stepper's history, and makes them differentiable if anything that they read requires that."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self.inputs = Inputs()
+        self._segment: _Segment | None = None
+        self._backward: _Backward | None = None
+        self._wanted = torch.is_grad_enabled()
+
+    def cut(self) -> None:
+        """The next step does not follow from the last."""
+        self._segment = None
+
+    def advance(self, take: Callable[[], Step]) -> Step:
+        """Accept the step that `take` returns. Its length and its scheme are not differentiated."""
+        stepper = self._stepper
+        wanted = torch.is_grad_enabled()
+        if wanted and not self._wanted:
+            # The fields have been cut from the graph, so what they are measured from must be too.
+            detached = _detached(stepper.datum)
+            stepper.datum = datum_at(stepper.model, detached.offsets, detached.exterior)
+        self._wanted = wanted
+        segment = self._segment
+        self._segment = None
+        if wanted and (segment is None or len(segment.plans) == segment.length):
+            start = stepper.fork()
+            start.history = replace(stepper.history, levels=tuple(map(_detached, stepper.history.levels)))
+            segment = _Segment(start, _GROWTH + (segment.length if segment else 0))
+        with self.inputs.active(noting=wanted), torch.no_grad():
+            step = take()
+
+        fields = _tensors(*stepper.history.levels, stepper.datum)
+        data = [tensor for tensor, _ in self.inputs.pairs.values()]
+        if wanted and segment and (data or any(tensor.requires_grad for tensor in fields)):
+            self._segment = segment
+            self._backward = self._backward or _Backward(stepper, self.inputs)
+            segment.plans.append(step.plan)
+            segment.end = _detached(step.level)
+            outputs = iter(_Step.apply(self._backward, segment, _results(step), data, *fields, *data))
+            step = replace(step, level=_filled(step.level, outputs), reactions=dict(zip(step.reactions, outputs)))
+        stepper.accept(step)
+        return step
+
+
+@dataclass(eq=False)
+class _Segment:
+    start: Stepper
+    length: int
+    plans: list[Plan] = field(default_factory=list)
+    end: TimeLevel | None = None
+
+
+class _Backward:
+    """The adjoint solvers, and the steps of the segment that is being taken back, oldest first."""
+
+    def __init__(self, stepper: Stepper, inputs: Inputs) -> None:
+        self._inputs = inputs
+        transport = stepper.solvers.transport if stepper.solvers else {}
+        self._solvers = {name: AdjointSolver(solver) for name, solver in transport.items()}
+        self._coupled = stepper.coupled and stepper.coupled.fork()
+        self._segment: _Segment | None = None
+        self._steps: list[Step] = []
+
+    def pull_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
+        """From the gradients by a step's results to those by its inputs."""
+        if segment is not self._segment or number >= len(self._steps):
+            self._recompute(segment)
+        step = self._steps[number]
+        del self._steps[number:]
+        stepper = segment.start.fork()
+        for earlier in self._steps[-stepper.history.order :]:
+            stepper.accept(earlier)
+        levels = stepper.history.levels
+
+        fields = [each.detach().requires_grad_(need) for each, need in zip(_tensors(*levels, stepper.datum), wanted)]
+        leaves = iter(fields)
+        stepper.history = replace(stepper.history, levels=tuple(_filled(level, leaves) for level in levels))
+        stepper.datum = _filled(stepper.datum, leaves)
+        stepper.coupled = self._coupled
+        with self._inputs.replay().active(), torch.enable_grad():
+            results = _results(self._repeated(stepper, step, gradients))
+
+        inputs = [*fields, *(stand_in for _, stand_in in self._inputs.pairs.values())]
+        pairs = [(result, g) for result, g in zip(results, gradients) if g is not None and result.requires_grad]
+        sought = [tensor for tensor, need in zip(inputs, wanted) if need]
+        outputs = [result for result, _ in pairs]
+        seeds = [gradient for _, gradient in pairs]
+        found = iter(torch.autograd.grad(outputs, sought, seeds, retain_graph=True, allow_unused=True) if pairs else ())
+        return [next(found, None) if need else None for need in wanted]
+
+    def _repeated(self, stepper: Stepper, step: Step, gradients: Gradients) -> Step:
+        """The step again, from its known solutions, as a differentiable function of its inputs."""
+        if not step.plan.passes:
+            return stepper.repeat(step.plan, known=step.solutions["coupled"][0])
+        by_reactions = gradients[len(_tensors(step.level)) :]
+        solvers = {
+            name: KnownSolves(adjoint, step.solutions[name], needed=gradient is not None)
+            for (name, adjoint), gradient in zip(self._solvers.items(), by_reactions)
+        }
+        return stepper.repeat(step.plan, transport=solvers)
+
+    def _recompute(self, segment: _Segment) -> None:
+        stepper = segment.start.fork()
+        self._segment = None
+        self._steps = []
+        with Inputs().active():
+            for plan in segment.plans:
+                step = stepper.repeat(plan)
+                stepper.accept(step)
+                self._steps.append(replace(step, reactions={}))
+        assert segment.end is not None
+        slack = 100 * max(stepper.tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
+        for name, then in segment.end.evolving.items():
+            if (stepper.newest.evolving[name] - then).norm() > slack * then.norm():
+                raise SolveError(CHANGED)
+        self._segment = segment
+
+
+class _Step(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, backward: _Backward, segment: _Segment, results: list[Tensor], data: list[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.place = backward, segment, len(segment.plans) - 1
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*data)
+        return tuple(result.detach() for result in results)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        first_order_only()
+        _ = ctx.saved_tensors  # Autograd refuses here if the data have been changed in place since.
+        backward, segment, step = ctx.place
+        return None, None, None, None, *backward.pull_back(segment, step, gradients, ctx.needs_input_grad[4:])
+
+
+def _results(step: Step) -> list[Tensor]:
+    return [*_tensors(step.level), *step.reactions.values()]
+
+
+def _tensors(*records: TimeLevel | Datum) -> list[Tensor]:
+    return [leaf for record in records for leaf in tree_leaves(vars(record)) if isinstance(leaf, Tensor)]
+
+
+def _filled(record: Record, tensors: Iterator[Tensor]) -> Record:
+    """The record with the next of `tensors` in the place of each of its own."""
+    return replace(record, **tree_map_only(Tensor, lambda _: next(tensors), vars(record)))
+
+
+def _detached(record: Record) -> Record:
+    return _filled(record, map(Tensor.detach, _tensors(record)))
