@@ -79,7 +79,7 @@ def cylinder(runs: Runs) -> Section:
         longer, and does not give the size of the disc's inner block, so the meshes differ a little.
 
         Where sigma is well above the thesis', the cause is the temperature's gradient on the plates, which overshoots
-        in a boundary layer of one or two cells. The heat that the scheme passes there is that of the residual."""
+        in a boundary layer of one or two cells. The wall heat flow from the discrete residual is more accurate."""
     return Section("Rayleigh-Benard convection in a cylinder", text, rows, figure)
 
 

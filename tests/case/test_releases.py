@@ -1,5 +1,7 @@
 """What earlier releases stored. The folders in data/ are never written again: later versions open them as they are."""
 
+import json
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -63,3 +65,26 @@ def test_a_checkpoint_of_format_2_goes_on_under_error_control(stored, tmp_path):
     assert resumed["steps"] > rows
     assert resumed["nusselt"]["volume"] == pytest.approx(whole["nusselt"]["volume"], rel=1e-4)
     assert abs(resumed["balance"]["heat"]) < 1e-6
+
+
+def test_a_program_for_the_first_release_runs_unchanged(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(DATA / "release-1/program.py"))
+    results = json.loads(capsys.readouterr().out)
+    expected = json.loads((DATA / "release-1/results.json").read_text())
+    assert results.keys() == expected.keys()
+    for name, values in expected.items():
+        assert results[name] == pytest.approx(values, rel=1e-6, abs=1e-10), name
+
+
+def test_a_whole_run_folder_of_the_first_release_goes_on_as_it_did_there(stored):
+    """It has an outflow, an adapted mesh, adaptive steps, and every kind of output."""
+    folder, _ = stored("release-1/run")
+    before = {file.name: file.read_bytes() for file in (folder / "fields").iterdir()}
+    summary = run(folder, 0.8, folder, {"output.pictures": False}, resume=True)
+    expected = json.loads((DATA / "release-1/resumed-summary.json").read_text())
+    for key in ("cells", "steps", "rms_velocity", "enstrophy", "heat_flow"):
+        assert summary[key] == pytest.approx(expected[key], rel=1e-6), key
+    assert summary["nusselt"]["mean"] == pytest.approx(expected["nusselt"]["mean"], rel=1e-6)
+    assert read_history(folder)["step"] == list(range(1, summary["steps"] + 1))
+    assert all((folder / "fields" / name).read_bytes() == content for name, content in before.items())

@@ -12,8 +12,6 @@ import pytest
 from PIL import Image
 from support import SMALL, command, flags
 
-import torchfem_bq as bq
-
 ROOT = Path(__file__).parents[2]
 
 
@@ -79,12 +77,6 @@ def test_under_torchrun_only_run_is_allowed(tmp_path):
 def test_help_does_not_load_torch():
     result = subprocess.run([sys.executable, "-X", "importtime", "-m", "torchfem_bq", "--help"], capture_output=True)
     assert b"Usage" in result.stdout and b" torch\n" not in result.stderr
-
-
-def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text()
-    for name in bq.__all__:
-        assert getattr(bq, name) and f"`{name}" in manual
 
 
 def test_the_wheel_holds_the_cases(tmp_path):

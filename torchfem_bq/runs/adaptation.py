@@ -1,20 +1,18 @@
 """The [adapt] table: refining a case's mesh where its velocity varies."""
 
 import warnings
-from typing import Any
 
 from torch import Tensor
 
-from torchfem_bq.flow.solution import initial_solution
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.variation import velocity_variation
 from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.size import require_memory
-from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.mesh.bisection import bisected
 from torchfem_bq.mesh.partition import partitioned
+from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.output.terminal import Terminal
 
@@ -25,14 +23,14 @@ class Adaptation:
     """`model` is on the newest mesh. `marks` are the cells bisected in each round, which a resumed run repeats."""
 
     def __init__(self, case: Case, model: Model, saved: Checkpoint | None, terminal: Terminal) -> None:
-        self._table = (case.adapt)
-        self._steady = (case.time is None)
-        self._terminal = (terminal)
+        self._table = case.adapt
+        self._steady = case.time is None
+        self._terminal = terminal
         if case.adapt and case.adapt.every and self._steady:
             raise InputError("adapt.every needs a [time] table")
         self._least = (case.adapt and case.adapt.min_size) or _FINEST * float(model.mesh.global_mesh.diameters.min())
-        self.model = (model)
-        self.marks = (list(saved.marks) if saved else [])
+        self.model = model
+        self.marks = list(saved.marks) if saved else []
         mesh = model.mesh.global_mesh
         for marked in self.marks:
             if len(marked) != len(mesh.cells) or not mesh.reference.simplex:
@@ -65,8 +63,11 @@ class Adaptation:
         return initial_solution(self.model, state.gathered(everywhere=True), time=state.time)
 
     def _move_to(self, mesh: Triangulation) -> None:
-        communicator = (self.model.mesh.communicator)
-        like = (self.model.mesh.points)
+        communicator = self.model.mesh.communicator
+        like = self.model.mesh.points
         self.model = Model(
-            partitioned(mesh, communicator, like.device, like.dtype), self.model.fluid, self.model.boundaries, self.model.method
+            partitioned(mesh, communicator, like.device, like.dtype),
+            self.model.fluid,
+            self.model.boundaries,
+            self.model.method,
         )

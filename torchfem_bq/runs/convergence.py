@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from torchfem_bq.case.build import build_model, build_integrator, build_state, build_steady_solver
+from torchfem_bq.case.build import build_integrator, build_model, build_state, build_steady_solver
 from torchfem_bq.case.schema import load
 from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.exceptions import InputError, concerning
@@ -70,8 +70,8 @@ class Study:
 
 
 def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *, in_time: bool, device: str) -> Study:
-    first = (load(case, settings)[2])
-    terminal = (Terminal())
+    first = load(case, settings)[2]
+    terminal = Terminal()
     exact = first.exact.given("velocity", "pressure", "temperature")
     if not exact:
         raise InputError(f"{case}: errors need an [exact] table")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchfem_bq.flow.solution import initial_solution
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.budgets import balance, volume_flow
 from torchfem_bq.diagnostics.errors import errors
@@ -22,7 +21,7 @@ from torchfem_bq.exceptions import InputError, concerning, integer
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 
 
@@ -41,8 +40,8 @@ class Report:
     def __init__(self, case: Case, start: Solution, changed: float | None = None) -> None:
         self._changed = -math.inf if changed is None else changed
         model = start.model
-        self._walls = (model.cached(Walls))
-        self._names = (model.sides)
+        self._walls = model.cached(Walls)
+        self._names = model.sides
         self._average_from = case.time.average_from if case.time else None
         self._exact = case.exact.given("velocity", "pressure", "temperature")
         self._output = output = case.output
@@ -96,11 +95,13 @@ class Report:
 
     def fields(self, state: Solution) -> dict[str, Function]:
         """What the field files hold, on the whole mesh. Of a team, only the leader gets any."""
-        fields = (state.gathered())
-        model = (state.model)
+        fields = state.gathered()
+        model = state.model
 
         def add_stream_function() -> None:
-            fields["stream_function"] = stream_function(Solution(model.global_model, state.time, {"velocity": fields["velocity"]}))
+            fields["stream_function"] = stream_function(
+                Solution(model.global_model, state.time, {"velocity": fields["velocity"]})
+            )
 
         if self._output.stream_function:
             model.mesh.communicator.on_root(add_stream_function)
@@ -110,7 +111,10 @@ class Report:
         """The columns of each CSV file of the final state."""
         tables = {LINE.format(number): line(state) for number, line in enumerate(self._lines, 1)}
         if self._output.spectrum:
-            spectrum = state.model.mesh.communicator.on_root(spectrum_of, state.velocity.gathered(), box_extent(state.model)) or ()
+            spectrum = (
+                state.model.mesh.communicator.on_root(spectrum_of, state.velocity.gathered(), box_extent(state.model))
+                or ()
+            )
             tables[SPECTRUM] = {name: column.tolist() for name, column in zip(("wavenumber", "energy"), spectrum)}
         return tables
 

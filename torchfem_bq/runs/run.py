@@ -11,20 +11,19 @@ import tomli_w
 import torch
 
 from torchfem_bq.case.advice import announce_changes
-from torchfem_bq.runs.interrupts import stopping
-from torchfem_bq.runs.resuming import Course
 from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import default_folder, find_case
-from torchfem_bq.runs.steady import SteadyRun
-from torchfem_bq.runs.transient import TransientRun
 from torchfem_bq.exceptions import InputError, concerning
-from torchfem_bq.parallel.launch import own_device
-from torchfem_bq.parallel.communicator import Communicator
-from torchfem_bq.parallel.launch import join, launched, refuse_ranks
 from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
 from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
 from torchfem_bq.output.pictures import make_pictures
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.parallel.communicator import Communicator
+from torchfem_bq.parallel.launch import join, launched, own_device, refuse_ranks
+from torchfem_bq.runs.interrupts import stopping
+from torchfem_bq.runs.resuming import Course
+from torchfem_bq.runs.steady import SteadyRun
+from torchfem_bq.runs.transient import TransientRun
 
 
 def run_case(
@@ -56,8 +55,8 @@ def run_case(
         >>> round(summary["nusselt"]["volume"], 3)
         1.118
     """
-    began = (time.perf_counter())
-    terminal = (Terminal(quiet or launched()[0] > 0))
+    began = time.perf_counter()
+    terminal = Terminal(quiet or launched()[0] > 0)
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other")
     with terminal.notices(), stopping(patient=False):

@@ -5,11 +5,8 @@ import time
 from functools import partial
 from typing import Any
 
-from torchfem_bq.runs.adaptation import Adaptation
 from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
-from torchfem_bq.runs.report import Report, size
-from torchfem_bq.runs.resuming import Course
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.solution import Solution
@@ -17,6 +14,9 @@ from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.runs.adaptation import Adaptation
+from torchfem_bq.runs.report import Report, size
+from torchfem_bq.runs.resuming import Course
 from torchfem_bq.solvers.audit import audit_steady
 from torchfem_bq.solvers.steady.driver import Iteration
 
@@ -27,9 +27,9 @@ class SteadyRun:
     def __init__(
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
     ) -> None:
-        self._case = (case)
-        self._folder = (folder)
-        self._terminal = (terminal)
+        self._case = case
+        self._folder = folder
+        self._terminal = terminal
         self._course = course
         if saved and saved.transient:
             raise InputError(f"{saved.path} holds a run in time, not a steady one: start from it with [initial] from")
@@ -71,8 +71,8 @@ class SteadyRun:
         return finish({"status": "finished"} | self._report.summary(state, {}))
 
     def _prepare(self, start: Solution) -> None:
-        self._solver = (build_steady_solver(self._case, start))
-        self._report = (Report(self._case, start))
+        self._solver = build_steady_solver(self._case, start)
+        self._report = Report(self._case, start)
 
     def _record(self, iteration: Iteration) -> None:
         self._steps += 1

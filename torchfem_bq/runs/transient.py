@@ -7,12 +7,8 @@ from threading import Event
 from typing import Any
 
 from timestepping import Every
-from torchfem_bq.runs.adaptation import Adaptation
 from torchfem_bq.case.advice import RISKY_CFL, advise, notice
-from torchfem_bq.case.build import build_model, build_integrator, build_state
-from torchfem_bq.runs.interrupts import stopping
-from torchfem_bq.runs.report import Report, size
-from torchfem_bq.runs.resuming import Course
+from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import Case
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.solution import Solution
@@ -20,6 +16,10 @@ from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder, read_history
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.runs.adaptation import Adaptation
+from torchfem_bq.runs.interrupts import stopping
+from torchfem_bq.runs.report import Report, size
+from torchfem_bq.runs.resuming import Course
 
 _LONGEST_UNSAVED = 600  # seconds
 
@@ -31,10 +31,10 @@ class TransientRun:
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
     ) -> None:
         assert case.time is not None
-        self._case = (case)
-        self._schedule = (case.time)
-        self._folder = (folder)
-        self._terminal = (terminal)
+        self._case = case
+        self._schedule = case.time
+        self._folder = folder
+        self._terminal = terminal
         self._course = course
         self._adaptation = Adaptation(case, build_model(case, device), saved, terminal)
         model = self._adaptation.model
@@ -59,8 +59,8 @@ class TransientRun:
         self.kept = (integrator.steps, integrator.state.time) if saved else None
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
-        self._time = (integrator.state.time)
-        self._saved_at = (time.monotonic())
+        self._time = integrator.state.time
+        self._saved_at = time.monotonic()
         self._clock: list[float] = []
         if (part := integrator.model.mesh.part) and not (self._communicator.is_root or case.adapt):
             part.global_mesh = None
@@ -91,9 +91,9 @@ class TransientRun:
 
     def _run_on_one_mesh(self, interrupted: Event) -> bool:
         """Step to the end, or until the mesh has been refined. Returns whether it has."""
-        case = (self._case)
-        integrator = (self._integrator)
-        end = (self._schedule.end)
+        case = self._case
+        integrator = self._integrator
+        end = self._schedule.end
 
         def adapt(state: Solution) -> None:
             if state.time < end and (finer := self._adaptation.refined(state)):
@@ -130,12 +130,16 @@ class TransientRun:
 
     def _write_fields(self, state: Solution) -> None:
         fields = self._report.fields(state)
-        self._communicator.on_root(self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields))
+        self._communicator.on_root(
+            self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields)
+        )
 
     def _save(self, interrupted: Event, state: Solution) -> None:
         due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
         self._time = state.time
-        stop, overdue = self._communicator.any(interrupted.is_set(), time.monotonic() - self._saved_at > _LONGEST_UNSAVED)
+        stop, overdue = self._communicator.any(
+            interrupted.is_set(), time.monotonic() - self._saved_at > _LONGEST_UNSAVED
+        )
         if stop:
             raise _Stopped
         if due or overdue:
@@ -160,7 +164,9 @@ class TransientRun:
         run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, self._communicator.on_root(read_history, self._folder.path) or {})
         results["notices"] = self._terminal.noticed
-        summary = self._communicator.on_root(self._folder.write_summary, {"title": self._case.title} | outcome | run | results)
+        summary = self._communicator.on_root(
+            self._folder.write_summary, {"title": self._case.title} | outcome | run | results
+        )
         return self._communicator.gather_objects(summary or {})[0]
 
 

@@ -1,0 +1,61 @@
+site_name: torchfem-bq
+site_description: Finite elements for buoyancy-driven flow, on PyTorch
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, toc.follow]
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Tutorial: tutorial.md
+      - Case files: case-file.md
+      - Run folders: runs.md
+      - Mesh files: meshes.md
+      - Python: python.md
+      - Stability: stability.md
+      - Several processes: distributed.md
+  - Gradients:
+      - Overview: gradients.md
+      - A viscosity law from probes: recover-viscosity.md
+      - The best wall temperature: optimise-wall.md
+  - How it works:
+      - Methods: methods.md
+      - Validation: validation.md
+      - Accuracy: accuracy.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+  - API reference: reference.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            inherited_members: false

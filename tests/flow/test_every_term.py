@@ -1,0 +1,135 @@
+"""Every term goes through every solver, so that none can be dropped unseen.
+
+Each solver must agree with Taylor-Hood's steady solve on what a term changes. Other tests check that against exact
+solutions.
+"""
+
+from functools import cache
+
+import pytest
+import torch
+from support import simulate
+
+import torchfem_bq as bq
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow import terms
+from torchfem_bq.flow.term import Term
+from torchfem_bq.flow.terms import friction
+
+# By the module and a name: the arguments that switch a term on with a strength s, for the fluid, a wall or the method.
+TERMS = {
+    ("buoyancy", ""): lambda s: {"fluid": {"buoyancy": lambda: [0, 20 * s]}},
+    ("drag", "darcy"): lambda s: {"fluid": {"darcy": lambda: 20 * s}},
+    ("drag", "forchheimer"): lambda s: {"fluid": {"forchheimer": lambda: 100 * s}},
+    ("friction", ""): lambda s: {"bottom": {"friction": lambda: 5 * s}},
+    ("sources", "force"): lambda s: {"fluid": {"force": lambda y: [10 * s * y, 0]}},
+    ("sources", "heat source"): lambda s: {"fluid": {"heat_source": lambda: 2 * s}},
+    ("sources", "heat flux"): lambda s: {"bottom": {"heat_flux": lambda: s}},
+    ("grad_div", ""): lambda s: {"method": {"grad_div": 100 * float(s)}},
+    ("local_projection", ""): lambda s: {
+        "method": {"lps_velocity": lambda: 1e3 * s, "lps_temperature": lambda: 10 * s}
+    },
+}
+PHYSICS = [key for key in TERMS if "method" not in TERMS[key](1)]
+PROBES = [[0.3, 0.2], [0.6, 0.7], [0.8, 0.3]]
+
+
+def flow_with(key, strength, kind=bq.TaylorHood, cells=3):
+    """A cavity with a lid, a slip floor and two plates. Without a `key` it has none of the terms."""
+    given = {"fluid": {}, "bottom": {}, "method": {}} | (TERMS[key](strength) if key else {})
+    options = ({"grad_div": 0} if kind in (bq.TaylorHood, bq.Mini) else {}) | given["method"]
+    walls = {
+        "left": bq.Wall(temperature=1),
+        "right": bq.Wall(temperature=0),
+        "top": bq.Wall(velocity=["16*x^2*(1 - x)^2", 0]),
+        "bottom": bq.Wall(velocity="slip", **given["bottom"]),
+    }
+    return bq.Flow(bq.box(cells, cell_type="triangle"), bq.Fluid(0.5, 0.5, **given["fluid"]), walls, kind(**options))
+
+
+def readings(state):
+    fields = [state.velocity(PROBES).flatten(), state.temperature(PROBES), state.pressure(PROBES) / 10]
+    flows = torch.stack([bq.heat_flow(state, name) for name in ("left", "bottom")])
+    return torch.cat([*fields, flows, bq.force(state, "bottom") / 10])
+
+
+@cache
+def steady(key, kind=bq.TaylorHood, cells=3):
+    return bq.solve_steady(flow_with(key, 1.0, kind, cells), tolerance=1e-11)
+
+
+def effect(key, *arguments):
+    return readings(steady(key, *arguments)) - readings(steady(None, *arguments))
+
+
+def test_every_module_of_terms_is_tried_here():
+    assert sorted({module for module, _ in TERMS}) == terms.MODULES
+
+
+@pytest.mark.parametrize(("kind", "cells"), [(bq.Mini, 12), (bq.Hdiv, 6), (bq.DG, 6)])
+@pytest.mark.parametrize("key", PHYSICS, ids=str)
+def test_every_scheme_has_the_term(key, kind, cells):
+    expected = effect(key, bq.TaylorHood, 8)
+    assert expected.norm() > 0.02
+    assert (effect(key, kind, cells) - expected).norm() < 0.2 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scheme": "pressure-correction", "kernels": "torch"},
+        pytest.param({"scheme": "pressure-correction", "kernels": "fused"}, marks=pytest.mark.slow),
+        {"scheme": "coupled"},
+    ],
+    ids=["torch", "fused", "coupled"],
+)
+@pytest.mark.parametrize("key", TERMS, ids=str)
+def test_a_run_in_time_stays_in_the_steady_state_that_has_the_term(key, options):
+    start = steady(key)
+    assert effect(key).norm() > 1e-3
+    state = simulate(start.flow, start, step=0.02, end=0.1, **options)
+    assert (readings(state) - readings(start)).norm() < 1e-6 * effect(key).norm()
+    assert abs(bq.balance(state)["heat"]) < 1e-7
+
+
+@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled"])
+@pytest.mark.parametrize("key", [key for key in TERMS if key[0] != "grad_div"], ids=str)
+def test_the_gradient_by_the_term_s_strength_is_the_difference_quotient(key, scheme):
+    def loss(strength):
+        flow = flow_with(key, strength, cells=2)
+        start = flow.state(temperature="1 - x")
+        state = simulate(flow, start, step=0.02, end=0.06, scheme=scheme) if scheme else bq.solve_steady(flow)
+        return readings(state).square().sum()
+
+    strength = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    loss(strength).backward()
+    assert float(strength.grad) == pytest.approx(float(loss(1.001) - loss(0.999)) / 0.002, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", TERMS, ids=str)
+def test_the_leading_mode_with_the_term_fades_in_time_at_its_eigenvalue(key):
+    flow = steady(key).flow
+    result = bq.stability(flow, steady(key), count=1)
+    disturbance = result.modes[0][0]
+    fields = {
+        name: getattr(result.state, name).values + 1e-4 * getattr(disturbance, name).values
+        for name in ("velocity", "temperature")
+    }
+    state = simulate(flow, flow.state(**fields), step=0.002, end=0.06, scheme="coupled")
+    real, imaginary = (part.temperature.values for part in result.modes[0])
+    expected = 1e-4 * (torch.complex(real, imaginary) * torch.exp(0.06 * result.eigenvalues[0])).real
+    assert (state.temperature.values - result.state.temperature.values - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_a_term_that_cannot_be_split_is_coupled_or_refused(monkeypatch):
+    class Unsplit(Term):
+        def integrand(self, new, old):
+            return Integrand(20 * new.u.value)
+
+    expected = readings(simulate(flow_with(("drag", "darcy"), 1.0), step=0.02, end=0.04, scheme="coupled"))
+    monkeypatch.setattr(friction, "terms", lambda model: [Unsplit("velocity", model.quadrature)])
+    flow = flow_with(None, 0)
+    assert torch.allclose(readings(simulate(flow, step=0.02, end=0.04)), expected, atol=1e-8)
+    with pytest.raises(bq.InputError, match="terms that can be split"):
+        bq.Simulation(flow, scheme="pressure-correction")
