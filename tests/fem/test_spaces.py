@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support import CELL_TYPES, rough_box, shuffled
-from torchfem_bq.mesh._triangulation.reference import reference_cell
+from torchfem_bq.mesh.reference import reference_cell
 
 import torchfem_bq as bq
 from torchfem_bq.fem.basis import Basis, Integrand

@@ -19,6 +19,8 @@ from torchfem_bq.flow.terms import friction
 # By the module and a name: the arguments that switch a term on with a strength s, for the fluid, a wall or the method.
 TERMS = {
     ("buoyancy", ""): lambda s: {"fluid": {"buoyancy": lambda: [0, 20 * s]}},
+    ("coriolis", ""): lambda s: {"fluid": {"rotation": lambda x: 20 * s * x}},
+    ("robin", ""): lambda s: {"bottom": {"heat_transfer": lambda: s, "ambient_temperature": lambda: 2 * s}},
     ("drag", "darcy"): lambda s: {"fluid": {"darcy": lambda: 20 * s}},
     ("drag", "forchheimer"): lambda s: {"fluid": {"forchheimer": lambda: 100 * s}},
     ("friction", ""): lambda s: {"bottom": {"friction": lambda: 5 * s}},

@@ -49,6 +49,11 @@ OTHERS = {
         | {"initial": {"velocity": [1, 0], "temperature": "300 + y + 0.1*x*y^2"}},
     ),
     "coupled": ("heated-cavity", {"ra": 1e3, "mesh.cells": 4, "time": {"step": 0.2, "end": 0.4, "scheme": "coupled"}}),
+    "rotating": (
+        "rayleigh-benard-cylinder",
+        {"n": 1, "time.end": 0.3, "fluid.rotation": [0.1, 0, 1], "method.heat_convection": None}
+        | {"boundary.top": {"heat_transfer": 0.05, "ambient_temperature": "-0.5 - t"}},
+    ),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
 }
 

@@ -24,6 +24,7 @@ from torchfem_bq.case.values import (
     Points,
     Positive,
     ScalarField,
+    ScalarOrVectorField,
     Table,
     TauLaw,
     VectorField,
@@ -74,6 +75,7 @@ class FluidTable(Table):
     forchheimer_exponent: Number | None = None
     stress: Annotated[str, one_of("stress", "gradient", "symmetric")] | None = None
     inertia: bool | None = None
+    rotation: ScalarOrVectorField | None = None
 
 
 class BoundaryTable(Table):
@@ -83,6 +85,8 @@ class BoundaryTable(Table):
     friction: ScalarField | None = None
     temperature: ScalarField | None = None
     heat_flux: ScalarField | None = None
+    heat_transfer: ScalarField | None = None
+    ambient_temperature: ScalarField | None = None
     hydrostatic: bool | None = None
 
 

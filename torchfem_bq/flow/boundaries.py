@@ -16,13 +16,16 @@ from torchfem_bq.mesh.triangulation import Triangulation
 class Wall:
     """A boundary with a given velocity, which may be an inflow, or with slip. All data may depend on x, y, z and t.
 
-    It has at most one thermal condition. Without any, it is insulated.
+    It has a temperature, or else any of the fluxes. Without either, it is insulated.
 
     Args:
         velocity: "no-slip", "slip" or a vector.
         friction: With slip, the tangential stress is `-friction * velocity`. In m/s.
         temperature: That of the wall.
         heat_flux: Into the fluid: W/m^2 over the fluid's density and specific heat, so in K m/s.
+        heat_transfer: Adds the flux `heat_transfer * (ambient_temperature - T)`. It is the heat transfer coefficient
+            in W/(m^2 K) over the fluid's density and specific heat, so in m/s.
+        ambient_temperature: That of the surroundings, for `heat_transfer`.
 
     Examples:
         >>> inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=293)
@@ -34,6 +37,8 @@ class Wall:
     friction: Scalar | None = None
     temperature: Scalar | None = None
     heat_flux: Scalar | None = None
+    heat_transfer: Scalar | None = None
+    ambient_temperature: Scalar | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -33,6 +33,8 @@ class Fluid:
         forchheimer_exponent: s, from 3 to 4.
         stress: "symmetric" puts grad u + (grad u)^T in the place of grad u, which matters if the viscosity varies.
         inertia: False leaves out du/dt and (u . grad) u, for creeping flow.
+        rotation: The angular velocity of the frame, in rad/s, which adds `2 rotation x u` on the left. It is a vector
+            in 3D, and in 2D a number, positive anticlockwise. The pressure includes the centrifugal force's potential.
 
     Examples:
         >>> water = bq.Fluid(1e-6, 1.4e-7, buoyancy=[0, 9.81 * 2.1e-4], reference_temperature=293)
@@ -52,6 +54,7 @@ class Fluid:
     forchheimer_exponent: float = 3.0
     stress: Literal["gradient", "symmetric"] = "gradient"
     inertia: bool = True
+    rotation: Scalar | Vector | None = None
 
     def __post_init__(self) -> None:
         if self.stress not in ("gradient", "symmetric"):

@@ -1,0 +1,47 @@
+"""A wall that exchanges heat with its surroundings: the flux into the fluid is h (ambient temperature - T)."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.operator import Form
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.forms import weighted_mass
+from torchfem_bq.flow.term import SplitTerm, Term
+
+
+class Robin(SplitTerm):
+    symmetric = True
+    target: Coefficient
+
+    def __init__(self, points: Quadrature, transfer: Coefficient, ambient: Coefficient) -> None:
+        super().__init__("temperature", points)
+        self.transfer = transfer
+        self.target = ambient
+
+    def form(self, old: FieldValues) -> Form:
+        return partial(weighted_mass, coefficient=old.coefficient(self.transfer, ">= 0"))
+
+    def source(self, old: FieldValues) -> Integrand:
+        ambient = old.coefficient(self.target) - old.offset("temperature")
+        return Integrand(old.coefficient(self.transfer, ">= 0") * ambient)
+
+
+def terms(model: Discretisation) -> Iterator[Term]:
+    for patch in model.patches:
+        transfer = patch.data.get("heat_transfer")
+        ambient = patch.data.get("ambient_temperature")
+        if not (transfer or ambient):
+            continue
+        wall = f"boundary.{patch.name}"
+        if model.heat is None:
+            raise InputError(f"{wall}: the flow is isothermal, so no heat is transferred: give the fluid a diffusivity")
+        if not (transfer and ambient):
+            raise InputError(f"{wall}: heat_transfer and ambient_temperature go together: give both")
+        if patch in model.heat.wall_values:
+            raise InputError(f"{wall}: give a temperature or a heat_transfer, not both")
+        yield Robin(model.heat.facet_basis(patch.facets).points, transfer, ambient)
