@@ -17,6 +17,7 @@ def script(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_sweep_finds_conduction_below_the_onset_and_convection_above(script, tmp_path):
     script("rayleigh_benard.py", "--ra", 1e3, 5e4, "--cells", 3, "--end", 30, "--step", 0.25, "--out", tmp_path)
     below, above = np.loadtxt(tmp_path / "nusselt.csv", delimiter=",", skiprows=1)[:, 1]

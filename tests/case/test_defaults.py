@@ -29,6 +29,7 @@ def test_water_that_is_warm_on_top_stays_at_rest(run):
 
 
 @pytest.mark.parametrize("scheme", ["auto", "pressure-correction"])
+@pytest.mark.slow
 def test_an_adaptive_step_feeds_no_internal_waves(run, scheme):
     """The noise makes waves at once, which rounding error alone would take long to."""
     summary = run("rest_adaptive", {"initial.noise": 1e-4, "time.scheme": scheme, "time.end": 600})
@@ -37,6 +38,7 @@ def test_an_adaptive_step_feeds_no_internal_waves(run, scheme):
     assert summary["nusselt"]["volume"] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_heated_box_keeps_its_heat(run):
     summary = run("heated_box", {"time.step": None})
     assert summary["mean_temperature"] == pytest.approx(4, rel=1e-6)
@@ -83,7 +85,8 @@ def test_an_adaptive_step_does_not_miss_a_lid_that_moves_late(run, settings, tmp
     assert {20, 22} <= set(read_history(tmp_path)["time"])
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"time.step": None}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("settings", [{}, {"time.step": None}])
+@pytest.mark.slow
 def test_a_run_waits_for_a_heater_that_comes_on_late(run, settings):
     summary = run("late_heater", settings)
     assert 30 < summary["time"] < 200

@@ -43,6 +43,7 @@ def test_a_run_that_is_extended_repeats_the_longer_one_exactly(kernels, tmp_path
     assert results(tmp_path / "parts") == results(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume_to_the_unbroken_result(tmp_path):
     settings = {"time.end": 12, "time.cfl": 0.2, "method.lps_temperature": "h/speed"}
     run(tmp_path / "whole", settings)

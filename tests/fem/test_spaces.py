@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 from support import CELL_TYPES, rough_box, shuffled
-from torchfem_bq.mesh.reference import reference_cell
 
 import torchfem_bq as bq
 from torchfem_bq.fem.basis import Basis, Integrand
@@ -13,6 +12,7 @@ from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.forms import Transport, laplacian, mass
+from torchfem_bq.mesh.reference import reference_cell
 from torchfem_bq.mesh.triangulation import Triangulation
 
 

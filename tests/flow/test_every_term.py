@@ -23,13 +23,13 @@ TERMS = {
     ("robin", ""): lambda s: {"bottom": {"heat_transfer": lambda: s, "ambient_temperature": lambda: 2 * s}},
     ("drag", "darcy"): lambda s: {"fluid": {"darcy": lambda: 20 * s}},
     ("drag", "forchheimer"): lambda s: {"fluid": {"forchheimer": lambda: 100 * s}},
-    ("friction", ""): lambda s: {"bottom": {"friction": lambda: 5 * s}},
+    ("friction", ""): lambda s: {"bottom": {"friction": lambda: 50 * s}},
     ("sources", "force"): lambda s: {"fluid": {"force": lambda y: [10 * s * y, 0]}},
     ("sources", "heat source"): lambda s: {"fluid": {"heat_source": lambda: 2 * s}},
     ("sources", "heat flux"): lambda s: {"bottom": {"heat_flux": lambda: s}},
     ("grad_div", ""): lambda s: {"method": {"grad_div": 100 * float(s)}},
     ("local_projection", ""): lambda s: {
-        "method": {"lps_velocity": lambda: 1e3 * s, "lps_temperature": lambda: 10 * s}
+        "method": {"lps_velocity": lambda: 100 * s, "lps_temperature": lambda: 10 * s, "lps_coarse_degree": 0}
     },
 }
 PHYSICS = [key for key in TERMS if "method" not in TERMS[key](1)]

@@ -161,6 +161,7 @@ def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_han
         assert (field.values - wanted).abs().max() < 1e-8 * wanted.abs().max()
 
 
+@pytest.mark.slow
 def test_when_a_rank_is_killed_the_others_stop_and_the_run_can_go_on(tmp_path):
     """The ranks are started by hand, as on separate machines, where no torchrun would stop the survivor."""
     settings = {"n": 4, "solver.kernels": "torch", "output.pictures": False, "output.checkpoint_every": 0.1}

@@ -47,6 +47,7 @@ def test_the_pretended_gpu_catches_what_a_real_one_would(gpu):
     assert gpu.waits == 0 and float(there.sum()) == 3 and there.cpu().numpy().size == 3 and gpu.waits == 2
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_wrong_device(gpu):
     simulation = bq.Simulation(*everything("cuda"), step=0.05, cfl=5, scheme="pressure-correction")
     state = simulation.run(0.15, steady_tolerance=1e-9)

@@ -104,6 +104,7 @@ def test_steady_gradients_have_order_2(method):
 
 
 @pytest.mark.parametrize("kernels", ["torch", "fused"])
+@pytest.mark.slow
 def test_transient_gradients_with_lps_have_order_2(kernels):
     problem = Problem(bq.TaylorHood(grad_div=0.1, **LPS))
     nodes = problem.flow().state().temperature.points

@@ -20,6 +20,7 @@ def test_every_law_of_the_thesis_starts_from_rest_and_slows_the_flow(law):
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.slow
 def test_two_level_lps_spares_what_is_in_its_coarse_space_and_nothing_else(cell_type):
     def error(degree):
         mesh = bq.box(1, cell_type=cell_type).refined()
@@ -30,6 +31,7 @@ def test_two_level_lps_spares_what_is_in_its_coarse_space_and_nothing_else(cell_
     assert error(1) < 1e-8 and error(0) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_run_with_two_level_lps_settles_in_its_steady_state():
     method = bq.TaylorHood(grad_div=0.1, lps_velocity="h/speed", lps_temperature="h/speed", lps_levels=2)
     flow, start = heated_layer(bq.box([3, 2], size=[1.5, 1]).refined(), method=method)
@@ -56,6 +58,7 @@ def test_each_variant_keeps_order_2(options, cell_type):
 
 
 @pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.slow
 def test_the_eddy_viscosity_adds_its_stress_to_couette_flow(steady):
     walls, constant, delta, shear = {"top": bq.Wall(velocity=[3, 0])}, 0.5, 1 / 8, 3
     flow = bq.Flow(bq.box(4, periodic=["x"]), bq.Fluid(0.01), walls, bq.TaylorHood(smagorinsky=constant))

@@ -27,6 +27,7 @@ def test_the_plug_flow_has_no_growing_mode():
     assert bq.stability(flow, flow.state(velocity=[0.1, 0], temperature="y"), count=1).eigenvalues[0].real < 0
 
 
+@pytest.mark.slow
 def test_a_stratification_that_arrives_later_gets_a_notice_whose_advice_helps():
     with pytest.warns(bq.Notice, match="Give the outflow the temperature"):
         bq.Simulation(channel(0.1), step=0.25).run(30)

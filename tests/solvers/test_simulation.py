@@ -64,6 +64,7 @@ def test_a_disturbance_far_below_the_tolerance_grows_at_the_rate_of_linear_theor
     assert math.log(late / early) / 0.05 == pytest.approx(math.sqrt(ra / 2) - k2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_cylinder_starts_from_rest_at_ra_1e9():
     walls = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
     flow = bq.Flow(bq.cylinder(4, stretch=2), bq.Fluid.free_fall(1e9, 0.786), walls, bq.TaylorHood(grad_div=0.1))

@@ -81,6 +81,7 @@ def test_the_critical_value_is_found_from_the_stable_side_where_the_parameter_mu
     assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-3) and abs(result.eigenvalues[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(tmp_path):
     facts = json.loads(
         command("stability", "onset", "--set=n=4", "--critical", "ra", "--json", "--out", tmp_path).stdout
@@ -91,6 +92,7 @@ def test_the_command_finds_the_onset_between_rigid_plates_and_writes_the_modes(t
     assert np.abs(mode["velocity"]).max() == pytest.approx(1, rel=0.05) and abs(mode["velocity_imag"]).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_periodic_layer_that_can_slide_has_its_onset_too(tmp_path):
     settings = {"boundary.bottom.velocity": "slip", "boundary.top.velocity": "slip", "k": K, "ra": 500, "n": 4}
     facts = analyse("onset", settings, "ra", 3, tmp_path)

@@ -72,7 +72,7 @@ class Function:
         return Basis(space, point).values(self.coefficients).sum(), point.x.flatten()
 
     def gathered(self, *, everywhere: bool = False) -> "Function | None":
-        """The field on the whole mesh, for the leader of a team or for all of it."""
+        """The field on the global mesh, for the root rank or for all."""
         whole = self.space.index_map.gathered(self.coefficients, everywhere=everywhere)
         return Function(self.space.global_space, whole) if whole.shape[1] else None
 

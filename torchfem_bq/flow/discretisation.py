@@ -91,6 +91,10 @@ class Discretisation:
         outer = {name for name, facets in mesh.boundaries.items() if torch.isin(facets, mesh.outer).any()}
         return [listed.get(name, name) for name in mesh.boundaries if name in listed or name in outer]
 
+    def global_patches(self) -> list[Patch]:
+        """The patches of the global mesh."""
+        return patches(self.mesh.global_mesh, self.boundaries, heated=self.fluid.diffusivity is not None)
+
     def field_data(self, name: str, data: Scalar | Vector, components: int | None = None) -> Coefficient:
         """A user's data in x, y, z and t. `name` is its key, for error messages."""
         return Coefficient(name, data, (*AXES[: self.mesh.dim], "t"), components)

@@ -14,6 +14,8 @@ from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow.datum import Datum
 
+LAW_VARIABLES = {"T": "temperature"}  # the scalars that a material law may read, by their symbols
+
 
 def _plain_trial(name: str, basis: Basis[Any], local: Tensor) -> Trial:
     return Trial(basis, local)
@@ -92,7 +94,11 @@ class FieldValues:
         x = self.points.x
         cache = coefficient.store(self.points.cache)
         if (coefficient, x) not in cache:
-            temperature = self.T.value[0] + self.offset("temperature") if "T" in coefficient.variables else None
+            scalars = {
+                symbol: self[name].value[0] + self.offset(name)
+                for symbol, name in LAW_VARIABLES.items()
+                if symbol in coefficient.variables
+            }
             with self.points.mesh.communicator.shared_errors():
-                cache[coefficient, x] = coefficient.checked(x, sign=sign, t=self.time, T=temperature)
+                cache[coefficient, x] = coefficient.checked(x, sign=sign, t=self.time, **scalars)
         return cache[coefficient, x]

@@ -115,8 +115,8 @@ class Hdiv(_InteriorPenalty):
         heat_convection: With this velocity, its two forms are the same.
 
     Examples:
-        >>> mesh = bq.box(6, cell_type="triangle")
-        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.Hdiv())
+        >>> mesh = bq.box(4, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.Hdiv(degree=3))
         >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 2)
         1.12
     """
@@ -133,8 +133,8 @@ class DG(_InteriorPenalty):
         heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
 
     Examples:
-        >>> mesh = bq.box(6, cell_type="triangle")
-        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.DG())
+        >>> mesh = bq.box(4, cell_type="triangle")
+        >>> flow = bq.Flow(mesh, cavity.fluid, cavity.boundaries, bq.DG(degree=3))
         >>> round(float(bq.nusselt(bq.solve_steady(flow), "left", "right")), 2)
         1.12
     """

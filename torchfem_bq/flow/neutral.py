@@ -5,7 +5,7 @@ force pushes a motion there is no steady state to help to: a drift is then refus
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -27,13 +27,15 @@ _IMBALANCE = 1e-3  # of the amount that passes; less can be the error of quadrat
 class Mode:
     """A `direction` in the unknowns of a `field`, and the `measure` that says how much of it a state has.
 
-    A `drift` along a periodic axis is open only while there is no pattern for it to carry along.
+    A `drift` along a periodic axis is open only while there is no pattern for it to carry along. Its `resistance` is
+    what sources and sinks make of it: a force that the pressure balances.
     """
 
     field: str
     direction: Tensor
     measure: Tensor
     drift: bool = False
+    resistance: Tensor | None = None
 
 
 @torch.no_grad()
@@ -50,7 +52,8 @@ def rigid_motions(model: Model, velocity: Unknowns, load: Tensor, fields: FieldV
         if not all(_cancels(resistance, other, 1e-6 if drift else _ROUND) for other, _ in candidates):
             continue
         if _cancels(load, motion, 1e-6 if drift else _ROUND):
-            modes.append(_mode(model.momentum, velocity, motion, drift))
+            mode = _mode(model.momentum, velocity, motion)
+            modes.append(replace(mode, drift=drift, resistance=velocity.restrict(resistance)))
         elif drift:
             raise InputError(
                 "fluid.force pushes the fluid along a periodic axis, and nothing brakes it: give it a no-slip wall, "
@@ -99,9 +102,9 @@ def _cancels(load: Tensor, motion: Tensor, tolerance: float) -> bool:
     return bool((load * motion).sum().abs() <= tolerance * (load.norm(dim=0) * motion.norm(dim=0)).sum())
 
 
-def _mode(equation: Equation, unknowns: Unknowns, coefficients: Tensor, drift: bool = False) -> Mode:
+def _mode(equation: Equation, unknowns: Unknowns, coefficients: Tensor) -> Mode:
     measure = equation.basis.integrate(Integrand(equation.basis.values(coefficients)))
-    return Mode(equation.name, unknowns.fit(coefficients), unknowns.restrict(measure), drift)
+    return Mode(equation.name, unknowns.fit(coefficients), unknowns.restrict(measure))
 
 
 def _buoyancies(model: Model, fields: FieldValues) -> list[Tensor]:

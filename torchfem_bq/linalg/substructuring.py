@@ -1,4 +1,4 @@
-"""A direct solver for a team: each rank eliminates its own unknowns, and all solve for the common ones."""
+"""A direct solver for several ranks: each eliminates its own unknowns, and all solve for the common ones."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Dealing a mesh's cells out to the ranks of a team."""
+"""Dealing a mesh's cells out to the ranks."""
 
 import warnings
 from dataclasses import replace

@@ -94,7 +94,7 @@ class Report:
         return row
 
     def fields(self, state: Solution) -> dict[str, Function]:
-        """What the field files hold, on the whole mesh. Of a team, only the leader gets any."""
+        """What the field files hold, on the global mesh. Only the root rank gets any."""
         fields = state.gathered()
         model = state.model
 

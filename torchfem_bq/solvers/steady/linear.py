@@ -132,7 +132,8 @@ class Linearisation:
         span = self._spans[mode.field]
         block = matrix[span, span]
         vector = mode.direction.cpu().numpy()
-        return bool(np.linalg.norm(block @ vector) < 1e-6 * np.linalg.norm(abs(block) @ abs(vector)))
+        response = block @ vector - (0 if mode.resistance is None else mode.resistance.cpu().numpy())
+        return bool(np.linalg.norm(response) < 1e-6 * np.linalg.norm(abs(block) @ abs(vector)))
 
     def _local(self, span: slice) -> slice:
         return slice(span.start - self.span.start, span.stop - self.span.start)

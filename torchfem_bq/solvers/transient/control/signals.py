@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, facet_quadrature
-from torchfem_bq.flow.boundaries import patches
 from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.field_values import LAW_VARIABLES
 from torchfem_bq.flow.model import Model
 from torchfem_bq.mesh.reference import Array
 
@@ -22,14 +22,14 @@ _POINTS = 256
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A coefficient at the points `x`. A material law is read at the temperature `typical`.
+    """A coefficient at the points `x`. A material law is read at the `typical` values of the scalars.
 
     A scalar's boundary value has `others`: the lowest and the highest of those that stay as they are.
     """
 
     coefficient: Coefficient
     x: Tensor
-    typical: float
+    typical: dict[str, float]
     effect: Effect | None = None
     others: list[float] | None = None
 
@@ -57,7 +57,7 @@ class Signal:
         return float(highest - min([values.min(), *self.others]) + 1e-6 * abs(highest))
 
     def _at(self, x: Tensor, time: Tensor | float) -> Tensor:
-        return self.coefficient(x, t=time, T=self.typical).expand(-1, *x.shape[1:])
+        return self.coefficient(x, t=time, **self.typical).expand(-1, *x.shape[1:])
 
 
 @torch.no_grad()
@@ -66,7 +66,7 @@ def signals(model: Model, datum: Datum) -> list[Signal]:
     if not any(map(_varies, _all_data(model))):
         return []
     effects = _effects(model)
-    typical = float(datum.offsets["temperature"]) if model.heat else 0.0
+    typical = {symbol: float(datum.offsets.get(name, 0.0)) for symbol, name in LAW_VARIABLES.items()}
     steady: dict[str, list[float]] = {name: [] for name in model.scalars}
     found = []
     for coefficient, rule in _placed_data(model):
@@ -94,7 +94,7 @@ def _placed_data(model: Model) -> Iterator[tuple[Coefficient, Quadrature]]:
     if varying := list(filter(_varies, _cell_data(model))):
         cells = cell_quadrature(mesh, 3)
         yield from ((coefficient, cells) for coefficient in varying)
-    for patch in patches(mesh, model.boundaries, heated=bool(model.heat)):
+    for patch in model.global_patches():
         facets = facet_quadrature(mesh, patch.facets, 5)
         yield from ((coefficient, facets) for coefficient in patch.data.values())
 

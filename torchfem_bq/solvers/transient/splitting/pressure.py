@@ -37,7 +37,7 @@ class PressureSolver:
         masses = FormOperator(mass, basis).matrix()
         volumes = index_map.halo_sum(masses @ basis.space.one[0])[None]
         self._shares = volumes / model.quadrature.measure
-        # A rank keeps a dense column for each unknown that it shares, so a team's factors pay for fewer unknowns.
+        # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
         largest = _LARGEST_FACTORED[dim] if index_map.communicator.size == 1 else _LARGEST_FACTORED[3]
         direct = on_cpu and index_map.total <= largest
 

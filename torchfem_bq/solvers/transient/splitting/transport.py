@@ -1,4 +1,4 @@
-"""The linear solve of the momentum or the heat equation in one time step."""
+"""The linear solve of the velocity or of a scalar in one time step."""
 
 import math
 from collections.abc import Sequence
