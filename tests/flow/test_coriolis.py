@@ -52,6 +52,15 @@ def test_a_channel_leaves_through_an_outflow_as_it_does_without_rotation(in_time
     assert float(state.pressure([0.5, 0]) - state.pressure([0.5, 1])) == pytest.approx(4, rel=1e-4)
 
 
+def test_long_steps_of_the_pressure_correction_get_a_notice_whose_advice_helps():
+    walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+    flow = bq.Flow(bq.box(4), bq.Fluid(0.05, 0.05, buoyancy="up", rotation=5), walls, bq.TaylorHood(grad_div=0))
+    with pytest.warns(bq.Notice, match="turns the velocity by 10 radians"):
+        bq.Simulation(flow, step=1, scheme="pressure-correction").run(3)
+    expected = float(bq.rms_velocity(bq.solve_steady(flow)))
+    assert float(bq.rms_velocity(bq.Simulation(flow, step=1).run(20))) == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_plane_layer_that_is_free_to_drift_keeps_its_momentum():
     walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
     flow = bq.Flow(bq.box([2, 6], periodic=["x"]), bq.Fluid(1, force=["cos(pi*y)", 0], rotation=3), walls)

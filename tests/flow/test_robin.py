@@ -33,6 +33,12 @@ def test_a_slab_cools_at_the_rate_of_its_biot_number(scheme):
     assert abs(bq.balance(state)["heat"]) < 1e-6
 
 
+def test_short_coupled_steps_in_a_fluid_at_rest_get_no_notice(recwarn):
+    flow = bq.Flow(bq.box(2), bq.Fluid(1, 100), {"top": bq.Wall(heat_transfer=1, ambient_temperature=280)})
+    bq.Simulation(flow, flow.state(temperature=300), step=0.05, scheme="coupled").run(1)
+    assert not [each for each in recwarn if "steps" in str(each.message)]
+
+
 def test_an_adaptive_step_sees_the_surroundings_change():
     wall = bq.Wall(heat_transfer=0.1, ambient_temperature="where(500 < t < 501, 1, 0)")
     flow = bq.Flow(bq.box(1), bq.Fluid(1, 1e3), {"top": wall})

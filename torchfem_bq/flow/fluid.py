@@ -34,7 +34,7 @@ class Fluid:
         stress: "symmetric" puts grad u + (grad u)^T in the place of grad u, which matters if the viscosity varies.
         inertia: False leaves out du/dt and (u . grad) u, for creeping flow.
         rotation: The angular velocity of the frame, in rad/s, which adds `2 rotation x u` on the left. It is a vector
-            in 3D, and in 2D a number, positive anticlockwise. The pressure includes the centrifugal force's potential.
+            in 3D, and in 2D a number, positive anticlockwise. Centrifugal and Euler forces are left out.
 
     Examples:
         >>> water = bq.Fluid(1e-6, 1.4e-7, buoyancy=[0, 9.81 * 2.1e-4], reference_temperature=293)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.discretisation import Discretisation
@@ -46,6 +47,9 @@ class Model(Discretisation):
         if self.head:
             terms += self.head.outflow_terms()
         for term in terms:
+            if term.equation not in self.equations:
+                names = " and ".join(data.name for data in term.data)
+                raise InputError(f"{names}: the flow has no {term.equation} for this to act on")
             self.equations[term.equation].terms.append(term)
         for equation in self.transported:
             if not equation.law.variables & {"t", "T"}:

@@ -27,6 +27,7 @@ class Rates:
         braking: The same with any drag.
         diffusive: The rate at which the largest spot of the slowest scalar fades.
         reacting: The fastest rate at which sources and sinks change a uniform field, as drag does.
+        turning: The rate at which they turn a uniform velocity, as the Coriolis force does.
         buoyancy: The rms force of a unit of each buoyant scalar.
     """
 
@@ -36,6 +37,7 @@ class Rates:
     braking: float = 0.0
     diffusive: float = 0.0
     reacting: float = 0.0
+    turning: float = 0.0
     buoyancy: Mapping[str, float] = field(default_factory=dict)
     inertia: bool = True
 
@@ -45,7 +47,7 @@ class Rates:
         model = state.model
         fields = state.evaluated
         zero = fields.points.x.new_zeros(1, 1)
-        densities = {"steepness": zero, "drag": zero}
+        densities = {"steepness": zero, "drag": zero, "turning": zero}
         upward = zero
         for equation in model.transported:
             densities[f"{equation.name} diffusivity"] = equation.diffusivity(fields)
@@ -54,6 +56,7 @@ class Rates:
                     densities[f"{equation.name} reaction"] = matrix.abs().sum(1).amax(0)
                 if equation is model.momentum:
                     densities["drag"] = matrix.diagonal().mean(-1)
+                    densities["turning"] = (matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2
         buoyant = {name: each.data.buoyancy for name, each in model.scalars.items() if each.data.buoyancy}
         for name, coefficient in buoyant.items():
             buoyancy = fields.coefficient(coefficient)
@@ -73,6 +76,7 @@ class Rates:
             braking=viscous + means["drag"],
             diffusive=min((means[f"{name} diffusivity"] for name in model.scalars), default=0) * wavenumber_squared,
             reacting=max(means.get(f"{equation.name} reaction", 0.0) for equation in model.transported),
+            turning=means["turning"],
             buoyancy={name: math.sqrt(means[f"{name} buoyancy"]) for name in buoyant},
             inertia=model.fluid.inertia,
         )
@@ -84,14 +88,17 @@ class Rates:
 
     @property
     def longest_explicit(self) -> float:
-        """The longest step under which extrapolated buoyancy feeds no internal wave.
+        """The longest step that one pass of the pressure correction can take.
 
-        It makes them grow by about (N dt)^4 / 2 in a step, which diffusion must take away again.
+        Its projection knows nothing of a force that turns the velocity. And extrapolated buoyancy makes internal waves
+        grow by about (N dt)^4 / 2 in a step, which diffusion must take away again.
         """
+        for_turning = 1 / self.turning if self.turning else math.inf
         if not self.stable:
-            return math.inf
+            return for_turning
         damping = self.braking + self.diffusive
-        return max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
+        for_waves = max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
+        return min(for_turning, for_waves)
 
 
 def _lowest_eigenvalue(model: Model) -> float:

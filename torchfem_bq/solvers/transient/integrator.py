@@ -197,6 +197,12 @@ class Integrator:
         if self.steps:
             self._audit.report(self._state)
             self._audit.report_outflow(self._state, self._stepper.datum.exterior)
+        if self._stepper.scheme == "pressure-correction" and (turns := self._control.turns) > 1.01:
+            self._audit.notice(
+                "turning",
+                f"a step turns the velocity by {turns:.2g} radians, and above 1 the pressure correction errs and "
+                'settles too slowly: use the time scheme "auto" or "coupled", or shorter steps',
+            )
         if not (steady or self._control.tolerance) and (rough := self._control.record.roughness) > _ROUGH:
             self._audit.notice(
                 "steps",

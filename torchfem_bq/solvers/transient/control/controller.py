@@ -48,6 +48,11 @@ class StepControl:
         self._rates: Rates | None = None
         self._crossing: tuple[Solution, float] | None = None
 
+    @property
+    def turns(self) -> float:
+        """The angle by which forces turned the velocity in the last step."""
+        return self.last * self._rates.turning if self._rates else 0.0
+
     def first_step(self, state: Solution) -> float:
         """The length that a run from `state` starts with, as far as that is known without its end."""
         if self.tolerance is None:
@@ -66,10 +71,9 @@ class StepControl:
         data = data if self.adaptive else None
         age = 0 if data and data.jumps_at(state.time) else self._age
         rates = self._rates
-        if self.adaptive or stepper.scheme == "auto":
-            fresh = rates is None or self._cfl or age < _UNJUDGED or age % _RATES_LAST == 0
-            rates = Rates.of(state) if fresh else rates
-        rates = rates or Rates()
+        choosing = self.adaptive or stepper.scheme == "auto"
+        if rates is None or (choosing and (self._cfl or age < _UNJUDGED or age % _RATES_LAST == 0)):
+            rates = Rates.of(state)
         length = self._planned(state, end, rates, age) if self.adaptive else self.step
         if self.adaptive:
             limits = [self._longest, data.longest_step(state.time) if data else math.inf]
