@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import torchfem_bq as bq
-from torchfem_bq.flow.manufactured import manufactured
+from torchfem_bq.flow.manufactured import Manufacture
 from torchfem_bq.mesh.triangulation import Triangulation
 
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -54,7 +54,7 @@ def rough_box(cells, cell_type):
 
 def forced_flow(mesh, fluid, exact, method=None, **conditions):
     """A flow that `exact` solves, with its values on the boundaries that have no other condition."""
-    fluid = manufactured(fluid, mesh.dim, exact["velocity"], exact["pressure"], exact.get("temperature"))
+    fluid = Manufacture(mesh.dim, exact).fluid(fluid)
     wall = bq.Wall(velocity=exact["velocity"], temperature=exact.get("temperature"))
     return bq.Flow(mesh, fluid, dict.fromkeys(mesh.boundaries, wall) | conditions, method)
 

@@ -46,7 +46,7 @@ class SplitProblem(Protocol[Momentum, Transport]):
     def transport(
         self, name: str, stage: Stage, momentum: Momentum, potential: Tensor, scalars: Mapping[str, Tensor]
     ) -> Transport:
-        """Solve for one new scalar, carried by the new velocity. `scalars` are the estimates of all."""
+        """Solve for one new scalar, carried by the new velocity. Of the `scalars`, those before it are new already."""
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,11 @@ class Splitting:
         if self.rotational:
             pressure = pressure - problem.viscous_pressure(momentum, potential)
 
-        transported = {
-            name: problem.transport(name, self.history.stage(name, estimate), momentum, potential, estimate.scalars)
-            for name in estimate.scalars
-        }
-        scalars = {name: result.solution for name, result in transported.items()}
+        transported = {}
+        scalars = dict(estimate.scalars)
+        for name in estimate.scalars:
+            transported[name] = problem.transport(
+                name, self.history.stage(name, estimate), momentum, potential, scalars
+            )
+            scalars = scalars | {name: transported[name].solution}
         return Pass(TimeLevel(estimate.time, momentum.solution, pressure, scalars, potential), momentum, transported)

@@ -17,10 +17,12 @@ if TYPE_CHECKING:
         force,
         heat_flow,
         kinetic_energy,
+        liquid_fraction,
         mean_temperature,
         nusselt,
         plot,
         rms_velocity,
+        scalar_flow,
         stream_function,
         temperature_range,
         to_pyvista,
@@ -32,8 +34,10 @@ if TYPE_CHECKING:
     from torchfem_bq.diagnostics.statistics import time_mean
     from torchfem_bq.exceptions import InputError, Notice, SolveError
     from torchfem_bq.flow.boundaries import Outflow, Wall
-    from torchfem_bq.flow.fluid import Fluid
+    from torchfem_bq.flow.fluid import Fluid, Melting
     from torchfem_bq.flow.methods import DG, Hdiv, Mini, TaylorHood
+    from torchfem_bq.flow.regions import Region
+    from torchfem_bq.flow.scalars import Scalar
     from torchfem_bq.runs.run import run_case
 
 __all__ = [
@@ -43,10 +47,13 @@ __all__ = [
     "Fluid",
     "Hdiv",
     "InputError",
+    "Melting",
     "Mesh",
     "Mini",
     "Notice",
     "Outflow",
+    "Region",
+    "Scalar",
     "Simulation",
     "SolveError",
     "Stability",
@@ -65,6 +72,7 @@ __all__ = [
     "force",
     "heat_flow",
     "kinetic_energy",
+    "liquid_fraction",
     "mean_temperature",
     "nusselt",
     "plot",
@@ -73,6 +81,7 @@ __all__ = [
     "rms_velocity",
     "run_case",
     "save_checkpoint",
+    "scalar_flow",
     "solve_steady",
     "stability",
     "stream_function",
@@ -96,6 +105,8 @@ _MODULES = {
         "force",
         "heat_flow",
         "kinetic_energy",
+        "liquid_fraction",
+        "scalar_flow",
         "mean_temperature",
         "nusselt",
         "plot",
@@ -111,7 +122,9 @@ _MODULES = {
     "diagnostics.statistics": ["time_mean"],
     "exceptions": ["InputError", "Notice", "SolveError"],
     "flow.boundaries": ["Outflow", "Wall"],
-    "flow.fluid": ["Fluid"],
+    "flow.fluid": ["Fluid", "Melting"],
+    "flow.regions": ["Region"],
+    "flow.scalars": ["Scalar"],
     "flow.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
     "runs.run": ["run_case"],
 }

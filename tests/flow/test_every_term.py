@@ -27,6 +27,13 @@ TERMS = {
     ("sources", "force"): lambda s: {"fluid": {"force": lambda y: [10 * s * y, 0]}},
     ("sources", "heat source"): lambda s: {"fluid": {"heat_source": lambda: 2 * s}},
     ("sources", "heat flux"): lambda s: {"bottom": {"heat_flux": lambda: s}},
+    ("sources", "force of T"): lambda s: {"fluid": {"force": lambda T: [0, 20 * s * T**2]}},
+    ("sources", "reaction"): lambda s: {"fluid": {"heat_source": lambda T: -10 * s * T**2}},
+    ("sources", "radiation"): lambda s: {"bottom": {"heat_flux": lambda T: 0.2 * s * (1 - (1 + T) ** 4)}},
+    ("drag", "darcy of T"): lambda s: {"fluid": {"darcy": lambda T: 50 * s * T**2}},
+    ("traction", "given"): lambda s: {"bottom": {"traction": lambda x: [20 * s * x * (1 - x), 5]}},
+    ("traction", "marangoni"): lambda s: {"bottom": {"marangoni": lambda x: 20 * s * x * (1 - x)}},
+    ("melting", ""): lambda s: {"fluid": {"melting": bq.Melting(temperature=-1, width=3, latent_heat=s, drag=10 * s)}},
     ("grad_div", ""): lambda s: {"method": {"grad_div": 100 * float(s)}},
     ("local_projection", ""): lambda s: {
         "method": {"lps_velocity": lambda: 100 * s, "lps_temperature": lambda: 10 * s, "lps_coarse_degree": 0}
@@ -65,7 +72,8 @@ def effect(key, *arguments):
 
 
 def test_every_module_of_terms_is_tried_here():
-    assert sorted({module for module, _ in TERMS}) == terms.MODULES
+    """The heat capacity needs a solid, which not all schemes have. test_regions.py takes it through the solvers."""
+    assert sorted({"heat_capacity", *(module for module, _ in TERMS)}) == terms.MODULES
 
 
 @pytest.mark.parametrize(("kind", "cells"), [(bq.Mini, 12), (bq.Hdiv, 6), (bq.DG, 6)])

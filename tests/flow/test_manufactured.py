@@ -2,12 +2,12 @@ import torch
 
 import torchfem_bq as bq
 from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.flow.manufactured import manufactured
+from torchfem_bq.flow.manufactured import Manufacture
 
 
 def test_the_derived_force_and_source_are_those_worked_out_on_paper():
     fluid = bq.Fluid("1 + T", "T^2", buoyancy=[0, 3], reference_temperature=1)
-    forced = manufactured(fluid, 2, ["t*y^2", "x"], "x*y", "y")
+    forced = Manufacture(2, {"velocity": ["t*y^2", "x"], "pressure": "x*y", "temperature": "y"}).fluid(fluid)
     points = torch.rand(2, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     (x, y), t = points, 0.7
     # The buoyancy is balanced by a term of its own.

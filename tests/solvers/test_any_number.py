@@ -7,27 +7,20 @@ import torch
 from support import forced_flow, rates, simulate
 
 import torchfem_bq as bq
-from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.flow import discretisation
 from torchfem_bq.solvers.transient import stepper
 
 
-@pytest.fixture
-def with_twin(monkeypatch):
-    """Gives flows a second scalar that is the temperature's twin, with the same buoyancy."""
-
-    def scalars_of(fluid, method, dim, original=discretisation.scalars_of):
-        (temperature,) = original(fluid, method, dim)
-        buoyancy = Coefficient("twin.buoyancy", fluid.buoyancy, "xyt", dim)
-        return [temperature, replace(temperature, name="twin", quantity="twin", buoyancy=buoyancy)]
-
-    return lambda: monkeypatch.setattr(discretisation, "scalars_of", scalars_of)
-
-
-def cavity(buoyancy, method=None):
+def cavity(buoyancy, method=None, twin=False):
+    """A `twin` is a second scalar with all the data of the temperature."""
     walls = {"left": bq.Wall(temperature=301), "right": bq.Wall(temperature=300), "top": bq.Wall(heat_flux=0.02)}
     fluid = bq.Fluid(0.05, 0.03, buoyancy=lambda: [0, buoyancy], reference_temperature=300.2)
-    return bq.Flow(bq.box(3, cell_type="triangle"), fluid, walls, method)
+    scalars = {}
+    if twin:
+        scalars["twin"] = bq.Scalar(0.03, buoyancy=fluid.buoyancy, reference=300.2)
+        walls["top"] = replace(walls["top"], scalar_fluxes={"twin": 0.02})
+        for name in ("left", "right"):
+            walls[name] = replace(walls[name], scalars={"twin": walls[name].temperature})
+    return bq.Flow(bq.box(3, cell_type="triangle"), fluid, walls, method, scalars=scalars)
 
 
 SOLVERS = {
@@ -41,25 +34,23 @@ SOLVERS = {
 @pytest.mark.parametrize(
     ("solver", "method"), [*((solver, None) for solver in SOLVERS), ("steady", bq.DG()), ("coupled", bq.Hdiv())]
 )
-def test_two_scalars_of_half_the_buoyancy_drive_the_flow_of_one(solver, method, with_twin):
-    def result(share):
+def test_two_scalars_of_half_the_buoyancy_drive_the_flow_of_one(solver, method):
+    def result(share, twin):
         buoyancy = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-        state = SOLVERS[solver](cavity(share * buoyancy, method))
+        state = SOLVERS[solver](cavity(share * buoyancy, method, twin))
         return state, torch.autograd.grad(bq.kinetic_energy(state) + bq.force(state, "top")[1], buoyancy)[0]
 
-    one, gradient = result(1)
-    with_twin()
-    two, twin_gradient = result(0.5)
+    one, gradient = result(1, twin=False)
+    two, twin_gradient = result(0.5, twin=True)
     assert torch.allclose(two.velocity.values, one.velocity.values, atol=1e-8)
     assert torch.allclose(two.pressure.values, one.pressure.values, atol=1e-8)
-    assert torch.allclose(two._solution.fields["twin"].values, one.temperature.values, atol=1e-8, rtol=0)
+    assert torch.allclose(two.scalars["twin"].values, one.temperature.values, atol=1e-8, rtol=0)
     assert float(twin_gradient) == pytest.approx(float(gradient), rel=1e-6)
     assert abs(bq.balance(two)["twin"]) < 1e-6
 
 
-def test_a_second_scalar_is_in_checkpoints_field_files_and_modes(with_twin, tmp_path):
-    with_twin()
-    flow = cavity(1.0)
+def test_a_second_scalar_is_in_checkpoints_field_files_and_modes(tmp_path):
+    flow = cavity(1.0, twin=True)
     first, second = (bq.Simulation(flow, time_tolerance=0.03, kernels="torch") for _ in range(2))
     first.run(0.2)
     bq.save_checkpoint(first, tmp_path / "saved")

@@ -7,13 +7,15 @@ from typing import Any
 from torch import Tensor
 
 from torchfem_bq.api.meshes import Mesh
-from torchfem_bq.exceptions import InputError
-from torchfem_bq.expressions.coefficient import Scalar, Vector
+from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.methods import Method
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.regions import Region
+from torchfem_bq.flow.scalars import Scalar
 from torchfem_bq.flow.solution import Solution, initial_solution
 
 
@@ -26,6 +28,9 @@ class Flow:
         boundaries: A `Wall` or an `Outflow` for each boundary's name. One that is not listed is an insulated no-slip
             wall. Where boundaries overlap, the later one holds.
         method: The discretisation. By default it is `TaylorHood()`.
+        regions: A `Region` for each of the mesh's regions that is a solid, or differs from the rest of the fluid. They
+            must not overlap. A solid's name also names its surface in the fluid, as a boundary.
+        scalars: A `Scalar` for the name of each quantity that the fluid carries besides heat.
 
     Examples:
         >>> walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
@@ -39,10 +44,13 @@ class Flow:
         fluid: Fluid,
         boundaries: Mapping[str, Wall | Outflow] | None = None,
         method: Method | None = None,
+        *,
+        regions: Mapping[str, Region] | None = None,
+        scalars: Mapping[str, Scalar] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"the mesh must be a Mesh, as from box or read_mesh, not {mesh!r}")
-        self._model = Model(mesh._triangulation, fluid, boundaries, method)
+        self._model = Model(mesh._triangulation, fluid, boundaries, method, regions, scalars)
         self._mesh = mesh if self._model.mesh is mesh._triangulation else Mesh(self._model.mesh)
 
     @classmethod
@@ -71,6 +79,16 @@ class Flow:
         return self._model.boundaries
 
     @property
+    def regions(self) -> dict[str, Region]:
+        """The properties that were given, by the region's name."""
+        return dict(self._model.materials.regions)
+
+    @property
+    def scalars(self) -> dict[str, Scalar]:
+        """The scalars other than the temperature, by name."""
+        return dict(self._model.reader.scalars)
+
+    @property
     def method(self) -> Method:
         """The discretisation."""
         return self._model.method
@@ -83,9 +101,10 @@ class Flow:
     def state(
         self,
         *,
-        velocity: "Vector | Field | None" = None,
-        temperature: "Scalar | Field | None" = None,
-        pressure: "Scalar | Field | None" = None,
+        velocity: "VectorLike | Field | None" = None,
+        temperature: "ScalarLike | Field | None" = None,
+        pressure: "ScalarLike | Field | None" = None,
+        scalars: "Mapping[str, ScalarLike | Field] | None" = None,
         noise: float = 0.0,
         seed: int = 0,
         time: float = 0.0,
@@ -99,7 +118,9 @@ class Flow:
             velocity: By default the fluid is at rest.
             temperature: By default it is the fluid's reference temperature.
             pressure: By default the solver finds the one that balances the forces.
-            noise: The amplitude of uniform noise on the temperature, or on the velocity of an isothermal flow.
+            scalars: The other scalars, by name. By default each has its reference value.
+            noise: The amplitude of uniform noise on the temperature. In an isothermal flow it is on the first scalar,
+                or else on the velocity.
             seed: That of the noise.
             time: The time of the state.
 
@@ -109,6 +130,10 @@ class Flow:
             0.09
         """
         given: dict[str, Any] = {"velocity": velocity, "pressure": pressure, "temperature": temperature}
+        for name, data in (scalars or {}).items():
+            if name not in self.scalars:
+                raise unknown("scalar", name, self.scalars)
+            given[name] = data
         fields = {name: data._function if isinstance(data, Field) else data for name, data in given.items()}
         return State(self, initial_solution(self._model, fields, noise=noise, seed=seed, time=time))
 
@@ -154,6 +179,11 @@ class State:
         """The temperature, or None if the flow is isothermal."""
         return Field(self._solution.temperature) if self._solution.temperature else None
 
+    @cached_property
+    def scalars(self) -> dict[str, "Field"]:
+        """The other scalars, by name."""
+        return {name: Field(self._solution.fields[name]) for name in self.flow.scalars}
+
 
 class Field:
     """A scalar or vector function on a mesh, such as `state.velocity`. Call it with points to get its values there.
@@ -172,6 +202,8 @@ class Field:
 
     def __call__(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
         """The values at points of the domain: (...) for a scalar field, and (..., dim) for a vector.
+
+        In a solid the velocity is 0, and the pressure and the scalars other than T are NaN.
 
         Args:
             points: The coordinates, (..., dim).

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import Scalar, Vector
+from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.mesh import generators
 from torchfem_bq.mesh.bisection import bisected
 from torchfem_bq.mesh.files import libraries, reader
@@ -17,7 +17,7 @@ from torchfem_bq.mesh.triangulation import Triangulation
 
 
 class Mesh:
-    """Cells of one type, straight or curved, with named boundaries.
+    """Cells of one type, straight or curved, with named boundaries and regions.
 
     Get one from `box`, `cylinder`, `read_mesh`, `Mesh.from_meshio` or `Mesh.from_pyvista`. A mesh never changes: its
     methods return a new one. All that is built on a mesh takes its device and dtype.
@@ -64,6 +64,11 @@ class Mesh:
         """The facets of each named boundary, numbered as `cell * facets per cell + local facet`."""
         return self._triangulation.boundaries
 
+    @property
+    def regions(self) -> Mapping[str, Tensor]:
+        """The numbers of the cells in each named region."""
+        return self._triangulation.regions
+
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Mesh":
         """The mesh on another device, or in another precision.
 
@@ -77,7 +82,7 @@ class Mesh:
         """
         return Mesh(self._triangulation.to(device, dtype))
 
-    def with_boundary(self, name: str, where: Scalar, *, inside: bool = False) -> "Mesh":
+    def with_boundary(self, name: str, where: ScalarLike, *, inside: bool = False) -> "Mesh":
         """The mesh with one more named boundary. Its facets lose their other names.
 
         Args:
@@ -92,6 +97,19 @@ class Mesh:
         """
         return Mesh(self._triangulation.with_boundary(name, where, inside=inside))
 
+    def with_region(self, name: str, where: ScalarLike) -> "Mesh":
+        """The mesh with one more named region. A `Flow` gives it its properties.
+
+        Args:
+            name: The name of the region.
+            where: A condition in x, y and z that its cells meet. One that cuts through cells is refused.
+
+        Examples:
+            >>> len(bq.box(4).with_region("floor", "y < 0.25").regions["floor"])
+            4
+        """
+        return Mesh(self._triangulation.with_region(name, where))
+
     def with_periodic(self, first: str, second: str | None = None) -> "Mesh":
         """The mesh with two sides joined. One must be a translated copy of the other, facet by facet.
 
@@ -105,7 +123,7 @@ class Mesh:
         """
         return Mesh(with_periodic(self._triangulation, first, second))
 
-    def mapped(self, function: Vector, order: int = 2) -> "Mesh":
+    def mapped(self, function: VectorLike, order: int = 2) -> "Mesh":
         """The mesh with every point moved.
 
         Args:
@@ -158,7 +176,7 @@ class Mesh:
 
     @staticmethod
     def from_meshio(mesh: Any) -> "Mesh":
-        """A mesh from meshio's. Sets and integer tags on its facet cells become boundaries.
+        """A mesh from meshio's. Sets and integer tags become boundaries on facet cells, and else regions.
 
         Args:
             mesh: A `meshio.Mesh`.
@@ -254,7 +272,7 @@ def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: flo
 
 
 def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool | None = None) -> Mesh:
-    """The mesh in a Gmsh, VTU, VTK, XDMF, Medit or Abaqus file. Groups of facets become boundaries.
+    """The mesh in a Gmsh, VTU, VTK, XDMF, Medit or Abaqus file. Its groups become boundaries and regions.
 
     Args:
         path: The file. Its format is told from its contents.

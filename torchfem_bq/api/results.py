@@ -1,5 +1,6 @@
 """Numbers, fields and pictures from a state. Numbers are tensors on the mesh's device, and have gradients."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torchfem_bq.api.flows import Field, State
 from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, variation, walls
 from torchfem_bq.diagnostics import errors as error_norms
 from torchfem_bq.diagnostics import nusselt as plates
-from torchfem_bq.expressions.coefficient import Scalar, Vector
+from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.output import grid
 
 if TYPE_CHECKING:
@@ -33,8 +34,9 @@ def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "col
 
 
 def heat_flow(state: State, boundary: str) -> Tensor:
-    """The integral of diffusivity * dT/dn over a boundary: the heat that is conducted into the fluid.
+    """The integral of diffusivity * dT/dn over a boundary: the heat that is conducted into the domain.
 
+    On a solid's surface it is the heat that the fluid gets. Between two solids it goes into the one listed later.
     Times the fluid's density and specific heat it is in watts, or in 2D in watts for each metre of depth.
 
     Args:
@@ -48,6 +50,23 @@ def heat_flow(state: State, boundary: str) -> Tensor:
         5.0
     """
     return walls.heat_flow(state._solution, boundary)
+
+
+def scalar_flow(state: State, scalar: str, boundary: str) -> Tensor:
+    """The amount of a scalar that diffuses into the fluid through a boundary in unit time.
+
+    Args:
+        state: A solver's result.
+        scalar: The scalar's name.
+        boundary: The boundary's name.
+
+    Examples:
+        >>> walls = {"left": bq.Wall(scalars={"salt": 35}), "right": bq.Wall(scalars={"salt": 30})}
+        >>> state = bq.solve_steady(bq.Flow(bq.box(2), bq.Fluid(1), walls, scalars={"salt": bq.Scalar(0.1)}))
+        >>> round(float(bq.scalar_flow(state, "salt", "left")), 6)
+        0.5
+    """
+    return walls.scalar_flow(state._solution, scalar, boundary)
 
 
 def force(state: State, boundary: str) -> Tensor:
@@ -83,7 +102,8 @@ def volume_flow(state: State, boundary: str) -> Tensor:
 def balance(state: State) -> dict[str, float | None]:
     """The "heat" and the "mass" that the solver has made (above 0) or lost, over what has passed through the domain.
 
-    In time, both count from the start of the run. An isothermal flow has None for "heat".
+    In time, both count from the start of the run. An isothermal flow has None for "heat". Each other scalar has
+    an entry under its name. The heat includes what solids store, and latent heat.
 
     Args:
         state: A solver's result.
@@ -96,7 +116,7 @@ def balance(state: State) -> dict[str, float | None]:
 
 
 def mean_temperature(state: State) -> Tensor:
-    """The volume mean of the temperature.
+    """The volume mean of the temperature, over the fluid and the solids.
 
     Args:
         state: One with a temperature.
@@ -119,6 +139,20 @@ def temperature_range(state: State) -> Tensor:
         [0.0, 1.0]
     """
     return temperature.temperature_range(state._solution)
+
+
+def liquid_fraction(state: State) -> Tensor:
+    """The molten share of the volume, without the solid regions.
+
+    Args:
+        state: One of a fluid that has a `Melting`.
+
+    Examples:
+        >>> ice = bq.Fluid(1, 1, melting=bq.Melting(temperature=0, width=0.01, latent_heat=80))
+        >>> round(float(bq.liquid_fraction(bq.Flow(bq.box(4), ice).state(temperature="x - 0.25"))), 2)
+        0.75
+    """
+    return temperature.liquid_fraction(state._solution)
 
 
 def rms_velocity(state: State) -> Tensor:
@@ -223,7 +257,12 @@ def velocity_variation(state: State) -> Tensor:
 
 
 def errors(
-    state: State, *, velocity: Vector | None = None, pressure: Scalar | None = None, temperature: Scalar | None = None
+    state: State,
+    *,
+    velocity: VectorLike | None = None,
+    pressure: ScalarLike | None = None,
+    temperature: ScalarLike | None = None,
+    scalars: Mapping[str, ScalarLike] | None = None,
 ) -> dict[str, float]:
     """The errors of a state against an exact solution, for each field that is given.
 
@@ -235,13 +274,16 @@ def errors(
         velocity: The exact one, in x, y, z and t.
         pressure: The same.
         temperature: The same.
+        scalars: The same for other scalars, by name. Their keys are as the temperature's.
 
     Examples:
         >>> channel = bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(1, force=[2, 0]))
         >>> bq.errors(bq.solve_steady(channel), velocity=["y*(1 - y)", 0])["velocity_l2"] < 1e-10
         True
     """
-    return error_norms.errors(state._solution, velocity=velocity, pressure=pressure, temperature=temperature)
+    return error_norms.errors(
+        state._solution, velocity=velocity, pressure=pressure, temperature=temperature, scalars=scalars
+    )
 
 
 def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":

@@ -2,11 +2,12 @@
 
 import keyword
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.expressions.formula import FUNCTIONS, Formula
+from torchfem_bq.flow.scalars import check_name
 
 _RESERVED = {"x", "y", "z", "t", "T", "pi", *FUNCTIONS}
 _LONGEST_CHAIN = 30
@@ -22,7 +23,9 @@ def number(value: Any, parameters: Mapping[str, float]) -> float:
 
 
 class Parameters(Mapping[str, float]):
-    def __init__(self, table: Any) -> None:
+    """It also has the names of the case's `scalars`, the other names that formulas may use."""
+
+    def __init__(self, table: Any, scalars: Iterable[str] = ()) -> None:
         if not isinstance(table, dict):
             raise InputError("parameters must be a table")
         # Python, which parses formulas, reads the micro sign and the letter mu as one name.
@@ -33,6 +36,9 @@ class Parameters(Mapping[str, float]):
             if name in _RESERVED or keyword.iskeyword(name) or not name.isidentifier():
                 raise InputError(f"parameters: {name!r} cannot name a parameter: it is reserved or is not one word")
             self[name]
+        self.scalars = tuple(scalars)
+        for name in self.scalars:
+            check_name(name, table)
 
     def __getitem__(self, name: str) -> float:
         if name not in self._values:

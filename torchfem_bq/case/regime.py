@@ -19,9 +19,11 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, float | None]:
     """The "rayleigh", "prandtl", "reynolds" and "cell_peclet" numbers, with the strongest data at any of the `times`.
 
     The length is the domain's height along the buoyancy, or else its least extent. The speed is the largest given one,
-    or that which the forces cause. The cell Peclet number has the widest node spacing and the lesser diffusivity.
+    or that which the forces cause. The cell Peclet number has the widest node spacing and the least diffusivity.
     """
     model = start.model
+    if not model.parts:
+        return dict.fromkeys(("rayleigh", "prandtl", "reynolds", "cell_peclet"))
     rule = model.quadrature
     momentum = model.momentum
     places = [FieldValues(rule, start.fields, time) for time in times]
@@ -30,9 +32,9 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, float | None]:
 
     length = float(model.mesh.extent.min())
     buoyant_force = 0.0
-    buoyant = model.heat and model.heat.data.buoyancy
+    buoyant = "temperature" in momentum.buoyancies(start.evaluated)
     if buoyant and diffusivity:
-        buoyancy = max((fields.coefficient(buoyant) for fields in places), key=_largest)
+        buoyancy = max((momentum.buoyancies(fields)["temperature"] for fields in places), key=_largest)
         up = rule.mean(buoyancy)
         if up.norm() > 0.5 * rule.mean(buoyancy.norm(dim=0)):
             heights = model.mesh.points @ up / up.norm()
@@ -41,7 +43,11 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, float | None]:
             _temperature_difference(start, fields, length / diffusivity, length) for fields in places
         )
 
-    push = buoyant_force + max(_largest_source(momentum, fields, on_cells=True) for fields in places)
+    push = (
+        buoyant_force
+        + _other_weights(start)
+        + max(_largest_source(momentum, fields, on_cells=True) for fields in places)
+    )
     driven = _CREEPING * push * length**2 / viscosity
     driven = min(driven, math.sqrt(push * length)) if model.fluid.inertia else driven
     rates = Rates.of(start)
@@ -49,13 +55,24 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, float | None]:
         driven = min(driven, push / drag)
     speed = max(driven, _largest(start.velocity.coefficients), *(_largest(momentum.dirichlet(time)) for time in times))
     spacing = float(rule.weights.sum(0).max()) ** (1 / model.mesh.dim) / model.method.degree
-    slowest = min(viscosity if model.fluid.inertia else math.inf, diffusivity or math.inf)
+    diffusivities = [float(rule.mean(each.diffusivity(start.evaluated))) for each in model.scalars.values()]
+    slowest = min(viscosity if model.fluid.inertia else math.inf, *diffusivities, math.inf)
     return {
         "rayleigh": buoyant_force * length**3 / (viscosity * diffusivity) if diffusivity and buoyant else None,
         "prandtl": viscosity / diffusivity if diffusivity else None,
         "reynolds": speed * length / viscosity,
         "cell_peclet": speed * spacing / slowest,
     }
+
+
+def _other_weights(start: Solution) -> float:
+    """The force of the differences in the scalars other than T, at the start and on its walls."""
+    model = start.model
+    return sum(
+        _largest(buoyancy) * float(model.scalars[name].extremes(start.fields[name].coefficients).sum())
+        for name, buoyancy in model.momentum.buoyancies(start.evaluated).items()
+        if name != "temperature"
+    )
 
 
 def _temperature_difference(start: Solution, fields: FieldValues, resistance: float, length: float) -> float:

@@ -13,8 +13,8 @@ from torchfem_bq.case.values import (
     Counts,
     GradDiv,
     JumpLaw,
+    Law,
     Lines,
-    MaterialLaw,
     Name,
     Natural,
     Number,
@@ -28,6 +28,7 @@ from torchfem_bq.case.values import (
     Table,
     TauLaw,
     VectorField,
+    VectorLaw,
     WallVelocity,
     one_of,
 )
@@ -63,19 +64,47 @@ class MeshTable(Table):
     seed: Natural = 0
 
 
+class MeltingTable(Table):
+    temperature: Number
+    width: Positive
+    latent_heat: Number
+    drag: Positive | None = None
+
+
 class FluidTable(Table):
-    viscosity: MaterialLaw
-    diffusivity: MaterialLaw | None = None
+    viscosity: Law
+    diffusivity: Law | None = None
     buoyancy: VectorField | None = None
     reference_temperature: Number | None = None
-    force: VectorField | None = None
-    heat_source: ScalarField | None = None
-    darcy: ScalarField | None = None
-    forchheimer: ScalarField | None = None
+    force: VectorLaw | None = None
+    heat_source: Law | None = None
+    darcy: Law | None = None
+    forchheimer: Law | None = None
     forchheimer_exponent: Number | None = None
     stress: Annotated[str, one_of("stress", "gradient", "symmetric")] | None = None
     inertia: bool | None = None
     rotation: ScalarOrVectorField | None = None
+    melting: MeltingTable | None = None
+
+
+class RegionTable(Table):
+    where: ScalarField | None = None
+    solid: bool = False
+    diffusivity: Law | None = None
+    heat_capacity: ScalarField | None = None
+    heat_source: Law | None = None
+    force: VectorLaw | None = None
+    darcy: Law | None = None
+    forchheimer: Law | None = None
+
+
+class ScalarTable(Table):
+    diffusivity: Law
+    buoyancy: VectorField | None = None
+    reference: Number | None = None
+    source: Law | None = None
+    initial: ScalarField | None = None
+    lps: TauLaw | None = None
 
 
 class BoundaryTable(Table):
@@ -84,9 +113,13 @@ class BoundaryTable(Table):
     velocity: WallVelocity | None = None
     friction: ScalarField | None = None
     temperature: ScalarField | None = None
-    heat_flux: ScalarField | None = None
+    heat_flux: Law | None = None
     heat_transfer: ScalarField | None = None
     ambient_temperature: ScalarField | None = None
+    traction: VectorField | None = None
+    marangoni: ScalarField | None = None
+    scalars: dict[str, ScalarField] | None = None
+    scalar_fluxes: dict[str, Law] | None = None
     hydrostatic: bool | None = None
 
 
@@ -101,6 +134,7 @@ class MethodTable(Table):
     lps_coarse_degree: Number | None = None
     lps_levels: Natural | None = None
     smagorinsky: Number | None = None
+    turbulent_prandtl: Positive | None = None
     pressure_jump: JumpLaw | None = None
     penalty: Positive | None = None
 
@@ -138,7 +172,13 @@ class ExactTable(Table):
     velocity: VectorField | None = None
     pressure: ScalarField | None = None
     temperature: ScalarField | None = None
+    scalars: dict[str, ScalarField] | None = None
     manufacture: bool = False
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The arguments of `errors`."""
+        return self.given("velocity", "pressure", "temperature", "scalars")
 
 
 class OutputTable(Table):
@@ -168,6 +208,8 @@ class Case(Table):
     parameters: dict[str, Any] | None = None
     mesh: MeshTable
     fluid: FluidTable
+    region: dict[str, RegionTable] | None = None
+    scalar: dict[str, ScalarTable] | None = None
     boundary: dict[str, BoundaryTable] | None = None
     method: MethodTable = MethodTable()
     initial: InitialTable = InitialTable()
@@ -215,8 +257,10 @@ def _validate(tables: dict[str, Any]) -> Case:
         raise InputError(
             f"format {tables['format']!r} is newer than this version reads ({FORMAT}): upgrade torchfem-bq"
         )
+    scalars = tables.get("scalar", {})
+    context = Parameters(tables.get("parameters", {}), scalars if isinstance(scalars, dict) else ())
     try:
-        return Case.model_validate(tables, context=Parameters(tables.get("parameters", {})))
+        return Case.model_validate(tables, context=context)
     except ValidationError as failure:
         first = failure.errors()[0]
         key = ".".join(part for part in first["loc"] if isinstance(part, str))

@@ -62,7 +62,9 @@ def read_text(path: Path) -> str:
 
 def read_tables(path: Path) -> dict[str, Any]:
     # TOML wants quotes around a name with spaces or accents. Without them it can mean only one thing.
-    text = re.sub(r"""(?m)^(\s*\[boundary\.)\s*([^\]."'\\\n]*[^\]."'\\\s])\s*\]""", r'\1"\2"]', read_text(path))
+    text = re.sub(
+        r"""(?m)^(\s*\[(?:boundary|region|scalar)\.)\s*([^\]."'\\\n]*[^\]."'\\\s])\s*\]""", r'\1"\2"]', read_text(path)
+    )
     text = re.sub(
         r"(?m)^([ \t]*)([^\W\d]\w*)([ \t]*=(?!=))", lambda m: m[0] if m[2].isascii() else f'{m[1]}"{m[2]}"{m[3]}', text
     )

@@ -14,9 +14,9 @@ Check = Callable[[Any, ValidationInfo], Any]
 
 # Properties that are given by another, in other units: the nearest key alone would be wrong by a large factor.
 _DERIVED = {
-    "conductivity": "diffusivity = conductivity / (density * heat capacity)",
-    "dynamic_viscosity": "viscosity = dynamic viscosity / density",
-    "gravity": "buoyancy = -gravity * expansion coefficient, a vector",
+    "conductivity": "[fluid] takes diffusivity = conductivity / (density * heat capacity), and so does a region",
+    "dynamic_viscosity": "[fluid] takes viscosity = dynamic viscosity / density",
+    "gravity": "[fluid] takes buoyancy = -gravity * expansion coefficient, a vector",
 }
 
 
@@ -32,11 +32,7 @@ class Table(BaseModel):
         for key in table:
             if key not in known:
                 instead = next((text for word, text in _DERIVED.items() if word in key.lower()), None)
-                raise (
-                    InputError(f"unknown key {key!r}: [fluid] takes {instead}")
-                    if instead
-                    else unknown("key", key, known)
-                )
+                raise InputError(f"unknown key {key!r}: {instead}") if instead else unknown("key", key, known)
         return table
 
     def given(self, *names: str) -> dict[str, Any]:
@@ -52,11 +48,14 @@ def _whole(low: int) -> Check:
     return lambda value, info: integer("it", _number(value, info), low)
 
 
-def _formula(*variables: str) -> Check:
+def _formula(*variables: str, dependent: bool = False) -> Check:
+    """A `dependent` one may also use T and the case's scalars."""
+
     def check(value: Any, info: ValidationInfo) -> float | Formula:
         if not isinstance(value, str):
             return _number(value, info)
-        formula = Formula(value, variables, info.context)
+        symbols = ("T", *getattr(info.context, "scalars", ())) if dependent else ()
+        formula = Formula(value, (*variables, *symbols), info.context)
         return formula if formula.variables else float(formula())
 
     return check
@@ -133,6 +132,7 @@ def _wall_velocity(value: Any, info: ValidationInfo) -> Any:
 
 
 _field = _formula("x", "y", "z", "t")
+_law = _formula("x", "y", "z", "t", dependent=True)
 
 Name = Annotated[str, PlainValidator(_name)]
 Periodic = Annotated[bool | list[str | list[str]], PlainValidator(_periodic)]
@@ -147,7 +147,8 @@ Counts = Annotated[int | list[int], PlainValidator(_list(_whole(1), or_single=Tr
 ScalarField = Annotated[float | Formula, PlainValidator(_field)]
 VectorField = Annotated[list[float | Formula], PlainValidator(_list(_field))]
 ScalarOrVectorField = Annotated[float | Formula | list[float | Formula], PlainValidator(_list(_field, or_single=True))]
-MaterialLaw = Annotated[float | Formula, PlainValidator(_formula("x", "y", "z", "t", "T"))]
+Law = Annotated[float | Formula, PlainValidator(_law)]
+VectorLaw = Annotated[list[float | Formula], PlainValidator(_list(_law))]
 TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
 JumpLaw = Annotated[float | Formula, PlainValidator(_formula("h"))]
 GradDiv = Annotated[float | str, PlainValidator(_grad_div)]

@@ -110,7 +110,7 @@ def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False
 
 @app.command()
 def mesh(file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh file.")], as_json: AsJson = False) -> None:
-    """Describe a mesh file: its cells, its volume, and the facets of each boundary."""
+    """Describe a mesh file: its cells, its volume, its boundaries and its regions."""
     from torchfem_bq.runs.describe import describe_mesh
 
     _show(describe_mesh(file), as_json)

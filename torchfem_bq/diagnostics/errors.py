@@ -1,5 +1,6 @@
 """Errors against an exact solution."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.calculus import derivative
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, points_in
@@ -20,9 +21,10 @@ from torchfem_bq.flow.solution import Solution
 def errors(
     state: Solution,
     *,
-    velocity: Vector | None = None,
-    pressure: Scalar | None = None,
-    temperature: Scalar | None = None,
+    velocity: VectorLike | None = None,
+    pressure: ScalarLike | None = None,
+    temperature: ScalarLike | None = None,
+    scalars: Mapping[str, ScalarLike] | None = None,
 ) -> dict[str, float]:
     """For each field given: "velocity_l2", "velocity_h1" (the seminorm), and so on; "pressure_l2" up to a constant.
 
@@ -30,18 +32,23 @@ def errors(
     """
     mesh = state.model.mesh
     # A finer rule than the solver's, whose Gauss points are points of superconvergence.
-    rule = cell_quadrature(mesh, state.model.momentum.space.element.quadrature_degree + 3)
+    whole = cell_quadrature(mesh, state.model.momentum.space.element.quadrature_degree + 3)
+    fluid = whole.restricted(state.model.materials.fluid)
     squares = {}
-    for name, data in {"velocity": velocity, "pressure": pressure, "temperature": temperature}.items():
+    given = {"velocity": velocity, "pressure": pressure, "temperature": temperature, **(scalars or {})}
+    for name, data in given.items():
         if data is None:
             continue
         field = state.fields.get(name)
         if field is None:
             raise InputError(f"exact.{name} is given, but the state has no {name}")
         exact = Coefficient(f"exact.{name}", data, (*AXES[: mesh.dim], "t"), mesh.dim if name == "velocity" else None)
+        rule = whole if name == "temperature" else fluid
         error = _Error(field, exact, rule, state.time)
         if name == "pressure":
-            squares["pressure_l2"] = _square(rule, error.value - rule.mean(error.value[0]))
+            parts = map(whole.restricted, state.model.parts)
+            spreads = (_square(part, error.value - part.mean(error.value[0])) for part in parts)
+            squares["pressure_l2"] = sum(spreads, whole.x.new_zeros(()))
             continue
         squares |= {f"{name}_l2": _square(rule, error.value), f"{name}_h1": _square(rule, error.grad)}
         if field.space.broken:

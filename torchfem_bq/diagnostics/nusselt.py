@@ -15,9 +15,9 @@ from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, Notice, unknown
 from torchfem_bq.fem.locate import Located, search
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature
-from torchfem_bq.flow.boundaries import facets_of
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.patches import facets_of
 from torchfem_bq.flow.solution import Solution
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
@@ -50,7 +50,9 @@ class Plates:
         self._model = model
         self._names = [hot, cold]
         self._walls = model.cached(Walls)
-        self._law = model.heat.law
+        self._heat = model.heat
+        assert model.fluid.diffusivity is not None
+        self._law = model.reader.law("fluid.diffusivity", model.fluid.diffusivity)
         self._plates = [model.heat.facet_basis(model.mesh.facets(name)) for name in self._names]
         whole = model.mesh.global_mesh
         degree = model.heat.space.element.facet_degree
@@ -79,9 +81,9 @@ class Plates:
         """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""
         model = self._model
         (middle, conduction) = self._scales(state)
-        flows = self._walls.heat_flows(state, self._names)
+        flows = self._walls.flows(state, "temperature", self._names)
         hot, cold = (flows[name] / plate.points.measure for name, plate in zip(self._names, self._plates))
-        volume = model.quadrature.mean(self._flux(state.evaluated, middle))
+        volume = model.whole_quadrature.mean(self._flux(state.evaluated_on(self._heat), middle))
         return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
 
     def through_planes(self, state: Solution) -> Tensor:
@@ -92,19 +94,19 @@ class Plates:
         return self._model.mesh.communicator.sum((flux.view_as(weights) * weights).sum(1)) / conduction
 
     def _flux(self, at: FieldValues, middle: Tensor) -> Tensor:
-        flux = at.u.value * (at.T.value - middle) - at.coefficient(self._law) * at.T.grad[0]
+        flux = at.u.value * (at.T.value - middle) - self._heat.total_diffusivity(at) * at.T.grad[0]
         return torch.tensordot(self._direction, flux, 1)
 
     def _scales(self, state: Solution) -> tuple[Tensor, Tensor]:
-        """The temperature midway between the plates', and the flux of conduction alone, or NaN if it has none."""
+        """The mean of the plates' temperatures, and the flux of conduction in the fluid, or NaN if it has none."""
         assert state.temperature is not None
         hot, cold = (plate.points.mean(plate.values(state.temperature.coefficients)[0]) for plate in self._plates)
         # Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would.
-        rule = self._model.quadrature
+        rule = self._model.quadrature if self._model.parts else self._model.whole_quadrature
         nodes, weights = np.polynomial.legendre.leggauss(8 if "T" in self._law.variables else 1)
-        values = (
-            self._law(rule.x, t=state.time, T=(hot + cold + node * (hot - cold)) / 2)[0] for node in nodes.tolist()
-        )
+        levels = ((hot + cold + node * (hot - cold)) / 2 * self._heat.one for node in nodes.tolist())
+        uniform = (state.evaluated.with_functions({"temperature": self._heat.function(level)}) for level in levels)
+        values = (fields.on_points(rule).coefficient(self._law)[0] for fields in uniform)
         mean = sum(w / 2 * (v.sum() if v.numel() == 1 else rule.mean(v)) for w, v in zip(weights.tolist(), values))
         low, high = temperature_range(state)
         noise = _EQUAL * (high - low) + 100 * torch.finfo(hot.dtype).eps * hot.abs()

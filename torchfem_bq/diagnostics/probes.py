@@ -4,31 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES
-from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.locate import locate, search
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 
 
 class _Readings:
-    """The fields at points that are located once. Those outside of the mesh read NaN."""
+    """The fields at points that are located once. Outside of the mesh they read NaN, as the fluid's do in solids."""
 
     def __init__(self, model: Model, x: Tensor) -> None:
-        self._communicator = model.mesh.communicator
         self._located = search(model.mesh, x)
-        self._counts = self._communicator.sum(self._located.counts)
 
     def __call__(self, state: Solution) -> dict[str, Tensor]:
         """(components, points) for each field that the state has."""
-        fields = state.fields
-        shares = [basis_at(field.space, self._located.points).values(field.coefficients) for field in fields.values()]
-        values = self._communicator.sum(self._located.total(torch.cat(shares))) / self._counts
-        return dict(zip(fields, values.split([len(share) for share in shares])))
+        return {name: field.at(self._located) for name, field in state.fields.items()}
 
 
 class Probes:

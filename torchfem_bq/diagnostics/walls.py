@@ -1,4 +1,4 @@
-"""Heat flows and forces on boundaries, from the residual of the discrete equations.
+"""Flows of heat and of other scalars, and forces, on boundaries, from the residual of the equations.
 
 The residual converges about twice as fast as the gradient at the wall does, and it closes the budgets. But it
 belongs to nodes, and a node on the edge between two boundaries belongs to both. So each facet first gets the flux
@@ -10,18 +10,28 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.flow.boundaries import facets_of
-from torchfem_bq.flow.equation import Equation
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.equation import Equation, ScalarEquation
 from torchfem_bq.flow.forms import along, viscous
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.patches import facets_of
 from torchfem_bq.flow.solution import Solution
 
 
 def heat_flow(state: Solution, boundary: str) -> Tensor:
-    """The heat that is conducted into the fluid through a boundary."""
-    return state.model.cached(Walls).heat_flows(state, [boundary])[boundary]
+    """The heat that is conducted into the domain through a boundary, or into the fluid from a solid."""
+    if state.temperature is None:
+        raise InputError("the flow is isothermal, so no heat flows")
+    return state.model.cached(Walls).flows(state, "temperature", [boundary])[boundary]
+
+
+def scalar_flow(state: Solution, scalar: str, boundary: str) -> Tensor:
+    """What diffuses of a scalar into the fluid through a boundary."""
+    if scalar not in state.model.reader.scalars:
+        raise unknown("scalar", scalar, state.model.reader.scalars)
+    return state.model.cached(Walls).flows(state, scalar, [boundary])[boundary]
 
 
 def force(state: Solution, boundary: str) -> Tensor:
@@ -34,23 +44,29 @@ class Walls:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._solids = [_Solid(model, *faces) for faces in model.materials.faces(model.mesh.global_mesh) if model.heat]
 
-    def heat_flows(self, state: Solution, names: list[str]) -> dict[str, Tensor]:
-        heat = self._model.heat
-        if heat is None or state.temperature is None:
-            raise InputError("the flow is isothermal, so no heat flows")
+    def flows(self, state: Solution, scalar: str, names: list[str]) -> dict[str, Tensor]:
+        """What diffuses in through each boundary."""
+        equation = self._model.scalars[scalar]
         parts = []
-        for term in (term for term in heat.sources_and_sinks if not term.on_cells):
+        for term in (term for term in equation.sources_and_sinks if not term.on_cells):
             fields = state.evaluated.on_points(term.points)
             integrand = term.integrand(fields, fields)
             assert isinstance(integrand, Integrand) and integrand.value is not None
             parts.append((fields.points.facets, -(integrand.value[0] * term.points.weights).sum(0)))
-        if dirichlet := self._dirichlet:
-            fields = state.evaluated.on_points(dirichlet.points)
-            flux = heat.diffusivity(fields) * along(dirichlet.points.normal, fields.T.grad)
-            parts.append((dirichlet.points.facets, dirichlet.totals(flux, state.reactions.get(heat.name))[0]))
+        if equation.wall_values:
+            dirichlet = self._model.cached(_dirichlet, scalar)
+            totals = dirichlet.totals(_influx(state, equation, dirichlet), state.reactions.get(scalar))[0]
+            parts.append((dirichlet.points.facets, totals))
         zero = self._model.mesh.points.new_zeros(())
-        return self._summed({name: sum((self._on(name, *part) for part in parts), zero) for name in names})
+        shares = {name: sum((self._on(name, *part) for part in parts), zero) for name in names}
+        for solid in self._solids if equation is self._model.heat else ():
+            if crossed := [name for name in names if self._model.mesh.name_of(name) in solid.emitting]:
+                inflows = solid.inflows(state)
+                for name in crossed:
+                    shares[name] = shares[name] - (inflows * solid.emitting[self._model.mesh.name_of(name)]).sum()
+        return self._summed(shares)
 
     def forces(self, state: Solution, names: list[str]) -> dict[str, Tensor]:
         if state.pressure is None:
@@ -74,13 +90,67 @@ class Walls:
         return (totals * torch.isin(facets, self._model.mesh.facets(name))).sum(-1)
 
     @cached_property
-    def _dirichlet(self) -> "_Facets | None":
-        heat = self._model.heat
-        return _Facets(heat, facets_of(heat.mesh, list(heat.wall_values))) if heat and heat.wall_values else None
-
-    @cached_property
     def _all(self) -> "_Facets":
-        return _Facets(self._model.momentum, facets_of(self._model.mesh, self._model.patches))
+        wetted = [patch for patch in self._model.patches if patch.kind != "solid"]
+        return _Facets(self._model.momentum, facets_of(self._model.mesh, wetted))
+
+
+class _Solid:
+    """The heat that enters a solid, from the residual of the heat equation on its own cells.
+
+    `faces` are its facets toward other materials on the global mesh, and `beyond` their other sides. `emitting` says
+    for each boundary among those which of the facets it has.
+    """
+
+    def __init__(self, model: Model, name: str, faces: Tensor, beyond: Tensor) -> None:
+        assert model.heat is not None
+        mesh = model.mesh
+        self._heat = heat = model.heat
+        self._cells = model.materials.cells[name]
+
+        def own(facets: Tensor) -> Tensor:
+            return mesh.part.facets(facets) if mesh.part else facets
+
+        held = facets_of(mesh, list(heat.wall_values))
+        self._facets = _Facets(heat, torch.cat([own(faces), held[self._cells[mesh.split(held)[0]]]]).unique())
+        self.emitting = {
+            boundary: torch.isin(self._facets.points.facets, own(faces[named]))
+            for boundary, facets in mesh.global_mesh.boundaries.items()
+            if (named := torch.isin(beyond, facets)).any()
+        }
+
+    def inflows(self, state: Solution) -> Tensor:
+        """Through each facet."""
+        residual = self._residual(state) if state.reactions else None
+        return self._facets.totals(_influx(state, self._heat, self._facets), residual)[0]
+
+    def _residual(self, state: Solution) -> Tensor:
+        heat = self._heat
+        fields = state.evaluated_on(heat)
+        stored = None if state.heating is None else heat.capacity(fields) * heat.basis.values(state.heating)
+        integrands: list[tuple[Quadrature, Integrand | Tensor]] = [
+            (fields.points, Integrand(stored, heat.diffusivity(fields) * fields.T.grad))
+        ]
+        for term in heat.sources_and_sinks:
+            here = fields.on_points(term.points)
+            integrands.append((term.points, term.integrand(here, here)))
+        residual = torch.zeros_like(heat.one)
+        for points, integrand in integrands:
+            basis = basis_at(heat.space, points)
+            inside = self._cells if points.cells is None else self._cells[points.cells]
+            residual = residual + basis.scatter(basis.local_integrals(integrand) * inside)
+        return residual
+
+
+def _dirichlet(model: Model, scalar: str) -> "_Facets":
+    equation = model.scalars[scalar]
+    return _Facets(equation, facets_of(model.mesh, list(equation.wall_values)))
+
+
+def _influx(state: Solution, equation: ScalarEquation, facets: "_Facets") -> Tensor:
+    """By the scalar's own gradient on the facets."""
+    fields = state.evaluated.on_points(facets.points)
+    return equation.diffusivity(fields) * along(facets.points.normal, fields[equation.name].grad)
 
 
 class _Facets:

@@ -15,8 +15,8 @@ from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE
 
-Scalar: TypeAlias = float | str | Tensor | Callable[..., Any]
-Vector: TypeAlias = Sequence[Scalar] | Tensor | Callable[..., Any]
+ScalarLike: TypeAlias = float | str | Tensor | Callable[..., Any]
+VectorLike: TypeAlias = Sequence[ScalarLike] | Tensor | Callable[..., Any]
 
 AXES = ("x", "y", "z")
 
@@ -28,7 +28,7 @@ class Derived:
     function: Callable[..., Tensor]
     variables: Collection[str]
 
-    def __call__(self, **variables: Tensor) -> Tensor:
+    def __call__(self, /, **variables: Tensor) -> Tensor:
         return self.function(**variables)
 
 
@@ -38,9 +38,20 @@ class Coefficient:
     A callable is given, as tensors, the variables that its arguments name: `lambda x, t: ...`. A vector has
     `components` entries; `name` stands for the data in error messages. `foreign` data hold a user's tensor or
     function, so their values may require gradients, and may change between two runs.
+
+    The `optional` variables are allowed too, but a callable gets one only through an argument without a default. So in
+    `lambda t, T=10: sin(t / T)`, T can stay a period.
     """
 
-    def __init__(self, name: str, data: Scalar | Vector, allowed: Collection[str], components: int | None = None):
+    def __init__(
+        self,
+        name: str,
+        data: ScalarLike | VectorLike,
+        allowed: Collection[str],
+        components: int | None = None,
+        *,
+        optional: Collection[str] = (),
+    ) -> None:
         self.name = name
         self.components = components
         with concerning(name):
@@ -53,15 +64,20 @@ class Coefficient:
                 raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
             # A tensor stays whole, since views of it would go stale when an optimiser changes it.
             parts = [data] if isinstance(data, Tensor) else parts
-            self._parts = [_function(part, allowed) for part in parts]
+            self._parts = [_function(part, allowed, optional) for part in parts]
         self.foreign = not all(isinstance(part, Real | str | Formula | Derived) for part in parts)
         self.variables = frozenset(name for _, names in self._parts for name in names)
+
+    @property
+    def symbols(self) -> frozenset[str]:
+        """Its variables other than the place and the time: those that stand for scalars of the solution."""
+        return self.variables - {*AXES, "t"}
 
     @property
     def switches(self) -> list[Callable[[Mapping[str, Tensor]], Tensor]]:
         return [switch for part, _ in self._parts if isinstance(part, Formula) for switch in part.switches]
 
-    def __call__(self, x: Tensor, **others: Tensor | float | None) -> Tensor:
+    def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
         given: Mapping[str, Any] = dict(zip(AXES, x)) | others
         variables = {name: _tensor(given[name], x) for name in self.variables}
@@ -87,7 +103,7 @@ class Coefficient:
 
     def store(self, lasting: dict[Any, Any]) -> dict[Any, Any]:
         """Where values may be kept: in `lasting` if they can never change, and foreign ones for one run at most."""
-        if self.variables & {"t", "T"}:
+        if self.variables - {*AXES}:
             return {}
         if not self.foreign:
             return lasting
@@ -95,7 +111,7 @@ class Coefficient:
         # Values that were found without gradients must never stand in for those that need them.
         return inputs.values.setdefault(torch.is_grad_enabled(), {}) if inputs else {}
 
-    def checked(self, x: Tensor, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
+    def checked(self, x: Tensor, /, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
         """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0"."""
         values = self(x, **others)
         good = values.isfinite()
@@ -119,8 +135,11 @@ def _tensor(value: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
 
-def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], Collection[str]]:
+def _function(
+    data: Any, usual: Collection[str], optional: Collection[str]
+) -> tuple[Callable[..., Any], Collection[str]]:
     """One entry as a function of keyword arguments, and their names."""
+    allowed = (*usual, *(name for name in optional if name not in usual))
     if isinstance(data, Real | Tensor):
         return lambda: data, ()
     if isinstance(data, str):
@@ -135,8 +154,8 @@ def _function(data: Any, allowed: Collection[str]) -> tuple[Callable[..., Any], 
         except ValueError:
             raise InputError("wrap the function so that its arguments have names, as in `lambda x: f(x)`") from None
         if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
-            return data, tuple(allowed)
-        names = [a.name for a in arguments if a.name in allowed or a.default is a.empty]
+            return data, (*usual, *(a.name for a in arguments if a.name in optional and a.default is a.empty))
+        names = [a.name for a in arguments if a.name in usual or a.default is a.empty]
     else:
         raise InputError(f"expected a number, a formula or a function, not {data!r}")
     for name in names:

@@ -79,7 +79,7 @@ class Formula:
     def __repr__(self) -> str:
         return repr(self.text)
 
-    def __call__(self, **variables: Tensor) -> Tensor | float:
+    def __call__(self, /, **variables: Tensor) -> Tensor | float:
         return self._root(variables) if callable(self._root) else self._root
 
     def _build(self, node: ast.expr, depth: int) -> _Node:

@@ -20,6 +20,16 @@ CHANGED = (
 )
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Call users' functions plainly, so that they can be differentiated by the fields that they are given."""
+    token = ACTIVE.set(None)
+    try:
+        yield
+    finally:
+        ACTIVE.reset(token)
+
+
 class Inputs:
     """While this is `active`, users' functions are called through it, and `values` may keep what they returned.
 

@@ -43,7 +43,7 @@ class Constraints:
 class DirichletValues:
     """Data at the nodes of some facets. Where two sets of facets meet, a node takes the mean of their data.
 
-    `mask`, (dofs,), marks those nodes. Nodes on the `zero` facets are 0, whatever the data say.
+    `mask`, (dofs,), marks those nodes. Those that are marked in `zero` are 0, whatever the data say.
     """
 
     def __init__(
@@ -63,9 +63,8 @@ class DirichletValues:
         self.mask = count > 0
         self._weights = 1 / count.clamp(min=1)
         if zero is not None:
-            nodes = space.nodes_on(zero)
-            self.mask[nodes] = True
-            self._weights[nodes] = 0
+            self.mask |= zero
+            self._weights *= ~zero
 
     def __call__(self, time: float) -> Tensor:
         """The values, (components, dofs), with zeros at all other nodes."""

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.locate import Located, locate, search
 from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.space import Space
@@ -20,10 +20,14 @@ _ZOOMS = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Function:
-    """A scalar or vector function on a mesh. Call it with points to get its values there."""
+    """A scalar or vector function on a mesh. Call it with points to get its values there.
+
+    One with a `support`, (cells,), exists only in those cells, and reads NaN elsewhere.
+    """
 
     space: Space
     coefficients: Tensor
+    support: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"Field({len(self.coefficients)} x {self.space.size} coefficients, degree {self.space.element.degree})"
@@ -47,8 +51,17 @@ class Function:
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
         if x.requires_grad and torch.is_grad_enabled():
             raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
-        values = torch.cat([self._read(locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE)], 1)
+        values = torch.cat([self.at(locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE)], 1)
         return values.T.reshape(*x.shape[:-1], len(values)).squeeze(-1)
+
+    def at(self, located: Located) -> Tensor:
+        """The values, (components, given points), as the mean over the cells on all ranks that hold each point."""
+        values = basis_at(self.space, located.points).values(self.coefficients)
+        counted = torch.ones_like(values[:1])
+        if self.support is not None:
+            counted = counted * self.support[located.points.cells]
+        sums = self.space.mesh.communicator.sum(located.total(torch.cat([values * counted, counted])))
+        return torch.where(sums[-1] > 0, sums[:-1] / sums[-1].clamp(min=1), torch.nan)
 
     def extremum(self) -> tuple[Tensor, Tensor]:
         """The value of a scalar field that is farthest from zero, and its position, which may lie between nodes."""
@@ -74,19 +87,20 @@ class Function:
     def gathered(self, *, everywhere: bool = False) -> "Function | None":
         """The field on the global mesh, for the root rank or for all."""
         whole = self.space.index_map.gathered(self.coefficients, everywhere=everywhere)
-        return Function(self.space.global_space, whole) if whole.shape[1] else None
+        support = self.support
+        if support is not None and (part := self.space.mesh.part):
+            support = part.cells.gathered(support, everywhere=everywhere)
+        return Function(self.space.global_space, whole, support) if whole.shape[1] else None
 
     def interpolated(self, space: Space) -> Tensor:
-        """The coefficients in a space on any mesh. Nodes beyond this field's mesh take its nearest node's value."""
+        """The coefficients in a space on any mesh. Nodes beyond this field take its nearest node's value."""
         pieces = []
-        tree = KDTree(self.points.cpu().numpy())
+        nodes = self.space.dofs[:, slice(None) if self.support is None or not self.support.any() else self.support]
+        nodes = nodes[: len(self.space.element.nodes)].unique()
+        tree = KDTree(self.points[nodes].cpu().numpy())
         for x in space.points.T.to(self.coefficients).split(_POINTS_AT_ONCE):
-            located = search(self.space.mesh, x)
-            values = self._read(located)
-            found = located.counts > 0
-            values[:, ~found] = self.coefficients[:, self.space.mesh.indices(tree.query(x[~found].cpu().numpy())[1])]
+            values = self.at(search(self.space.mesh, x))
+            lost = values[0].isnan()
+            values[:, lost] = self.coefficients[:, nodes[self.space.mesh.indices(tree.query(x[lost].cpu().numpy())[1])]]
             pieces.append(values)
         return space.from_nodes(torch.cat(pieces, 1).to(space.points))
-
-    def _read(self, located: Located) -> Tensor:
-        return located.mean(Basis(self.space, located.points).values(self.coefficients))

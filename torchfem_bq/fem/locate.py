@@ -40,10 +40,6 @@ class Located:
         """How many of this rank's cells hold each given point."""
         return self.total(torch.ones_like(self.points.x[0]))
 
-    def mean(self, values: Tensor) -> Tensor:
-        """The mean over this rank's cells, and 0 at a point that none of them holds."""
-        return self.total(values) / self.counts.clamp(min=1)
-
 
 def locate(mesh: Triangulation, x: Tensor) -> Located:
     """The points `x`, (points, dim), in their cells. A point outside the mesh is an error."""

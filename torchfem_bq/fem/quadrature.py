@@ -37,10 +37,22 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature(Points):
-    """Points with `weights`, (points, cells), that sum to the measure of each cell or facet."""
+    """Points with `weights`, (points, cells), that sum to the measure of each cell or facet.
+
+    A rule with a `support`, (cells,), is one on those cells alone: in the others, its weights are zero.
+    """
 
     reference_weights: Array
     weights: Tensor
+    support: Tensor | None = field(default=None, kw_only=True)
+
+    def restricted(self, support: Tensor) -> "Quadrature":
+        return replace(self, weights=self.weights * support, support=support, cache={})
+
+    def largest(self, values: Tensor) -> Tensor:
+        """The largest of values at the points, on any rank."""
+        counted = values if self.support is None else torch.where(self.support, values, -torch.inf)
+        return self.mesh.communicator.max(counted.max())
 
     def integrate(self, values: Tensor) -> Tensor:
         return self.mesh.communicator.sum((values * self.weights).sum((-2, -1)))
@@ -50,7 +62,8 @@ class Quadrature(Points):
 
     @cached_property
     def measure(self) -> Tensor:
-        return self.mesh.communicator.sum(self.weights.sum())
+        """Never quite zero, so that a mean over nothing is 0."""
+        return self.mesh.communicator.sum(self.weights.sum()).clamp(min=torch.finfo(self.weights.dtype).tiny)
 
 
 @dataclass(frozen=True, eq=False)

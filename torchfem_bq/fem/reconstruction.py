@@ -47,9 +47,10 @@ class Reconstruction:
         """The local coefficients of a function with these derivatives along the reference axes, if there is one."""
         return (self._inverse.T @ (slopes * self._weights).flatten(0, 1))[None]
 
-    def slopes(self, gradient: Tensor) -> Tensor:
-        """The derivatives along the reference axes that belong to a gradient, (dim, points, cells)."""
-        return sum_of_products(self._jacobian.unbind(0), gradient.unbind(0))
+    def slopes(self, gradient: Tensor, cells: Tensor | None = None) -> Tensor:
+        """The derivatives along the reference axes that belong to a gradient on some `cells`, or on all."""
+        jacobian = self._jacobian if cells is None else self._jacobian[..., cells]
+        return sum_of_products(jacobian.unbind(0), gradient.unbind(0))
 
     def skew_convection(self, integrals: Tensor, local: Tensor) -> Tensor:
         """1/2 (w . grad T, S) - 1/2 (w . grad S, T) for the field w of `integrals`, and T's `local` coefficients."""

@@ -91,6 +91,10 @@ class Space:
         dofs = self.facet_dofs(facets)
         return self.scatter(dofs)(self.points.new_ones(dofs.shape)).nonzero()[:, 0]
 
+    def touched_by(self, cells: Tensor) -> Tensor:
+        """Which coefficients belong to the `cells` that are marked True, here or on other ranks."""
+        return self.scatter(self.dofs)(cells.to(self.points.dtype).expand(self.dofs.shape)) > 0
+
     def _number(self) -> None:
         mesh = self.mesh
         element = self.element

@@ -14,12 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand, basis_at
+from torchfem_bq.fem.operator import Trial
+from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.reconstruction import Reconstruction
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.manufactured import exact_fields
+from torchfem_bq.flow.scalars import field_of
 
 
 class _Potential(NamedTuple):
@@ -35,10 +39,10 @@ class Conservation:
 
     def __init__(self, model: Discretisation, scalar: ScalarEquation) -> None:
         self.scalar = scalar
-        self._basis = scalar.basis
+        self._basis = basis_at(scalar.space, model.quadrature)
         self._pressure = model.continuity.basis
-        self._cells = Reconstruction(scalar.basis, model.continuity.space.element)
-        self._one = scalar.basis.gather(scalar.space.one)[:, :, :1]
+        self._cells = Reconstruction(self._basis, model.continuity.space.element)
+        self._one = self._basis.gather(scalar.space.one)[:, :, :1]
         self._exact = exact_fields(model).get(scalar.name)
         # Fluid passes a curved slip wall between its nodes. Along the axes it cannot.
         self.leaky_wall = model.momentum.slip_wall if model.momentum.constraints.oblique is not None else None
@@ -126,3 +130,29 @@ class Conservation:
     def _wall_normals(self) -> Tensor:
         assert self.leaky_wall is not None
         return self.leaky_wall.local_integrals(Integrand(self.leaky_wall.points.normal))
+
+
+class Weight(Conservation):
+    """The fine pressure of a `force` that depends on the scalars in any way."""
+
+    def __init__(self, model: Discretisation, force: Coefficient) -> None:
+        super().__init__(model, next(iter(model.scalars.values())))
+        self._force = force
+
+    def _hydrostatic(self, fields: FieldValues) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        cells = fields.points.cells
+        inside = fields if cells is None else self._inside(fields)
+        force = inside.coefficient(self._force).expand_as(inside.points.x)
+        rest = 2 * self._cells.potential(self._cells.slopes(force, cells))
+        zero = torch.zeros_like(rest)
+        return zero, zero, zero[:, :1], rest
+
+    def _inside(self, fields: FieldValues) -> FieldValues:
+        """From the scalars on some facets to those at the points of the rule on their cells."""
+        facets = fields.points
+        if self not in facets.cache:
+            facets.cache[self] = points_in(facets.mesh, facets.cells, self._basis.points.reference)
+        points = facets.cache[self]
+        basis = basis_at(self._basis.space, points)
+        trials = {name: Trial(basis, fields[name].local) for name in map(field_of, self._force.symbols)}
+        return FieldValues(points, trials, fields.time, fields.datum)

@@ -5,22 +5,26 @@ from functools import cached_property
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, cell_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.boundaries import Outflow, Patch, Wall, patches
+from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.data import DataReader
 from torchfem_bq.flow.equation import Equation, MomentumEquation, ScalarEquation, TransportEquation
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.methods import Method, TaylorHood
-from torchfem_bq.flow.scalars import scalars_of
+from torchfem_bq.flow.parts import Constants, fluid_parts
+from torchfem_bq.flow.patches import Patch, patches
+from torchfem_bq.flow.regions import Materials, Region
+from torchfem_bq.flow.scalars import Scalar
 from torchfem_bq.flow.size import require_memory
-from torchfem_bq.flow.spaces import spaces, suited
+from torchfem_bq.flow.spaces import check_method, spaces, suited
 from torchfem_bq.flow.stabilisation import LocalProjection
-from torchfem_bq.flow.wellposed import check_connected
 from torchfem_bq.mesh.triangulation import Triangulation
 
 Cached = TypeVar("Cached")
@@ -30,8 +34,13 @@ class Discretisation:
     """What terms are built from.
 
     Attributes:
+        materials: Which cells are in which region.
+        reader: It makes coefficients of a user's data.
         patches: The boundary facets, by their conditions.
-        quadrature: The rule on the cells.
+        whole_quadrature: The rule on all cells.
+        quadrature: The rule on those of the fluid. Without solids it is the same object.
+        parts: For each part of the fluid that solids leave, which cells are in it.
+        hull: The facets around the fluid: its outer ones, and those toward solids.
         momentum: The equation of the velocity.
         continuity: That of the pressure.
         scalars: Those of the scalars, by name.
@@ -43,6 +52,8 @@ class Discretisation:
         fluid: Fluid,
         boundaries: Mapping[str, Wall | Outflow] | None = None,
         method: Method | None = None,
+        regions: Mapping[str, Region] | None = None,
+        scalars: Mapping[str, Scalar] | None = None,
     ) -> None:
         self.fluid = fluid
         self.boundaries = dict(boundaries or {})
@@ -53,25 +64,32 @@ class Discretisation:
             raise InputError("a flow cannot be differentiated by the points of its mesh: detach them")
         with mesh.communicator.shared_errors():
             require_memory(mesh.cell_type, len(mesh.cells), method, steady=False)
-        self.mesh = mesh = suited(mesh, method, self.boundaries)
-        self.patches = patches(mesh, self.boundaries, heated=fluid.diffusivity is not None)
+        mesh = suited(mesh, method, self.boundaries)
+        self.materials = materials = Materials(mesh, regions or {})
+        self.mesh = mesh = materials.with_interfaces(mesh)
+        self.reader = DataReader(mesh.dim, fluid, dict(scalars or {}), materials)
+        self.patches = patches(mesh, self.boundaries, materials, self.reader)
+        self.hull = self._hull()
 
         velocity_space, pressure_space, scalar_space = spaces(mesh, method)
-        if velocity_space.broken and any(patch.inside for patch in self.patches):
-            raise InputError(f"{method.scheme} has no conditions inside the domain: use taylor-hood")
-        check_connected(Space(mesh.global_mesh, 1) if mesh.part or pressure_space.broken else pressure_space)
+        check_method(method, self.patches, materials)
+        connecting = Space(mesh.global_mesh, 1) if mesh.part or pressure_space.broken else pressure_space
+        self.parts = fluid_parts(mesh, materials, connecting)
         element = velocity_space.element
         # The broken schemes' identities need convection integrated exactly.
         degree = element.facet_degree if velocity_space.broken else element.quadrature_degree
-        self.quadrature = rule = cell_quadrature(mesh, degree)
+        self.whole_quadrature = whole = cell_quadrature(mesh, degree)
+        self.quadrature = rule = whole.restricted(materials.fluid) if materials.solids else whole
 
+        viscosity = self.reader.law("fluid.viscosity", fluid.viscosity)
         lps = self._lps(Coefficient("method.lps_velocity", getattr(method, "lps_velocity", 0.0), ("h", "speed")))
-        self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, self.patches, method, lps)
+        self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, viscosity, self.patches, method, lps)
         self.continuity = Equation("pressure", basis_at(pressure_space, rule))
-        self.scalars = {
-            data.name: ScalarEquation(data, basis_at(scalar_space, rule), self.patches, self._lps(data.lps))
-            for data in scalars_of(fluid, method, mesh.dim)
-        }
+        self.scalars = {}
+        for data in self.reader.transported(method):
+            basis = basis_at(scalar_space, whole if data.name == "temperature" else rule)
+            self.scalars[data.name] = ScalarEquation(data, basis, self.patches, self._lps(data.lps))
+        self._set_mixing_lengths()
 
     @property
     def transported(self) -> list[TransportEquation]:
@@ -91,13 +109,30 @@ class Discretisation:
         outer = {name for name, facets in mesh.boundaries.items() if torch.isin(facets, mesh.outer).any()}
         return [listed.get(name, name) for name in mesh.boundaries if name in listed or name in outer]
 
+    @cached_property
+    def interfaces(self) -> list[str]:
+        """The other boundaries that lie on a solid's faces, the solids' own surfaces among them."""
+        mesh = self.mesh.global_mesh
+        faces = torch.cat([mesh.outer[:0], *(there for _, _, there in self.materials.faces(mesh))])
+        reported = set(map(mesh.name_of, self.sides))
+        return [
+            name for name, facets in mesh.boundaries.items() if name not in reported and torch.isin(facets, faces).any()
+        ]
+
+    @cached_property
+    def closed_parts(self) -> list[Tensor]:
+        """The parts of the fluid that have no outflow, so that their pressure has the mean zero."""
+        cells = self.mesh.split(self.momentum.outflow_facets)[0]
+        is_open = self.mesh.communicator.any(*(bool(part[cells].any()) for part in self.parts)) if self.parts else []
+        return [part for part, opened in zip(self.parts, is_open) if not opened]
+
+    def pressure_levels(self, space: Space | None = None) -> Constants:
+        """The constants that the equations leave open in the pressure, in its own space or in another."""
+        return self.cached(_pressure_levels, space or self.continuity.space)
+
     def global_patches(self) -> list[Patch]:
         """The patches of the global mesh."""
-        return patches(self.mesh.global_mesh, self.boundaries, heated=self.fluid.diffusivity is not None)
-
-    def field_data(self, name: str, data: Scalar | Vector, components: int | None = None) -> Coefficient:
-        """A user's data in x, y, z and t. `name` is its key, for error messages."""
-        return Coefficient(name, data, (*AXES[: self.mesh.dim], "t"), components)
+        return patches(self.mesh.global_mesh, self.boundaries, self.materials, self.reader)
 
     def facet_rule(self, patch: Patch) -> FacetQuadrature:
         """The rule on a patch."""
@@ -113,17 +148,40 @@ class Discretisation:
     def _coarse_space(self) -> tuple[Quadrature, Fluctuation]:
         assert isinstance(self.method, TaylorHood)
         degree = self.method.lps_coarse_degree
-        rule = self.quadrature
+        rule = self.whole_quadrature  # In solids there is no wind, and so no LPS.
         if self.method.lps_levels == 2:
             if not self.mesh.nested:
                 raise InputError("lps_levels = 2 needs a mesh that was refined uniformly: set mesh.refine to 1 or more")
             rule = macro_quadrature(rule)
+            fluid = self.materials.global_fluid.view(-1, rule.group)
+            if (fluid != fluid[:, :1]).any():
+                raise InputError("lps_levels = 2 needs solids that end on the facets of the mesh before its refinement")
         return rule, Fluctuation(rule, self.method.degree - 1 if degree is None else degree)
 
     def _lps(self, law: Coefficient) -> LocalProjection | None:
         if not (law.variables or law.foreign or law.checked(self.mesh.points.T, sign=">= 0").any()):
             return None
+        if not isinstance(self.method, TaylorHood):
+            raise InputError(f"{law.name}: {self.method.scheme} has no LPS: use taylor-hood")
         return LocalProjection(law, *self._coarse_space)
+
+    def _hull(self) -> Tensor:
+        whole = self.mesh.global_mesh
+        hull = torch.cat([whole.outer[self.materials.is_wet(whole, whole.outer)], self.materials.interface(whole)])
+        return self.mesh.part.facets(hull) if self.mesh.part else hull
+
+    def _set_mixing_lengths(self) -> None:
+        if not (isinstance(self.method, TaylorHood) and self.method.smagorinsky):
+            return
+        cell_size = self.quadrature.weights.sum(0) ** (1 / self.mesh.dim)
+        self.momentum.mixing_length = length = self.method.smagorinsky * cell_size / self.method.degree
+        if prandtl := self.method.turbulent_prandtl:
+            for scalar in self.scalars.values():
+                scalar.mixing_length = length / prandtl**0.5
+
+
+def _pressure_levels(model: Discretisation, space: Space) -> Constants:
+    return Constants(basis_at(space, model.quadrature), model.closed_parts)
 
 
 def _facet_rule(model: Discretisation, patch: Patch) -> FacetQuadrature:

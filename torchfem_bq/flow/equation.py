@@ -5,18 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import AXES, Coefficient
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.constraints import Constraints, DirichletValues
+from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, facet_quadrature
-from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.methods import Method
+from torchfem_bq.flow.patches import Patch, facets_of
+from torchfem_bq.flow.reactions import Storage
 from torchfem_bq.flow.scalars import ScalarData
 from torchfem_bq.flow.slip import slip_constraints
-from torchfem_bq.flow.stabilisation import LocalProjection
+from torchfem_bq.flow.stabilisation import LocalProjection, eddy_viscosity
 from torchfem_bq.flow.term import Term
 
 
@@ -26,6 +28,8 @@ class Equation:
     Attributes:
         evolves: Whether it has a time derivative.
         driven: Whether its constant terms and its boundary values scale with `FieldValues.load`.
+        present: Which coefficients belong to the cells that it holds in. The others lie inside solids, and stay 0.
+        one: The coefficients of the function that is 1 in those cells.
     """
 
     components = 1
@@ -38,11 +42,20 @@ class Equation:
         self.space = basis.space
         self.mesh = basis.space.mesh
         self.terms: list[Term] = []
+        support = basis.points.support
+        self.present = torch.ones_like(self.space.one[0], dtype=torch.bool)
+        if support is not None:
+            self.present = self.space.touched_by(support)
+        self.one = self.space.one * self.present
 
     @property
     def sources_and_sinks(self) -> list[Term]:
         """The terms that make or destroy its quantity."""
         return [term for term in self.terms if not term.conserving]
+
+    def function(self, coefficients: Tensor) -> Function:
+        """The field, which does not exist outside of the equation's cells."""
+        return Function(self.space, coefficients, self.basis.points.support)
 
     def facet_basis(self, facets: Tensor) -> Basis[FacetQuadrature]:
         return basis_at(self.space, facet_quadrature(self.mesh, facets, self.space.element.facet_degree))
@@ -54,11 +67,13 @@ class TransportEquation(Equation):
     Attributes:
         law: The viscosity or the diffusivity.
         symmetric_stress: Whether the law multiplies grad u + (grad u)^T.
+        mixing_length: On each cell, that of Smagorinsky's eddy viscosity or diffusivity, if there is one.
     """
 
     dirichlet: DirichletValues
     constraints: Constraints
     symmetric_stress = False
+    mixing_length: Tensor | None = None
 
     def __init__(self, name: str, basis: Basis[Quadrature], law: Coefficient, lps: LocalProjection | None) -> None:
         super().__init__(name, basis)
@@ -73,6 +88,17 @@ class TransportEquation(Equation):
     def diffusivity(self, fields: FieldValues) -> Tensor:
         """The values of the law, (points, cells)."""
         return fields.coefficient(self.law, "> 0")[0]
+
+    def total_diffusivity(self, fields: FieldValues) -> Tensor:
+        """The same with that of the eddies."""
+        if self.mixing_length is None:
+            return self.diffusivity(fields)
+        cells = slice(None) if fields.points.cells is None else fields.points.cells
+        return self.diffusivity(fields) + eddy_viscosity(fields.u.grad, self.mixing_length[cells])
+
+    def capacity(self, fields: FieldValues) -> Tensor | float:
+        """The factor on its time derivative."""
+        return 1.0
 
     def boundary_values(self, fields: FieldValues) -> Tensor:
         """The Dirichlet values as a solver measures them, with zeros at all other nodes."""
@@ -89,11 +115,16 @@ class MomentumEquation(TransportEquation):
     driven = True
 
     def __init__(
-        self, basis: Basis[Quadrature], fluid: Fluid, patches: list[Patch], method: Method, lps: LocalProjection | None
+        self,
+        basis: Basis[Quadrature],
+        fluid: Fluid,
+        viscosity: Coefficient,
+        patches: list[Patch],
+        method: Method,
+        lps: LocalProjection | None,
     ) -> None:
         mesh = basis.space.mesh
-        variables = (*AXES[: mesh.dim], "t") if fluid.diffusivity is None else (*AXES[: mesh.dim], "t", "T")
-        super().__init__("velocity", basis, Coefficient("fluid.viscosity", fluid.viscosity, variables), lps)
+        super().__init__("velocity", basis, viscosity, lps)
         self.components = mesh.dim
         self.evolves = fluid.inertia
         self.symmetric_stress = fluid.stress == "symmetric" or bool(getattr(method, "smagorinsky", 0.0))
@@ -105,12 +136,28 @@ class MomentumEquation(TransportEquation):
         self.outflow_facets = facets("outflow")
         # Where a moving lid meets a wall at rest, the wall wins, so that no fluid leaks through the corner.
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]
-        self.dirichlet = DirichletValues(basis.space, mesh.dim, data, zero=facets("no-slip"))
+        at_rest = torch.zeros_like(self.present)
+        if basis.points.support is not None:
+            at_rest = basis.space.touched_by(~basis.points.support)
+        at_rest[basis.space.nodes_on(facets("no-slip"))] = True
+        self.dirichlet = DirichletValues(basis.space, mesh.dim, data, zero=at_rest)
         self.constraints = Constraints((~self.dirichlet.mask).to(mesh.points.dtype).repeat(mesh.dim, 1))
         self.slip_wall = None
         if any(patch.kind == "slip" for patch in patches) and not basis.space.broken:
             self.slip_wall = self.facet_basis(facets("slip"))
             self.constraints = slip_constraints(self.slip_wall, self.dirichlet.mask)
+
+    def function(self, coefficients: Tensor) -> Function:
+        """In solids the velocity is zero."""
+        return Function(self.space, coefficients)
+
+    def buoyancies(self, fields: FieldValues) -> dict[str, Tensor]:
+        """By scalar, the body force that a unit more of it causes, at the points of `fields`."""
+        forces: dict[str, Tensor] = {}
+        for term in (term for term in self.terms if term.on_cells):
+            for name, force in term.buoyancy(fields).items():
+                forces[name] = forces[name] + force if name in forces else force
+        return forces
 
     def wind(self, fields: FieldValues) -> Tensor:
         """The velocity that carries momentum, which is zero in a creeping flow."""
@@ -130,7 +177,23 @@ class ScalarEquation(TransportEquation):
         self.wall_values = {patch: patch.data[data.value_key] for patch in patches if data.value_key in patch.data}
         values = [(patch.facets, value) for patch, value in self.wall_values.items()]
         self.dirichlet = DirichletValues(basis.space, 1, values)
-        self.constraints = Constraints((~self.dirichlet.mask).to(self.mesh.points.dtype)[None])
+        self.constraints = Constraints((self.present & ~self.dirichlet.mask).to(self.mesh.points.dtype)[None])
+
+    @property
+    def storage(self) -> list[Storage]:
+        return [term for term in self.terms if isinstance(term, Storage)]
+
+    def diffusivity(self, fields: FieldValues) -> Tensor:
+        """What multiplies the gradient in the flux: in a solid, the law times the capacity."""
+        law = super().diffusivity(fields)
+        return law * self.capacity(fields) if self.data.capacity else law
+
+    def capacity(self, fields: FieldValues) -> Tensor | float:
+        return fields.coefficient(self.data.capacity, "> 0")[0] if self.data.capacity else 1.0
+
+    def extremes(self, coefficients: Tensor) -> Tensor:
+        """The lowest value at the nodes, negated, and the highest, on this rank."""
+        return torch.where(self.one > 0, torch.cat([-coefficients, coefficients]), -math.inf).amax(1)
 
     @property
     def targets(self) -> list[tuple[Quadrature, Coefficient]]:

@@ -11,9 +11,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchfem_bq.flow.boundaries import Patch
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.openings import opening_velocities
+from torchfem_bq.flow.patches import Patch
 from torchfem_bq.flow.solution import Solution
 
 _DAMPED = 1e3  # the Rayleigh number of an opening below which diffusion leaves no waves
@@ -54,11 +54,10 @@ def departure(state: Solution, exterior: Mapping[str, Tensor]) -> float:
 
 def _wave_speed(state: Solution, scalar: ScalarEquation, patch: Patch) -> float:
     """N H / pi for the opening's height H, or 0 if diffusion leaves no waves."""
-    if scalar.data.buoyancy is None:
-        return 0.0
     rule = state.model.facet_rule(patch)
     fields = state.evaluated.on_points(rule)
-    up = fields.coefficient(scalar.data.buoyancy)
+    if (up := state.model.momentum.buoyancies(fields).get(scalar.name)) is None:
+        return 0.0
     up = up - (up * rule.normal).sum(0) * rule.normal
     frequency_squared = float(rule.mean((up * fields[scalar.name].grad[0]).sum(0)))
     heights = (rule.x * torch.nn.functional.normalize(up, dim=0)).sum(0)

@@ -5,16 +5,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.expressions.inputs import unwatched
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.function import Function
-from torchfem_bq.fem.operator import Trial
+from torchfem_bq.fem.operator import KnownTrial, Trial
 from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow.datum import Datum
-
-LAW_VARIABLES = {"T": "temperature"}  # the scalars that a material law may read, by their symbols
+from torchfem_bq.flow.piecewise import Piecewise
+from torchfem_bq.flow.scalars import field_of
 
 
 def _plain_trial(name: str, basis: Basis[Any], local: Tensor) -> Trial:
@@ -94,11 +96,34 @@ class FieldValues:
         x = self.points.x
         cache = coefficient.store(self.points.cache)
         if (coefficient, x) not in cache:
-            scalars = {
-                symbol: self[name].value[0] + self.offset(name)
-                for symbol, name in LAW_VARIABLES.items()
-                if symbol in coefficient.variables
-            }
+            scalars = {symbol: self.true_values(field_of(symbol))[0] for symbol in coefficient.symbols}
             with self.points.mesh.communicator.shared_errors():
-                cache[coefficient, x] = coefficient.checked(x, sign=sign, t=self.time, **scalars)
+                cache[coefficient, x] = self._checked(coefficient, sign, scalars)
         return cache[coefficient, x]
+
+    def true_values(self, name: str) -> Tensor:
+        """Those of a scalar, with its offset added."""
+        return self[name].value + self.offset(name)
+
+    def slope(self, function: Callable[["FieldValues"], Tensor], name: str) -> Tensor:
+        """The derivative of a pointwise function of these fields by the value of a scalar. It has no gradient."""
+        trial = self[name]
+        value = trial.value.detach().requires_grad_()
+        varied = replace(self, functions={**self.functions, name: KnownTrial(value, lambda: trial.grad)})
+        varied._evaluated.update(self._evaluated)
+        with unwatched(), torch.enable_grad():
+            results = function(varied).expand(-1, *value.shape[1:])
+            if not results.requires_grad:
+                return torch.zeros_like(results)
+            slopes = [
+                torch.autograd.grad(each.sum(), value, retain_graph=True, materialize_grads=True) for each in results
+            ]
+        return torch.cat([slope for (slope,) in slopes]).nan_to_num(0, 0, 0)
+
+    def _checked(self, coefficient: Coefficient, sign: str, scalars: Mapping[str, Tensor]) -> Tensor:
+        support = getattr(self.points, "support", None)
+        if not isinstance(coefficient, Piecewise) and support is not None and coefficient.variables - {"t"}:
+            coefficient = Piecewise([(support, coefficient)])
+        if isinstance(coefficient, Piecewise):
+            return coefficient.at(self.points, sign, self.time, scalars)
+        return coefficient.checked(self.points.x, sign=sign, t=self.time, **scalars)

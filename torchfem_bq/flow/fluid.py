@@ -6,7 +6,35 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, positive, unknown
-from torchfem_bq.expressions.coefficient import Scalar, Vector
+from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Melting:
+    """Melting and freezing, by the enthalpy-porosity method (Voller and Prakash 1987).
+
+    The liquid fraction f rises smoothly from 0 at `temperature` to 1 at `temperature + width`. The heat equation
+    gains `latent_heat * df/dt` on its left, and the drag `drag * (1 - f)^2 / (f^3 + 0.001)` holds the solid still.
+
+    Args:
+        temperature: That up to which the material is wholly solid.
+        width: Of the range over which it melts. For a pure substance, take a hundredth of the temperature differences.
+        latent_heat: In J/kg over the specific heat, so in kelvin.
+        drag: In 1/s. By default it is 1e6 times the viscosity over the square of the domain's least extent.
+
+    Examples:
+        An insulated block that is given half of its latent heat:
+
+        >>> wax = bq.Fluid(1, 1, heat_source=5, melting=bq.Melting(temperature=0, width=0.01, latent_heat=10))
+        >>> state = bq.Simulation(bq.Flow(bq.box(1), wax), step=0.25, kernels="torch").run(1)
+        >>> round(float(bq.liquid_fraction(state)), 2)
+        0.5
+    """
+
+    temperature: float | Tensor
+    width: float | Tensor
+    latent_heat: float | Tensor
+    drag: float | Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +46,8 @@ class Fluid:
     \nabla \cdot u = 0, \qquad \partial_t T + u \cdot \nabla T - \nabla \cdot (\kappa \nabla T) = q
     $$
 
-    Each is a number, a formula or a function in x, y, z and t. The viscosity and the diffusivity may also use T.
+    Each is a number, a formula or a function in x, y, z and t. The viscosity, the diffusivity, the force, the heat
+    source and the drags may also use T and the other scalars.
 
     Args:
         viscosity: The kinematic viscosity nu, in m^2/s.
@@ -35,6 +64,7 @@ class Fluid:
         inertia: False leaves out du/dt and (u . grad) u, for creeping flow.
         rotation: The angular velocity of the frame, in rad/s, which adds `2 rotation x u` on the left. It is a vector
             in 3D, and in 2D a number, positive anticlockwise. Centrifugal and Euler forces are left out.
+        melting: Lets it melt and freeze.
 
     Examples:
         >>> water = bq.Fluid(1e-6, 1.4e-7, buoyancy=[0, 9.81 * 2.1e-4], reference_temperature=293)
@@ -42,26 +72,29 @@ class Fluid:
         True
     """
 
-    viscosity: Scalar
-    diffusivity: Scalar | None = None
+    viscosity: ScalarLike
+    diffusivity: ScalarLike | None = None
     _: KW_ONLY
-    buoyancy: Vector | None = None
+    buoyancy: VectorLike | None = None
     reference_temperature: float | Tensor = 0.0
-    force: Vector | None = None
-    heat_source: Scalar | None = None
-    darcy: Scalar = 0.0
-    forchheimer: Scalar = 0.0
+    force: VectorLike | None = None
+    heat_source: ScalarLike | None = None
+    darcy: ScalarLike = 0.0
+    forchheimer: ScalarLike = 0.0
     forchheimer_exponent: float = 3.0
     stress: Literal["gradient", "symmetric"] = "gradient"
     inertia: bool = True
-    rotation: Scalar | Vector | None = None
+    rotation: ScalarLike | VectorLike | None = None
+    melting: Melting | None = None
 
     def __post_init__(self) -> None:
         if self.stress not in ("gradient", "symmetric"):
             raise unknown("stress", self.stress, ["gradient", "symmetric"])
         if not 3 <= positive("forchheimer_exponent", self.forchheimer_exponent) <= 4:
             raise InputError(f"forchheimer_exponent must be from 3 to 4, not {self.forchheimer_exponent}")
-        for name in ("buoyancy", "heat_source"):
+        if not isinstance(self.melting, Melting | None):
+            raise InputError(f"melting must be a Melting, not {self.melting!r}")
+        for name in ("buoyancy", "heat_source", "melting"):
             if self.diffusivity is None and getattr(self, name) is not None:
                 raise InputError(f"{name} needs a temperature: give the fluid a diffusivity")
 

@@ -49,11 +49,11 @@ def _typical_value(scalar: ScalarEquation, state: Solution) -> Tensor:
         return torch.stack(means).mean()
     else:
         values = state.fields[scalar.name].coefficients
-        counted = space.one
+        counted = scalar.one
     # Measured from the highest value, the mean of a constant is exact.
     highest = space.mesh.communicator.max(torch.where(counted > 0, values.detach(), -torch.inf).max())
     total, count = space.index_map.dots((values - highest, counted), (counted, counted))
-    return highest + total / count
+    return (highest + total / count).nan_to_num(0, 0, 0)
 
 
 def _uniform_force(model: Model, buoyancy: Coefficient) -> Tensor | None:
@@ -61,7 +61,7 @@ def _uniform_force(model: Model, buoyancy: Coefficient) -> Tensor | None:
     mesh = model.mesh.global_mesh
     if buoyancy.variables or model.momentum.has_outflow:
         return None
-    if not len(mesh.outer) or (mesh.periodic and buoyancy.foreign):
+    if not model.patches or (mesh.periodic and buoyancy.foreign):
         return None
     force = buoyancy(model.mesh.points.T).flatten()
     for period in (period.to(force) for period in mesh.periods()):
@@ -77,6 +77,7 @@ def _hydrostatic(model: Model, weight: Tensor) -> tuple[Tensor, Tensor]:
     def pressure(x: Tensor) -> Tensor:
         return torch.tensordot(weight, (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
 
-    wall = model.momentum.facet_basis(model.mesh.outer)
+    wall = model.momentum.facet_basis(model.hull)
     traction = Integrand(-pressure(wall.points.x) * wall.points.normal)
-    return pressure(model.continuity.space.points), model.momentum.space.join(wall.integrate(traction))
+    nodal = pressure(model.continuity.space.points) * model.continuity.one
+    return nodal, model.momentum.space.join(wall.integrate(traction))

@@ -1,4 +1,4 @@
-"""The force and the heat source under which given fields solve the equations."""
+"""The force and the sources under which given fields solve the equations."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.calculus import derivative
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, Derived, Scalar, Vector
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, Derived, ScalarLike, VectorLike
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import KnownTrial
 from torchfem_bq.fem.quadrature import Quadrature
@@ -18,6 +18,8 @@ from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.forms import along, div, viscous
+from torchfem_bq.flow.regions import Region
+from torchfem_bq.flow.scalars import Scalar, field_of, symbol_of
 from torchfem_bq.flow.term import SplitTerm, Term
 
 
@@ -28,54 +30,91 @@ class ManufacturedForce(Derived):
     exact: Mapping[str, Coefficient]
 
 
-def manufactured(fluid: Fluid, dim: int, velocity: Vector, pressure: Scalar, temperature: Scalar | None) -> Fluid:
-    """`fluid` with the force and the heat source that the exact fields need, by automatic differentiation.
+class Manufacture:
+    """Gives a flow's parts the force and the sources that `exact` fields need, by automatic differentiation.
 
-    These balance convection, diffusion and pressure. A model balances each other term by a `Compensation`.
+    These balance convection, diffusion and pressure. A model balances each other term by a `Compensation`. Where the
+    conductivity jumps, the exact temperature must have a continuous flux.
     """
-    if fluid.force is not None or fluid.heat_source is not None:
-        raise InputError("manufacture = true derives force and heat_source: leave them out of [fluid]")
-    if (temperature is None) != (fluid.diffusivity is None):
-        raise InputError("manufacture = true needs exact.temperature exactly when the fluid has a diffusivity")
-    axes = AXES[:dim]
-    variables = (*axes, "t")
-    data = {
-        "velocity": Coefficient("exact.velocity", velocity, variables, dim),
-        "pressure": Coefficient("exact.pressure", pressure, variables),
-        "temperature": Coefficient("exact.temperature", temperature or 0.0, variables),
-        "viscosity": Coefficient("fluid.viscosity", fluid.viscosity, (*variables, "T")),
-        "diffusivity": Coefficient("fluid.diffusivity", fluid.diffusivity or 0.0, (*variables, "T")),
-    }
 
-    def divergence(fluxes: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([div(derivative(flux, x)) for flux in fluxes])
+    def __init__(self, dim: int, exact: Mapping[str, ScalarLike | VectorLike]) -> None:
+        self._axes = AXES[:dim]
+        self._exact = {
+            name: Coefficient(f"exact.{name}", data, (*self._axes, "t"), dim if name == "velocity" else None)
+            for name, data in exact.items()
+        }
+        self._symbols = [symbol_of(name) for name in exact if name not in ("velocity", "pressure")]
 
-    def force(values: dict[str, Tensor], x: Tensor, t: Tensor) -> Tensor:
-        u = values["velocity"]
-        grad = derivative(u, x)
-        inertia = derivative(u, t) + along(u, grad) if fluid.inertia else 0.0
-        friction = divergence(values["viscosity"] * viscous(grad, fluid.stress == "symmetric"), x)
-        return inertia - friction + derivative(values["pressure"], x)[0]
+    def fluid(self, fluid: Fluid) -> Fluid:
+        if fluid.force is not None or fluid.heat_source is not None:
+            raise InputError("manufacture = true derives force and heat_source: leave them out of [fluid]")
+        if ("temperature" in self._exact) != (fluid.diffusivity is not None):
+            raise InputError("manufacture = true needs exact.temperature exactly when the fluid has a diffusivity")
+        if fluid.melting:
+            raise InputError("manufacture = true cannot go with melting")
+        viscosity = self._law("fluid.viscosity", fluid.viscosity)
 
-    def source(values: dict[str, Tensor], x: Tensor, t: Tensor) -> Tensor:
-        grad = derivative(values["temperature"], x)
-        change = derivative(values["temperature"], t) + along(values["velocity"], grad)
-        return (change - divergence(values["diffusivity"] * grad, x))[0]
+        def force(values: dict[str, Tensor], law: Tensor, x: Tensor, t: Tensor) -> Tensor:
+            u = values["velocity"]
+            grad = derivative(u, x)
+            inertia = derivative(u, t) + along(u, grad) if fluid.inertia else 0.0
+            friction = _divergence(law * viscous(grad, fluid.stress == "symmetric"), x)
+            return inertia - friction + derivative(values["pressure"], x)[0]
 
-    def derived(residual: Callable[[dict[str, Tensor], Tensor, Tensor], Tensor]) -> Derived:
+        balancing = ManufacturedForce(**vars(self._derived(force, viscosity)), exact=self._exact)
+        if fluid.diffusivity is None:
+            return replace(fluid, force=balancing)
+        source = self._source("temperature", self._law("fluid.diffusivity", fluid.diffusivity))
+        return replace(fluid, force=balancing, heat_source=source)
+
+    def region(self, name: str, region: Region) -> Region:
+        if region.force is not None or region.heat_source is not None:
+            raise InputError(f"manufacture = true derives force and heat_source: leave them out of [region.{name}]")
+        if region.diffusivity is None or "temperature" not in self._exact:
+            return region
+        law = self._law(f"region.{name}.diffusivity", region.diffusivity)
+        given = 1.0 if region.heat_capacity is None else region.heat_capacity
+        capacity = Coefficient(f"region.{name}.heat_capacity", given, self._axes)
+        return replace(region, heat_source=self._source("temperature", law, capacity, moving=not region.solid))
+
+    def scalar(self, name: str, scalar: Scalar) -> Scalar:
+        if scalar.source is not None:
+            raise InputError(f"manufacture = true derives the source: leave it out of [scalar.{name}]")
+        if name not in self._exact:
+            raise InputError(f"exact.scalars.{name} is missing, and manufacture = true needs it")
+        return replace(scalar, source=self._source(name, self._law(f"scalar.{name}.diffusivity", scalar.diffusivity)))
+
+    def _law(self, name: str, data: ScalarLike) -> Coefficient:
+        return Coefficient(name, data, (*self._axes, "t", *self._symbols))
+
+    def _source(self, name: str, law: Coefficient, capacity: Coefficient | None = None, moving: bool = True) -> Derived:
+        def source(values: dict[str, Tensor], law: Tensor, x: Tensor, t: Tensor) -> Tensor:
+            grad = derivative(values[name], x)
+            factor = capacity(x) if capacity else 1.0
+            change = derivative(values[name], t) + moving * along(values["velocity"], grad)
+            return (factor * change - _divergence(factor * law * grad, x))[0]
+
+        return self._derived(source, law)
+
+    def _derived(
+        self, residual: Callable[[dict[str, Tensor], Tensor, Tensor, Tensor], Tensor], law: Coefficient
+    ) -> Derived:
+        """`residual` gets the values of the exact fields and of the law, and the place and the time."""
+
         @torch.enable_grad()
         def evaluate(**given: Tensor) -> Tensor:
-            x = torch.stack([given[axis] for axis in axes]).detach().requires_grad_()
+            x = torch.stack([given[axis] for axis in self._axes]).detach().requires_grad_()
             t = (torch.zeros_like(x[0]) + given.get("t", 0.0)).detach().requires_grad_()
-            theta = data["temperature"](x, t=t)[0]
-            values = {name: value(x, t=t, T=theta).expand(-1, *t.shape) for name, value in data.items()}
-            return residual(values, x, t).detach()
+            values = {name: exact(x, t=t).expand(-1, *t.shape) for name, exact in self._exact.items()}
+            scalars = {symbol: values[field_of(symbol)][0] for symbol in law.symbols}
+            return residual(values, law(x, t=t, **scalars).expand(-1, *t.shape), x, t).detach()
 
-        return Derived(evaluate, variables if any("t" in value.variables for value in data.values()) else axes)
+        in_time = any("t" in data.variables for data in (*self._exact.values(), law))
+        return Derived(evaluate, (*self._axes, "t") if in_time else self._axes)
 
-    exact = {name: data[name] for name in ("velocity", "pressure", "temperature")}
-    balancing = ManufacturedForce(**vars(derived(force)), exact=exact)
-    return replace(fluid, force=balancing, heat_source=None if temperature is None else derived(source))
+
+def _divergence(fluxes: Tensor, x: Tensor) -> Tensor:
+    return torch.cat([div(derivative(flux, x)) for flux in fluxes])
 
 
 def exact_fields(model: Discretisation) -> Mapping[str, Coefficient]:

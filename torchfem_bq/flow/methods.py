@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, TypeAlias
 
 from torchfem_bq.exceptions import InputError, integer, positive, unknown
-from torchfem_bq.expressions.coefficient import Scalar
+from torchfem_bq.expressions.coefficient import ScalarLike
 
 HEAT_CONVECTION = ("conservative", "skew")
 
@@ -46,6 +46,8 @@ class TaylorHood(_Conforming):
         lps_coarse_degree: That of the space which LPS leaves alone. By default `degree - 1`, and -1 for none.
         lps_levels: 2 puts that space on the cells that a refined mesh was cut from.
         smagorinsky: The constant of that eddy viscosity, such as 0.17.
+        turbulent_prandtl: With it, the temperature and the other scalars gain the eddy viscosity over this number, such
+            as 0.85, as a diffusivity. By default they gain none.
         pressure_jump: A law in `h`. It makes the pressure discontinuous, and penalises its jumps.
 
     Examples:
@@ -58,18 +60,21 @@ class TaylorHood(_Conforming):
     scheme: ClassVar = "taylor-hood"
     degree: int = 2
     enriched: bool = False
-    lps_velocity: Scalar = 0.0
-    lps_temperature: Scalar = 0.0
+    lps_velocity: ScalarLike = 0.0
+    lps_temperature: ScalarLike = 0.0
     lps_coarse_degree: int | None = None
     lps_levels: int = 1
     smagorinsky: float = 0.0
-    pressure_jump: Scalar | None = None
+    turbulent_prandtl: float | None = None
+    pressure_jump: ScalarLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "degree", integer("degree", self.degree, 2, 4))
         object.__setattr__(self, "lps_levels", integer("lps_levels", self.lps_levels, 1, 2))
         object.__setattr__(self, "smagorinsky", positive("smagorinsky", self.smagorinsky, or_zero=True))
+        if self.turbulent_prandtl is not None:
+            object.__setattr__(self, "turbulent_prandtl", positive("turbulent_prandtl", self.turbulent_prandtl))
         if self.lps_coarse_degree is not None:
             coarse = integer("lps_coarse_degree", self.lps_coarse_degree, -1, self.degree - 1)
             object.__setattr__(self, "lps_coarse_degree", coarse)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.discretisation import Discretisation
@@ -13,6 +14,8 @@ from torchfem_bq.flow.fluid import Fluid
 from torchfem_bq.flow.manufactured import compensations
 from torchfem_bq.flow.methods import Hdiv, Method
 from torchfem_bq.flow.outflow import HeadEquation
+from torchfem_bq.flow.regions import Region
+from torchfem_bq.flow.scalars import Scalar
 from torchfem_bq.flow.schemes import conforming, dg, hdiv
 from torchfem_bq.flow.term import Term
 from torchfem_bq.flow.terms import physical_terms
@@ -27,6 +30,7 @@ class Model(Discretisation):
     Attributes:
         head: The equation of the pressure beyond an outflow, if that is not zero.
         equations: All of them by name: the velocity's, the pressure's, the head's, and the scalars'.
+        unknowns: The number of coefficients of all fields together, those on the boundary included.
     """
 
     def __init__(
@@ -35,13 +39,16 @@ class Model(Discretisation):
         fluid: Fluid,
         boundaries: Mapping[str, Wall | Outflow] | None = None,
         method: Method | None = None,
+        regions: Mapping[str, Region] | None = None,
+        scalars: Mapping[str, Scalar] | None = None,
     ) -> None:
-        super().__init__(mesh, fluid, boundaries, method)
+        super().__init__(mesh, fluid, boundaries, method, regions, scalars)
         self.scheme = _SCHEMES[self.method.scheme]
         physics = physical_terms(self)
         self.head = HeadEquation.of(self, physics)
         equations: list[Equation | None] = [self.momentum, self.continuity, self.head, *self.scalars.values()]
         self.equations = {equation.name: equation for equation in equations if equation}
+        self.unknowns = sum(map(self._count, self.fields.values()))
 
         terms = [*self.scheme.terms(self), *physics, *compensations(self, physics)]
         if self.head:
@@ -52,8 +59,8 @@ class Model(Discretisation):
                 raise InputError(f"{names}: the flow has no {term.equation} for this to act on")
             self.equations[term.equation].terms.append(term)
         for equation in self.transported:
-            if not equation.law.variables & {"t", "T"}:
-                equation.diffusivity(FieldValues(self.quadrature, {}, 0.0))
+            if not equation.law.variables - {*AXES}:
+                equation.diffusivity(FieldValues(equation.basis.points, {}, 0.0))
 
     @property
     def terms(self) -> list[Term]:
@@ -64,15 +71,17 @@ class Model(Discretisation):
         """The equations of the fields that a solution has."""
         return {name: equation for name, equation in self.equations.items() if equation is not self.head}
 
-    @property
-    def unknowns(self) -> int:
-        """The coefficients of all fields together, those on the boundary included."""
-        counts = {name: each.components * each.space.index_map.total for name, each in self.fields.items()}
-        if isinstance(self.method, Hdiv):
-            counts["velocity"] = bdm_count(self.momentum.space)
-        return sum(counts.values())
+    def on(self, mesh: Triangulation) -> "Model":
+        """The same flow on another mesh."""
+        return Model(mesh, self.fluid, self.boundaries, self.method, self.materials.regions, self.reader.scalars)
 
     @cached_property
     def global_model(self) -> "Model":
         """The model on the global mesh."""
-        return Model(self.mesh.global_mesh, self.fluid, self.boundaries, self.method) if self.mesh.part else self
+        return self.on(self.mesh.global_mesh) if self.mesh.part else self
+
+    def _count(self, equation: Equation) -> int:
+        if equation is self.momentum and isinstance(self.method, Hdiv):
+            return bdm_count(equation.space)
+        owned = (equation.present & equation.space.index_map.owns).sum()
+        return equation.components * int(self.mesh.communicator.sum(owned))

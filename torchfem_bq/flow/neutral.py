@@ -13,11 +13,12 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.quadrature import FacetQuadrature
 from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow.equation import Equation, ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.term import SplitTerm, integrated
+from torchfem_bq.flow.term import SplitTerm, Term, integrated
 
 _ROUND = 1e-3  # how far the walls and the forces may depart from symmetry about an axis
 _IMBALANCE = 1e-3  # of the amount that passes; less can be the error of quadrature
@@ -43,6 +44,8 @@ def rigid_motions(model: Model, velocity: Unknowns, load: Tensor, fields: FieldV
     """The drifts and rotations that are open. `load` has the given forces against every basis function."""
     if any(patch.kind != "slip" for patch in model.patches):
         return []
+    tractions = [term for term in model.momentum.terms if term.constant and term.role == "wall"]
+    load = load - integrated(model.momentum.space, [(each.points, _integrand(each, fields)) for each in tractions])
     candidates = [(motion, True) for motion in _drifts(model, fields)]
     candidates += [(motion, False) for motion in _turns(model, fields)]
     modes = []
@@ -56,21 +59,39 @@ def rigid_motions(model: Model, velocity: Unknowns, load: Tensor, fields: FieldV
             modes.append(replace(mode, drift=drift, resistance=velocity.restrict(resistance)))
         elif drift:
             raise InputError(
-                "fluid.force pushes the fluid along a periodic axis, and nothing brakes it: give it a no-slip wall, "
-                "friction or drag, or run it in time with inertia"
+                "fluid.force or a traction pushes the fluid along a periodic axis, and nothing brakes it: give it a "
+                "no-slip wall, friction or drag, or run it in time with inertia"
             )
     return modes
 
 
 @torch.no_grad()
-def scalar_level(
+def scalar_levels(
     model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tensor, fields: FieldValues
 ) -> list[Mode]:
-    """The constant, if nothing holds the scalar. `load` has its given sources and fluxes."""
-    one = scalar.space.one
-    if scalar.dirichlet.has_data or _resistance(model, scalar, one, fields).any():
-        return []
-    advice = f"a steady {scalar.name} needs a boundary with a {scalar.name}"
+    """The constant in each part where nothing holds the scalar. `load` has its given sources and fluxes."""
+    return [_level(model, scalar, unknowns, load * (one > 0), one) for one in _unheld(model, scalar, fields)]
+
+
+def _unheld(model: Model, scalar: ScalarEquation, fields: FieldValues) -> Iterator[Tensor]:
+    """The coefficients of the function that is 1 on each such part."""
+    reactions = [term for term in scalar.sources_and_sinks if term.nonlinear]
+    if any(term.on_cells for term in reactions):
+        return
+    held = [patch.facets for patch in scalar.wall_values]
+    held += [term.points.facets for term in reactions if isinstance(term.points, FacetQuadrature)]
+    held_cells = model.mesh.split(torch.cat([model.mesh.outer[:0], *held]))[0]
+    for part in [torch.ones_like(model.materials.fluid)] if scalar is model.heat else model.parts:
+        one = scalar.space.one * scalar.space.touched_by(part)
+        if not (part[held_cells].any() or _resistance(model, scalar, one, fields).any()):
+            yield one
+
+
+def _level(model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tensor, one: Tensor) -> Mode:
+    value = "temperature" if scalar is model.heat else f"value for {scalar.name}"
+    advice = f"a steady {scalar.name} needs a boundary with a {value}"
+    if any(term.scalars_read for term in scalar.sources_and_sinks):
+        raise InputError(f"{advice}, since its sources depend on other scalars: give it one, or run in time")
     if load.any() and _fluid_passes(model):
         raise InputError(
             f"{advice} where fluid passes through and takes up {scalar.data.quantity}: give the inflow one"
@@ -80,21 +101,41 @@ def scalar_level(
         raise InputError(
             f"{advice}, or {scalar.data.quantity} fluxes and sources that add up to zero: they add up to {net:.4g}"
         )
-    return [_mode(scalar, unknowns, one)]
+    return _mode(scalar, unknowns, one)
+
+
+def check_exchange(model: Model) -> None:
+    """Scalars that only turn into each other keep their sum, which the steady equations do not say."""
+    loose = {name: scalar for name, scalar in model.scalars.items() if not scalar.is_held}
+    reads = {name: set().union(*(term.scalars_read for term in each.sources_and_sinks)) for name, each in loose.items()}
+    for name, others in reads.items():
+        if partners := sorted((others & loose.keys()) - {name}):
+            raise InputError(
+                f"the source of {name} depends on {partners[0]}, and no boundary gives either a value, so their steady "
+                "amounts depend on the way there: run in time"
+            )
+
+
+def _integrand(term: Term, fields: FieldValues) -> Integrand | Tensor:
+    here = fields.on_points(term.points)
+    return term.integrand(here, here)
 
 
 def _resistance(model: Model, equation: Equation, coefficients: Tensor, fields: FieldValues) -> Tensor:
     """What an equation's sources and sinks make of a field, against every basis function, if the others are zero."""
-    functions = {
-        each.name: Function(each.space, 0 * each.space.one.repeat(each.components, 1)) for each in model.transported
-    }
-    fields = fields.with_functions(functions | {equation.name: Function(equation.space, coefficients)})
+    fields = _at_datum(model, fields).with_functions({equation.name: Function(equation.space, coefficients)})
     integrands = []
     for term in equation.sources_and_sinks:
         here = fields.on_points(term.points)
         if isinstance(term, SplitTerm) and (form := term.form(here)):
             integrands.append((term.points, form(here[equation.name])))
     return torch.zeros_like(coefficients) + integrated(equation.space, integrands)
+
+
+def _at_datum(model: Model, fields: FieldValues) -> FieldValues:
+    """The fluid at rest, with each scalar at its offset."""
+    zeros = {each.name: 0 * each.space.one.repeat(each.components, 1) for each in model.transported}
+    return fields.with_functions({name: Function(model.equations[name].space, zeros[name]) for name in zeros})
 
 
 def _cancels(load: Tensor, motion: Tensor, tolerance: float) -> bool:
@@ -108,7 +149,7 @@ def _mode(equation: Equation, unknowns: Unknowns, coefficients: Tensor) -> Mode:
 
 
 def _buoyancies(model: Model, fields: FieldValues) -> list[Tensor]:
-    return [fields.coefficient(scalar.data.buoyancy) for scalar in model.scalars.values() if scalar.data.buoyancy]
+    return list(model.momentum.buoyancies(_at_datum(model, fields)).values())
 
 
 def _drifts(model: Model, fields: FieldValues) -> Iterator[Tensor]:

@@ -14,12 +14,12 @@ from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.boundaries import facets_of
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.manufactured import exact_fields
+from torchfem_bq.flow.patches import facets_of
 from torchfem_bq.flow.term import Flux, Term
 
 

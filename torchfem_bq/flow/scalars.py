@@ -1,12 +1,55 @@
-"""What distinguishes one transported scalar from another."""
+"""The transported scalars: the temperature, and any others."""
 
-from dataclasses import dataclass
+import keyword
+import unicodedata
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import AXES, Coefficient
-from torchfem_bq.flow.fluid import Fluid
-from torchfem_bq.flow.methods import Method
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike
+from torchfem_bq.expressions.formula import CONSTANTS, FUNCTIONS
+
+# A scalar's name stands beside these in formulas, results and checkpoints.
+_VARIABLES = {*AXES, "t", "T", "h", "speed", *CONSTANTS, *FUNCTIONS}
+_RESULTS = {"velocity", "pressure", "temperature", "vorticity", "stream_function", "liquid_fraction", "heat", "mass"}
+_RESULTS |= {"point", "distance", *(f"velocity_{axis}" for axis in AXES)}
+_STORED = {"head", "potential", "coupled", "audit", "coefficients", "array"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    r"""A quantity that the fluid carries besides heat, such as salt. Its name stands for it in formulas and functions.
+
+    $$
+    \partial_t c + u \cdot \nabla c - \nabla \cdot (D \nabla c) = q
+    $$
+
+    It does not enter solids. A `Wall` gives it a value or a flux, and else lets none pass.
+
+    Args:
+        diffusivity: D, in m^2/s. It may use x, y, z, t, T and the scalars.
+        buoyancy: The acceleration for each unit of it above `reference`. It points down for what makes the fluid heavy.
+        reference: The value at which it has no buoyancy. It is also the default initial value.
+        source: q, in units of the scalar for each second. It may use T and the scalars too, as a reaction does.
+        lps: The factor tau of its local projection stabilisation: a law in `h` and `speed`, as in `TaylorHood`.
+
+    Examples:
+        A dye that diffuses in from the left and decays, so that it falls as cosh(2 (1 - x)):
+
+        >>> dye = {"dye": bq.Scalar(diffusivity=1, source="-4*dye")}
+        >>> flow = bq.Flow(bq.box([8, 1]), bq.Fluid(1), {"left": bq.Wall(scalars={"dye": 1})}, scalars=dye)
+        >>> round(1 / float(bq.solve_steady(flow).scalars["dye"]([1, 0.5])), 3)
+        3.762
+    """
+
+    diffusivity: ScalarLike
+    _: KW_ONLY
+    buoyancy: VectorLike | None = None
+    reference: float | Tensor = 0.0
+    source: ScalarLike | None = None
+    lps: ScalarLike = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +57,7 @@ class ScalarData:
     """A scalar's `name`, that of the `quantity` whose budget it has, and its coefficients.
 
     `value_key` and `flux_key` name its conditions among a patch's data. Its force is `buoyancy * (scalar - reference)`.
+    A `capacity` multiplies its time derivative and its diffusivity.
     """
 
     name: str
@@ -25,28 +69,32 @@ class ScalarData:
     lps: Coefficient
     buoyancy: Coefficient | None = None
     source: Coefficient | None = None
+    capacity: Coefficient | None = None
 
     def reference_value(self, like: Tensor) -> Tensor:
         return self.reference.checked(like.new_zeros(1, 1)).sum()
 
 
-def scalars_of(fluid: Fluid, method: Method, dim: int) -> list[ScalarData]:
-    """The scalars that a fluid carries."""
-    if fluid.diffusivity is None:
-        return []
-    variables = (*AXES[:dim], "t")
-    buoyancy = fluid.buoyancy
-    if isinstance(buoyancy, str) and buoyancy == "up":
-        buoyancy = [0.0] * (dim - 1) + [1.0]
-    temperature = ScalarData(
-        name="temperature",
-        quantity="heat",
-        value_key="temperature",
-        flux_key="heat_flux",
-        diffusivity=Coefficient("fluid.diffusivity", fluid.diffusivity, (*variables, "T")),
-        reference=Coefficient("fluid.reference_temperature", fluid.reference_temperature, ()),
-        lps=Coefficient("method.lps_temperature", getattr(method, "lps_temperature", 0.0), ("h", "speed")),
-        buoyancy=None if buoyancy is None else Coefficient("fluid.buoyancy", buoyancy, variables, dim),
-        source=None if fluid.heat_source is None else Coefficient("fluid.heat_source", fluid.heat_source, variables),
-    )
-    return [temperature]
+def field_of(symbol: str) -> str:
+    """The name of the scalar that a symbol in a formula stands for."""
+    return "temperature" if symbol == "T" else symbol
+
+
+def symbol_of(name: str) -> str:
+    return "T" if name == "temperature" else name
+
+
+def check_name(name: object, parameters: Collection[str] = ()) -> None:
+    """Whether a scalar may have this name."""
+    is_word = isinstance(name, str) and name.isidentifier() and name == unicodedata.normalize("NFKC", name)
+    if not is_word or keyword.iskeyword(str(name)):
+        cause = "formulas need a name of one word, of letters, digits and _"
+    elif name in parameters:
+        cause = "a parameter has that name"
+    elif name in _VARIABLES:
+        cause = "it is a variable, a constant or a function in formulas"
+    elif name in _RESULTS | _STORED:
+        cause = "the results have something of that name"
+    else:
+        return
+    raise InputError(f"{name!r} cannot name a scalar: {cause}")

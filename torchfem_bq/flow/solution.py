@@ -14,6 +14,7 @@ from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.reactions import Storage
 from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.flow.wellposed import check_balance
 
@@ -23,6 +24,7 @@ class Solution:
     """The `fields` by name. A start may lack the pressure, which in a closed domain has mean zero.
 
     `reactions` are a solver's residuals at the boundary nodes, by equation. `budget` is as in `solvers.budget`.
+    `heating` has the coefficients of dT/dt as a step took it, if there are solids.
     """
 
     model: Model
@@ -30,6 +32,7 @@ class Solution:
     fields: Mapping[str, Function]
     reactions: Mapping[str, Tensor] = field(default_factory=dict)
     budget: Tensor | None = None
+    heating: Tensor | None = None
 
     @property
     def velocity(self) -> Function:
@@ -50,10 +53,14 @@ class Solution:
 
     @property
     def evaluated(self) -> FieldValues:
-        """The fields at the model's quadrature points. Diagnostics share them, unless they are part of a graph."""
+        """The fields at the fluid's quadrature points. Diagnostics share them, unless they are part of a graph."""
         if any(function.coefficients.requires_grad for function in self.fields.values()):
             return replace(self._evaluated, trials=[])
         return self._evaluated
+
+    def evaluated_on(self, equation: Equation) -> FieldValues:
+        """The same at the points of an equation's own rule, which for the temperature includes the solids."""
+        return self.evaluated.on_points(equation.basis.points)
 
     @cached_property
     def _evaluated(self) -> FieldValues:
@@ -73,11 +80,11 @@ def initial_solution(
     data = defaults | data
     values = {name: _interpolated(model, each, data[name], time) for name, each in model.fields.items() if name in data}
 
-    noisy = model.heat or model.momentum
+    noisy = next(iter(model.scalars.values()), model.momentum)
     values[noisy.name] = values[noisy.name] + _noise(noisy.space, noisy.components, noise, seed)
     for equation in model.transported:
         values[equation.name] = equation.imposed(values[equation.name], time)
-    return Solution(model, float(time), {name: Function(model.fields[name].space, values[name]) for name in values})
+    return Solution(model, float(time), {name: model.fields[name].function(values[name]) for name in values})
 
 
 def checked_start(model: Model, start: Solution | None) -> Solution:
@@ -86,16 +93,18 @@ def checked_start(model: Model, start: Solution | None) -> Solution:
     if start.model is not model:
         raise InputError("the starting state belongs to another flow: make it with this flow's state()")
     for equation in model.transported:
-        equation.diffusivity(start.evaluated)
-        for term in equation.sources_and_sinks:
-            if isinstance(term, SplitTerm):
+        equation.diffusivity(start.evaluated_on(equation))
+        for term in equation.terms:
+            if isinstance(term, Storage):
+                term.content(start.evaluated.on_points(term.points))
+            elif isinstance(term, SplitTerm) and not term.conserving:
                 term.form(start.evaluated.on_points(term.points))
-    check_balance(model.mesh, model.patches, [start.time])
+    check_balance(model, [start.time])
     return start
 
 
 def _interpolated(model: Model, equation: Equation, data: Any, time: float) -> Tensor:
-    name = f"initial.{equation.name}"
+    name = f"scalar.{equation.name}.initial" if equation.name in model.reader.scalars else f"initial.{equation.name}"
     space = equation.space
     components = equation.components if equation is model.momentum else None
     if isinstance(data, Function):
@@ -107,9 +116,11 @@ def _interpolated(model: Model, equation: Equation, data: Any, time: float) -> T
         if not data.isfinite().all():
             raise InputError(f"{name} must be finite")
         return space.from_nodes(data.to(space.points).reshape(space.nodal, -1).T)
-    coefficient = model.field_data(name, data, components)
+    coefficient = model.reader.field(name, data, components)
+    present = equation.present[: space.nodal].nonzero()[:, 0]
     with model.mesh.communicator.shared_errors():
-        return space.from_nodes(coefficient.checked(space.points, t=time))
+        values = coefficient.checked(space.points[:, present], t=time).expand(-1, len(present))
+    return space.from_nodes(values.new_zeros(len(values), space.nodal).index_copy(1, present, values))
 
 
 def _noise(space: Space, components: int, amplitude: float, seed: int) -> Tensor:

@@ -10,6 +10,8 @@ from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.methods import DG, Hdiv, Method, Mini, TaylorHood
+from torchfem_bq.flow.patches import Patch
+from torchfem_bq.flow.regions import Materials
 from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.mesh.triangulation import Triangulation
 
@@ -38,6 +40,17 @@ def suited(mesh: Triangulation, method: Method, conditions: Mapping[str, Wall | 
             f"needs simplices, so {len(before.cells):,} {before.cell_type} cells are split into {len(mesh.cells):,}"
         )
     return mesh
+
+
+def check_method(method: Method, patches: list[Patch], materials: Materials) -> None:
+    """Refuse what a method cannot do."""
+    if materials.solids and (isinstance(method, Hdiv | DG) or getattr(method, "pressure_jump", None) is not None):
+        name = method.scheme if isinstance(method, Hdiv | DG) else "pressure_jump"
+        raise InputError(f"{name} has no solid regions: use taylor-hood with a continuous pressure, or mini")
+    if isinstance(method, Hdiv | DG) and any(patch.inside for patch in patches):
+        raise InputError(f"{method.scheme} has no conditions inside the domain: use taylor-hood")
+    if isinstance(method, TaylorHood) and method.turbulent_prandtl and not method.smagorinsky:
+        warnings.warn("turbulent_prandtl has no effect without smagorinsky", Notice, stacklevel=4)
 
 
 def spaces(mesh: Triangulation, method: Method) -> tuple[Space, Space, Space]:

@@ -14,6 +14,7 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import transport
+from torchfem_bq.flow.scalars import field_of
 
 # The reaction is the residual at the boundary nodes, from which forces and heat flows are found. An "equation" term
 # counts in the equation and in the reaction. A "wall" term stands for what a wall does to the fluid, such as friction,
@@ -38,6 +39,7 @@ class Term:
         target: The value that it pulls a scalar toward, if there is one. It counts as a wall's value does, in the
             bounds of the scalar and in its datum.
         in_projection: Whether the pressure correction accounts for it by itself, as for the pressure gradient.
+        nonlinear: Whether it is a scalar's term that is linearised about `old`, so that a step must iterate on it.
     """
 
     neighbours: Quadrature | None = None
@@ -48,6 +50,7 @@ class Term:
     hydrostatic = False
     target: Coefficient | None = None
     in_projection = False
+    nonlinear = False
 
     def __init__(self, equation: str, points: Quadrature) -> None:
         self.equation = equation
@@ -64,6 +67,15 @@ class Term:
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
         """Numbers that stay fixed for one time step, from the extrapolated fields. See `FieldValues.step_data`."""
         return {}
+
+    def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
+        """By scalar, the force that a unit more of it causes. On a wall, the traction of a unit of its gradient."""
+        return {}
+
+    @property
+    def scalars_read(self) -> set[str]:
+        """The scalars that its data depend on."""
+        return {field_of(symbol) for data in self.data for symbol in data.symbols}
 
     @property
     def on_cells(self) -> bool:
@@ -130,11 +142,17 @@ class SplitTerm(Term):
 
 
 class TransportTerm(SplitTerm):
-    """A part of the `Transport` form, and so of the fused kernels."""
+    """A part of the `Transport` form, and so of the fused kernels, if it is `in_transport`."""
+
+    in_transport = True
 
     def coefficients(self, old: FieldValues) -> dict[str, Any]:
         """Its share of that form's coefficients, by their names."""
         raise NotImplementedError
+
+    def linearised(self, old: FieldValues) -> tuple[dict[str, Any], Integrand | Tensor | None]:
+        """Its `coefficients` and its `source`, for a term that finds them together."""
+        return self.coefficients(old), self.source(old)
 
     def stiffness(self, old: FieldValues) -> Tensor | None:
         """c, for a term c (new - old) that the pressure correction adds, if lagged coefficients would be unstable."""

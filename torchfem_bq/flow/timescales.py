@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.fem.operator import KnownTrial
+from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
@@ -24,7 +25,7 @@ class Rates:
         frequency: The buoyancy frequency of the scalars' rms gradients.
         stable: That of the stratification, if it is stable on the whole.
         viscous: The rate at which viscosity brakes the largest eddy.
-        braking: The same with any drag.
+        braking: The same with any drag, where that lets the fluid move.
         diffusive: The rate at which the largest spot of the slowest scalar fades.
         reacting: The fastest rate at which sources and sinks change a uniform field, as drag does.
         turning: The rate at which they turn a uniform velocity, as the Coriolis force does.
@@ -46,38 +47,50 @@ class Rates:
     def of(cls, state: Solution) -> "Rates":
         model = state.model
         fields = state.evaluated
-        zero = fields.points.x.new_zeros(1, 1)
-        densities = {"steepness": zero, "drag": zero, "turning": zero}
-        upward = zero
-        for equation in model.transported:
-            densities[f"{equation.name} diffusivity"] = equation.diffusivity(fields)
-            if (matrix := reaction_matrix(equation, fields)) is not None:
-                if equation.evolves:
-                    densities[f"{equation.name} reaction"] = matrix.abs().sum(1).amax(0)
-                if equation is model.momentum:
-                    densities["drag"] = matrix.diagonal().mean(-1)
-                    densities["turning"] = (matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2
-        buoyant = {name: each.data.buoyancy for name, each in model.scalars.items() if each.data.buoyancy}
-        for name, coefficient in buoyant.items():
-            buoyancy = fields.coefficient(coefficient)
-            gradient = fields[name].grad[0]
-            densities[f"{name} buoyancy"] = buoyancy.square().sum(0)
-            densities["steepness"] = densities["steepness"] + buoyancy.square().sum(0) * gradient.square().sum(0)
-            upward = upward + sum_of_products(buoyancy.unbind(0), gradient.unbind(0))
-        densities |= {"signed": upward * upward.abs(), "gross": upward.abs()}
-        means = dict(zip(densities, torch.stack(list(map(model.quadrature.mean, densities.values()))).tolist()))
-
+        rule = model.quadrature
+        zero = rule.x.new_zeros(1, 1)
         wavenumber_squared = model.cached(_lowest_eigenvalue)
-        viscous = means["velocity diffusivity"] * wavenumber_squared
+        viscous = rule.mean(model.momentum.diffusivity(fields)) * wavenumber_squared
+        means = {"viscous": viscous, "braking": viscous, "turning": zero.sum(), "reacting": zero.sum()}
+        if (matrix := reaction_matrix(model.momentum, fields)) is not None:
+            # The fluid moves where the drag is least.
+            means["braking"] = _harmonic_mean(rule, viscous + matrix.diagonal().mean(-1))
+            means["turning"] = rule.mean((matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2)
+            means["reacting"] = (means["braking"] - viscous + means["turning"]) * model.fluid.inertia
+        for name, scalar in model.scalars.items():
+            own = state.evaluated_on(scalar)
+            capacity = scalar.capacity(own) + zero
+            conductivity = _harmonic_mean(own.points, scalar.diffusivity(own))
+            means[f"{name} diffusive"] = conductivity / own.points.mean(capacity) * wavenumber_squared
+            if (matrix := reaction_matrix(scalar, own)) is not None:
+                means["reacting"] = torch.maximum(means["reacting"], own.points.mean(matrix[0, 0].abs() / capacity))
+
+        steepness = zero
+        upward = zero
+        squares = {}
+        for name, buoyancy in model.momentum.buoyancies(fields).items():
+            gradient = fields[name].grad[0]
+            squares[name] = rule.mean(buoyancy.square().sum(0))
+            steepness = steepness + buoyancy.square().sum(0) * gradient.square().sum(0)
+            upward = upward + sum_of_products(buoyancy.unbind(0), gradient.unbind(0))
+        for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
+            for name, traction in term.buoyancy(fields.on_points(term.points)).items():
+                squares[name] = squares.get(name, 0) + term.points.mean(traction[0] ** 2) * wavenumber_squared**2
+        means |= {f"{name} buoyancy": square for name, square in squares.items()}
+        densities = {"steepness": steepness, "signed": upward * upward.abs(), "gross": upward.abs()}
+        means |= {name: rule.mean(density) for name, density in densities.items()}
+
+        found = dict(zip(means, torch.stack(list(means.values())).tolist()))
+        diffusive = min((found[f"{name} diffusive"] for name in model.scalars), default=0)
         return cls(
-            frequency=means["steepness"] ** 0.25,
-            stable=math.sqrt(means["signed"] / means["gross"]) if means["signed"] > 0 else 0.0,
-            viscous=viscous,
-            braking=viscous + means["drag"],
-            diffusive=min((means[f"{name} diffusivity"] for name in model.scalars), default=0) * wavenumber_squared,
-            reacting=max(means.get(f"{equation.name} reaction", 0.0) for equation in model.transported),
-            turning=means["turning"],
-            buoyancy={name: math.sqrt(means[f"{name} buoyancy"]) for name in buoyant},
+            frequency=found["steepness"] ** 0.25,
+            stable=math.sqrt(found["signed"] / found["gross"]) if found["signed"] > 0 else 0.0,
+            viscous=found["viscous"] or diffusive,  # Without any fluid, these two only set scales.
+            braking=found["braking"] or diffusive,
+            diffusive=diffusive,
+            reacting=found["reacting"],
+            turning=found["turning"],
+            buoyancy={name: math.sqrt(found[f"{name} buoyancy"]) for name in squares},
             inertia=model.fluid.inertia,
         )
 
@@ -101,15 +114,18 @@ class Rates:
         return min(for_turning, for_waves)
 
 
+def _harmonic_mean(rule: Quadrature, values: Tensor) -> Tensor:
+    return (1 / rule.mean(1 / torch.where(values > 0, values, 1))).nan_to_num(0, 0, 0)
+
+
 def _lowest_eigenvalue(model: Model) -> float:
     """An estimate for the Stokes operator: near pi^2 / H^2 in a channel of height H, whatever its bends."""
     mesh = model.mesh
     periodic = (math.pi / float(mesh.extent.max())) ** 2
     if not model.patches:
         return 4 * periodic
-    return max(
-        2.5 * float(model.momentum.facet_basis(mesh.outer).points.measure / model.quadrature.measure) ** 2, periodic
-    )
+    walls, rule = (model.hull, model.quadrature) if model.parts else (mesh.outer, model.whole_quadrature)
+    return max(2.5 * float(model.momentum.facet_basis(walls).points.measure / rule.measure) ** 2, periodic)
 
 
 @torch.no_grad()
@@ -129,7 +145,7 @@ def quickest_time(state: Solution, rates: Rates) -> float:
     model = state.model
     crowding = model.quadrature.inverse_jacobian.square().sum((0, 1)) * model.momentum.space.element.degree**2
     diffusion = [
-        float(model.mesh.communicator.max((equation.diffusivity(state.evaluated) * crowding).max()))
+        float(equation.basis.points.largest(_diffusivity(state, equation) * crowding))
         for equation in model.transported
         if equation.evolves
     ]
@@ -142,8 +158,12 @@ def quickest_time(state: Solution, rates: Rates) -> float:
 def diffusion_speed(state: Solution) -> Tensor:
     """The speed at which momentum or a scalar, whichever is slowest, diffuses across the domain."""
     model = state.model
-    slowest = min(equation.diffusivity(state.evaluated).min() for equation in model.transported)
-    return model.mesh.communicator.min(slowest) / model.mesh.extent.max()
+    slowest = min(-each.basis.points.largest(-_diffusivity(state, each)) for each in model.transported)
+    return slowest / model.mesh.extent.max()
+
+
+def _diffusivity(state: Solution, equation: TransportEquation) -> Tensor:
+    return state.evaluated_on(equation).coefficient(equation.law, "> 0")[0]
 
 
 @torch.no_grad()
@@ -162,9 +182,11 @@ def change_rate(new: Solution, old: Solution) -> float:
     gap, size, before = largest((velocity - earlier).abs(), velocity.abs(), earlier.abs())
     floor = diffusion_speed(new) * torch.where(size > before, numbers.eps**0.75, 1)
     change = gap / torch.maximum(size, floor)
-    for name in new.model.scalars:
-        values = new.fields[name].values
-        gap, high, minus_low = largest((values - old.fields[name].values).abs(), values, -values)
+    for name, scalar in new.model.scalars.items():
+        values = new.fields[name].coefficients
+        gap, minus_low, high = largest(
+            (new.fields[name].values - old.fields[name].values).abs(), *scalar.extremes(values)
+        )
         size = high + minus_low + numbers.eps**0.25 * high.abs() + numbers.tiny
         change = torch.maximum(change, gap / size)
     return float(change) / (new.time - old.time)

@@ -2,32 +2,20 @@
 
 import warnings
 
-import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature
-from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.boundaries import Patch
+from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.fluid import Fluid
+from torchfem_bq.flow.phases import Phases
 from torchfem_bq.mesh.triangulation import Triangulation
 
 _IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of quadrature on a rough profile
-
-
-def check_connected(space: Space) -> None:
-    """Each separate piece of a mesh would have a pressure level of its own."""
-    dofs = space.continuous.dofs.cpu().numpy()
-    links = np.broadcast_to(dofs[0], dofs.shape).ravel(), dofs.ravel()
-    graph = coo_array((np.ones(dofs.size, bool), links), (space.continuous.size,) * 2)
-    if (pieces := connected_components(graph, directed=False)[0]) > 1:
-        raise InputError(
-            f"the mesh falls into {pieces} pieces that share no points: merge its points, or run them apart"
-        )
 
 
 def check_cold_start(heat: ScalarEquation | None, fluid: Fluid) -> None:
@@ -45,17 +33,41 @@ def check_cold_start(heat: ScalarEquation | None, fluid: Fluid) -> None:
         )
 
 
+@torch.no_grad()
+def check_starting_phase(model: Discretisation, start: FieldValues) -> None:
+    """A material that starts at its melting temperature is solid, which one that is to freeze was not meant to be."""
+    if not (model.fluid.melting and model.heat and model.heat.is_held):
+        return
+    progress = Phases(model.fluid.melting).progress(start)[0]
+    undecided = model.quadrature.mean(((progress > -1e-3) & (progress < 0.9)).to(progress.dtype)) > 0.5
+    if undecided and model.heat.boundary_range(start.time)[1] < float(model.fluid.melting.temperature):
+        warnings.warn(
+            "the material starts solid, or partly so, and is only cooled: it is wholly liquid from melting.temperature "
+            "+ melting.width on",
+            Notice,
+            stacklevel=4,
+        )
+
+
 def balance_times(start: float, end: float) -> list[float]:
     """A few times to check, at fractions that no periodic inflow is likely to vanish on."""
     return [start + (end - start) * fraction for fraction in (0.0137, 0.371, 0.733, 1.0)]
 
 
 @torch.no_grad()
-def check_balance(mesh: Triangulation, patches: list[Patch], times: list[float]) -> None:
-    """Without an outflow, what the given velocities bring in they must take out."""
-    prescribed = [(patch.facets, patch.velocity) for patch in patches if patch.velocity and not patch.inside]
-    if not prescribed or any(patch.kind == "outflow" for patch in patches):
-        return
+def check_balance(model: Discretisation, times: list[float]) -> None:
+    """Without an outflow, what the given velocities bring into a part of the fluid they must take out."""
+    mesh = model.mesh
+    for part in model.closed_parts:
+        prescribed = []
+        for patch in model.patches:
+            if patch.velocity and not patch.inside:
+                facets = patch.facets[part[mesh.split(patch.facets)[0]]]
+                prescribed += [(facets, patch.velocity)] * mesh.communicator.any(len(facets) > 0)[0]
+        _check_net_flow(mesh, prescribed, times)
+
+
+def _check_net_flow(mesh: Triangulation, prescribed: list[tuple[Tensor, Coefficient]], times: list[float]) -> None:
     rules = [(facet_quadrature(mesh, facets, 15), velocity) for facets, velocity in prescribed]
     for time in times if any("t" in velocity.variables for _, velocity in prescribed) else times[:1]:
         net = gross = 0.0

@@ -60,7 +60,8 @@ class Kernels:
         own = dofs.new_empty(size).scatter_(0, dofs.flatten(), pattern.positions.diagonal().T.flatten())
         values[own] += ((facets + facets.transpose(0, 1)) / 2).permute(2, 0, 1).float()
         projectors = equation.constraints.nodal_projectors().permute(2, 0, 1).float()
-        diagonal = values[own].diagonal(dim1=1, dim2=2).T.contiguous()
+        diagonal = values[own].diagonal(dim1=1, dim2=2).T
+        diagonal = torch.where(diagonal > 0, diagonal, 1).contiguous()  # It is zero inside solids.
         overlaps = equation.basis.scatter(values.new_ones(dofs.shape))
         systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal, overlaps)
         if not self.fused:

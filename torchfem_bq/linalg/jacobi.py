@@ -17,7 +17,8 @@ class BlockJacobi:
         a = blocks.permute(2, 0, 1)
         p = projectors.permute(2, 0, 1)
         rest = torch.eye(len(blocks), dtype=a.dtype, device=a.device) - p
-        inverses = p @ torch.linalg.inv_ex(p @ a @ p + rest * a.abs().amax((1, 2), keepdim=True)).inverse @ p
+        size = a.abs().amax((1, 2), keepdim=True)
+        inverses = p @ torch.linalg.inv_ex(p @ a @ p + rest * torch.where(size > 0, size, 1)).inverse @ p
         return cls(inverses.permute(1, 2, 0).contiguous().to(dtype))
 
     def __call__(self, residual: Tensor) -> Tensor:

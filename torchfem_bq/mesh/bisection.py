@@ -37,11 +37,11 @@ def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
         edges, longest, _ = cells.edges()
         wanted = longest[(np.isin(edges, cells.keys) | cells.cut_opposite(edges)).any(1)]
     refined = mesh.with_nodes(mesh.indices(cells.vertices), mesh.tensor(cells.nodes), mesh.order)
-    return replace(refined, nested=False).descended(mesh.indices(cells.origin))
+    return replace(refined, nested=False).descended(mesh.indices(cells.origin), mesh.indices(cells.parents))
 
 
 class _Cells:
-    """Simplices with their `nodes`' positions, and the `origin` of each facet among the mesh's, or -1."""
+    """Simplices with their `nodes`' positions, their `parents` in the mesh, and each facet's `origin` there, or -1."""
 
     def __init__(self, mesh: Triangulation) -> None:
         cell = mesh.reference
@@ -49,6 +49,7 @@ class _Cells:
         self.vertices = host.vertices.numpy().copy()
         self.nodes = host.points[host.cells].numpy()
         self.origin = np.arange(self.vertices.size).reshape(self.vertices.shape)
+        self.parents = np.arange(len(self.vertices))
         self.keys: Indices = np.empty(0, np.int64)  # of the edges that have been cut, in the order of their midpoints
         self._first = len(mesh.points)
         self._ends = np.array(cell.entities[1])
@@ -84,8 +85,8 @@ class _Cells:
         edge = local[chosen]
         first = np.flatnonzero(chosen) + np.arange(chosen.sum())
         parents = self.nodes[chosen]
-        self.vertices, self.nodes, self.origin = (
-            np.repeat(array, 1 + chosen, 0) for array in (self.vertices, self.nodes, self.origin)
+        self.vertices, self.nodes, self.origin, self.parents = (
+            np.repeat(array, 1 + chosen, 0) for array in (self.vertices, self.nodes, self.origin, self.parents)
         )
         for end in range(2):
             self.vertices[first + end, self._ends[edge, end]] = middle

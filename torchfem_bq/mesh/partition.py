@@ -42,6 +42,7 @@ def partitioned(
         points=whole.points[used].to(device),
         cells=cells.to(device),
         boundaries={name: part.facets(facets) for name, facets in whole.boundaries.items()},
+        regions={name: torch.isin(ids, cells).nonzero()[:, 0].to(device) for name, cells in whole.regions.items()},
         periodic=(),
         nested=group > 1,
         part=part,

@@ -73,4 +73,4 @@ def simplices(mesh: Triangulation) -> Triangulation:
     lies_on = np.isclose(corners[:, simplex.facets] @ normals.T, offsets).all(-2)
     origin = mesh.indices(np.where(lies_on.any(-1), parents[:, None] * len(cell.facets) + lies_on.argmax(-1), -1))
     split = replace(mesh, cells=vertices, cell_type=simplex.name, nested=False)
-    return split.with_nodes(vertices, positions, mesh.order).descended(origin)
+    return split.with_nodes(vertices, positions, mesh.order).descended(origin, parent)

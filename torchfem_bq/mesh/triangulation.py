@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfem_bq.devices import usable_device
 from torchfem_bq.exceptions import InputError, integer, positive, unknown
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, Scalar, Vector
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike
 from torchfem_bq.memory import require
 from torchfem_bq.mesh.reference import Array, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
@@ -23,6 +23,7 @@ from torchfem_bq.parallel.index_map import IndexMap
 
 MAX_ORDER = 4
 BYTES_PER_CELL = 500  # at least, while a mesh is being made
+_EDGE_SLACK = 0.01  # of a cell's size, by which the edge of a region may miss its facets
 
 
 @dataclass(eq=False)
@@ -55,6 +56,7 @@ class Triangulation:
     order, vertices first. `boundaries` maps names to facets, each `cell * facets per cell + local facet`.
     `periodic` pairs sets of facets of which one is a translated copy of the other. `aliases` gives the names
     of the boundaries that a file also numbers. If `nested`, every 2^dim cells in a row were cut from one.
+    `regions` maps names to cells, and `region_aliases` is for them what `aliases` is for boundaries.
     A mesh with a `part` has the cells of one rank only.
     """
 
@@ -66,6 +68,8 @@ class Triangulation:
     aliases: Mapping[str, str] = field(default_factory=dict)
     nested: bool = False
     part: Part | None = None
+    regions: Mapping[str, Tensor] = field(default_factory=dict)
+    region_aliases: Mapping[str, str] = field(default_factory=dict)
 
     WHY_EMPTY: ClassVar = (
         "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
@@ -97,9 +101,10 @@ class Triangulation:
         dtype = dtype or self.points.dtype
         target = usable_device(self.points.device if device is None else device, dtype)
         moved = self.with_facets(lambda facets: facets.to(target))
-        return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target))
+        regions = {name: cells.to(target) for name, cells in self.regions.items()}
+        return replace(moved, points=self.points.to(dtype).to(target), cells=self.cells.to(target), regions=regions)
 
-    def with_boundary(self, name: str, where: Scalar, *, inside: bool = False) -> "Triangulation":
+    def with_boundary(self, name: str, where: ScalarLike, *, inside: bool = False) -> "Triangulation":
         """Name the outer facets whose midpoints satisfy `where`, such as "z < -0.499". They lose other names.
 
         With `inside`, the facets between cells are searched instead, as for a thin plate.
@@ -118,7 +123,23 @@ class Triangulation:
             self, boundaries={n: f for n, f in others.items() if len(f)} | {unicodedata.normalize("NFC", name): chosen}
         )
 
-    def mapped(self, function: Vector, order: int = 2) -> "Triangulation":
+    def with_region(self, name: str, where: ScalarLike) -> "Triangulation":
+        """Name the cells that satisfy `where`, such as "x < 0.5". It must hold in all of a cell, or in none of it."""
+        centre = self.reference.vertices.mean(0)
+        near_vertices = centre + (1 - 2 * _EDGE_SLACK) * (self.reference.vertices - centre)
+        x = self.positions(np.vstack([centre, near_vertices])).permute(2, 1, 0)
+        meets = (Coefficient("where", where, AXES[: self.dim]).checked(x)[0] != 0).expand_as(x[0])
+        if (cut := (meets != meets[0]).any(0)).any():
+            near = [round(value, 6) for value in x[:, 0, cut][:, 0].tolist()]
+            raise InputError(
+                f"{where!r} cuts through {int(cut.sum())} cells, the first near {near}: a region must end on facets, "
+                "so choose cells that fit it, or make the mesh with the region in it"
+            )
+        if not meets.any():
+            raise InputError(f"no cell lies where {where!r}")
+        return replace(self, regions={**self.regions, unicodedata.normalize("NFC", name): meets[0].nonzero()[:, 0]})
+
+    def mapped(self, function: VectorLike, order: int = 2) -> "Triangulation":
         """Move every point to `function` of x, y, z. Cells follow it to at least `order`; 1 keeps them straight."""
         mesh = self.curved(max(self.order, integer("order", order, 1, MAX_ORDER)))
         points = Coefficient("map", function, AXES[: self.dim], self.dim).checked(mesh.points.T)
@@ -199,9 +220,10 @@ class Triangulation:
         return self.outer[~torch.isin(self.outer, torch.cat([self.outer[:0], *self.boundaries.values()]))]
 
     def periods(self) -> list[Tensor]:
-        """The shift from each periodic side to its copy."""
+        """The shift from each periodic side to its copy. Sides that a map has bent into a ring have none."""
         centres = [[self.points[self.facet_vertices(side).unique()].mean(0) for side in pair] for pair in self.periodic]
-        return [second - first for first, second in centres]
+        shifts = [second - first for first, second in centres]
+        return [shift for shift in shifts if shift.norm() > 1e-4 * self.diameters.min()]
 
     def tensor(self, values: Any) -> Tensor:
         """Numbers on the mesh's device, in its dtype."""
@@ -232,6 +254,14 @@ class Triangulation:
             raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
         return facets
 
+    def region(self, region: str | int) -> Tensor:
+        """The cells of a region that is given by its name or number."""
+        name = unicodedata.normalize("NFC", str(region))
+        name = name if name in self.regions else self.region_aliases.get(name, name)
+        if name not in self.regions:
+            raise InputError(f"{unknown('region', name, self.regions)}. Name a cell group of the mesh, or give `where`")
+        return self.regions[name]
+
     def split(self, facets: Tensor) -> tuple[Tensor, Tensor]:
         """The cell and the local number of each facet."""
         count = len(self.reference.facets)
@@ -259,9 +289,11 @@ class Triangulation:
         boundaries = {name: convert(facets) for name, facets in self.boundaries.items()}
         return replace(self, boundaries=boundaries, periodic=tuple((convert(a), convert(b)) for a, b in self.periodic))
 
-    def descended(self, origin: Tensor) -> "Triangulation":
-        """Hand names on to new facets. `origin` has for each the facet that it was cut from, or -1."""
-        return self.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
+    def descended(self, origin: Tensor, parents: Tensor) -> "Triangulation":
+        """Hand names on to new facets and cells. `origin` and `parents` say what each was cut from, or have -1."""
+        mesh = self.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
+        regions = {name: torch.isin(parents, cells).nonzero()[:, 0] for name, cells in self.regions.items()}
+        return replace(mesh, regions=regions)
 
     def _moved(self, points: Tensor, cause: str) -> "Triangulation":
         element = self.reference.lagrange(self.order)
@@ -289,4 +321,4 @@ class Triangulation:
         local = self.indices(cut.parent_facets)[way]
         origin = torch.where(local < 0, -1, parents[:, None, None] * len(cell.facets) + local).flatten()
         mesh = self.with_nodes(vertices, positions[parents, way].flatten(0, 1), self.order)
-        return replace(mesh, nested=True).descended(origin)
+        return replace(mesh, nested=True).descended(origin, parents.repeat_interleave(2**self.dim))

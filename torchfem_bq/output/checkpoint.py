@@ -67,6 +67,8 @@ def _write(path: Path, state: Solution, fields: dict[str, Function], rest: dict[
         "time": state.time,
         "mesh": {"points": mesh.points, "cells": mesh.cells, "cell_type": mesh.cell_type, "periodic": mesh.periodic},
         "method": _method(state.model),
+        "scalars": list(state.model.reader.scalars),
+        "fluid_cells": state.model.materials.global_fluid if state.model.materials.solids else None,
         "fields": {name: _field(field) for name, field in fields.items()},
         **rest,
     }
@@ -78,7 +80,7 @@ def _write(path: Path, state: Solution, fields: dict[str, Function], rest: dict[
 def _field(field: Function) -> dict[str, Any]:
     element = field.space.element
     space = {"degree": element.degree, "enriched": element.enriched, "broken": field.space.broken}
-    return {"space": space, "coefficients": field.coefficients}
+    return {"space": space, "coefficients": field.coefficients, "in_fluid": field.support is not None}
 
 
 def _method(model: Model) -> dict[str, Any]:
@@ -138,10 +140,11 @@ class Checkpoint:
             saved["points"], saved["cells"], saved["cell_type"], periodic=tuple(map(tuple, saved["periodic"]))
         )
         mesh = mesh.to(device)
-        return {
-            name: Function(Space(mesh, **field["space"]), field["coefficients"].to(device))
-            for name, field in self.tree["fields"].items()
-        }
+        fields = {}
+        for name, field in self.tree["fields"].items():
+            support = self.tree["fluid_cells"].to(device) if field.get("in_fluid") else None
+            fields[name] = Function(Space(mesh, **field["space"]), field["coefficients"].to(device), support)
+        return fields
 
     def state(self, model: Model) -> Solution:
         """The fields in `model`, whose mesh and spaces must be the checkpoint's."""
@@ -153,7 +156,7 @@ class Checkpoint:
             index_map = equation.space.index_map
             # The pressure of dg is stored in a finer space than the solver's.
             if values is not None and index_map.total == values.shape[1]:
-                fields[name] = Function(equation.space, values[:, index_map.ids.cpu()].to(model.mesh.points))
+                fields[name] = equation.function(values[:, index_map.ids.cpu()].to(model.mesh.points))
         return Solution(model, self.tree["time"], fields)
 
     def restore(self, integrator: Integrator, *, audit: bool = True) -> None:
@@ -169,6 +172,10 @@ class Checkpoint:
             if (before := self.tree["method"][key]) != now:
                 name = "the presence of fluid.diffusivity" if key == "heated" else f"method.{key}"
                 raise InputError(f"{name} has changed from {before} to {now}. {advice}")
+        if sorted(self.tree["scalars"]) != sorted(model.reader.scalars):
+            raise InputError(
+                f"the scalars have changed from {self.tree['scalars']} to {list(model.reader.scalars)}. {advice}"
+            )
         saved = self.tree["mesh"]
         mesh = model.mesh.global_mesh.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:
@@ -183,3 +190,6 @@ class Checkpoint:
         single = torch.float32 in (saved["points"].dtype, mesh.points.dtype)
         if (saved["points"] - mesh.points).abs().max() > (1e-6 if single else 1e-12) * mesh.points.abs().max():
             raise InputError(f"the mesh has changed: its points have moved. {advice}")
+        fluid = self.tree["fluid_cells"]
+        if not (model.materials.global_fluid.cpu() == (True if fluid is None else fluid)).all():
+            raise InputError(f"other cells are solid now. {advice}")

@@ -1,5 +1,6 @@
 """A state as a VTK grid: curved, and at the full degree of its fields."""
 
+import html
 from collections.abc import Mapping
 from functools import cache
 from os import PathLike
@@ -11,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfem_bq.diagnostics.temperature import with_liquid_fraction
 from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import invert, mapping
@@ -18,6 +20,7 @@ from torchfem_bq.flow.forms import curl
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.linalg.scatter import Scatter
+from torchfem_bq.mesh.files.libraries import region_marks
 from torchfem_bq.mesh.reference import ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
 
@@ -34,8 +37,8 @@ _QUADRATIC = {
 
 
 def to_pyvista(state: Solution) -> "pyvista.UnstructuredGrid":
-    """A grid with the point data "velocity" and "vorticity" (three components), "pressure" and "temperature"."""
-    return Grid(state.model).pyvista(state.gathered())
+    """A grid with each field and the "vorticity" as point data, and with the regions as cell data."""
+    return Grid(state.model).pyvista(with_liquid_fraction(state).gathered())
 
 
 def plot(state: Solution, **options: Any) -> "pyvista.Plotter":
@@ -63,6 +66,9 @@ class Grid:
         self._points = self._merged(mesh.positions(self._nodes).permute(2, 1, 0))
         self._type, order = _vtk_cell(cell, self._degree)
         self._cells = self._numbers.cpu().numpy()[:, order]
+        self._cell_data = region_marks(mesh)
+        if model.materials.solids:
+            self._cell_data["solid"] = (~model.materials.global_fluid).cpu().numpy().astype(np.int8)
 
     def pyvista(self, fields: Mapping[str, Function]) -> "pyvista.UnstructuredGrid":
         import pyvista
@@ -70,6 +76,7 @@ class Grid:
         cells = np.column_stack([np.full(len(self._cells), self._cells.shape[1]), self._cells])
         grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), self._type), self._points)
         grid.point_data.update(self._data(fields))
+        grid.cell_data.update(self._cell_data)
         return grid
 
     def write(self, fields: Mapping[str, Function], path: str | PathLike[str]) -> None:
@@ -81,7 +88,8 @@ class Grid:
             edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
             cells[:, edges] = cells[:, np.roll(edges, k - 1)]
         kind = _QUADRATIC[name][1] if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
-        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(fields)))
+        cell_data = {xml_escaped(name): [marks] for name, marks in self._cell_data.items()}
+        meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], self._data(fields), cell_data))
 
     def _data(self, fields: Mapping[str, Function]) -> dict[str, NDArray[np.floating]]:
         data = {name: self._sampled(field)[:, 0] for name, field in fields.items()}
@@ -89,18 +97,28 @@ class Grid:
         inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
         slopes = self._sampled(fields["velocity"], slice(1, None))
         data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
-        return {name: self._merged(values) for name, values in data.items()}
+        supports = {name: field.support for name, field in fields.items()}
+        return {name: self._merged(values, supports.get(name)) for name, values in data.items()}
 
     def _sampled(self, field: Function, kinds: slice = slice(1)) -> Tensor:
         """Values or reference derivatives, (components, kinds, nodes, cells)."""
         table = self._mesh.tensor(field.space.element.tabulate(self._nodes)[kinds])
         return table @ field.coefficients.detach()[:, None, field.space.dofs]
 
-    def _merged(self, values: Tensor) -> NDArray[np.floating]:
-        """From (components, nodes, cells) to (points,) or, padded with zeros, (points, 3). Jumps are averaged."""
-        merged = self._sum(values) / self._sum(torch.ones_like(values[0]))
+    def _merged(self, values: Tensor, support: Tensor | None = None) -> NDArray[np.floating]:
+        """From (components, nodes, cells) to (points,) or, padded with zeros, (points, 3).
+
+        Jumps are averaged. Outside of the cells of a `support`, the result is 0.
+        """
+        counted = torch.ones_like(values[0]) if support is None else torch.ones_like(values[0]) * support
+        merged = self._sum(values * counted) / self._sum(counted).clamp(min=1)
         array = merged.cpu().numpy()
         return array[0] if len(array) == 1 else np.pad(array.T, ((0, 0), (0, 3 - len(array)))).copy()
+
+
+def xml_escaped(name: str) -> str:
+    """meshio puts an array's name into the file as it is."""
+    return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
 
 
 @cache

@@ -9,7 +9,7 @@ def migrated(tree: dict[str, Any]) -> dict[str, Any]:
     if tree["format"] == 1:
         snapshot = tree["simulation"]
         tree = tree | {"course": None, "simulation": snapshot and _from_format_1(snapshot)}
-    return tree
+    return {"scalars": [], "fluid_cells": None} | tree
 
 
 def _from_format_1(snapshot: dict[str, Any]) -> dict[str, Any]:

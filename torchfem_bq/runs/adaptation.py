@@ -65,9 +65,4 @@ class Adaptation:
     def _move_to(self, mesh: Triangulation) -> None:
         communicator = self.model.mesh.communicator
         like = self.model.mesh.points
-        self.model = Model(
-            partitioned(mesh, communicator, like.device, like.dtype),
-            self.model.fluid,
-            self.model.boundaries,
-            self.model.method,
-        )
+        self.model = self.model.on(partitioned(mesh, communicator, like.device, like.dtype))

@@ -72,7 +72,7 @@ class Study:
 def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *, in_time: bool, device: str) -> Study:
     first = load(case, settings)[2]
     terminal = Terminal()
-    exact = first.exact.given("velocity", "pressure", "temperature")
+    exact = first.exact.fields
     if not exact:
         raise InputError(f"{case}: errors need an [exact] table")
     if first.adapt:
@@ -94,7 +94,7 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
                 if finer.time
                 else build_steady_solver(finer, start).solve()
             )
-        width = (float(model.quadrature.weights.sum()) / len(model.mesh.cells)) ** (1 / model.mesh.dim)
+        width = (float(model.whole_quadrature.weights.sum()) / len(model.mesh.cells)) ** (1 / model.mesh.dim)
         result.sizes.append(step if in_time else width)
         result.unknowns.append(model.unknowns)
         for name, error in errors(state, **exact).items():

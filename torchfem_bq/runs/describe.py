@@ -11,6 +11,7 @@ from torchfem_bq.case.schema import TimeTable, load
 from torchfem_bq.exceptions import concerning
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.patches import THERMAL
 from torchfem_bq.flow.size import estimated_bytes
 from torchfem_bq.flow.solution import checked_start
 from torchfem_bq.flow.wellposed import balance_times
@@ -27,7 +28,9 @@ def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
     with Terminal().notices():
         mesh = read_mesh(path)
     with concerning(str(path)):
-        return _facts(mesh) | {"boundaries": {name: len(facets) for name, facets in mesh.boundaries.items()}}
+        boundaries = {name: len(facets) for name, facets in mesh.boundaries.items()}
+        regions = {name: len(cells) for name, cells in mesh.regions.items()}
+        return _facts(mesh) | {"boundaries": boundaries, "regions": regions}
 
 
 def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,6 +62,12 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         "unknowns": model.unknowns,
         "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
         "boundaries": boundaries,
+        "regions": {
+            name: f"{int(model.materials.cells[name].sum())} cells, {'solid' if region.solid else 'fluid'}"
+            for name, region in model.materials.regions.items()
+        }
+        or None,
+        "scalars": list(model.reader.scalars) or None,
     }
 
 
@@ -88,6 +97,8 @@ def _words(condition: Wall | Outflow | None, heated: bool) -> str:
     wall = condition or Wall()
     velocity = getattr(wall, "velocity", "outflow")
     words = [velocity if isinstance(velocity, str) else f"velocity {velocity}"]
-    mechanical = ("velocity", "friction", "hydrostatic")
-    thermal = [f"{key} {value}" for key, value in vars(wall).items() if value is not None and key not in mechanical]
-    return ", ".join(words + (thermal or ["insulated"] * heated)) + ("" if condition else " (not listed)")
+    given = {key: value for key, value in vars(wall).items() if value is not None}
+    words += [f"{key} {value}" for key, value in given.items() if key not in ("velocity", "hydrostatic")]
+    if heated and not given.keys() & {*THERMAL}:
+        words.append("insulated")
+    return ", ".join(words) + ("" if condition else " (not listed)")

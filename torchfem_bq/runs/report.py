@@ -15,7 +15,12 @@ from torchfem_bq.diagnostics.probes import Line, Probes
 from torchfem_bq.diagnostics.spectrum import box_extent, spectrum_of
 from torchfem_bq.diagnostics.statistics import time_mean
 from torchfem_bq.diagnostics.stream import stream_function
-from torchfem_bq.diagnostics.temperature import mean_temperature, temperature_range
+from torchfem_bq.diagnostics.temperature import (
+    liquid_fraction,
+    mean_temperature,
+    temperature_range,
+    with_liquid_fraction,
+)
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, concerning, integer
 from torchfem_bq.expressions.coefficient import AXES
@@ -41,9 +46,10 @@ class Report:
         self._changed = -math.inf if changed is None else changed
         model = start.model
         self._walls = model.cached(Walls)
-        self._names = model.sides
+        self._names = model.sides + model.interfaces
+        self._scalars = list(model.reader.scalars)
         self._average_from = case.time.average_from if case.time else None
-        self._exact = case.exact.given("velocity", "pressure", "temperature")
+        self._exact = case.exact.fields
         self._output = output = case.output
         if output.planes is not None and not output.nusselt:
             raise InputError("output.planes needs output.nusselt, the plates that they lie between")
@@ -87,7 +93,13 @@ class Report:
         for name, force in self._walls.forces(state, self._followed).items():
             row |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force.tolist())}
         if state.temperature and self._followed:
-            row |= {f"heat_flow_{name}": float(q) for name, q in self._walls.heat_flows(state, self._followed).items()}
+            flows = self._walls.flows(state, "temperature", self._followed)
+            row |= {f"heat_flow_{name}": float(flow) for name, flow in flows.items()}
+        for scalar in self._scalars if self._followed else ():
+            flows = self._walls.flows(state, scalar, self._followed)
+            row |= {f"scalar_flow_{scalar}_{name}": float(flow) for name, flow in flows.items()}
+        if state.model.fluid.melting:
+            row["liquid_fraction"] = float(liquid_fraction(state))
         for number, probe in enumerate(self._probes(state), 1):
             row |= {f"probe_{number}_velocity_{axis}": value for axis, value in zip(AXES, probe["velocity"])}
             row |= {f"probe_{number}_{name}": probe[name] for name in state.fields if name != "velocity"}
@@ -95,7 +107,7 @@ class Report:
 
     def fields(self, state: Solution) -> dict[str, Function]:
         """What the field files hold, on the global mesh. Only the root rank gets any."""
-        fields = state.gathered()
+        fields = with_liquid_fraction(state).gathered()
         model = state.model
 
         def add_stream_function() -> None:
@@ -124,7 +136,8 @@ class Report:
             "kinetic_energy": kinetic_energy(state),
             "enstrophy": enstrophy(state),
             "divergence_l2": divergence_l2(state),
-            "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
+            "heat_flow": self._walls.flows(state, "temperature", self._names) if state.temperature else {},
+            "scalar_flow": {scalar: self._walls.flows(state, scalar, self._names) for scalar in self._scalars},
             "volume_flow": {name: volume_flow(state, name) for name in self._names},
             "balance": balance(state),
             "mean_temperature": mean_temperature(state) if state.temperature else None,
@@ -132,6 +145,8 @@ class Report:
             "force": self._walls.forces(state, self._names),
             "probes": self._probes(state),
         }
+        if state.model.fluid.melting:
+            summary["liquid_fraction"] = liquid_fraction(state)
         if self._plates:
             summary["nusselt"] = self._plates.numbers(state) | self._averages(history)
         if self._plates and self._output.planes:

@@ -52,16 +52,20 @@ def _coefficients(case: Case) -> Iterator[tuple[str, str]]:
     """All that the equations depend on, with the parameters put in."""
     tables: dict[str, Table] = {"fluid": case.fluid, "method": case.method}
     tables |= {f"boundary.{name}": table for name, table in (case.boundary or {}).items()}
+    tables |= {f"region.{name}": table for name, table in (case.region or {}).items()}
+    tables |= {f"scalar.{name}": table for name, table in (case.scalar or {}).items()}
     tables |= {"exact": case.exact} if case.exact.manufacture else {}
     for name, table in tables.items():
         for key, value in table:
-            if value is not None:
+            if value is not None and key != "initial":
                 yield f"{name}.{key}", _spelled(value)
 
 
 def _spelled(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_spelled, value))}]"
+    if isinstance(value, dict | Table):
+        return _spelled([f"{key} = {_spelled(entry)}" for key, entry in sorted(dict(value).items())])
     if isinstance(value, Formula):
         return f"{''.join(value.text.split())} with {_spelled([f'{k}={v:.12g}' for k, v in value.parameters.items()])}"
     return f"{value:.12g}" if isinstance(value, int | float) else str(value)

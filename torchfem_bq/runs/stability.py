@@ -40,7 +40,10 @@ def analyse(
             guess = None if parameter is None else _present_value(tables, parameter)
             if case.time and not case.initial.source:
                 # What starts a run in time is a disturbance, and no guess at a steady state.
-                case = case.model_copy(update={"initial": InitialTable()})
+                scalars = {
+                    name: each.model_copy(update={"initial": None}) for name, each in (case.scalar or {}).items()
+                }
+                case = case.model_copy(update={"initial": InitialTable(), "scalar": scalars})
             model = build_model(case, "cpu")
             terminal.describe(case.title, model)
             start = build_state(case, model)

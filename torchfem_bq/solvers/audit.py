@@ -40,12 +40,12 @@ class Audit:
     def begin(self, start: Solution) -> None:
         """Take the start of a run in time as data. Where a scalar cannot pass, its budget counts what there is."""
         model = start.model
-        rule = model.quadrature
         self.budget = model.mesh.points.new_zeros(len(model.scalars) + 1, 2)
         for row, (name, scalar) in zip(self.budget, model.scalars.items()):
             if scalar.is_bounded:
-                self._ranges[name] = _extremes(start.fields[name].values).repeat(2, 1)
-            values = start.evaluated[name].value[0]
+                self._ranges[name] = _extremes(start, name).repeat(2, 1)
+            rule = scalar.basis.points
+            values = start.evaluated_on(scalar)[name].value[0]
             content = rule.integrate((values - rule.mean(values)).abs())
             insulated = scalar.is_bounded and not (scalar.is_held or model.momentum.has_outflow)
             row[1] = content * (1 if insulated else 1e-6)
@@ -55,7 +55,7 @@ class Audit:
     def observe(self, state: Solution) -> None:
         for name, scalar in state.model.scalars.items():
             if scalar.is_bounded:
-                ranges = torch.stack([scalar.boundary_extremes(state.time), _extremes(state.fields[name].values)])
+                ranges = torch.stack([scalar.boundary_extremes(state.time), _extremes(state, name)])
                 self._ranges[name] = torch.maximum(self._ranges.get(name, ranges), ranges)
 
     @torch.no_grad()
@@ -99,7 +99,7 @@ class Audit:
 
     def _overshoots(self, state: Solution) -> Iterator[tuple[str, str]]:
         for name, ranges in self._ranges.items():
-            all_ranges = torch.cat([ranges, _extremes(state.fields[name].values)[None]])
+            all_ranges = torch.cat([ranges, _extremes(state, name)[None]])
             bounds, ever, now = state.model.mesh.communicator.max(all_ranges).tolist()
             width = sum(bounds)
             if not (state.model.scalars[name].is_bounded and width > 1e-6 * max(map(abs, bounds))):
@@ -150,7 +150,9 @@ def _budgets(state: Solution) -> Iterator[tuple[str, str]]:
 
 def _mesh(state: Solution) -> Iterator[tuple[str, str]]:
     for name in _significant(state):
-        if (rough := roughness(state.fields[name], state.model.quadrature, solenoidal=name == "velocity")) > _ROUGH:
+        rule = state.model.equations[name].basis.points
+        rough = roughness(state.fields[name], rule, state.model.materials.uniform, solenoidal=name == "velocity")
+        if rough > _ROUGH:
             yield (
                 "mesh",
                 f"the mesh is too coarse for the {name}: its gradient is uncertain by "
@@ -164,7 +166,7 @@ def _significant(state: Solution) -> Iterator[str]:
     rule = model.quadrature
     rounding = torch.finfo(rule.x.dtype).eps ** 0.4
     for name in model.scalars:
-        minus_low, high = model.mesh.communicator.max(_extremes(state.fields[name].values)).tolist()
+        minus_low, high = model.mesh.communicator.max(_extremes(state, name)).tolist()
         if high + minus_low > rounding * max(abs(high), abs(minus_low), 1.0):
             yield name
     velocity = state.evaluated.u.value
@@ -177,8 +179,8 @@ def _significant(state: Solution) -> Iterator[str]:
         yield "velocity"
 
 
-def _extremes(values: Tensor) -> Tensor:
-    return torch.stack([-values.min(), values.max()])
+def _extremes(state: Solution, name: str) -> Tensor:
+    return state.model.scalars[name].extremes(state.fields[name].coefficients)
 
 
 def _stabilise(state: Solution, scalar: ScalarEquation) -> str:

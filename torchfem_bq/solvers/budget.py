@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from timestepping import TimeLevel
-from torchfem_bq.flow.boundaries import facets_of
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.openings import opening_velocities
+from torchfem_bq.flow.patches import facets_of
 from torchfem_bq.flow.term import integrated
-from torchfem_bq.solvers.levels import field_values, volume_shares
+from torchfem_bq.solvers.levels import field_values, volumes
 
 _GRAZING = 1e-3  # of the flow along a wall, which counts as passing it, so that a lid has a throughput too
 _ROUNDING = 1e-10  # the same for the flow inside, for a wall whose given velocity is zero but for rounding
@@ -32,9 +32,14 @@ class Budgets:
 
     @torch.no_grad()
     def rates(
-        self, level: TimeLevel, reactions: Mapping[str, Tensor], datum: Datum, derivatives: Mapping[str, Tensor]
+        self,
+        level: TimeLevel,
+        reactions: Mapping[str, Tensor],
+        datum: Datum,
+        derivatives: Mapping[str, Tensor] | None = None,
+        step_data: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
-        """The budget in unit time, for the level's scalars. `derivatives` are theirs, as a time scheme takes them."""
+        """The budget in unit time, for the level's scalars. After a step, give their `derivatives` and its data."""
         model = self._model
         fields = field_values(model, level.evolving, level.time, datum)
         # For each budget: the net and the gross inflow, and the gain.
@@ -50,9 +55,10 @@ class Budgets:
         for row, name in zip(sums, level.scalars):
             scalar = model.scalars[name]
             row[:2] += self._supply(scalar, fields, reactions[name])
-            if name in derivatives:
-                volumes = model.cached(volume_shares, scalar.space) * model.quadrature.measure
-                row[2] = scalar.space.index_map.owned(derivatives[name] * volumes).sum()
+            if derivatives:
+                row[2] = scalar.space.index_map.owned(derivatives[name] * model.cached(volumes, name)).sum()
+            for term in scalar.storage if step_data else ():
+                row[2] += (term.change(fields.on_points(term.points), step_data or {}) * term.points.weights).sum()
         net, gross, gain = model.mesh.communicator.sum(sums).unbind(1)
         return torch.stack([gain - net, (gross + net.abs()) / 2], 1)
 

@@ -5,21 +5,21 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from timestepping import TimeLevel
-from torchfem_bq.fem.basis import Integrand, basis_at
+from timestepping import Bdf, TimeLevel, bdf_weights
+from timestepping.bdf import combine
+from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.function import Function
-from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.methods import DG
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.reactions import RATE, Reaction, Storage
 from torchfem_bq.flow.solution import Solution
 
 
-def volume_shares(model: Model, space: Space) -> Tensor:
-    """The weights of the coefficients in a field's volume mean."""
-    one = model.mesh.points.new_ones(1, 1, 1)
-    return basis_at(space, model.quadrature).integrate(Integrand(one)) / model.quadrature.measure
+def volumes(model: Model, name: str) -> Tensor:
+    """The weights of a field's coefficients in its integral."""
+    return model.equations[name].basis.integrate(Integrand(model.mesh.points.new_ones(1, 1, 1)))
 
 
 def has_total_pressure(model: Model) -> bool:
@@ -33,10 +33,17 @@ def field_values(model: Model, coefficients: Mapping[str, Tensor], time: float, 
     return FieldValues(model.quadrature, functions, time, datum)
 
 
-def step_data(model: Model, forecast: TimeLevel, datum: Datum) -> dict[str, Tensor]:
-    """What the terms hold fixed in the step to the time of the `forecast`."""
+def step_data(model: Model, history: Bdf, forecast: TimeLevel, datum: Datum) -> dict[str, Tensor]:
+    """What the terms hold fixed in the step from a `history` to the time of its `forecast`."""
     fields = field_values(model, forecast.evolving, forecast.time, datum)
-    return {name: value for term in model.terms for name, value in term.step_data(fields).items()}
+    data = {name: value for term in model.terms for name, value in term.step_data(fields).items()}
+    if reactions := [term for term in model.terms if isinstance(term, Reaction)]:
+        rate, *weights = bdf_weights(forecast.time, [level.time for level in history.levels])
+        data[RATE] = forecast.velocity.new_full((), rate)
+        earlier = [field_values(model, level.scalars, level.time, datum) for level in history.levels]
+        for term in (term for term in reactions if isinstance(term, Storage)):
+            data[term.key] = combine(weights, [term.content(each.on_points(term.points)) for each in earlier])
+    return data
 
 
 def level_of(state: Solution, datum: Datum) -> TimeLevel:
@@ -46,7 +53,7 @@ def level_of(state: Solution, datum: Datum) -> TimeLevel:
     if state.pressure is not None and not has_total_pressure(model):
         pressure = state.pressure.coefficients - datum.pressure
     scalars = {
-        name: state.fields[name].coefficients - datum.offsets[name] * scalar.space.one
+        name: state.fields[name].coefficients - datum.offsets[name] * scalar.one
         for name, scalar in model.scalars.items()
     }
     return TimeLevel(state.time, state.velocity.coefficients, pressure, scalars)
@@ -56,12 +63,12 @@ def state_of(model: Model, datum: Datum, level: TimeLevel, reactions: Mapping[st
     fields = {"velocity": Function(model.momentum.space, level.velocity)}
     fields["pressure"] = pressure_of(model, datum, level)[0]
     for name, scalar in model.scalars.items():
-        fields[name] = Function(scalar.space, level.scalars[name] + datum.offsets[name] * scalar.space.one)
+        fields[name] = scalar.function(level.scalars[name] + datum.offsets[name] * scalar.one)
     return Solution(model, level.time, fields, reactions)
 
 
-def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function, Tensor | float]:
-    """The pressure as users see it, and the mean that was taken from it in a closed domain."""
+def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function, Function]:
+    """The pressure as users see it, and the mean that was taken from it in each closed part."""
     space = model.continuity.space
     values = level.pressure + datum.pressure
     if has_total_pressure(model):
@@ -70,7 +77,5 @@ def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function,
         total = finer.scatter(finer.dofs)(table @ values[:, space.dofs])
         space = finer
         values = total - level.velocity.square().sum(0, keepdim=True) / 2
-    if model.momentum.has_outflow:
-        return Function(space, values), 0.0
-    mean = space.index_map.dots((model.cached(volume_shares, space), values))[0]
-    return Function(space, values - mean), mean
+    mean = model.pressure_levels(space).mean(values)
+    return Function(space, values - mean, model.quadrature.support), Function(space, mean)

@@ -29,7 +29,7 @@ class Norms:
         by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in self._fields.values())}
         self._weights = {name: by_basis[equation.basis] for name, equation in self._fields.items()}
         cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
-        self.spacing = float(model.quadrature.measure / cells) ** (1 / mesh.dim)
+        self.spacing = float(model.whole_quadrature.measure / cells) ** (1 / mesh.dim)
         self.width = float(mesh.extent.min())
         self.rounding = max(_ROUNDING, 10 * torch.finfo(mesh.points.dtype).eps)
 
@@ -56,4 +56,5 @@ class Norms:
 
 def _weights(basis: Basis[Quadrature]) -> Tensor:
     masses = basis.space.index_map.owned(diagonal(FormOperator(mass, basis))[0])
-    return masses[0] / basis.space.mesh.communicator.sum((masses * basis.space.one).sum())
+    total = basis.space.mesh.communicator.sum((masses * basis.space.one).sum())
+    return masses[0] / total.clamp(min=torch.finfo(total.dtype).tiny)

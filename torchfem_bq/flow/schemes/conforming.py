@@ -11,36 +11,25 @@ from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.operator import Form
 from torchfem_bq.fem.quadrature import Quadrature, interior_quadrature
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation, TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import div, pressure_load, wall_shear, weighted_mass
+from torchfem_bq.flow.patches import Patch, facets_of
 from torchfem_bq.flow.schemes import corrections
 from torchfem_bq.flow.schemes.scheme import Scheme
-from torchfem_bq.flow.stabilisation import eddy_viscosity
 from torchfem_bq.flow.term import Flux, Role, SplitTerm, Term, TransportTerm
 
 
 class Diffusion(TransportTerm):
-    """With a `smagorinsky` constant, the law gains that eddy viscosity."""
-
     conserving = True
 
-    def __init__(self, equation: TransportEquation, smagorinsky: float = 0.0) -> None:
-        rule = equation.basis.points
-        super().__init__(equation.name, rule)
+    def __init__(self, equation: TransportEquation) -> None:
+        super().__init__(equation.name, equation.basis.points)
         self._equation = equation
-        self._mixing_length = None
-        if smagorinsky:
-            cell_size = rule.weights.sum(0) ** (1 / rule.mesh.dim)
-            self._mixing_length = smagorinsky * cell_size / equation.space.element.degree
 
     def coefficients(self, old: FieldValues) -> dict[str, Any]:
-        diffusivity = self._equation.diffusivity(old)
-        if self._mixing_length is not None:
-            diffusivity = diffusivity + eddy_viscosity(old.u.grad, self._mixing_length)
-        return {"diffusivity": diffusivity, "symmetric": self._equation.symmetric_stress}
+        return {"diffusivity": self._equation.total_diffusivity(old), "symmetric": self._equation.symmetric_stress}
 
 
 class SkewConvection(TransportTerm):
@@ -83,7 +72,7 @@ class WallShear(SplitTerm):
 
 def terms(model: Discretisation) -> Iterator[Term]:
     momentum = model.momentum
-    yield Diffusion(momentum, getattr(model.method, "smagorinsky", 0.0))
+    yield Diffusion(momentum)
     if momentum.slip_wall and momentum.constraints.oblique is not None and not momentum.symmetric_stress:
         yield WallShear(momentum, momentum.slip_wall.points)
     if model.fluid.inertia:
@@ -98,7 +87,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
         yield _pressure_jumps(model)
     for scalar in model.scalars.values():
         yield from scalar_terms(model, scalar)
-        yield from corrections.terms(model, scalar)
+    yield from corrections.terms(model)
 
 
 def pressure_terms(model: Discretisation) -> Iterator[Term]:
@@ -134,11 +123,9 @@ def constrained_unknowns(equation: TransportEquation, fields: FieldValues) -> Un
 
 
 def pressure_unknowns(model: Discretisation) -> Unknowns:
-    """In a closed domain one node is held at 0. A condition on the mean would put a dense row in the matrix."""
-    space = model.continuity.space
-    free = space.one.clone()
-    free[0, 0] = model.momentum.has_outflow
-    return Unknowns.constrained(space, Constraints(free), free.new_zeros(free.shape))
+    """In each closed part one node is held at 0. A condition on the mean would put a dense row in the matrix."""
+    free = model.continuity.one * ~model.pressure_levels().first_nodes
+    return Unknowns.constrained(model.continuity.space, Constraints(free), free.new_zeros(free.shape))
 
 
 def _boundary_convection(

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.quadrature import Quadrature
-from torchfem_bq.flow.boundaries import Patch
-from torchfem_bq.flow.conservation import Conservation
+from torchfem_bq.flow.conservation import Conservation, Weight
 from torchfem_bq.flow.discretisation import Discretisation
-from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.patches import Patch
 from torchfem_bq.flow.schemes.penalty import Facets, normal_part, wall_velocity
 from torchfem_bq.flow.term import Flux, SplitTerm, Term, TransportTerm
 
@@ -52,13 +51,16 @@ class BuoyancyCorrection(SplitTerm):
         return -self._load(old)
 
 
-def terms(model: Discretisation, scalar: ScalarEquation) -> Iterator[Term]:
+def terms(model: Discretisation) -> Iterator[Term]:
     if model.method.heat_convection != "conservative":
         return
-    conservation = Conservation(model, scalar)
-    yield from _convection(model, conservation)
-    if scalar.data.buoyancy:
-        yield from _buoyancy(model, conservation)
+    for scalar in model.scalars.values():
+        conservation = Conservation(model, scalar)
+        yield from _convection(model, conservation)
+        if scalar.data.buoyancy:
+            yield from _buoyancy(model, conservation)
+    if (force := model.reader.in_regions("force", model.mesh.dim)) and force.symbols:
+        yield from _buoyancy(model, Weight(model, force))
 
 
 def _convection(model: Discretisation, conservation: Conservation) -> Iterator[Term]:

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.boundaries import Patch
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along, div, identity
+from torchfem_bq.flow.patches import Patch
 from torchfem_bq.flow.schemes import conforming, corrections
 from torchfem_bq.flow.schemes.penalty import Facets, interior_penalty, normal_part, upwind, wall_velocity
 from torchfem_bq.flow.schemes.scheme import Scheme
@@ -33,7 +33,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
     yield from _normal_jumps(model)
     for scalar in model.scalars.values():
         yield from _scalar_terms(model, scalar)
-        yield from corrections.terms(model, scalar)
+    yield from corrections.terms(model)
 
 
 def unknowns(model: Discretisation, fields: FieldValues) -> dict[str, Unknowns]:

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.bdm import bdm_unknowns
 from torchfem_bq.fem.unknowns import Unknowns
-from torchfem_bq.flow.boundaries import Patch, facets_of
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along, viscous
+from torchfem_bq.flow.patches import Patch, facets_of
 from torchfem_bq.flow.schemes import conforming
 from torchfem_bq.flow.schemes.penalty import Facets, interior_penalty, normal_part, upwind, wall_velocity
 from torchfem_bq.flow.schemes.scheme import Scheme

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature, interior_quadrature
-from torchfem_bq.flow.boundaries import Patch
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.methods import DG, Hdiv
+from torchfem_bq.flow.patches import Patch
 
 
 class Facets:

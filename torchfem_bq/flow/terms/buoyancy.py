@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from torch import Tensor
+
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import Quadrature
@@ -13,14 +15,17 @@ from torchfem_bq.flow.term import SplitTerm, Term
 class Buoyancy(SplitTerm):
     hydrostatic = True
 
-    def __init__(self, points: Quadrature, scalar: str, buoyancy: Coefficient) -> None:
+    def __init__(self, points: Quadrature, scalar: str, force: Coefficient) -> None:
         super().__init__("velocity", points)
         self.scalar = scalar
-        self.buoyancy = buoyancy
+        self.force = force
 
     def source(self, old: FieldValues) -> Integrand:
         difference = old[self.scalar].value + old.datum.excess.get(self.scalar, 0.0)
-        return Integrand(old.load * old.coefficient(self.buoyancy) * difference)
+        return Integrand(old.load * old.coefficient(self.force) * difference)
+
+    def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
+        return {self.scalar: fields.coefficient(self.force)}
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

@@ -37,4 +37,4 @@ def terms(model: Discretisation) -> Iterator[Term]:
     if model.fluid.rotation is not None:
         # A plane flow turns about the axis that is normal to it.
         components = 3 if model.mesh.dim == 3 else None
-        yield Coriolis(model.quadrature, model.field_data("fluid.rotation", model.fluid.rotation, components))
+        yield Coriolis(model.quadrature, model.reader.field("fluid.rotation", model.fluid.rotation, components))

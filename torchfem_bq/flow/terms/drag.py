@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import Coefficient, Scalar
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
@@ -42,13 +42,7 @@ class Forchheimer(TransportTerm):
 
 
 def terms(model: Discretisation) -> Iterator[Term]:
-    fluid = model.fluid
-    if not _is_zero(fluid.darcy):
-        yield Darcy(model.quadrature, model.field_data("fluid.darcy", fluid.darcy))
-    if not _is_zero(fluid.forchheimer):
-        forchheimer = model.field_data("fluid.forchheimer", fluid.forchheimer)
-        yield Forchheimer(model.quadrature, forchheimer, fluid.forchheimer_exponent)
-
-
-def _is_zero(data: Scalar) -> bool:
-    return isinstance(data, int | float) and data == 0
+    if darcy := model.reader.in_regions("darcy"):
+        yield Darcy(model.quadrature, darcy)
+    if forchheimer := model.reader.in_regions("forchheimer"):
+        yield Forchheimer(model.quadrature, forchheimer, model.fluid.forchheimer_exponent)

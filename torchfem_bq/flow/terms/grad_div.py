@@ -40,7 +40,7 @@ class AutomaticGradDiv(TransportTerm):
         energy = squared * self.points.weights
         sums = torch.stack([(energy * squared.sqrt()).sum(0) @ self._spacing, energy.sum()])
         weighted, total = self.points.mesh.communicator.sum(sums)
-        return {"grad_div": weighted / total}
+        return {"grad_div": weighted / total.clamp(min=torch.finfo(total.dtype).tiny)}
 
     def coefficients(self, old: FieldValues) -> dict[str, Any]:
         return {"grad_div": old.step_data["grad_div"]} if "grad_div" in old.step_data else {}

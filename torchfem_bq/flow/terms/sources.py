@@ -1,6 +1,8 @@
-"""Given loads: the body force, each scalar's source, and its fluxes through walls."""
+"""The body force, each scalar's source, and its fluxes through walls."""
 
 from collections.abc import Iterator
+
+from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
@@ -9,45 +11,69 @@ from torchfem_bq.flow.discretisation import Discretisation
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.methods import Hdiv
+from torchfem_bq.flow.reactions import Reaction
+from torchfem_bq.flow.scalars import symbol_of
 from torchfem_bq.flow.term import SplitTerm, Term
 
 _MOST_FORCE_POINTS = 3_000_000
 
 
 class Source(SplitTerm):
-    """The integral of a `density` over cells or facets."""
+    """The integral of a `given` density over cells or facets. It may depend on scalars other than the equation's."""
 
-    constant = True
-
-    def __init__(self, equation: Equation, points: Quadrature, density: Coefficient) -> None:
+    def __init__(self, equation: Equation, points: Quadrature, given: Coefficient) -> None:
         super().__init__(equation.name, points)
-        self.density = density
+        self.given = given
+        self.constant = not given.symbols
         self._driven = equation.driven
 
     def source(self, old: FieldValues) -> Integrand:
-        density = old.coefficient(self.density)
+        density = old.coefficient(self.given)
         return Integrand(old.load * density if self._driven else density)
 
 
+class Force(Source):
+    """Where it depends on the scalars it is a weight, as that of water near its density maximum is."""
+
+    def __init__(self, equation: Equation, points: Quadrature, given: Coefficient) -> None:
+        super().__init__(equation, points, given)
+        # Any other force that varies may drive a shear flow, or belong to an exact solution.
+        self.hydrostatic = bool(given.symbols) or not given.variables - {"t"}
+
+    def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
+        return {name: fields.slope(lambda varied: varied.coefficient(self.given), name) for name in self.scalars_read}
+
+
+class DependentSource(Reaction):
+    """A source or a flux that depends on its own scalar, as a reaction or radiation does."""
+
+    def __init__(self, equation: Equation, points: Quadrature, given: Coefficient) -> None:
+        super().__init__(equation.name, points)
+        self.given = given
+
+    def density(self, fields: FieldValues) -> Tensor:
+        return fields.coefficient(self.given)
+
+
 def terms(model: Discretisation) -> Iterator[Term]:
-    if model.fluid.force is not None:
-        density = model.field_data("fluid.force", model.fluid.force, model.mesh.dim)
-        force = Source(model.momentum, _force_rule(model, density), density)
-        # A force that varies is no weight. It may drive a shear flow, or belong to an exact solution.
-        force.hydrostatic = not density.variables - {"t"}
-        yield force
+    if force := model.reader.in_regions("force", model.mesh.dim):
+        yield Force(model.momentum, _force_rule(model, force), force)
     for scalar in model.scalars.values():
         if scalar.data.source:
-            yield Source(scalar, model.quadrature, scalar.data.source)
+            yield _source(scalar, scalar.basis.points, scalar.data.source)
         for patch in model.patches:
             if flux := patch.data.get(scalar.data.flux_key):
-                yield Source(scalar, scalar.facet_basis(patch.facets).points, flux)
+                yield _source(scalar, scalar.facet_basis(patch.facets).points, flux)
+
+
+def _source(scalar: Equation, points: Quadrature, given: Coefficient) -> Term:
+    return (DependentSource if symbol_of(scalar.name) in given.symbols else Source)(scalar, points, given)
 
 
 def _force_rule(model: Discretisation, force: Coefficient) -> Quadrature:
     """For `hdiv`, as fine a rule as memory allows: its error in a gradient force moves u by 1 / nu times as much."""
     mesh = model.mesh
-    if not (isinstance(model.method, Hdiv) and force.variables):
+    if not (isinstance(model.method, Hdiv) and force.variables and not force.symbols):
         return model.quadrature
     sizes = {degree: len(reference_rule(mesh.reference.kind, degree)[1]) for degree in (9, 12, 15)}
     affordable = [degree for degree, size in sizes.items() if size * len(mesh.cells) <= _MOST_FORCE_POINTS]

@@ -91,7 +91,8 @@ class FusedTransport:
             *map(arrange, (coarse, coarse.T)),
             rule.reference_weights[:, None],
         )
-        geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), rule.determinant[None]]).transpose(0, 1)
+        determinant = rule.determinant if rule.support is None else rule.determinant * rule.support
+        geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), determinant[None]]).transpose(0, 1)
         gram = fluctuation.inverse_gram if fluctuation else rule.weights.new_zeros(0, 0, batches.cells)
         self.arguments = (
             *(

@@ -32,7 +32,7 @@ def convert(raw: RawMesh) -> Triangulation:
         raise InputError("a cell refers to a point that the mesh does not have")
     points = _flattened(raw.points, np.concatenate([rows.ravel() for _, rows in blocks]), dim)
     ranks = vertex_ranks(points)
-    cell, order, vertices, positions = _one_type(blocks, points, ranks)
+    cell, order, vertices, positions, parents = _one_type(blocks, points, ranks)
 
     # Cells that are near each other are stored near each other, which the kernels' speed depends on.
     kept = np.sort(np.unique(number_entities(torch.from_numpy(vertices))[0], return_index=True)[1])
@@ -57,7 +57,31 @@ def convert(raw: RawMesh) -> Triangulation:
             aliases |= {str(group.number): name} if group.name and group.number else {}
     if empty := [name for name, facets in boundaries.items() if not len(facets)]:
         _announce(f"the groups {', '.join(map(repr, empty))} have no facets. {Triangulation.WHY_EMPTY}")
-    return replace(mesh, boundaries=boundaries, aliases=aliases)
+    mesh = replace(mesh, boundaries=boundaries, aliases=aliases)
+    return _with_regions(mesh, raw, blocks, parents[kept])
+
+
+def _with_regions(
+    mesh: Triangulation, raw: RawMesh, blocks: list[tuple[Shape, Indices]], parents: Indices
+) -> Triangulation:
+    """The groups of cells. `parents` has for each cell of the mesh its place among the rows of all `blocks`."""
+    # A cell is known by the sum of a random number for each vertex, whatever their order.
+    marks = np.random.default_rng(0).integers(2**64, size=len(raw.points), dtype=np.uint64)
+
+    def keys(some: list[tuple[Shape, Indices]]) -> np.ndarray:
+        return np.concatenate([marks[rows[:, shape.corners]].sum(1) for shape, rows in some])
+
+    known = keys(blocks)[parents]
+    members: dict[str, list[tuple[Shape, Indices]]] = defaultdict(list)
+    aliases: dict[str, str] = {}
+    for group in raw.groups:
+        shaped = [(shape_of(kind), rows) for kind, rows in group.blocks if len(rows)]
+        if some := [(shape, rows) for shape, rows in shaped if shape.dim == mesh.dim]:
+            name = unicodedata.normalize("NFC", group.name or str(group.number))
+            members[name] += some
+            aliases |= {str(group.number): name} if group.name and group.number else {}
+    regions = {name: mesh.indices(np.flatnonzero(np.isin(known, keys(some)))) for name, some in members.items()}
+    return replace(mesh, regions=regions, region_aliases=aliases)
 
 
 def _announce(text: str) -> None:
@@ -75,8 +99,8 @@ def _flattened(points: Array, used: Indices, dim: int) -> Array:
 
 def _one_type(
     blocks: list[tuple[Shape, Indices]], points: Array, ranks: Indices
-) -> tuple[ReferenceCell, int, Indices, Array]:
-    """The cell type, the order, each cell's vertices, and the positions of its nodes."""
+) -> tuple[ReferenceCell, int, Indices, Array, Indices]:
+    """The cell type and the order. For each cell: its vertices, its nodes' positions, and the row that it came from."""
     names = {shape.name for shape, _ in blocks}
     order = 2 if any(rows.shape[1] > len(shape.corners) for shape, rows in blocks) else 1
     if order == 2 and names & {"prism", "pyramid"}:
@@ -88,8 +112,11 @@ def _one_type(
         _announce(f"the mesh has {' and '.join(sorted(names))} cells, so all are split into {cell.name} cells")
     all_vertices = []
     all_positions = []
+    all_parents = []
+    done = 0
     for shape, rows in blocks:
         vertices = rows[:, shape.corners]
+        parents = np.arange(len(rows))
         if order == 2:
             positions = to_ours(shape, rows.shape[1], order) @ points[rows]
         if shape.name != cell.name:
@@ -99,7 +126,9 @@ def _one_type(
                 positions = split_curved(reference_cell(shape.name), order, local) @ positions[parents]
         all_vertices.append(vertices)
         all_positions.append(positions if order == 2 else points[vertices])
-    return cell, order, np.concatenate(all_vertices), np.concatenate(all_positions)
+        all_parents.append(done + parents)
+        done += len(rows)
+    return cell, order, np.concatenate(all_vertices), np.concatenate(all_positions), np.concatenate(all_parents)
 
 
 def _right_handed(cell: ReferenceCell, order: int, vertices: Indices, positions: Array) -> tuple[Indices, Array]:

@@ -1,4 +1,7 @@
-"""Meshes to and from meshio and PyVista. Named boundaries travel as facet cells, marked in "boundary:NAME"."""
+"""Meshes to and from meshio and PyVista.
+
+Named boundaries travel as facet cells, marked in "boundary:NAME". The cells of a region are marked in "region:NAME".
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +16,8 @@ from torchfem_bq.mesh.files.shapes import VTK_TYPES, shape_of, to_ours, type_nam
 from torchfem_bq.mesh.triangulation import Triangulation
 
 _MARK = "boundary:"
+_REGION_MARK = "region:"
+_MOST_TAGS = 1000  # An array with more values numbers the cells, and does not group them.
 _USUAL_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds")
 _VOXELS = {8: "quad", 11: "hexahedron"}  # VTK's pixel and voxel, whose vertices are in Basix's order
 
@@ -52,13 +57,17 @@ def from_pyvista(dataset: Any) -> RawMesh:
 def _with_marks(points: np.ndarray, blocks: list[Block], data: Mapping[str, Any], names: Mapping[str, Any]) -> RawMesh:
     groups = [
         Group(
-            key[len(_MARK) :], None, None, [(kind, rows[np.ravel(on) != 0]) for (kind, rows), on in zip(blocks, marks)]
+            key.partition(":")[2],
+            None,
+            None,
+            [(kind, rows[np.ravel(on) != 0]) for (kind, rows), on in zip(blocks, marks)],
         )
         for key, marks in data.items()
-        if key.startswith(_MARK)
+        if key.startswith((_MARK, _REGION_MARK))
     ]
     whole = [key for key, parts in data.items() if all(np.size(v) == len(v) and (v == v.round()).all() for v in parts)]
-    tags = [key for key in _USUAL_TAGS if key in whole] + [key for key in whole if not key.startswith(("gmsh:", _MARK))]
+    tags = [key for key in _USUAL_TAGS if key in whole]
+    tags += [key for key in whole if not key.startswith(("gmsh:", _MARK, _REGION_MARK))]
     return RawMesh(points, blocks, groups + (tag_groups(blocks, data[tags[0]], names) if tags else []))
 
 
@@ -68,7 +77,8 @@ def tag_groups(blocks: Sequence[Block], tags: Sequence[np.ndarray], names: Mappi
     groups: dict[tuple[int, int], Group] = {}
     for (kind, rows), values in zip(blocks, map(np.ravel, tags)):
         dim = shape_of(kind).dim
-        for tag in np.unique(values[values > 0]).astype(int).tolist() if dim < 3 else ():
+        found = np.unique(values[values > 0]).astype(int).tolist()
+        for tag in found if dim < 3 or len(found) <= _MOST_TAGS else ():
             groups.setdefault((tag, dim), Group(named.get((tag, dim)), tag, dim)).blocks.append(
                 (kind, rows[values == tag])
             )
@@ -88,7 +98,18 @@ def to_meshio(mesh: Triangulation) -> Any:
         for name, facets in mesh.boundaries.items()
         if len(facets)
     }
+    for key, inside in region_marks(mesh).items():
+        marks[key] = [inside, np.zeros(len(named), np.int8)][: len(blocks)]
     return meshio.Mesh(np.pad(mesh.points.numpy(), ((0, 0), (0, 3 - mesh.dim))), blocks, cell_data=marks)
+
+
+def region_marks(mesh: Triangulation) -> dict[str, np.ndarray]:
+    """The cell data that is 1 in a region, for each region."""
+    numbers = np.arange(len(mesh.cells))
+    return {
+        _REGION_MARK + name: np.isin(numbers, cells.cpu().numpy()).astype(np.int8)
+        for name, cells in mesh.regions.items()
+    }
 
 
 def to_pyvista(mesh: Triangulation) -> Any:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import Notice, SolveError, integer
-from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz, Vector
@@ -101,7 +100,7 @@ def _mode(pencil: Pencil, vector: Vector) -> tuple[Solution, Solution]:
         change = pencil.y.new_tensor(part)
         ahead, behind = (system.reported(pencil.y + sign * change) for sign in (1, -1))
         fields = {
-            name: Function(function.space, (function.coefficients - behind.fields[name].coefficients) / 2)
+            name: replace(function, coefficients=(function.coefficients - behind.fields[name].coefficients) / 2)
             for name, function in ahead.fields.items()
         }
         return replace(ahead, fields=fields)

@@ -10,8 +10,12 @@ import torch
 from numpy.typing import NDArray
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.reactions import Storage
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.term import Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
@@ -37,6 +41,17 @@ class Ritz:
     vector: Vector | None = None
 
 
+class _Content(Term):
+    """What a storage term takes the time derivative of."""
+
+    def __init__(self, storage: Storage) -> None:
+        super().__init__(storage.equation, storage.points)
+        self._storage = storage
+
+    def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(self._storage.content(new))
+
+
 class Pencil:
     """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`."""
 
@@ -54,7 +69,8 @@ class Pencil:
         shear = float(model.quadrature.mean(state.evaluated.u.grad.square().sum((0, 1))).sqrt())
         self.fastest = max(2 * shear, 2 * Rates.of(state).frequency, 3 * self.slowest)
 
-        masses = [Mass(model, name) for name, equation in model.equations.items() if equation.evolves]
+        masses: list[Term] = [Mass(model, name) for name, equation in model.equations.items() if equation.evolves]
+        masses += [_Content(term) for scalar in model.scalars.values() for term in scalar.storage]
         self._jacobian = jacobian = Jacobian(system, system.names, lagged=False)(y)
         self._mass = Jacobian(system, system.names, lagged=False, terms=masses)(y)
         self._evolves = self._mass.diagonal() > 0

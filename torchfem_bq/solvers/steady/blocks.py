@@ -32,7 +32,7 @@ class BlockPreconditioner:
             own = rows[:, spans[name]]
             self._stages.append((spans[name], rows, _cycle(own) if name in scalars else Factor(own)))
         self._components: list[tuple[slice, Any, Map]] = []
-        if "velocity" not in spans:
+        if "velocity" not in spans or not velocity.count:
             return
         u = spans["velocity"]
         p = spans["pressure"]

@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.expressions.inputs import unwatched
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.linearise import Tracked, cell_matrices
 from torchfem_bq.fem.operator import Trial
@@ -34,6 +35,7 @@ class Jacobian:
         self._span = system.span(block)
         self._pattern: BlockPattern | None = None
 
+    @unwatched()
     @torch.enable_grad()
     def __call__(self, y: Tensor) -> Any:
         """The matrix, as SciPy's CSR in float64."""

@@ -1,5 +1,6 @@
 """A model's equations as a function of one vector of unknowns."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -8,19 +9,23 @@ import torch
 from torch import Tensor
 
 from timestepping import TimeLevel
-from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.quadrature import FacetQuadrature
+from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.hydrostatics import datum_at, typical_values
 from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.neutral import Mode, rigid_motions, scalar_level
+from torchfem_bq.flow.neutral import Mode, check_exchange, rigid_motions, scalar_levels
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import Term, integrated
 from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.solvers.budget import Budgets
-from torchfem_bq.solvers.levels import level_of, pressure_of, state_of, volume_shares
+from torchfem_bq.solvers.levels import level_of, pressure_of, state_of
 
 Block = Sequence[str]  # the names of equations that are solved together, in the order of the system
+
+_MOST_DOUBLINGS = 60
 
 
 class System:
@@ -49,7 +54,8 @@ class System:
             unknowns[model.head.name] = model.head.unknowns()
         self.unknowns = {name: unknowns[name] for name in model.equations}
         self.names = list(self.unknowns)
-        self.blocks = [[name for name in self.names if name not in model.scalars], *([name] for name in model.scalars)]
+        flow = [name for name in self.names if name not in model.scalars]
+        self.blocks = [flow] * bool(model.parts) + [[name] for name in model.scalars]
         ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
         self.spans = {name: slice(*span) for name, span in zip(self.names, pairwise(ends))}
 
@@ -87,9 +93,9 @@ class System:
         pieces = []
         for name in block:
             integrals = self._integrals(name, terms, functions, shared) - self._factor(name) * self.loads[name]
-            if name == "pressure" and not self.model.momentum.has_outflow:
+            if name == "pressure":
                 # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
-                integrals = integrals - self.model.cached(volume_shares, functions[name].space) * integrals.sum()
+                integrals = self.model.pressure_levels().balanced(integrals)
             pieces.append(self.unknowns[name].restrict(integrals))
         return torch.cat(pieces)
 
@@ -121,9 +127,11 @@ class System:
             integrals = self._integrals(name, self.terms, functions, shared, without_walls=True)
             reactions[name] = equation.space.join(integrals - self._factor(name) * self.loads[name])
         reactions["velocity"] = reactions["velocity"] + self.datum.reaction
-        if not model.momentum.has_outflow and len(model.mesh.outer):
+        if model.closed_parts and len(model.hull):
             mean = pressure_of(model, self.datum, self.level(y))[1]
-            reactions["velocity"] = reactions["velocity"] + mean * model.cached(_wall_normals)
+            wall = model.cached(_hull)
+            push = basis_at(mean.space, wall.points).values(mean.coefficients) * wall.points.normal
+            reactions["velocity"] = reactions["velocity"] + wall.space.join(wall.integrate(Integrand(push)))
         return reactions
 
     def _factor(self, name: str) -> float:
@@ -160,13 +168,39 @@ class SteadySystem(System):
         surroundings = FieldValues(model.quadrature, {}, start.time, datum_at(model, typical_values(start)))
         super().__init__(model, surroundings, float(diffusion_speed(start)))
         self._start = start
+        check_exchange(model)
         self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
         for name, scalar in model.scalars.items():
-            self.modes += scalar_level(model, scalar, self.unknowns[name], self.loads[name], surroundings)
+            self.modes += scalar_levels(model, scalar, self.unknowns[name], self.loads[name], surroundings)
 
     def initial(self) -> Tensor:
         """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
-        return self.fit(level_of(self._start, self.datum).evolving)
+        return self.fit(self._levelled(level_of(self._start, self.datum).evolving))
+
+    @torch.no_grad()
+    def _levelled(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
+        """With a better level for each scalar that only its own sources hold, as for a body that radiates."""
+        for name, scalar in self.model.scalars.items():
+            if not scalar.is_held and any(term.nonlinear for term in scalar.sources_and_sinks):
+                fields[name] = fields[name] + self._balancing_shift(scalar, fields) * scalar.one
+        return fields
+
+    def _balancing_shift(self, scalar: ScalarEquation, fields: dict[str, Tensor]) -> float:
+        """About the shift at which the sources add up to zero, or 0 if Newton's method can find that by itself."""
+
+        def supply(shift: float) -> float:
+            shifted = fields | {scalar.name: fields[scalar.name] + shift * scalar.one}
+            functions = {name: Function(self.unknowns[name].space, values) for name, values in shifted.items()}
+            return -float((self._integrals(scalar.name, scalar.sources_and_sinks, functions) * scalar.one).sum())
+
+        net = supply(0)
+        size = float((fields[scalar.name] + self.datum.offsets[scalar.name] * scalar.one).abs().max())
+        shift = math.copysign(0.1 * size or 1e-9, net)
+        for doublings in range(_MOST_DOUBLINGS):
+            if supply(shift) * net <= 0:
+                return shift if doublings else 0.0
+            shift *= 2
+        return 0.0
 
     def anchors(self, y: Tensor) -> Tensor:
         """Zeros, by whose derivative the solution `y` follows the start in its `modes`."""
@@ -192,9 +226,9 @@ class SteadySystem(System):
         model = self.model
         level = self.level(y)
         reactions = self.reactions(y)
-        budget = model.cached(Budgets).rates(level, reactions, self.datum, {})
+        budget = model.cached(Budgets).rates(level, reactions, self.datum)
         # Where next to nothing passes, a scalar's budget is held against what rounding would conduct.
-        conductance = self._slowest * model.quadrature.measure / model.mesh.extent.max()
+        conductance = self._slowest * model.whole_quadrature.measure / model.mesh.extent.max()
         for row, name in zip(budget, model.scalars):
             row[1] += 1e-8 * conductance * self._start.fields[name].values.detach().abs().max()
         return replace(state_of(model, self.datum, level, reactions), budget=budget)
@@ -204,13 +238,12 @@ class Mass(Term):
     """`factor` times the unknown: the new level's share of a time derivative."""
 
     def __init__(self, model: Model, equation: str, factor: float = 1.0) -> None:
-        super().__init__(equation, model.quadrature)
+        super().__init__(equation, model.equations[equation].basis.points)
         self._factor = factor
 
     def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
         return Integrand(self._factor * new[self.equation].value)
 
 
-def _wall_normals(model: Model) -> Tensor:
-    wall = model.momentum.facet_basis(model.mesh.outer)
-    return model.momentum.space.join(wall.integrate(Integrand(wall.points.normal)))
+def _hull(model: Model) -> Basis[FacetQuadrature]:
+    return model.momentum.facet_basis(model.hull)

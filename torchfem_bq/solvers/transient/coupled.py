@@ -15,7 +15,7 @@ from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import rigid_motions
 from torchfem_bq.linalg.adjoint import implicit
-from torchfem_bq.solvers.levels import step_data, volume_shares
+from torchfem_bq.solvers.levels import step_data
 from torchfem_bq.solvers.steady.iterations import newton
 from torchfem_bq.solvers.steady.linear import Linearisation
 from torchfem_bq.solvers.steady.system import Mass, System
@@ -73,17 +73,16 @@ class Coupled:
         model = self._model
         forecast = history.extrapolated(plan.time)
         stages = {name: history.stage(name, forecast) for name in forecast.evolving}
-        weights = _Weights(plan.time, stages["velocity"].rate, step_data(model, forecast, datum))
+        weights = _Weights(plan.time, stages["velocity"].rate, step_data(model, history, forecast, datum))
         system = StepSystem(model, datum, weights, {name: stage.past for name, stage in stages.items()}, self._slowest)
 
         solution, iterations = self._solve(system, forecast) if known is None else (known, 0)
         y = self._differentiable(system, solution)
         level = system.level(y)
         pressure = level.pressure + history.past_potential(plan.time)
-        if not model.momentum.has_outflow:
-            pressure = pressure - (model.cached(volume_shares, model.continuity.space) * pressure).sum()
-        level = replace(level, pressure=pressure)
-        return Step(plan, level, system.reactions(y), dict.fromkeys(stages, iterations), {"coupled": [solution]})
+        level = replace(level, pressure=pressure - model.pressure_levels().mean(pressure))
+        counts = dict.fromkeys(stages, iterations)
+        return Step(plan, level, system.reactions(y), counts, {"coupled": [solution]}, data=weights.step_data)
 
     def fork(self) -> "Coupled":
         """A solver that goes on from here by itself. It factorises again when it is first used."""
@@ -105,9 +104,7 @@ class Coupled:
     @torch.no_grad()
     def _solve(self, system: StepSystem, forecast: TimeLevel) -> tuple[Tensor, int]:
         """The unknowns, and the number of iterations."""
-        pressure = (
-            forecast.pressure if self._model.momentum.has_outflow else forecast.pressure - forecast.pressure[0, 0]
-        )
+        pressure = self._model.pressure_levels().pinned(forecast.pressure)
         guess = system.fit(forecast.evolving | {"pressure": pressure})
         kept = self._suits(system.step, guess)
         if self._linear is None:

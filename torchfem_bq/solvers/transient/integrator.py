@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from timestepping import Every
@@ -13,7 +12,7 @@ from torchfem_bq.exceptions import InputError, positive
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, checked_start
 from torchfem_bq.flow.timescales import Rates, change_rate
-from torchfem_bq.flow.wellposed import balance_times, check_balance, check_cold_start
+from torchfem_bq.flow.wellposed import balance_times, check_balance, check_cold_start, check_starting_phase
 from torchfem_bq.solvers.audit import Audit
 from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.levels import state_of
@@ -51,6 +50,7 @@ class Integrator:
         if start is None:
             check_cold_start(model.heat, model.fluid)
         start = checked_start(model, start)
+        check_starting_phase(model, start.evaluated)
         self.model = model
         # The solves must not blur the estimate of the error.
         tolerance = min(tolerance, 1e-3 * control.tolerance) if control.tolerance else tolerance
@@ -62,6 +62,7 @@ class Integrator:
         self._audit = Audit()
         self._audit.begin(start)
         self._callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
+        self._heating: dict[str, Tensor] = {}  # dT/dt in the last step, from which a solid's heat flows are found
         self._state = self._newest()
         self._iterations = {equation.name: 0 for equation in model.transported}
         self._change = 0.0
@@ -103,7 +104,7 @@ class Integrator:
             positive("steady_tolerance", steady_tolerance)
         end = float(end)
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
-        check_balance(self.model.mesh, self.model.patches, balance_times(self._state.time, end))
+        check_balance(self.model, balance_times(self._state.time, end))
         self._tape.inputs.values.clear()
         steady = False
         while not steady and end - self._state.time > self._slack(end):
@@ -120,7 +121,12 @@ class Integrator:
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors."""
         timetable = self._timetable and [self._timetable.begin, self._timetable.end]
-        own = {"audit": self._audit.snapshot(self.model), "timetable": timetable, "change": self._change}
+        own: dict[str, Any] = {
+            "audit": self._audit.snapshot(self.model),
+            "timetable": timetable,
+            "change": self._change,
+        }
+        own["heating"] = self._heating
         return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
 
     def restore(self, snapshot: dict[str, Any]) -> None:
@@ -130,6 +136,7 @@ class Integrator:
         self._control.restore(snapshot)
         self._tape.cut()
         self._change = snapshot["change"]
+        self._heating = snapshot.get("heating", {})
         self._timetable = None
         if self._signals and snapshot["timetable"]:
             self._timetable = self._new_timetable(*snapshot["timetable"])
@@ -154,11 +161,12 @@ class Integrator:
         before = stepper.history
         step = self._tape.advance(lambda: self._control.take(stepper, self._state, end, schedules, data))
         taken = replace(step.level, time=step.plan.time)
-        with torch.no_grad():
-            history = before.restarted() if step.plan.restart else before
-            stages = {name: history.stage(name, taken) for name in taken.scalars}
-            derivatives = {name: stage.rate * taken.scalars[name] + stage.past for name, stage in stages.items()}
-        rates = self.model.cached(Budgets).rates(taken, step.reactions, stepper.datum, derivatives)
+        history = before.restarted() if step.plan.restart else before
+        stages = {name: history.stage(name, taken) for name in taken.scalars}
+        derivatives = {name: stage.rate * taken.scalars[name] + stage.past for name, stage in stages.items()}
+        if self.model.materials.solids and self.model.heat:
+            self._heating = {"temperature": derivatives["temperature"]}
+        rates = self.model.cached(Budgets).rates(taken, step.reactions, stepper.datum, derivatives, step.data)
         self._audit.budget = self._audit.budget + self._control.last * rates
         self._iterations = step.iterations
         self._state = self._newest()
@@ -169,7 +177,7 @@ class Integrator:
     def _newest(self) -> Solution:
         stepper = self._stepper
         state = state_of(self.model, stepper.datum, stepper.newest, stepper.reactions)
-        return replace(state, budget=self._audit.budget)
+        return replace(state, budget=self._audit.budget, heating=self._heating.get("temperature"))
 
     def _data(self, end: float) -> Timetable | None:
         """What the data do from now to `end`, if they change in time."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfem_bq.flow.model import Model
 from torchfem_bq.parallel.index_map import IndexMap
 
-_NOT_SPREAD = ("coupled", "audit")  # Their tensors run over no nodes and no cells.
+_CLOSED = ("coupled", "audit", "coefficients")  # Under these keys, no key names a field.
 
 
 def gathered(snapshot: dict[str, Any], model: Model) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def _mapped(
 ) -> Any:
     if isinstance(tree, dict):
         return {
-            key: _mapped(entry, {} if key in _NOT_SPREAD else axes, axes.get(key, along), convert)
+            key: _mapped(entry, {} if key in _CLOSED else axes, axes.get(key, along), convert)
             for key, entry in tree.items()
         }
     if isinstance(tree, list):

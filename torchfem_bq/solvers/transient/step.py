@@ -28,6 +28,7 @@ class Step:
     """`solutions` are those of its solves, by the equation's name or as "coupled".
 
     `divergent` is the size of the velocity's gradient part. A step is not `settled` if its iteration was given up.
+    `data` are what its terms held fixed.
     """
 
     plan: Plan
@@ -37,3 +38,4 @@ class Step:
     solutions: dict[str, list[Tensor]] = field(default_factory=dict)
     divergent: float = 0.0
     settled: bool = True
+    data: Mapping[str, Tensor] = field(default_factory=dict)

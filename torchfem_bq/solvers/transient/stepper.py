@@ -38,6 +38,7 @@ _SEVERAL = 0.05
 _DIVERGENT = 0.5  # under error control, the same for one pass, relative to the tolerance times the speed
 _LAG = 0.4  # of a buoyant scalar behind its extrapolation, relative to its change in the step
 _LEAK = 5e-5  # of the flow through an open domain
+_MISMATCH = 5e-5  # of the sources that depend on other scalars
 _FEW = 4  # passes, after which a small problem is coupled
 _STAY = 20  # steps for which it then stays coupled
 _MANY = 60  # passes, after which "auto" makes do with what it has
@@ -225,7 +226,7 @@ class Stepper:
             passes.take()
             sizes = passes.sizes()
             goal = min(0.1 * self.tolerance * sizes.speed, _SEVERAL * sizes.surprise)
-            if sizes.defect <= goal + self._rounding(sizes, plan):
+            if sizes.defect <= goal + self._rounding(sizes, plan) and sizes.mismatch <= 10 * self.tolerance:
                 return passes.step()
         raise SolveError(f"the coupled step has not converged in {_MOST} passes")
 
@@ -253,9 +254,9 @@ class Stepper:
                 lag = sum(plan.buoyant_speeds[name] * each.lag for name, each in sizes.scalars.items())
                 settled = sizes.defect <= _SEVERAL * (sizes.surprise + lag) + floor
             step = replace(passes.step(), divergent=sizes.divergent)
-            if settled and not self._leaks(step.level):
+            if settled and sizes.mismatch <= _MISMATCH and not self._leaks(step.level):
                 return step
-            if best is None or sizes.defect < best[0]:
+            if best is None or settled or sizes.defect < best[0]:
                 best = sizes.defect, step
         assert best is not None
         return replace(best[1], settled=False)
@@ -274,6 +275,6 @@ class Stepper:
     def _leaks(self, level: TimeLevel) -> bool:
         if not self.model.momentum.has_outflow:
             return False
-        budget = self.model.cached(Budgets).rates(replace(level, scalars={}), {}, self.datum, {})
+        budget = self.model.cached(Budgets).rates(replace(level, scalars={}), {}, self.datum)
         made, passed = budget[-1].tolist()
         return abs(made) > max(_LEAK, self.model.cached(Norms).rounding) * passed

@@ -139,7 +139,7 @@ class _Backward:
             for plan in segment.plans:
                 step = stepper.repeat(plan)
                 stepper.accept(step)
-                self._steps.append(replace(step, reactions={}))
+                self._steps.append(replace(step, reactions={}, data={}))
         assert segment.end is not None
         slack = 100 * max(stepper.tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
         for name, then in segment.end.evolving.items():

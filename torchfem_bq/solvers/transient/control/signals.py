@@ -11,8 +11,9 @@ from torch import Tensor
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, facet_quadrature
 from torchfem_bq.flow.datum import Datum
-from torchfem_bq.flow.field_values import LAW_VARIABLES
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.piecewise import pieces_of
+from torchfem_bq.flow.scalars import symbol_of
 from torchfem_bq.mesh.reference import Array
 
 Effect = tuple[str, Literal["value", "source", "flux"]]  # the field that a coefficient drives, and as what
@@ -66,7 +67,7 @@ def signals(model: Model, datum: Datum) -> list[Signal]:
     if not any(map(_varies, _all_data(model))):
         return []
     effects = _effects(model)
-    typical = {symbol: float(datum.offsets.get(name, 0.0)) for symbol, name in LAW_VARIABLES.items()}
+    typical = {symbol_of(name): float(offset) for name, offset in datum.offsets.items()}
     steady: dict[str, list[float]] = {name: [] for name in model.scalars}
     found = []
     for coefficient, rule in _placed_data(model):
@@ -85,7 +86,8 @@ def _all_data(model: Model) -> list[Coefficient]:
 
 def _cell_data(model: Model) -> list[Coefficient]:
     laws = [equation.law for equation in model.transported]
-    return laws + [each for term in model.terms if term.on_cells for each in term.data]
+    data = laws + [each for term in model.terms if term.on_cells for each in term.data]
+    return [piece for each in data for piece in pieces_of(each)]
 
 
 def _placed_data(model: Model) -> Iterator[tuple[Coefficient, Quadrature]]:
@@ -108,7 +110,8 @@ def _effects(model: Model) -> dict[str, Effect]:
         values = [*scalar.wall_values.values(), *(target for _, target in scalar.targets)]
         effects |= {each.name: (name, "value") for each in values}
     for term in (term for term in model.terms if term.constant):
-        effects |= {each.name: (term.equation, "source" if term.on_cells else "flux") for each in term.data}
+        pieces = [piece for each in term.data for piece in pieces_of(each)]
+        effects |= {each.name: (term.equation, "source" if term.on_cells else "flux") for each in pieces}
     return effects
 
 

@@ -38,8 +38,13 @@ class KnownSolves:
 
     def __init__(self, adjoint: AdjointSolver, solutions: Sequence[Tensor], needed: bool) -> None:
         self._adjoint = adjoint
-        self._solutions = iter(solutions)
+        self._solutions = list(solutions)
         self._needed = needed
+
+    @property
+    def upcoming(self) -> Tensor:
+        """The solution of the next solve."""
+        return self._solutions[0]
 
     def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve:
         equation = self._adjoint.equation
@@ -49,7 +54,7 @@ class KnownSolves:
         def residual(x: Tensor, others: list[FormOperator]) -> Tensor:
             return sum((operator(x) for operator in others), transport(x)) - linear.load
 
-        x = equation.constraints.project(next(self._solutions)) + fixed
+        x = equation.constraints.project(self._solutions.pop(0)) + fixed
         x = implicit(x, residual(x, operators.in_matrix), partial(self._adjoint.solve, operators))
         if not self._needed:
             return Solve(x, torch.zeros_like(x), 0)

@@ -1,7 +1,7 @@
 """One equation's linear system in a pressure-correction step, from its terms."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torchfem_bq.fem.operator import FormOperator, TransposedOperator
 from torchfem_bq.flow.equation import Equation, TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import Transport
-from torchfem_bq.flow.term import Role, SplitTerm, TransportTerm, integrated
+from torchfem_bq.flow.term import Role, SplitTerm, Term, TransportTerm, integrated
 
 
 def can_split(equation: Equation) -> bool:
@@ -57,38 +57,64 @@ class LinearSystem:
     def of(
         cls, equation: TransportEquation, fields: FieldValues, rate: float = 0.0, past: Tensor | None = None
     ) -> "LinearSystem":
-        """With the coefficients from `fields`. In a step, the time derivative is `rate * x + past`."""
+        """That of all but the nonlinear terms, with the coefficients from `fields`.
+
+        In a step, the time derivative is `rate * x + past`.
+        """
         if not can_split(equation):
             raise InputError(f'the pressure correction cannot take all terms of the {equation.name}: use "coupled"')
-        x = fields.points.x
-        coefficients: dict[str, Any] = {"reaction": x.new_full((1, 1), rate)}
-        others = []
-        sources: dict[Role, list[Any]] = defaultdict(list)
+        parts = _Parts(equation, {"reaction": fields.points.x.new_full((1, 1), rate)})
         if past is not None:
-            sources["equation"].append((fields.points, Integrand(-equation.basis.values(past))))
+            parts.sources["equation"].append((equation.basis.points, Integrand(-equation.basis.values(past))))
+        parts.add([term for term in equation.terms if not (term.in_projection or term.nonlinear)], fields, rate)
+        return parts.system()
 
-        for term in equation.terms:
-            if term.in_projection or not isinstance(term, SplitTerm):
-                continue
-            here = fields.on_points(term.points)
-            if isinstance(term, TransportTerm):
-                _accumulate(coefficients, term.coefficients(here))
-                if rate and (stiffness := term.stiffness(here)) is not None:
-                    _accumulate(coefficients, {"reaction": stiffness})
-                    sources[term.role].append((term.points, Integrand(stiffness * here[equation.name].value)))
-            elif (form := term.form(here)) is not None:
-                others.append((term, FormOperator(form, basis_at(equation.space, term.points), equation.components)))
-            sources[term.role].append((term.points, term.source(here)))
-
-        loads = {role: integrated(equation.space, each) for role, each in sources.items()}
-        load = loads.get("equation", 0.0) + loads.get("wall", 0.0)
-        if not isinstance(load, Tensor):
-            load = torch.zeros_like(equation.constraints.free)
-        shift = loads.get("wall", 0.0) - loads.get("reaction", 0.0)
-        return cls(Operators(Transport(**coefficients), others), load, shift)
+    def linearised(self, equation: TransportEquation, about: FieldValues) -> "LinearSystem":
+        """With the nonlinear terms too."""
+        parts = _Parts(equation, dict(vars(self.operators.transport)), list(self.operators.others))
+        parts.add([term for term in equation.terms if term.nonlinear], about)
+        both = parts.system()
+        return LinearSystem(both.operators, self.load + both.load, self.reaction_shift + both.reaction_shift)
 
     def with_load(self, extra: Tensor) -> "LinearSystem":
         return replace(self, load=self.load + extra)
+
+
+@dataclass(eq=False)
+class _Parts:
+    """A system while its terms are being added."""
+
+    equation: TransportEquation
+    coefficients: dict[str, Any]
+    others: list[tuple[SplitTerm, FormOperator]] = field(default_factory=list)
+    sources: dict[Role, list[Any]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, terms: list[Term], fields: FieldValues, rate: float = 0.0) -> None:
+        equation = self.equation
+        places = {points: fields.on_points(points) for points in dict.fromkeys(term.points for term in terms)}
+        for term in terms:
+            assert isinstance(term, SplitTerm)
+            here = places[term.points]
+            if isinstance(term, TransportTerm) and term.in_transport:
+                coefficients, source = term.linearised(here)
+                _accumulate(self.coefficients, coefficients)
+                if rate and (stiffness := term.stiffness(here)) is not None:
+                    _accumulate(self.coefficients, {"reaction": stiffness})
+                    self.sources[term.role].append((term.points, Integrand(stiffness * here[equation.name].value)))
+            else:
+                source = term.source(here)
+                if (form := term.form(here)) is not None:
+                    basis = basis_at(equation.space, term.points)
+                    self.others.append((term, FormOperator(form, basis, equation.components)))
+            self.sources[term.role].append((term.points, source))
+
+    def system(self) -> LinearSystem:
+        loads = {role: integrated(self.equation.space, each) for role, each in self.sources.items()}
+        load = loads.get("equation", 0.0) + loads.get("wall", 0.0)
+        if not isinstance(load, Tensor):
+            load = torch.zeros_like(self.equation.constraints.free)
+        shift = loads.get("wall", 0.0) - loads.get("reaction", 0.0)
+        return LinearSystem(Operators(Transport(**self.coefficients), self.others), load, shift)
 
 
 def _accumulate(coefficients: dict[str, Any], share: dict[str, Any]) -> None:

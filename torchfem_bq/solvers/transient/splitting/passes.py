@@ -6,6 +6,7 @@ earlier passes' results, by Anderson's acceleration (Walker and Ni 2011).
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,9 @@ from torch import Tensor
 from timestepping import Bdf, Splitting, TimeLevel
 from timestepping.splitting import Pass
 from torchfem_bq.flow.datum import Datum
-from torchfem_bq.solvers.levels import step_data
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.term import Term, integrated
+from torchfem_bq.solvers.levels import step_data, volumes
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, MomentumSolve, SplitSolvers, SplitStep
 from torchfem_bq.solvers.transient.splitting.transport import Solve
@@ -22,6 +25,7 @@ from torchfem_bq.solvers.transient.step import Plan, Step
 
 _DEPTH = 20  # passes that are combined
 _WIND = 0.1  # the error that a wrong wind is taken to cause, relative to its own
+_FAINT = 1e-3  # of a scalar, which counts as its change in every step, so that an equilibrium has no mismatch
 
 
 class ScalarSizes(NamedTuple):
@@ -36,6 +40,7 @@ class Sizes(NamedTuple):
     """Of one pass, as rms speeds: its `defect` and the `divergent` part of that, and what to compare them with.
 
     These are the `speed`, its rounding `noise`, its `surprise` after the extrapolation, and the buoyant `scalars`.
+    `mismatch` is the relative error of the sources that read a scalar before it was solved for.
     """
 
     defect: float
@@ -44,6 +49,7 @@ class Sizes(NamedTuple):
     noise: float
     surprise: float
     scalars: dict[str, ScalarSizes]
+    mismatch: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +77,8 @@ class Passes:
     ) -> None:
         model = solvers.model
         forecast = history.extrapolated(plan.time)
-        self._problem = SplitStep(solvers, transport or solvers.transport, datum, step_data(model, forecast, datum))
+        data = step_data(model, history, forecast, datum)
+        self._problem = SplitStep(solvers, transport or solvers.transport, datum, data)
         self._previous = self._problem.without_head(history.levels[0])
         self._splitting = Splitting(replace(history, levels=(self._previous, *history.levels[1:])), rotational)
         self._forecast = replace(forecast, pressure=self._previous.pressure)
@@ -102,6 +109,7 @@ class Passes:
             {name: solve.reaction for name, solve in self._solves().items()},
             dict(self._iterations),
             {name: list(each) for name, each in self._solutions.items()},
+            data=self._problem.step_data,
         )
 
     def sizes(self) -> Sizes:
@@ -126,7 +134,26 @@ class Passes:
             name: ScalarSizes(*(roots.pop(f"{name} {kind}") for kind in ScalarSizes._fields))
             for name in self._plan.buoyant_speeds
         }
-        return Sizes(**roots, scalars=scalars)
+        return Sizes(**roots, scalars=scalars, mismatch=self._mismatch())
+
+    def _mismatch(self) -> float:
+        model = self._problem.solvers.model
+        level = self._newest.level
+        ratios = [0.0]
+        for name, (terms, later) in model.cached(_lagging).items():
+            scalar = model.scalars[name]
+            sums = []
+            for scalars in (level.scalars, {**level.scalars, **{each: self._estimate.scalars[each] for each in later}}):
+                fields = self._problem.field_values(level.time, level.velocity, scalars)
+                places = [(term, fields.on_points(term.points)) for term in terms]
+                sums.append(integrated(scalar.space, [(term.points, term.integrand(at, at)) for term, at in places]))
+            rate = model.cached(volumes, name) / (level.time - self._previous.time)
+            change = rate * (level.scalars[name] - self._previous.scalars[name])
+            parts = (sums[0] - sums[1], sums[0], change, rate * level.scalars[name])
+            norms = torch.stack([scalar.space.index_map.owned(torch.as_tensor(part)).abs().sum() for part in parts])
+            gap, source, gain, content = model.mesh.communicator.sum(norms).tolist()
+            ratios.append(gap and gap / (source + gain + _FAINT * content + gap))
+        return max(ratios)
 
     def _solves(self) -> dict[str, Solve]:
         return {"velocity": self._newest.momentum, **self._newest.scalars}
@@ -165,7 +192,20 @@ class Passes:
         product = self._divergent(first, second)
         for name, weight in {"velocity": _WIND, **self._plan.buoyant_speeds}.items():
             product = product + weight**2 * self._norms.product(name, first.gaps[name], second.gaps[name])
+        for name, square in self._lagged_weights.items():
+            product = product + square * self._norms.product(name, first.gaps[name], second.gaps[name])
         return product
+
+    @cached_property
+    def _lagged_weights(self) -> dict[str, Tensor]:
+        """For the scalars that sources read late: a gap of their own size counts as crossing a cell in the step."""
+        model = self._problem.solvers.model
+        speed = self._norms.spacing / (self._plan.time - self._previous.time)
+        weights = {}
+        for name in sorted({name for _, later in model.cached(_lagging).values() for name in later}):
+            square = model.mesh.communicator.sum(self._norms.square(name, self._newest.level.scalars[name]))
+            weights[name] = speed**2 / (square + torch.finfo(square.dtype).tiny ** 0.5)
+        return weights
 
     def _divergent(self, first: _Defect, second: _Defect) -> Tensor:
         """The mean product of the gradients of the potentials."""
@@ -173,6 +213,17 @@ class Passes:
         assert first.result.potential is not None
         owned = model.continuity.space.index_map.owned(second.divergence)
         return -(first.result.potential * owned).sum() / model.quadrature.measure
+
+
+def _lagging(model: Model) -> dict[str, tuple[list[Term], list[str]]]:
+    """By scalar: its sources that read scalars which a pass solves for after it, and the names of those."""
+    names = list(model.scalars)
+    found = {}
+    for place, scalar in enumerate(model.scalars.values()):
+        later = names[place + 1 :]
+        if terms := [term for term in scalar.sources_and_sinks if term.scalars_read & {*later}]:
+            found[scalar.name] = terms, [name for name in later if any(name in term.scalars_read for term in terms)]
+    return found
 
 
 def _least(gram: Tensor) -> Tensor:

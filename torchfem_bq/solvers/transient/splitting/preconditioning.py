@@ -1,5 +1,6 @@
 """Which preconditioner an equation gets, and when it is built anew."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.solvers.transient.splitting.operators import Operators
 
 _SLOW = 20  # iterations
+_MOVED = 10
 _LIFE = 500  # solves, after which coefficients that depend on the flow may have drifted
 
 
@@ -36,6 +38,8 @@ class Preconditioner:
     def prepare(self, operators: Operators) -> None:
         """Make it fit for the system of these operators."""
         form = operators.transport
+        if form.reaction.numel() > 1:
+            form = replace(form, reaction=form.reaction.abs())  # A fast growth must not make it indefinite.
         drifting = form.streamline is not None or form.diffusivity.numel() > 1 or form.reaction.numel() > 1
         means = torch.stack([form.reaction.mean(), form.diffusivity.mean()])
         means = self._equation.mesh.communicator.max(means) if drifting else means
@@ -47,7 +51,7 @@ class Preconditioner:
         self._age += 1
         fresh = self._source and not (drifting and self._age > _LIFE)
         before = self._source["sizes"] if self._source else sizes
-        if fresh and all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes)):
+        if fresh and all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes)) and not self._moved(form):
             return
         blocks = form.wind.new_zeros(self._equation.components, *self._constraints.free.shape)
         facets = sum(map(diagonal, operators.in_matrix), blocks)
@@ -66,6 +70,13 @@ class Preconditioner:
         source = snapshot["source"]
         if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
             self._build(source)
+
+    def _moved(self, form: Transport) -> bool:
+        """Whether the reaction has changed by a large factor in some cell, as it does where a front melts."""
+        if self._source is None or form.reaction.numel() == 1:
+            return False
+        ratio = form.reaction.mean(0) / self._source["coefficients"]["reaction"].mean(0)
+        return bool(self._equation.basis.points.largest(torch.maximum(ratio, 1 / ratio)) > _MOVED)
 
     def _build(self, source: dict[str, Any]) -> None:
         equation = self._equation

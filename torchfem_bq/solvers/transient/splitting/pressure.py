@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ _LARGEST_FACTORED = {2: 300_000, 3: 12_000}
 
 
 class PressureSolver:
-    """The matrices of the pressure space, which never change. In a `closed` domain the pressure has mean zero."""
+    """The matrices of the pressure space, which never change. In a closed part the pressure has mean zero."""
 
     def __init__(self, model: Model, tolerance: float, on_cpu: bool) -> None:
         basis = model.continuity.basis
@@ -35,8 +36,8 @@ class PressureSolver:
         self._gradient = FormOperator(partial(pressure_load, dim=dim), basis, test=model.momentum.basis).matrix()
         self._divergence = from_scipy(to_scipy(self._gradient).T, model.mesh.points)
         masses = FormOperator(mass, basis).matrix()
-        volumes = index_map.halo_sum(masses @ basis.space.one[0])[None]
-        self._shares = volumes / model.quadrature.measure
+        like = model.continuity.one
+        self._levels = model.pressure_levels()
         # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
         largest = _LARGEST_FACTORED[dim] if index_map.communicator.size == 1 else _LARGEST_FACTORED[3]
         direct = on_cpu and index_map.total <= largest
@@ -44,24 +45,21 @@ class PressureSolver:
         def solver(name: str, matrix: Any, preconditioner: Callable[..., Map]) -> Map:
             if direct:
                 return symmetric(factored(matrix, index_map))
-            stored = from_scipy(matrix, volumes)
-            precondition = preconditioner(matrix, volumes, index_map=index_map)
+            stored = from_scipy(matrix, like)
+            precondition = preconditioner(matrix, like, index_map=index_map)
             system = System(lambda p: index_map.halo_sum(stored @ p[0])[None], precondition, index_map.dots, not on_cpu)
-            accuracy = max(tolerance, 100 * torch.finfo(volumes.dtype).eps)
+            accuracy = max(tolerance, 100 * torch.finfo(like.dtype).eps)
             return symmetric(partial(self._iterate, name, system, accuracy))
 
         self.iterations: dict[str, int] = {}
-        self._mass = solver("projection", to_scipy(masses), _jacobi)
+        self._mass = solver("projection", _restricted(to_scipy(masses), like), _jacobi)
 
-        # A closed domain leaves the constant open. Holding one node fixes it, and changes nothing else, because
-        # the right-hand side is made to sum to zero.
-        self.closed = not model.momentum.has_outflow
-        self._free = torch.ones_like(volumes)
-        self._free[0, index_map.ids == 0 if self.closed else basis.space.nodes_on(model.momentum.outflow_facets)] = 0
+        # A closed part leaves the constant open. Holding one node fixes it, and changes nothing else, because the
+        # right-hand side is made to sum to zero.
+        self._unknown = like.index_fill(1, basis.space.nodes_on(model.momentum.outflow_facets), 0)
+        self._free = self._unknown * ~self._levels.first_nodes
         stiffness = to_scipy(FormOperator(laplacian, basis).matrix())
-        keep = scipy.sparse.diags_array(self._free[0].cpu().double().numpy())
-        held = scipy.sparse.diags_array((1 - keep.diagonal()) * stiffness.diagonal())
-        self._poisson = solver("pressure", keep @ stiffness @ keep + held, Multigrid)
+        self._poisson = solver("pressure", _restricted(stiffness, self._free), Multigrid)
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
@@ -75,7 +73,7 @@ class PressureSolver:
 
     def solvable(self, load: Tensor) -> Tensor:
         """The part of a load that the Poisson problem can answer."""
-        return load - self._shares * self._dot(load, torch.ones_like(load)) if self.closed else load * self._free
+        return self._levels.balanced(load) * self._unknown
 
     def poisson(self, load: Tensor) -> Tensor:
         """Solve (grad p, grad q) = load, with p = 0 on outflow boundaries."""
@@ -86,10 +84,7 @@ class PressureSolver:
         return self.normalised(self._mass(load))
 
     def normalised(self, pressure: Tensor) -> Tensor:
-        return pressure - self._dot(self._shares, pressure) if self.closed else pressure
-
-    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._index_map.dots((a, b))[0]
+        return pressure - self._levels.mean(pressure)
 
     def _iterate(self, name: str, system: System, tolerance: float, load: Tensor) -> Tensor:
         size = system.norm(load).clamp(min=torch.finfo(load.dtype).tiny)
@@ -97,6 +92,14 @@ class PressureSolver:
         if not converged:
             raise SolveError(f"the {name} solve stalled after {self.iterations[name]} iterations")
         return self._index_map.ghost_update(solution * size)
+
+
+def _restricted(matrix: Any, free: Tensor) -> Any:
+    """A SciPy matrix with only a positive diagonal in the rows and columns where `free` is 0."""
+    keep = scipy.sparse.diags_array(free[0].cpu().double().numpy())
+    diagonal = matrix.diagonal()
+    held = scipy.sparse.diags_array((1 - keep.diagonal()) * np.where(diagonal > 0, diagonal, 1))
+    return keep @ matrix @ keep + held
 
 
 def _jacobi(matrix: Any, like: Tensor, index_map: IndexMap) -> Map:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 from torch import Tensor
 
@@ -15,7 +14,9 @@ from torchfem_bq.flow.forms import Transport, div
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.solvers.levels import field_values
+from torchfem_bq.solvers.transient.splitting.adjoint import KnownSolves
 from torchfem_bq.solvers.transient.splitting.head import HeadSolver
+from torchfem_bq.solvers.transient.splitting.nonlinear import NonlinearSystem, newton
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSolver
@@ -24,8 +25,7 @@ from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSo
 _FAINT_DRAG = 0.01
 
 
-class LinearSolver(Protocol):
-    def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve: ...
+LinearSolver = TransportSolver | KnownSolves
 
 
 class SplitSolvers:
@@ -81,8 +81,9 @@ class SplitStep:
         solve = self.transport_solvers["velocity"].solve(linear, stage.extrapolated, fixed)
 
         transport = linear.operators.transport
-        least = transport.reaction.min()
-        drag = (model.mesh.communicator.min(least) if transport.reaction.numel() > 1 else least) - stage.rate
+        reaction = transport.reaction
+        least = -model.quadrature.largest(-reaction) if reaction.numel() > 1 and model.parts else reaction.min()
+        drag = least - stage.rate
         return MomentumSolve(
             solve.solution,
             solve.reaction + self.datum.reaction - traction,
@@ -114,7 +115,14 @@ class SplitStep:
         fields = self.field_values(stage.time, momentum.solution, scalars)
         fields = replace(fields, step_data={**self.step_data, "potential": potential})
         linear = LinearSystem.of(equation, fields, stage.rate, stage.past)
-        return self.transport_solvers[name].solve(linear, stage.extrapolated, equation.boundary_values(fields))
+        solver = self.transport_solvers[name]
+        fixed = equation.boundary_values(fields)
+        if not any(term.nonlinear for term in equation.terms):
+            return solver.solve(linear, stage.extrapolated, fixed)
+        system = NonlinearSystem(equation, linear, fields)
+        if isinstance(solver, KnownSolves):
+            return solver.solve(system.about(solver.upcoming), stage.extrapolated, fixed)
+        return newton(solver, system, stage.extrapolated, fixed)
 
     def field_values(self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]) -> FieldValues:
         fields = field_values(self.solvers.model, {"velocity": velocity, **scalars}, time, self.datum)

@@ -36,7 +36,7 @@ def balancing_pressure(problem: SplitStep, level: TimeLevel, step: float) -> Ten
 
     # A stratified fluid would keep for long whatever motion an error here gives it.
     at_rest = model.method.heat_convection == "conservative" and any(
-        each.data.buoyancy for each in model.scalars.values()
+        term.hydrostatic and not term.constant for term in equation.terms
     )
     wanted = 1e-11 if at_rest else max(velocity_solver.tolerance, 1e-8)
     accuracy = max(wanted, 100 * torch.finfo(level.velocity.dtype).eps)

@@ -15,7 +15,7 @@ from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import NOTHING, Map, System, bicgstab, gmres
-from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem, Operators
 from torchfem_bq.solvers.transient.splitting.preconditioning import Preconditioner
 
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
@@ -126,6 +126,11 @@ class TransportSolver:
         for term in operators.with_role("reaction"):
             excess += term(x)
         return Solve(x, excess + linear.reaction_shift, self._applications)
+
+    def operator(self, operators: Operators) -> Map:
+        """The action of a left-hand side on all coefficients."""
+        cells = self.kernels.operator(operators.transport, self.kernels.full)
+        return lambda x: self._index_map.halo_sum(sum((term.share(x) for term in operators.in_matrix), cells.share(x)))
 
     def fork(self) -> "TransportSolver":
         """A solver that goes on from here by itself. The two share their tensors, which neither changes."""

@@ -1,0 +1,59 @@
+"""Melting and freezing by the enthalpy-porosity method (Voller and Prakash 1987): latent heat, and the solid's drag."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.phases import Phases
+from torchfem_bq.flow.reactions import Storage
+from torchfem_bq.flow.term import Term, TransportTerm
+
+_DRAG = 1e6  # in units of the viscosity over the square of the domain's least extent
+_LEAST_POROSITY = 1e-3  # added to the cube of the liquid fraction, so that the drag stays finite
+_FRACTION = "liquid fraction"
+
+
+class LatentHeat(Storage):
+    def __init__(self, points: Quadrature, phases: Phases, latent_heat: Coefficient) -> None:
+        super().__init__("temperature", points)
+        self._phases = phases
+        self.latent_heat = latent_heat
+
+    def content(self, fields: FieldValues) -> Tensor:
+        content = fields.coefficient(self.latent_heat, ">= 0") * self._phases.liquid_fraction(fields)
+        return content if self.points.support is None else content * self.points.support
+
+
+class SolidDrag(TransportTerm):
+    """Carman and Kozeny's law. It is so steep that a step takes it at the extrapolated temperature, in any scheme."""
+
+    def __init__(self, model: Discretisation, phases: Phases, drag: Coefficient | None) -> None:
+        super().__init__("velocity", model.quadrature)
+        self._phases = phases
+        self._momentum = model.momentum
+        self._width = model.mesh.extent.min()
+        self.drag = drag
+
+    def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
+        return {_FRACTION: self._phases.liquid_fraction(forecast)}
+
+    def coefficients(self, old: FieldValues) -> dict[str, Any]:
+        fraction = old.step_data[_FRACTION] if _FRACTION in old.step_data else self._phases.liquid_fraction(old)
+        if self.drag:
+            drag = old.coefficient(self.drag, "> 0")[0]
+        else:
+            drag = _DRAG * self._momentum.diffusivity(old) / self._width**2
+        return {"reaction": drag * ((1 - fraction) ** 2 / (fraction**3 + _LEAST_POROSITY))[0]}
+
+
+def terms(model: Discretisation) -> Iterator[Term]:
+    if melting := model.fluid.melting:
+        phases = Phases(melting)
+        drag = None if melting.drag is None else Coefficient("fluid.melting.drag", melting.drag, ())
+        yield LatentHeat(model.quadrature, phases, Coefficient("fluid.melting.latent_heat", melting.latent_heat, ()))
+        yield SolidDrag(model, phases, drag)
