@@ -12,7 +12,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal, onset
+from validation import convection, exact, isothermal, onset, physics
 from validation.page import Page
 from validation.runs import Runs
 
@@ -23,6 +23,8 @@ SECTIONS = {
     "blankenbach": convection.blankenbach,
     "schemes": convection.schemes,
     "onset": onset.onset,
+    "more-onsets": physics.more_onsets,
+    "more-physics": physics.more_physics,
     "no-flow": exact.no_flow,
     "couzy": exact.couzy,
     "travelling-wave": exact.travelling_wave,

@@ -31,6 +31,7 @@ CASES = {
     "cylinder": ("rayleigh-benard-cylinder", LPS | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "periodic": ("rayleigh-benard-2d", LPS | LAYER | {"fluid.viscosity": "0.003*exp(-T)", "method.enriched": True}),
     "outflow": ("schaefer-turek-2d2", CHANNEL | {"boundary.disc.velocity": "slip", "boundary.disc.friction": 0.1}),
+    "physics": (str(Path(__file__).parents[1] / "data/all-physics.toml"), SPLIT | {"time.end": 0.1}),
 }
 OTHERS = {
     "adaptive": (

@@ -1,5 +1,7 @@
 """The device path: on a pretended GPU everywhere, and on a real one where there is one."""
 
+from pathlib import Path
+
 import pytest
 import torch
 from pretend_gpu import PretendGpu
@@ -75,6 +77,21 @@ def test_a_whole_case_on_the_device_gives_the_result_on_the_cpu(gpu, tmp_path):
         for device in ("cpu", "cuda")
     )
     assert cuda["nusselt"] == pytest.approx(cpu["nusselt"]) and cuda["errors"] == pytest.approx(cpu["errors"])
+
+
+def test_solids_scalars_and_melting_on_the_device_give_the_result_on_the_cpu(gpu, tmp_path):
+    case = Path(__file__).parents[1] / "data/all-physics.toml"
+    settings = {
+        "time.end": 0.1,
+        "time.scheme": "pressure-correction",
+        "solver": {"kernels": "torch", "tolerance": 1e-10},
+    }
+    cpu, cuda = (
+        bq.run_case(case, settings, out=tmp_path / device, device=device, quiet=True) for device in ("cpu", "cuda")
+    )
+    for key in ("heat_flow", "rms_velocity", "liquid_fraction"):
+        assert cuda[key] == pytest.approx(cpu[key])
+    assert cuda["scalar_flow"]["salt"] == pytest.approx(cpu["scalar_flow"]["salt"])
 
 
 @pytest.mark.slow

@@ -344,3 +344,28 @@ def test_a_differentiated_solve_is_freed_with_its_result(steady):
     for _ in range(3):  # A cycle behind a node of the graph shows only once that node is gone.
         gc.collect()
     assert flow() is None
+
+
+@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled"])
+def test_gradients_by_a_solid_a_robin_wall_and_a_scalar_have_order_2(scheme):
+    names = ["diffusivity", "capacity", "transfer", "wall value", "rate"]
+    diffusivity, capacity, transfer, value, rate = data = [tensor(each) for each in (0.3, 2.0, 0.2, 1.0, 0.5)]
+
+    def loss():
+        mesh = bq.box(3).with_region("slab", "x < 1/3")
+        walls = {
+            "left": bq.Wall(temperature=1),
+            "right": bq.Wall(heat_transfer=transfer, ambient_temperature=0, scalars={"salt": value}),
+        }
+        regions = {"slab": bq.Region(solid=True, diffusivity=diffusivity, heat_capacity=capacity)}
+        salt = bq.Scalar(0.1, buoyancy=[0, -1], source=lambda salt, T: -rate * T * salt**2)
+        flow = bq.Flow(mesh, bq.Fluid(0.05, 0.1, buoyancy="up"), walls, regions=regions, scalars={"salt": salt})
+        if scheme:
+            options = {"step": 0.1, "scheme": scheme, "tolerance": 1e-12, "kernels": "torch"}
+            state = bq.Simulation(flow, flow.state(temperature="1 - x"), **options).run(0.4)
+        else:
+            state = bq.solve_steady(flow, tolerance=1e-12)
+        return bq.heat_flow(state, "slab") + bq.scalar_flow(state, "salt", "right") + bq.rms_velocity(state)
+
+    orders = taylor_orders(loss, {name: [each] for name, each in zip(names, data)})
+    assert orders == pytest.approx(dict.fromkeys(orders, 2), abs=0.1)

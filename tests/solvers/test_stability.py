@@ -9,6 +9,7 @@ from support import command, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.runs.stability import analyse
+from torchfem_bq.solvers.stability import critical
 from torchfem_bq.solvers.stability.pencil import Pencil
 
 K = math.pi / math.sqrt(2)
@@ -113,3 +114,9 @@ def test_between_moving_plates_the_onset_is_the_same_but_oscillates(tmp_path):
 def test_a_parameter_that_cannot_be_varied_is_refused(settings, parameter, cause, tmp_path):
     with pytest.raises(bq.InputError, match=cause):
         analyse("onset", settings, parameter, 1, tmp_path)
+
+
+def test_a_growth_rate_that_jumps_beside_its_root_gives_no_critical_value():
+    assert critical._root(lambda place: place - 0.1, 0.0, 0.3) == pytest.approx(0.1)
+    with pytest.raises(bq.SolveError, match="jumps"):
+        critical._root(lambda place: -26 if 0.115 < place < 0.125 else place - 0.1, 0.0, 0.3)

@@ -178,12 +178,13 @@ def stability(
 @app.command()
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    field: Annotated[str | None, typer.Option(metavar="NAME", help="The field that the colours show.")] = None,
     animate: Annotated[bool, typer.Option("--animate", help="Also make a GIF of the field files.")] = False,
 ) -> None:
     """Draw the newest fields and the history of a finished or running run."""
     from torchfem_bq.output.pictures import make_pictures
 
-    files, advice = make_pictures(folder, animate=animate)
+    files, advice = make_pictures(folder, field=field, animate=animate)
     for file in files:
         print(file)
     if advice:

@@ -40,6 +40,7 @@ class Term:
             bounds of the scalar and in its datum.
         in_projection: Whether the pressure correction accounts for it by itself, as for the pressure gradient.
         nonlinear: Whether it is a scalar's term that is linearised about `old`, so that a step must iterate on it.
+        rippling: Whether it makes the fields ripple in time, as a front does that moves from point to point.
     """
 
     neighbours: Quadrature | None = None
@@ -51,6 +52,7 @@ class Term:
     target: Coefficient | None = None
     in_projection = False
     nonlinear = False
+    rippling = False
 
     def __init__(self, equation: str, points: Quadrature) -> None:
         self.equation = equation

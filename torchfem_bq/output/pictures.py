@@ -5,17 +5,20 @@ import subprocess
 import sys
 from pathlib import Path
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.output.folder import ANIMATION, CHART, PICTURE, field_files, read_history, replacing
 
 
-def make_pictures(folder: Path, *, animate: bool = False) -> tuple[list[Path], str]:
+def make_pictures(folder: Path, *, field: str | None = None, animate: bool = False) -> tuple[list[Path], str]:
     """Draw a finished or running run. Returns the files made, and advice if the fields could not be drawn."""
     if not field_files(folder):
         raise InputError(f"{folder} has no field files: it is not a run folder, or the run has only just begun")
+    if field is not None:
+        _check_field(field_files(folder)[-1][1], field)
     made = [folder / CHART] if _chart(folder) else []
     # Without OpenGL, VTK ends the whole process instead of raising an error, so it gets a process of its own.
-    command = [sys.executable, "-P", "-m", "torchfem_bq.output.render", str(folder), *["--animate"] * animate]
+    arguments = [str(folder), field or "", *["--animate"] * animate]
+    command = [sys.executable, "-P", "-m", "torchfem_bq.output.render", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
     if result.returncode == 0:
         return [folder / PICTURE, *[folder / ANIMATION] * animate, *made], ""
@@ -26,6 +29,13 @@ def make_pictures(folder: Path, *, animate: bool = False) -> tuple[list[Path], s
         f"(Debian and Ubuntu: apt install libosmesa6) and run `torchfem-bq plot {shlex.quote(str(folder))}`. "
         "Or copy the folder to a desktop, and run that command or open fields.pvd there."
     )
+
+
+def _check_field(file: Path, field: str) -> None:
+    import pyvista
+
+    if field not in (names := list(pyvista.read(file).point_data)):
+        raise unknown("field", field, names)
 
 
 def _chart(folder: Path) -> bool:

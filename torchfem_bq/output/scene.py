@@ -5,13 +5,17 @@ import pyvista
 
 INK = "#1d2330"
 Range = tuple[float, float]
+_RIM = {"feature_edges": False, "non_manifold_edges": False, "manifold_edges": False}
+_STILL = 1e-4  # of the largest speed: slower fluid, such as a frozen one, gets no streamlines
 
 
-def coloured(grid: pyvista.DataSet) -> tuple[str, np.ndarray]:
-    """The name and the values of what the colours show: the temperature, or the speed of an isothermal flow."""
-    if "temperature" in grid.point_data:
-        return "temperature", np.asarray(grid["temperature"])
-    return "speed", np.linalg.norm(grid["velocity"], axis=1)
+def coloured(grid: pyvista.DataSet, field: str | None = None) -> tuple[str, np.ndarray]:
+    """The name and the values of what the colours show: by default the temperature, or else the speed."""
+    field = field or ("temperature" if "temperature" in grid.point_data else "velocity")
+    values = np.asarray(grid.point_data[field])
+    if values.ndim == 1:
+        return field, values
+    return "speed" if field == "velocity" else f"|{field}|", np.linalg.norm(values, axis=1)
 
 
 def is_flat(grid: pyvista.DataSet) -> bool:
@@ -26,9 +30,15 @@ def window_size(grid: pyvista.DataSet, width: int) -> list[int]:
     return [width, int(width * np.clip(0.92 * tall / wide + 0.135, 0.3, 1.1))]
 
 
-def draw(plotter: pyvista.Plotter, grid: pyvista.DataSet, limits: Range | None = None, caption: str = "") -> None:
-    """Put the fields of `grid` in `plotter`, with the colours spanning `limits`."""
-    name, values = coloured(grid)
+def draw(
+    plotter: pyvista.Plotter,
+    grid: pyvista.DataSet,
+    limits: Range | None = None,
+    caption: str = "",
+    field: str | None = None,
+) -> None:
+    """Put the fields of `grid` in `plotter`, with the colours of one `field` spanning `limits`."""
+    name, values = coloured(grid, field)
     low, high = limits or (float(values.min()), float(values.max()))
     if high - low <= 1e-12 * abs(high):
         low = low - 0.5
@@ -76,8 +86,11 @@ def _draw_plane(
 ) -> None:
     plotter.add_mesh(surface, lighting=False, **colours)
     lift = (0, 0, 1e-3 * grid.length)
-    edges = surface.extract_feature_edges(feature_edges=False, non_manifold_edges=False, manifold_edges=False)
-    plotter.add_mesh(edges.translate(lift), color=INK, line_width=3, lighting=False)
+    outlines = [part.extract_feature_edges(**_RIM) for part in (surface, *_regions(surface))]
+    if "liquid_fraction" in surface.point_data:
+        outlines.append(surface.contour([0.5], scalars="liquid_fraction"))
+    for outline in (outline for outline in outlines if outline.n_points):
+        plotter.add_mesh(outline.translate(lift), color=INK, line_width=4, lighting=False)
     lines = _plane_streamlines(surface)
     if lines.n_points:
         plotter.add_mesh(lines.translate(lift), color=INK, line_width=2.5, opacity=0.75, lighting=False)
@@ -89,6 +102,11 @@ def _draw_plane(
     plotter.camera.SetWindowCenter(0, -0.55 * band)
 
 
+def _regions(grid: pyvista.DataSet) -> list[pyvista.DataSet]:
+    marks = (np.asarray(grid.cell_data[name]) for name in grid.cell_data if name.startswith("region:"))
+    return [grid.extract_cells(np.flatnonzero(mark)) for mark in marks if mark.any()]
+
+
 def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
     """Evenly spaced streamlines, from matplotlib: VTK's leave whole vortices out."""
     from matplotlib.figure import Figure
@@ -97,9 +115,10 @@ def _plane_streamlines(grid: pyvista.DataSet) -> pyvista.PolyData:
     extent = np.ptp(grid.points, axis=0).astype(float)
     shape = np.maximum(400 * extent[:2] / extent.max(), 40).astype(int)
     image = pyvista.ImageData(dimensions=(*shape, 1), spacing=(*extent[:2] / (shape - 1), 1), origin=low).sample(grid)
-    u, v = (np.ma.array(image["velocity"][:, i], mask=image["vtkValidPointMask"] == 0) for i in range(2))
-    if not (np.abs(u).max() or np.abs(v).max()):
+    speed = np.linalg.norm(image["velocity"], axis=1)
+    if not speed.any():
         return pyvista.PolyData()
+    u, v = (np.ma.array(image["velocity"][:, i], mask=speed <= _STILL * speed.max()) for i in range(2))
     x, y = (low[i] + np.linspace(0, extent[i], shape[i]) for i in range(2))
     density = np.maximum(1.3 * extent[:2] / np.sqrt(extent[0] * extent[1]), 0.5)
     streams = Figure().subplots().streamplot(x, y, u.reshape(shape[::-1]), v.reshape(shape[::-1]), density=density)
@@ -118,6 +137,11 @@ def _draw_volume(plotter: pyvista.Plotter, grid: pyvista.DataSet, surface: pyvis
     edges = surface.extract_feature_edges(50, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
     if edges.n_points:
         plotter.add_mesh(edges, color=INK, line_width=3, lighting=False)
+    if "solid" in grid.cell_data and grid.cell_data["solid"].any():
+        solids = grid.extract_cells(np.flatnonzero(grid.cell_data["solid"]))
+        corners = solids.extract_surface(algorithm="dataset_surface").extract_feature_edges(50, boundary_edges=False)
+        if corners.n_points:
+            plotter.add_mesh(corners, color=INK, line_width=3, lighting=False)
     levels = low + (high - low) * np.array([0.1, 0.3, 0.7, 0.9])
     surfaces = grid.contour(levels, scalars=colours["scalars"])
     if surfaces.n_points:

@@ -19,6 +19,8 @@ _FRACTION = "liquid fraction"
 
 
 class LatentHeat(Storage):
+    rippling = True
+
     def __init__(self, points: Quadrature, phases: Phases, latent_heat: Coefficient) -> None:
         super().__init__("temperature", points)
         self._phases = phases

@@ -17,6 +17,7 @@ from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 _NEUTRAL = 1e-3
 _REACH = 14  # doublings or halvings of the parameter
 _DOUBLE = math.log(2)
+_ALIKE = 0.3  # the least overlap of a mode with itself at a nearby place
 _APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
 
 
@@ -117,14 +118,7 @@ class _Search:
                 assert last.vector is not None
                 if len(last.vector) != len(pencil.y):
                     raise InputError("the parameter changes the number of unknowns, so no mode can be followed")
-                shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
-                for steps in (20, 80):
-                    values = sorted(pencil.near(shift, steps, last.vector), key=lambda ritz: -ritz.value.real)
-                    alike = (r for r in values if r.vector is not None and abs(np.vdot(r.vector, last.vector)) > 0.3)
-                    found = next(alike, None)
-                    if found and abs(found.value - shift) < 3 * min(abs(ritz.value - shift) for ritz in values):
-                        break
-                if found is None:
+                if (found := _follow(pencil, last)) is None:
                     raise SolveError(f"the leading mode was lost at {self.value(place):.6g}: start nearer to its onset")
                 modes[place] = found
                 self._tell(self.value(place), modes[place].value)
@@ -143,6 +137,26 @@ class _Search:
         raise SolveError(f"the leading mode still grows at {self.value(place):.6g}")
 
 
+def _follow(pencil: Pencil, last: Ritz) -> Ritz | None:
+    """The leading eigenvalue whose modes are like the `last` one. A repeated eigenvalue's modes may be any mixture."""
+
+    def is_alike(ritz: Ritz, converged: list[Ritz]) -> bool:
+        same = [other.vector for other in converged if abs(other.value - ritz.value) < 1e-4 * pencil.scale(ritz.value)]
+        span = np.linalg.qr(np.array(same).T)[0]
+        return bool(np.linalg.norm(span.conj().T @ last.vector) > _ALIKE)
+
+    shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
+    candidates = []
+    for steps, start in ((20, last.vector), (80, last.vector), (80, None)):
+        values = pencil.near(shift, steps, start)
+        converged = [ritz for ritz in values if ritz.vector is not None]
+        candidates += [ritz for ritz in converged if is_alike(ritz, converged)]
+        found = max(candidates, key=lambda ritz: ritz.value.real, default=None)
+        if found and abs(found.value - shift) < 3 * min(abs(ritz.value - shift) for ritz in values):
+            break
+    return found
+
+
 def _root(function: Callable[[float], float], first: float, second: float) -> float:
     """Between two places with opposite signs. The last digits come from a cubic through places around the root.
 
@@ -152,7 +166,11 @@ def _root(function: Callable[[float], float], first: float, second: float) -> fl
         root = first - function(first) * (second - first) / (function(second) - function(first))
         if function(root - _APART) * function(root + _APART) <= 0:
             offsets = _APART * np.array([-2, -1, 1, 2])
-            cubic = np.polynomial.Polynomial.fit(offsets, [function(root + offset) for offset in offsets], 3)
+            values = np.array([function(root + offset) for offset in offsets])
+            slopes = np.diff(values) / np.diff(offsets)
+            if np.ptp(slopes) > np.abs(slopes).min():
+                break
+            cubic = np.polynomial.Polynomial.fit(offsets, values, 3)
             zeros = cubic.roots()
             return root + float(zeros[np.abs(zeros).argmin()].real)
         near = min(root - _APART, root + _APART, key=lambda place: abs(function(place)))

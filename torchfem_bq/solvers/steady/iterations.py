@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.steady.relaxation import relaxed
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 Report = Callable[[str, float], None]  # the kind of iteration, and the relative size of its change
@@ -135,10 +136,12 @@ def newton(
         damping = 1.0
         while True:
             trial = y + damping * change
-            trial_residual = system.residual(trial, system.names)
-            following = linear.solve(trial_residual, accuracy)
-            left = float((weights * following * linear.unsettled(trial_residual, trial)).norm())
-            if left <= max((1 - damping / 4) * size, tolerance) or not fresh:
+            enough = max((1 - damping / 4) * size, tolerance)
+            trial_residual, following, left = _tried(linear, trial, weights, accuracy)
+            if left > enough and fresh and (mended := relaxed(system, y, trial, 0.01 * min(size, 0.1))) is not None:
+                trial = mended
+                trial_residual, following, left = _tried(linear, trial, weights, accuracy)
+            if left <= enough or not fresh:
                 break
             damping /= 2
             if damping < _LEAST_DAMPING:
@@ -152,6 +155,13 @@ def newton(
             report("newton", left)
         change = following if damping == 1 and left < 0.1 * size and not linear.iterative else None
     raise SolveError(f"Newton's method still changes the fields by {left:.1e} after {limit} iterations")
+
+
+def _tried(linear: Linearisation, y: Tensor, weights: Tensor, accuracy: float | None) -> tuple[Tensor, Tensor, float]:
+    """The residual at `y`, the change that would follow with the same matrix, and the size of that."""
+    residual = linear.system.residual(y, linear.system.names)
+    following = linear.solve(residual, accuracy)
+    return residual, following, float((weights * following * linear.unsettled(residual, y)).norm())
 
 
 def _anderson(images: list[Tensor], changes: list[Tensor], weights: Tensor) -> Tensor:

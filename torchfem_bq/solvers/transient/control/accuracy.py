@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from timestepping import TimeLevel, bdf_weights, extrapolation_weights
 from timestepping.bdf import combine
@@ -14,6 +14,7 @@ from torchfem_bq.solvers.transient.step import Plan, Step
 
 _STEADY = 0.02  # of a field's size, which counts as change in every step, so that a field near rest has long steps
 _FADED = 1e-4  # of its largest size so far, which counts likewise, so that a decay is not followed for ever
+_SMOOTH = 10  # the error of a step over its change, if that is as large as the field
 _NOISY = 5  # times the allowed error: the noise above which an estimate says little
 _NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales and its data suggest
 
@@ -26,6 +27,11 @@ class Estimate:
     change: float
     size: float
     noise: float
+
+    def without_ripples(self) -> "Estimate":
+        """With no more error than a smooth motion of this change has. Ripples are the mesh's, and no step helps."""
+        smooth = _SMOOTH * self.change * (self.change / self.size) ** 2 if self.size else self.error
+        return replace(self, error=min(self.error, smooth))
 
 
 def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:

@@ -189,6 +189,8 @@ class StepControl:
         levels = [*stepper.history.levels, self._older]
         floors = negligible(step.plan, step.plan.time - levels[0].time, rates, model.cached(Norms), data)
         found = estimates(step, levels, self._divergent, model.cached(Norms), stepper.tolerance, floors)
+        if any(term.rippling for term in model.terms):
+            found = {name: each.without_ripples() for name, each in found.items()}
         if not self.tolerance:
             return 1.0, self.record.after(found, count)
         excess = self.record.excess(found, self.tolerance)

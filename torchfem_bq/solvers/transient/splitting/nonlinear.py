@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.exceptions import SolveError
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.term import integrated
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.linalg.line_search import step_length
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSolver
 
 _MOST_ITERATIONS = 100
-_MOST_TRIALS = 30  # of one line search
-_FLAT = 0.3  # of the slope at the start of a line, below which its search ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,7 @@ def newton(solver: TransportSolver, system: NonlinearSystem, estimate: Tensor, f
         solve = solver.solve(linear, x, fixed)
         applications += solve.applications
         direction = solve.solution - x
-        line = _Line(system, x, direction, apply(x) - system.linear.load, apply(direction))
-        length, residual, terms = line.search(residual)
+        length, residual, terms = _search(system, apply, x, direction, residual)
         x = x + length * direction
         if length == 1:
             # What is left of the linear solve has passed that solver's own test, and adds up to zero.
@@ -73,46 +72,26 @@ def newton(solver: TransportSolver, system: NonlinearSystem, estimate: Tensor, f
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Line:
-    """The iterates `start + length * direction`. The linear terms' residual there is `offset + length * slope`."""
+def _search(
+    system: NonlinearSystem, apply: Map, x: Tensor, direction: Tensor, residual: Tensor
+) -> tuple[float, Tensor, Tensor]:
+    """How far to go from `x`, with the residual and the nonlinear terms there. `apply` is the linear terms' action.
 
-    system: NonlinearSystem
-    start: Tensor
-    direction: Tensor
-    offset: Tensor
-    slope: Tensor
+    Sinks and latent heat rise with the scalar, so the search makes a convex energy least, and cannot cycle.
+    """
+    equation = system.equation
+    offset = apply(x) - system.linear.load
+    image = apply(direction)
+    terms = torch.zeros_like(x)
 
-    def search(self, residual: Tensor) -> tuple[float, Tensor, Tensor]:
-        """A length at which the residual is about normal to the line, with the residual and the nonlinear terms there.
+    def along() -> float:
+        return float(equation.space.index_map.dots((direction, residual))[0])
 
-        Sinks and latent heat rise with the scalar, so this minimises a convex energy, and cannot cycle.
-        """
-        first = self._along(residual)
-        low = (0.0, first)
-        high = None
-        length = 1.0
-        for _ in range(_MOST_TRIALS):
-            try:
-                terms = self.system.integrals(self.start + length * self.direction)
-            except InputError:  # The iterate has taken the data out of their range.
-                length /= 2
-                continue
-            residual = self.system.equation.constraints.project(self.offset + length * self.slope + terms)
-            along = self._along(residual)
-            if first >= 0 or abs(along) <= -_FLAT * first or (along < 0 and high is None):
-                break
-            if along > 0:
-                high = (length, along)
-            else:
-                low = (length, along)
-            assert high is not None
-            share = min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
-            length = low[0] + share * (high[0] - low[0])
-        else:
-            terms = self.system.integrals(self.start + length * self.direction)
-            residual = self.system.equation.constraints.project(self.offset + length * self.slope + terms)
-        return length, residual, terms
+    def slope(length: float) -> float:
+        nonlocal residual, terms
+        terms = system.integrals(x + length * direction)
+        residual = equation.constraints.project(offset + length * image + terms)
+        return along()
 
-    def _along(self, residual: Tensor) -> float:
-        return float(self.system.equation.space.index_map.dots((self.direction, residual))[0])
+    length = step_length(slope, along())
+    return length, residual, terms
