@@ -125,6 +125,15 @@ def test_all_the_heat_of_a_block_reaches_the_fluid_and_then_the_wall(method):
     assert [float(bq.heat_flow(state, name)) for name in ("block", "top")] == pytest.approx([0.1, -0.1], rel=1e-6)
 
 
+def test_the_heat_flows_of_solids_that_touch_add_up():
+    mesh = bq.box(4).with_region("chip", "0.25 < x < 0.5 and 0.25 < y < 0.5").with_region("board", "y < 0.25")
+    mesh = mesh.with_boundary("solder", "abs(y - 0.25) < 1e-9 and 0.25 < x < 0.5", inside=True)
+    regions = {"chip": solid(100, heat_source=16), "board": solid(5)}
+    state = bq.solve_steady(bq.Flow(mesh, bq.Fluid(1, 1), {"top": bq.Wall(temperature=0)}, regions=regions))
+    chip, solder, board = (float(bq.heat_flow(state, name)) for name in ("chip", "solder", "board"))
+    assert chip + solder == pytest.approx(1) and board == pytest.approx(solder) and board > 0.1
+
+
 @pytest.mark.parametrize("method", [bq.TaylorHood(), bq.Hdiv(), bq.DG()], ids=lambda method: method.scheme)
 def test_a_porous_layer_under_a_clear_one_has_brinkman_s_profile(method):
     def error(cells):

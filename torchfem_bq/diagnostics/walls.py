@@ -5,6 +5,8 @@ belongs to nodes, and a node on the edge between two boundaries belongs to both.
 that its own gradient gives, and only what the residual has beyond that is shared out.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -44,7 +46,8 @@ class Walls:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._solids = [_Solid(model, *faces) for faces in model.materials.faces(model.mesh.global_mesh) if model.heat]
+        faces = list(model.materials.faces(model.mesh.global_mesh)) if model.heat else []
+        self._solids = [_Solid(model, name, faces) for name, _, _ in faces]
 
     def flows(self, state: Solution, scalar: str, names: list[str]) -> dict[str, Tensor]:
         """What diffuses in through each boundary."""
@@ -61,11 +64,11 @@ class Walls:
             parts.append((dirichlet.points.facets, totals))
         zero = self._model.mesh.points.new_zeros(())
         shares = {name: sum((self._on(name, *part) for part in parts), zero) for name in names}
-        for solid in self._solids if equation is self._model.heat else ():
-            if crossed := [name for name in names if self._model.mesh.name_of(name) in solid.emitting]:
-                inflows = solid.inflows(state)
-                for name in crossed:
-                    shares[name] = shares[name] - (inflows * solid.emitting[self._model.mesh.name_of(name)]).sum()
+        named = {name: self._model.mesh.name_of(name) for name in names}
+        if equation is self._model.heat and any(solid.emitting.keys() & named.values() for solid in self._solids):
+            for solid, inflows in self._solid_inflows(state):
+                for name in (name for name in names if named[name] in solid.emitting):
+                    shares[name] = shares[name] - (inflows * solid.emitting[named[name]]).sum()
         return self._summed(shares)
 
     def forces(self, state: Solution, names: list[str]) -> dict[str, Tensor]:
@@ -80,6 +83,15 @@ class Walls:
         stress = momentum.diffusivity(fields) * along(normal, viscous(fields.u.grad, momentum.symmetric_stress))
         totals = wall.totals(stress - fields.p.value * normal, state.reactions.get("velocity"))
         return self._summed({name: -self._on(name, wall.points.facets, totals) for name in names})
+
+    def _solid_inflows(self, state: Solution) -> Iterator[tuple["_Solid", Tensor]]:
+        """What a solid has taken from a later one counts for that one too, so that each one's heat flows add up."""
+        given: dict[str, Tensor | float] = defaultdict(float)
+        for solid in self._solids:
+            inflows, taken = solid.inflows(state, given[solid.name])
+            for name, amounts in taken.items():
+                given[name] = given[name] + amounts
+            yield solid, inflows
 
     def _summed(self, shares: dict[str, Tensor]) -> dict[str, Tensor]:
         return (
@@ -98,31 +110,42 @@ class Walls:
 class _Solid:
     """The heat that enters a solid, from the residual of the heat equation on its own cells.
 
-    `faces` are its facets toward other materials on the global mesh, and `beyond` their other sides. `emitting` says
-    for each boundary among those which of the facets it has.
+    `solids` has each solid's name, its facets toward other materials on the global mesh, and their other sides. Those
+    toward an earlier solid are left to that one. `emitting` says for each boundary which of the others it has.
     """
 
-    def __init__(self, model: Model, name: str, faces: Tensor, beyond: Tensor) -> None:
+    def __init__(self, model: Model, name: str, solids: list[tuple[str, Tensor, Tensor]]) -> None:
         assert model.heat is not None
         mesh = model.mesh
+        self.name = name
         self._heat = heat = model.heat
         self._cells = model.materials.cells[name]
+        place = model.materials.solids.index(name)
+        _, faces, beyond = solids[place]
+        earlier = torch.isin(beyond, torch.cat([beyond[:0], *(theirs for _, theirs, _ in solids[:place])]))
 
         def own(facets: Tensor) -> Tensor:
             return mesh.part.facets(facets) if mesh.part else facets
 
-        held = facets_of(mesh, list(heat.wall_values))
-        self._facets = _Facets(heat, torch.cat([own(faces), held[self._cells[mesh.split(held)[0]]]]).unique())
-        self.emitting = {
-            boundary: torch.isin(self._facets.points.facets, own(faces[named]))
-            for boundary, facets in mesh.global_mesh.boundaries.items()
-            if (named := torch.isin(beyond, facets)).any()
-        }
+        def toward(groups: dict[str, Tensor]) -> dict[str, Tensor]:
+            found = {group: faces[torch.isin(beyond, facets)] for group, facets in groups.items()}
+            return {
+                group: torch.isin(self._facets.points.facets, own(ours)) for group, ours in found.items() if len(ours)
+            }
 
-    def inflows(self, state: Solution) -> Tensor:
-        """Through each facet."""
-        residual = self._residual(state) if state.reactions else None
-        return self._facets.totals(_influx(state, self._heat, self._facets), residual)[0]
+        held = facets_of(mesh, list(heat.wall_values))
+        self._facets = _Facets(heat, torch.cat([own(faces[~earlier]), held[self._cells[mesh.split(held)[0]]]]).unique())
+        self.emitting = toward(dict(mesh.global_mesh.boundaries))
+        self._later = toward({other: theirs for other, theirs, _ in solids[place + 1 :]})
+
+    def inflows(self, state: Solution, given: Tensor | float) -> tuple[Tensor, dict[str, Tensor]]:
+        """Through each facet, and at the nodes from each later solid. Earlier solids were `given` that at the nodes."""
+        flux = _influx(state, self._heat, self._facets)
+        if not state.reactions:
+            return self._facets.totals(flux, None)[0], {}
+        residual = self._residual(state) + given
+        taken = {name: self._facets.at_nodes(flux, residual, facets) for name, facets in self._later.items()}
+        return self._facets.totals(flux, residual)[0], taken
 
     def _residual(self, state: Solution) -> Tensor:
         heat = self._heat
@@ -160,7 +183,8 @@ class _Facets:
         self._basis = basis_at(space, self.points)
         self._dofs = space.facet_dofs(facets)
         areas = self.points.weights.sum(0).expand_as(self._dofs)
-        self._shares = areas / space.scatter(self._dofs)(areas)[self._dofs]
+        self._scatter = space.scatter(self._dofs)
+        self._shares = areas / self._scatter(areas)[self._dofs]
 
     def totals(self, flux: Tensor, reaction: Tensor | None) -> Tensor:
         """The integral over each facet, (components, facets)."""
@@ -169,3 +193,8 @@ class _Facets:
             return totals
         beyond = reaction - self._basis.integrate(Integrand(flux))
         return totals + (beyond[:, self._dofs] * self._shares).sum(1)
+
+    def at_nodes(self, flux: Tensor, reaction: Tensor, chosen: Tensor) -> Tensor:
+        """The share of the reaction that belongs to the `chosen` facets."""
+        beyond = reaction - self._basis.integrate(Integrand(flux))
+        return self._basis.integrate(Integrand(flux * chosen)) + beyond * self._scatter(self._shares * chosen)

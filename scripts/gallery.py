@@ -1,0 +1,104 @@
+"""Run the cases of docs/gallery.md, and write that page with their pictures and their case files.
+
+python scripts/gallery.py                  all cases, which takes about ten minutes
+python scripts/gallery.py salt-fingers     only these. The page is always written whole
+"""
+
+import argparse
+import textwrap
+import time
+import tomllib
+from pathlib import Path
+
+from PIL import Image
+
+import torchfem_bq as bq
+from torchfem_bq.output.pictures import make_pictures
+
+ROOT = Path(__file__).resolve().parents[1]
+WIDTH = 800  # pixels
+FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not the temperature
+HEAD = """# Gallery
+
+Each case runs in under three minutes on two cores, as `torchfem-bq run NAME`. To start your own from one, use
+`torchfem-bq new mine --from NAME`. [Case files](case-file.md) explains the keys. `python scripts/gallery.py` writes this
+page.
+"""
+LESSONS = {
+    "chip-on-board": """
+        The Gmsh file names the air, the board and the chip, and the case makes two of them solid. Heat crosses their
+        faces with no condition given. Each solid's name reports what the air takes from it, and `solder` what the
+        chip gives to the board: about half, although the board conducts badly, because it serves as a fin. Add
+        `--set time.end=600` to watch it warm up. Only then do the heat capacities matter by themselves.
+    """,
+    "salt-fingers": """
+        The water is stably stratified, and it overturns all the same. A parcel that sinks cools to its surroundings
+        but keeps its salt, so it goes on sinking. The fingers are about as wide as (nu kappa / N^2)^(1/4) times four,
+        for the buoyancy frequency N of the temperature alone. The slower scalar has the thinner fronts, and so sets
+        the mesh. The picture is from `torchfem-bq plot runs/salt-fingers --field salt`.
+    """,
+    "rotating-cylinder": """
+        Rotation resists any motion that varies along its axis, so it delays convection and narrows its cells. The side
+        wall eases that constraint. Warm and cold fluid therefore rise and sink along it in turn, and this pattern
+        drifts against the rotation (Zhong, Ecke and Steinberg 1991). The thin Ekman layers on the plates need
+        stretched cells.
+    """,
+    "melting-cavity": """
+        At first heat is only conducted, and the front is upright. Once the melt is wide enough it convects, and carries
+        heat to the top of the front (Jany and Bejan 1988). The mesh does not move: the solid is fluid under a very
+        large drag. `liquid_fraction` in `history.csv` follows the molten share, and `balance` counts the latent heat.
+    """,
+    "cold-water": """
+        One expansion coefficient cannot describe water near 4 degrees, so the weight is a `force` that depends on T,
+        and there is no `buoyancy`. Two cells turn against each other, and the heaviest water sinks between them. Any
+        equation of state can be written so, with salt too.
+    """,
+    "thermocapillary-cavity": """
+        Nothing has weight here. The surface is a slip wall with a `marangoni` stress, and it drags the liquid beneath
+        it along. The flow presses the isotherms into the cold corner, which steepens the gradient that drives it. That
+        corner needs the finest cells.
+    """,
+    "mantle-ring": """
+        Rock creeps, so `inertia = false` makes the velocity follow the temperature at once. The mesh is a periodic box
+        that `map` bends into a ring, and the buoyancy is a field that points outward. Nothing brakes a rigid rotation
+        between two slip walls, so the solver holds it at zero. Try a `viscosity` of `"exp(-3*T)"`.
+    """,
+}
+
+
+def draw(name: str, folder: Path) -> None:
+    began = time.perf_counter()
+    bq.run_case(name, out=folder, overwrite=True, quiet=True)
+    print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
+    _, advice = make_pictures(folder, field=FIELDS.get(name))
+    if advice:
+        raise SystemExit(advice)
+    picture = Image.open(folder / "flow.png").convert("RGB")
+    picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
+    picture.quantize(256).save(ROOT / f"docs/images/{name}.png", optimize=True)
+
+
+def page() -> str:
+    sections = [HEAD]
+    for name, lesson in LESSONS.items():
+        case = (ROOT / f"cases/{name}.toml").read_text("utf-8")
+        title = tomllib.loads(case)["title"]
+        text = textwrap.fill(" ".join(lesson.split()), 120, break_on_hyphens=False)
+        sections.append(f"## {title}\n\n![{title}](images/{name}.png)\n\n{text}\n\n`{name}`:\n\n```toml\n{case}```\n")
+    return "\n".join(sections)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help=", ".join(LESSONS))
+    parser.add_argument("--runs", type=Path, default=ROOT / "runs/gallery", help="where the run folders go")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(LESSONS):
+        parser.error(f"unknown cases {sorted(unknown)}: choose from {list(LESSONS)}")
+    for name in args.names or LESSONS:
+        draw(name, args.runs / name)
+    (ROOT / "docs/gallery.md").write_text(page(), "utf-8")
+
+
+if __name__ == "__main__":
+    main()
