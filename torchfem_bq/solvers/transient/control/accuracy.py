@@ -28,11 +28,6 @@ class Estimate:
     size: float
     noise: float
 
-    def without_ripples(self) -> "Estimate":
-        """With no more error than a smooth motion of this change has. Ripples are the mesh's, and no step helps."""
-        smooth = _SMOOTH * self.change * (self.change / self.size) ** 2 if self.size else self.error
-        return replace(self, error=min(self.error, smooth))
-
 
 def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
     """By field, an error too small to follow: the noise in a fluid at rest, or the far tail of a pulse to come."""
@@ -81,6 +76,22 @@ def estimates(
     buoyant = sum(speed * sizes[f"{name} size"] for name, speed in step.plan.buoyant_speeds.items())
     velocity = estimate("velocity", sizes["velocity size"], sizes["noise"] + splitting + norms.rounding * buoyant)
     return {"velocity": velocity} | {name: estimate(name, sizes[f"{name} spread"]) for name in new.scalars}
+
+
+def without_ripples(found: dict[str, Estimate], rates: Rates, norms: Norms) -> dict[str, Estimate]:
+    """With no more error than a smooth motion of each field's change has. Ripples are the mesh's, so no step helps.
+
+    The velocity's ripples are the larger, since it follows the gap's width.
+    Below the speed of diffusion it counts for little.
+    """
+    capped = {}
+    for name, each in found.items():
+        size = each.size
+        if name == "velocity":
+            size = 4 * max(size, 0.1 * rates.diffusive * norms.width)
+        smooth = _SMOOTH * each.change * (each.change / size) ** 2 if size else each.error
+        capped[name] = replace(each, error=min(each.error, smooth))
+    return capped
 
 
 @dataclass(frozen=True)

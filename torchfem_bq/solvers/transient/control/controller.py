@@ -10,7 +10,7 @@ from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, crossing_rate, quickest_time
 from torchfem_bq.solvers.norms import Norms
-from torchfem_bq.solvers.transient.control.accuracy import Record, estimates, negligible
+from torchfem_bq.solvers.transient.control.accuracy import Record, estimates, negligible, without_ripples
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.step import Step
 from torchfem_bq.solvers.transient.stepper import ORDER, Stepper
@@ -190,7 +190,7 @@ class StepControl:
         floors = negligible(step.plan, step.plan.time - levels[0].time, rates, model.cached(Norms), data)
         found = estimates(step, levels, self._divergent, model.cached(Norms), stepper.tolerance, floors)
         if any(term.rippling for term in model.terms):
-            found = {name: each.without_ripples() for name, each in found.items()}
+            found = without_ripples(found, rates, model.cached(Norms))
         if not self.tolerance:
             return 1.0, self.record.after(found, count)
         excess = self.record.excess(found, self.tolerance)
