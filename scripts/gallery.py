@@ -21,8 +21,8 @@ FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not th
 HEAD = """# Gallery
 
 Each case runs in under three minutes on two cores, as `torchfem-bq run NAME`. To start your own from one, use
-`torchfem-bq new mine --from NAME`. [Case files](case-file.md) explains the keys. `python scripts/gallery.py` writes this
-page.
+`torchfem-bq new mine --from NAME`. [Case files](case-file.md) explains the keys. `python scripts/gallery.py` writes
+this page.
 """
 LESSONS = {
     "chip-on-board": """

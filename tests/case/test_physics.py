@@ -132,6 +132,7 @@ def test_regions_follow_an_adapting_mesh(tmp_path):
         ({"region.wal": {"solid": True, "diffusivity": 1}}, "unknown region 'wal'"),
         ({"region.bed.where": "y < 1/3"}, "region.bed: it overlaps the region 'wall' in 2 cells"),
         ({"region.bed.where": "x > 0.7"}, "region.bed: .*cuts through"),
+        ({"region.bed.where": "x - 0.5"}, "region.bed: .*must be a condition"),
         ({"region.bed.where": "x > 7"}, "region.bed: no cell"),
         ({"boundary.wall.velocity": [0, 1]}, "boundary.wall: it lies on a solid"),
         ({"boundary.cap": {"where": "y < 1e-9 and 1/3 < x < 1/2", "velocity": "slip"}}, "it lies on a solid"),

@@ -1,6 +1,7 @@
 """Forces, sources and fluxes that depend on the solution."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -72,3 +73,27 @@ def test_an_exothermic_slab_has_frank_kamenetskii_s_profile_and_none_beyond_his_
     assert float(bq.solve_steady(slab(0.8)).temperature([0, 0.5])) == pytest.approx(centre, rel=1e-4)
     with pytest.raises(bq.SolveError):
         bq.solve_steady(slab(0.9))
+
+
+@pytest.mark.parametrize("surroundings", [300, 1500])
+def test_steady_radiation_and_a_law_in_kelvin_need_no_first_guess(surroundings):
+    walls = {"left": bq.Wall(temperature=400), "right": bq.Wall(heat_flux=f"5.67e-8*({surroundings}^4 - T^4)")}
+    state = bq.solve_steady(bq.Flow(bq.box([16, 1]), bq.Fluid(1, "800/T"), walls))
+    surface = brentq(lambda T: 5.67e-8 * (surroundings**4 - T**4) - 800 * math.log(T / 400), 200, 2000)
+    assert float(state.temperature([1, 0.5])) == pytest.approx(surface, rel=1e-5)
+
+
+def test_the_unstable_root_of_a_runaway_gets_a_notice():
+    def slab(slope):
+        return bq.Flow(bq.box([8, 1]), bq.Fluid(1, 1, heat_source=f"1 + {slope}*T"), {"left": bq.Wall(temperature=0)})
+
+    with warnings.catch_warnings(action="error", category=bq.Notice):
+        bq.solve_steady(slab(0.9 * math.pi**2 / 4))
+    with pytest.warns(bq.Notice, match="unstable"):
+        bq.solve_steady(slab(1.1 * math.pi**2 / 4))
+
+
+def test_a_radiating_body_that_starts_at_zero_gets_a_notice():
+    flow = bq.Flow(bq.box(1), bq.Fluid(1, 1), {"top": bq.Wall(heat_flux="1e-10*(300^4 - T^4)")})
+    with pytest.warns(bq.Notice, match="starts at 0"):
+        bq.Simulation(flow, kernels="torch")

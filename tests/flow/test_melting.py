@@ -60,3 +60,19 @@ def test_a_steady_front_stands_where_the_temperature_is_the_melting_point():
 def test_a_liquid_that_starts_at_its_melting_point_gets_a_notice():
     with pytest.warns(bq.Notice, match="starts solid"):
         bq.Simulation(rod(-1), step=0.1, kernels="torch")
+
+
+def frozen_block(**drag):
+    melting = bq.Melting(temperature=273.15, width=0.1, latent_heat=80, **drag)
+    fluid = bq.Fluid(1e-6, 1.4e-7, buoyancy=[0, 2e-3], reference_temperature=260, melting=melting)
+    return bq.Flow(bq.box(8), fluid, {"left": bq.Wall(temperature=270), "right": bq.Wall(temperature=250)})
+
+
+@pytest.mark.filterwarnings("error::torchfem_bq.exceptions.Notice")
+def test_a_metre_of_ice_only_conducts():
+    assert float(bq.nusselt(bq.solve_steady(frozen_block()), "left", "right")) == pytest.approx(1, abs=1e-6)
+
+
+def test_a_drag_too_weak_to_hold_the_solid_gets_a_notice():
+    with pytest.warns(bq.Notice, match="frozen material moves"):
+        bq.solve_steady(frozen_block(drag=10))

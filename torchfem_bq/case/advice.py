@@ -22,7 +22,7 @@ def notice(text: str) -> None:
 
 
 def advise(case: Case, start: Solution) -> None:
-    for text in (*_inflows(start), *_reference(case, start)):
+    for text in (*_inflows(start), *_reference(case, start), *_plain_regions(case)):
         notice(text)
     unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
     if case.time and unstarted and case.fluid.reference_temperature is None:
@@ -45,6 +45,12 @@ def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield from _flat(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+def _plain_regions(case: Case) -> Iterator[str]:
+    for name, table in (case.region or {}).items():
+        if not table.given().keys() - {"where"}:
+            yield f"region.{name} has no properties, so it is like the rest of the fluid. A solid needs solid = true"
 
 
 def _inflows(start: Solution) -> Iterator[str]:

@@ -88,7 +88,7 @@ def build_state(case: Case, model: Model) -> Solution:
         if unused := [name for name in (*taken, "pressure") if name in given]:
             warnings.warn(f"initial.from takes the place of the initial {', '.join(unused)}", Notice, stacklevel=2)
         data |= {name: earlier[name] for name in taken} | {"pressure": None}
-    return initial_solution(model, data, **noise)
+    return initial_solution(model, data, **noise, guess=not case.time)
 
 
 def build_integrator(case: Case, start: Solution) -> Integrator:

@@ -15,6 +15,7 @@ from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.reactions import Storage
+from torchfem_bq.flow.scalars import symbol_of
 from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.flow.wellposed import check_balance
 
@@ -68,15 +69,21 @@ class Solution:
 
 
 def initial_solution(
-    model: Model, data: Mapping[str, Any], *, noise: float = 0.0, seed: int = 0, time: float = 0.0
+    model: Model, data: Mapping[str, Any], *, noise: float = 0.0, seed: int = 0, time: float = 0.0, guess: bool = False
 ) -> Solution:
-    """The `data` of some fields interpolated, with the boundary conditions imposed. See `api.flows.Flow.state`."""
+    """The `data` of some fields interpolated, with the boundary conditions imposed. See `api.flows.Flow.state`.
+
+    In a first `guess` for a steady state, a scalar that laws depend on starts within the range of its walls.
+    """
     data = {name: value for name, value in data.items() if value is not None}
     if "temperature" in data and model.heat is None:
         raise InputError("the flow is isothermal, so it has no temperature: give the fluid a diffusivity")
     defaults: dict[str, Any] = {"velocity": [0.0] * model.mesh.dim}
     for name, scalar in model.scalars.items():
         defaults[name] = scalar.data.reference_value(model.mesh.points)
+        if guess and scalar.is_held and _is_read(model, name):
+            low, high = scalar.boundary_range(time)
+            defaults[name] = defaults[name] if low <= defaults[name] <= high else (low + high) / 2
     data = defaults | data
     values = {name: _interpolated(model, each, data[name], time) for name, each in model.fields.items() if name in data}
 
@@ -101,6 +108,11 @@ def checked_start(model: Model, start: Solution | None) -> Solution:
                 term.form(start.evaluated.on_points(term.points))
     check_balance(model, [start.time])
     return start
+
+
+def _is_read(model: Model, scalar: str) -> bool:
+    in_laws = any(symbol_of(scalar) in equation.law.symbols for equation in model.transported)
+    return in_laws or any(scalar in term.scalars_read for term in model.terms)
 
 
 def _interpolated(model: Model, equation: Equation, data: Any, time: float) -> Tensor:

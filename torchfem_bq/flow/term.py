@@ -74,6 +74,10 @@ class Term:
         """By scalar, the force that a unit more of it causes. On a wall, the traction of a unit of its gradient."""
         return {}
 
+    def doubt(self, fields: FieldValues) -> str | None:
+        """A notice, if a result's fields are outside of what it can model."""
+        return None
+
     @property
     def scalars_read(self) -> set[str]:
         """The scalars that its data depend on."""

@@ -20,14 +20,18 @@ _IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of 
 
 def check_cold_start(heat: ScalarEquation | None, fluid: Fluid) -> None:
     """For a run in time that was given no initial temperature, and so starts at the reference temperature."""
-    if heat is None or not heat.is_held or fluid.reference_temperature != 0:
+    if heat is None or fluid.reference_temperature != 0:
         return
-    low, high = heat.boundary_range(0.0)
-    if max(low, -high) > 1e-6 * (high - low):
-        walls = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    cause = None
+    if any(term.nonlinear and not term.on_cells for term in heat.terms):
+        cause = "a heat_flux depends on T"
+    if heat.is_held:
+        low, high = heat.boundary_range(0.0)
+        if max(low, -high) > 1e-6 * (high - low):
+            cause = f"the walls are at {low:g}" if low == high else f"the walls are at {low:g} to {high:g}"
+    if cause:
         warnings.warn(
-            f"the walls are at {walls}, but the fluid starts at 0, the default reference_temperature: give an initial "
-            "temperature",
+            f"{cause}, but the fluid starts at 0, the default reference_temperature: give an initial temperature",
             Notice,
             stacklevel=4,
         )
@@ -64,10 +68,12 @@ def check_balance(model: Discretisation, times: list[float]) -> None:
             if patch.velocity and not patch.inside:
                 facets = patch.facets[part[mesh.split(patch.facets)[0]]]
                 prescribed += [(facets, patch.velocity)] * mesh.communicator.any(len(facets) > 0)[0]
-        _check_net_flow(mesh, prescribed, times)
+        _check_net_flow(mesh, prescribed, times, "domain" if len(model.parts) == 1 else "part that solids cut off")
 
 
-def _check_net_flow(mesh: Triangulation, prescribed: list[tuple[Tensor, Coefficient]], times: list[float]) -> None:
+def _check_net_flow(
+    mesh: Triangulation, prescribed: list[tuple[Tensor, Coefficient]], times: list[float], place: str
+) -> None:
     rules = [(facet_quadrature(mesh, facets, 15), velocity) for facets, velocity in prescribed]
     for time in times if any("t" in velocity.variables for _, velocity in prescribed) else times[:1]:
         net = gross = 0.0
@@ -80,7 +86,7 @@ def _check_net_flow(mesh: Triangulation, prescribed: list[tuple[Tensor, Coeffici
         if abs(net) > _IMBALANCE * gross and abs(net) > sum(_rounding(mesh, *each, time) for each in rules):
             names = ", ".join(velocity.name for _, velocity in prescribed)
             raise InputError(
-                f"{names}: the net flow into the closed domain is {net:.4g}{f' at t = {time:g}' if time else ''}, "
+                f"{names}: the net flow into the closed {place} is {net:.4g}{f' at t = {time:g}' if time else ''}, "
                 'but the fluid is incompressible. Balance the velocities, or give a boundary velocity = "outflow"'
             )
 

@@ -128,7 +128,10 @@ class Triangulation:
         centre = self.reference.vertices.mean(0)
         near_vertices = centre + (1 - 2 * _EDGE_SLACK) * (self.reference.vertices - centre)
         x = self.positions(np.vstack([centre, near_vertices])).permute(2, 1, 0)
-        meets = (Coefficient("where", where, AXES[: self.dim]).checked(x)[0] != 0).expand_as(x[0])
+        truth = Coefficient("where", where, AXES[: self.dim]).checked(x)[0].expand_as(x[0])
+        meets = truth == 1
+        if not (meets | (truth == 0)).all():
+            raise InputError(f'where must be a condition, such as "x < 0.5", not {where!r}')
         if (cut := (meets != meets[0]).any(0)).any():
             near = [round(value, 6) for value in x[:, 0, cut][:, 0].tolist()]
             raise InputError(

@@ -60,7 +60,7 @@ class Audit:
 
     @torch.no_grad()
     def report(self, state: Solution) -> None:
-        for kind, text in (*_budgets(state), *self._overshoots(state), *_mesh(state)):
+        for kind, text in (*_budgets(state), *self._overshoots(state), *_doubts(state), *_mesh(state)):
             self.notice(kind, text)
         if self.unsettled is not None:
             self.notice(
@@ -148,6 +148,12 @@ def _budgets(state: Solution) -> Iterator[tuple[str, str]]:
         yield quantity, f"the run has {verb} {abs(error):.2%} of the {quantity} that passed. {advice}"
 
 
+def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
+    for term in state.model.terms:
+        if text := term.doubt(state.evaluated.on_points(term.points)):
+            yield type(term).__name__, text
+
+
 def _mesh(state: Solution) -> Iterator[tuple[str, str]]:
     for name in _significant(state):
         rule = state.model.equations[name].basis.points
@@ -175,6 +181,8 @@ def _significant(state: Solution) -> Iterator[str]:
     rates = Rates.of(state)
     buoyant = 1e-3 * rates.slowed(rates.frequency) * float(model.mesh.extent.min())
     diffusion = float(diffusion_speed(state))
+    if any(term.rippling for term in model.terms):
+        buoyant = diffusion  # What is frozen creeps at next to no speed, and never smoothly.
     if variation > max(1e-3 * speed, min(buoyant, diffusion), rounding * diffusion):
         yield "velocity"
 

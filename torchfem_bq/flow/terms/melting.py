@@ -15,6 +15,10 @@ from torchfem_bq.flow.term import Term, TransportTerm
 
 _DRAG = 1e6  # in units of the viscosity over the square of the domain's least extent
 _LEAST_POROSITY = 1e-3  # added to the cube of the liquid fraction, so that the drag stays finite
+# On the default drag in cells that are wholly frozen. It holds them up to Rayleigh numbers of 1e13. In a cell that is
+# partly molten, it would stall the iterative solves.
+_FROZEN = 1e6
+_CREEP = 0.1  # the Peclet number of the solid from which its motion matters
 _FRACTION = "liquid fraction"
 
 
@@ -38,6 +42,7 @@ class SolidDrag(TransportTerm):
         super().__init__("velocity", model.quadrature)
         self._phases = phases
         self._momentum = model.momentum
+        self._heat = model.heat
         self._width = model.mesh.extent.min()
         self.drag = drag
 
@@ -49,8 +54,17 @@ class SolidDrag(TransportTerm):
         if self.drag:
             drag = old.coefficient(self.drag, "> 0")[0]
         else:
-            drag = _DRAG * self._momentum.diffusivity(old) / self._width**2
+            hardening = 1 + _FROZEN * (fraction[0] < _LEAST_POROSITY).all(0)
+            drag = _DRAG * self._momentum.diffusivity(old) / self._width**2 * hardening
         return {"reaction": drag * ((1 - fraction) ** 2 / (fraction**3 + _LEAST_POROSITY))[0]}
+
+    def doubt(self, fields: FieldValues) -> str | None:
+        assert self._heat is not None
+        frozen = (self._phases.progress(fields)[0] <= 0).all(0)
+        peclet = fields.u.value.norm(dim=0) * self._width / self._heat.diffusivity(fields)
+        if self.points.integrate(frozen * (peclet - _CREEP)) <= 0:
+            return None
+        return "the frozen material moves and carries heat: raise fluid.melting.drag, unless a given velocity pushes it"
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

@@ -1,5 +1,6 @@
 """Solving for a steady state."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,14 +9,15 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from torchfem_bq.exceptions import InputError, SolveError, positive, unknown
+from torchfem_bq.exceptions import InputError, Notice, SolveError, positive, unknown
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
-from torchfem_bq.flow.solution import Solution, checked_start
+from torchfem_bq.flow.solution import Solution, checked_start, initial_solution
 from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.steady.relaxation import runaways
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
@@ -60,7 +62,7 @@ class SteadySolver:
         self._tolerance = tolerance
         self._nonlinear = nonlinear
         require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
-        self.system = system = SteadySystem(checked_start(model, start))
+        self.system = system = SteadySystem(checked_start(model, start or initial_solution(model, {}, guess=True)))
         # This reads all the data, and so checks them.
         self._differentiable = system.residual(
             system.initial() + system.anchors(system.initial()), system.names
@@ -70,6 +72,13 @@ class SteadySolver:
         """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
         system = self.system
         y = self.unknowns(callback, near=near)
+        for name in runaways(system, y):
+            warnings.warn(
+                f"this steady state is unstable: the sources of {name} grow with it faster than it is carried away. "
+                "Run in time to see where it goes",
+                Notice,
+                stacklevel=3,
+            )
         if self._differentiable and torch.is_grad_enabled():
             adjoint = Linearisation(system, system.names, lagged=False, iterative=self._iterative)
             adjoint.update(y, transposed=True)

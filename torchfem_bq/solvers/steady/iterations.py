@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.solvers.steady.linear import Linearisation
-from torchfem_bq.solvers.steady.relaxation import relaxed
+from torchfem_bq.solvers.steady.relaxation import nonlinear_scalars, relaxed, solved_for
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 Report = Callable[[str, float], None]  # the kind of iteration, and the relative size of its change
@@ -100,6 +100,10 @@ class Iterations:
         counted = torch.zeros_like(y)
         for linear in self._lagged:
             state = image if in_turn else y
+            if (name := linear.block[0]) in nonlinear_scalars(self._system):
+                counted[linear.span] = (solved_for(self._system, name, state, 0.01 * _NEAR) - state)[linear.span]
+                image[linear.span] += counted[linear.span]
+                continue
             residual = self._system.residual(state, linear.block)
             if fresh:
                 linear.update(state)
@@ -138,8 +142,8 @@ def newton(
             trial = y + damping * change
             enough = max((1 - damping / 4) * size, tolerance)
             trial_residual, following, left = _tried(linear, trial, weights, accuracy)
-            if left > enough and fresh and (mended := relaxed(system, y, trial, 0.01 * min(size, 0.1))) is not None:
-                trial = mended
+            if left > enough and fresh and nonlinear_scalars(system):
+                trial = relaxed(system, y, trial, 0.01 * min(size, _NEAR))
                 trial_residual, following, left = _tried(linear, trial, weights, accuracy)
             if left <= enough or not fresh:
                 break
