@@ -75,7 +75,7 @@ def draw(name: str, folder: Path) -> None:
         raise SystemExit(advice)
     picture = Image.open(folder / "flow.png").convert("RGB")
     picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
-    picture.quantize(256).save(ROOT / f"docs/images/{name}.png", optimize=True)
+    picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
 
 
 def page() -> str:

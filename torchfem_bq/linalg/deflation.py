@@ -21,9 +21,19 @@ class Deflation:
 
     def balanced(self, rhs: np.ndarray) -> np.ndarray:
         """Without the net load that rounding leaves, and that no change could cancel."""
-        return rhs - self._measures @ (self._directions.T @ rhs)
+        return rhs - _combination(self._measures, _products(self._directions, rhs))
 
     def product(self, matrix: Any, x: np.ndarray) -> np.ndarray:
         """The action of a regular matrix that has the wanted solution for a `balanced` right-hand side."""
-        amounts = self._measures.T @ x
-        return self.balanced(matrix @ (x - self._directions @ amounts)) + self._measures @ amounts
+        amounts = _products(self._measures, x)
+        image = matrix @ (x - _combination(self._directions, amounts))
+        return self.balanced(image) + _combination(self._measures, amounts)
+
+
+def _products(columns: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """NumPy's `@` would wake threads of its own, which then spin against torch's and treble the time of a solve."""
+    return np.einsum("um,u->m", columns, vector)
+
+
+def _combination(columns: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    return np.einsum("um,m->u", columns, amounts)
