@@ -20,8 +20,8 @@ class Melting:
         temperature: That up to which the material is wholly solid.
         width: Of the range over which it melts. For a pure substance, take a hundredth of the temperature differences.
         latent_heat: In J/kg over the specific heat, so in kelvin.
-        drag: In 1/s. By default it is 1e6 times the viscosity over the square of the domain's least extent, and a million
-            times that in cells that are wholly frozen.
+        drag: In 1/s. By default it is 1e6 times the viscosity over the square of the domain's least extent, and a
+            million times that in cells that are wholly frozen.
 
     Examples:
         An insulated block that is given half of its latent heat:
