@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, contract, grouped
+from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, grouped
 from torchfem_bq.fem.space import Space
+from torchfem_bq.fem.tables import dense, economical
 from torchfem_bq.linalg.scatter import Scatter
 
 P = TypeVar("P", bound=Points, covariant=True)
@@ -52,12 +53,30 @@ class Basis(Generic[P]):
         self.space = space
         self.points = points
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
-        table: np.ndarray = space.element.tabulate(points.reference.reshape(-1, space.mesh.dim))
         if points.group > 1:
             self.dofs = grouped(self.dofs, points.group)
+        plain = space.element.enriched or points.group > 1
+        tables = None if plain else economical(space.element.lagrange, space.mesh, points.reference)
+        self.to_values, self.to_slopes = tables or (dense(self.value_table), dense(self.slope_table))
+
+    @property
+    def value_table(self) -> Tensor:
+        """`to_values` as a matrix, or as one for each cell. At a high degree it is large."""
+        return self._matrices[0]
+
+    @property
+    def slope_table(self) -> Tensor:
+        """The same for `to_slopes`."""
+        return self._matrices[1]
+
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        points = self.points
+        mesh = self.space.mesh
+        table: np.ndarray = self.space.element.tabulate(points.reference.reshape(-1, mesh.dim))
+        if points.group > 1:
             table = np.kron(np.eye(points.group), table)
-        self.value_table = arrange(table[:1], space.mesh, points.reference)
-        self.slope_table = arrange(table[1:], space.mesh, points.reference)
+        return arrange(table[:1], mesh, points.reference), arrange(table[1:], mesh, points.reference)
 
     @cached_property
     def scatter(self) -> Scatter:
@@ -88,14 +107,14 @@ class Basis(Generic[P]):
         return sum(local[1:], local[0])
 
     def local_values(self, local: Tensor) -> Tensor:
-        return contract(self.value_table, local)
+        return self.to_values @ local
 
     def local_gradients(self, local: Tensor) -> Tensor:
         return self.push(self.local_slopes(local))
 
     def local_slopes(self, local: Tensor) -> Tensor:
         """The derivatives along the reference axes, shaped like gradients."""
-        return contract(self.slope_table, local).unflatten(1, (len(self.points.inverse_jacobian), -1))
+        return (self.to_slopes @ local).unflatten(1, (len(self.points.inverse_jacobian), -1))
 
     def local_divergence(self, local: Tensor) -> Tensor:
         """Of a vector field, without forming its whole gradient."""
@@ -105,22 +124,19 @@ class Basis(Generic[P]):
     def local_pressure_load(self: "Basis[Quadrature]", pressure: Tensor) -> Tensor:
         """(pressure, div v) for each local basis function v of a vector field."""
         pulled = self.points.inverse_jacobian.transpose(0, 1).contiguous() * (pressure * self.points.weights)
-        return contract(self.slope_table.transpose(0, 1), pulled.flatten(1, 2))
+        return self.to_slopes.T @ pulled.flatten(1, 2)
 
     def push(self, slopes: Tensor) -> Tensor:
         return sum_of_products(slopes[:, :, None].unbind(1), self.points.inverse_jacobian.unbind(0))
 
-    def weighted(self: "Basis[Quadrature]", integrand: Integrand) -> list[tuple[Tensor, Tensor]]:
-        """Each part of the integrand as it multiplies a table's rows, (components, 1 or dim, points, cells)."""
+    def weighted(self: "Basis[Quadrature]", integrand: Integrand) -> tuple[Tensor | None, Tensor | None]:
+        """What multiplies the test function's values and its slopes, (components, 1 or dim, points, cells)."""
         weights = self.points.weights
         inverse = self.points.inverse_jacobian
-        parts = []
-        if integrand.value is not None:
-            parts.append((self.value_table, (integrand.value * weights)[:, None]))
-        if integrand.grad is not None:
-            pulled = sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1))
-            parts.append((self.slope_table, pulled * weights))
-        return parts
+        by_values = None if integrand.value is None else (integrand.value * weights)[:, None]
+        if integrand.grad is None:
+            return by_values, None
+        return by_values, sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1)) * weights
 
     def local_integrals(self: "Basis[Quadrature]", integrand: Integrand | Tensor) -> Tensor:
         """(components, functions, cells). A form that is not pointwise may have worked them out already."""
@@ -128,9 +144,8 @@ class Basis(Generic[P]):
             return integrand
         if integrand.value is None and integrand.grad is None:
             return self.points.weights.new_zeros(1, *self.dofs.shape)
-        first, *others = (
-            contract(table.transpose(0, 1), part.flatten(1, 2)) for table, part in self.weighted(integrand)
-        )
+        parts = zip((self.to_values, self.to_slopes), self.weighted(integrand))
+        first, *others = (table.T @ part.flatten(1, 2) for table, part in parts if part is not None)
         return sum(others, first)
 
 

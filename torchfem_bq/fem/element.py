@@ -9,6 +9,9 @@ from basix.finite_element import FiniteElement
 
 from torchfem_bq.mesh.reference import Array, ReferenceCell
 
+HIGHEST_DEGREE = 10
+HIGHEST_DENSE_DEGREE = 4  # Above it there are only quadrilaterals and hexahedra, without bubbles.
+
 
 @dataclass(frozen=True)
 class Element:

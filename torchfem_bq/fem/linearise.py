@@ -46,7 +46,8 @@ def cell_matrices(
     variables = [(trial, *variable) for trial in trials for variable in trial.variables]
     parts: Sequence[tuple[Tensor | None, Tensor]]
     if pointwise and isinstance(integrand, Integrand):
-        parts = test.weighted(integrand)
+        weighted = zip((test.value_table, test.slope_table), test.weighted(integrand))
+        parts = [(table, part) for table, part in weighted if part is not None]
     else:
         parts = [(None, test.local_integrals(integrand))]
     matrices: dict[Tracked, Tensor] = {}

@@ -5,7 +5,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Quadrature, arrange, contract, reference_rule
+from torchfem_bq.fem.quadrature import Quadrature, arrange, reference_rule
+from torchfem_bq.fem.tables import dense
 from torchfem_bq.mesh.reference import Array
 
 
@@ -39,12 +40,12 @@ class Fluctuation:
         self.inverse_gram = torch.linalg.inv(gram).permute(1, 2, 0).contiguous()
 
     def __call__(self, values: Tensor) -> Tensor:
-        moments = contract(self._table.transpose(0, 1), self._weights * values)
-        return values - contract(self._table, contract(self.inverse_gram, moments))
+        moments = dense(self._table).T @ (self._weights * values)
+        return values - dense(self._table) @ (dense(self.inverse_gram) @ moments)
 
 
 def _coarse_table(rule: Quadrature, degree: int) -> Tensor:
-    """The coarse basis at the points, in the layout of `contract`."""
+    """The coarse basis at the points, as from `arrange`."""
     mesh = rule.mesh
     cell = rule.mesh.reference
     points = rule.reference

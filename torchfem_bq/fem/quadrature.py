@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.fem.tables import dense, economical
 from torchfem_bq.mesh.reference import Array
 from torchfem_bq.mesh.triangulation import Triangulation
 
@@ -74,13 +75,8 @@ class FacetQuadrature(Quadrature):
     normal: Tensor
 
 
-def contract(table: Tensor, local: Tensor) -> Tensor:
-    """Apply a table, (rows, n) or one for each cell (rows, n, cells), to (components, n, cells)."""
-    return table @ local if table.ndim == 2 else (table * local[:, None]).sum(2)
-
-
 def arrange(table: Array, mesh: Triangulation, reference: Array) -> Tensor:
-    """A table (kinds, all points, n) in the layout of `contract`, with rows running over kinds and points."""
+    """A table (kinds, all points, n) as a matrix, or one for each cell, whose rows run over kinds and points."""
     if reference.ndim == 2:
         return mesh.tensor(table.reshape(len(table) * table.shape[1], table.shape[2]))
     cells, points = reference.shape[:2]
@@ -106,10 +102,13 @@ def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Po
 def mapping(mesh: Triangulation, cells: Tensor | None, reference: Array) -> tuple[Tensor, Tensor]:
     """Positions, and Jacobians (dim, reference axis, points, cells), at reference points."""
     nodes = mesh.points[mesh.cells if cells is None else mesh.cells[cells]].permute(2, 1, 0).contiguous()
-    flat = np.ascontiguousarray(reference.reshape(-1, mesh.dim))
-    table = np.asarray(mesh.reference.lagrange(mesh.order).tabulate(1, flat))[..., 0]
+    element = mesh.reference.lagrange(mesh.order)
     # Measured from the first vertex, a cell far from the origin loses no digits of its Jacobian.
-    both = contract(arrange(table, mesh, reference), nodes - nodes[:, :1]).unflatten(1, (1 + mesh.dim, -1))
+    relative = nodes - nodes[:, :1]
+    if tables := economical(element, mesh, reference):
+        return tables[0] @ relative + nodes[:, :1], (tables[1] @ relative).unflatten(1, (mesh.dim, -1))
+    table = np.asarray(element.tabulate(1, np.ascontiguousarray(reference.reshape(-1, mesh.dim))))[..., 0]
+    both = (dense(arrange(table, mesh, reference)) @ relative).unflatten(1, (1 + mesh.dim, -1))
     return both[:, 0] + nodes[:, :1], both[:, 1:]
 
 

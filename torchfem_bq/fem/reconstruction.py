@@ -1,14 +1,16 @@
 """Vector fields with a given weak divergence, cell by cell, and the transpose of that: potentials of vector fields."""
 
+from dataclasses import dataclass
+
 import basix
 import numpy as np
-import torch
 from scipy.linalg import orth
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis, sum_of_products
-from torchfem_bq.fem.element import Element
-from torchfem_bq.fem.quadrature import Quadrature, invert
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
+from torchfem_bq.fem.quadrature import Quadrature, invert, reference_rule
+from torchfem_bq.fem.tables import Blocks, Kronecker, Product, Table, lagrange, legendre_at, line_nodes, on_grid
 from torchfem_bq.mesh.reference import Array
 
 _RANK = 1e-10  # a smaller singular value, relative to the largest, counts as zero
@@ -28,15 +30,22 @@ class Reconstruction:
         self._basis = basis
         self._weights = tensor(rule.reference_weights)[:, None]
         self._jacobian = invert(rule.inverse_jacobian)[0]
-        self._inverse = tensor(_right_inverse(element, rule.reference, rule.reference_weights))
-        self.to_coarse = tensor(element.tabulate(coarse.nodes)[0])
-        self.from_coarse = tensor(np.pad(coarse.tabulate(element.nodes)[0], ((0, element.bubbles), (0, 0))))
-        identity = torch.eye(element.size, dtype=rule.x.dtype, device=rule.x.device)
-        self.detail = identity - self.from_coarse @ self.to_coarse  # S - I S
+        self._inverse: Table
+        self.to_coarse: Table
+        self.from_coarse: Table
+        if element.degree > HIGHEST_DENSE_DEGREE:
+            self._inverse = _factorised_right_inverse(basis)
+            self.to_coarse = _interpolation(element, coarse, basis)
+            self.from_coarse = _interpolation(coarse, element, basis)
+        else:
+            self._inverse = tensor(_right_inverse(element, rule.reference, rule.reference_weights))
+            self.to_coarse = tensor(element.tabulate(coarse.nodes)[0])
+            self.from_coarse = tensor(np.pad(coarse.tabulate(element.nodes)[0], ((0, element.bubbles), (0, 0))))
+        self.detail = _Complement(Product(self.from_coarse, self.to_coarse))  # S - I S
 
     def reference_field(self, integrals: Tensor) -> Tensor:
         """The field w with (w, grad S) = `integrals` on each cell. They must vanish for a constant S."""
-        return (self._inverse @ integrals[0]).unflatten(0, (len(self._jacobian), -1))
+        return (self._inverse @ integrals)[0].unflatten(0, (len(self._jacobian), -1))
 
     def field(self, integrals: Tensor) -> Tensor:
         """The same in the axes of space."""
@@ -45,7 +54,7 @@ class Reconstruction:
 
     def potential(self, slopes: Tensor) -> Tensor:
         """The local coefficients of a function with these derivatives along the reference axes, if there is one."""
-        return (self._inverse.T @ (slopes * self._weights).flatten(0, 1))[None]
+        return self._inverse.T @ (slopes * self._weights).flatten(0, 1)[None]
 
     def slopes(self, gradient: Tensor, cells: Tensor | None = None) -> Tensor:
         """The derivatives along the reference axes that belong to a gradient on some `cells`, or on all."""
@@ -58,7 +67,59 @@ class Reconstruction:
         wind = self.reference_field(integrals) * self._weights / 2
         carried = (wind * basis.local_slopes(local)).sum(1)
         flux = (wind * basis.local_values(local))[None]
-        return basis.value_table.T @ carried - basis.slope_table.T @ flux.flatten(1, 2)
+        return basis.to_values.T @ carried - basis.to_slopes.T @ flux.flatten(1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Complement:
+    """The identity less a table."""
+
+    table: Table
+
+    def __matmul__(self, local: Tensor) -> Tensor:
+        return local - self.table @ local
+
+    @property
+    def T(self) -> Table:
+        return _Complement(self.table.T)
+
+
+@dataclass(frozen=True, eq=False)
+class _Diagonal:
+    entries: Tensor
+
+    def __matmul__(self, local: Tensor) -> Tensor:
+        return self.entries[:, None] * local
+
+    @property
+    def T(self) -> Table:
+        return self
+
+
+def _interpolation(source: Element, target: Element, basis: Basis[Quadrature]) -> Table:
+    mesh = basis.space.mesh
+    line = mesh.tensor(lagrange(line_nodes(source.lagrange), line_nodes(target.lagrange)))
+    return Product(on_grid(target.lagrange, mesh).T, Kronecker([line] * mesh.dim), on_grid(source.lagrange, mesh))
+
+
+def _factorised_right_inverse(basis: Basis[Quadrature]) -> Table:
+    """A right inverse with the same orthogonality, on quadrilaterals and hexahedra, by one product for each axis.
+
+    Its transpose integrates each component along its own axis, in Legendre's basis. Each axis along which a mode varies
+    gives that mode in full, so the mean of these is taken.
+    """
+    mesh = basis.space.mesh
+    element = basis.space.element
+    count = element.degree + 1
+    points, weights = reference_rule(basix.CellType.interval, element.quadrature_degree)
+    modes = np.linalg.inv(legendre_at(points[:, 0], count)) / weights
+    antiderivative = np.linalg.pinv(legendre_at(points[:, 0], count, derivative=1)) / weights
+    axes = range(mesh.dim)
+    integrals = [Kronecker([mesh.tensor(antiderivative if i == axis else modes) for i in axes]) for axis in axes]
+    varying = (np.indices([count] * mesh.dim) > 0).sum(0).ravel()
+    to_nodes = Kronecker([mesh.tensor(legendre_at(line_nodes(element.lagrange), count))] * mesh.dim)
+    shares = _Diagonal(mesh.tensor(1 / varying.clip(min=1)))
+    return Product(on_grid(element.lagrange, mesh).T, to_nodes, shares, Blocks(integrals, beside=True)).T
 
 
 def _right_inverse(element: Element, points: Array, weights: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import ClassVar, Literal, TypeAlias
 
 from torchfem_bq.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.expressions.coefficient import ScalarLike
+from torchfem_bq.fem.element import HIGHEST_DEGREE, HIGHEST_DENSE_DEGREE
 
 HEAT_CONVECTION = ("conservative", "skew")
 
@@ -35,7 +36,7 @@ class TaylorHood(_Conforming):
     """Continuous velocity and temperature, and a continuous pressure of one degree less. This is the default method.
 
     Args:
-        degree: That of the velocity and the temperature, from 2 to 4.
+        degree: That of the velocity and the temperature, from 2 to 10, or to 4 on simplices.
         heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
         grad_div: The factor on grad-div stabilisation, in the units of a viscosity. "auto" makes it a speed times a
             cell size in time, and 0 in a steady solve.
@@ -70,7 +71,9 @@ class TaylorHood(_Conforming):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "degree", integer("degree", self.degree, 2, 4))
+        object.__setattr__(self, "degree", integer("degree", self.degree, 2, HIGHEST_DEGREE))
+        if self.enriched and self.degree > HIGHEST_DENSE_DEGREE:
+            raise InputError(f"enriched needs a degree of at most {HIGHEST_DENSE_DEGREE}, not {self.degree}")
         object.__setattr__(self, "lps_levels", integer("lps_levels", self.lps_levels, 1, 2))
         object.__setattr__(self, "smagorinsky", positive("smagorinsky", self.smagorinsky, or_zero=True))
         if self.turbulent_prandtl is not None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 
 from torchfem_bq.exceptions import InputError, Notice
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries import Outflow, Wall
@@ -57,6 +58,8 @@ def spaces(mesh: Triangulation, method: Method) -> tuple[Space, Space, Space]:
     """Those of velocity, pressure and temperature. BDM lies within the broken space of `Hdiv`."""
     k = method.degree
     if isinstance(method, TaylorHood):
+        if mesh.reference.simplex and k > HIGHEST_DENSE_DEGREE:
+            raise InputError(f"degree {k} needs quadrilaterals or hexahedra: simplices go up to {HIGHEST_DENSE_DEGREE}")
         both = Space(mesh, k, method.enriched)
         return both, Space(mesh, k - 1, broken=method.pressure_jump is not None), both
     if isinstance(method, Mini):

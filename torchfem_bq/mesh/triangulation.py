@@ -21,7 +21,7 @@ from torchfem_bq.mesh.topology import at_nodes, inner_facets, number_nodes, oute
 from torchfem_bq.parallel.communicator import SERIAL, Communicator
 from torchfem_bq.parallel.index_map import IndexMap
 
-MAX_ORDER = 4
+MAX_ORDER = 10
 BYTES_PER_CELL = 500  # at least, while a mesh is being made
 _EDGE_SLACK = 0.01  # of a cell's size, by which the edge of a region may miss its facets
 
@@ -93,8 +93,8 @@ class Triangulation:
     @cached_property
     def order(self) -> int:
         """The polynomial degree of the cells' shape: 1 for straight cells."""
-        counts = {self.reference.lagrange(order).dim: order for order in range(1, MAX_ORDER + 1)}
-        return counts.get(self.cells.shape[1], 0)
+        orders = range(1, MAX_ORDER + 1)
+        return next((order for order in orders if self.reference.lagrange(order).dim == self.cells.shape[1]), 0)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Triangulation":
         """The mesh on another device or in another precision."""

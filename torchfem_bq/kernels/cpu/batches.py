@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfem_bq.compiling import compiled
 from torchfem_bq.fem.space import Space
+from torchfem_bq.fem.tables import grid_order
 from torchfem_bq.kernels.cpu.simd import VECTOR_BYTES, Sizes, Vectors, gather, inlined, scatter
 
 _LEAST_SHARE = 2000  # basis functions on all of a thread's cells: less work than this does not pay for waking it
@@ -33,7 +34,7 @@ class Batches:
         self.lanes = VECTOR_BYTES // dtype.itemsize
         self.order = np.arange(element.size)
         if not element.cell.simplex:
-            self.order[: len(element.nodes)] = np.lexsort(element.nodes.round(9).T[::-1])
+            self.order[: len(element.nodes)] = grid_order(element.lagrange)
         self.cells = space.dofs.shape[1]
         self.dofs = self.pack(space.dofs[self.order], torch.int32)
         threads = max(min(_share_threads(), space.dofs.numel() * components // _LEAST_SHARE), 1)

@@ -5,7 +5,7 @@ from numpy import ndarray
 
 from torchfem_bq.kernels.cpu.simd import Sizes, Vectors, entry, inlined, offset, scratch, zero
 
-LONGEST_LINE = 6  # Gauss points on an axis of Q4+
+LONGEST_LINE = 11  # Gauss points on an axis of Q10
 ROWS = 4  # of a dense table, taken together, so that their sums stay in registers
 
 

@@ -6,12 +6,12 @@ from typing import Protocol
 import basix
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.projection import Fluctuation, coarse_basis
 from torchfem_bq.fem.quadrature import Quadrature, reference_rule
+from torchfem_bq.fem.tables import lagrange, line_nodes
 from torchfem_bq.kernels.cpu.batches import Batches
 from torchfem_bq.kernels.cpu.contraction import ROWS, folded
 from torchfem_bq.kernels.cpu.simd import Sizes
@@ -54,7 +54,6 @@ class FusedTransport:
         tensor = not element.cell.simplex
         coarse_degree = fluctuation.degree if fluctuation else -1
         coarse = coarse_basis(element.cell.kind, coarse_degree, rule.reference)
-        table = element.tabulate(rule.reference)[:, :, batches.order]
         line = reference_rule(basix.CellType.interval, element.quadrature_degree)[0]
         self.sizes = Sizes(
             dim=dim,
@@ -77,13 +76,15 @@ class FusedTransport:
             gradient=components * dim,
             dense_sums=components * ROWS,
         )
-        slopes = _collocation_slopes(line)
-        bubbles = table[0, :, element.size - element.bubbles :]
+        slopes = lagrange(line[:, 0], line[:, 0], derivative=1)
+        bubbles = np.zeros((points, 0))
+        if element.bubbles:
+            bubbles = element.tabulate(rule.reference)[0, :, -element.bubbles :]
         if tensor:
-            values = _lagrange(element.degree + 1, line)
+            values = lagrange(line_nodes(element.lagrange), line[:, 0])
             coarse = coarse_basis(basix.CellType.interval, coarse_degree, line)
         else:
-            values = table.reshape(-1, element.size)
+            values = element.tabulate(rule.reference).reshape(-1, element.size)
         arrange = folded if tensor else np.asarray
         tables = (
             *map(arrange, (values, values.T, slopes, slopes.T)),
@@ -135,20 +136,3 @@ class FusedOperator:
 
     def column(self, component: int, function: int) -> Tensor:
         return self._batches.run_on_cells(self._kernel, component, function)
-
-
-def _lagrange(count: int, points: ndarray) -> ndarray:
-    """The Lagrange polynomials on `count` Gauss-Lobatto nodes, from left to right, at `points`."""
-    line = basix.create_element(
-        basix.ElementFamily.P, basix.CellType.interval, count - 1, basix.LagrangeVariant.gll_warped
-    )
-    return np.asarray(line.tabulate(0, points))[0, :, :, 0][:, np.argsort(np.asarray(line.points)[:, 0])]
-
-
-def _collocation_slopes(points: ndarray) -> ndarray:
-    """The matrix that takes a polynomial's values at `points` to its derivative there."""
-    vandermonde = np.polynomial.legendre.legvander(2 * points[:, 0] - 1, len(points) - 1)
-    derivatives = np.polynomial.legendre.legval(
-        2 * points[:, 0] - 1, np.polynomial.legendre.legder(np.eye(len(points)))
-    )
-    return 2 * derivatives.T @ np.linalg.inv(vandermonde)

@@ -11,7 +11,7 @@ from torchfem_bq.flow.reactions import Reaction
 from torchfem_bq.linalg.line_search import step_length
 from torchfem_bq.solvers.levels import volumes
 from torchfem_bq.solvers.steady.linear import Linearisation
-from torchfem_bq.solvers.steady.system import System
+from torchfem_bq.solvers.steady.system import SteadySystem, System
 
 _MOST_ITERATIONS = 100
 
@@ -45,7 +45,7 @@ def solved_for(system: System, name: str, y: Tensor, tolerance: float) -> Tensor
 
 
 @torch.no_grad()
-def runaways(system: System, y: Tensor) -> Iterator[str]:
+def runaways(system: SteadySystem, y: Tensor) -> Iterator[str]:
     """The scalars whose sources outgrow all else at the steady state `y`, so that a further source would lower them."""
     for name in nonlinear_scalars(system):
         fields = system.reported(y).evaluated
