@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py                  the headline job
     python scripts/benchmark.py --device cuda    the same on a GPU
-    python scripts/benchmark.py cylinder tight large tetrahedra steady reading startup gradient ranks
+    python scripts/benchmark.py cylinder tight large tetrahedra burst steady reading startup gradient ranks
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -18,7 +18,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import gradient, product, ranks, steady
+from benchmarks import burst, gradient, product, ranks, steady
 from benchmarks.jobs import JOBS, Job, peak_gb
 
 Results = dict[str, Any]
@@ -86,7 +86,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "steady", "reading", "startup", "gradient", "ranks"]
+    names = [*JOBS, "burst", "steady", "reading", "startup", "gradient", "ranks"]
     parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -105,6 +105,7 @@ def main() -> None:
     results = {}
     for name in args.jobs:
         others = {
+            "burst": lambda: {name: apart(burst.run, name) for name in burst.RUNS},
             "reading": product.reading,
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),

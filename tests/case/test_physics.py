@@ -85,6 +85,16 @@ def test_all_physics_together_closes_its_budgets_and_is_in_the_results(scheme, t
     assert (grid["solid"].sum(), grid["region:bed"].sum()) == (6, 6)
 
 
+def test_the_explicit_scheme_agrees_with_the_coupled_one_on_all_physics_but_melting(tmp_path):
+    settings = TORCH | {"fluid.melting": None, "time.step": None}
+    found, expected = (run(tmp_path / each, settings | {"time.scheme": each}) for each in ("explicit", "coupled"))
+    print(">>", found["balance"])
+    assert found["balance"] == pytest.approx(expected["balance"], abs=1e-4)
+    for key in ("rms_velocity", "mean_temperature"):
+        assert found[key] == pytest.approx(expected[key], rel=0.01)
+    assert found["heat_flow"]["wall"] == pytest.approx(expected["heat_flow"]["wall"], rel=0.02)
+
+
 @pytest.mark.slow
 def test_the_fused_kernels_give_the_result_of_torch(tmp_path):
     fused, plain = (

@@ -43,7 +43,7 @@ PHYSICS = [key for key in TERMS if "method" not in TERMS[key](1)]
 PROBES = [[0.3, 0.2], [0.6, 0.7], [0.8, 0.3]]
 
 
-def flow_with(key, strength, kind=bq.TaylorHood, cells=3):
+def flow_with(key, strength, kind=bq.TaylorHood, cells=3, cell_type="triangle"):
     """A cavity with a lid, a slip floor and two plates. Without a `key` it has none of the terms."""
     given = {"fluid": {}, "bottom": {}, "method": {}} | (TERMS[key](strength) if key else {})
     options = ({"grad_div": 0} if kind in (bq.TaylorHood, bq.Mini) else {}) | given["method"]
@@ -53,7 +53,7 @@ def flow_with(key, strength, kind=bq.TaylorHood, cells=3):
         "top": bq.Wall(velocity=["16*x^2*(1 - x)^2", 0]),
         "bottom": bq.Wall(velocity="slip", **given["bottom"]),
     }
-    return bq.Flow(bq.box(cells, cell_type="triangle"), bq.Fluid(0.5, 0.5, **given["fluid"]), walls, kind(**options))
+    return bq.Flow(bq.box(cells, cell_type=cell_type), bq.Fluid(0.5, 0.5, **given["fluid"]), walls, kind(**options))
 
 
 def readings(state):
@@ -102,11 +102,27 @@ def test_a_run_in_time_stays_in_the_steady_state_that_has_the_term(key, options)
     assert abs(bq.balance(state)["heat"]) < 1e-7
 
 
-@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled"])
-@pytest.mark.parametrize("key", [key for key in TERMS if key[0] != "grad_div"], ids=str)
+@pytest.mark.parametrize("key", [key for key in TERMS if key[0] != "melting"], ids=str)
+def test_the_explicit_scheme_stays_in_the_steady_state_that_has_the_term(key):
+    start = bq.solve_steady(flow_with(key, 1.0, cell_type="quadrilateral"), tolerance=1e-11)
+    state = simulate(start.flow, start, step=0.005, end=0.03, scheme="explicit")
+    assert (readings(state) - readings(start)).norm() < 1e-6 * effect(key).norm()
+    assert abs(bq.balance(state)["heat"]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("key", "scheme"),
+    [
+        (key, scheme)
+        for key in TERMS
+        for scheme in (None, "pressure-correction", "coupled", "explicit")
+        if key[0] != "grad_div" and (key[0], scheme) != ("melting", "explicit")
+    ],
+    ids=str,
+)
 def test_the_gradient_by_the_term_s_strength_is_the_difference_quotient(key, scheme):
     def loss(strength):
-        flow = flow_with(key, strength, cells=2)
+        flow = flow_with(key, strength, cells=2, cell_type="quadrilateral" if scheme == "explicit" else "triangle")
         start = flow.state(temperature="1 - x")
         state = simulate(flow, start, step=0.02, end=0.06, scheme=scheme) if scheme else bq.solve_steady(flow)
         return readings(state).square().sum()

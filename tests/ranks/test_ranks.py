@@ -55,6 +55,7 @@ OTHERS = {
         {"n": 1, "time.end": 0.3, "fluid.rotation": [0.1, 0, 1], "method.heat_convection": None}
         | {"boundary.top": {"heat_transfer": 0.05, "ambient_temperature": "-0.5 - t"}},
     ),
+    "explicit": ("burst", {"n": 1, "method": {"degree": 5}, "time.step": 0.05, "time.end": 0.2}),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
 }
 
@@ -72,7 +73,7 @@ def free_port():
 def torchrun(ranks, *arguments):
     place = ["--master-addr=127.0.0.1", f"--master-port={free_port()}", f"--nproc-per-node={ranks}"]
     line = [sys.executable, "-m", "torch.distributed.run", *place, *map(str, arguments)]
-    return subprocess.run(line, env=loopback(), capture_output=True, text=True, timeout=400)
+    return subprocess.run(line, env=loopback(), capture_output=True, text=True, timeout=900)
 
 
 def launch(ranks, jobs, far=()):

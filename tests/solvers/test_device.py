@@ -61,7 +61,9 @@ def test_no_tensor_is_made_on_the_wrong_device(gpu):
         assert result.device.type == "cuda" and result.isfinite().all()
 
 
-@pytest.mark.parametrize("options", [{"time_tolerance": 0.05}, {"step": 0.1, "scheme": "coupled"}])
+@pytest.mark.parametrize(
+    "options", [{"time_tolerance": 0.05}, {"step": 0.1, "scheme": "coupled"}, {"scheme": "explicit"}]
+)
 def test_error_control_and_coupled_steps_stay_on_the_device(gpu, options):
     walls = {"left": bq.Wall(velocity=["t*y*(1 - y)", 0], temperature="y"), "right": bq.Outflow()}
     flow = bq.Flow(bq.box(3).to("cuda"), bq.Fluid(0.05, 0.05, buoyancy="up"), walls)

@@ -346,7 +346,7 @@ def test_a_differentiated_solve_is_freed_with_its_result(steady):
     assert flow() is None
 
 
-@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled"])
+@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled", "explicit"])
 def test_gradients_by_a_solid_a_robin_wall_and_a_scalar_have_order_2(scheme):
     names = ["diffusivity", "capacity", "transfer", "wall value", "rate"]
     diffusivity, capacity, transfer, value, rate = data = [tensor(each) for each in (0.3, 2.0, 0.2, 1.0, 0.5)]

@@ -11,7 +11,7 @@ from torchfem_bq.solvers.transient.integrator import Integrator
 
 
 class Simulation:
-    """Advances a flow in time, by BDF2. With the defaults, error control chooses each step.
+    """Advances a flow in time. With the defaults, error control chooses each step.
 
     Args:
         flow: The problem.
@@ -20,8 +20,9 @@ class Simulation:
         cfl: Adapts the step to this CFL number, which keeps it stable but does not control its error.
         max_step: Limits a step that adapts.
         time_tolerance: About the relative error in time. It is 1e-3 if there is no `step`.
-        scheme: "pressure-correction", the splitting of Dallmann 2015. "coupled", which has no error of splitting. Or
-            "auto", which splits where that is accurate, and iterates or couples where it is not.
+        scheme: "pressure-correction", the splitting of Dallmann 2015. "coupled", which has no error of splitting.
+            "auto", which splits where that is accurate, and iterates or couples where it is not. These are BDF2.
+            "explicit" is of third order, with explicit convection, and suits high degrees.
         rotational: False gives the pressure correction in its standard form.
         tolerance: That of each linear solve, relative to its right-hand side.
         kernels: "fused" (numba, on the CPU), "torch" (any device), "compiled" (that through torch.compile), or "auto".

@@ -10,7 +10,7 @@ LARGEST_DIRECT = 80_000  # unknowns of a steady Taylor-Hood flow in 3D that are 
 _BASE = 0.5e9  # torch and the other libraries
 
 
-def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool) -> float:
+def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool, explicit: bool = False) -> float:
     """A rough peak. The constants follow the runs in docs/performance.md; for 3D factors, nested dissection."""
     cell = reference_cell(cell_type)
     dim = cell.dim
@@ -21,6 +21,8 @@ def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool)
     element = Element(cell, method.degree, isinstance(method, Mini) or getattr(method, "enriched", False))
     points = len(reference_rule(cell.kind, element.quadrature_degree)[1])
     cells = min(cells, 10**30)
+    if explicit:
+        return _BASE + cells * (dim / 3) ** 2 * 1200 * points
     if not steady:
         return _BASE + cells * (dim / 3) ** 2 * (100 * element.size**2 + 700 * points)
     nodes = method.degree**dim / (simplices if cell.simplex else 1) + element.bubbles
@@ -32,6 +34,6 @@ def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool)
     return _BASE + 40 * entries + (80 * coupling * unknowns**1.1 if dim == 2 else 20 * coupling * unknowns**1.4)
 
 
-def require_memory(cell_type: str, cells: int, method: Method, *, steady: bool) -> None:
+def require_memory(cell_type: str, cells: int, method: Method, *, steady: bool, explicit: bool = False) -> None:
     what = f"a {'steady' if steady else 'transient'} {method.scheme} flow on {cells:,} cells"
-    require(estimated_bytes(cell_type, cells, method, steady=steady), what)
+    require(estimated_bytes(cell_type, cells, method, steady=steady, explicit=explicit), what)

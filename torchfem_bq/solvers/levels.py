@@ -37,12 +37,19 @@ def step_data(model: Model, history: Bdf, forecast: TimeLevel, datum: Datum) -> 
     """What the terms hold fixed in the step from a `history` to the time of its `forecast`."""
     fields = field_values(model, forecast.evolving, forecast.time, datum)
     data = {name: value for term in model.terms for name, value in term.step_data(fields).items()}
-    if reactions := [term for term in model.terms if isinstance(term, Reaction)]:
-        rate, *weights = bdf_weights(forecast.time, [level.time for level in history.levels])
-        data[RATE] = forecast.velocity.new_full((), rate)
-        earlier = [field_values(model, level.scalars, level.time, datum) for level in history.levels]
-        for term in (term for term in reactions if isinstance(term, Storage)):
-            data[term.key] = combine(weights, [term.content(each.on_points(term.points)) for each in earlier])
+    return data | storage_data(model, history, forecast.time, datum)
+
+
+def storage_data(model: Model, history: Bdf, time: float, datum: Datum) -> dict[str, Tensor]:
+    """What reactions and storage terms need to know of the time derivative in a step to `time`."""
+    reactions = [term for term in model.terms if isinstance(term, Reaction)]
+    if not reactions:
+        return {}
+    rate, *weights = bdf_weights(time, [level.time for level in history.levels])
+    data = {RATE: model.mesh.points.new_full((), rate)}
+    earlier = [field_values(model, level.scalars, level.time, datum) for level in history.levels]
+    for term in (term for term in reactions if isinstance(term, Storage)):
+        data[term.key] = combine(weights, [term.content(each.on_points(term.points)) for each in earlier])
     return data
 
 

@@ -28,7 +28,7 @@ class Step:
     """`solutions` are those of its solves, by the equation's name or as "coupled".
 
     `divergent` is the size of the velocity's gradient part. A step is not `settled` if its iteration was given up.
-    `data` are what its terms held fixed.
+    `data` are what its terms held fixed. `splitting_error` estimates one in the velocity that no later step takes out.
     """
 
     plan: Plan
@@ -39,3 +39,4 @@ class Step:
     divergent: float = 0.0
     settled: bool = True
     data: Mapping[str, Tensor] = field(default_factory=dict)
+    splitting_error: Tensor | None = None

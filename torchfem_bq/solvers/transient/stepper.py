@@ -1,5 +1,6 @@
 """The history of a run, and the choice of the scheme for each of its steps."""
 
+import math
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
@@ -20,6 +21,7 @@ from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.levels import has_total_pressure, level_of
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.coupled import Coupled
+from torchfem_bq.solvers.transient.explicit import scheme as explicit
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 from torchfem_bq.solvers.transient.splitting.passes import Passes, Sizes
 from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
@@ -27,7 +29,7 @@ from torchfem_bq.solvers.transient.splitting.start import balancing_pressure
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 ORDER = 2  # of the backward differences
-SCHEMES = ("auto", "pressure-correction", "coupled")
+SCHEMES = ("auto", "pressure-correction", "coupled", "explicit")
 
 # By dimension, the unknowns up to which a coupled step is cheaper than many passes, and up to which it is factorised.
 _SMALL = {2: 150_000, 3: 20_000}
@@ -60,8 +62,14 @@ def scheme_for(model: Model, scheme: str, rotational: bool) -> str:
         obstacle = "terms that can be split"
     if scheme == "auto" and not rotational:
         scheme = "pressure-correction"
-    if scheme == "coupled" and not rotational:
-        raise InputError('rotational = false is a form of the pressure correction, so it cannot go with "coupled"')
+    if scheme in ("coupled", "explicit") and not rotational:
+        raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{scheme}"')
+    if scheme == "explicit":
+        if obstacle := obstacle or explicit.obstacle(model):
+            raise InputError(f'the explicit scheme needs {obstacle}: use the time scheme "auto"')
+        return scheme
+    with model.mesh.communicator.shared_errors():
+        require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=False)
     if obstacle and scheme == "pressure-correction":
         raise InputError(f'pressure correction needs {obstacle}: use the time scheme "coupled"')
     if obstacle:
@@ -80,6 +88,7 @@ class Stepper:
     Attributes:
         solvers: Those of the pressure correction, if that can run.
         coupled: Newton's method, if that can.
+        explicit: The explicit scheme, if that was asked for. It then takes all steps.
     """
 
     def __init__(self, start: Solution, scheme: str, rotational: bool, tolerance: float, kernels: str) -> None:
@@ -90,13 +99,14 @@ class Stepper:
         datum = datum_at(model, typical_values(start))
         level = level_of(start, datum)
         self.datum = replace(datum, exterior={name: level.scalars[name] for name in subcritical_scalars(start)})
-        self.history = Bdf((level,), ORDER)
+        self.explicit = explicit.Explicit(model, tolerance, kernels) if self.scheme == "explicit" else None
+        self.history = Bdf((level,), explicit.ORDER if self.explicit else ORDER)
         self.reactions: dict[str, Tensor] = {}
 
-        self.solvers = None if self.scheme == "newton" else SplitSolvers(model, tolerance, kernels)
+        self.solvers = None if self.scheme in ("newton", "explicit") else SplitSolvers(model, tolerance, kernels)
         large = model.unknowns > _FACTORISED[model.mesh.dim]
         self.coupled = None
-        if self.solvers is None or not (large or model.mesh.part or not model.mesh.points.is_cpu):
+        if self.scheme == "newton" or (self.solvers and not (large or model.mesh.part) and model.mesh.points.is_cpu):
             has_blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
             self.coupled = Coupled(model, tolerance, float(diffusion_speed(start)), iterative=large and has_blocks)
         self._coupled_steps_left = 0
@@ -108,7 +118,9 @@ class Stepper:
     def begin(self, step: float, has_pressure: bool) -> None:
         """Give the start what follows from its other fields: the pressure, and without inertia the velocity."""
         level = self.newest
-        if self.solvers and has_pressure:
+        if self.explicit:
+            level = self.explicit.consistent(level, self.datum, step)
+        elif self.solvers and has_pressure:
             level = replace(level, pressure=self.solvers.pressure.normalised(level.pressure))
         elif self.solvers:
             problem = SplitStep(self.solvers, self.solvers.transport, self.datum, {})
@@ -117,13 +129,19 @@ class Stepper:
             level = self._consistent(level, max(1e-4 * step, 1e-11 * abs(level.time)))
         self.history = replace(self.history, levels=(level,))
 
+    def longest_step(self, state: Solution, rates: Rates) -> float:
+        """The longest step from the newest `state` that the scheme can take."""
+        if self.explicit:
+            return self.explicit.longest_step(state, self.history, rates)
+        return rates.longest_explicit if self.scheme == "pressure-correction" else math.inf
+
     def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
         """A step to `time`, which is not yet part of the history. `accuracy` is error control's tolerance, or 0."""
         step = time - self.newest.time
         response = 1 / (1.5 / step * rates.inertia + rates.braking)
         speeds = {name: buoyancy * response for name, buoyancy in rates.buoyancy.items()}
         plan = Plan(time, restart, response=response, buoyant_speeds=speeds)
-        if self.scheme == "pressure-correction":
+        if self.scheme in ("pressure-correction", "explicit"):
             return self.repeat(replace(plan, passes=1))
         if self.scheme != "auto":
             return self._coupled(plan)
@@ -148,6 +166,8 @@ class Stepper:
 
         The solution of a coupled one may be `known`, and other `transport` solvers may take the passes.
         """
+        if self.explicit:
+            return self.explicit.step(self.history_for(plan), plan, self.datum)
         if not plan.passes:
             assert self.coupled is not None
             return self.coupled.step(self.history_for(plan), plan, self.datum, known)
@@ -193,7 +213,8 @@ class Stepper:
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.history = replace(self.history, levels=tuple(TimeLevel(**level) for level in snapshot["levels"]))
+        levels = tuple(TimeLevel(**level) for level in snapshot["levels"])
+        self.history = replace(self.history, levels=levels[: self.history.order])
         offsets = {name: self.model.mesh.tensor(offset) for name, offset in snapshot["offsets"].items()}
         self.datum = datum_at(self.model, offsets, snapshot["exterior"])
         self.reactions = snapshot["reactions"]

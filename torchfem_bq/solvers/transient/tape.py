@@ -122,6 +122,8 @@ class _Backward:
 
     def _repeated(self, stepper: Stepper, step: Step, gradients: Gradients) -> Step:
         """The step again, from its known solutions, as a differentiable function of its inputs."""
+        if stepper.explicit:
+            return stepper.repeat(step.plan)
         if not step.plan.passes:
             return stepper.repeat(step.plan, known=step.solutions["coupled"][0])
         by_reactions = gradients[len(_tensors(step.level)) :]

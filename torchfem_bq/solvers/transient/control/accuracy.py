@@ -66,6 +66,8 @@ def estimates(
         squares[f"{name} size"] = norms.square(name, values)
     for name, values in new.scalars.items():
         squares[f"{name} spread"] = norms.variance(name, values)
+    if step.splitting_error is not None:
+        squares["velocity error"] = squares["velocity error"] + norms.square("velocity", step.splitting_error / share)
     sizes = norms.roots(squares)
 
     def estimate(name: str, size: float, noise: float = 0.0) -> Estimate:

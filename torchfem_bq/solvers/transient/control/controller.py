@@ -13,12 +13,11 @@ from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.control.accuracy import Record, estimates, negligible, without_ripples
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.step import Step
-from torchfem_bq.solvers.transient.stepper import ORDER, Stepper
+from torchfem_bq.solvers.transient.stepper import Stepper
 
 TOLERANCE = 1e-3
 _BLOWN_UP = 1e6  # a CFL number that no step means to have
 _FIRST = 0.02  # of the quickest time scale: the first steps, whose error cannot be estimated
-_UNJUDGED = ORDER + 1  # steps after a start. The starting level may not fit the data, so no estimate uses it.
 _AIM = 0.7  # of the allowed error
 _GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
 _RETRIES = 8  # of a step whose solves fail
@@ -72,12 +71,12 @@ class StepControl:
         age = 0 if data and data.jumps_at(state.time) else self._age
         rates = self._rates
         choosing = self.adaptive or stepper.scheme == "auto"
-        if rates is None or (choosing and (self._cfl or age < _UNJUDGED or age % _RATES_LAST == 0)):
+        if rates is None or (choosing and (self._cfl or age <= stepper.history.order or age % _RATES_LAST == 0)):
             rates = Rates.of(state)
         length = self._planned(state, end, rates, age) if self.adaptive else self.step
         if self.adaptive:
             limits = [self._longest, data.longest_step(state.time) if data else math.inf]
-            limits += [rates.longest_explicit] if stepper.scheme == "pressure-correction" else []
+            limits.append(stepper.longest_step(state, rates))
             length = min(length, *limits, *(schedule.interval for schedule in schedules))
         jump = data.next_jump(state.time) if data else math.inf
 
@@ -182,7 +181,8 @@ class StepControl:
         if self.tolerance and not step.settled and age:
             return 0.5, None
         count = 1 if self.tolerance or age < 8 * _SAMPLED else _SAMPLED
-        if age < _UNJUDGED or self._older is None or age % count:
+        # The starting level may not fit the data, so no estimate uses it.
+        if age <= stepper.history.order or self._older is None or age % count:
             return 1.0, self.record
         model = stepper.model
         order = stepper.history.order

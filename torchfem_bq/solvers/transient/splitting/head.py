@@ -18,11 +18,10 @@ from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 class HeadSolver:
     """The outflow has few nodes, so every rank factorises all of it, on the CPU."""
 
-    def __init__(self, model: Model, pressure: PressureSolver) -> None:
+    def __init__(self, model: Model) -> None:
         assert model.head is not None
         self._model = model
         self._head = head = model.head
-        self._pressure = pressure
         communicator = model.mesh.communicator
         ids = head.space.index_map.ids[head.nodes]
         everyone = torch.cat(communicator.gather_objects(ids.cpu())).unique().to(ids.device)
@@ -47,8 +46,8 @@ class HeadSolver:
         pushing = Integrand(head.basis.values(values) * head.points.normal)
         return basis_at(self._model.momentum.space, head.points).integrate(pushing)
 
-    def extended(self, values: Tensor) -> Tensor:
+    def extended(self, values: Tensor, pressure: PressureSolver) -> Tensor:
         """The harmonic pressure that equals the head on the outflow."""
         basis = self._model.continuity.basis
         rough = basis.scatter(self._to_pressure @ values[:, self._head.space.dofs]) / self._counts
-        return rough - self._pressure.poisson(FormOperator(laplacian, basis)(rough))
+        return rough - pressure.poisson(FormOperator(laplacian, basis)(rough))

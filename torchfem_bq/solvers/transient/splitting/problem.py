@@ -41,7 +41,7 @@ class SplitSolvers:
             for each in model.transported
         }
         self.pressure = PressureSolver(model, tolerance, self.transport["velocity"].kernels.fused)
-        self.head = HeadSolver(model, self.pressure) if model.head else None
+        self.head = HeadSolver(model) if model.head else None
 
     def fork(self) -> "SplitSolvers":
         """Solvers that go on from here by themselves."""
@@ -137,7 +137,8 @@ class SplitStep:
             return linear, 0.0
         head = solver(fields)
         traction = solver.traction(head)
-        return linear.with_load(self.solvers.pressure.gradient_load(solver.extended(head)) - traction), traction
+        pressure = self.solvers.pressure
+        return linear.with_load(pressure.gradient_load(solver.extended(head, pressure)) - traction), traction
 
     def without_head(self, level: TimeLevel) -> TimeLevel:
         return self._plus_head(level, -1)
@@ -149,4 +150,4 @@ class SplitStep:
         if (solver := self.solvers.head) is None:
             return level
         head = solver(self.field_values(level.time, level.velocity, level.scalars))
-        return replace(level, pressure=level.pressure + sign * solver.extended(head))
+        return replace(level, pressure=level.pressure + sign * solver.extended(head, self.solvers.pressure))

@@ -1,0 +1,137 @@
+"""The third-order scheme with explicit convection, and its exact and iterative solves."""
+
+import math
+
+import pytest
+import torch
+from support import forced_flow, heated_layer, rates, shuffled, simulate
+
+import torchfem_bq as bq
+from torchfem_bq.fem.extrusion import Extrusion
+
+PLATES = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
+SLIPPING = {name: bq.Wall(velocity="slip", temperature=wall.temperature) for name, wall in PLATES.items()}
+TWIST = ["x*cos(z) - y*sin(z)", "x*sin(z) + y*cos(z)", "z"]
+
+
+def explicit(flow, start=None, **options):
+    return bq.Simulation(flow, start, **{"scheme": "explicit", "kernels": "torch", "tolerance": 1e-11} | options)
+
+
+def solvers(simulation):
+    return simulation._integrator._stepper.explicit
+
+
+def convecting(mesh, walls=PLATES, degree=3, rayleigh=1e4):
+    flow = bq.Flow(mesh, bq.Fluid.free_fall(rayleigh, 0.7), walls, bq.TaylorHood(degree=degree))
+    return flow, flow.state(temperature="0.3*sin(2*pi*x + 1)*cos(2*y)")
+
+
+def test_velocity_and_temperature_have_order_3_in_time():
+    """The fields lie in the spaces, so all of the error is that in time."""
+    exact = {
+        "velocity": ["cos(2*t)*y^2", "sin(2*t + 1)*x^2"],
+        "pressure": "sin(3*t)*(x - y^2)",
+        "temperature": "exp(-t)*x*y + sin(2*t)*x^2",
+    }
+    flow = forced_flow(bq.box(2), bq.Fluid(0.02, 0.02, buoyancy=[0.5, 1]), exact, bq.TaylorHood(degree=4))
+    start = flow.state(velocity=exact["velocity"], temperature=exact["temperature"])
+    errors = [bq.errors(explicit(flow, start, step=step).run(0.4), **exact) for step in (0.02, 0.01, 0.005)]
+    for key in ("velocity_l2", "temperature_l2"):
+        print(">>", key, rates([each[key] for each in errors]))
+        assert rates([each[key] for each in errors])[-1] > 2.8
+
+
+@pytest.mark.parametrize("viscosity", [0.02, 1])
+def test_error_control_follows_a_cavity_that_is_set_going_at_any_viscosity(viscosity):
+    lid = {"top": bq.Wall(velocity=["16*x^2*(1 - x)^2*sin(2*t)^2", 0])}
+    flow = bq.Flow(bq.box(3), bq.Fluid(viscosity), lid, bq.TaylorHood(degree=6, grad_div=0))
+    simulation = explicit(flow, tolerance=1e-6)
+    found = simulation.run(1).velocity.values
+    expected = simulate(flow, step=0.01, end=1, scheme="coupled", tolerance=1e-8).velocity.values
+    print(">>", simulation.steps, float((found - expected).norm() / expected.norm()))
+    assert (found - expected).norm() < 0.01 * expected.norm() and simulation.steps < 1000
+
+
+@pytest.mark.parametrize(
+    ("mesh", "walls"),
+    [
+        (lambda: shuffled(bq.box([3, 2], stretch=1)), PLATES),
+        (lambda: bq.box([2, 2, 2], periodic=["x", "y"], stretch=1), SLIPPING),
+        (lambda: bq.box([3, 2]), PLATES | {"right": bq.Outflow()}),
+        (lambda: bq.cylinder(1, stretch=1, order=3), PLATES),
+        (lambda: bq.cylinder(1).mapped(["z", "x", "y"]), SLIPPING),
+    ],
+    ids=["box", "periodic", "open", "cylinder", "lying"],
+)
+def test_extrusions_are_found_and_their_exact_solves_equal_the_iterations(mesh, walls, monkeypatch):
+    flow, start = convecting(mesh(), walls, rayleigh=10)
+    exact = explicit(flow, start, step=0.05)
+    assert solvers(exact).projection.exact and all(each.separable for each in solvers(exact).solvers.values())
+    monkeypatch.setattr(Extrusion, "of", lambda basis: None)
+    found, expected = exact.run(0.2), explicit(flow, start, step=0.05).run(0.2)
+    assert float(bq.rms_velocity(found)) > 1e-4
+    for name in ("velocity", "pressure", "temperature"):
+        assert torch.allclose(getattr(found, name).values, getattr(expected, name).values, atol=1e-8)
+
+
+def test_what_does_not_separate_is_not_solved_as_if_it_did():
+    twisted = solvers(explicit(*convecting(bq.cylinder(1).mapped(TWIST))))
+    assert not twisted.projection.exact and not twisted.solvers["velocity"].separable
+    mesh = bq.box(4).with_boundary("heater", "y < 1e-9 and x < 0.5")
+    patchy = solvers(explicit(*convecting(mesh, {"heater": bq.Wall(temperature=1)})))
+    assert patchy.projection.exact and not patchy.solvers["temperature"].separable
+
+
+def test_the_pressure_s_iterations_hardly_grow_with_the_mesh_or_the_degree():
+    def iterations(cells, degree):
+        mesh = bq.box(cells, stretch=1).mapped(["x + 0.1*sin(3*y)", "y"])
+        return solvers(explicit(*convecting(mesh, degree=degree), tolerance=1e-6)).projection.iterations
+
+    counts = [iterations(*each) for each in ((8, 4), (32, 4), (8, 8))]
+    print(">>", counts)
+    assert counts[1] < 1.3 * counts[0] and counts[2] < 1.6 * counts[0]
+
+
+def test_a_channel_keeps_its_mass_and_its_heat():
+    walls = {
+        "left": bq.Wall(velocity=["6*y*(1 - y)", 0], temperature=0),
+        "right": bq.Outflow(),
+        "top": bq.Wall(heat_flux=0.1),
+    }
+    flow = bq.Flow(bq.box([4, 2], size=[2, 1]), bq.Fluid(0.05, 0.05, buoyancy=[0, 0.1]), walls, bq.TaylorHood(degree=5))
+    state = explicit(flow, tolerance=1e-6).run(2)
+    print(">>", bq.balance(state))
+    assert bq.balance(state) == pytest.approx({"heat": 0, "mass": 0}, abs=1e-4)
+
+
+def test_an_inertial_oscillation_keeps_its_frequency():
+    flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(0.01, rotation=1))
+    state = explicit(flow, flow.state(velocity=[1, 0])).run(3)
+    assert state.velocity([0.3, 0.3]).tolist() == pytest.approx([math.cos(6), -math.sin(6)], abs=0.01)
+
+
+def test_a_checkpoint_goes_on_exactly_and_with_another_scheme(tmp_path):
+    flow, start = heated_layer(method=bq.TaylorHood(degree=3))
+    first, second = explicit(flow, start), explicit(flow)
+    first.run(0.5)
+    bq.save_checkpoint(first, tmp_path / "saved")
+    third = bq.Simulation(flow, kernels="torch")
+    for simulation in (second, third):
+        bq.restore_checkpoint(simulation, tmp_path / "saved")
+    expected = first.run(1).velocity.values
+    assert torch.equal(second.run(1).velocity.values, expected)
+    assert (third.run(1).velocity.values - expected).norm() < 0.01 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("mesh", "fluid", "cause"),
+    [
+        (bq.box(2, cell_type="triangle"), bq.Fluid(1), "quadrilaterals or hexahedra"),
+        (bq.box(2), bq.Fluid(1, 1, inertia=False), "inertia"),
+        (bq.box(2), bq.Fluid(1, 1, melting=bq.Melting(temperature=0, width=1, latent_heat=1)), "does not melt"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(mesh, fluid, cause):
+    with pytest.raises(bq.InputError, match=f"the explicit scheme needs .*{cause}"):
+        explicit(bq.Flow(mesh, fluid))

@@ -1,0 +1,57 @@
+"""A pressure-correction splitting of any order, with explicit convection and an exact projection.
+
+It is an algebraic splitting (Perot 1993) in rotational form. The scalars go first, so buoyancy is at the
+new time.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from torch import Tensor
+
+from timestepping.bdf import combine, extrapolation_weights
+from timestepping.history import Bdf, Stage, TimeLevel
+from timestepping.splitting import Pass, Solved
+
+Result = TypeVar("Result", bound=Solved, covariant=True)
+
+
+class ExplicitProblem(Protocol[Result]):
+    """The solves that a discretisation in space gives to an `ExplicitSplitting`."""
+
+    def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Result:
+        """Solve for one new scalar, carried by the extrapolated velocity. The `scalars` before it are new already."""
+
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Result:
+        """Solve for the new velocity, with the given pressure and the new scalars."""
+
+    def projection(self, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """`velocity - grad potential`, which has no divergence, and the change in the pressure that goes with it.
+
+        That is `stage.rate * potential - viscosity * div velocity`.
+        """
+
+
+@dataclass(frozen=True)
+class ExplicitSplitting:
+    """Its error of splitting has the order of its `history`, up to 3."""
+
+    history: Bdf
+
+    def solve(self, problem: ExplicitProblem[Result], forecast: TimeLevel) -> Pass[Result, Result]:
+        """The step to the time of the history's `forecast`."""
+        transported = {}
+        scalars = dict(forecast.scalars)
+        for name in forecast.scalars:
+            transported[name] = problem.transport(name, self.history.stage(name, forecast), forecast.velocity, scalars)
+            scalars = scalars | {name: transported[name].solution}
+        # The projection gains an order on the pressure that it is given, and a third level there would be unstable.
+        recent = self.history.levels[: min(self.history.order - 1, 2) or 1]
+        weights = extrapolation_weights(forecast.time, [level.time for level in recent])
+        pressure = combine(weights, [level.pressure for level in recent])
+        stage = self.history.stage("velocity", forecast)
+        momentum = problem.momentum(stage, pressure, scalars)
+        velocity, increment = problem.projection(stage, momentum.solution, scalars)
+        level = TimeLevel(forecast.time, velocity, pressure + increment, scalars)
+        return Pass(level, momentum, transported)

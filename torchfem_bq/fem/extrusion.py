@@ -1,0 +1,119 @@
+"""Finding that a mesh is a product of lines, or of a plane mesh and a line, and the matrices of those factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.fem.space import Space
+from torchfem_bq.mesh.reference import Array
+
+_LARGEST_FACTOR = 6000  # nodes. A factor's matrices are dense, and their eigenvectors take a minute at this size.
+Axes = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A space's factor along some `axes`, on a line or a layer of cells.
+
+    `numbers` has the factor's node for each function on those cells, (cells, functions). `values`, (cells, points,
+    functions), and `gradients`, with one more leading axis, are at points whose `weights` are (cells, points).
+    """
+
+    axes: Axes
+    size: int
+    numbers: np.ndarray
+    values: Array
+    gradients: Array
+    weights: Array
+
+    def products(self, ours: Array, other: "Factor", theirs: Array) -> Array:
+        """The integrals of `ours`, such as the `values`, against `theirs` of another space's factor."""
+        matrix = np.zeros((self.size, other.size))
+        local = (ours * self.weights[..., None]).transpose(0, 2, 1) @ theirs
+        np.add.at(matrix, (self.numbers[:, :, None], other.numbers[:, None]), local)
+        return matrix
+
+    @property
+    def lumped_mass(self) -> Array:
+        return self.products(self.values, self, self.values).sum(1)
+
+    @property
+    def stiffness(self) -> Array:
+        return np.sum([self.products(each, self, each) for each in self.gradients], 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Extrusion:
+    """The `factors` of a space. `places`, with an axis for each, has the coefficient at each point of their grid."""
+
+    factors: list[Factor]
+    places: Tensor
+
+    @classmethod
+    def of(cls, basis: Basis[Quadrature]) -> "Extrusion | None":
+        """None unless the nodes form such a grid along the axes of space. The caller must check what it builds."""
+        space = basis.space
+        dim = space.mesh.dim
+        if space.mesh.part:
+            return None
+        ranks = _coordinate_ranks(space)
+        splits: list[list[Axes]] = [[(axis,) for axis in range(dim)]]
+        if dim == 3:
+            splits += [[(0, 1), (2,)], [(0, 2), (1,)], [(1, 2), (0,)]]
+        for groups in splits:
+            numbers = [np.unique(ranks[list(axes)], axis=1, return_inverse=True)[1] for axes in groups]
+            sizes = [int(each.max()) + 1 for each in numbers]
+            if np.prod(sizes, dtype=float) == space.size and max(sizes) <= _LARGEST_FACTOR:
+                places = np.argsort(np.ravel_multi_index(numbers, sizes)).reshape(sizes)
+                factors = _factors(basis, groups, numbers)
+                return None if factors is None else cls(factors, space.mesh.indices(places))
+        return None
+
+    def free(self, mask: Tensor) -> list[np.ndarray]:
+        """For each factor, which of its nodes have any coefficient that is marked in `mask`, (dofs,)."""
+        grid = mask[self.places].cpu().numpy() > 0
+        return [np.isin(np.arange(size), marked) for size, marked in zip(grid.shape, grid.nonzero())]
+
+
+def _coordinate_ranks(space: Space) -> np.ndarray:
+    """For each axis and node, the place of its coordinate among the different ones. Periodic copies have the lowest."""
+    mesh = space.mesh
+    positions = mesh.positions(space.element.nodes).permute(2, 1, 0).flatten(1)
+    index = space.dofs.flatten().expand_as(positions)
+    lowest = torch.full_like(space.points, torch.inf).scatter_reduce(1, index, positions, "amin")
+    ordered, order = lowest.sort(1)
+    noise = torch.finfo(lowest.dtype).eps ** 0.7 * mesh.points.abs().amax(0)[:, None]
+    ranks = (ordered.diff(dim=1, prepend=ordered[:, :1]) > noise).cumsum(1)
+    return torch.empty_like(ranks).scatter(1, order, ranks).cpu().numpy()
+
+
+def _factors(basis: Basis[Quadrature], groups: list[Axes], numbers: list[np.ndarray]) -> list[Factor] | None:
+    rule = basis.points
+    mesh = rule.mesh
+    dofs = basis.dofs.cpu().numpy()
+    centres = rule.x.mean(1).cpu().double().numpy()
+    noise = 1e-3 * float(mesh.diameters.min()) * torch.finfo(rule.x.dtype).eps ** 0.2
+    # Each factor's weights include the first cell's extent along the other axes.
+    surplus = float(rule.weights[:, 0].sum()) ** (1 - 1 / len(groups))
+    factors = []
+    for axes, number in zip(groups, numbers):
+        across = np.delete(centres - centres[:, :1], axes, 0)
+        cells = np.flatnonzero((np.abs(across) < noise).all(0))
+        local = number[dofs[:, cells]].T
+        distinct = [np.unique(row) for row in local]
+        if len(set(map(len, distinct))) > 1:
+            return None
+        nodes = np.array(distinct)
+        functions = mesh.tensor(nodes.T[:, None] == local.T).contiguous()
+        inverse = rule.inverse_jacobian[..., mesh.indices(cells)][:, list(axes)]
+        slopes = (basis.to_slopes @ functions).unflatten(1, (mesh.dim, -1))
+        gradients = torch.einsum("faqc,adqc->dcqf", slopes, inverse.expand(-1, -1, *slopes.shape[2:]))
+        values = (basis.to_values @ functions).permute(2, 1, 0)
+        weights = rule.weights[:, mesh.indices(cells)].T / surplus
+        arrays = (each.cpu().double().numpy() for each in (values, gradients, weights))
+        factors.append(Factor(axes, int(number.max()) + 1, nodes, *arrays))
+    return factors

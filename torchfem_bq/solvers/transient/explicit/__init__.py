@@ -1,0 +1,1 @@
+"""The solves of a step with explicit convection."""

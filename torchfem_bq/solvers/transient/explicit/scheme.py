@@ -1,0 +1,191 @@
+"""A model as a problem for the explicit splitting, and the steps that it can take."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import basix
+import numpy as np
+import torch
+from torch import Tensor
+
+from timestepping import Bdf, Stage, TimeLevel
+from timestepping.bdf import combine
+from timestepping.explicit import ExplicitSplitting
+from torchfem_bq.exceptions import SolveError
+from torchfem_bq.fem.basis import sum_of_products
+from torchfem_bq.fem.extrusion import Extrusion
+from torchfem_bq.fem.quadrature import reference_rule
+from torchfem_bq.flow.datum import Datum
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.methods import TaylorHood
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.solvers.levels import field_values, storage_data, volumes
+from torchfem_bq.solvers.transient.explicit.diffusion import DiffusionSolver
+from torchfem_bq.solvers.transient.explicit.projection import Projection
+from torchfem_bq.solvers.transient.splitting.head import HeadSolver
+from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
+from torchfem_bq.solvers.transient.splitting.transport import Solve
+from torchfem_bq.solvers.transient.step import Plan, Step
+
+ORDER = 3
+_MOST_ITERATIONS = 30
+_STABLE = 0.6  # the step times a frequency, up to which third-order extrapolation lets no oscillation grow
+_GROWTH = 1.3  # from step to step. Third-order backward differences are unstable from about 1.5 on.
+
+
+def obstacle(model: Model) -> str | None:
+    """What the explicit scheme needs beyond what the pressure correction does, and the model lacks."""
+    assert isinstance(model.method, TaylorHood)
+    if model.mesh.reference.simplex or model.method.enriched:
+        return "quadrilaterals or hexahedra without enrichment, whose mass can be lumped"
+    if model.method.lps_levels > 1:
+        return "lps_levels = 1"
+    if model.fluid.melting or not model.parts:
+        return "a fluid, and one that does not melt"
+    return None
+
+
+class Explicit:
+    """Takes steps with explicit convection. It keeps nothing from one step to the next."""
+
+    def __init__(self, model: Model, tolerance: float, kernels: str) -> None:
+        self.model = model
+        self.tolerance = tolerance
+        chosen = {equation.name: Kernels(equation, kernels) for equation in model.transported}
+        extrusion = None if model.materials.solids else Extrusion.of(model.momentum.basis)
+        # The solves are for small corrections, so they need few digits.
+        dtype = chosen["velocity"].fast if tolerance >= 1e-8 else chosen["velocity"].full
+        self.solvers = {
+            each.name: DiffusionSolver(
+                each, model.cached(volumes, each.name), chosen[each.name], extrusion, tolerance, dtype
+            )
+            for each in model.transported
+        }
+        self.projection = Projection(model, extrusion, tolerance, dtype)
+        self.head = HeadSolver(model) if model.head else None
+        weights = reference_rule(basix.CellType.interval, model.momentum.space.element.quadrature_degree)[1]
+        spacings = np.stack(np.meshgrid(*[weights] * model.mesh.dim, indexing="ij")).reshape(model.mesh.dim, -1, 1, 1)
+        self._crossings = model.quadrature.inverse_jacobian / model.mesh.tensor(spacings).transpose(1, 2)
+
+    def consistent(self, level: TimeLevel, datum: Datum, step: float) -> TimeLevel:
+        """A start without divergence, under the pressure that keeps it so."""
+        equation = self.model.momentum
+        velocity = self.projection(level.velocity).velocity
+        linear, _ = _Problem(self, datum, {}).momentum_system(level.time, velocity, level.scalars)
+        at_walls = (equation.dirichlet(level.time + 1e-3 * step) - equation.dirichlet(level.time)) / (1e-3 * step)
+        pressure = self.projection(self.solvers["velocity"].acceleration(linear, velocity) + at_walls).potential
+        return replace(level, velocity=velocity, pressure=pressure)
+
+    def step(self, history: Bdf, plan: Plan, datum: Datum) -> Step:
+        whole = self._step(history, plan, datum)
+        if len(history.levels) > 1:
+            return whole
+        # A first step of first order would spoil the third order of the run, so it is extrapolated from two halves.
+        first = self._step(history, replace(plan, time=(history.levels[0].time + plan.time) / 2), datum)
+        second = self._step(Bdf((first.level,), 1), plan, datum)
+        fields = {name: 2 * second.level.evolving[name] - values for name, values in whole.level.evolving.items()}
+        reactions = {
+            name: combine([1, 1, -1], [each.reactions[name] for each in (first, second, whole)])
+            for name in whole.reactions
+        }
+        level = TimeLevel(plan.time, fields.pop("velocity"), 2 * second.level.pressure - whole.level.pressure, fields)
+        return replace(whole, level=level, reactions=reactions)
+
+    @torch.no_grad()
+    def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
+        """The longest that is stable for convection, for internal waves and for a rotation."""
+        crossings = sum_of_products(self._crossings.unbind(1), state.evaluated.u.value.unbind(0))
+        convection = float(self.model.quadrature.largest(crossings.abs().sum(0)))
+        frequency = max(convection, rates.slowed(rates.stable) + rates.turning)
+        times = [level.time for level in history.levels]
+        grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
+        return min(_STABLE / frequency if frequency else math.inf, grown)
+
+    def _step(self, history: Bdf, plan: Plan, datum: Datum) -> Step:
+        data = storage_data(self.model, history, plan.time, datum)
+        problem = _Problem(self, datum, data)
+        result = ExplicitSplitting(history).solve(problem, history.extrapolated(plan.time))
+        solves = {"velocity": result.momentum, **result.scalars}
+        reactions = {name: solve.reaction for name, solve in solves.items()}
+        iterations = {name: each.applications for name, each in solves.items()}
+        defect = self._splitting_error(history, result.level, result.momentum.solution, datum)
+        return Step(plan, result.level, reactions, iterations, data=data, splitting_error=defect)
+
+    @torch.no_grad()
+    def _splitting_error(self, history: Bdf, level: TimeLevel, unprojected: Tensor, datum: Datum) -> Tensor:
+        """The share of the projection's change that viscosity, which it leaves out, would have undone."""
+        viscosity = _least_viscosity(self.model, field_values(self.model, level.evolving, level.time, datum))
+        friction = viscosity * (level.time - history.levels[0].time) * self.solvers["velocity"].stiffness
+        return (level.velocity - unprojected) * (friction / (friction + 1))
+
+
+def _least_viscosity(model: Model, fields: FieldValues) -> Tensor:
+    viscosity = model.momentum.diffusivity(fields)
+    if viscosity.numel() == 1:
+        return viscosity
+    return -model.quadrature.largest(-viscosity)
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """A `timestepping.explicit.ExplicitProblem` for one step."""
+
+    scheme: Explicit
+    datum: Datum
+    step_data: Mapping[str, Tensor]
+
+    def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
+        equation = self.scheme.model.scalars[name]
+        fields = self._field_values(stage.time, velocity, scalars)
+        linear = LinearSystem.of(equation, fields)
+        solver = self.scheme.solvers[name]
+        fixed = equation.boundary_values(fields)
+        if not any(term.nonlinear for term in equation.terms):
+            return solver.step(linear, stage, fixed)
+
+        def about(values: Tensor) -> Solve:
+            here = fields.with_functions({name: equation.function(values)})
+            return solver.step(linear.linearised(equation, here), stage, fixed)
+
+        # Newton's method. Only its last step, which changes next to nothing, is differentiated.
+        values = stage.extrapolated.detach()
+        for _ in range(_MOST_ITERATIONS):
+            with torch.no_grad():
+                solve = about(values)
+            gap = solve.solution - values
+            values = solve.solution
+            change, size = equation.space.index_map.dots((gap, gap), (values, values)).sqrt().tolist()
+            if change <= 10 * max(self.scheme.tolerance, 100 * torch.finfo(gap.dtype).eps) * size:
+                return about(values) if torch.is_grad_enabled() else solve
+        raise SolveError(f"the {name} has not converged in {_MOST_ITERATIONS} iterations")
+
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
+        linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars)
+        linear = linear.with_load(self.scheme.projection.gradient_load(pressure))
+        solve = self.scheme.solvers["velocity"].step(linear, stage, self.scheme.model.momentum.dirichlet(stage.time))
+        return replace(solve, reaction=solve.reaction + self.datum.reaction - traction)
+
+    def projection(self, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        model = self.scheme.model
+        projected = self.scheme.projection(velocity)
+        viscosity = _least_viscosity(model, self._field_values(stage.time, velocity, scalars))
+        return projected.velocity, stage.rate * projected.potential - viscosity * projected.divergence
+
+    def momentum_system(
+        self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]
+    ) -> tuple[LinearSystem, Tensor | float]:
+        """The velocity's system without the pressure, and the traction of the head on an outflow, which it includes."""
+        fields = self._field_values(time, velocity, scalars)
+        linear = LinearSystem.of(self.scheme.model.momentum, fields)
+        if (head := self.scheme.head) is None:
+            return linear, 0.0
+        traction = head.traction(head(fields))
+        return linear.with_load(-traction), traction
+
+    def _field_values(self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]) -> FieldValues:
+        fields = field_values(self.scheme.model, {"velocity": velocity, **scalars}, time, self.datum)
+        return replace(fields, step_data=self.step_data)
