@@ -20,6 +20,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_water_that_is_warm_on_top_stays_at_rest(run):
     summary = run("rest")
     assert summary["rms_velocity"] < 1e-10
@@ -120,6 +121,7 @@ def test_an_outflow_into_still_fluid_is_driven_by_the_buoyancy(run):
     assert abs(summary["probes"][0]["velocity"][0] - 1) > 0.1
 
 
+@pytest.mark.slow
 def test_walls_with_heat_fluxes_alone_have_the_steady_state_that_a_run_finds(run):
     start = {"initial.temperature": 7}
     steady = run("flux_walls", start)

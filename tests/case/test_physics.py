@@ -85,6 +85,7 @@ def test_all_physics_together_closes_its_budgets_and_is_in_the_results(scheme, t
     assert (grid["solid"].sum(), grid["region:bed"].sum()) == (6, 6)
 
 
+@pytest.mark.slow
 def test_the_explicit_scheme_agrees_with_the_coupled_one_on_all_physics_but_melting(tmp_path):
     settings = TORCH | {"fluid.melting": None, "time.step": None}
     found, expected = (run(tmp_path / each, settings | {"time.scheme": each}) for each in ("explicit", "coupled"))

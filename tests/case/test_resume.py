@@ -73,6 +73,7 @@ def test_a_changed_step_wins_and_a_changed_space_is_refused(tmp_path):
     assert history["dt"] == pytest.approx([0.1] * 10 + [0.05] * 4) and np.isnan(history["force_top_x"]).sum() == 10
 
 
+@pytest.mark.slow
 def test_a_run_that_has_settled_goes_on_when_it_is_driven_harder(tmp_path):
     settings = {"time.step": 1, "time.end": 500, "time.steady_tolerance": 1e-3, "output.every": 100}
     first = run(tmp_path, settings)

@@ -94,7 +94,7 @@ def test_shipped_convection_cases_start_from_conduction(name, tmp_path):
         ({"n": 2.5}, "mesh.cells: .*whole number"),
         ({"ra": "pr", "pr": "ra"}, "circle"),
         ({"parameters.T": 1}, "reserved"),
-        ({"method.degree": 1}, "method: degree must be a whole number from 2 to 4"),
+        ({"method.degree": 1}, "method: degree must be a whole number from 2 to 10"),
         ({"method.lps_velocity": "-h"}, "method.lps_velocity must be finite and >= 0"),
         ({"time.step": 0}, "time.step: .*positive"),
         ({"time.rotational": "perhaps"}, "time.rotational"),

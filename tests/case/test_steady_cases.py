@@ -60,6 +60,7 @@ def test_each_degree_at_least_halves_the_error_of_the_dg_case(tmp_path):
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
+@pytest.mark.slow
 def test_converge_prints_rates_and_plots_them(tmp_path):
     result = command("converge", "manufactured-hdiv", "--levels", 2, "--json", "--out", tmp_path)
     assert json.loads(result.stdout)["rates"]["velocity_energy"][0] == pytest.approx(2, abs=0.15)

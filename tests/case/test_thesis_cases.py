@@ -37,6 +37,7 @@ def test_couzy_has_order_2(run):
     assert rates(errors)[0] > 1.85
 
 
+@pytest.mark.slow
 def test_lps_damps_the_wiggles_behind_the_travelling_wave(run):
     small = {"mesh__cells": [16, 1], "mesh__distort": 0, "time__step": 1e-4, "solver__tolerance": 1e-8}
     plain, damped = (run("travelling-wave", lps=lps, **small)["errors"]["temperature_h1"] for lps in (0, 1))

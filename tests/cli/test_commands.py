@@ -31,6 +31,7 @@ def test_new_writes_a_case_that_runs_and_plots(tmp_path):
     assert Image.open(tmp_path / "runs/mine/animation.gif").n_frames == 3
 
 
+@pytest.mark.slow
 def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_path):
     blind = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
     blind["VTK_DEFAULT_OPENGL_WINDOW"] = "vtkXOpenGLRenderWindow"

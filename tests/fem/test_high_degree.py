@@ -45,6 +45,7 @@ def test_a_cylinder_becomes_round_as_its_order_rises():
     assert all(finer < 0.25 * coarser for coarser, finer in pairwise(errors))
 
 
+@pytest.mark.slow
 def test_the_error_falls_exponentially_with_the_degree_on_curved_cells():
     exact = {
         "velocity": ["sin(3*x)*cos(3*y)", "-cos(3*x)*sin(3*y)"],

@@ -52,6 +52,7 @@ def test_a_closed_slip_box_gives_the_same_flow_when_it_is_turned():
     assert torch.allclose(turned, straight @ torch.tensor([[0.8, 0.6], [-0.6, 0.8]], dtype=torch.float64), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_rigid_rotation_in_a_cylinder_is_not_braked_by_its_slip_wall():
     errors = []
     for cells in (2, 4):

@@ -64,6 +64,7 @@ def test_error_control_follows_logistic_growth():
     assert float(state.scalars["n"]([0.5, 0.5])) == pytest.approx(1 / (1 + 99 * math.exp(-5)), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_an_exothermic_slab_has_frank_kamenetskii_s_profile_and_none_beyond_his_limit():
     def slab(strength):
         fluid = bq.Fluid(1, 1, heat_source=lambda T: strength * torch.exp(T))

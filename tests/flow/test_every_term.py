@@ -120,6 +120,7 @@ def test_the_explicit_scheme_stays_in_the_steady_state_that_has_the_term(key):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_gradient_by_the_term_s_strength_is_the_difference_quotient(key, scheme):
     def loss(strength):
         flow = flow_with(key, strength, cells=2, cell_type="quadrilateral" if scheme == "explicit" else "triangle")

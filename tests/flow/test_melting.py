@@ -24,7 +24,13 @@ def rod(wall, cells=40):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"step": 0.02, "scheme": "pressure-correction"}, {"step": 0.02, "scheme": "coupled"}], ids=str
+    "options",
+    [
+        pytest.param({}, marks=pytest.mark.slow),
+        {"step": 0.02, "scheme": "pressure-correction"},
+        {"step": 0.02, "scheme": "coupled"},
+    ],
+    ids=str,
 )
 def test_a_front_melts_its_way_as_stefan_found(options):
     state = simulate(rod(1), end=1, tolerance=1e-6, **options)
@@ -32,6 +38,7 @@ def test_a_front_melts_its_way_as_stefan_found(options):
     assert abs(bq.balance(state)["heat"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_warm_liquid_freezes_as_neumann_found():
     flow = rod(-5, cells=100)
     state = simulate(flow, flow.state(temperature=2), step=2e-4, end=0.04, tolerance=1e-6)

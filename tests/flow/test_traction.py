@@ -25,6 +25,7 @@ def test_a_traction_on_a_curved_wall_turns_a_ring_as_in_couette_s_flow():
 
 
 @pytest.mark.parametrize("solve", [bq.solve_steady, lambda flow: simulate(flow, end=2)])
+@pytest.mark.slow
 def test_a_free_surface_flows_from_warm_to_cold_and_returns_below(solve):
     """In the middle of a long slot the flow is that of Birikh 1966."""
     walls = {

@@ -81,6 +81,7 @@ def test_a_whole_case_on_the_device_gives_the_result_on_the_cpu(gpu, tmp_path):
     assert cuda["nusselt"] == pytest.approx(cpu["nusselt"]) and cuda["errors"] == pytest.approx(cpu["errors"])
 
 
+@pytest.mark.slow
 def test_solids_scalars_and_melting_on_the_device_give_the_result_on_the_cpu(gpu, tmp_path):
     case = Path(__file__).parents[1] / "data/all-physics.toml"
     settings = {

@@ -143,6 +143,7 @@ def test_gradients_of_every_scheme_in_time_have_order_2(method, options):
     assert orders["all"] == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_passes_is_that_through_newton_s_step(monkeypatch):
     def gradient():
         rayleigh = tensor(1e4)

@@ -14,6 +14,7 @@ def channel(speed, outflow=None):
 
 @pytest.mark.parametrize("scheme", ["pressure-correction", "coupled"])
 @pytest.mark.parametrize("speed", [0, 0.1])
+@pytest.mark.slow
 def test_a_disturbance_of_the_plug_flow_fades(speed, scheme, recwarn):
     flow = channel(speed)
     start = flow.state(velocity=[speed, 0], temperature="y + 1e-3*sin(pi*x)*sin(pi*y)")
@@ -35,6 +36,7 @@ def test_a_stratification_that_arrives_later_gets_a_notice_whose_advice_helps():
     assert (state.velocity.values - torch.tensor([0.1, 0])).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_stratification_beyond(tmp_path):
     flow = channel(0.1)
     first = bq.Simulation(flow, flow.state(velocity=[0.1, 0], temperature="y^2"), step=0.25)

@@ -77,6 +77,7 @@ def test_a_run_in_time_grows_at_the_rate_of_the_eigenvalue():
     assert growth > 2 and math.log(growth) / 10 == pytest.approx(float(result.eigenvalues[0].real), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_critical_value_is_found_from_the_stable_side_where_the_parameter_must_fall():
     result = bq.critical_value(lambda inverse: slip_cell(1 / inverse, bq.TaylorHood(degree=3)), 1 / 400, count=1)
     assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-3) and abs(result.eigenvalues[0]) < 1e-3
@@ -100,6 +101,7 @@ def test_a_periodic_layer_that_can_slide_has_its_onset_too(tmp_path):
     assert facts["critical"] == pytest.approx(657.511, rel=1e-4) and facts["eigenvalues"][0][1] == 0
 
 
+@pytest.mark.slow
 def test_between_moving_plates_the_onset_is_the_same_but_oscillates(tmp_path):
     settings = {"boundary.bottom.velocity": [2, 0], "boundary.top.velocity": [2, 0], "n": 4}
     facts = analyse("onset", settings, "ra", 1, tmp_path)

@@ -52,6 +52,7 @@ def test_a_loop_that_does_not_converge_returns_nothing():
         bq.solve_steady(cavity(1e7, bq.box(3)), nonlinear="picard")
 
 
+@pytest.mark.slow
 def test_the_heated_cavity_at_ra_1e7_converges_from_rest():
     log = []
     state = bq.solve_steady(cavity(1e7, bq.box(32, stretch=2)), callback=log.append)
@@ -60,6 +61,7 @@ def test_the_heated_cavity_at_ra_1e7_converges_from_rest():
     assert min(step.load for step in log) < 1 == log[-1].load
 
 
+@pytest.mark.slow
 def test_a_faint_disturbance_leads_to_the_convection_that_a_transient_run_settles_in():
     flow, start = heated_layer(method=bq.TaylorHood(grad_div=0.1, **LPS))
     steady = bq.solve_steady(flow, flow.state(temperature="0.5 - y + 1e-3*cos(2*x + 0.3)*sin(pi*y)"))
@@ -83,6 +85,7 @@ def test_the_block_preconditioned_solve_gives_the_direct_one(monkeypatch):
 
 
 @pytest.mark.parametrize("kernels", ["torch", "fused"])
+@pytest.mark.slow
 def test_drag_and_symmetric_stress_keep_second_order_in_time(kernels):
     exact = {"velocity": ["(2 + y^2)*cos(t)", "x*sin(2*t)"], "pressure": "(x - y)*cos(t)"}
     fluid = bq.Fluid("0.1*(1 + x + y)", stress="symmetric", darcy=3, forchheimer=0.2, forchheimer_exponent=4)

@@ -48,6 +48,7 @@ def name(value):
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_order_k_in_each_paper_s_norms(method, cell_type, cells):
     mesh, results = rough_box(cells, cell_type), []
     # Taylor-Hood's error here comes from the pressure, with a smaller constant on a box's tetrahedra than on others.
@@ -121,6 +122,7 @@ NGSOLVE = {
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_every_scheme_agrees_with_ngsolve(problem, method, cells):
     fluid, heat, rms, velocity, temperature = NGSOLVE[problem]
     mesh = bq.box(cells, cell_type="triangle", stretch=0.8)

@@ -18,6 +18,7 @@ def speed(state):
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, None, 1e-4])
+@pytest.mark.slow
 def test_the_error_of_a_run_is_below_its_tolerance(tolerance):
     simulation = porous_box("sin(t)", time_tolerance=tolerance)
     errors = []
@@ -92,12 +93,14 @@ def test_max_step_limits_a_step_under_error_control():
 
 
 @pytest.mark.parametrize("steps", [{}, {"step": 0.5}])
+@pytest.mark.slow
 def test_a_run_is_not_steady_while_its_data_will_change(steps):
     state = porous_box("where(t > 40, 2, 1)", **steps).run(1000, steady_tolerance=1e-6)
     assert speed(state) == pytest.approx(2, rel=1e-4)
     assert state.time < 100
 
 
+@pytest.mark.slow
 def test_a_run_is_not_steady_while_a_faint_disturbance_grows():
     walls = {"bottom": bq.Wall(temperature=1), "top": bq.Wall(temperature=0)}
     flow = bq.Flow(bq.box(4), bq.Fluid.free_fall(1e4, 1), walls)
@@ -107,6 +110,7 @@ def test_a_run_is_not_steady_while_a_faint_disturbance_grows():
 
 
 @pytest.mark.parametrize("amplitude", [1e-2, 1e-5])
+@pytest.mark.slow
 def test_an_internal_wave_keeps_its_frequency_and_its_energy(amplitude):
     """The mode sin(pi x) sin(pi y) between slip walls has the frequency N / sqrt(2). Here N = 1."""
     mesh = bq.box(6)
@@ -139,6 +143,7 @@ def test_conduction_does_not_follow_the_rounding_error_of_a_fluid_at_rest(scheme
     assert float(bq.mean_temperature(steps_of(flow, 2e4, scheme=scheme))) == pytest.approx(exact, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_cavity_of_oil_reaches_its_steady_state_without_crawling():
     fluid = bq.Fluid(1e-3, 1e-7, buoyancy=[0, 9.3e-3], reference_temperature=300)
     walls = {"left": bq.Wall(temperature=305), "right": bq.Wall(temperature=295)}

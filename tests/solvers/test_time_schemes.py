@@ -47,6 +47,7 @@ def growth_rate(simulation, first, second):
 
 @pytest.mark.parametrize("scheme", ["auto", "coupled"])
 @pytest.mark.parametrize(("prandtl", "rayleigh"), [(1e-2, 2e4), (1, 1500), (1e4, 1100), (math.inf, 1100)])
+@pytest.mark.slow
 def test_a_roll_grows_at_rayleigh_s_rate_to_second_order(prandtl, rayleigh, scheme):
     exact = rayleigh_s_rate(rayleigh, prandtl)
     if prandtl < math.inf:
@@ -67,6 +68,7 @@ def test_below_the_onset_a_roll_decays_at_a_high_prandtl_number():
 
 
 @pytest.mark.parametrize("steps", [{"step": 0.005, "cfl": 0.5}, {}])
+@pytest.mark.slow
 def test_adaptive_steps_do_not_crawl_in_a_viscous_fluid(steps):
     simulation = roll(1000, 1e8, **steps)
     # A CFL number keeps the steps stable, but does not control their error.
@@ -85,6 +87,7 @@ def test_adaptive_steps_do_not_crawl_in_a_viscous_fluid(steps):
         (bq.DG(degree=2), False),
     ],
 )
+@pytest.mark.slow
 def test_coupled_steps_are_of_second_order(method, inertia):
     fluid = bq.Fluid(0.1, 0.1, buoyancy=[0.5, 1], inertia=inertia)
     flow = forced_flow(bq.box(2, cell_type="triangle"), fluid, POLYNOMIAL, method)
@@ -122,6 +125,7 @@ def test_hdiv_has_no_divergence_after_any_step():
     assert max(ratios) < 1e-11
 
 
+@pytest.mark.slow
 def test_blankenbach_s_mantle_convection_is_reached_in_time(tmp_path):
     settings = {"n": 12, "time": {"end": 1, "steady_tolerance": 1e-3}, "output.pictures": False}
     summary = bq.run_case("blankenbach-1a", settings, out=tmp_path, quiet=True)
