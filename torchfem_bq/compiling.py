@@ -11,7 +11,9 @@ def compiled(function: Callable[..., Any], *, parallel: bool = False) -> Any:
     """Compile on first use, and cache on disk."""
     import numba
 
-    dispatcher = numba.njit(parallel=parallel, cache=True, error_model="numpy", nogil=parallel)(function)
+    dispatcher = numba.njit(parallel=parallel, cache=True, no_cfunc_wrapper=True, error_model="numpy", nogil=parallel)(
+        function
+    )
     stored = dispatcher._cache
     # numba writes its index and then the code. Without a lock, a process can get code that was meant for other types.
     lock = Path(stored.cache_path) / "kernels.lock"

@@ -25,7 +25,7 @@ VECTOR_BYTES = 64
 _FLAGS = ("nsz",)
 
 Vectors: TypeAlias = Any  # inside a kernel: a pointer to SIMD vectors, which can be indexed and offset
-inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, error_model="numpy", _nrt=False)
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)
 kernel = partial(compiled, parallel=True)
 
 
