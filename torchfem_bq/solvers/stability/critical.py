@@ -10,7 +10,7 @@ import numpy as np
 from torchfem_bq.exceptions import InputError, SolveError, integer
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, initial_solution
-from torchfem_bq.solvers.stability.leading import Eigenmodes, described, leading
+from torchfem_bq.solvers.stability.leading import Eigenmodes, described, leading, overlap
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 # A mode that grows more slowly than this, against the rate of diffusion, may be a mere shift along a periodic axis.
@@ -139,18 +139,13 @@ class _Search:
 
 def _follow(pencil: Pencil, last: Ritz) -> Ritz | None:
     """The leading eigenvalue whose modes are like the `last` one. A repeated eigenvalue's modes may be any mixture."""
-
-    def is_alike(ritz: Ritz, converged: list[Ritz]) -> bool:
-        same = [other.vector for other in converged if abs(other.value - ritz.value) < 1e-4 * pencil.scale(ritz.value)]
-        span = np.linalg.qr(np.array(same).T)[0]
-        return bool(np.linalg.norm(span.conj().T @ last.vector) > _ALIKE)
-
+    assert last.vector is not None
     shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
     candidates = []
     for steps, start in ((20, last.vector), (80, last.vector), (80, None)):
         values = pencil.near(shift, steps, start)
         converged = [ritz for ritz in values if ritz.vector is not None]
-        candidates += [ritz for ritz in converged if is_alike(ritz, converged)]
+        candidates += [ritz for ritz in converged if overlap(last.vector, ritz.value, converged, pencil) > _ALIKE]
         found = max(candidates, key=lambda ritz: ritz.value.real, default=None)
         if found and abs(found.value - shift) < 3 * min(abs(ritz.value - shift) for ritz in values):
             break

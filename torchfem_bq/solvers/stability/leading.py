@@ -48,7 +48,7 @@ def leading(pencil: Pencil, count: int) -> list[Ritz]:
         vague = [ritz for ritz in values if ritz.vector is None]
         cleared.append((shift, 0.9 * abs(vague[0].value - shift) if vague else math.inf))
         hints.extend(ritz.value for ritz in vague if not ritz.rough)
-        found.extend(ritz for ritz in values if ritz.vector is not None and _is_new(ritz, found, pencil))
+        found.extend(ritz for ritz in values if _is_new(ritz, found, pencil))
         found.sort(key=lambda ritz: -ritz.value.real)
 
     def is_open(hint: complex) -> bool:
@@ -78,13 +78,18 @@ def described(pencil: Pencil, values: list[Ritz]) -> Eigenmodes:
     return Eigenmodes(pencil.state, eigenvalues, [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None])
 
 
-def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
-    """A repeated eigenvalue counts again for each independent mode."""
-    same = [other.vector for other in found if abs(other.value - ritz.value) < 1e-4 * pencil.scale(ritz.value)]
-    if not same or ritz.vector is None:
-        return not same
+def overlap(vector: Vector, value: complex, found: list[Ritz], pencil: Pencil) -> float:
+    """The length of a vector's projection on the modes that were `found` for an eigenvalue, which may be repeated."""
+    same = [other.vector for other in found if abs(other.value - value) < 1e-4 * pencil.scale(value)]
+    if not same:
+        return 0.0
     span = np.linalg.qr(np.array(same).T)[0]
-    return bool(np.linalg.norm(span.conj().T @ ritz.vector) < 0.999)
+    return float(np.linalg.norm(span.conj().T @ vector))
+
+
+def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
+    """Whether it has converged, to a mode that is independent of those found."""
+    return ritz.vector is not None and overlap(ritz.vector, ritz.value, found, pencil) < 0.999
 
 
 def _mode(pencil: Pencil, vector: Vector) -> tuple[Solution, Solution]:
