@@ -22,6 +22,8 @@ def test_new_writes_a_case_that_runs_and_plots(tmp_path):
     result = command("run", "mine.toml", *flags(SMALL | {"output.every": 0.5}), cwd=tmp_path)
     assert (result.returncode, result.stdout) == (0, "")
     assert all(word in result.stderr for word in ("t 1/1", "Nu 1.0", "CFL", "left"))
+    result = command("plot", "runs/mine", "--field", "salt", cwd=tmp_path)
+    assert result.returncode == 2 and "unknown field 'salt'" in result.stderr
     result = command("plot", "runs/mine", "--animate", cwd=tmp_path)
     if "could not start OpenGL" in result.stderr:
         pytest.skip("this machine cannot render")

@@ -44,8 +44,7 @@ def build_model(case: Case, device: str) -> Model:
     communicator = join(place)
 
     def admit(cell_type: str, cells: int) -> None:
-        explicit = case.time is not None and case.time.scheme == "explicit"
-        require_memory(cell_type, communicator.in_memory(cells, place), method, steady=not case.time, explicit=explicit)
+        require_memory(cell_type, communicator.in_memory(cells, place), method, **case.solver_kind)
 
     with concerning("mesh"), communicator.shared_errors():
         mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)

@@ -219,6 +219,11 @@ class Case(Table):
     exact: ExactTable = ExactTable()
     output: OutputTable = OutputTable()
 
+    @property
+    def solver_kind(self) -> dict[str, bool]:
+        """The keyword arguments of an estimate of its memory."""
+        return {"steady": self.time is None, "explicit": self.time is not None and self.time.scheme == "explicit"}
+
 
 def load(
     case: str | PathLike[str], settings: Mapping[str, Any] | None, *, first_defaults: bool = False

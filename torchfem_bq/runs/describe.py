@@ -48,7 +48,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
             Report(case, start)
             advise(case, start)
     mesh = model.mesh
-    memory = estimated_bytes(mesh.cell_type, len(mesh.cells), model.method, steady=not case.time)
+    memory = estimated_bytes(mesh.cell_type, len(mesh.cells), model.method, **case.solver_kind)
     boundaries = {
         name: f"{len(mesh.facets(name))} facets, {_words(model.boundaries.get(name), bool(model.heat))}"
         for name in model.sides
