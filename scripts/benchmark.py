@@ -1,8 +1,9 @@
-"""Time torchfem-bq beside NGSolve (pip install ".[benchmark]"). docs/performance.md describes the jobs.
+"""Time torchfem-bq, some jobs beside NGSolve (pip install ".[benchmark]"). docs/performance.md describes them.
 
-    python scripts/benchmark.py                  the headline job
+    python scripts/benchmark.py burst            the error against the cost, with its picture
+    python scripts/benchmark.py                  steps of the thesis' scheme
     python scripts/benchmark.py --device cuda    the same on a GPU
-    python scripts/benchmark.py cylinder tight large tetrahedra burst steady reading startup gradient ranks
+    python scripts/benchmark.py scaling cylinder tight large tetrahedra steady reading startup gradient ranks
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -52,6 +53,22 @@ def transient(name: str, args: argparse.Namespace) -> Results:
     return results
 
 
+def burst_job(args: argparse.Namespace) -> Results:
+    """Each run counts with the median of three, since it is so short."""
+    unit = args.unit or burst.unit()
+    results = {}
+    for name in burst.RUNS:
+        median = sorted((apart(burst.run, name) for _ in range(3)), key=lambda each: each["seconds"])[1]
+        results[name] = median | {"units": median["seconds"] / unit}
+    burst.draw(results, args.picture)
+    return {"unit_s": unit} | results
+
+
+def scaling_job() -> Results:
+    whole = {f"{threads} threads": apart(burst.step, threads, 2, 15) for threads in (1, 2)}
+    return whole | {f"n = {cells}": apart(burst.step, 1, cells, 3) for cells in (2, 4, 5, 7)}
+
+
 def steady_job(args: argparse.Namespace) -> Results:
     cells = args.cells or 128
     contenders = {"torchfem-bq": (steady.assembly, steady.cavity)}
@@ -86,7 +103,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "burst", "steady", "reading", "startup", "gradient", "ranks"]
+    names = [*JOBS, "burst", "scaling", "steady", "reading", "startup", "gradient", "ranks"]
     parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -94,6 +111,8 @@ def main() -> None:
     parser.add_argument("--cells", type=int, help="another mesh size")
     parser.add_argument("--ranks", type=int, default=2, help="how many the job `ranks` compares with one")
     parser.add_argument("--no-baseline", dest="baseline", action="store_false", help="leave NGSolve out")
+    parser.add_argument("--unit", type=float, help="the seconds of the burst's unit of cost, if they are known")
+    parser.add_argument("--picture", type=Path, default=Path("burst.png"), help="where the job `burst` draws")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     args = parser.parse_args()
     if unknown := set(args.jobs) - set(names):
@@ -105,7 +124,8 @@ def main() -> None:
     results = {}
     for name in args.jobs:
         others = {
-            "burst": lambda: {name: apart(burst.run, name) for name in burst.RUNS},
+            "burst": lambda: burst_job(args),
+            "scaling": scaling_job,
             "reading": product.reading,
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),

@@ -34,7 +34,7 @@ def steps(job: Job, device: str, kernels: str) -> dict[str, Any]:
     """The whole job. Every step counts, with the preconditioners that it builds."""
     for warming in (True, False):
         began = _clock(device)
-        # A tiny run of the same elements first, so that compiling numba's kernels is not timed.
+        # A tiny run of the same elements first, so that compiling the kernels is not timed.
         flow = (replace(job, cells=3) if warming else job).flow(device)
         start = flow.state(temperature="-z + 0.1*x*cos(pi*z)")
         tolerance = 1e-10 if warming else job.tolerance
@@ -95,7 +95,7 @@ def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
                 name = f"{equation.name} {str(dtype)[6:]}{label}"
                 x = u[: equation.components].to(dtype)
                 tasks[name] = partial(choice.operator(form, dtype), x)
-                data = (model.quadrature.inverse_jacobian, model.quadrature.determinant, form.wind, x, x)
+                data = (model.quadrature.inverse_jacobian, model.quadrature.determinant, state.evaluated.u.value, x, x)
                 sizes[name] = sum(part.numel() for part in data) * dtype.itemsize + 4 * equation.space.dofs.numel()
     stream = torch.ones(2**26, dtype=torch.float64, device=device)
     samples: dict[str, list[float]] = {name: [] for name in (*tasks, "stream")}

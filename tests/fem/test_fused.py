@@ -1,17 +1,20 @@
-"""The numba kernels against their twins in torch."""
+"""The fused kernels against their twins in torch."""
 
 import pytest
 import torch
 from support import rough_box
 
 import torchfem_bq as bq
-from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.divergence import Divergence
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.forms import Transport
-from torchfem_bq.kernels.cpu.transport import FusedTransport
+from torchfem_bq.kernels.basis import fused_basis_at
+from torchfem_bq.kernels.divergence import FusedDivergence
+from torchfem_bq.kernels.transport import FusedTransport
 
 
 def twins(mesh, degree, enriched, vector, coarse, uniform=False, dtype=torch.float64):
@@ -24,7 +27,7 @@ def twins(mesh, degree, enriched, vector, coarse, uniform=False, dtype=torch.flo
 
     shape = basis.points.x.shape
     material = (1, 1) if uniform else shape[1:]
-    fluctuation = None if coarse is None else Fluctuation(basis.points, coarse)
+    fluctuation = None if coarse is None else Fluctuation(basis.points, coarse, factorised=degree > 4)
     streamline = None if coarse is None else noise(mesh.dim, 1, shape[2]) - 0.5
     form = Transport(noise(*material), noise(*material), 9 * noise(*shape) - 4, 0.7 * vector, streamline, fluctuation)
     fused = FusedTransport(basis, components, fluctuation, dtype).operator(form)
@@ -40,17 +43,18 @@ def gap(a, b):
     [
         ("quadrilateral", 2, False, True, None),
         ("quadrilateral", 2, False, False, None),
-        pytest.param("quadrilateral", 2, True, True, 1, marks=pytest.mark.slow),
-        pytest.param("quadrilateral", 3, False, False, -1, marks=pytest.mark.slow),
-        pytest.param("quadrilateral", 4, True, False, 0, marks=pytest.mark.slow),
+        ("quadrilateral", 2, True, True, 1),
+        ("quadrilateral", 3, False, False, -1),
+        ("quadrilateral", 4, True, False, 0),
         ("hexahedron", 2, False, True, None),
         ("hexahedron", 2, False, False, None),
-        pytest.param("hexahedron", 2, True, True, 1, marks=pytest.mark.slow),
-        pytest.param("quadrilateral", 10, False, True, None, marks=pytest.mark.slow),
-        pytest.param("hexahedron", 3, False, False, 2, marks=pytest.mark.slow),
-        pytest.param("triangle", 3, True, True, 2, marks=pytest.mark.slow),
-        pytest.param("tetrahedron", 2, False, True, 1, marks=pytest.mark.slow),
-        pytest.param("tetrahedron", 2, True, False, None, marks=pytest.mark.slow),
+        ("hexahedron", 2, True, True, 1),
+        ("quadrilateral", 10, False, True, None),
+        ("hexahedron", 5, False, True, 3),
+        ("hexahedron", 3, False, False, 2),
+        ("triangle", 3, True, True, 2),
+        ("tetrahedron", 2, False, True, 1),
+        ("tetrahedron", 2, True, False, None),
     ],
 )
 def test_fused_kernels_equal_the_torch_forms(cell_type, degree, enriched, vector, coarse):
@@ -73,8 +77,28 @@ def test_threads_that_share_most_of_their_nodes_give_the_result_of_one():
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            _, fused, x = twins(rough_box(20, "quadrilateral"), 2, False, True, None)
+            _, fused, x = twins(rough_box(40, "quadrilateral"), 2, False, True, None)
             results.append(fused(x))
     finally:
         torch.set_num_threads(threads)
     assert gap(*results) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "degree", "enriched"),
+    [("triangle", 3, True), ("quadrilateral", 2, True), ("tetrahedron", 2, False), ("hexahedron", 5, False)],
+)
+def test_fused_values_gradients_integrals_and_divergence_equal_those_of_torch(cell_type, degree, enriched):
+    rough = rough_box(3, cell_type)
+    mesh = rough.mapped(["x + 0.2*y^2", "y + 0.1*sin(3*x)", "z + 0.2*x*y"][: rough.dim])
+    model = bq.Flow(mesh, bq.Fluid(1), method=bq.TaylorHood(degree=degree, enriched=enriched))._model
+    velocity, pressure = model.momentum.basis, model.continuity.basis
+    u, p = torch.randn_like(model.momentum.zero), torch.randn_like(model.continuity.one)
+    fused = fused_basis_at(velocity.space, velocity.points)
+    density = Integrand(velocity.values(u))
+    assert gap(fused.values(u), velocity.values(u)) < 1e-12
+    assert gap(fused.gradients(u), velocity.gradients(u)) < 1e-12
+    assert gap(fused.integrate(density), velocity.integrate(density)) < 1e-12
+    divergence, twin = FusedDivergence(velocity, pressure, torch.float64), Divergence(velocity, pressure)
+    assert gap(divergence(u), twin(u)) < 1e-12
+    assert gap(divergence.transposed(p), twin.transposed(p)) < 1e-12

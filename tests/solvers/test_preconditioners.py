@@ -31,7 +31,7 @@ def test_schwarz_on_one_cell_inverts_the_constrained_operator(periodic):
 
 @pytest.mark.parametrize(("limit", "bits", "accuracy"), [(30, 8, 0.03), (0, 16, 1e-4)])
 def test_fused_schwarz_equals_its_twin_up_to_rounding(limit, bits, accuracy, monkeypatch):
-    monkeypatch.setattr("torchfem_bq.kernels.cpu.schwarz._LARGEST_FOR_8_BITS", limit)
+    monkeypatch.setattr("torchfem_bq.kernels.schwarz._LARGEST_FOR_8_BITS", limit)
     equation, form, x, facets = momentum(rough_box(5, "quadrilateral"), 0.1)
     fused, plain = (Kernels(equation, choice).schwarz(form, facets) for choice in ("fused", "torch"))
     assert 8 * fused._factors.itemsize == bits
@@ -43,7 +43,7 @@ def test_multigrid_gives_the_factor_s_pressure_in_iterations_that_hardly_grow():
     for cells in (32, 96):
         flow = bq.Flow(bq.box(cells, stretch=2), bq.Fluid(1))._model
         load = flow.continuity.space.points[:1].mul(7).sin()
-        factored, iterative = (PressureSolver(flow, 1e-9, on_cpu) for on_cpu in (True, False))
+        factored, iterative = (PressureSolver(flow, 1e-9, Kernels(flow.momentum, each)) for each in ("fused", "torch"))
         for solve in (PressureSolver.poisson, PressureSolver.projection):
             assert (solve(iterative, load) - solve(factored, load)).norm() < 1e-6 * solve(factored, load).norm()
         counts.append(iterative.iterations["pressure"])

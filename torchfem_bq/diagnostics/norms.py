@@ -1,19 +1,23 @@
 """Norms of the velocity."""
 
+from typing import Any
+
 from torch import Tensor
 
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.forms import curl, div
 from torchfem_bq.flow.solution import Solution
 
 
 def kinetic_energy(state: Solution) -> Tensor:
     """The volume mean of |u|^2 / 2."""
-    return state.model.quadrature.mean(state.evaluated.u.value.square().sum(0)) / 2
+    return _mean_square(state) / 2
 
 
 def rms_velocity(state: Solution) -> Tensor:
     """The square root of the volume mean of |u|^2."""
-    return (2 * kinetic_energy(state)).sqrt()
+    return _mean_square(state).sqrt()
 
 
 def enstrophy(state: Solution) -> Tensor:
@@ -24,3 +28,13 @@ def enstrophy(state: Solution) -> Tensor:
 def divergence_l2(state: Solution) -> Tensor:
     """The L2 norm of div u."""
     return state.model.quadrature.integrate(div(state.evaluated.u.grad)[0].square()).sqrt()
+
+
+def _mean_square(state: Solution) -> Tensor:
+    rule = state.model.quadrature
+    return rule.mesh.communicator.sum(_square(state.evaluated.u.value, rule.weights, rule.measure))[0]
+
+
+@pointwise
+def _square(velocity: Any, weights: Any, measure: Any) -> Any:
+    return Sums((velocity * velocity).sum(0) * weights / measure)

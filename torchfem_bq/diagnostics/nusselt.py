@@ -1,18 +1,22 @@
 """Nusselt numbers between two parallel plates (Dallmann 2015, section 5.7.2)."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.diagnostics.temperature import temperature_range
+from timestepping.bdf import combine
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.exceptions import InputError, Notice, unknown
+from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.locate import Located, search
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_quadrature
 from torchfem_bq.flow.field_values import FieldValues
@@ -54,6 +58,9 @@ class Plates:
         assert model.fluid.diffusivity is not None
         self._law = model.reader.law("fluid.diffusivity", model.fluid.diffusivity)
         self._plates = [model.heat.facet_basis(model.mesh.facets(name)) for name in self._names]
+        ones = Integrand(model.mesh.points.new_ones(1, 1, 1))
+        shares = torch.cat([plate.integrate(ones) / plate.points.measure for plate in self._plates])
+        self._plate_shares = model.heat.space.index_map.owned(shares)
         whole = model.mesh.global_mesh
         degree = model.heat.space.element.facet_degree
         first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self._names)
@@ -79,39 +86,54 @@ class Plates:
 
     def numbers(self, state: Solution) -> dict[str, Tensor]:
         """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""
-        model = self._model
-        (middle, conduction) = self._scales(state)
+        rule = self._model.whole_quadrature
+        middle, conduction = self._scales(state)
         flows = self._walls.flows(state, "temperature", self._names)
-        hot, cold = (flows[name] / plate.points.measure for name, plate in zip(self._names, self._plates))
-        volume = model.whole_quadrature.mean(self._flux(state.evaluated_on(self._heat), middle))
-        return {"volume": volume / conduction, "hot": hot / conduction, "cold": -cold / conduction}
+        carried = self._model.mesh.communicator.sum(
+            _carried(rule.weights, *self._flux(state.evaluated_on(self._heat), middle))
+        )
+        measures = rule.measure, *(plate.points.measure for plate in self._plates)
+        numbers = _numbers(conduction, (carried, *(flows[name] for name in self._names)), measures)
+        return dict(zip(("volume", "hot", "cold"), numbers))
 
     def through_planes(self, state: Solution) -> Tensor:
         """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
         located, weights = self._planes
         middle, conduction = self._scales(state)
-        flux = located.total(self._flux(state.evaluated.on_points(located.points), middle))
+        flux = located.total(_flux(*self._flux(state.evaluated.on_points(located.points), middle)))
         return self._model.mesh.communicator.sum((flux.view_as(weights) * weights).sum(1)) / conduction
 
-    def _flux(self, at: FieldValues, middle: Tensor) -> Tensor:
-        flux = at.u.value * (at.T.value - middle) - self._heat.total_diffusivity(at) * at.T.grad[0]
-        return torch.tensordot(self._direction, flux, 1)
+    def _flux(self, at: FieldValues, middle: Tensor) -> tuple[Tensor, ...]:
+        """What the flux from the hot plate toward the cold one is made of."""
+        diffusivity = self._heat.total_diffusivity(at)
+        return self._direction[:, None, None], at.u.value, at.T.value[0], middle, diffusivity, at.T.grad[0]
 
     def _scales(self, state: Solution) -> tuple[Tensor, Tensor]:
         """The mean of the plates' temperatures, and the flux of conduction in the fluid, or NaN if it has none."""
         assert state.temperature is not None
-        hot, cold = (plate.points.mean(plate.values(state.temperature.coefficients)[0]) for plate in self._plates)
-        # Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would.
+        communicator = self._model.mesh.communicator
+        coefficients = state.temperature.coefficients
+        hot, cold = communicator.sum(self._plate_shares @ coefficients[0])
+        minus_low, high = communicator.max(self._heat.extremes(coefficients.detach()))
+        diffusivity = self._mean_diffusivity(state, hot, cold)
+        rounding = 100 * torch.finfo(hot.dtype).eps
+        middle, conduction = _scales(hot, cold, minus_low, high, rounding, diffusivity, self._height)
+        return middle.reshape(()), conduction.reshape(())
+
+    def _mean_diffusivity(self, state: Solution, hot: Tensor, cold: Tensor) -> Tensor:
+        """Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would."""
         rule = self._model.quadrature if self._model.parts else self._model.whole_quadrature
-        nodes, weights = np.polynomial.legendre.leggauss(8 if "T" in self._law.variables else 1)
+
+        def mean(fields: FieldValues) -> Tensor:
+            values = fields.on_points(rule).coefficient(self._law)[0]
+            return values.reshape(()) if values.numel() == 1 else rule.mean(values)
+
+        if "T" not in self._law.variables:
+            return mean(state.evaluated)
+        nodes, weights = np.polynomial.legendre.leggauss(8)
         levels = ((hot + cold + node * (hot - cold)) / 2 * self._heat.one for node in nodes.tolist())
         uniform = (state.evaluated.with_functions({"temperature": self._heat.function(level)}) for level in levels)
-        values = (fields.on_points(rule).coefficient(self._law)[0] for fields in uniform)
-        mean = sum(w / 2 * (v.sum() if v.numel() == 1 else rule.mean(v)) for w, v in zip(weights.tolist(), values))
-        low, high = temperature_range(state)
-        noise = _EQUAL * (high - low) + 100 * torch.finfo(hot.dtype).eps * hot.abs()
-        difference = torch.where((hot - cold).abs() > noise, hot - cold, torch.nan)
-        return (hot + cold) / 2, mean * difference / self._height
+        return combine((weights / 2).tolist(), list(map(mean, uniform)))
 
     @cached_property
     def _planes(self) -> tuple[Located, Tensor]:
@@ -120,3 +142,25 @@ class Plates:
         counts = self._model.mesh.communicator.sum(located.counts).view(len(self.planes), -1)
         areas = self._areas * (counts > 0)
         return located, areas / areas.sum(1, keepdim=True) / counts.clamp(min=1)
+
+
+def _flux(direction: Any, velocity: Any, temperature: Any, middle: Any, diffusivity: Any, gradient: Any) -> Any:
+    return (direction * (velocity * (temperature - middle) - diffusivity * gradient)).sum(0)
+
+
+@pointwise
+def _carried(weights: Any, *flux: Any) -> Any:
+    return Sums(weights * _flux(*flux))
+
+
+@pointwise
+def _scales(hot: Any, cold: Any, minus_low: Any, high: Any, rounding: Any, diffusivity: Any, height: Any) -> Any:
+    noise = _EQUAL * (high + minus_low) + rounding * abs(hot)
+    return (hot + cold) / 2, diffusivity * where_above(abs(hot - cold), noise, hot - cold, math.nan) / height
+
+
+@pointwise
+def _numbers(conduction: Any, flows: Any, measures: Any) -> Any:
+    """Heat leaves through the cold plate."""
+    volume, hot, cold = (flow / measure / conduction for flow, measure in zip(flows, measures))
+    return Sums(volume, hot, -cold)

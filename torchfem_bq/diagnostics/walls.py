@@ -7,7 +7,7 @@ that its own gradient gives, and only what the residual has beyond that is share
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -58,12 +58,18 @@ class Walls:
             integrand = term.integrand(fields, fields)
             assert isinstance(integrand, Integrand) and integrand.value is not None
             parts.append((fields.points.facets, -(integrand.value[0] * term.points.weights).sum(0)))
-        if equation.wall_values:
+        amounts = {name: [self._on(name, *part) for part in parts] for name in names}
+        reaction = state.reactions.get(scalar)
+        totals = None
+        for name in names if equation.wall_values else ():
+            if reaction is not None and (weights := self._model.cached(_own_nodes, scalar, name)) is not None:
+                amounts[name].append(reaction[0] @ weights)
+                continue
             dirichlet = self._model.cached(_dirichlet, scalar)
-            totals = dirichlet.totals(_influx(state, equation, dirichlet), state.reactions.get(scalar))[0]
-            parts.append((dirichlet.points.facets, totals))
-        zero = self._model.mesh.points.new_zeros(())
-        shares = {name: sum((self._on(name, *part) for part in parts), zero) for name in names}
+            if totals is None:
+                totals = dirichlet.totals(_influx(state, equation, dirichlet), reaction)[0]
+            amounts[name].append(self._on(name, dirichlet.points.facets, totals))
+        shares = {name: reduce(torch.add, each or [equation.zero.sum()]) for name, each in amounts.items()}
         named = {name: self._model.mesh.name_of(name) for name in names}
         if equation is self._model.heat and any(solid.emitting.keys() & named.values() for solid in self._solids):
             for solid, inflows in self._solid_inflows(state):
@@ -94,9 +100,10 @@ class Walls:
             yield solid, inflows
 
     def _summed(self, shares: dict[str, Tensor]) -> dict[str, Tensor]:
-        return (
-            dict(zip(shares, self._model.mesh.communicator.sum(torch.stack(list(shares.values()))))) if shares else {}
-        )
+        communicator = self._model.mesh.communicator
+        if not shares or communicator.size == 1:
+            return shares
+        return dict(zip(shares, communicator.sum(torch.stack(list(shares.values())))))
 
     def _on(self, name: str, facets: Tensor, totals: Tensor) -> Tensor:
         return (totals * torch.isin(facets, self._model.mesh.facets(name))).sum(-1)
@@ -168,6 +175,17 @@ class _Solid:
 def _dirichlet(model: Model, scalar: str) -> "_Facets":
     equation = model.scalars[scalar]
     return _Facets(equation, facets_of(model.mesh, list(equation.wall_values)))
+
+
+def _own_nodes(model: Model, scalar: str, name: str) -> Tensor | None:
+    """The weights that sum a reaction over a boundary, if that shares no node with another that holds the scalar."""
+    space = model.scalars[scalar].space.continuous
+    held = model.cached(_dirichlet, scalar).points.facets
+    chosen = torch.isin(held, model.mesh.facets(name))
+    nodes = space.nodes_on(held[chosen])
+    if model.mesh.communicator.any(bool(torch.isin(nodes, space.nodes_on(held[~chosen])).any()))[0]:
+        return None
+    return space.index_map.owned(torch.zeros_like(space.one[0]).index_fill_(0, nodes, 1))
 
 
 def _influx(state: Solution, equation: ScalarEquation, facets: "_Facets") -> Tensor:

@@ -1,8 +1,8 @@
 """A space seen at a set of points: the gather, basis, transposed basis and scatter of every operator."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -147,6 +147,9 @@ class Basis(Generic[P]):
         parts = zip((self.to_values, self.to_slopes), self.weighted(integrand))
         first, *others = (table.T @ part.flatten(1, 2) for table, part in parts if part is not None)
         return sum(others, first)
+
+
+BasisAt = Callable[[Space, Any], Basis[Any]]
 
 
 def basis_at(space: Space, points: Q) -> Basis[Q]:

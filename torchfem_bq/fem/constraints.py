@@ -32,6 +32,10 @@ class Constraints:
     def project(self, coefficients: Tensor) -> Tensor:
         return self.turn_(coefficients * self.free)
 
+    def imposed(self, coefficients: Tensor, fixed: Tensor) -> Tensor:
+        """With the `fixed` values, which are zero at all other nodes, in the place of the constrained part."""
+        return self.turn_(torch.addcmul(fixed, coefficients, self.free))
+
     def nodal_projectors(self) -> Tensor:
         """The projector at every node, (components, components, dofs)."""
         projectors = torch.diag_embed(self.free.T).permute(1, 2, 0)

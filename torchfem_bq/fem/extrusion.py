@@ -1,9 +1,13 @@
 """Finding that a mesh is a product of lines, or of a plane mesh and a line, and the matrices of those factors."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
@@ -11,7 +15,6 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.mesh.reference import Array
 
-_LARGEST_FACTOR = 6000  # nodes. A factor's matrices are dense, and their eigenvectors take a minute at this size.
 Axes = tuple[int, ...]
 
 
@@ -30,28 +33,31 @@ class Factor:
     gradients: Array
     weights: Array
 
-    def products(self, ours: Array, other: "Factor", theirs: Array) -> Array:
-        """The integrals of `ours`, such as the `values`, against `theirs` of another space's factor."""
-        matrix = np.zeros((self.size, other.size))
+    def products(self, ours: Array, other: "Factor", theirs: Array) -> Any:
+        """The integrals of `ours`, such as the `values`, against `theirs` of another space's factor, for SciPy."""
         local = (ours * self.weights[..., None]).transpose(0, 2, 1) @ theirs
-        np.add.at(matrix, (self.numbers[:, :, None], other.numbers[:, None]), local)
-        return matrix
+        rows, columns = np.broadcast_arrays(self.numbers[:, :, None], other.numbers[:, None])
+        return scipy.sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), (self.size, other.size))
 
-    @property
+    @cached_property
     def lumped_mass(self) -> Array:
         return self.products(self.values, self, self.values).sum(1)
 
     @property
-    def stiffness(self) -> Array:
-        return np.sum([self.products(each, self, each) for each in self.gradients], 0)
+    def stiffness(self) -> Any:
+        return sum(self.products(each, self, each) for each in self.gradients)
 
 
 @dataclass(frozen=True, eq=False)
 class Extrusion:
-    """The `factors` of a space. `places`, with an axis for each, has the coefficient at each point of their grid."""
+    """The `factors` of a space. `places`, with an axis for each, has the coefficient at each point of their grid.
+
+    `mirrors` permute the first factor's nodes as a reflection along one of its axes does, where there is one.
+    """
 
     factors: list[Factor]
     places: Tensor
+    mirrors: list[np.ndarray]
 
     @classmethod
     def of(cls, basis: Basis[Quadrature]) -> "Extrusion | None":
@@ -65,12 +71,14 @@ class Extrusion:
         if dim == 3:
             splits += [[(0, 1), (2,)], [(0, 2), (1,)], [(1, 2), (0,)]]
         for groups in splits:
-            numbers = [np.unique(ranks[list(axes)], axis=1, return_inverse=True)[1] for axes in groups]
+            keys = (np.ravel_multi_index(tuple(ranks[list(axes)]), [space.size] * len(axes)) for axes in groups)
+            numbers = [np.unique(each, return_inverse=True)[1] for each in keys]
             sizes = [int(each.max()) + 1 for each in numbers]
-            if np.prod(sizes, dtype=float) == space.size and max(sizes) <= _LARGEST_FACTOR:
+            if np.prod(sizes, dtype=float) == space.size:
                 places = np.argsort(np.ravel_multi_index(numbers, sizes)).reshape(sizes)
                 factors = _factors(basis, groups, numbers)
-                return None if factors is None else cls(factors, space.mesh.indices(places))
+                mirrors = _mirrors(space, groups[0], places.reshape(sizes[0], -1)[:, 0])
+                return None if factors is None else cls(factors, space.mesh.indices(places), mirrors)
         return None
 
     def free(self, mask: Tensor) -> list[np.ndarray]:
@@ -89,6 +97,18 @@ def _coordinate_ranks(space: Space) -> np.ndarray:
     noise = torch.finfo(lowest.dtype).eps ** 0.7 * mesh.points.abs().amax(0)[:, None]
     ranks = (ordered.diff(dim=1, prepend=ordered[:, :1]) > noise).cumsum(1)
     return torch.empty_like(ranks).scatter(1, order, ranks).cpu().numpy()
+
+
+def _mirrors(space: Space, axes: Axes, nodes: np.ndarray) -> list[np.ndarray]:
+    points = space.points.T.cpu().double().numpy()[nodes][:, list(axes)]
+    noise = torch.finfo(space.points.dtype).eps ** 0.7 * float(space.points.abs().max())
+    tree = KDTree(points)
+    found = []
+    for along in np.eye(len(axes), dtype=bool):
+        distances, images = tree.query(np.where(along, points.min(0) + points.max(0) - points, points))
+        if distances.max() <= noise:
+            found.append(images)
+    return found
 
 
 def _factors(basis: Basis[Quadrature], groups: list[Axes], numbers: list[np.ndarray]) -> list[Factor] | None:

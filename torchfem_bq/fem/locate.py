@@ -23,6 +23,8 @@ _NEWTON_STEPS = 12
 class Located:
     """Given points, once for each cell that holds them. `index` says which of the given ones each of `points` is.
 
+    Each entry of `points` has several in one cell. Those that only fill it up have the index `size`.
+
     A gradient or a broken field has several values on a face. Their mean does not depend on rounding, on the order of
     the cells or on the number of ranks, as the choice of one cell would.
     """
@@ -32,8 +34,9 @@ class Located:
     size: int
 
     def total(self, values: Tensor) -> Tensor:
-        """From values at `points`, (..., 1, entries), to their sum at each given point, (..., given)."""
-        return values.new_zeros(*values.shape[:-2], self.size).index_add(-1, self.index, values[..., 0, :])
+        """From values at `points`, (..., points, entries), to their sum at each given point, (..., given)."""
+        sums = values.new_zeros(*values.shape[:-2], self.size + 1)
+        return sums.index_add(-1, self.index.flatten(), values.flatten(-2))[..., :-1]
 
     @cached_property
     def counts(self) -> Tensor:
@@ -63,7 +66,21 @@ def search(mesh: Triangulation, x: Tensor) -> Located:
         index = index[kept]
         local = local[mine]
         reference = reference[kept]
-    return Located(points_in(mesh, local, reference[:, None]), mesh.indices(index), len(x))
+    chosen, filling = _by_cell(local.cpu().numpy())
+    points = points_in(mesh, local[mesh.indices(chosen[:, 0])], reference[chosen])
+    return Located(points, mesh.indices(np.where(filling, len(x), index[chosen]).T), len(x))
+
+
+def _by_cell(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of places in `cells` that name one cell, so that its data are read once, and which are only filling."""
+    order = np.argsort(cells, kind="stable")
+    _, starts, counts = np.unique(cells[order], return_index=True, return_counts=True)
+    width = max(len(cells) // max(len(counts), 1), 1)
+    rows = -(-counts // width)
+    within = np.arange(rows.sum()) - np.repeat(rows.cumsum() - rows, rows)
+    places = (np.repeat(starts, rows) + width * within)[:, None] + np.arange(width)
+    last = np.repeat(starts + counts - 1, rows)[:, None]
+    return order[np.minimum(places, last)], places > last
 
 
 def _search(mesh: Triangulation, x: Tensor, on_face: float) -> tuple[np.ndarray, np.ndarray, Array]:

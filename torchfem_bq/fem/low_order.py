@@ -4,14 +4,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.quadrature import Quadrature, invert, mapping
 from torchfem_bq.fem.tables import grid_order, line_nodes
 
 
-def low_order_laplacian(basis: Basis[Quadrature]) -> Any:
-    """This rank's share, as a SciPy matrix. It links each node to its neighbours along the axes of its cells."""
+def low_order_laplacian(basis: Basis[Quadrature], diffusivity: Tensor | None = None) -> Any:
+    """This rank's share, as a SciPy matrix. It links each node to its neighbours along the axes of its cells.
+
+    A `diffusivity` is given at the nodes.
+    """
     space = basis.space
     mesh = space.mesh
     order = grid_order(space.element.lagrange)
@@ -24,6 +28,8 @@ def low_order_laplacian(basis: Basis[Quadrature]) -> Any:
     inverse, determinant = invert(mapping(mesh, None, 0.01 + 0.98 * space.element.nodes[order])[1])
     if basis.points.support is not None:
         determinant = determinant * basis.points.support
+    if diffusivity is not None:
+        determinant = determinant * diffusivity[basis.dofs[order]]
     metric = (inverse.square().sum(1) * determinant.abs()).cpu().double().numpy()
     matrix = scipy.sparse.csr_array((space.size, space.size))
     for axis in range(mesh.dim):

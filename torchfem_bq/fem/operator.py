@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import torch
@@ -33,6 +33,26 @@ class Trial:
         if self._grad is None:
             self._grad = self.basis.local_gradients(self.local)
         return self._grad
+
+
+class FieldTrial(Trial):
+    """The same from the coefficients on the whole mesh, so that a fused basis need not gather them first."""
+
+    def __init__(self, basis: Basis[Any], coefficients: Tensor) -> None:
+        self.basis = basis
+        self._coefficients = coefficients
+
+    @cached_property
+    def local(self) -> Tensor:  # type: ignore[override]
+        return self.basis.gather(self._coefficients)
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self.basis.values(self._coefficients)
+
+    @cached_property
+    def grad(self) -> Tensor:
+        return self.basis.gradients(self._coefficients)
 
 
 class KnownTrial(Trial):
@@ -142,6 +162,15 @@ def diagonal(operator: Operator) -> Tensor:
         for function in range(len(basis.dofs)):
             local[:, component, function] = operator.column(component, function)[:, function]
     return basis.scatter(local)
+
+
+def lumped(operator: Operator) -> Tensor:
+    """For an operator like a mass, the same from the sums of its rows. None on the diagonal is negative."""
+    one = operator.basis.space.one
+    units = torch.eye(operator.components, dtype=one.dtype, device=one.device)
+    blocks = torch.stack([operator(unit[:, None] * one) for unit in units], 1)
+    blocks.diagonal().clamp_(min=0)
+    return blocks
 
 
 def _flat_dofs(basis: Basis[Quadrature], components: int) -> tuple[Tensor, int]:

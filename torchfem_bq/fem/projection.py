@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.quadrature import Quadrature, arrange, reference_rule
-from torchfem_bq.fem.tables import dense
+from torchfem_bq.fem.tables import Kronecker, dense, legendre_at
 from torchfem_bq.mesh.reference import Array
 
 
@@ -26,12 +26,29 @@ def coarse_basis(kind: basix.CellType, degree: int, points: Array) -> Array:
     return legendre(points) @ np.linalg.inv(legendre(reference_rule(kind, 2 * degree + 1)[0]))
 
 
-class Fluctuation:
-    """The identity minus the L2 projection, on each cell or macro cell, onto polynomials of `degree`."""
+def line_projection(points: Array, weights: Array, degree: int) -> Array:
+    """From values at the points of a rule on the unit interval to those of their L2 projection."""
+    modes = legendre_at(points, degree + 1)
+    return modes / (weights @ modes**2) @ modes.T * weights
 
-    def __init__(self, quadrature: Quadrature, degree: int) -> None:
+
+class Fluctuation:
+    """The identity minus the L2 projection, on each cell or macro cell, onto polynomials of `degree`.
+
+    A `factorised` one, for high degrees, has no `inverse_gram` matrix. Its polynomials are divided by the root of the
+    Jacobian's determinant, so that one product for each axis projects onto them.
+    """
+
+    def __init__(self, quadrature: Quadrature, degree: int, factorised: bool = False) -> None:
+        mesh = quadrature.mesh
         self.degree = degree
+        self.inverse_gram: Tensor | None = None
         self._weights = quadrature.weights
+        if factorised and degree >= 0:
+            points, weights = reference_rule(basix.CellType.interval, quadrature.degree)
+            self._roots = quadrature.determinant.sqrt()
+            self._projection = Kronecker([mesh.tensor(line_projection(points[:, 0], weights, degree))] * mesh.dim)
+            return
         self._table = table = _coarse_table(quadrature, degree)
         if table.ndim == 2:
             gram = torch.tensordot(self._weights, table[:, :, None] * table[:, None], dims=([0], [0]))
@@ -40,6 +57,8 @@ class Fluctuation:
         self.inverse_gram = torch.linalg.inv(gram).permute(1, 2, 0).contiguous()
 
     def __call__(self, values: Tensor) -> Tensor:
+        if self.inverse_gram is None:
+            return values - (self._projection @ (self._roots * values)) / self._roots
         moments = dense(self._table).T @ (self._weights * values)
         return values - dense(self._table) @ (dense(self.inverse_gram) @ moments)
 

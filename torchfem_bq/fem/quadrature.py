@@ -38,11 +38,12 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature(Points):
-    """Points with `weights`, (points, cells), that sum to the measure of each cell or facet.
+    """Points with `weights`, (points, cells), that sum to the measure of each cell or facet, of some `degree`.
 
     A rule with a `support`, (cells,), is one on those cells alone: in the others, its weights are zero.
     """
 
+    degree: int
     reference_weights: Array
     weights: Tensor
     support: Tensor | None = field(default=None, kw_only=True)
@@ -134,7 +135,7 @@ def cell_quadrature(mesh: Triangulation, degree: int) -> Quadrature:
     reference, weights = reference_rule(mesh.reference.kind, degree)
     points = points_in(mesh, None, reference)
     scaled = mesh.tensor(weights)[:, None] * points.determinant
-    return Quadrature(**vars(points), reference_weights=weights, weights=scaled)
+    return Quadrature(**vars(points), degree=degree, reference_weights=weights, weights=scaled)
 
 
 def macro_quadrature(rule: Quadrature) -> Quadrature:
@@ -167,7 +168,9 @@ def facet_quadrature(
     points = points_in(mesh, cells, vertices[:, :1] + on_facet @ (vertices[:, 1 : cell.dim] - vertices[:, :1]))
     normal, stretch = facet_normals(points, local)
     scaled = mesh.tensor(weights)[:, None] * stretch
-    return FacetQuadrature(**vars(points), reference_weights=weights, weights=scaled, facets=facets, normal=normal)
+    return FacetQuadrature(
+        **vars(points), degree=degree, reference_weights=weights, weights=scaled, facets=facets, normal=normal
+    )
 
 
 def interior_quadrature(mesh: Triangulation, degree: int) -> tuple[FacetQuadrature, FacetQuadrature]:

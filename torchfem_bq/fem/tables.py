@@ -20,7 +20,6 @@ from torchfem_bq.mesh.reference import Array
 from torchfem_bq.mesh.triangulation import Triangulation
 
 LEAST_FACTORISED = 100  # functions on a cell. With fewer, one product with a plain matrix is faster.
-_MOST_GROUPS = 48  # the sides of a hexahedron, each in every orientation
 
 
 class Table(Protocol):
@@ -45,23 +44,6 @@ class PerCell:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouped:
-    """A matrix for each of a few groups of `cells`. `order` puts the groups' cells back in their places."""
-
-    matrices: Sequence[Tensor]
-    cells: Sequence[Tensor]
-    order: Tensor
-
-    def __matmul__(self, local: Tensor) -> Tensor:
-        parts = [matrix @ local.index_select(2, cells) for matrix, cells in zip(self.matrices, self.cells)]
-        return torch.cat(parts, 2).index_select(2, self.order)
-
-    @property
-    def T(self) -> Table:
-        return Grouped([matrix.T for matrix in self.matrices], self.cells, self.order)
-
-
-@dataclass(frozen=True, eq=False)
 class Kronecker:
     """A matrix along each axis of a grid whose last axis is the fastest. A number stands for that size's identity."""
 
@@ -82,6 +64,30 @@ class Kronecker:
     @cached_property
     def T(self) -> Table:
         return Kronecker([factor if isinstance(factor, int) else factor.T.contiguous() for factor in self.factors])
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """From a grid of nodes to points that differ from cell to cell, or back if it is `transposed`.
+
+    Each function is one of the `first` axis, (cells, nodes, points), times one of the `others`, which is shaped alike.
+    """
+
+    first: Tensor
+    others: Tensor
+    transposed: bool = False
+
+    def __matmul__(self, local: Tensor) -> Tensor:
+        cells, nodes, points = self.first.shape
+        if self.transposed:
+            spread = local.permute(2, 0, 1)[:, :, None] * self.first[:, None]
+            return (spread.flatten(1, 2) @ self.others.mT).view(cells, len(local), -1).permute(1, 2, 0)
+        lines = local.permute(2, 0, 1).reshape(cells, len(local) * nodes, -1) @ self.others
+        return (lines.view(cells, len(local), nodes, points) * self.first[:, None]).sum(2).permute(1, 2, 0)
+
+    @property
+    def T(self) -> Table:
+        return Scattered(self.first, self.others, not self.transposed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +148,7 @@ def economical(element: FiniteElement, mesh: Triangulation, reference: Array) ->
     if element.dim < LEAST_FACTORISED or mesh.reference.simplex or not len(reference):
         return None
     if reference.ndim == 3:
-        return _grouped(element, mesh, reference)
+        return _scattered(element, mesh, reference)
     line = np.unique(reference[:, 0])
     if len(line) ** mesh.dim != len(reference) or len(line) <= element.degree:
         return None
@@ -181,14 +187,21 @@ def lagrange(nodes: Array, points: Array, derivative: int = 0) -> Array:
     )
 
 
-def _grouped(element: FiniteElement, mesh: Triangulation, reference: Array) -> tuple[Table, Table] | None:
-    """Facets have only a few different sets of points."""
-    _, first, groups = np.unique(reference.reshape(len(reference), -1), return_index=True, return_inverse=True, axis=0)
-    if len(first) > _MOST_GROUPS:
-        return None
-    tables = [np.asarray(element.tabulate(1, np.ascontiguousarray(points)))[..., 0] for points in reference[first]]
-    cells = [mesh.indices(np.flatnonzero(groups == group)) for group in range(len(first))]
-    order = torch.cat(cells).argsort()
-    values = [mesh.tensor(table[0]) for table in tables]
-    slopes = [mesh.tensor(table[1:]).flatten(0, 1) for table in tables]
-    return (values[0], slopes[0]) if len(first) == 1 else (Grouped(values, cells, order), Grouped(slopes, cells, order))
+def _scattered(element: FiniteElement, mesh: Triangulation, reference: Array) -> tuple[Table, Table]:
+    cells, points, dim = reference.shape
+
+    def along_axes(derivative: int) -> Tensor:
+        table = lagrange(line_nodes(element), reference.ravel(), derivative)
+        return mesh.tensor(table.reshape(cells, points, dim, -1).transpose(2, 0, 3, 1)).contiguous()
+
+    def across(factors: Sequence[Tensor]) -> Tensor:
+        return factors[0] if len(factors) == 1 else (factors[0][:, :, None] * factors[1][:, None]).flatten(1, 2)
+
+    first, *others = along_axes(0)
+    first_slope, *other_slopes = along_axes(1)
+    values = Scattered(first, across(others))
+    slopes = [Scattered(first_slope, values.others)]
+    for axis, slope in enumerate(other_slopes):
+        slopes.append(Scattered(first, across([*others[:axis], slope, *others[axis + 1 :]])))
+    order = on_grid(element, mesh)
+    return Product(values, order), Product(Blocks(slopes), order)

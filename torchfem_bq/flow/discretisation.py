@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import basis_at
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, cell_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
@@ -157,7 +158,8 @@ class Discretisation:
             fluid = self.materials.global_fluid.view(-1, rule.group)
             if (fluid != fluid[:, :1]).any():
                 raise InputError("lps_levels = 2 needs solids that end on the facets of the mesh before its refinement")
-        return rule, Fluctuation(rule, self.method.degree - 1 if degree is None else degree)
+        factorised = self.method.degree > HIGHEST_DENSE_DEGREE and rule.group == 1
+        return rule, Fluctuation(rule, self.method.degree - 1 if degree is None else degree, factorised)
 
     def _lps(self, law: Coefficient) -> LocalProjection | None:
         if not (law.variables or law.foreign or law.checked(self.mesh.points.T, sign=">= 0").any()):

@@ -1,10 +1,14 @@
 """Equations: an unknown's name, its space, its Dirichlet data, and its terms."""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.formula import Largest
+from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.constraints import Constraints, DirichletValues
@@ -79,6 +83,11 @@ class TransportEquation(Equation):
         super().__init__(name, basis)
         self.law = law
         self.lps = lps
+
+    @cached_property
+    def zero(self) -> Tensor:
+        """The coefficients of no field at all. Nothing may change them."""
+        return torch.zeros_like(self.constraints.free)
 
     @property
     def fluctuation(self) -> Fluctuation | None:
@@ -193,7 +202,7 @@ class ScalarEquation(TransportEquation):
 
     def extremes(self, coefficients: Tensor) -> Tensor:
         """The lowest value at the nodes, negated, and the highest, on this rank."""
-        return torch.where(self.one > 0, torch.cat([-coefficients, coefficients]), -math.inf).amax(1)
+        return _extremes(coefficients, self.one)
 
     @property
     def targets(self) -> list[tuple[Quadrature, Coefficient]]:
@@ -211,19 +220,31 @@ class ScalarEquation(TransportEquation):
         return all(term.target for term in self.sources_and_sinks)
 
     def boundary_values(self, fields: FieldValues) -> Tensor:
-        values = self.dirichlet(fields.time)
-        return values - fields.offset(self.name) * self.dirichlet.mask.to(values.dtype)
+        return _measured(self.dirichlet(fields.time), fields.offset(self.name), self._held)
+
+    @cached_property
+    def _held(self) -> Tensor:
+        return self.dirichlet.mask.to(self.one.dtype)
 
     def boundary_extremes(self, time: float) -> Tensor:
         """The lowest boundary value, negated, and the highest, on this rank. They are -inf where there are none."""
-        values = self.dirichlet(time)[0].detach()
-        candidates = [torch.where(self.dirichlet.mask, torch.stack([-values, values]), -math.inf)]
+        found = _extremes(self.dirichlet(time).detach(), self._held)
         for points, target in self.targets:
             values = target(points.x, t=time).detach().flatten()
-            candidates.append(torch.stack([-values, values]))
-        return torch.cat(candidates, 1).amax(1)
+            found = torch.cat([found[:, None], torch.stack([-values, values])], 1).amax(1)
+        return found
 
     def boundary_range(self, time: float) -> tuple[float, float]:
         """The lowest and the highest boundary value."""
         minus_low, high = self.mesh.communicator.max(self.boundary_extremes(time)).tolist()
         return 0 - minus_low, high
+
+
+@pointwise
+def _extremes(values: Any, counted: Any) -> Any:
+    return Largest(where_above(counted, 0, -values, -math.inf), where_above(counted, 0, values, -math.inf))
+
+
+@pointwise
+def _measured(values: Any, offset: Any, held: Any) -> Any:
+    return values - offset * held

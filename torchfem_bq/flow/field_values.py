@@ -10,17 +10,17 @@ from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.expressions.inputs import unwatched
-from torchfem_bq.fem.basis import Basis, basis_at
+from torchfem_bq.fem.basis import Basis, BasisAt, basis_at
 from torchfem_bq.fem.function import Function
-from torchfem_bq.fem.operator import KnownTrial, Trial
+from torchfem_bq.fem.operator import FieldTrial, KnownTrial, Trial
 from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.piecewise import Piecewise
 from torchfem_bq.flow.scalars import field_of
 
 
-def _plain_trial(name: str, basis: Basis[Any], local: Tensor) -> Trial:
-    return Trial(basis, local)
+def _plain_trial(name: str, basis: Basis[Any], coefficients: Tensor) -> Trial:
+    return FieldTrial(basis, coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class FieldValues:
         load: The factor on all that drives the flow, while a steady solver works its way up to 1.
         neighbours: On facets between cells, the same points seen from the other side.
         step_data: What is fixed for one time step: see `Term.step_data`. A projection adds its "potential".
+        basis_at: It finds a space's basis at some points. A solver may pass one that has fused kernels.
         make_trial: It makes the trial function of a field. A Jacobian passes one that tracks derivatives.
         trials: The trial functions that have been made, here or on other points, each with the name of its field.
     """
@@ -44,6 +45,7 @@ class FieldValues:
     load: float = 1.0
     neighbours: Points | None = None
     step_data: Mapping[str, Tensor] = field(default_factory=dict)
+    basis_at: BasisAt = basis_at
     make_trial: Callable[[str, Basis[Any], Tensor], Trial] = _plain_trial
     trials: list[tuple[str, Trial]] = field(default_factory=list)
     _evaluated: dict[str, Trial] = field(default_factory=dict, init=False)
@@ -53,8 +55,8 @@ class FieldValues:
         if isinstance(function, Trial):
             return function
         if name not in self._evaluated:
-            basis = basis_at(function.space, self.points)
-            self._evaluated[name] = self.make_trial(name, basis, basis.gather(function.coefficients))
+            basis = self.basis_at(function.space, self.points)
+            self._evaluated[name] = self.make_trial(name, basis, function.coefficients)
             self.trials.append((name, self._evaluated[name]))
         return self._evaluated[name]
 

@@ -101,7 +101,7 @@ class Transport:
 
     reaction: Tensor
     diffusivity: Tensor
-    wind: Tensor
+    wind: Tensor | None
     grad_div: Tensor | float = 0.0
     streamline: Tensor | None = None
     fluctuation: Fluctuation | None = None
@@ -113,4 +113,4 @@ class Transport:
 
     def transposed(self) -> "Transport":
         """Convection is skew, and all else is symmetric."""
-        return replace(self, wind=-self.wind)
+        return self if self.wind is None else replace(self, wind=-self.wind)

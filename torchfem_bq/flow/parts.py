@@ -48,9 +48,13 @@ class Constants:
         """The coefficients of the function that has a field's mean on each part."""
         return self._products(self._shares, coefficients) @ self.ones
 
+    def centred(self, coefficients: Tensor) -> Tensor:
+        """A field less its mean on each part."""
+        return torch.addmm(coefficients, self._products(self._shares, coefficients), self.ones, alpha=-1)
+
     def balanced(self, integrals: Tensor) -> Tensor:
         """The integrals of a density against the basis functions, once its mean on each part is taken out."""
-        return integrals - self._products(self.ones, integrals) @ self._shares
+        return torch.addmm(integrals, self._products(self.ones, integrals), self._shares, alpha=-1)
 
     def pinned(self, coefficients: Tensor) -> Tensor:
         """A field less the constants that make it 0 at the `first_nodes`."""

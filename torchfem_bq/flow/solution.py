@@ -9,8 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, integer, positive
+from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.convection import Convection
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
@@ -25,7 +27,7 @@ class Solution:
     """The `fields` by name. A start may lack the pressure, which in a closed domain has mean zero.
 
     `reactions` are a solver's residuals at the boundary nodes, by equation. `budget` is as in `solvers.budget`.
-    `heating` has the coefficients of dT/dt as a step took it, if there are solids.
+    `heating` has the coefficients of dT/dt as a step took it, if there are solids. `basis_at` is the solver's.
     """
 
     model: Model
@@ -34,6 +36,7 @@ class Solution:
     reactions: Mapping[str, Tensor] = field(default_factory=dict)
     budget: Tensor | None = None
     heating: Tensor | None = None
+    basis_at: BasisAt = basis_at
 
     @property
     def velocity(self) -> Function:
@@ -64,8 +67,12 @@ class Solution:
         return self.evaluated.on_points(equation.basis.points)
 
     @cached_property
+    def convection(self) -> Convection:
+        return Convection.of(self.model, self.evaluated.u.value)
+
+    @cached_property
     def _evaluated(self) -> FieldValues:
-        return FieldValues(self.model.quadrature, self.fields, self.time)
+        return FieldValues(self.model.quadrature, self.fields, self.time, basis_at=self.basis_at)
 
 
 def initial_solution(

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.basis import Integrand, basis_at, negated, total
+from torchfem_bq.fem.basis import BasisAt, Integrand, basis_at, negated, total
 from torchfem_bq.fem.operator import Form
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
@@ -177,7 +177,9 @@ def grouped(terms: Iterable[Term], key: Callable[[Term], Any] = lambda term: Non
     return list(groups.values())
 
 
-def integrated(space: Space, integrands: Iterable[tuple[Quadrature, Integrand | Tensor | None]]) -> Tensor | float:
+def integrated(
+    space: Space, integrands: Iterable[tuple[Quadrature, Integrand | Tensor | None]], basis_at: BasisAt = basis_at
+) -> Tensor | float:
     """The sum of integrands against every basis function of a space, (components, dofs), or 0 if there are none."""
     by_points = defaultdict(list)
     for points, integrand in integrands:

@@ -129,17 +129,6 @@ def _lowest_eigenvalue(model: Model) -> float:
 
 
 @torch.no_grad()
-def crossing_rate(state: Solution) -> float:
-    """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
-    model = state.model
-    rates = sum_of_products(model.quadrature.inverse_jacobian.unbind(1), state.evaluated.u.value.unbind(0))
-    fastest = rates.abs().max()
-    if model.mesh.reference.simplex:
-        fastest = torch.maximum(fastest, rates.sum(0).abs().max())
-    return model.momentum.space.element.degree * float(model.mesh.communicator.max(fastest))
-
-
-@torch.no_grad()
 def quickest_time(state: Solution, rates: Rates) -> float:
     """The shortest time in which anything happens: by convection or diffusion over a node spacing, or by a force."""
     model = state.model
@@ -150,7 +139,7 @@ def quickest_time(state: Solution, rates: Rates) -> float:
         if equation.evolves
     ]
     braking = rates.braking if model.fluid.inertia else 0.0
-    fastest = max(crossing_rate(state), rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
+    fastest = max(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
     return 1 / (fastest or rates.braking)
 
 

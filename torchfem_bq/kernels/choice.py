@@ -1,4 +1,4 @@
-"""The choice between the implementations of the transport form."""
+"""The choice between the fused kernels and their twins in torch."""
 
 from importlib.util import find_spec
 
@@ -6,9 +6,16 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError, unknown
+from torchfem_bq.fem.basis import Basis, BasisAt, basis_at
+from torchfem_bq.fem.divergence import Divergence
 from torchfem_bq.fem.operator import CompiledOperator, FormOperator, Operator
+from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.forms import Transport
+from torchfem_bq.kernels.basis import fused_basis_at
+from torchfem_bq.kernels.divergence import FusedDivergence
+from torchfem_bq.kernels.schwarz import FusedSchwarz
+from torchfem_bq.kernels.transport import FusedTransport
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
 from torchfem_bq.linalg.sparse import Pattern
@@ -28,13 +35,12 @@ class Kernels:
         self._equation = equation
         self.full = points.dtype
         self.fused = choice == "fused" or (choice == "auto" and points.device.type == "cpu")
+        self.basis_at: BasisAt = fused_basis_at if self.fused else basis_at
         self.fast = torch.float32 if self.fused else self.full
         # Compiling for CUDA needs Triton, which some builds of torch lack.
         has_triton = points.device.type == "cuda" and find_spec("triton") is not None
         self._plain = CompiledOperator if choice == "compiled" or (choice == "auto" and has_triton) else FormOperator
         if self.fused:
-            from torchfem_bq.kernels.cpu.transport import FusedTransport
-
             fluctuation = equation.fluctuation
             self._fused = {
                 dtype: FusedTransport(
@@ -49,7 +55,7 @@ class Kernels:
         operator = self.operator(form, self.fast)
         dofs = equation.basis.dofs
         size = equation.space.size
-        order = self._fused[self.fast].batches.order if self.fused else slice(None)
+        order = self._fused[self.fast].nodes.order if self.fused else slice(None)
         pattern = Pattern(dofs, dofs, (size, size))
         values = facets.new_empty(len(pattern.columns), *facets.shape[:2], dtype=torch.float32)
         for component in range(equation.components):
@@ -66,9 +72,16 @@ class Kernels:
         systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal, overlaps)
         if not self.fused:
             return Schwarz(systems)
-        from torchfem_bq.kernels.cpu.schwarz import FusedSchwarz
+        return FusedSchwarz(systems, self._fused[self.fast].nodes)
 
-        return FusedSchwarz(systems, self._fused[self.fast].batches)
+    def divergence(self, pressure: Basis[Quadrature], dtype: torch.dtype) -> Divergence:
+        """That of the velocity, whose kernels these must be."""
+        velocity = self._equation.basis
+        return FusedDivergence(velocity, pressure, dtype) if self.fused else Divergence(velocity, pressure)
+
+    def scalar_operator(self, form: Transport, basis: Basis[Quadrature]) -> Operator:
+        """That of a form on another space, in the mesh's precision."""
+        return FusedTransport(basis, 1, None, self.full).operator(form) if self.fused else FormOperator(form, basis)
 
     def operator(self, form: Transport, dtype: torch.dtype) -> Operator:
         if self.fused:

@@ -17,8 +17,8 @@ from torchfem_bq.parallel.communicator import SERIAL, Communicator
 
 def euclidean(*pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""
-    flat = ((a.flatten(-2).conj(), b.flatten(-2)) for a, b in pairs)
-    return torch.stack([a @ (b.T if b.ndim == 2 else b) for a, b in flat])
+    flat = ((a.flatten(-2), b.flatten(-2)) for a, b in pairs)
+    return torch.stack([torch.vdot(a, b) if a.ndim == b.ndim == 1 else a.conj() @ b.t() for a, b in flat])
 
 
 class IndexMap:
@@ -65,11 +65,12 @@ class IndexMap:
 
     def owned(self, vector: Tensor) -> Tensor:
         """The shares whose sum is `vector`: zero in the entries that other ranks own."""
-        return vector if self._owns_all else vector * self._mask(vector.dtype)
+        return vector if self._owns_all else vector * self.weights(vector.dtype)
 
-    def _mask(self, dtype: torch.dtype) -> Tensor:
+    def weights(self, dtype: torch.dtype) -> Tensor:
+        """1 in the entries that this rank owns, and 0 in the others. It is a single 1 if it owns all."""
         if dtype not in self._masks:
-            self._masks[dtype] = self.owns.to(dtype)
+            self._masks[dtype] = self.ids.new_ones(1, dtype=dtype) if self._owns_all else self.owns.to(dtype)
         return self._masks[dtype]
 
     def ghost_update(self, vector: Tensor) -> Tensor:

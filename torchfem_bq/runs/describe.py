@@ -41,8 +41,8 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
             model = build_model(case, "cpu")
             start = checked_start(model, build_state(case, model))
             if time := case.time:
-                StepControl(time.step, time.cfl, time.max_step, time.tolerance)
-                scheme_for(model, time.scheme or "auto", time.rotational is not False)
+                control = StepControl(time.step, time.cfl, time.max_step, time.tolerance)
+                scheme_for(model, time.scheme or "auto", time.rotational is not False, control.tolerance is not None)
             else:
                 build_steady_solver(case, start)
             Report(case, start)

@@ -12,7 +12,7 @@ from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.exterior import departure, subcritical_scalars
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates, crossing_rate, diffusion_speed
+from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.solvers.budget import imbalances
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.resolution import roughness
@@ -194,7 +194,7 @@ def _extremes(state: Solution, name: str) -> Tensor:
 def _stabilise(state: Solution, scalar: ScalarEquation) -> str:
     """LPS acts along the flow, so it helps only where that carries more over a cell than diffusion does."""
     model = state.model
-    convection = crossing_rate(state) * model.cached(Norms).spacing ** 2
+    convection = state.convection.crossing * model.cached(Norms).spacing ** 2
     diffusion = float(diffusion_speed(state) * model.mesh.extent.max())
     if convection <= diffusion or model.method.scheme != "taylor-hood" or scalar.lps:
         return ""

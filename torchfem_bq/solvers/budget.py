@@ -1,13 +1,15 @@
 """The budgets of the scalars and of mass: what the discrete equations make or lose, and what passes the domain."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from timestepping import TimeLevel
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.datum import Datum
-from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.openings import opening_velocities
@@ -24,11 +26,14 @@ class Budgets:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._nothing = model.mesh.points.new_zeros(3)
+        self._columns = model.mesh.tensor([1, 0])
+        self._volumes = {name: each.space.index_map.owned(volumes(model, name)) for name, each in model.scalars.items()}
         self._dirichlet = {}
         for name, scalar in model.scalars.items():
             space = scalar.space.continuous
-            self._dirichlet[name] = torch.zeros_like(space.one)
-            self._dirichlet[name][0, space.nodes_on(facets_of(model.mesh, list(scalar.wall_values)))] = 1
+            held = space.nodes_on(facets_of(model.mesh, list(scalar.wall_values)))
+            self._dirichlet[name] = space.index_map.owned(torch.zeros_like(space.one).index_fill_(1, held, 1))
 
     @torch.no_grad()
     def rates(
@@ -43,7 +48,8 @@ class Budgets:
         model = self._model
         fields = field_values(model, level.evolving, level.time, datum)
         # For each budget: the net and the gross inflow, and the gain.
-        sums = level.velocity.new_zeros(len(level.scalars) + 1, 3)
+        rows = [self._own(name, fields, reactions[name], derivatives, step_data) for name in level.scalars]
+        sums = torch.stack([*rows, self._nothing])
         for here, velocity in opening_velocities(model, fields):
             weights = here.points.weights
             inward = -(velocity * here.points.normal).sum(0) * weights
@@ -52,25 +58,31 @@ class Budgets:
             for row, density in zip(sums, densities):
                 row[:2] += _net_and_gross(inward * density)
                 row[1] += (grazing * density.abs()).sum()
-        for row, name in zip(sums, level.scalars):
-            scalar = model.scalars[name]
-            row[:2] += self._supply(scalar, fields, reactions[name])
-            if derivatives:
-                row[2] = scalar.space.index_map.owned(derivatives[name] * model.cached(volumes, name)).sum()
-            for term in scalar.storage if step_data else ():
-                row[2] += (term.change(fields.on_points(term.points), step_data or {}) * term.points.weights).sum()
-        net, gross, gain = model.mesh.communicator.sum(sums).unbind(1)
-        return torch.stack([gain - net, (gross + net.abs()) / 2], 1)
+        return _made_and_passed(*model.mesh.communicator.sum(sums).split(1, 1), self._columns)
 
-    def _supply(self, scalar: ScalarEquation, fields: FieldValues, reaction: Tensor) -> Tensor:
-        """The net and the gross amount that Dirichlet nodes, sources and sinks bring in."""
+    def _own(
+        self,
+        name: str,
+        fields: FieldValues,
+        reaction: Tensor,
+        derivatives: Mapping[str, Tensor] | None,
+        step_data: Mapping[str, Tensor] | None,
+    ) -> Tensor:
+        """What Dirichlet nodes, sources and sinks bring in of a scalar, net and gross, and its gain."""
+        scalar = self._model.scalars[name]
         space = scalar.space
-        amounts = _net_and_gross(space.continuous.index_map.owned(reaction * self._dirichlet[scalar.name]))
+        if derivatives and not space.broken:
+            sums = _at_nodes(reaction, self._dirichlet[name], derivatives[name], self._volumes[name])
+        else:
+            gain = (derivatives[name] * self._volumes[name]).sum()[None] if derivatives else self._nothing[:1]
+            sums = torch.cat([_net_and_gross(reaction * self._dirichlet[name]), gain])
         if scalar.sources_and_sinks:
             places = [(term, fields.on_points(term.points)) for term in scalar.sources_and_sinks]
             taken = integrated(space, [(term.points, term.integrand(here, here)) for term, here in places])
-            amounts = amounts + _net_and_gross(space.index_map.owned(-taken * space.one))
-        return amounts
+            sums[:2] += _net_and_gross(space.index_map.owned(-taken * space.one))
+        for term in scalar.storage if step_data else ():
+            sums[2] += (term.change(fields.on_points(term.points), step_data or {}) * term.points.weights).sum()
+        return sums
 
 
 def quantities(model: Model) -> list[str]:
@@ -86,3 +98,13 @@ def imbalances(model: Model, budget: Tensor) -> dict[str, float]:
 
 def _net_and_gross(amounts: Tensor) -> Tensor:
     return torch.stack([amounts.sum(), amounts.abs().sum()])
+
+
+@pointwise
+def _at_nodes(reaction: Any, held: Any, derivative: Any, volumes: Any) -> Any:
+    return Sums(reaction * held, abs(reaction) * held, derivative * volumes)
+
+
+@pointwise
+def _made_and_passed(net: Any, gross: Any, gain: Any, first_column: Any) -> Any:
+    return first_column * (gain - net) + (1 - first_column) * (gross + abs(net)) / 2

@@ -70,7 +70,7 @@ def state_of(model: Model, datum: Datum, level: TimeLevel, reactions: Mapping[st
     fields = {"velocity": Function(model.momentum.space, level.velocity)}
     fields["pressure"] = pressure_of(model, datum, level)[0]
     for name, scalar in model.scalars.items():
-        fields[name] = scalar.function(level.scalars[name] + datum.offsets[name] * scalar.one)
+        fields[name] = scalar.function(torch.addcmul(level.scalars[name], datum.offsets[name], scalar.one))
     return Solution(model, level.time, fields, reactions)
 
 

@@ -1,11 +1,17 @@
 """The sizes that steps are judged by: root mean squares over the domain, from the coefficients alone."""
 
+from itertools import islice
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from timestepping import TimeLevel
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.operator import FormOperator, diagonal
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.fem.operator import FormOperator, diagonal, lumped
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.forms import mass
 from torchfem_bq.flow.model import Model
@@ -17,6 +23,7 @@ class Norms:
     """Products are this rank's shares, so that one reduction, and one wait for a GPU, serves many of them.
 
     Attributes:
+        weights: By field, those of this rank's coefficients in a mean.
         spacing: The mean size of a cell.
         width: The least extent of the domain.
         rounding: The relative error that no solve removes.
@@ -27,7 +34,8 @@ class Norms:
         self._communicator = mesh.communicator
         self._fields = model.fields
         by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in self._fields.values())}
-        self._weights = {name: by_basis[equation.basis] for name, equation in self._fields.items()}
+        self.weights = {name: by_basis[equation.basis] for name, equation in self._fields.items()}
+        self.ones = {name: equation.space.one for name, equation in self._fields.items()}
         cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
         self.spacing = float(model.whole_quadrature.measure / cells) ** (1 / mesh.dim)
         self.width = float(mesh.extent.min())
@@ -35,26 +43,37 @@ class Norms:
 
     def product(self, name: str, first: Tensor, second: Tensor) -> Tensor:
         """The mean product of two sets of coefficients of the field `name`, with a lumped mass."""
-        return (first * second).sum(0) @ self._weights[name]
+        return _product(first, second, self.weights[name])[0]
 
     def square(self, name: str, values: Tensor) -> Tensor:
         return self.product(name, values, values)
 
-    def variance(self, name: str, values: Tensor) -> Tensor:
-        one = self._fields[name].space.one
-        mean, volume = self._communicator.sum(torch.stack([self.product(name, each, one) for each in (values, one)]))
-        return self.square(name, values - mean / volume * one)
-
     def noise(self, level: TimeLevel, response: float) -> Tensor:
         """The square of the speed that rounding in the pressure causes, if a unit of force causes `response`."""
         return (self.rounding * response / self.spacing) ** 2 * self.square("pressure", level.pressure)
+
+    def totals(self, shares: list[Tensor]) -> list[list[float]]:
+        """The sums of some vectors over the ranks."""
+        numbers = iter(self._communicator.sum(torch.cat(shares).detach()).tolist())
+        return [list(islice(numbers, len(each))) for each in shares]
 
     def roots(self, squares: dict[str, Tensor]) -> dict[str, float]:
         totals = self._communicator.sum(torch.stack(list(squares.values())).detach())
         return dict(zip(squares, totals.clamp(min=0).sqrt().tolist()))
 
 
+@pointwise
+def _product(first: Any, second: Any, weights: Any) -> Any:
+    return Sums(weights * first * second)
+
+
+def mass_weights(basis: Basis[Quadrature]) -> Tensor:
+    """The mass matrix's diagonal, or at a high degree its rows' sums, which are positive there and cheaper to find."""
+    operator = FormOperator(mass, basis)
+    return (lumped if basis.space.element.degree > HIGHEST_DENSE_DEGREE else diagonal)(operator)[0]
+
+
 def _weights(basis: Basis[Quadrature]) -> Tensor:
-    masses = basis.space.index_map.owned(diagonal(FormOperator(mass, basis))[0])
+    masses = basis.space.index_map.owned(mass_weights(basis))
     total = basis.space.mesh.communicator.sum((masses * basis.space.one).sum())
     return masses[0] / total.clamp(min=torch.finfo(total.dtype).tiny)

@@ -1,9 +1,11 @@
 """The Boussinesq force of each scalar: buoyancy * (scalar - its reference value)."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import Quadrature
@@ -21,11 +23,16 @@ class Buoyancy(SplitTerm):
         self.force = force
 
     def source(self, old: FieldValues) -> Integrand:
-        difference = old[self.scalar].value + old.datum.excess.get(self.scalar, 0.0)
-        return Integrand(old.load * old.coefficient(self.force) * difference)
+        excess = old.datum.excess.get(self.scalar, 0.0)
+        return Integrand(_weight(old.load, old.coefficient(self.force), old[self.scalar].value, excess))
 
     def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
         return {self.scalar: fields.coefficient(self.force)}
+
+
+@pointwise
+def _weight(load: Any, force: Any, values: Any, excess: Any) -> Any:
+    return load * force * (values + excess)
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

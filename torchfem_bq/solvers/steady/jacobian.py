@@ -66,7 +66,8 @@ class Jacobian:
                     columns = (tracked[trial], trial.basis)
                     yield rows, columns, self._along_unknowns(matrices, rows, columns)
 
-    def _trial(self, pointwise: bool, name: str, basis: Basis[Any], local: Tensor) -> Trial:
+    def _trial(self, pointwise: bool, name: str, basis: Basis[Any], coefficients: Tensor) -> Trial:
+        local = basis.gather(coefficients)
         return Tracked(basis, local, pointwise) if name in self._names else Trial(basis, local)
 
     def _along_unknowns(self, matrices: Tensor, rows: Place, columns: Place) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from timestepping import Every
+from timestepping import Every, bdf_weights
 from torchfem_bq.exceptions import InputError, positive
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, checked_start
@@ -19,6 +19,7 @@ from torchfem_bq.solvers.levels import state_of
 from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
 from torchfem_bq.solvers.transient.control.signals import signals
 from torchfem_bq.solvers.transient.control.timetable import Timetable
+from torchfem_bq.solvers.transient.history import weighted_sum
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
 from torchfem_bq.solvers.transient.stepper import Stepper
 from torchfem_bq.solvers.transient.tape import Tape
@@ -52,9 +53,7 @@ class Integrator:
         start = checked_start(model, start)
         check_starting_phase(model, start.evaluated)
         self.model = model
-        # The solves must not blur the estimate of the error.
-        tolerance = min(tolerance, 1e-3 * control.tolerance) if control.tolerance else tolerance
-        self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels)
+        self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
         stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
         self._tape = Tape(stepper)
         self._signals = signals(model, stepper.datum)
@@ -80,7 +79,7 @@ class Integrator:
     @property
     def cfl(self) -> float:
         """The CFL number of the last step."""
-        return self._control.last * self._control.crossing_rate(self._state)
+        return self._control.last * self._state.convection.crossing
 
     @property
     def iterations(self) -> dict[str, int]:
@@ -158,16 +157,22 @@ class Integrator:
 
     def _advance(self, end: float, schedules: list[Every], data: Timetable | None) -> None:
         stepper = self._stepper
+        if stepper.can_turn_implicit and self._control.pace.is_crawling:
+            stepper.turn_implicit()
+            self._tape.cut()
         before = stepper.history
         step = self._tape.advance(lambda: self._control.take(stepper, self._state, end, schedules, data))
         taken = replace(step.level, time=step.plan.time)
         history = before.restarted() if step.plan.restart else before
-        stages = {name: history.stage(name, taken) for name in taken.scalars}
-        derivatives = {name: stage.rate * taken.scalars[name] + stage.past for name, stage in stages.items()}
+        weights = tuple(bdf_weights(taken.time, [level.time for level in history.levels]))
+        derivatives = {
+            name: weighted_sum(weights, tuple(level.scalars[name] for level in (taken, *history.levels)))
+            for name in taken.scalars
+        }
         if self.model.materials.solids and self.model.heat:
             self._heating = {"temperature": derivatives["temperature"]}
         rates = self.model.cached(Budgets).rates(taken, step.reactions, stepper.datum, derivatives, step.data)
-        self._audit.budget = self._audit.budget + self._control.last * rates
+        self._audit.budget = self._audit.budget.add(rates, alpha=self._control.last)
         self._iterations = step.iterations
         self._state = self._newest()
         self._audit.observe(self._state)
@@ -177,7 +182,9 @@ class Integrator:
     def _newest(self) -> Solution:
         stepper = self._stepper
         state = state_of(self.model, stepper.datum, stepper.newest, stepper.reactions)
-        return replace(state, budget=self._audit.budget, heating=self._heating.get("temperature"))
+        return replace(
+            state, budget=self._audit.budget, heating=self._heating.get("temperature"), basis_at=stepper.basis_at
+        )
 
     def _data(self, end: float) -> Timetable | None:
         """What the data do from now to `end`, if they change in time."""

@@ -29,6 +29,7 @@ class Step:
 
     `divergent` is the size of the velocity's gradient part. A step is not `settled` if its iteration was given up.
     `data` are what its terms held fixed. `splitting_error` estimates one in the velocity that no later step takes out.
+    The `error_constant` is its scheme's, over that of the implicit backward differences.
     """
 
     plan: Plan
@@ -40,3 +41,4 @@ class Step:
     settled: bool = True
     data: Mapping[str, Tensor] = field(default_factory=dict)
     splitting_error: Tensor | None = None
+    error_constant: float = 1.0

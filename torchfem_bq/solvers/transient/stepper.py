@@ -10,6 +10,8 @@ from torch import Tensor
 
 from timestepping import Bdf, TimeLevel
 from torchfem_bq.exceptions import InputError, SolveError, unknown
+from torchfem_bq.fem.basis import BasisAt, basis_at
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.flow.exterior import subcritical_scalars
 from torchfem_bq.flow.hydrostatics import datum_at, typical_values
 from torchfem_bq.flow.methods import TaylorHood
@@ -22,6 +24,7 @@ from torchfem_bq.solvers.levels import has_total_pressure, level_of
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.coupled import Coupled
 from torchfem_bq.solvers.transient.explicit import scheme as explicit
+from torchfem_bq.solvers.transient.history import FusedBdf
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 from torchfem_bq.solvers.transient.splitting.passes import Passes, Sizes
 from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
@@ -41,14 +44,15 @@ _DIVERGENT = 0.5  # under error control, the same for one pass, relative to the 
 _LAG = 0.4  # of a buoyant scalar behind its extrapolation, relative to its change in the step
 _LEAK = 5e-5  # of the flow through an open domain
 _MISMATCH = 5e-5  # of the sources that depend on other scalars
+_HIGH = 4  # the degree from which "auto" begins with explicit convection
 _FEW = 4  # passes, after which a small problem is coupled
 _STAY = 20  # steps for which it then stays coupled
 _MANY = 60  # passes, after which "auto" makes do with what it has
 _MOST = 400  # passes, after which a coupled step has failed
 
 
-def scheme_for(model: Model, scheme: str, rotational: bool) -> str:
-    """The scheme that runs when this one is asked for."""
+def scheme_for(model: Model, scheme: str, rotational: bool, controlled: bool) -> str:
+    """The scheme that a run begins with when this one is asked for. Its steps may be `controlled` by their error."""
     if scheme not in SCHEMES:
         raise unknown("time scheme", scheme, SCHEMES)
     obstacle = None
@@ -64,6 +68,9 @@ def scheme_for(model: Model, scheme: str, rotational: bool) -> str:
         scheme = "pressure-correction"
     if scheme in ("coupled", "explicit") and not rotational:
         raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{scheme}"')
+    high = model.method.degree >= _HIGH
+    if scheme == "auto" and controlled and high and not (obstacle or explicit.obstacle(model)):
+        return "explicit"
     if scheme == "explicit":
         if obstacle := obstacle or explicit.obstacle(model):
             raise InputError(f'the explicit scheme needs {obstacle}: use the time scheme "auto"')
@@ -79,6 +86,11 @@ def scheme_for(model: Model, scheme: str, rotational: bool) -> str:
     return "newton" if obstacle else scheme
 
 
+def _has_large_cells(model: Model) -> bool:
+    """Whether the cells' matrices are so large that passes beat Newton's method at any size."""
+    return model.mesh.dim == 3 and model.method.degree > HIGHEST_DENSE_DEGREE
+
+
 class Stepper:
     """Takes steps from a `history`. `reactions` belong to its newest level.
 
@@ -88,28 +100,68 @@ class Stepper:
     Attributes:
         solvers: Those of the pressure correction, if that can run.
         coupled: Newton's method, if that can.
-        explicit: The explicit scheme, if that was asked for. It then takes all steps.
+        explicit: The explicit scheme, while it takes the steps.
+        basis_at: It finds the bases that go with the scheme's kernels.
     """
 
-    def __init__(self, start: Solution, scheme: str, rotational: bool, tolerance: float, kernels: str) -> None:
+    def __init__(
+        self,
+        start: Solution,
+        scheme: str,
+        rotational: bool,
+        tolerance: float,
+        kernels: str,
+        accuracy: float | None = None,
+    ) -> None:
         self.model = model = start.model
-        self.scheme = scheme_for(model, scheme, rotational)
-        self.tolerance = tolerance
+        self._given_tolerance = tolerance
+        # Implicit solves must not blur error control's estimate. Explicit ones correct by far less than that error.
+        self.tolerance = min(tolerance, 1e-3 * accuracy) if accuracy else tolerance
         self._rotational = rotational
+        self._kernels = kernels
+        self._automatic = scheme == "auto"
+        first = scheme_for(model, scheme, rotational, controlled=accuracy is not None)
+        self._began_explicit = first == "explicit"
+        self._speed = float(diffusion_speed(start))
         datum = datum_at(model, typical_values(start))
         level = level_of(start, datum)
         self.datum = replace(datum, exterior={name: level.scalars[name] for name in subcritical_scalars(start)})
-        self.explicit = explicit.Explicit(model, tolerance, kernels) if self.scheme == "explicit" else None
-        self.history = Bdf((level,), explicit.ORDER if self.explicit else ORDER)
+        self.history: Bdf = FusedBdf((level,))
         self.reactions: dict[str, Tensor] = {}
-
-        self.solvers = None if self.scheme in ("newton", "explicit") else SplitSolvers(model, tolerance, kernels)
-        large = model.unknowns > _FACTORISED[model.mesh.dim]
-        self.coupled = None
-        if self.scheme == "newton" or (self.solvers and not (large or model.mesh.part) and model.mesh.points.is_cpu):
-            has_blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
-            self.coupled = Coupled(model, tolerance, float(diffusion_speed(start)), iterative=large and has_blocks)
         self._coupled_steps_left = 0
+        self._prepare(first)
+
+    def _prepare(self, scheme: str) -> None:
+        model = self.model
+        self.scheme = scheme
+        self.explicit = explicit.Explicit(model, self._given_tolerance, self._kernels) if scheme == "explicit" else None
+        order = explicit.ORDER if self.explicit else ORDER
+        self.history = FusedBdf(self.history.levels[:order], order)
+        self.solvers = None if scheme in ("newton", "explicit") else SplitSolvers(model, self.tolerance, self._kernels)
+        large = model.unknowns > _FACTORISED[model.mesh.dim] or (self.solvers is not None and _has_large_cells(model))
+        self.coupled = None
+        if scheme == "newton" or (self.solvers and not (large or model.mesh.part) and model.mesh.points.is_cpu):
+            has_blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
+            self.coupled = Coupled(model, self.tolerance, self._speed, iterative=large and has_blocks)
+        self.basis_at: BasisAt = basis_at
+        if self.explicit:
+            self.basis_at = self.explicit.basis_at
+        elif self.solvers:
+            self.basis_at = self.solvers.transport["velocity"].kernels.basis_at
+
+    @property
+    def can_turn_implicit(self) -> bool:
+        """Whether the explicit scheme was only the first choice of "auto"."""
+        return self._automatic and self.explicit is not None
+
+    def turn_implicit(self) -> None:
+        """Leave the explicit scheme for good, unless the other would need too much memory."""
+        try:
+            scheme = scheme_for(self.model, "auto", self._rotational, controlled=False)
+        except InputError:
+            self._automatic = False
+        else:
+            self._prepare(scheme)
 
     @property
     def newest(self) -> TimeLevel:
@@ -129,10 +181,10 @@ class Stepper:
             level = self._consistent(level, max(1e-4 * step, 1e-11 * abs(level.time)))
         self.history = replace(self.history, levels=(level,))
 
-    def longest_step(self, state: Solution, rates: Rates) -> float:
+    def longest_step(self, state: Solution, rates: Rates, boldness: float = 1.0) -> float:
         """The longest step from the newest `state` that the scheme can take."""
         if self.explicit:
-            return self.explicit.longest_step(state, self.history, rates)
+            return self.explicit.longest_step(state, self.history, rates, boldness)
         return rates.longest_explicit if self.scheme == "pressure-correction" else math.inf
 
     def attempt(self, time: float, restart: bool, rates: Rates, accuracy: float) -> Step:
@@ -146,7 +198,7 @@ class Stepper:
         if self.scheme != "auto":
             return self._coupled(plan)
 
-        small = self.model.unknowns <= _SMALL[self.model.mesh.dim]
+        small = self.model.unknowns <= _SMALL[self.model.mesh.dim] and not _has_large_cells(self.model)
         self._coupled_steps_left = max(self._coupled_steps_left - 1, 0)
         stiff = rates.viscous * step > 0.5 or rates.slowed(rates.stable) * step > 0.7
         if small and (self._coupled_steps_left or stiff):
@@ -210,9 +262,14 @@ class Stepper:
             "solvers": {name: solver.snapshot() for name, solver in transport.items()},
             "coupled": self.coupled and self.coupled.snapshot(),
             "coupled_steps_left": self._coupled_steps_left,
+            "explicit": self.explicit is not None,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        if self.can_turn_implicit and not snapshot.get("explicit"):
+            self.turn_implicit()
+        elif self._began_explicit and snapshot.get("explicit") and not self.explicit:
+            self._prepare("explicit")
         levels = tuple(TimeLevel(**level) for level in snapshot["levels"])
         self.history = replace(self.history, levels=levels[: self.history.order])
         offsets = {name: self.model.mesh.tensor(offset) for name, offset in snapshot["offsets"].items()}

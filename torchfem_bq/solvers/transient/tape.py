@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from timestepping import TimeLevel
 from torchfem_bq.exceptions import SolveError
@@ -40,8 +40,9 @@ class Tape:
         self._wanted = torch.is_grad_enabled()
 
     def cut(self) -> None:
-        """The next step does not follow from the last."""
+        """The next step does not follow from the last, or is taken by another scheme."""
         self._segment = None
+        self._backward = None
 
     def advance(self, take: Callable[[], Step]) -> Step:
         """Accept the step that `take` returns. Its length and its scheme are not differentiated."""
@@ -55,15 +56,15 @@ class Tape:
         segment = self._segment
         self._segment = None
         if wanted and (segment is None or len(segment.plans) == segment.length):
-            start = stepper.fork()
-            start.history = replace(stepper.history, levels=tuple(map(_detached, stepper.history.levels)))
-            segment = _Segment(start, _GROWTH + (segment.length if segment else 0))
+            segment = _Segment(stepper.fork(), _GROWTH + (segment.length if segment else 0))
         with self.inputs.active(noting=wanted), torch.no_grad():
             step = take()
 
         fields = _tensors(*stepper.history.levels, stepper.datum)
         data = [tensor for tensor, _ in self.inputs.pairs.values()]
         if wanted and segment and (data or any(tensor.requires_grad for tensor in fields)):
+            if not segment.plans:
+                segment.start.history = replace(stepper.history, levels=tuple(map(_detached, stepper.history.levels)))
             self._segment = segment
             self._backward = self._backward or _Backward(stepper, self.inputs)
             segment.plans.append(step.plan)
@@ -173,7 +174,9 @@ def _results(step: Step) -> list[Tensor]:
 
 
 def _tensors(*records: TimeLevel | Datum) -> list[Tensor]:
-    return [leaf for record in records for leaf in tree_leaves(vars(record)) if isinstance(leaf, Tensor)]
+    entries = (entry for record in records for entry in vars(record).values())
+    leaves = (leaf for entry in entries for leaf in (entry.values() if isinstance(entry, dict) else [entry]))
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
 
 def _filled(record: Record, tensors: Iterator[Tensor]) -> Record:

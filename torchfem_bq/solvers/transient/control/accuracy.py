@@ -4,9 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from timestepping import TimeLevel, bdf_weights, extrapolation_weights
-from timestepping.bdf import combine
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.timescales import Rates
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.control.timetable import Timetable
@@ -17,16 +19,18 @@ _FADED = 1e-4  # of its largest size so far, which counts likewise, so that a de
 _SMOOTH = 10  # the error of a step over its change, if that is as large as the field
 _NOISY = 5  # times the allowed error: the noise above which an estimate says little
 _NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales and its data suggest
+_MOST_NEGLIGIBLE = 1e-5  # of those sizes, or float32 would hide the error of a young instability
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """For one field in one step, as root mean squares. `noise` is what solves, splitting and rounding leave."""
+    """For one field in one step, as root mean squares. `noise` is what solves, splitting and `rounding` leave."""
 
     error: float
     change: float
     size: float
     noise: float
+    rounding: float
 
 
 def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
@@ -38,7 +42,7 @@ def negligible(plan: Plan, length: float, rates: Rates, norms: Norms, data: Time
     diffusion = min(rates.viscous, rates.diffusive or math.inf)
     sizes["velocity"] += (diffusion + rates.slowed(rates.stable)) * norms.width
     sizes["velocity"] += sum(speed * sizes[name] for name, speed in plan.buoyant_speeds.items())
-    return {name: _NEGLIGIBLE * norms.rounding * size for name, size in sizes.items()}
+    return {name: min(_NEGLIGIBLE * norms.rounding, _MOST_NEGLIGIBLE) * size for name, size in sizes.items()}
 
 
 def estimates(
@@ -57,27 +61,41 @@ def estimates(
     new = step.level
     times = [level.time for level in levels]
     weights = extrapolation_weights(new.time, times)
-    share = 1 / (bdf_weights(new.time, times[:-1])[0] * (new.time - times[-1]))
-    squares = {"noise": norms.noise(new, step.plan.response)}
+    share = step.error_constant / (bdf_weights(new.time, times[:-1])[0] * (new.time - times[-1]))
+    parts = [norms.square("pressure", new.pressure)[None]]
     for name, values in new.evolving.items():
-        earlier = [level.evolving[name] for level in levels]
-        squares[f"{name} error"] = norms.square(name, values - combine(weights, earlier))
-        squares[f"{name} change"] = norms.square(name, values - earlier[0])
-        squares[f"{name} size"] = norms.square(name, values)
-    for name, values in new.scalars.items():
-        squares[f"{name} spread"] = norms.variance(name, values)
-    if step.splitting_error is not None:
-        squares["velocity error"] = squares["velocity error"] + norms.square("velocity", step.splitting_error / share)
-    sizes = norms.roots(squares)
+        earlier = tuple(level.evolving[name] for level in levels)
+        defect = (step.splitting_error,) if name == "velocity" and step.splitting_error is not None else ()
+        one = () if name == "velocity" else (norms.ones[name],)
+        parts.append(_moments(values, earlier, tuple(weights), defect, one, norms.weights[name]))
+    pressure, *moments = norms.totals(parts)
+    sizes = {"noise": norms.rounding * step.plan.response / norms.spacing * math.sqrt(pressure[0])}
+    for name, (error, change, size, extra) in zip(new.evolving, moments):
+        squares = {"error": error, "change": change, "size": size}
+        if name == "velocity":
+            squares["error"] += extra / share**2
+        else:
+            squares["spread"] = max(size - extra**2, 0.0)
+        sizes |= {f"{name} {kind}": math.sqrt(square) for kind, square in squares.items()}
 
     def estimate(name: str, size: float, noise: float = 0.0) -> Estimate:
-        noise += (tolerance + norms.rounding) * sizes[f"{name} size"] + floors.get(name, 0.0)
-        return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise)
+        rounding = norms.rounding * sizes[f"{name} size"]
+        noise += tolerance * sizes[f"{name} size"] + rounding + floors.get(name, 0.0)
+        return Estimate(share * sizes[f"{name} error"], sizes[f"{name} change"], size, noise, rounding)
 
     splitting = share * (step.divergent + sum(abs(weight) * size for weight, size in zip(weights, divergent)))
     buoyant = sum(speed * sizes[f"{name} size"] for name, speed in step.plan.buoyant_speeds.items())
     velocity = estimate("velocity", sizes["velocity size"], sizes["noise"] + splitting + norms.rounding * buoyant)
     return {"velocity": velocity} | {name: estimate(name, sizes[f"{name} spread"]) for name in new.scalars}
+
+
+@pointwise
+def _moments(new: Any, earlier: Any, extrapolation: Any, splitting: Any, one: Any, weights: Any) -> Any:
+    """The mean squares of a field's error, its change and itself. Then a scalar's mean, or that of `splitting`."""
+    error = new - sum(weight * level for weight, level in zip(extrapolation, earlier))
+    change = new - earlier[0]
+    extra = sum(each * each for each in splitting) + sum(new * each for each in one) + 0 * new
+    return Sums(weights * error * error, weights * change * change, weights * new * new, weights * extra)
 
 
 def without_ripples(found: dict[str, Estimate], rates: Rates, norms: Norms) -> dict[str, Estimate]:

@@ -8,9 +8,10 @@ from typing import Any
 from timestepping import CflController, Every, TimeLevel, next_time
 from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates, crossing_rate, quickest_time
+from torchfem_bq.flow.timescales import Rates, quickest_time
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.control.accuracy import Record, estimates, negligible, without_ripples
+from torchfem_bq.solvers.transient.control.pace import Pace
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.step import Step
 from torchfem_bq.solvers.transient.stepper import Stepper
@@ -22,6 +23,7 @@ _AIM = 0.7  # of the allowed error
 _GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
 _RETRIES = 8  # of a step whose solves fail
 _RATES_LAST = 8  # steps
+_RATES_LAST_EXPLICIT = 24  # steps, which are shorter
 _SAMPLED = 3  # Without error control, a later estimate stands for this many steps. Each is a wait for a GPU.
 
 
@@ -41,11 +43,11 @@ class StepControl:
         self.last = 0.0
         self.count = 0
         self.record = Record()
+        self.pace = Pace()
         self._age = 0
         self._older: TimeLevel | None = None
         self._divergent: list[float] = []  # of the history and the level before it, newest first
         self._rates: Rates | None = None
-        self._crossing: tuple[Solution, float] | None = None
 
     @property
     def turns(self) -> float:
@@ -58,11 +60,6 @@ class StepControl:
             return self.step
         return min(self.step or math.inf, _FIRST * quickest_time(state, Rates.of(state)))
 
-    def crossing_rate(self, state: Solution) -> float:
-        if self._crossing is None or self._crossing[0] is not state:
-            self._crossing = state, crossing_rate(state)
-        return self._crossing[1]
-
     def take(
         self, stepper: Stepper, state: Solution, end: float, schedules: Sequence[Every], data: Timetable | None
     ) -> Step:
@@ -71,12 +68,13 @@ class StepControl:
         age = 0 if data and data.jumps_at(state.time) else self._age
         rates = self._rates
         choosing = self.adaptive or stepper.scheme == "auto"
-        if rates is None or (choosing and (self._cfl or age <= stepper.history.order or age % _RATES_LAST == 0)):
+        lasting = _RATES_LAST_EXPLICIT if stepper.explicit else _RATES_LAST
+        if rates is None or (choosing and (self._cfl or age <= stepper.history.order or age % lasting == 0)):
             rates = Rates.of(state)
         length = self._planned(state, end, rates, age) if self.adaptive else self.step
         if self.adaptive:
             limits = [self._longest, data.longest_step(state.time) if data else math.inf]
-            limits.append(stepper.longest_step(state, rates))
+            limits.append(stepper.longest_step(state, rates, self.pace.boldness if self.tolerance else 1.0))
             length = min(length, *limits, *(schedule.interval for schedule in schedules))
         jump = data.next_jump(state.time) if data else math.inf
 
@@ -122,6 +120,7 @@ class StepControl:
             "divergent": self._divergent,
             "rates": self._rates and asdict(self._rates),
             "record": asdict(self.record),
+            "pace": asdict(self.pace),
         }
         return {"steps": self.count, "step": self.step, "last_step": self.last, "control": control}
 
@@ -137,6 +136,7 @@ class StepControl:
         self._divergent = control["divergent"]
         self._rates = control["rates"] and Rates(**control["rates"])
         self.record = Record(**control["record"])
+        self.pace = Pace(**control.get("pace", {}))
 
     def _planned(self, state: Solution, end: float, rates: Rates, age: int) -> float:
         length = self.step or math.inf
@@ -145,7 +145,7 @@ class StepControl:
             length = min(length, max(first, 1e-10 * abs(state.time)))
         if self._cfl is None:
             return length
-        frequency = max(self.crossing_rate(state), self._cfl.target * rates.slowed(rates.frequency))
+        frequency = max(state.convection.crossing, self._cfl.target * rates.slowed(rates.frequency))
         if age == 0 or self.tolerance:
             return min(length, self._cfl.limit(frequency))
         return min(self._cfl.propose(length, frequency), 2 * self.last)
@@ -155,13 +155,13 @@ class StepControl:
         try:
             if not length > 1e-13 * abs(time):
                 raise SolveError("the step has shrunk to nothing")
-            if not self.tolerance and length * self.crossing_rate(state) > _BLOWN_UP:
+            if not self.tolerance and length * state.convection.crossing > _BLOWN_UP:
                 raise SolveError("the velocity has blown up")
             return stepper.attempt(time, restart, rates, self.tolerance or 0.0)
         except (InputError, SolveError) as error:
             advice = "a smaller step or an adaptive one, " * (not self.tolerance)
             raise SolveError(
-                f"step {self.count + 1} (t = {time:g}, CFL {length * self.crossing_rate(state):.3g}) failed: {error}. "
+                f"step {self.count + 1} (t = {time:g}, CFL {length * state.convection.crossing:.3g}) failed: {error}. "
                 f"Try {advice}a finer mesh, or stabilisation (grad_div, LPS)"
             ) from error
 
@@ -187,19 +187,22 @@ class StepControl:
         model = stepper.model
         order = stepper.history.order
         levels = [*stepper.history.levels, self._older]
-        floors = negligible(step.plan, step.plan.time - levels[0].time, rates, model.cached(Norms), data)
+        length = step.plan.time - levels[0].time
+        floors = negligible(step.plan, length, rates, model.cached(Norms), data)
         found = estimates(step, levels, self._divergent, model.cached(Norms), stepper.tolerance, floors)
         if any(term.rippling for term in model.terms):
             found = without_ripples(found, rates, model.cached(Norms))
         if not self.tolerance:
             return 1.0, self.record.after(found, count)
+        if stepper.explicit:
+            self.pace = self.pace.after(found, self.tolerance, bold=length > stepper.longest_step(state, rates))
         excess = self.record.excess(found, self.tolerance)
         if excess > 1:
-            least = self._shortest(state, rates, data) / (step.plan.time - levels[0].time)
+            least = self._shortest(state, rates, data) / length
             factor = max((_AIM / excess) ** (1 / order), 0.1, min(least, _GROWTH[1]))
             return factor, None if excess > 2 and least < 0.9 else self.record.after(found)
         factor = min((_AIM / max(excess, 1e-9)) ** (1 / (order + 1)), _GROWTH[1])
-        return factor if factor >= _GROWTH[0] else 1.0, self.record.after(found)
+        return factor if stepper.explicit or factor >= _GROWTH[0] else 1.0, self.record.after(found)
 
 
 def _bare(level: TimeLevel) -> TimeLevel:

@@ -1,85 +1,81 @@
 """One equation's step with explicit convection: a correction of the extrapolated field, by its symmetric terms."""
 
-import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from timestepping import Stage
+from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.extrusion import Extrusion
-from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.fem.operator import FormOperator, Operator
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.forms import Transport
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.adjoint import implicit
-from torchfem_bq.linalg.krylov import NOTHING, Map, System, conjugate_gradients
-from torchfem_bq.linalg.separable import FastDiagonalisation
-from torchfem_bq.solvers.transient.explicit.exactness import inverts
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.linalg.shifted import ShiftedSystem
+from torchfem_bq.solvers.transient.nodal import NodalGrid
+from torchfem_bq.solvers.transient.separable import SeparableDiffusion
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.transport import Solve
 
 _LEAST_GAIN = 0.03  # of the residual. Less would leave stiff modes to the extrapolation, which is unstable for them.
-_STIFF = 3  # diffusion over inertia at a node, from which Jacobi's preconditioner is the slower one
+_STIFF = 30  # diffusion over inertia at a node, from which Jacobi's preconditioner is the slower one
 
 
 class DiffusionSolver:
-    """Conjugate gradients. `mass` is lumped, which on Gauss-Lobatto nodes loses no order.
+    """Conjugate gradients, with the lumped mass of the `grid`.
 
-    Attributes:
-        separable: On an extrusion, the preconditioner for all components or for each, which works in `dtype`. It
-            inverts the diffusion whose mass across each derivative is lumped too.
-        stiffness: About the diagonal of the Laplacian, over the mass.
+    If `conserving`, what is left of the residual adds up to zero, so that it makes none of the scalar.
     """
 
     def __init__(
         self,
         equation: TransportEquation,
-        mass: Tensor,
         kernels: Kernels,
         extrusion: Extrusion | None,
         tolerance: float,
-        dtype: torch.dtype,
+        conserving: bool,
     ) -> None:
-        space = equation.space
         self.equation = equation
-        self._mass = mass
-        self._inverse_mass = torch.where(mass > 0, 1 / mass, 0)
+        self.grid = NodalGrid(equation, kernels.basis_at)
         self._kernels = kernels
+        self._extrusion = extrusion
         self._tolerance = tolerance
-        self._still = torch.zeros_like(equation.basis.points.x[:, :1, :1])
-        diagonal = space.mesh.tensor(low_order_laplacian(equation.basis).diagonal())
-        self.stiffness = space.index_map.halo_sum(diagonal) * self._inverse_mass
-        self._stiffest = float(self.stiffness.max())
-        self.separable = _separable(equation, mass, extrusion, dtype) if extrusion else None
+        self._conserving = conserving
+
+    @cached_property
+    def separable(self) -> SeparableDiffusion | None:
+        """The preconditioner for stiff diffusion on an extrusion."""
+        if self._extrusion is None:
+            return None
+        return SeparableDiffusion.of(self.equation, self.grid.mass, self._extrusion, self._kernels.fast)
 
     def step(self, linear: LinearSystem, stage: Stage, fixed: Tensor) -> Solve:
         """`linear` has all terms but the time derivative, and `fixed` the values at the constrained nodes."""
         operators = linear.operators
-        project = self.equation.constraints.project
-        guess = project(stage.extrapolated) + fixed
-        excess = self._mass * stage.past.add(guess, alpha=stage.rate) - linear.load
-        excess = excess + self._action(operators.transport, operators.in_matrix)(guess)
+        constraints = self.equation.constraints
+        guess = constraints.imposed(stage.extrapolated, fixed)
+        forces = self._action(operators.transport, operators.in_matrix)(guess)
+        excess = _excess(forces, linear.load, self.grid.mass, stage.rate, guess, stage.past)
 
-        form = replace(operators.transport, wind=self._still)
+        form = replace(operators.transport, wind=None)
         others = [each for term, each in operators.others if term.symmetric and not term.conserving]
-        action = self._action(form, others)
-
-        def apply(x: Tensor) -> Tensor:
-            return torch.addcmul(action(x), self._mass, x, value=stage.rate)
-
-        solve = partial(self._iterate, apply, form, stage.rate)
-        change, applications = solve(-project(excess), stage.rate * self._mass * guess)
+        system = self._system(form, self._action(form, others), stage.rate)
+        solution, reaction, applications = self._relaxed(system, guess, excess)
         if torch.is_grad_enabled():
-            change = implicit(change, excess + apply(change), lambda load: solve(project(load))[0])
+            change = solution - guess.detach()
+            change = implicit(change, excess + system(change), partial(self._solved, system))
+            solution = guess + change
+            reaction = excess + system(change)
 
-        solution = guess + change
-        reaction = excess + apply(change) + linear.reaction_shift
+        if isinstance(linear.reaction_shift, Tensor):
+            reaction = reaction + linear.reaction_shift
         for operator in operators.with_role("wall"):
             reaction = reaction - operator(solution)
         for operator in operators.with_role("reaction"):
@@ -89,48 +85,40 @@ class DiffusionSolver:
     def acceleration(self, linear: LinearSystem, values: Tensor) -> Tensor:
         """The time derivative that the terms give to a field."""
         force = linear.load - self._action(linear.operators.transport, linear.operators.in_matrix)(values)
-        return self.equation.constraints.project(force) * self._inverse_mass
+        return self.equation.constraints.project(force) * self.grid.inverse_mass
+
+    def _solved(self, system: ShiftedSystem, load: Tensor) -> Tensor:
+        return self._relaxed(system, torch.zeros_like(load), -load)[0]
 
     @torch.no_grad()
-    def _iterate(
-        self, apply: Map, form: Transport, rate: float, load: Tensor, scale: Tensor | None = None
-    ) -> tuple[Tensor, int]:
-        """The solution, to the tolerance relative to a `scale` or to the load, and the number of iterations."""
+    def _relaxed(self, system: ShiftedSystem, guess: Tensor, excess: Tensor) -> tuple[Tensor, Tensor, int]:
+        """The solution and its residual, and the number of iterations."""
         equation = self.equation
-        project = equation.constraints.project
-        dots = equation.space.index_map.dots
-        scale = load if scale is None else scale
-        size, reference = dots((load, load), (scale, scale)).sqrt().tolist()
-        if not math.isfinite(size):
-            raise SolveError(f"the {equation.name} is no longer finite")
-        if size < NOTHING:
-            return torch.zeros_like(load), 0
-        precondition = self._preconditioner(form, rate)
-        system = System(lambda x: equation.constraints.project_(apply(x)), precondition, dots, not self._kernels.fused)
-        goal = max(min(self._tolerance * reference / size, _LEAST_GAIN), 100 * torch.finfo(load.dtype).eps)
-        change, applications, converged = conjugate_gradients(system, load / size, goal)
-        if not converged:
-            raise SolveError(f"the {equation.name} solve stalled after {applications} iterations")
-        change = equation.space.index_map.ghost_update(change * size)
-        if equation.components == 1:
-            # What is left of the residual must add up to zero, or it would make some of the scalar.
-            constant = project(equation.space.one)
-            image = apply(constant)
-            asked, given, response = dots((constant, load), (image, change), (constant, image))
-            change = change + ((asked - given) / response).nan_to_num(0) * constant
-        return change, applications
+        solution, residual, iterations = system.relax(guess, excess, self._tolerance, _LEAST_GAIN)
+        if iterations is None:
+            finite = equation.mesh.communicator.sum(residual.sum()).isfinite()
+            raise SolveError(
+                f"the {equation.name} solve has stalled" if finite else f"the {equation.name} is no longer finite"
+            )
+        if self._conserving:
+            constant = equation.constraints.free
+            response = system(constant)
+            made, total = equation.space.index_map.dots((constant, residual), (constant, response))
+            solution, residual = _shifted(solution, residual, constant, response, made, total)
+        return solution, residual, iterations
 
-    def _preconditioner(self, form: Transport, rate: float) -> Map:
-        basis = self.equation.basis
-        reaction = form.reaction.abs()
-        diffusivity = form.diffusivity
-        if reaction.numel() > 1 or diffusivity.numel() > 1:
-            at_points = torch.stack(torch.broadcast_tensors(reaction, diffusivity, basis.points.weights)[:2])
-            reaction, diffusivity = (basis.integrate(Integrand(at_points)) * self._inverse_mass).abs()
-        elif self.separable and float(diffusivity) * self._stiffest > _STIFF * rate:
-            return partial(_diagonalised, self.separable, rate + reaction, diffusivity)
-        inverse = self._inverse_mass / (rate + reaction + diffusivity * self.stiffness)
-        return lambda load: self.equation.constraints.turn_(inverse * load)
+    @torch.no_grad()
+    def _system(self, form: Transport, action: Map, rate: float) -> ShiftedSystem:
+        constraints = self.equation.constraints
+        grid = self.grid
+        jacobi = grid.jacobi(form, rate)
+        precondition: Map | None = None
+        uniform = form.reaction.numel() == form.diffusivity.numel() == 1
+        if constraints.oblique is not None:
+            precondition = partial(_turned, constraints, jacobi)
+        elif self._extrusion and uniform and float(form.diffusivity) * grid.stiffest > _STIFF * rate and self.separable:
+            precondition = partial(self.separable, rate + form.reaction.abs(), form.diffusivity)
+        return ShiftedSystem(rate, grid.mass, action, jacobi, precondition, self.equation.space.index_map)
 
     def _action(self, form: Transport, others: list[FormOperator]) -> Map:
         """Autograd can look only into the operators of torch."""
@@ -143,24 +131,16 @@ class DiffusionSolver:
         return lambda x: equation.space.index_map.halo_sum(sum((each.share(x) for each in others), cells.share(x)))
 
 
-def _diagonalised(
-    solvers: list[FastDiagonalisation], mass_factor: Tensor | float, diffusivity: Tensor | float, load: Tensor
-) -> Tensor:
-    return torch.cat([solve(rows, mass_factor, diffusivity) for solve, rows in zip(solvers, load.chunk(len(solvers)))])
+@pointwise
+def _excess(forces: Any, load: Any, mass: Any, rate: Any, guess: Any, past: Any) -> Any:
+    return forces - load + mass * (rate * guess + past)
 
 
-@torch.no_grad()
-def _separable(
-    equation: TransportEquation, mass: Tensor, extrusion: Extrusion, dtype: torch.dtype
-) -> list[FastDiagonalisation] | None:
-    """None if the boundary conditions do not separate."""
-    free = equation.constraints.free
-    if equation.constraints.oblique is not None or not free.any(1).all():
-        return None
-    stiffnesses = [factor.stiffness for factor in extrusion.factors]
-    masses = [np.diag(factor.lumped_mass) for factor in extrusion.factors]
-    masks = free[:1] if (free == free[:1]).all() else free
-    solvers = [
-        FastDiagonalisation(stiffnesses, masses, extrusion.free(mask), extrusion.places, dtype) for mask in masks
-    ]
-    return solvers if inverts(partial(_diagonalised, solvers, 1.0, 0.0), (mass * free).mul, free) else None
+def _turned(constraints: Constraints, jacobi: Tensor, residual: Tensor) -> Tensor:
+    return constraints.turn_(jacobi * residual)
+
+
+@pointwise
+def _shifted(solution: Any, residual: Any, constant: Any, response: Any, made: Any, total: Any) -> Any:
+    shift = ratio(made, total)
+    return solution - shift * constant, residual - shift * response

@@ -11,77 +11,73 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.fem.basis import Integrand
-from torchfem_bq.fem.extrusion import Extrusion, Factor
+from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.flow.model import Model
+from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.krylov import NOTHING, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
-from torchfem_bq.linalg.separable import FastDiagonalisation
-from torchfem_bq.mesh.reference import Array
 from torchfem_bq.solvers.levels import volumes
-from torchfem_bq.solvers.transient.explicit.exactness import inverts
+from torchfem_bq.solvers.transient.separable import separable_projection
 
 _LEAST_GAIN = 0.01  # of the divergence, in every projection
 
 
 class Projected(NamedTuple):
-    """A `velocity` without divergence, the `potential` whose gradient it has lost, and the `divergence` that it had."""
+    """A `velocity` without divergence, and the change in the `pressure` that goes with it."""
 
     velocity: Tensor
-    potential: Tensor
-    divergence: Tensor
+    pressure: Tensor
 
 
 class Projection:
     """`exact` solves by fast diagonalisation, where that can be. Otherwise the last solve took so many `iterations`."""
 
-    def __init__(self, model: Model, velocities: Extrusion | None, tolerance: float, dtype: torch.dtype) -> None:
+    def __init__(self, model: Model, kernels: Kernels, velocities: Extrusion | None, tolerance: float) -> None:
         self._model = model
         self._tolerance = tolerance
+        self._divergence = kernels.divergence(model.continuity.basis, kernels.full)
         mass = model.cached(volumes, "velocity")
-        self._inverse_mass = torch.where(mass > 0, 1 / mass, 0)
+        self._mobility = torch.where(mass > 0, model.momentum.constraints.free / mass, 0)
         weights = model.cached(volumes, "pressure")
         self._inverse_volumes = torch.where(weights > 0, 1 / weights, 0)
         self._levels = model.pressure_levels()
         self.iterations = 0
-        self.exact = self._separable(velocities, dtype) if velocities else None
+        # The solves are for small corrections, so they need few digits.
+        dtype = kernels.fast if tolerance >= 1e-8 else kernels.full
+        self.exact = velocities and separable_projection(model, velocities, self._apply, dtype)
         if not self.exact:
             index_map = model.continuity.space.index_map
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
             self._system = System(self._apply, multigrid, index_map.dots, not mass.is_cpu)
 
-    def __call__(self, velocity: Tensor) -> Projected:
-        load = -self._levels.balanced(self._divergence(velocity))
+    def __call__(self, velocity: Tensor, rate: float = 1.0, viscosity: Tensor | float = 0.0) -> Projected:
+        """If the velocity loses the gradient of a potential, the pressure gains `rate * potential - viscosity * div`."""
+        divergence = self._divergence(velocity)
         if self.exact:
-            potential = symmetric(self._diagonalised)(load)
+            suction = symmetric(self.exact)(divergence)
         elif torch.is_grad_enabled():
-            potential = symmetric(self._iterate)(load)
+            suction = symmetric(self._iterate)(self._levels.balanced(divergence))
         else:
-            potential = self._iterate(load, self._negligible(velocity))
-        potential = potential - self._levels.mean(potential)
-        return Projected(velocity + self._minus_gradient(potential), potential, -load * self._inverse_volumes)
+            suction = self._iterate(divergence, self._negligible(velocity))
+        corrected = _corrected(velocity, self._mobility, self.gradient_load(suction))
+        pressure = _increment(rate, suction, viscosity, divergence, self._inverse_volumes)
+        return Projected(self._turned(corrected, velocity), self._levels.centred(pressure))
 
     def gradient_load(self, pressure: Tensor) -> Tensor:
         """(p, div v) for every v."""
-        basis = self._model.momentum.basis
-        return basis.scatter(basis.local_pressure_load(self._model.continuity.basis.values(pressure)))
+        return self._divergence.transposed(pressure)
 
-    def _divergence(self, velocity: Tensor) -> Tensor:
-        basis = self._model.momentum.basis
-        return self._model.continuity.basis.integrate(Integrand(basis.local_divergence(basis.gather(velocity))))
-
-    def _minus_gradient(self, potential: Tensor) -> Tensor:
-        return self._model.momentum.constraints.project(self._inverse_mass * self.gradient_load(potential))
+    def _turned(self, corrected: Tensor, velocity: Tensor) -> Tensor:
+        constraints = self._model.momentum.constraints
+        return corrected if constraints.oblique is None else velocity + constraints.turn_(corrected - velocity)
 
     def _apply(self, potential: Tensor) -> Tensor:
-        return self._levels.balanced(self._divergence(self._minus_gradient(potential)))
-
-    def _diagonalised(self, load: Tensor) -> Tensor:
-        assert self.exact is not None
-        return self.exact(load, 0.0, 1.0)
+        velocity = self._model.momentum.constraints.turn_(self._mobility * self.gradient_load(potential))
+        return self._levels.balanced(self._divergence(velocity))
 
     def _negligible(self, velocity: Tensor) -> float:
         """The norm of a load that stands for a divergence of the tolerance times the speed over the domain's width."""
@@ -116,31 +112,12 @@ class Projection:
         diagonal = matrix.diagonal()
         return matrix + scipy.sparse.diags_array(np.where(diagonal > 0, diagonal * held.cpu().numpy(), diagonal.mean()))
 
-    @torch.no_grad()
-    def _separable(self, velocities: Extrusion, dtype: torch.dtype) -> FastDiagonalisation | None:
-        model = self._model
-        pressures = Extrusion.of(model.continuity.basis)
-        if pressures is None or [each.axes for each in pressures.factors] != [each.axes for each in velocities.factors]:
-            return None
-        free = [velocities.free(mask) for mask in model.momentum.constraints.free]
-        stiffnesses = []
-        masses = []
-        for place, (pressure, velocity) in enumerate(zip(pressures.factors, velocities.factors)):
-            along = zip(velocity.axes, velocity.gradients)
-            stiffnesses.append(
-                np.sum([_square(pressure, velocity, each, free[axis][place]) for axis, each in along], 0)
-            )
-            across = next(axis for axis in range(model.mesh.dim) if axis not in velocity.axes)
-            masses.append(_square(pressure, velocity, velocity.values, free[across][place]))
-        everywhere = [np.ones(len(mass), bool) for mass in masses]
-        try:
-            solver = FastDiagonalisation(stiffnesses, masses, everywhere, pressures.places, dtype)
-        except np.linalg.LinAlgError:  # A single cell between two walls has more pressures than velocities.
-            return None
-        return solver if inverts(lambda load: solver(load, 0.0, 1.0), self._apply, model.continuity.one) else None
+
+@pointwise
+def _corrected(velocity: Any, mobility: Any, force: Any) -> Any:
+    return velocity - mobility * force
 
 
-def _square(pressure: Factor, velocity: Factor, functions: Array, free: np.ndarray) -> Array:
-    """C M^-1 C^T on one factor, where C tests some `functions` of the velocity by the pressure's."""
-    tested = pressure.products(pressure.values, velocity, functions)
-    return (tested * (free / velocity.lumped_mass)) @ tested.T
+@pointwise
+def _increment(rate: Any, suction: Any, viscosity: Any, divergence: Any, inverse_volumes: Any) -> Any:
+    return -(rate * suction + viscosity * divergence * inverse_volumes)

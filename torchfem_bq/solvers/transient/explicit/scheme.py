@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import basix
-import numpy as np
 import torch
 from torch import Tensor
 
 from timestepping import Bdf, Stage, TimeLevel
 from timestepping.bdf import combine
 from timestepping.explicit import ExplicitSplitting
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.fem.basis import sum_of_products
+from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.extrusion import Extrusion
-from torchfem_bq.fem.quadrature import reference_rule
+from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.operator import FieldTrial, Trial
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.methods import TaylorHood
@@ -23,7 +24,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.solvers.levels import field_values, storage_data, volumes
+from torchfem_bq.solvers.levels import field_values, storage_data
 from torchfem_bq.solvers.transient.explicit.diffusion import DiffusionSolver
 from torchfem_bq.solvers.transient.explicit.projection import Projection
 from torchfem_bq.solvers.transient.splitting.head import HeadSolver
@@ -34,6 +35,7 @@ from torchfem_bq.solvers.transient.step import Plan, Step
 ORDER = 3
 _MOST_ITERATIONS = 30
 _STABLE = 0.6  # the step times a frequency, up to which third-order extrapolation lets no oscillation grow
+_ERROR_CONSTANT = 3  # Extrapolation errs by 1, and the backward difference by -1/4.
 _GROWTH = 1.3  # from step to step. Third-order backward differences are unstable from about 1.5 on.
 
 
@@ -57,19 +59,14 @@ class Explicit:
         self.tolerance = tolerance
         chosen = {equation.name: Kernels(equation, kernels) for equation in model.transported}
         extrusion = None if model.materials.solids else Extrusion.of(model.momentum.basis)
-        # The solves are for small corrections, so they need few digits.
-        dtype = chosen["velocity"].fast if tolerance >= 1e-8 else chosen["velocity"].full
+        conserving = model.scalars if model.method.heat_convection == "conservative" else ()
         self.solvers = {
-            each.name: DiffusionSolver(
-                each, model.cached(volumes, each.name), chosen[each.name], extrusion, tolerance, dtype
-            )
+            each.name: DiffusionSolver(each, chosen[each.name], extrusion, tolerance, each.name in conserving)
             for each in model.transported
         }
-        self.projection = Projection(model, extrusion, tolerance, dtype)
+        self.basis_at = chosen["velocity"].basis_at
+        self.projection = Projection(model, chosen["velocity"], extrusion, tolerance)
         self.head = HeadSolver(model) if model.head else None
-        weights = reference_rule(basix.CellType.interval, model.momentum.space.element.quadrature_degree)[1]
-        spacings = np.stack(np.meshgrid(*[weights] * model.mesh.dim, indexing="ij")).reshape(model.mesh.dim, -1, 1, 1)
-        self._crossings = model.quadrature.inverse_jacobian / model.mesh.tensor(spacings).transpose(1, 2)
 
     def consistent(self, level: TimeLevel, datum: Datum, step: float) -> TimeLevel:
         """A start without divergence, under the pressure that keeps it so."""
@@ -77,7 +74,7 @@ class Explicit:
         velocity = self.projection(level.velocity).velocity
         linear, _ = _Problem(self, datum, {}).momentum_system(level.time, velocity, level.scalars)
         at_walls = (equation.dirichlet(level.time + 1e-3 * step) - equation.dirichlet(level.time)) / (1e-3 * step)
-        pressure = self.projection(self.solvers["velocity"].acceleration(linear, velocity) + at_walls).potential
+        pressure = self.projection(self.solvers["velocity"].acceleration(linear, velocity) + at_walls).pressure
         return replace(level, velocity=velocity, pressure=pressure)
 
     def step(self, history: Bdf, plan: Plan, datum: Datum) -> Step:
@@ -95,12 +92,12 @@ class Explicit:
         level = TimeLevel(plan.time, fields.pop("velocity"), 2 * second.level.pressure - whole.level.pressure, fields)
         return replace(whole, level=level, reactions=reactions)
 
-    @torch.no_grad()
-    def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
-        """The longest that is stable for convection, for internal waves and for a rotation."""
-        crossings = sum_of_products(self._crossings.unbind(1), state.evaluated.u.value.unbind(0))
-        convection = float(self.model.quadrature.largest(crossings.abs().sum(0)))
-        frequency = max(convection, rates.slowed(rates.stable) + rates.turning)
+    def longest_step(self, state: Solution, history: Bdf, rates: Rates, boldness: float) -> float:
+        """The longest that is stable for convection, for internal waves and for a rotation.
+
+        The limit for convection assumes no viscosity, and the highest speed all over. `boldness` multiplies it.
+        """
+        frequency = max(state.convection.frequency / boldness, rates.slowed(rates.stable) + rates.turning)
         times = [level.time for level in history.levels]
         grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
         return min(_STABLE / frequency if frequency else math.inf, grown)
@@ -113,14 +110,22 @@ class Explicit:
         reactions = {name: solve.reaction for name, solve in solves.items()}
         iterations = {name: each.applications for name, each in solves.items()}
         defect = self._splitting_error(history, result.level, result.momentum.solution, datum)
-        return Step(plan, result.level, reactions, iterations, data=data, splitting_error=defect)
+        return Step(
+            plan, result.level, reactions, iterations, data=data, splitting_error=defect, error_constant=_ERROR_CONSTANT
+        )
 
     @torch.no_grad()
     def _splitting_error(self, history: Bdf, level: TimeLevel, unprojected: Tensor, datum: Datum) -> Tensor:
         """The share of the projection's change that viscosity, which it leaves out, would have undone."""
         viscosity = _least_viscosity(self.model, field_values(self.model, level.evolving, level.time, datum))
-        friction = viscosity * (level.time - history.levels[0].time) * self.solvers["velocity"].stiffness
-        return (level.velocity - unprojected) * (friction / (friction + 1))
+        length = level.time - history.levels[0].time
+        return _undone(level.velocity, unprojected, viscosity, length, self.solvers["velocity"].grid.stiffness)
+
+
+@pointwise
+def _undone(projected: Any, unprojected: Any, viscosity: Any, length: Any, stiffness: Any) -> Any:
+    friction = viscosity * length * stiffness
+    return (projected - unprojected) * (friction / (friction + 1))
 
 
 def _least_viscosity(model: Model, fields: FieldValues) -> Tensor:
@@ -137,6 +142,7 @@ class _Problem:
     scheme: Explicit
     datum: Datum
     step_data: Mapping[str, Tensor]
+    _trials: dict[Any, Trial] = field(default_factory=dict)
 
     def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
         equation = self.scheme.model.scalars[name]
@@ -167,13 +173,13 @@ class _Problem:
         linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars)
         linear = linear.with_load(self.scheme.projection.gradient_load(pressure))
         solve = self.scheme.solvers["velocity"].step(linear, stage, self.scheme.model.momentum.dirichlet(stage.time))
-        return replace(solve, reaction=solve.reaction + self.datum.reaction - traction)
+        shift = self.datum.reaction - traction if isinstance(traction, Tensor) else self.datum.reaction
+        return replace(solve, reaction=solve.reaction + shift) if isinstance(shift, Tensor) else solve
 
     def projection(self, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         model = self.scheme.model
-        projected = self.scheme.projection(velocity)
         viscosity = _least_viscosity(model, self._field_values(stage.time, velocity, scalars))
-        return projected.velocity, stage.rate * projected.potential - viscosity * projected.divergence
+        return self.scheme.projection(velocity, stage.rate, viscosity)
 
     def momentum_system(
         self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]
@@ -187,5 +193,22 @@ class _Problem:
         return linear.with_load(-traction), traction
 
     def _field_values(self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]) -> FieldValues:
-        fields = field_values(self.scheme.model, {"velocity": velocity, **scalars}, time, self.datum)
-        return replace(fields, step_data=self.step_data)
+        model = self.scheme.model
+        given = {"velocity": velocity, **scalars}
+        functions = {name: Function(model.equations[name].space, values) for name, values in given.items()}
+        return FieldValues(
+            model.quadrature,
+            functions,
+            time,
+            self.datum,
+            step_data=self.step_data,
+            basis_at=self.scheme.basis_at,
+            make_trial=self._trial,
+        )
+
+    def _trial(self, name: str, basis: Basis[Any], coefficients: Tensor) -> Trial:
+        """All solves of a step share the values of the extrapolated velocity."""
+        key = basis, id(coefficients), torch.is_grad_enabled()
+        if key not in self._trials:
+            self._trials[key] = FieldTrial(basis, coefficients)
+        return self._trials[key]

@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import InputError
@@ -63,17 +62,19 @@ class LinearSystem:
         """
         if not can_split(equation):
             raise InputError(f'the pressure correction cannot take all terms of the {equation.name}: use "coupled"')
-        parts = _Parts(equation, {"reaction": fields.points.x.new_full((1, 1), rate)})
+        nothing = equation.zero[:1, :1]
+        parts = _Parts(equation, {"reaction": nothing + rate if rate else nothing})
         if past is not None:
-            parts.sources["equation"].append((equation.basis.points, Integrand(-equation.basis.values(past))))
+            basis = fields.basis_at(equation.space, equation.basis.points)
+            parts.sources["equation"].append((basis.points, Integrand(basis.values(-past))))
         parts.add([term for term in equation.terms if not (term.in_projection or term.nonlinear)], fields, rate)
-        return parts.system()
+        return parts.system(fields)
 
     def linearised(self, equation: TransportEquation, about: FieldValues) -> "LinearSystem":
         """With the nonlinear terms too."""
         parts = _Parts(equation, dict(vars(self.operators.transport)), list(self.operators.others))
         parts.add([term for term in equation.terms if term.nonlinear], about)
-        both = parts.system()
+        both = parts.system(about)
         return LinearSystem(both.operators, self.load + both.load, self.reaction_shift + both.reaction_shift)
 
     def with_load(self, extra: Tensor) -> "LinearSystem":
@@ -108,11 +109,10 @@ class _Parts:
                     self.others.append((term, FormOperator(form, basis, equation.components)))
             self.sources[term.role].append((term.points, source))
 
-    def system(self) -> LinearSystem:
-        loads = {role: integrated(self.equation.space, each) for role, each in self.sources.items()}
-        load = loads.get("equation", 0.0) + loads.get("wall", 0.0)
-        if not isinstance(load, Tensor):
-            load = torch.zeros_like(self.equation.constraints.free)
+    def system(self, fields: FieldValues) -> LinearSystem:
+        loads = {role: integrated(self.equation.space, each, fields.basis_at) for role, each in self.sources.items()}
+        parts = [load for role in ("equation", "wall") if isinstance(load := loads.get(role), Tensor)]
+        load = sum(parts[1:], parts[0]) if parts else self.equation.zero
         shift = loads.get("wall", 0.0) - loads.get("reaction", 0.0)
         return LinearSystem(Operators(Transport(**self.coefficients), self.others), load, shift)
 

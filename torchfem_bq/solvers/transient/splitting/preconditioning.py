@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.operator import diagonal
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.fem.operator import diagonal, lumped
 from torchfem_bq.flow.equation import TransportEquation
-from torchfem_bq.flow.forms import Transport
+from torchfem_bq.flow.forms import Transport, identity
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.solvers.transient.nodal import NodalGrid
 from torchfem_bq.solvers.transient.splitting.operators import Operators
 
 _SLOW = 20  # iterations
@@ -22,7 +24,10 @@ _LIFE = 500  # solves, after which coefficients that depend on the flow may have
 class Preconditioner:
     """Block Jacobi, which costs next to nothing, until a solve turns out slow. From then on, additive Schwarz.
 
-    Both leave out convection, so they last for many steps. The choice rests on iteration counts and never on the
+    At a high degree, cells' matrices would be too large. The diagonal is then that of the nodes' grid, and multigrid on
+    that grid takes the place of Schwarz.
+
+    All leave out convection, so they last for many steps. The choice rests on iteration counts and never on the
     clock, so that a run can be repeated exactly.
     """
 
@@ -31,8 +36,10 @@ class Preconditioner:
         self._kernels = kernels
         self._constraints = equation.constraints
         self.strong = False
+        high = equation.space.element.degree > HIGHEST_DENSE_DEGREE
+        self._grid = NodalGrid(equation, kernels.basis_at) if high else None
         self._source: dict[str, Any] | None = None
-        self._schwarz: Map | None = None
+        self._stronger: Map | None = None
         self._age = 0
 
     def prepare(self, operators: Operators) -> None:
@@ -53,8 +60,8 @@ class Preconditioner:
         before = self._source["sizes"] if self._source else sizes
         if fresh and all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes)) and not self._moved(form):
             return
-        blocks = form.wind.new_zeros(self._equation.components, *self._constraints.free.shape)
-        facets = sum(map(diagonal, operators.in_matrix), blocks)
+        blocks = form.reaction.new_zeros(self._equation.components, *self._constraints.free.shape)
+        facets = sum(map(lumped if self._grid else diagonal, operators.in_matrix), blocks)
         coefficients = {name: getattr(form, name) for name in ("reaction", "diffusivity", "grad_div", "streamline")}
         self._age = 0
         self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
@@ -81,17 +88,24 @@ class Preconditioner:
     def _build(self, source: dict[str, Any]) -> None:
         equation = self._equation
         kernels = self._kernels
-        still = torch.zeros_like(equation.basis.points.x[:, :1, :1])
         form = Transport(
-            wind=still, fluctuation=equation.fluctuation, symmetric=equation.symmetric_stress, **source["coefficients"]
+            wind=None, fluctuation=equation.fluctuation, symmetric=equation.symmetric_stress, **source["coefficients"]
         )
-        blocks = diagonal(kernels.operator(form, kernels.full)) + source["facets"]
+        facets = source["facets"]
+        if self._grid:
+            blocks = self._grid.diagonal(form) * identity(facets, equation.components)[..., 0] + facets
+        else:
+            blocks = diagonal(kernels.operator(form, kernels.full)) + facets
         self._source = source
-        self._schwarz = None
+        self._stronger = None
         self.stiffness = blocks.diagonal().T.abs()
         self.jacobi = BlockJacobi.of(blocks, self._constraints.nodal_projectors(), kernels.fast)
-        if self.strong:
-            self._schwarz = kernels.schwarz(form, source["facets"])
+        if self.strong and self._grid:
+            cycle = self._grid.multigrid(form, facets.diagonal().T)
+            self._stronger = lambda residual: cycle(residual).mul_(self._constraints.free)
+        elif self.strong:
+            schwarz = kernels.schwarz(form, facets)
+            self._stronger = lambda residual: equation.space.index_map.halo_sum(schwarz(residual))
 
     def observe(self, iterations: int) -> None:
         if iterations > _SLOW and not self.strong:
@@ -99,6 +113,6 @@ class Preconditioner:
             self._source = None
 
     def __call__(self, residual: Tensor) -> Tensor:
-        if self._schwarz is None:
+        if self._stronger is None:
             return self.jacobi(residual)
-        return self._constraints.turn_(self._equation.space.index_map.halo_sum(self._schwarz(residual)))
+        return self._constraints.turn_(self._stronger(residual))

@@ -10,66 +10,62 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.fem.operator import FormOperator
-from torchfem_bq.flow.forms import laplacian, mass, pressure_load
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.fem.low_order import low_order_laplacian
+from torchfem_bq.fem.operator import Form, FormOperator
+from torchfem_bq.flow.forms import Transport, laplacian, mass
 from torchfem_bq.flow.model import Model
-from torchfem_bq.linalg.adjoint import linear, symmetric
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.sparse import from_scipy, to_scipy
 from torchfem_bq.linalg.substructuring import factored
 from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.solvers.norms import mass_weights
 
 # Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
 _LARGEST_FACTORED = {2: 300_000, 3: 12_000}
 
 
 class PressureSolver:
-    """The matrices of the pressure space, which never change. In a closed part the pressure has mean zero."""
+    """The operators of the pressure space, assembled up to degree 4. In a closed part the pressure has mean zero."""
 
-    def __init__(self, model: Model, tolerance: float, on_cpu: bool) -> None:
-        basis = model.continuity.basis
-        dim = model.mesh.dim
-        self._dim = dim
-        self._velocities = model.momentum.space.index_map
-        self._index_map = index_map = basis.space.index_map
-        self._gradient = FormOperator(partial(pressure_load, dim=dim), basis, test=model.momentum.basis).matrix()
-        self._divergence = from_scipy(to_scipy(self._gradient).T, model.mesh.points)
-        masses = FormOperator(mass, basis).matrix()
-        like = model.continuity.one
+    def __init__(self, model: Model, tolerance: float, kernels: Kernels) -> None:
+        self._basis = basis = model.continuity.basis
+        self._kernels = kernels
+        self._index_map = basis.space.index_map
+        self._divergence = kernels.divergence(basis, kernels.full)
         self._levels = model.pressure_levels()
-        # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
-        largest = _LARGEST_FACTORED[dim] if index_map.communicator.size == 1 else _LARGEST_FACTORED[3]
-        direct = on_cpu and index_map.total <= largest
-
-        def solver(name: str, matrix: Any, preconditioner: Callable[..., Map]) -> Map:
-            if direct:
-                return symmetric(factored(matrix, index_map))
-            stored = from_scipy(matrix, like)
-            precondition = preconditioner(matrix, like, index_map=index_map)
-            system = System(lambda p: index_map.halo_sum(stored @ p[0])[None], precondition, index_map.dots, not on_cpu)
-            accuracy = max(tolerance, 100 * torch.finfo(like.dtype).eps)
-            return symmetric(partial(self._iterate, name, system, accuracy))
-
+        like = model.continuity.one
+        self._tolerance = max(tolerance, 100 * torch.finfo(like.dtype).eps)
         self.iterations: dict[str, int] = {}
-        self._mass = solver("projection", _restricted(to_scipy(masses), like), _jacobi)
 
         # A closed part leaves the constant open. Holding one node fixes it, and changes nothing else, because the
         # right-hand side is made to sum to zero.
         self._unknown = like.index_fill(1, basis.space.nodes_on(model.momentum.outflow_facets), 0)
         self._free = self._unknown * ~self._levels.first_nodes
-        stiffness = to_scipy(FormOperator(laplacian, basis).matrix())
-        self._poisson = solver("pressure", _restricted(stiffness, self._free), Multigrid)
+        if model.method.degree > HIGHEST_DENSE_DEGREE:
+            zero = like.new_zeros(1, 1)
+            one = like.new_ones(1, 1)
+            masses = self._index_map.owned(mass_weights(basis))[0].cpu().double().numpy()
+            self._mass = self._matrix_free(
+                "projection", Transport(one, zero, None), scipy.sparse.diags_array(masses), like, _jacobi
+            )
+            self._poisson = self._matrix_free(
+                "pressure", Transport(zero, one, None), low_order_laplacian(basis), self._free, Multigrid
+            )
+        else:
+            self._mass = self._assembled("projection", mass, like, _jacobi)
+            self._poisson = self._assembled("pressure", laplacian, self._free, Multigrid)
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
-        return self._index_map.halo_sum(linear(self._divergence.mv, self._gradient.mv, velocity.flatten()))[None]
+        return self._divergence(velocity)
 
     def gradient_load(self, pressure: Tensor) -> Tensor:
         """(p, div v) for every v."""
-        return self._velocities.halo_sum(
-            linear(self._gradient.mv, self._divergence.mv, pressure[0]).view(self._dim, -1)
-        )
+        return self._divergence.transposed(pressure)
 
     def solvable(self, load: Tensor) -> Tensor:
         """The part of a load that the Poisson problem can answer."""
@@ -84,11 +80,33 @@ class PressureSolver:
         return self.normalised(self._mass(load))
 
     def normalised(self, pressure: Tensor) -> Tensor:
-        return pressure - self._levels.mean(pressure)
+        return self._levels.centred(pressure)
 
-    def _iterate(self, name: str, system: System, tolerance: float, load: Tensor) -> Tensor:
+    def _assembled(self, name: str, form: Form, free: Tensor, preconditioner: Callable[..., Map]) -> Map:
+        index_map = self._index_map
+        matrix = _restricted(to_scipy(FormOperator(form, self._basis).matrix()), free)
+        # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
+        largest = _LARGEST_FACTORED[self._basis.space.mesh.dim if index_map.communicator.size == 1 else 3]
+        if self._kernels.fused and free.is_cpu and index_map.total <= largest:
+            return symmetric(factored(matrix, index_map))
+        stored = from_scipy(matrix, free)
+        precondition = preconditioner(matrix, free, index_map=index_map)
+        return self._iterative(name, lambda p: index_map.halo_sum(stored @ p[0])[None], precondition)
+
+    def _matrix_free(
+        self, name: str, form: Transport, low_order: Any, free: Tensor, preconditioner: Callable[..., Map]
+    ) -> Map:
+        operator = self._kernels.scalar_operator(form, self._basis)
+        precondition = preconditioner(_restricted(low_order, free), free, index_map=self._index_map)
+        return self._iterative(name, lambda p: operator(p).mul_(free), lambda load: precondition(load).mul_(free))
+
+    def _iterative(self, name: str, apply: Map, precondition: Map) -> Map:
+        system = System(apply, precondition, self._index_map.dots, not (self._kernels.fused and self._free.is_cpu))
+        return symmetric(partial(self._iterate, name, system))
+
+    def _iterate(self, name: str, system: System, load: Tensor) -> Tensor:
         size = system.norm(load).clamp(min=torch.finfo(load.dtype).tiny)
-        solution, self.iterations[name], converged = conjugate_gradients(system, load / size, tolerance)
+        solution, self.iterations[name], converged = conjugate_gradients(system, load / size, self._tolerance)
         if not converged:
             raise SolveError(f"the {name} solve stalled after {self.iterations[name]} iterations")
         return self._index_map.ghost_update(solution * size)

@@ -40,7 +40,7 @@ class SplitSolvers:
             )
             for each in model.transported
         }
-        self.pressure = PressureSolver(model, tolerance, self.transport["velocity"].kernels.fused)
+        self.pressure = PressureSolver(model, tolerance, self.transport["velocity"].kernels)
         self.head = HeadSolver(model) if model.head else None
 
     def fork(self) -> "SplitSolvers":
@@ -126,7 +126,7 @@ class SplitStep:
 
     def field_values(self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]) -> FieldValues:
         fields = field_values(self.solvers.model, {"velocity": velocity, **scalars}, time, self.datum)
-        return replace(fields, step_data=self.step_data)
+        return replace(fields, step_data=self.step_data, basis_at=self.solvers.transport["velocity"].kernels.basis_at)
 
     def momentum_system(
         self, fields: FieldValues, rate: float = 0.0, past: Tensor | None = None

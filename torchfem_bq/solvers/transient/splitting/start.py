@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from timestepping import TimeLevel
-from torchfem_bq.fem.operator import FormOperator, diagonal
-from torchfem_bq.flow.forms import Transport, mass
+from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.flow.forms import Transport
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.jacobi import BlockJacobi
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
+from torchfem_bq.solvers.norms import mass_weights
 from torchfem_bq.solvers.transient.splitting.problem import SplitStep
 from torchfem_bq.solvers.transient.splitting.transport import TransportSolver
 
@@ -40,7 +41,7 @@ def balancing_pressure(problem: SplitStep, level: TimeLevel, step: float) -> Ten
     )
     wanted = 1e-11 if at_rest else max(velocity_solver.tolerance, 1e-8)
     accuracy = max(wanted, 100 * torch.finfo(level.velocity.dtype).eps)
-    masses, inverse_mass = _mass_matrix(velocity_solver, transport, accuracy)
+    masses, inverse_mass = _mass_matrix(velocity_solver, accuracy)
 
     def divergence_of_acceleration(load: Tensor, at_walls: Tensor | float = 0.0) -> Tensor:
         return pressure_solver.solvable(pressure_solver.divergence(inverse_mass(load) + at_walls))
@@ -60,18 +61,16 @@ def balancing_pressure(problem: SplitStep, level: TimeLevel, step: float) -> Ten
     return problem.with_head(replace(level, pressure=pressure_solver.normalised(pressure))).pressure
 
 
-def _mass_matrix(solver: TransportSolver, like: Transport, accuracy: float) -> tuple[Map, Map]:
+def _mass_matrix(solver: TransportSolver, accuracy: float) -> tuple[Map, Map]:
     """The mass matrix, by the kernels of a transport form, and its inverse on the unknowns."""
     equation = solver.equation
     kernels = solver.kernels
     constraints = equation.constraints
-    zero = like.wind.new_zeros(1, 1)
-    streamline = None if like.streamline is None else torch.zeros_like(like.streamline)
-    form = Transport(zero + 1, zero, torch.zeros_like(like.wind), 0.0, streamline, like.fluctuation, like.symmetric)
-    masses = symmetric(kernels.operator(form, kernels.full))
+    zero = equation.mesh.points.new_zeros(1, 1)
+    masses = symmetric(kernels.operator(Transport(zero + 1, zero, None), kernels.full))
 
     identity = torch.eye(equation.components, dtype=zero.dtype, device=zero.device)[..., None]
-    blocks = diagonal(FormOperator(mass, equation.basis)) * identity
+    blocks = mass_weights(equation.basis) * identity
     jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
     system = System(lambda a: constraints.project_(masses(a)), jacobi, equation.space.index_map.dots, not kernels.fused)
 

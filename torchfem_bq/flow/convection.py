@@ -1,0 +1,56 @@
+"""How fast a velocity crosses the cells."""
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfem_bq.codegen.formula import Largest
+from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.fem.quadrature import reference_rule
+from torchfem_bq.flow.discretisation import Discretisation
+
+
+class Convection(NamedTuple):
+    """Rates, in unit time.
+
+    Attributes:
+        crossing: The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction.
+        frequency: On quadrilaterals and hexahedra, the highest that convection would have at its top speed.
+    """
+
+    crossing: float
+    frequency: float
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: Discretisation, velocity: Tensor) -> "Convection":
+        """From the velocity at the fluid's quadrature points."""
+        inverse = model.quadrature.inverse_jacobian
+        if model.mesh.reference.simplex:
+            rates = _on_simplices(inverse, velocity).amax().expand(2)
+        else:
+            rates = _on_grids(inverse, velocity, model.cached(_wavenumbers))
+        crossing, frequency = model.mesh.communicator.max(rates).tolist()
+        return cls(model.momentum.space.element.degree * crossing, frequency)
+
+
+@pointwise
+def _on_simplices(inverse_jacobian: Any, velocity: Any) -> Any:
+    along = (inverse_jacobian * velocity[None]).sum(1)
+    return Largest(abs(along), abs(along.sum(0)))
+
+
+@pointwise
+def _on_grids(inverse_jacobian: Any, velocity: Any, wavenumbers: Any) -> Any:
+    along = abs((inverse_jacobian * velocity[None]).sum(1))
+    return Largest(along, (along * wavenumbers).sum(0))
+
+
+def _wavenumbers(model: Discretisation) -> Tensor:
+    """By reference axis and point, one over the spacing of the points there, (dim, points, 1)."""
+    weights = reference_rule(basix.CellType.interval, model.quadrature.degree)[1]
+    spacings = np.stack(np.meshgrid(*[weights] * model.mesh.dim, indexing="ij"))
+    return model.mesh.tensor(1 / spacings.reshape(model.mesh.dim, -1, 1))

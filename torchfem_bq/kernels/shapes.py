@@ -1,0 +1,107 @@
+"""An element's functions at the points of a rule, in a kernel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix
+import numpy as np
+
+from torchfem_bq.codegen.language import Array, Writer, dot
+from torchfem_bq.fem.element import Element
+from torchfem_bq.fem.quadrature import reference_rule
+from torchfem_bq.fem.tables import grid_order, lagrange, line_nodes
+from torchfem_bq.kernels.contraction import multiply, sweep, sweeps
+
+
+def kernel_order(element: Element) -> np.ndarray:
+    """The basis functions as kernels want them: on quadrilaterals and hexahedra, with the last axis fastest."""
+    order = np.arange(element.size)
+    if not element.cell.simplex:
+        order[: len(element.nodes)] = grid_order(element.lagrange)
+    return order
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The functions of an `element`, at the points of the rule of some `degree`.
+
+    Local coefficients and values have a row for each component. Slopes have such an array for each reference axis.
+    On a line there are more points than the functions' degree, bubbles included, so values give the slopes.
+    """
+
+    element: Element
+    degree: int
+
+    @property
+    def dim(self) -> int:
+        return self.element.cell.dim
+
+    @property
+    def functions(self) -> int:
+        return self.element.size
+
+    @property
+    def points(self) -> int:
+        return len(self.rule[1])
+
+    @cached_property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reference points and their weights."""
+        return reference_rule(self.element.cell.kind, self.degree)
+
+    @cached_property
+    def line(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same along one axis of a quadrilateral or a hexahedron."""
+        points, weights = reference_rule(basix.CellType.interval, self.degree)
+        return points[:, 0], weights
+
+    def evaluate(self, writer: Writer, rows: int, local: Array, sloping: bool) -> tuple[Array, list[Array]]:
+        """The values, and if `sloping` the slopes."""
+        values, *slopes = (writer.scratch(rows, self.points) for _ in range(1 + self.dim * sloping))
+        if self.element.cell.simplex:
+            for table, target in zip(self._tables, [values, *slopes]):
+                multiply(writer, table, rows, local, target)
+            return values, slopes
+        for row in writer.serial(rows):
+            sweeps(writer, self._line_values, self.dim, local.row(row), values.row(row))
+            if bubbles := range(self.element.bubbles):
+                table = writer.table(self._bubbles)
+                for (point,) in writer.each(self.points):
+                    amplitudes = [local[row, len(self.element.nodes) + bubble] for bubble in bubbles]
+                    values[row, point] += dot((table[point, bubble] for bubble in bubbles), amplitudes)
+            for axis, target in enumerate(slopes):
+                sweep(writer, self._line_slopes, self._grid, axis, values.row(row), target.row(row))
+        return values, slopes
+
+    def integrate(self, writer: Writer, rows: int, values: Array, slopes: list[Array], local: Array) -> None:
+        """The transpose of `evaluate`. It may overwrite the values."""
+        if self.element.cell.simplex:
+            for number, (table, source) in enumerate(zip(self._tables, [values, *slopes])):
+                multiply(writer, table.T, rows, source, local, add=number > 0)
+            return
+        for row in writer.serial(rows):
+            for axis, source in enumerate(slopes):
+                sweep(writer, self._line_slopes.T, self._grid, axis, source.row(row), values.row(row), add=True)
+            if self.element.bubbles:
+                multiply(writer, self._bubbles.T, 1, values.row(row), local.row(row).after(len(self.element.nodes)))
+            sweeps(writer, self._line_values.T, self.dim, values.row(row), local.row(row))
+
+    @property
+    def _grid(self) -> list[int]:
+        return [len(self.line[0])] * self.dim
+
+    @property
+    def _line_values(self) -> np.ndarray:
+        return lagrange(line_nodes(self.element.lagrange), self.line[0])
+
+    @property
+    def _line_slopes(self) -> np.ndarray:
+        return lagrange(self.line[0], self.line[0], derivative=1)
+
+    @property
+    def _bubbles(self) -> np.ndarray:
+        return self._tables[0, :, len(self.element.nodes) :]
+
+    @property
+    def _tables(self) -> np.ndarray:
+        return self.element.tabulate(self.rule[0])
