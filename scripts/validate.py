@@ -12,13 +12,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal, onset, physics
+from validation import convection, exact, isothermal, onset, physics, turbulence
 from validation.page import Page
 from validation.runs import Runs
 
 ROOT = Path(__file__).resolve().parents[1]
 SECTIONS = {
     "cylinder": convection.cylinder,
+    "turbulence": turbulence.turbulence,
     "heated-cavity": convection.heated_cavity,
     "blankenbach": convection.blankenbach,
     "schemes": convection.schemes,

@@ -27,7 +27,7 @@ def arguments(rows, columns, dtype=torch.float64, factor=0.7):
     return noise(2, 3, 1, columns), noise(3, rows, columns), (0.5, -2, 1.25), levels, torch.tensor(factor, dtype=dtype)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 7), (2, 16), (5, 37), (3, 20_001)])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 7), (2, 16), (5, 37), (3, 40_001)])
 @pytest.mark.parametrize(("dtype", "rounding"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_kernel_equals_its_function_whatever_is_left_of_the_last_vector(shape, dtype, rounding, threads, monkeypatch):

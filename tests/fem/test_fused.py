@@ -77,7 +77,7 @@ def test_threads_that_share_most_of_their_nodes_give_the_result_of_one():
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            _, fused, x = twins(rough_box(40, "quadrilateral"), 2, False, True, None)
+            _, fused, x = twins(rough_box(60, "quadrilateral"), 2, False, True, None)
             results.append(fused(x))
     finally:
         torch.set_num_threads(threads)

@@ -135,3 +135,64 @@ def test_a_checkpoint_goes_on_exactly_and_with_another_scheme(tmp_path):
 def test_what_it_cannot_do_is_refused_by_name(mesh, fluid, cause):
     with pytest.raises(bq.InputError, match=f"the explicit scheme needs .*{cause}"):
         explicit(bq.Flow(mesh, fluid))
+
+
+@pytest.mark.parametrize(
+    ("degree", "options", "chosen"),
+    [(5, {}, True), (5, {"step": 0.01}, False), (5, {"step": 0.01, "cfl": 1}, False), (2, {}, False)],
+)
+def test_auto_begins_with_it_at_a_high_degree_under_error_control(degree, options, chosen):
+    assert bool(solvers(bq.Simulation(*convecting(bq.box(2), degree=degree), **options))) == chosen
+
+
+@pytest.mark.slow
+def test_auto_leaves_it_when_the_flow_settles_and_a_checkpoint_knows_which_it_had(tmp_path):
+    walls = {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
+    flow = bq.Flow(bq.box(3, stretch=1), bq.Fluid.free_fall(1e4, 0.71), walls, bq.TaylorHood(degree=5))
+    first, second = bq.Simulation(flow), bq.Simulation(flow)
+    first.run(2)
+    bq.save_checkpoint(first, tmp_path / "early")
+    assert solvers(first)
+    state = first.run(1e4, steady_tolerance=1e-7)
+    assert not solvers(first) and first.steps < 600 and abs(bq.balance(state)["heat"]) < 1e-6
+    assert float(bq.nusselt(state, "left", "right")) == pytest.approx(2.24482, rel=1e-4)  # Dallmann 2015
+
+    bq.save_checkpoint(first, tmp_path / "late")
+    bq.restore_checkpoint(second, tmp_path / "late")
+    assert not solvers(second)
+    bq.restore_checkpoint(second, tmp_path / "early")
+    assert torch.equal(second.run(1e4, steady_tolerance=1e-7).velocity.values, state.velocity.values)
+
+
+def test_steps_beyond_the_safe_limit_do_not_keep_a_steady_flow_from_rest():
+    """Uniform convection with next to no diffusion is the very case that the safe limit is for."""
+    flow = bq.Flow(bq.box(3, periodic=["x", "y"]), bq.Fluid(1e-4, 1e-4), method=bq.TaylorHood(degree=6))
+    state = explicit(flow, flow.state(velocity=[1, 1], temperature="sin(2*pi*(x - y))"), tolerance=1e-6).run(4)
+    exact = "sin(2*pi*(x - y))*exp(-8e-4*pi^2*t)"
+    errors = bq.errors(state, velocity=[1, 1], temperature=exact)
+    print(">>", errors)
+    assert errors["velocity_l2"] < 1e-4 and errors["temperature_l2"] < 1e-4
+
+
+@pytest.mark.parametrize("scheme", ["pressure-correction", "coupled"])
+def test_bdf2_at_a_high_degree_needs_no_cell_matrices_and_agrees(scheme, monkeypatch):
+    monkeypatch.setattr("torchfem_bq.fem.operator.FormOperator.column", None)
+    monkeypatch.setattr("torchfem_bq.kernels.transport.FusedOperator.column", None)
+    flow = bq.Flow(
+        bq.box([1, 1, 1], periodic=["x", "y"]), bq.Fluid(1, rotation=[0, 0, 1]), method=bq.TaylorHood(degree=7)
+    )
+    start = flow.state(velocity=["sin(pi*z)", 0, 0])
+    state = bq.Simulation(flow, start, step=0.005, scheme=scheme).run(0.1)
+    exact = ["sin(pi*z)*exp(-pi^2*t)*cos(2*t)", "-sin(pi*z)*exp(-pi^2*t)*sin(2*t)", 0]
+    assert bq.errors(state, velocity=exact)["velocity_l2"] < 1e-3
+
+
+def test_multigrid_on_the_nodes_keeps_stiff_steps_of_a_high_degree_cheap():
+    def iterations(cells):
+        flow = bq.Flow(bq.box(cells, stretch=1), bq.Fluid(1, force=["y", 0]), method=bq.TaylorHood(degree=6))
+        simulation = bq.Simulation(flow, step=1, scheme="pressure-correction")
+        simulation.run(3)
+        return simulation.iterations["velocity"]
+
+    print(">>", iterations(4), iterations(16))
+    assert iterations(16) < 1.5 * iterations(4)

@@ -13,7 +13,7 @@ from torchfem_bq.codegen.language import Array, Writer
 from torchfem_bq.fem.space import Space
 from torchfem_bq.kernels.shapes import kernel_order
 
-_LEAST_SHARE = 4000  # basis functions on all of a thread's cells: less work than this does not pay for waking it
+_LEAST_SHARE = 12_000  # basis functions on all of a thread's cells: less work than this does not pay for waking it
 _kernel = cache(CellKernel)
 
 

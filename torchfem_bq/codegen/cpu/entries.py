@@ -12,7 +12,7 @@ from torchfem_bq.codegen.cpu.machine import MachineCode, lanes
 from torchfem_bq.codegen.formula import Formula, Operand, Result, Sums, described, entries
 from torchfem_bq.codegen.language import Counter, Index, Value
 
-_LEAST_SHARE = 60_000  # entries of all operands: less work than this does not pay for waking a thread
+_LEAST_SHARE = 120_000  # entries of all operands: less work than this does not pay for waking a thread
 
 
 class PointwiseKernel:

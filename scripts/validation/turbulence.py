@@ -1,0 +1,57 @@
+"""Turbulent convection against direct simulation."""
+
+from typing import Any
+
+import numpy as np
+
+import torchfem_bq as bq
+from validation.page import Row, Section, near, panels
+from validation.runs import Run, Runs
+
+DNS = "Wagner et al. 2012"
+_PLACES = {"in the volume": "nusselt", "at the hot plate": "nusselt_hot", "at the cold plate": "nusselt_cold"}
+_TAU = "h/(2*7*speed)"  # the usual law, in the spacing of the nodes of degree 7
+_COMMON: dict[str, Any] = {
+    "method__lps_velocity": _TAU,
+    "method__lps_temperature": _TAU,
+    "method__lps_coarse_degree": 5,
+    "time__tolerance": 1e-2,
+    "output__checkpoint_every": 5,
+}
+
+
+def at_1e8(runs: Runs) -> Run:
+    return runs("burst-fine", ra=1e8, n=3, mesh__stretch=1.6, initial__noise=0.01, time__end=300, **_COMMON)
+
+
+def at_1e9(runs: Runs) -> tuple[Run, Run]:
+    """A coarse mesh takes the flow through its start, for the fine one to go on from."""
+    coarse = runs("burst-fine", ra=1e9, n=3, mesh__stretch=1.8, initial__noise=0.01, time__end=40, **_COMMON)
+    start = {"from": str(coarse.folder)}
+    return runs("burst-fine", ra=1e9, n=5, mesh__stretch=2, initial=start, time__end=90, **_COMMON), coarse
+
+
+def turbulence(runs: Runs) -> Section:
+    figure, series = panels(1)
+
+    def compared(name: str, begin: float, expected: float, within: float, run: Run, *earlier: Run) -> list[Row]:
+        history = run.table("history")
+        window = history[history["time"] >= begin]
+        plates = np.mean([history["nusselt_hot"], history["nusselt_cold"]], 0)
+        (line,) = series.plot(history["time"], plates, linewidth=0.6, label=f"Ra {name}")
+        series.hlines(expected, begin, history["time"][-1], line.get_color(), "dashed")
+        rows = []
+        for place, column in _PLACES.items():
+            mean, error = bq.time_mean(window["time"], window[column])
+            label = f"Nu at Ra {name} {place} (standard error {error:.2g})"
+            rows.append(near(label, mean, expected, DNS, within, run, *earlier))
+        return rows
+
+    rows = [*compared("1e8", 50, 31.9, 0.03, at_1e8(runs)), *compared("1e9", 20, 63.1, 0.04, *at_1e9(runs))]
+    series.set(xlabel="time", ylabel="Nu at the plates", ylim=(0, 100))
+    text = f"""
+        The case `burst-fine` on more cells: degree 7, the explicit scheme, and float32. LPS has tau = `{_TAU}` and a
+        coarse degree of 5. Ra 1e8 is averaged from t = 50 to 300. Ra 1e9 starts from a coarser run, and is averaged from
+        t = 20 to 90. Neither mesh resolves the smallest eddies.
+        """
+    return Section("Turbulence in the cylinder", text, rows, figure)
