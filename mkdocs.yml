@@ -15,6 +15,7 @@ nav:
       - Mesh files: meshes.md
       - Python: python.md
       - Stability: stability.md
+      - GPUs: gpu.md
       - Several processes: distributed.md
   - Gradients:
       - Overview: gradients.md

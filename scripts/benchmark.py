@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py burst            the error against the cost, with its picture
     python scripts/benchmark.py                  steps of the thesis' scheme
-    python scripts/benchmark.py --device cuda    the same on a GPU
+    python scripts/benchmark.py --device cuda    both schemes on a GPU, to be pasted into a report
     python scripts/benchmark.py scaling cylinder tight large tetrahedra steady reading startup gradient ranks
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
@@ -19,15 +19,21 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import torch
 from benchmarks import burst, gradient, product, ranks, steady
 from benchmarks.jobs import JOBS, Job, peak_gb
+
+import torchfem_bq as bq
+from torchfem_bq.devices import usable_device
+from torchfem_bq.runs.doctor import system
 
 Results = dict[str, Any]
 WITH_BASELINE = ("cylinder", "tetrahedra")
 
 
 def _with_memory(function: Callable[..., Results], *arguments: Any) -> Results:
-    return function(*arguments) | {"memory_gb": peak_gb()}
+    results = function(*arguments) | {"memory_gb": peak_gb()}
+    return results | ({"gpu_gb": torch.cuda.max_memory_allocated() / 1e9} if torch.cuda.is_initialized() else {})
 
 
 def apart(function: Callable[..., Results], *arguments: Any) -> Results:
@@ -103,8 +109,8 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "burst", "scaling", "steady", "reading", "startup", "gradient", "ranks"]
-    parser.add_argument("jobs", nargs="*", default=["cylinder"], help=", ".join(names))
+    names = [*JOBS, "burst", "explicit", "scaling", "steady", "reading", "startup", "gradient", "ranks"]
+    parser.add_argument("jobs", nargs="*", help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
     parser.add_argument("--steps", type=int, help="fewer steps than the job has, for a quick look")
@@ -115,16 +121,26 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, default=Path("burst.png"), help="where the job `burst` draws")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     args = parser.parse_args()
+    args.jobs = args.jobs or (["cylinder"] if args.device == "cpu" else ["cylinder", "explicit"])
+    args.baseline &= args.device == "cpu"
     if unknown := set(args.jobs) - set(names):
         parser.error(f"unknown jobs {sorted(unknown)}: choose from {names}")
     if args.baseline and find_spec("ngsolve") is None:
         print('NGSolve is not installed, so there is no baseline: pip install ".[benchmark]"', file=sys.stderr)
         args.baseline = False
 
+    try:
+        facts = system(usable_device(args.device, torch.float64))
+    except bq.InputError as error:
+        parser.error(str(error))
+    print(", ".join(f"{key} {value}" for key, value in facts.items()), flush=True)
     results = {}
     for name in args.jobs:
         others = {
             "burst": lambda: burst_job(args),
+            "explicit": lambda: {
+                f"n = {n}": apart(burst.step, torch.get_num_threads(), n, 3, args.device) for n in (2, 5)
+            },
             "scaling": scaling_job,
             "reading": product.reading,
             "startup": lambda: product.startup(args.device),

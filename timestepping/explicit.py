@@ -10,26 +10,27 @@ from typing import Protocol, TypeVar
 
 from torch import Tensor
 
-from timestepping.bdf import combine, extrapolation_weights
+from timestepping.bdf import extrapolation_weights
 from timestepping.history import Bdf, Stage, TimeLevel
 from timestepping.splitting import Pass, Solved
 
+Momentum = TypeVar("Momentum", bound=Solved)
 Result = TypeVar("Result", bound=Solved, covariant=True)
 
 
-class ExplicitProblem(Protocol[Result]):
+class ExplicitProblem(Protocol[Momentum, Result]):
     """The solves that a discretisation in space gives to an `ExplicitSplitting`."""
 
     def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Result:
         """Solve for one new scalar, carried by the extrapolated velocity. The `scalars` before it are new already."""
 
-    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Result:
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Momentum:
         """Solve for the new velocity, with the given pressure and the new scalars."""
 
-    def projection(self, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """`velocity - grad potential`, which has no divergence, and the change in the pressure that goes with it.
+    def projection(self, stage: Stage, momentum: Momentum) -> tuple[Tensor, Tensor]:
+        """The velocity less the gradient of a potential, which has no divergence, and the change in the pressure.
 
-        That is `stage.rate * potential - viscosity * div velocity`.
+        That is `(stage.rate + drag) * potential - viscosity * div velocity`.
         """
 
 
@@ -39,7 +40,7 @@ class ExplicitSplitting:
 
     history: Bdf
 
-    def solve(self, problem: ExplicitProblem[Result], forecast: TimeLevel) -> Pass[Result, Result]:
+    def solve(self, problem: ExplicitProblem[Momentum, Result], forecast: TimeLevel) -> Pass[Momentum, Result]:
         """The step to the time of the history's `forecast`."""
         transported = {}
         scalars = dict(forecast.scalars)
@@ -49,9 +50,9 @@ class ExplicitSplitting:
         # The projection gains an order on the pressure that it is given, and a third level there would be unstable.
         recent = self.history.levels[: min(self.history.order - 1, 2) or 1]
         weights = extrapolation_weights(forecast.time, [level.time for level in recent])
-        pressure = combine(weights, [level.pressure for level in recent])
+        pressure = recent[0].pressure.lerp(recent[-1].pressure, 1 - weights[0])
         stage = self.history.stage("velocity", forecast)
         momentum = problem.momentum(stage, pressure, scalars)
-        velocity, increment = problem.projection(stage, momentum.solution, scalars)
+        velocity, increment = problem.projection(stage, momentum)
         level = TimeLevel(forecast.time, velocity, pressure + increment, scalars)
         return Pass(level, momentum, transported)

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from torchfem_bq.flow.methods import DG, Hdiv, Mini, TaylorHood
     from torchfem_bq.flow.regions import Region
     from torchfem_bq.flow.scalars import Scalar
+    from torchfem_bq.runs.doctor import doctor
     from torchfem_bq.runs.run import run_case
 
 __all__ = [
@@ -66,6 +67,7 @@ __all__ = [
     "critical_value",
     "cylinder",
     "divergence_l2",
+    "doctor",
     "energy_spectrum",
     "enstrophy",
     "errors",
@@ -126,6 +128,7 @@ _MODULES = {
     "flow.regions": ["Region"],
     "flow.scalars": ["Scalar"],
     "flow.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
+    "runs.doctor": ["doctor"],
     "runs.run": ["run_case"],
 }
 

@@ -1,10 +1,13 @@
 """Checking a device before any work is put on it."""
 
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, Notice
 
 
 def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
@@ -27,7 +30,37 @@ def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
             )
     if device.type not in ("cpu", "cuda"):
         _require_sparse(device, dtype)
+    use_full_float32(device)
     return device
+
+
+def use_full_float32(device: torch.device) -> None:
+    """Switch off TF32, which some containers switch on. Its three digits would spoil the geometry and stall solves."""
+    if device.type == "cpu":
+        return
+    products = torch.backends.cuda.matmul
+    # PyTorch 2.9 brought a second switch, and refuses to read the first once the second has been set.
+    if getattr(products, "fp32_precision", None) == "tf32" or (
+        not hasattr(products, "fp32_precision") and products.allow_tf32
+    ):
+        products.allow_tf32 = False
+        warnings.warn(
+            "TF32 has been switched off for this process, since it is too coarse for a flow", Notice, stacklevel=2
+        )
+
+
+@contextmanager
+def repeatable(wanted: bool) -> Iterator[None]:
+    """Within this, torch's own operations on a GPU add in a fixed order, if that is `wanted`."""
+    if not wanted or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def _require_sparse(device: torch.device, dtype: torch.dtype) -> None:

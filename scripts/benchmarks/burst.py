@@ -51,13 +51,13 @@ def run(name: str) -> dict[str, Any]:
     }
 
 
-def step(threads: int, cells: int, end: float) -> dict[str, Any]:
-    """The seconds of a step of `burst-fine`."""
+def step(threads: int, cells: int, end: float, device: str = "cpu") -> dict[str, Any]:
+    """The seconds of a step of `burst-fine`, after a short run on the same mesh has compiled the kernels."""
     torch.set_num_threads(threads)
-    with tempfile.TemporaryDirectory() as folder:
-        summary = bq.run_case(
-            "burst-fine", {"n": cells, "time.end": end, "output.pictures": False}, out=folder, quiet=True
-        )
+    for until in (1e-2, end):
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"n": cells, "time.end": until, "output.pictures": False}
+            summary = bq.run_case("burst-fine", settings, out=folder, device=device, quiet=True)
     return {"unknowns": summary["unknowns"], "steps": summary["steps"], "step_s": summary["seconds"]["step"]}
 
 

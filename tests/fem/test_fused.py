@@ -99,6 +99,6 @@ def test_fused_values_gradients_integrals_and_divergence_equal_those_of_torch(ce
     assert gap(fused.values(u), velocity.values(u)) < 1e-12
     assert gap(fused.gradients(u), velocity.gradients(u)) < 1e-12
     assert gap(fused.integrate(density), velocity.integrate(density)) < 1e-12
-    divergence, twin = FusedDivergence(velocity, pressure, torch.float64), Divergence(velocity, pressure)
+    divergence, twin = FusedDivergence(velocity, pressure), Divergence(velocity, pressure)
     assert gap(divergence(u), twin(u)) < 1e-12
     assert gap(divergence.transposed(p), twin.transposed(p)) < 1e-12

@@ -7,14 +7,18 @@ import json
 import os
 import socket
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
 
 import torchfem_bq as bq
+from torchfem_bq.codegen import trust
+from torchfem_bq.devices import usable_device
 from torchfem_bq.linalg import multigrid
 from torchfem_bq.parallel import communicator
 from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.runs import run
 
 
 def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
@@ -27,6 +31,17 @@ def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
     return halo_sum(self, shares)
 
 
+def simulated_gpu():
+    """Each rank has one to itself."""
+    sys.path.append(str(Path(__file__).parents[1]))
+    from simulated.device import simulated
+    from simulated.runtime import SimulatedRuntime
+
+    trust.RUNTIMES["gpu"] = SimulatedRuntime
+    run.own_device = usable_device
+    return simulated()
+
+
 if __name__ == "__main__":
     IndexMap.halo_sum = checked_sum
     multigrid.LARGEST_REPEATED = 50
@@ -37,6 +52,7 @@ if __name__ == "__main__":
         # Many ranks reduce by torch.distributed's own method.
         communicator._FEW = 0 if job.pop("as_on_gpu", False) else few
         try:
-            bq.run_case(**job, quiet=True)
+            with simulated_gpu() if job.get("device") == "gpu" else nullcontext():
+                bq.run_case(**job, quiet=True)
         except (bq.InputError, bq.SolveError) as error:
             Path(f"{job['out']}.error").write_text(str(error))

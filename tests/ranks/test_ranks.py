@@ -55,8 +55,28 @@ OTHERS = {
         {"n": 1, "time.end": 0.3, "fluid.rotation": [0.1, 0, 1], "method.heat_convection": None}
         | {"boundary.top": {"heat_transfer": 0.05, "ambient_temperature": "-0.5 - t"}},
     ),
-    "explicit": ("burst", {"n": 1, "method": {"degree": 5}, "time.step": 0.05, "time.end": 0.2}),
+    "explicit": (
+        "burst",
+        {
+            "n": 1,
+            "method": {"degree": 5},
+            "time": {"scheme": "explicit", "step": 0.05, "end": 0.2},
+            "solver.precision": "float64",
+        },
+    ),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
+}
+ON_GPUS = {
+    "small": ("rayleigh-benard-cylinder", {"n": 1, "time.end": 0.2}),
+    "small-explicit": (
+        "burst",
+        {
+            "n": 1,
+            "method.degree": 2,
+            "time": {"scheme": "explicit", "step": 0.05, "end": 0.2},
+            "solver.precision": "float64",
+        },
+    ),
 }
 
 
@@ -115,7 +135,7 @@ def single(tmp_path_factory):
 
     def folder(name):
         if not (root / name).exists():
-            bq.run_case(**job(*(CASES | OTHERS)[name], root / name), quiet=True)
+            bq.run_case(**job(*(CASES | OTHERS | ON_GPUS)[name], root / name), quiet=True)
         return root / name
 
     return folder
@@ -183,3 +203,17 @@ def test_when_a_rank_is_killed_the_others_stop_and_the_run_can_go_on(tmp_path):
     end = Checkpoint.read(tmp_path).tree["time"] + 0.1
     summary = bq.run_case("rayleigh-benard-2d", settings | {"time.end": end}, out=tmp_path, resume=True, quiet=True)
     assert read_history(tmp_path)["step"] == list(range(1, summary["steps"] + 1))
+
+
+@pytest.mark.slow
+def test_ranks_on_simulated_gpus_give_the_result_of_one_cpu(single, tmp_path, gpu):
+    jobs = {
+        name: job(case, settings | FUSED, tmp_path / name, device="gpu") for name, (case, settings) in ON_GPUS.items()
+    }
+    launch(2, list(jobs.values()))
+    for name in jobs:
+        summary, expected = (
+            json.loads((root / "summary.json").read_text()) for root in (tmp_path / name, single(name))
+        )
+        assert summary["notices"] == expected["notices"]
+        assert numbers(summary) == pytest.approx(numbers(expected), rel=1e-8, abs=1e-8)

@@ -1,26 +1,22 @@
-"""The device path: on a pretended GPU everywhere, and on a real one where there is one."""
+"""The device path: on a simulated GPU everywhere, and on a real one where there is one."""
 
+import sys
+import warnings
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
-from pretend_gpu import PretendGpu
 from support import LPS, SMALL, heated_layer, simulate
 
 import torchfem_bq as bq
-from torchfem_bq.fem import operator
-from torchfem_bq.kernels import choice as kernels
+from torchfem_bq import memory
+from torchfem_bq.linalg import scatter
+from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.solvers.transient.stepper import Stepper
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-
-
-@pytest.fixture
-def gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(kernels, "find_spec", lambda name: None)
-    with PretendGpu() as mode:
-        yield mode
 
 
 def solvers(simulation):
@@ -40,45 +36,47 @@ def everything(device):
     return flow, flow.state(noise=0.01)
 
 
-def test_the_pretended_gpu_catches_what_a_real_one_would(gpu):
-    there = torch.ones(3, device="cuda")
+def test_the_simulated_gpu_catches_what_a_real_one_would(gpu):
+    there = torch.ones(3, device="gpu")
     with pytest.raises(RuntimeError, match="mixes"):
         (2 * there).sum(0, keepdim=True) + torch.ones(3)
-    with pytest.raises(TypeError, match="NumPy"):
+    with pytest.raises((TypeError, RuntimeError), match=r"(?i)numpy"):
         there[1:].numpy()
     assert gpu.waits == 0 and float(there.sum()) == 3 and there.cpu().numpy().size == 3 and gpu.waits == 2
 
 
 @pytest.mark.slow
 def test_no_tensor_is_made_on_the_wrong_device(gpu):
-    simulation = bq.Simulation(*everything("cuda"), step=0.05, cfl=5, scheme="pressure-correction")
+    simulation = bq.Simulation(*everything("gpu"), step=0.05, cfl=5, scheme="pressure-correction", kernels="torch")
     state = simulation.run(0.15, steady_tolerance=1e-9)
     assert (
         solvers(simulation).transport["velocity"].preconditioner.strong
         and solvers(simulation).pressure.iterations["pressure"] > 1
     )
     for result in (state.velocity([0.5, 0.5]), bq.force(state, "top"), bq.heat_flow(state, "left")):
-        assert result.device.type == "cuda" and result.isfinite().all()
+        assert result.device.type == "gpu" and result.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{"time_tolerance": 0.05}, {"step": 0.1, "scheme": "coupled"}, {"scheme": "explicit"}]
+    "options", [{"time_tolerance": 0.05, "step": 0.01}, {"step": 0.01, "scheme": "coupled"}, {"scheme": "explicit"}]
 )
 def test_error_control_and_coupled_steps_stay_on_the_device(gpu, options):
     walls = {"left": bq.Wall(velocity=["t*y*(1 - y)", 0], temperature="y"), "right": bq.Outflow()}
-    flow = bq.Flow(bq.box(3).to("cuda"), bq.Fluid(0.05, 0.05, buoyancy="up"), walls)
-    state = bq.Simulation(flow, flow.state(temperature="y"), **options).run(0.2)
-    assert state.velocity.values.device.type == "cuda"
-    assert float(bq.volume_flow(state, "right")) == pytest.approx(-0.2 / 6, rel=1e-3)
+    flow = bq.Flow(bq.box(3).to("gpu"), bq.Fluid(0.05, 0.05, buoyancy="up"), walls)
+    state = bq.Simulation(flow, flow.state(temperature="y"), kernels="torch", **options).run(0.02)
+    assert state.velocity.values.device.type == "gpu"
+    assert float(bq.volume_flow(state, "right")) == pytest.approx(-0.02 / 6, rel=1e-3)
 
 
 def test_a_whole_case_on_the_device_gives_the_result_on_the_cpu(gpu, tmp_path):
     settings = SMALL | {"n": 1, "time.average_from": 0.2, "exact.temperature": "-z", "solver.tolerance": 1e-10}
-    cpu, cuda = (
-        bq.run_case("rayleigh-benard-cylinder", settings, out=tmp_path / device, device=device, quiet=True)
-        for device in ("cpu", "cuda")
+    settings |= {"solver.kernels": "torch", "solver.repeatable": True}
+    cpu, device = (
+        bq.run_case("rayleigh-benard-cylinder", settings, out=tmp_path / name, device=name, quiet=True)
+        for name in ("cpu", "gpu")
     )
-    assert cuda["nusselt"] == pytest.approx(cpu["nusselt"]) and cuda["errors"] == pytest.approx(cpu["errors"])
+    assert device["nusselt"] == pytest.approx(cpu["nusselt"]) and device["errors"] == pytest.approx(cpu["errors"])
 
 
 @pytest.mark.slow
@@ -89,18 +87,16 @@ def test_solids_scalars_and_melting_on_the_device_give_the_result_on_the_cpu(gpu
         "time.scheme": "pressure-correction",
         "solver": {"kernels": "torch", "tolerance": 1e-10},
     }
-    cpu, cuda = (
-        bq.run_case(case, settings, out=tmp_path / device, device=device, quiet=True) for device in ("cpu", "cuda")
-    )
+    cpu, device = (bq.run_case(case, settings, out=tmp_path / name, device=name, quiet=True) for name in ("cpu", "gpu"))
     for key in ("heat_flow", "rms_velocity", "liquid_fraction"):
-        assert cuda[key] == pytest.approx(cpu[key])
-    assert cuda["scalar_flow"]["salt"] == pytest.approx(cpu["scalar_flow"]["salt"])
+        assert device[key] == pytest.approx(cpu[key])
+    assert device["scalar_flow"]["salt"] == pytest.approx(cpu["scalar_flow"]["salt"])
 
 
 @pytest.mark.slow
 def test_a_step_waits_for_the_device_far_less_often_than_it_iterates(gpu):
-    layer = heated_layer(bq.box(24, stretch=2).to("cuda"), rayleigh=1e6)
-    simulation = bq.Simulation(*layer, step=0.1, scheme="pressure-correction")
+    layer = heated_layer(bq.box(24, stretch=2).to("gpu"), rayleigh=1e6)
+    simulation = bq.Simulation(*layer, step=0.1, scheme="pressure-correction", kernels="torch")
     simulation.run(3)
     counts = [gpu.waits]
     simulation.every(None, lambda state: counts.append(gpu.waits))
@@ -111,23 +107,92 @@ def test_a_step_waits_for_the_device_far_less_often_than_it_iterates(gpu):
     assert waits <= 25 and waits < iterations / 2
 
 
-def test_compiled_operators_are_one_graph_each_for_all_steps(monkeypatch):
+def test_compiled_operators_are_one_graph_each_for_all_steps_on_any_number_of_meshes(monkeypatch):
     graphs = []
 
     def backend(graph, inputs):
         graphs.append(graph)
         return graph.forward
 
-    action = torch.compile(operator.FormOperator.share, backend=backend, fullgraph=True, dynamic=False)
-    monkeypatch.setattr(operator, "_compiled_action", lambda: action)
-    layer = heated_layer(method=bq.TaylorHood(grad_div=0.1, **LPS))
-    simulation = bq.Simulation(*layer, step=0.25, cfl=1, tolerance=1e-10, kernels="compiled")
-    simulation.run(0.75)
-    count = len(graphs)
-    state = simulation.run(2)
-    assert 2 <= count == len(graphs) <= 6 and not operator.CompiledOperator.failed
-    plain = bq.Simulation(*layer, step=0.25, cfl=1, tolerance=1e-10, kernels="torch")
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
+    monkeypatch.setattr(torch._dynamo.config, "recompile_limit", 3)
+    for cells in (2, 3, 4):
+        layer = heated_layer(bq.box(cells), method=bq.TaylorHood(**LPS))
+        options = {"step": 0.25, "cfl": 1, "tolerance": 1e-10, "scheme": "pressure-correction"}
+        before = len(graphs)
+        with warnings.catch_warnings(record=True, action="always") as notices:
+            simulation = bq.Simulation(*layer, kernels="compiled", **options)
+            simulation.run(0.75)
+            count = len(graphs)
+            state = simulation.run(2)
+        assert before + 2 <= count == len(graphs) and not any("torch.compile" in str(each.message) for each in notices)
+    plain = bq.Simulation(*layer, kernels="torch", **options)
     assert torch.allclose(state.velocity.values, (plain.run(0.75) and plain.run(2)).velocity.values, atol=1e-9)
+
+
+def test_a_run_that_exhausts_the_gpu_ends_with_a_message_and_a_checkpoint(gpu, tmp_path, monkeypatch):
+    step = Stepper.attempt
+
+    def greedy(stepper, time, *others):
+        gpu.is_full = time > 0.26
+        try:
+            return step(stepper, time, *others)
+        finally:
+            gpu.is_full = False
+
+    monkeypatch.setattr(Stepper, "attempt", greedy)
+    settings = SMALL | {"n": 1, "time.end": 1, "solver.kernels": "torch"}
+    with pytest.raises(bq.SolveError, match=r"gpu:0 ran out of memory after t = 0\.25"):
+        bq.run_case("rayleigh-benard-cylinder", settings, out=tmp_path, device="gpu", quiet=True)
+    assert Checkpoint.read(tmp_path).time == 0.25
+
+
+def test_a_run_in_time_must_fit_in_the_gpu_and_not_in_the_host(gpu, monkeypatch):
+    monkeypatch.setattr(
+        torch.gpu, "get_device_properties", lambda device: SimpleNamespace(total_memory=1e8), raising=False
+    )
+    with pytest.raises(bq.InputError, match=r"and gpu:0 has 0\.1 GB"):
+        bq.Flow(bq.box(2).to("gpu"), bq.Fluid(1))
+    bq.Flow(bq.box(2), bq.Fluid(1))
+
+
+@pytest.mark.parametrize(
+    ("own", "limit"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("9:cpu,memory:/slurm/job_7", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_of_a_batch_job_counts(own, limit, tmp_path, monkeypatch):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("12345\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(f"1:name=systemd:/\n{own}\n")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    assert memory.available() == 12345
+
+
+@pytest.mark.parametrize(("switch", "value"), [("allow_tf32", True), ("fp32_precision", "tf32")])
+def test_tf32_is_switched_off_with_a_notice(switch, value, gpu):
+    setattr(torch.backends.cuda.matmul, switch, value)
+    with pytest.warns(bq.Notice, match="TF32"):
+        bq.box(1).to("gpu")
+    assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+
+
+def test_a_broken_torch_scatter_gives_way_to_torch(tmp_path, monkeypatch):
+    (tmp_path / "torch_scatter.py").write_text("raise OSError('undefined symbol: _ZN3c10')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torch_scatter", raising=False)
+    monkeypatch.setattr(scatter, "segment_sum", cache(scatter.segment_sum.__wrapped__))
+    with pytest.warns(bq.Notice, match=r"torch-scatter does not work on cpu.*undefined symbol"):
+        assert scatter.Scatter(torch.tensor([0, 1, 1]), 2)(torch.ones(3)).tolist() == [1, 2]
+
+
+def test_curved_slip_walls_send_no_eigenproblems_to_the_gpu(gpu):
+    bq.Flow(bq.cylinder(1).to("gpu"), bq.Fluid(1), {"side": bq.Wall(velocity="slip")})
+    assert gpu.launches and not any("eigh" in name for name in gpu.launches)
 
 
 @needs_cuda

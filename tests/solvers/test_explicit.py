@@ -196,3 +196,44 @@ def test_multigrid_on_the_nodes_keeps_stiff_steps_of_a_high_degree_cheap():
 
     print(">>", iterations(4), iterations(16))
     assert iterations(16) < 1.5 * iterations(4)
+
+
+def test_scalars_that_turn_into_each_other_keep_their_sum():
+    scalars = {"a": bq.Scalar(0.01, source="1e3*(b - a)"), "b": bq.Scalar(0.01, source="1e3*(a - b)")}
+    flow = bq.Flow(bq.box(1), bq.Fluid(0.01), method=bq.TaylorHood(degree=4), scalars=scalars)
+    start = flow.state(scalars={"a": 1, "b": 0})
+    simulation = explicit(flow, start, tolerance=1e-6)
+    state = simulation.run(0.03)
+    assert [float(state.scalars[name]([0.4, 0.5])) for name in "ab"] == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert simulation.steps > 0.03 * 2e3 / 0.6 and not solvers(bq.Simulation(flow, start))
+
+
+def test_the_pressure_follows_the_drag_of_a_plug_flow():
+    walls = {"left": bq.Wall(velocity=["1 + sin(t)/2", 0]), "right": bq.Outflow()}
+    flow = bq.Flow(bq.box([2, 1], periodic=["y"]), bq.Fluid(1e-3, darcy=1e3), walls, bq.TaylorHood(degree=4))
+    pressure = explicit(flow, tolerance=1e-6).run(1).pressure([0, 0.5])
+    assert float(pressure) == pytest.approx(1e3 * (1 + math.sin(1) / 2) + math.cos(1) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(("degree", "cells"), [(6, 2), (10, 1)])
+def test_a_layer_too_thin_for_a_large_cell_is_noticed(degree, cells):
+    flow = bq.Flow(bq.box(cells), bq.Fluid(1, 1), {"left": bq.Wall(temperature=1)}, bq.TaylorHood(degree=degree))
+    simulation = bq.Simulation(flow, flow.state(temperature=0))
+    with pytest.warns(bq.Notice, match="the mesh is too coarse for the temperature"):
+        simulation.run(2e-4)
+
+
+@pytest.mark.slow
+def test_a_gradient_passes_the_change_of_scheme():
+    def heat_flow(viscosity):
+        walls = {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
+        mesh = bq.box(2).mapped(["x + 0.1*y", "y"])
+        flow = bq.Flow(mesh, bq.Fluid(viscosity, 0.02, buoyancy="up"), walls, bq.TaylorHood(degree=5))
+        simulation = bq.Simulation(flow)
+        state = simulation.run(40)
+        assert not solvers(simulation)
+        return bq.heat_flow(state, "left"), bq.heat_flow(bq.solve_steady(flow), "left")
+
+    viscosity = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
+    found, steady = (float(torch.autograd.grad(each, viscosity)[0]) for each in heat_flow(viscosity))
+    assert found == pytest.approx(steady, rel=1e-3)

@@ -41,7 +41,7 @@ def test_fused_schwarz_equals_its_twin_up_to_rounding(limit, bits, accuracy, mon
 def test_multigrid_gives_the_factor_s_pressure_in_iterations_that_hardly_grow():
     counts = []
     for cells in (32, 96):
-        flow = bq.Flow(bq.box(cells, stretch=2), bq.Fluid(1))._model
+        flow = bq.Flow(bq.box(cells, stretch=2).mapped(["x + 0.1*y", "y"]), bq.Fluid(1))._model
         load = flow.continuity.space.points[:1].mul(7).sin()
         factored, iterative = (PressureSolver(flow, 1e-9, Kernels(flow.momentum, each)) for each in ("fused", "torch"))
         for solve in (PressureSolver.poisson, PressureSolver.projection):

@@ -22,10 +22,10 @@ class Simulation:
         time_tolerance: About the relative error in time. It is 1e-3 if there is no `step`.
         scheme: "pressure-correction", the splitting of Dallmann 2015. "coupled", which has no error of splitting.
             "auto", which splits where that is accurate, and iterates or couples where it is not. These are BDF2.
-            "explicit" is of third order, with explicit convection, and suits high degrees.
+            "explicit" is of third order, with explicit convection. From degree 4 on, "auto" takes it while it pays.
         rotational: False gives the pressure correction in its standard form.
         tolerance: That of each linear solve, relative to its right-hand side.
-        kernels: "fused" (numba, on the CPU), "torch" (any device), "compiled" (that through torch.compile), or "auto".
+        kernels: "fused" (on the CPU or CUDA), "torch" (any device), "compiled" (that through torch.compile), or "auto".
 
     Examples:
         A shear wave between two walls fades as exp(-viscosity pi^2 t):

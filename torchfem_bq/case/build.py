@@ -12,6 +12,7 @@ from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.schema import BoundaryTable, Case, MethodTable
 from torchfem_bq.case.values import Table
 from torchfem_bq.exceptions import InputError, Notice, concerning, unknown
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.flow.boundaries import Outflow, Wall
 from torchfem_bq.flow.fluid import Fluid, Melting
 from torchfem_bq.flow.manufactured import Manufacture
@@ -44,12 +45,14 @@ def build_model(case: Case, device: str) -> Model:
     communicator = join(place)
 
     def admit(cell_type: str, cells: int) -> None:
-        require_memory(cell_type, communicator.in_memory(cells, place), method, **case.solver_kind)
+        require_memory(cell_type, communicator.in_memory(cells, place), method, device=place, **case.solver_kind)
 
     with concerning("mesh"), communicator.shared_errors():
         mesh = build_mesh(case.mesh, method.degree, admit, nested=case.method.lps_levels == 2)
     if case.adapt and case.method.lps_levels == 2:
         raise InputError("lps_levels = 2 needs uniform refinement, so it cannot go with [adapt]")
+    if case.adapt and method.degree > HIGHEST_DENSE_DEGREE:
+        raise InputError(f"[adapt] needs simplices, and so a degree of at most {HIGHEST_DENSE_DEGREE}")
     if case.adapt and not mesh.reference.simplex:
         warnings.warn(f"[adapt] needs simplices, so the {mesh.cell_type} cells are split", Notice, stacklevel=2)
         mesh = simplices(mesh)

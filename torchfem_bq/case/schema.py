@@ -165,6 +165,7 @@ class SolverTable(Table):
     nonlinear: Annotated[str, one_of("nonlinear solver", *NONLINEAR)] | None = None
     linear: Annotated[str, one_of("linear solver", *LINEAR)] | None = None
     kernels: Annotated[str, one_of("choice of kernels", *KERNELS)] | None = None
+    repeatable: bool = False
     precision: Annotated[str, one_of("precision", "float64", "float32")] = "float64"
 
 

@@ -17,11 +17,20 @@ def _another_rank_reports(error: Exception) -> bool:
     return following and not isinstance(error, ConnectionError | MemoryError)
 
 
+def _command() -> None:
+    try:
+        app(prog_name="torchfem-bq")
+    except RuntimeError as error:
+        if (torch := sys.modules.get("torch")) and isinstance(error, torch.OutOfMemoryError):
+            raise MemoryError("the GPU ran out of memory: use fewer cells, or a lower degree") from None
+        raise
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="torchfem-bq")
+        _command()
     except tuple(_EXIT_STATUS) as error:
         if not _another_rank_reports(error):
             print("Error:", printable(str(error) or "the machine ran out of memory"), file=sys.stderr)

@@ -189,3 +189,30 @@ def plot(
         print(file)
     if advice:
         raise OSError(advice)
+
+
+@app.command()
+def doctor(
+    device: Device = "cpu",
+    architecture: Annotated[
+        str | None,
+        typer.Option(metavar="sm_90", help="Also compile the CUDA kernels for this GPU, which need not be there."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check this installation: each fast kernel against its twin in torch, and small runs."""
+    from torchfem_bq.runs.doctor import doctor as examine
+
+    report = examine(device, architecture)
+    if as_json:
+        print(json.dumps(report, indent=2))
+    else:
+        for each in report["kernels"]:
+            cost = f", {each['registers']} registers, {each['spills']} bytes of spills" if each["registers"] else ""
+            print(f"{each['name']}: {each['fault'] or 'ok'}{cost}")
+        for each in report["runs"]:
+            error = "" if each["error"] is None else f", error {each['error']:.1e}"
+            print(f"{each['name']}: {each['fault'] or 'ok'}{error}")
+        print(", ".join(f"{key} {value}" for key, value in report["system"].items()))
+        print(*report["problems"], "All is well." if report["ok"] else "Something is wrong: see above.", sep="\n")
+    raise typer.Exit(int(not report["ok"]))

@@ -1,10 +1,11 @@
 """What a pointwise function computes, as a list of instructions that any device's writer can follow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchfem_bq.codegen.language import Value
 
@@ -21,10 +22,14 @@ class Largest(Sums):
 
 
 class Operand(NamedTuple):
-    """How a kernel reads a tensor: its `leading` axes, and whether its last has length 1 where others' have not."""
+    """How a kernel reads a tensor: its `leading` axes, and whether its last has length 1 where others' have not.
+
+    If it is the source of a `sparse` map, so many tensors follow it: the starts, the columns, and perhaps the weights.
+    """
 
     leading: tuple[int, ...]
     repeated: bool
+    sparse: int = 0
 
 
 class Result(NamedTuple):
@@ -36,6 +41,9 @@ class Result(NamedTuple):
 
 # Each argument is an operand, None for a Python number, or a tuple of those.
 Signature = tuple[Any, ...]
+# A word of a kernel's parameters: a size by its name, ("stride", operand, axis), or one of the `_GIVEN` and its place.
+Word = tuple[Any, ...]
+_GIVEN = ("operand", "result", "work", "number")
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Formula:
             counts[kind is None] += 1
             if kind is None:
                 return number(place)
+            counts[False] += kind.sparse
             values = np.empty(kind.leading, object)
             for index in np.ndindex(kind.leading):
                 values[index] = load(place, kind, index)
@@ -80,3 +89,35 @@ def described(result: Any) -> Result:
 def entries(values: Any) -> Iterator[Value]:
     """Those along the leading axes of a traced result or term."""
     return iter(np.ravel(values))
+
+
+class Launcher:
+    """Makes a kernel's results, which have these `shapes`, and the `words` of its parameters."""
+
+    def __init__(
+        self,
+        words: Sequence[Word],
+        sizes: Mapping[str, int],
+        strides: Sequence[Sequence[int]],
+        shapes: Sequence[tuple[int, ...]],
+        address: Callable[[Tensor], int],
+    ) -> None:
+        self._shapes = shapes
+        self._address = address
+        self._words: list[float] = [0] * len(words)
+        self._given = []
+        for slot, (kind, *place) in enumerate(words):
+            if kind in _GIVEN:
+                self._given.append((slot, _GIVEN.index(kind), place[0]))
+            else:
+                self._words[slot] = strides[place[0]][place[1]] if kind == "stride" else sizes[kind]
+
+    def __call__(
+        self, operands: Sequence[Tensor], numbers: Sequence[float], work: Sequence[Tensor] = ()
+    ) -> tuple[list[float], list[Tensor]]:
+        results = list(map(operands[0].new_empty, self._shapes))
+        given = *(list(map(self._address, tensors)) for tensors in (operands, results, work)), numbers
+        words = self._words.copy()
+        for slot, kind, place in self._given:
+            words[slot] = given[kind][place]
+        return words, results

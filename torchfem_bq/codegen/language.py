@@ -152,8 +152,8 @@ class Writer(Arithmetic, Counting):
         """A loop over a grid, whose turns are independent. A GPU gives each to a thread, and then waits for all."""
 
     @abstractmethod
-    def serial(self, count: Index) -> Iterator[Index]:
-        """A loop whose turns follow each other."""
+    def serial(self, stop: Index, start: Index = 0) -> Iterator[Index]:
+        """A loop over a range, whose turns follow each other."""
 
     @abstractmethod
     def scratch(self, rows: int, places: int) -> Array:
@@ -185,4 +185,4 @@ class Writer(Arithmetic, Counting):
 
     @abstractmethod
     def scatter(self, name: str, component: int, nodes: Any, value: Value) -> None:
-        """Add to them."""
+        """Add to them, or on a GPU replace them."""

@@ -1,17 +1,22 @@
 """Arithmetic on whole tensors in one pass over memory, with no tensors in between."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, update_wrapper
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache, partial, update_wrapper
+from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.cpu.entries import Launcher, PointwiseKernel
+from torchfem_bq.codegen.cpu import entries as cpu
+from torchfem_bq.codegen.cuda import entries as cuda
+from torchfem_bq.codegen.cuda.source import Program
 from torchfem_bq.codegen.formula import Formula, Largest, Operand, Sums
 from torchfem_bq.codegen.language import Value
+from torchfem_bq.codegen.sparse import Mapped
+from torchfem_bq.codegen.trust import EXAMINATION, FUSING, noise_like, runtime_of, trusted
 
-_kernel = cache(PointwiseKernel)
+Launch = Callable[[Sequence[Tensor], Sequence[float]], list[Tensor]]
 
 
 class pointwise:
@@ -28,38 +33,96 @@ class pointwise:
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._launcher = lru_cache(maxsize=64)(self._new_launcher)
+        self._plan = lru_cache(maxsize=64)(self._new_plan)
 
     def __call__(self, *arguments: Any) -> Any:
         operands: list[Tensor] = []
         numbers: list[float] = []
         layouts = _layouts(arguments, operands, numbers)
-        tracked = torch.is_grad_enabled() and any(each.requires_grad for each in operands)
-        launcher = None if tracked else self._launcher(layouts, torch.get_num_threads())
-        results = launcher(operands, numbers) if launcher else self.in_torch(*arguments)
+        launch = None
+        if (operands[0].is_cpu or FUSING.get()) and not _is_tracked(operands):
+            launch = self._launch(layouts, arguments, operands[0])
+        results = launch(operands, numbers) if launch else self.in_torch(*arguments)
         return results[0] if len(results) == 1 else results
 
     def in_torch(self, *arguments: Any) -> list[Tensor]:
-        results = self._function(*arguments)
+        results = self._function(*_mapped(arguments, lambda each: each.matrix.in_torch(each.source), Mapped))
         return [_reduced(each) for each in (results if isinstance(results, tuple) else [results])]
 
-    def _new_launcher(self, layouts: tuple[Any, ...], threads: int) -> Launcher | None:
+    def _launch(self, layouts: tuple[Any, ...], arguments: tuple[Any, ...], first: Tensor) -> Launch | None:
+        plan = self._plan(layouts, torch.get_num_threads())
+        if plan is None:
+            return None
+        if first.is_cpu and EXAMINATION.get() is None:
+            return plan[1]()
+        formula, launch = plan
+        name = f"the kernel {self._function.__module__.rpartition('.')[2]}.{self._function.__name__.strip('_')}"
+        trial = partial(self._trial, arguments)
+        program = partial(cuda.pointwise_program, formula, first.dtype)
+        passed = trusted(first.device, (formula, first.dtype), lambda: f"{name} in {first.dtype}", trial, program)
+        return launch() if passed else None
+
+    def _trial(self, arguments: tuple[Any, ...]) -> tuple[list[Tensor], list[Tensor]]:
+        seeds = count()
+
+        def noise(each: Any) -> Any:
+            if isinstance(each, Mapped):
+                return Mapped(each.matrix, noise(each.source))
+            if not isinstance(each, Tensor):
+                return 0.5 + next(seeds) % 7 / 7
+            repeated = each.ndim and each.stride(-1) == 0
+            return noise_like(each[..., :1] if repeated else each, next(seeds)).expand(each.shape)
+
+        arguments = _mapped(arguments, noise, object)
+        operands: list[Tensor] = []
+        numbers: list[float] = []
+        _, launch = self._new_plan(_layouts(arguments, operands, numbers), 0)  # type: ignore[misc]
+        return launch()(operands, numbers), self.in_torch(*arguments)
+
+    def _new_plan(self, layouts: tuple[Any, ...], threads: int) -> tuple[Formula, Callable[[], Launch]] | None:
+        """The formula, and what compiles its kernel. None if no kernel can read these tensors."""
         tensors = list(_flattened(layouts))
-        kinds = {layout[2:] for layout in tensors}
-        if kinds not in ({(torch.float32, True)}, {(torch.float64, True)}):
+        _, _, dtype, device, _ = tensors[0]
+        if dtype not in (torch.float32, torch.float64) or any(each[2:4] != (dtype, device) for each in tensors):
+            return None
+        if any(_strides(each)[-1] > 1 for each in tensors) or not (device.type == "cpu" or runtime_of(device)):
             return None
         rows, columns = torch.broadcast_shapes((1, 1), *(shape[-2:] for shape, *_ in tensors))
-        strides = [_strides(shape, stride) for shape, stride, *_ in tensors]
-        if any(each[-1] > 1 for each in strides):
-            return None
+        strides = [_strides(each) for each in tensors for _ in range(1 + each[4])]
 
         def signature(layout: Any) -> Any:
             if not isinstance(layout, _Layout):
                 return layout and tuple(map(signature, layout))
-            return Operand(tuple(layout[0][:-2]), _strides(*layout[:2])[-1] == 0)
+            return Operand(tuple(layout[0][:-2]), _strides(layout)[-1] == 0, layout[4])
 
-        kernel = _kernel(Formula(self._function, signature(layouts)), tensors[0][2])
-        return kernel.launcher(rows, columns, strides)
+        formula = Formula(self._function, signature(layouts))
+        return formula, cache(lambda: _kernel(formula, dtype, device).launcher(rows, columns, strides))
+
+
+@pointwise
+def _same(values: Any) -> Any:
+    return values
+
+
+@pointwise
+def weighted_sum(weights: Any, values: Any) -> Any:
+    """Of two tuples."""
+    return sum(weight * value for weight, value in zip(weights, values))
+
+
+def worked_out(values: Tensor | Mapped) -> Tensor:
+    return _same(values) if isinstance(values, Mapped) else values
+
+
+def sparse_programs() -> dict[str, Callable[[], Program]]:
+    """The kernels that only a GPU has, as for `Examination.programs`."""
+    return {
+        f"the kernel {name} in {dtype}": partial(
+            cuda.pointwise_program, Formula(_same._function, (Operand((), False, parts),)), dtype
+        )
+        for name, parts in (("assembly", 2), ("sparse product", 3))
+        for dtype in (torch.float32, torch.float64)
+    }
 
 
 def where_above(value: Any, limit: Any, chosen: Any, otherwise: Any) -> Any:
@@ -74,8 +137,14 @@ def ratio(a: Any, b: Any) -> Any:
     return where_above(abs(b), 0.0, a / b, 0.0)
 
 
+@cache
+def _kernel(formula: Formula, dtype: torch.dtype, device: torch.device) -> cpu.PointwiseKernel | cuda.PointwiseKernel:
+    runtime = runtime_of(device)
+    return cuda.PointwiseKernel(runtime, formula, dtype) if runtime else cpu.PointwiseKernel(formula, dtype)
+
+
 class _Layout(tuple):
-    """A tensor's shape, strides and dtype, and whether it is a plain one in the CPU's memory."""
+    """A tensor's shape, strides, dtype and device, and the `Operand.sparse` tensors that follow it."""
 
 
 def _layouts(arguments: Sequence[Any], operands: list[Tensor], numbers: list[float]) -> tuple[Any, ...]:
@@ -83,7 +152,13 @@ def _layouts(arguments: Sequence[Any], operands: list[Tensor], numbers: list[flo
     for each in arguments:
         if isinstance(each, Tensor):
             operands.append(each)
-            found.append(_Layout((each.shape, each.stride(), each.dtype, type(each) is Tensor and each.is_cpu)))
+            found.append(_Layout((each.shape, each.stride(), each.dtype, each.device, 0)))
+        elif isinstance(each, Mapped):
+            matrix, source = each
+            parts = [part for part in (matrix.starts, matrix.columns, matrix.weights) if part is not None]
+            operands += [source, *parts]
+            shape = len(source), len(matrix.starts) - 1
+            found.append(_Layout((shape, source.stride(), source.dtype, source.device, len(parts))))
         elif isinstance(each, tuple):
             found.append(_layouts(each, operands, numbers))
         else:
@@ -92,14 +167,30 @@ def _layouts(arguments: Sequence[Any], operands: list[Tensor], numbers: list[flo
     return tuple(found)
 
 
-def _flattened(layouts: Any) -> Any:
+def _flattened(layouts: Any) -> Iterator[_Layout]:
     for layout in filter(None, layouts):
         yield from [layout] if isinstance(layout, _Layout) else _flattened(layout)
 
 
-def _strides(shape: Sequence[int], strides: Sequence[int]) -> list[int]:
+def _strides(layout: _Layout) -> list[int]:
     """Of two axes at least, with 0 along those of length 1."""
+    shape, strides, *_ = layout
     return [0] * (2 - len(shape)) + [stride * (length > 1) for length, stride in zip(shape, strides)]
+
+
+def _mapped(arguments: tuple[Any, ...], change: Callable[[Any], Any], kind: type) -> tuple[Any, ...]:
+    """With those of one `kind` changed, in tuples too."""
+
+    def changed(each: Any) -> Any:
+        if type(each) is tuple:
+            return _mapped(each, change, kind)
+        return change(each) if isinstance(each, kind) else each
+
+    return tuple(map(changed, arguments))
+
+
+def _is_tracked(operands: list[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(each.requires_grad for each in operands)
 
 
 def _reduced(result: Any) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.quadrature import Quadrature
 
@@ -15,9 +16,19 @@ class Divergence:
 
     def __call__(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
-        basis = self._velocity
-        return self._pressure.integrate(Integrand(basis.local_divergence(basis.gather(velocity))))
+        return self._pressure.space.index_map.halo_sum(self._share(velocity))
 
     def transposed(self, pressure: Tensor) -> Tensor:
         """(p, div v) for every v."""
-        return self._velocity.scatter(self._velocity.local_pressure_load(self._pressure.values(pressure)))
+        return self._velocity.space.index_map.halo_sum(self._transposed_share(pressure))
+
+    def transposed_operand(self, pressure: Tensor) -> Tensor | Mapped:
+        """The same for a pointwise function to read."""
+        return self.transposed(pressure)
+
+    def _share(self, velocity: Tensor) -> Tensor:
+        divergence = self._velocity.local_divergence(self._velocity.gather(velocity))
+        return self._pressure.scatter.share(self._pressure.local_integrals(Integrand(divergence)))
+
+    def _transposed_share(self, pressure: Tensor) -> Tensor:
+        return self._velocity.scatter.share(self._velocity.local_pressure_load(self._pressure.values(pressure)))

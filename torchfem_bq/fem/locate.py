@@ -117,8 +117,11 @@ def _pull_back(mesh: Triangulation, cells: np.ndarray, targets: Array) -> tuple[
     active = np.arange(len(cells))
     unsettled = np.zeros(len(cells))
     for _ in range(_NEWTON_STEPS):
-        x, jacobian = mapping(mesh, mesh.indices(cells[active]), guess[active, None])
-        change = np.einsum("adc,cd->ca", invert(jacobian)[0][:, :, 0].numpy(), targets[active] - x[:, 0].T.numpy())
+        chosen, _ = _by_cell(cells[active])
+        pairs = active[chosen]
+        x, jacobian = mapping(mesh, mesh.indices(cells[pairs[:, 0]]), guess[pairs])
+        change = np.empty((len(active), mesh.dim))
+        change[chosen] = np.einsum("adpc,dpc->cpa", invert(jacobian)[0].numpy(), targets[pairs].T - x.numpy())
         change = np.nan_to_num(change, nan=1.0)
         moved = np.clip(guess[active] + change, -0.25, 1.25)
         unsettled[active] = np.abs(change).max(1)

@@ -1,13 +1,13 @@
 """Weak forms as pointwise functions, and the action, matrix and diagonal that follow from them."""
 
-import warnings
-from collections.abc import Callable
-from functools import cache, cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.linalg.sparse import Pattern
@@ -82,6 +82,9 @@ class Operator(Protocol):
     def share(self, coefficients: Tensor) -> Tensor:
         """What this rank's cells give to the action."""
 
+    def operand(self, coefficients: Tensor) -> Tensor | Mapped:
+        """The same for a pointwise function to read."""
+
     def column(self, component: int, function: int) -> Tensor:
         """One column of every cell matrix, (components, functions, cells)."""
 
@@ -103,6 +106,9 @@ class FormOperator:
 
     def share(self, coefficients: Tensor) -> Tensor:
         return self._scatter.share(self._on_cells(self.basis.gather(coefficients)))
+
+    def operand(self, coefficients: Tensor) -> Tensor | Mapped:
+        return self.share(coefficients)
 
     def column(self, component: int, function: int) -> Tensor:
         unit = self.basis.points.weights.new_zeros(self.components, *self.basis.dofs.shape)
@@ -130,27 +136,13 @@ class TransposedOperator(FormOperator):
         return torch.autograd.grad(super()._on_cells(trial), trial, local)[0]
 
 
-class CompiledOperator(FormOperator):
-    """The same through `torch.compile`, which fuses the pointwise work into a few kernels.
-
-    The form's tensors are inputs of the graph, so the forms of later time steps reuse it.
-    """
-
-    failed = False
-
-    def share(self, coefficients: Tensor) -> Tensor:
-        if not CompiledOperator.failed:
-            try:
-                return _compiled_action()(self, coefficients)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                CompiledOperator.failed = True
-                warnings.warn(f"torch.compile failed, so the operators run uncompiled: {error}", stacklevel=2)
-        return super().share(coefficients)
-
-
-@cache
-def _compiled_action() -> Callable[..., Tensor]:
-    return torch.compile(FormOperator.share, dynamic=False)
+def total_action(cells: Operator, others: Sequence[Operator], x: Tensor) -> Tensor | Mapped:
+    """That of all operators and ranks together, for a pointwise function. The `others` work in the mesh's precision."""
+    space = cells.basis.space
+    if not (others or space.mesh.part):
+        return cells.operand(x)
+    shares = (each.share(x.to(space.points.dtype)) for each in others)
+    return space.index_map.halo_sum(sum(shares, cells.share(x)).to(x.dtype))
 
 
 def diagonal(operator: Operator) -> Tensor:

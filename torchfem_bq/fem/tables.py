@@ -177,7 +177,8 @@ def on_grid(element: FiniteElement, mesh: Triangulation) -> Table:
 
 def legendre_at(points: Array, count: int, derivative: int = 0) -> Array:
     """The first Legendre polynomials of the unit interval, or their derivatives, (points, count)."""
-    return np.asarray(legendre.legval(2 * points - 1, legendre.legder(np.eye(count), derivative, scl=2)), float).T
+    series = legendre.legder(np.eye(count), derivative, scl=2)
+    return np.asarray(legendre.legvander(2 * points - 1, len(series) - 1) @ series, float)
 
 
 def lagrange(nodes: Array, points: Array, derivative: int = 0) -> Array:

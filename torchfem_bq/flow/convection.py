@@ -1,6 +1,6 @@
 """How fast a velocity crosses the cells."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import numpy as np
@@ -11,30 +11,31 @@ from torchfem_bq.codegen.formula import Largest
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.quadrature import reference_rule
 from torchfem_bq.flow.discretisation import Discretisation
+from torchfem_bq.readings import Reading
 
 
-class Convection(NamedTuple):
-    """Rates, in unit time.
+class Convection:
+    """From the velocity at the fluid's quadrature points."""
 
-    Attributes:
-        crossing: The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction.
-        frequency: On quadrilaterals and hexahedra, the highest that convection would have at its top speed.
-    """
-
-    crossing: float
-    frequency: float
-
-    @classmethod
     @torch.no_grad()
-    def of(cls, model: Discretisation, velocity: Tensor) -> "Convection":
-        """From the velocity at the fluid's quadrature points."""
+    def __init__(self, model: Discretisation, velocity: Tensor) -> None:
         inverse = model.quadrature.inverse_jacobian
         if model.mesh.reference.simplex:
             rates = _on_simplices(inverse, velocity).amax().expand(2)
         else:
             rates = _on_grids(inverse, velocity, model.cached(_wavenumbers))
-        crossing, frequency = model.mesh.communicator.max(rates).tolist()
-        return cls(model.momentum.space.element.degree * crossing, frequency)
+        self._degree = model.momentum.space.element.degree
+        self._rates = Reading(model.mesh.communicator.max(rates))
+
+    @property
+    def crossing(self) -> float:
+        """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
+        return self._degree * self._rates.numbers[0]
+
+    @property
+    def frequency(self) -> float:
+        """On quadrilaterals and hexahedra, the highest that convection would have at its top speed."""
+        return self._rates.numbers[1]
 
 
 @pointwise

@@ -65,7 +65,9 @@ class Discretisation:
             raise InputError("a flow cannot be differentiated by the points of its mesh: detach them")
         with mesh.communicator.shared_errors():
             # The least that any solver needs. Each checks its own need when it is chosen.
-            require_memory(mesh.cell_type, len(mesh.cells), method, steady=False, explicit=True)
+            require_memory(
+                mesh.cell_type, len(mesh.cells), method, steady=False, explicit=True, device=mesh.points.device
+            )
         mesh = suited(mesh, method, self.boundaries)
         self.materials = materials = Materials(mesh, regions or {})
         self.mesh = mesh = materials.with_interfaces(mesh)

@@ -183,6 +183,7 @@ class ScalarEquation(TransportEquation):
     ) -> None:
         super().__init__(data.name, basis, data.diffusivity, lps)
         self.data = data
+        self._bounded: tuple[Tensor, Tensor] | None = None  # the last boundary values, and their extremes
         self.wall_values = {patch: patch.data[data.value_key] for patch in patches if data.value_key in patch.data}
         values = [(patch.facets, value) for patch, value in self.wall_values.items()]
         self.dirichlet = DirichletValues(basis.space, 1, values)
@@ -228,7 +229,10 @@ class ScalarEquation(TransportEquation):
 
     def boundary_extremes(self, time: float) -> Tensor:
         """The lowest boundary value, negated, and the highest, on this rank. They are -inf where there are none."""
-        found = _extremes(self.dirichlet(time).detach(), self._held)
+        values = self.dirichlet(time)
+        if self._bounded is None or self._bounded[0] is not values:
+            self._bounded = values, _extremes(values.detach(), self._held)
+        found = self._bounded[1]
         for points, target in self.targets:
             values = target(points.x, t=time).detach().flatten()
             found = torch.cat([found[:, None], torch.stack([-values, values])], 1).amax(1)

@@ -31,6 +31,11 @@ def identity(like: Tensor, dim: int) -> Tensor:
     return torch.eye(dim, dtype=like.dtype, device=like.device)[:, :, None, None]
 
 
+def as_tensor(number: Tensor | float, like: Tensor) -> Tensor:
+    """It is filled in on the device, which would have to wait for a copy."""
+    return number if isinstance(number, Tensor) else like.new_full((), number)
+
+
 def viscous(grad: Tensor, symmetric: bool) -> Tensor:
     """The viscous stress for a viscosity of 1."""
     return grad + grad.transpose(0, 1) if symmetric else grad

@@ -1,6 +1,8 @@
 """How much memory a flow will need, from its numbers of cells alone."""
 
-from torchfem_bq.fem.element import Element
+import torch
+
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
 from torchfem_bq.fem.quadrature import reference_rule
 from torchfem_bq.flow.methods import DG, Hdiv, Method, Mini, TaylorHood
 from torchfem_bq.memory import require
@@ -23,6 +25,8 @@ def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool,
     cells = min(cells, 10**30)
     if explicit:
         return _BASE + cells * (dim / 3) ** 2 * 1200 * points
+    if not steady and method.degree > HIGHEST_DENSE_DEGREE:
+        return _BASE + cells * (dim / 3) ** 2 * 3000 * points
     if not steady:
         return _BASE + cells * (dim / 3) ** 2 * (100 * element.size**2 + 700 * points)
     nodes = method.degree**dim / (simplices if cell.simplex else 1) + element.bubbles
@@ -34,6 +38,17 @@ def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool,
     return _BASE + 40 * entries + (80 * coupling * unknowns**1.1 if dim == 2 else 20 * coupling * unknowns**1.4)
 
 
-def require_memory(cell_type: str, cells: int, method: Method, *, steady: bool, explicit: bool = False) -> None:
+def require_memory(
+    cell_type: str,
+    cells: int,
+    method: Method,
+    *,
+    steady: bool,
+    explicit: bool = False,
+    device: torch.device | None = None,
+) -> None:
+    """A run in time lives on its `device`. A steady solve factorises on the host."""
     what = f"a {'steady' if steady else 'transient'} {method.scheme} flow on {cells:,} cells"
-    require(estimated_bytes(cell_type, cells, method, steady=steady, explicit=explicit), what)
+    require(
+        estimated_bytes(cell_type, cells, method, steady=steady, explicit=explicit), what, None if steady else device
+    )

@@ -38,7 +38,8 @@ def slip_constraints(wall: Basis[FacetQuadrature], dirichlet: Tensor) -> Constra
     normal = torch.nn.functional.normalize(normal, dim=1, eps=torch.finfo(normal.dtype).tiny)
 
     tangential = torch.eye(mesh.dim, dtype=normal.dtype, device=normal.device) - normal[:, :, None] * normal[:, None]
-    strength, directions = torch.linalg.eigh(tangential @ spread @ tangential)
+    # On the CPU, since cuSOLVER is reported to fail on more than some 32,000 matrices at once.
+    strength, directions = (each.to(normal) for each in torch.linalg.eigh((tangential @ spread @ tangential).cpu()))
     blocked = directions * (strength > _SHARP)[:, None]
     projectors = (tangential - blocked @ blocked.mT).permute(1, 2, 0)
 

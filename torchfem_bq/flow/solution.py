@@ -68,7 +68,7 @@ class Solution:
 
     @cached_property
     def convection(self) -> Convection:
-        return Convection.of(self.model, self.evaluated.u.value)
+        return Convection(self.model, self.evaluated.u.value)
 
     @cached_property
     def _evaluated(self) -> FieldValues:

@@ -1,20 +1,23 @@
 """How fast a state changes: what the step size and the end of a run are judged by."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import sum_of_products
+from torchfem_bq.fem.basis import Integrand, sum_of_products
 from torchfem_bq.fem.operator import KnownTrial
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.term import SplitTerm
+from torchfem_bq.flow.term import SplitTerm, Term
+from torchfem_bq.readings import Reading
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,13 @@ class Rates:
     inertia: bool = True
 
     @classmethod
-    @torch.no_grad()
     def of(cls, state: Solution) -> "Rates":
+        return cls.measured(state)()
+
+    @classmethod
+    @torch.no_grad()
+    def measured(cls, state: Solution) -> Callable[[], "Rates"]:
+        """What gives them, once the device has been asked for its numbers."""
         model = state.model
         fields = state.evaluated
         rule = model.quadrature
@@ -80,7 +88,11 @@ class Rates:
         densities = {"steepness": steepness, "signed": upward * upward.abs(), "gross": upward.abs()}
         means |= {name: rule.mean(density) for name, density in densities.items()}
 
-        found = dict(zip(means, torch.stack(list(means.values())).tolist()))
+        reading = Reading(torch.stack(list(means.values())))
+        return lambda: cls._from_means(dict(zip(means, reading.numbers)), list(squares), model)
+
+    @classmethod
+    def _from_means(cls, found: Mapping[str, float], buoyant: list[str], model: Model) -> "Rates":
         diffusive = min((found[f"{name} diffusive"] for name in model.scalars), default=0)
         return cls(
             frequency=found["steepness"] ** 0.25,
@@ -90,7 +102,7 @@ class Rates:
             diffusive=diffusive,
             reacting=found["reacting"],
             turning=found["turning"],
-            buoyancy={name: math.sqrt(found[f"{name} buoyancy"]) for name in squares},
+            buoyancy={name: math.sqrt(found[f"{name} buoyancy"]) for name in buoyant},
             inertia=model.fluid.inertia,
         )
 
@@ -196,3 +208,36 @@ def reaction_matrix(equation: TransportEquation, fields: FieldValues) -> Tensor 
         values = [form(KnownTrial(unit, lambda: level)).value for form in forms]
         columns.append(sum((value for value in values if value is not None), torch.zeros_like(unit)))
     return torch.stack(torch.broadcast_tensors(*columns), 1)
+
+
+def exchanges(model: Model) -> bool:
+    """Whether any scalar's sources or sinks depend on another scalar."""
+    return any(term.scalars_read - {name} for name, each in model.scalars.items() for term in each.sources_and_sinks)
+
+
+@torch.no_grad()
+def exchange_rate(state: Solution) -> float:
+    """A bound on the rates at which such sources change the scalars, or 0 if there are none."""
+    model = state.model
+    if not exchanges(model):
+        return 0.0
+    names = list(model.scalars)
+    slopes = np.zeros((len(names), len(names)))
+    for row, scalar in enumerate(model.scalars.values()):
+        for term in scalar.sources_and_sinks:
+            fields = state.evaluated.on_points(term.points)
+            # What passes a wall stays, at first, in the nodes next to it.
+            depth = 1.0 if term.on_cells else float(model.mesh.diameters.min()) / model.method.degree**2
+            for name in term.scalars_read:
+                slope = fields.slope(partial(_density, term), name)
+                slopes[row, names.index(name)] += (
+                    float(torch.cat([slope.flatten(), slope.new_zeros(1)]).abs().max()) / depth
+                )
+    slopes = model.mesh.communicator.max(torch.from_numpy(slopes)).numpy()
+    return float(np.abs(np.linalg.eigvals(slopes)).max())
+
+
+def _density(term: Term, fields: FieldValues) -> Tensor:
+    integrand = term.integrand(fields, fields)
+    assert isinstance(integrand, Integrand) and integrand.value is not None
+    return integrand.value

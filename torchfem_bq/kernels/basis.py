@@ -1,5 +1,6 @@
 """A space's values, gradients and integrals on the cells, fused. `fem.basis.Basis` is their twin in torch."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.language import Writer
+from torchfem_bq.codegen.pointwise import worked_out
+from torchfem_bq.codegen.trust import noise_like
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.quadrature import Points, Quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.kernels.batches import Nodes, gather_field, scatter_result
 from torchfem_bq.kernels.geometry import Cells, cells_of, metric_at
+from torchfem_bq.kernels.nodes import Nodes, gather_field, scatter_result
 from torchfem_bq.kernels.shapes import Shapes
 
 P = TypeVar("P", bound=Points)
@@ -30,25 +33,26 @@ class FusedBasis(Basis[Quadrature]):
     """What autograd must follow is left to torch."""
 
     def values(self, coefficients: Tensor) -> Tensor:
-        if _is_tracked(coefficients):
-            return super().values(coefficients)
-        return self._evaluated(coefficients, sloping=False)
+        return self._evaluated(super().values, coefficients, sloping=False)
 
     def gradients(self, coefficients: Tensor) -> Tensor:
-        if _is_tracked(coefficients):
-            return super().gradients(coefficients)
-        return self._evaluated(coefficients, sloping=True).unflatten(0, (len(coefficients), -1))
+        return self._evaluated(super().gradients, coefficients, sloping=True)
 
     def integrate(self, integrand: Integrand | Tensor) -> Tensor:
         if isinstance(integrand, Tensor) or integrand.grad is not None:
             return super().integrate(integrand)
-        if integrand.value is None or _is_tracked(integrand.value):
+        density = integrand.value
+        if density is None or _is_tracked(density):
             return super().integrate(integrand)
-        cells = self.cells
-        rows = len(integrand.value)
-        density = cells.batches.view(integrand.value)
-        share = self.nodes(rows).summed(integrate, (self.shapes, rows), density=density, geometry=cells.geometry)
-        return self.space.index_map.halo_sum(share)
+        options = self.shapes, len(density)
+
+        def trial() -> tuple[list[Tensor], list[Tensor]]:
+            noise = noise_like(density, 0)
+            return [self._integrals(noise)], [self.scatter.share(self.local_integrals(Integrand(noise)))]
+
+        if not self.cells.batches.trusts(integrate, options, trial):
+            return super().integrate(integrand)
+        return self.space.index_map.halo_sum(self._integrals(density))
 
     @cached_property
     def shapes(self) -> Shapes:
@@ -61,13 +65,29 @@ class FusedBasis(Basis[Quadrature]):
     def nodes(self, components: int) -> Nodes:
         return self.cells.nodes(self.space, components)
 
-    def _evaluated(self, coefficients: Tensor, sloping: bool) -> Tensor:
+    def _evaluated(self, twin: Callable[[Tensor], Tensor], coefficients: Tensor, sloping: bool) -> Tensor:
         batches = self.cells.batches
-        rows = len(coefficients)
-        result = batches.empty(rows * self.shapes.dim if sloping else rows, self.shapes.points)
-        arguments = {"field": coefficients.contiguous(), "dofs": self.nodes(rows).dofs, "result": batches.view(result)}
-        batches.run(evaluate, (self.shapes, rows, sloping), arguments | {"geometry": self.cells.geometry})
-        return result[..., : batches.cells]
+        rows = coefficients.shape[0]
+        options = self.shapes, rows, sloping
+
+        def fused(field: Tensor) -> Tensor:
+            result = batches.empty(rows * self.shapes.dim if sloping else rows, self.shapes.points)
+            arguments = {"field": field.contiguous(), "dofs": self.nodes(rows).dofs, "geometry": self.cells.geometry}
+            batches.run(evaluate, options, arguments | {"result": batches.view(result)})
+            result = result[..., : batches.cells]
+            return result.unflatten(0, (rows, -1)) if sloping else result
+
+        def trial() -> tuple[list[Tensor], list[Tensor]]:
+            noise = noise_like(coefficients, 0)
+            return [fused(noise)], [twin(noise)]
+
+        usable = not _is_tracked(coefficients) and batches.trusts(evaluate, options, trial)
+        return fused(coefficients) if usable else twin(coefficients)
+
+    def _integrals(self, density: Tensor) -> Tensor:
+        """This rank's share."""
+        arguments = {"density": self.cells.batches.view(density), "geometry": self.cells.geometry}
+        return worked_out(self.nodes(len(density)).summed(integrate, (self.shapes, len(density)), **arguments))
 
 
 def evaluate(writer: Writer, shapes: Shapes, components: int, sloping: bool) -> None:

@@ -1,20 +1,22 @@
 """The choice between the fused kernels and their twins in torch."""
 
-from importlib.util import find_spec
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.trust import RUNTIMES, runtime_of
 from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.fem.basis import Basis, BasisAt, basis_at
 from torchfem_bq.fem.divergence import Divergence
-from torchfem_bq.fem.operator import CompiledOperator, FormOperator, Operator
+from torchfem_bq.fem.operator import FormOperator, Operator
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.equation import TransportEquation
-from torchfem_bq.flow.forms import Transport
+from torchfem_bq.flow.forms import Transport, as_tensor
 from torchfem_bq.kernels.basis import fused_basis_at
+from torchfem_bq.kernels.compiled import CompiledOperator, Compiler
 from torchfem_bq.kernels.divergence import FusedDivergence
-from torchfem_bq.kernels.schwarz import FusedSchwarz
+from torchfem_bq.kernels.schwarz import fused_schwarz
 from torchfem_bq.kernels.transport import FusedTransport
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
@@ -23,23 +25,30 @@ from torchfem_bq.linalg.sparse import Pattern
 KERNELS = ("auto", "fused", "torch", "compiled")
 
 
+def is_fused(choice: str, device: torch.device) -> bool:
+    """Whether a choice of kernels means the fused ones on a device."""
+    if choice not in KERNELS:
+        raise unknown("choice of kernels", choice, KERNELS)
+    if choice == "fused" and device.type != "cpu" and device.type not in RUNTIMES:
+        raise InputError(f'the fused kernels need the CPU or CUDA: use kernels = "torch" on {device}')
+    return choice in ("auto", "fused") and (device.type == "cpu" or runtime_of(device) is not None)
+
+
 class Kernels:
-    """Makes an equation's operators in the mesh's precision, and in the `fast` one that iterations may use."""
+    """Makes an equation's operators in the mesh's precision, and in the `fast` one that iterations may use.
+
+    Iterations should be `sparing` with their looks at a number, unless that costs nothing.
+    """
 
     def __init__(self, equation: TransportEquation, choice: str) -> None:
-        if choice not in KERNELS:
-            raise unknown("choice of kernels", choice, KERNELS)
         points = equation.mesh.points
-        if choice == "fused" and points.device.type != "cpu":
-            raise InputError(f'the fused kernels run on the CPU only: use kernels = "torch" on {points.device}')
         self._equation = equation
         self.full = points.dtype
-        self.fused = choice == "fused" or (choice == "auto" and points.device.type == "cpu")
+        self.fused = is_fused(choice, points.device)
+        self.sparing = not (self.fused and points.device.type == "cpu")
         self.basis_at: BasisAt = fused_basis_at if self.fused else basis_at
         self.fast = torch.float32 if self.fused else self.full
-        # Compiling for CUDA needs Triton, which some builds of torch lack.
-        has_triton = points.device.type == "cuda" and find_spec("triton") is not None
-        self._plain = CompiledOperator if choice == "compiled" or (choice == "auto" and has_triton) else FormOperator
+        self._compiled = Compiler() if choice == "compiled" else None
         if self.fused:
             fluctuation = equation.fluctuation
             self._fused = {
@@ -55,7 +64,7 @@ class Kernels:
         operator = self.operator(form, self.fast)
         dofs = equation.basis.dofs
         size = equation.space.size
-        order = self._fused[self.fast].nodes.order if self.fused else slice(None)
+        order = equation.mesh.indices(self._fused[self.fast].nodes.order) if self.fused else slice(None)
         pattern = Pattern(dofs, dofs, (size, size))
         values = facets.new_empty(len(pattern.columns), *facets.shape[:2], dtype=torch.float32)
         for component in range(equation.components):
@@ -72,12 +81,12 @@ class Kernels:
         systems = CellSystems(values, pattern.positions[order][:, order], dofs[order], projectors, diagonal, overlaps)
         if not self.fused:
             return Schwarz(systems)
-        return FusedSchwarz(systems, self._fused[self.fast].nodes)
+        return fused_schwarz(systems, self._fused[self.fast].nodes)
 
-    def divergence(self, pressure: Basis[Quadrature], dtype: torch.dtype) -> Divergence:
+    def divergence(self, pressure: Basis[Quadrature]) -> Divergence:
         """That of the velocity, whose kernels these must be."""
         velocity = self._equation.basis
-        return FusedDivergence(velocity, pressure, dtype) if self.fused else Divergence(velocity, pressure)
+        return FusedDivergence(velocity, pressure) if self.fused else Divergence(velocity, pressure)
 
     def scalar_operator(self, form: Transport, basis: Basis[Quadrature]) -> Operator:
         """That of a form on another space, in the mesh's precision."""
@@ -86,4 +95,13 @@ class Kernels:
     def operator(self, form: Transport, dtype: torch.dtype) -> Operator:
         if self.fused:
             return self._fused[dtype].operator(form)
-        return self._plain(form, self._equation.basis, self._equation.components)
+        basis = self._equation.basis
+        if self._compiled:
+            # A number would be part of the compiled code.
+            form = (
+                replace(form, grad_div=as_tensor(form.grad_div, form.reaction))
+                if self._equation.components > 1
+                else form
+            )
+            return CompiledOperator(form, basis, self._equation.components, self._compiled)
+        return FormOperator(form, basis, self._equation.components)

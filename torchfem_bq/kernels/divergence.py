@@ -1,42 +1,57 @@
 """The weak divergence and its transpose, fused. `fem.divergence.Divergence` is their twin in torch."""
 
-import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.language import Writer, dot
+from torchfem_bq.codegen.pointwise import worked_out
+from torchfem_bq.codegen.sparse import Mapped
+from torchfem_bq.codegen.trust import noise_like
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.divergence import Divergence
 from torchfem_bq.fem.quadrature import Quadrature
-from torchfem_bq.kernels.batches import gather_field, scatter_result
+from torchfem_bq.kernels.batches import Write
 from torchfem_bq.kernels.geometry import cells_of, metric_at
+from torchfem_bq.kernels.nodes import Nodes, gather_field, scatter_result
 from torchfem_bq.kernels.shapes import Shapes
 from torchfem_bq.linalg.adjoint import linear
+from torchfem_bq.linalg.krylov import Map
 
 
 class FusedDivergence(Divergence):
-    """It works in the precision `dtype`."""
-
-    def __init__(self, velocity: Basis[Quadrature], pressure: Basis[Quadrature], dtype: torch.dtype) -> None:
+    def __init__(self, velocity: Basis[Quadrature], pressure: Basis[Quadrature]) -> None:
         super().__init__(velocity, pressure)
-        cells = cells_of(velocity.points, dtype)
+        cells = cells_of(velocity.points, velocity.points.x.dtype)
         self._geometry = cells.geometry
         self._velocities = cells.nodes(velocity.space, velocity.space.mesh.dim)
         self._pressures = cells.nodes(pressure.space, 1)
         self._shapes = tuple(Shapes(each.space.element, each.points.degree) for each in (velocity, pressure))
 
     def __call__(self, velocity: Tensor) -> Tensor:
-        return linear(self._forward, self._backward, velocity)
+        return linear(super().__call__, super().transposed, velocity)
 
     def transposed(self, pressure: Tensor) -> Tensor:
-        return linear(self._backward, self._forward, pressure)
+        return linear(super().transposed, super().__call__, pressure)
 
-    def _forward(self, velocity: Tensor) -> Tensor:
-        arguments = {"field": velocity.contiguous(), "dofs": self._velocities.dofs, "geometry": self._geometry}
-        return self._pressure.space.index_map.halo_sum(self._pressures.summed(divergence, self._shapes, **arguments))
+    def transposed_operand(self, pressure: Tensor) -> Tensor | Mapped:
+        if pressure.requires_grad or self._velocity.space.mesh.part:
+            return self.transposed(pressure)
+        return self._run(gradient, self._pressures, self._velocities, super()._transposed_share, pressure)
 
-    def _backward(self, pressure: Tensor) -> Tensor:
-        arguments = {"field": pressure.contiguous(), "dofs": self._pressures.dofs, "geometry": self._geometry}
-        return self._velocity.space.index_map.halo_sum(self._velocities.summed(gradient, self._shapes, **arguments))
+    def _share(self, velocity: Tensor) -> Tensor:
+        return worked_out(self._run(divergence, self._velocities, self._pressures, super()._share, velocity))
+
+    def _transposed_share(self, pressure: Tensor) -> Tensor:
+        return worked_out(self._run(gradient, self._pressures, self._velocities, super()._transposed_share, pressure))
+
+    def _run(self, write: Write, source: Nodes, target: Nodes, twin: Map, field: Tensor) -> Tensor | Mapped:
+        def fused(x: Tensor) -> Tensor | Mapped:
+            return target.summed(write, self._shapes, field=x.contiguous(), dofs=source.dofs, geometry=self._geometry)
+
+        def trial() -> tuple[list[Tensor], list[Tensor]]:
+            noise = noise_like(field, 0) - 1
+            return [worked_out(fused(noise))], [twin(noise)]
+
+        return fused(field) if target.batches.trusts(write, self._shapes, trial) else twin(field)
 
 
 def divergence(writer: Writer, velocity: Shapes, pressure: Shapes) -> None:

@@ -7,7 +7,8 @@ import torch
 from torchfem_bq.codegen.language import Index, Real, Value, Writer, dot
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.kernels.batches import Batches, Nodes
+from torchfem_bq.kernels.batches import Batches
+from torchfem_bq.kernels.nodes import Nodes
 from torchfem_bq.kernels.shapes import Shapes
 
 
@@ -16,7 +17,7 @@ class Cells:
 
     def __init__(self, rule: Quadrature, dtype: torch.dtype) -> None:
         points, cells = rule.weights.shape
-        self.batches = Batches(cells, points, dtype)
+        self.batches = Batches(cells, points, dtype, rule.weights.device)
         determinant = rule.determinant if rule.support is None else rule.determinant * rule.support
         geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), determinant[None]])
         self.geometry = self.batches.packed(torch.nn.functional.pad(geometry, (0, -cells % self.batches.lanes)))

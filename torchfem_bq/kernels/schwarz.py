@@ -5,15 +5,29 @@ keeps the preconditioner positive definite, and costs only the square root of th
 would.
 """
 
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.language import Writer, dot
-from torchfem_bq.kernels.batches import Nodes, gather_field, scatter_result
-from torchfem_bq.linalg.schwarz import CellSystems
+from torchfem_bq.codegen.language import Index, Writer
+from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.trust import noise_like
+from torchfem_bq.kernels.nodes import Nodes, gather_field, scatter_result
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
 
 # At unit diagonal, a factor's largest entry is about the root of the cell's condition number.
 _LARGEST_FOR_8_BITS = 30
+
+
+class _Size(NamedTuple):
+    functions: int
+    components: int
+
+    def __str__(self) -> str:
+        return f"{self.functions} x {self.components} unknowns"
 
 
 class FusedSchwarz:
@@ -26,62 +40,81 @@ class FusedSchwarz:
         components = nodes.components
         functions = len(nodes.order)
         # A node's rows are stored together, column by column, up to the node's last column.
-        places = [
+        stored = [
             (node * components + row) * systems.size + column
             for node in range(functions)
             for column in range((node + 1) * components)
             for row in range(components)
         ]
+        places = systems.dofs.new_tensor(stored)
         factors = []
         scales = []
-        largest = 0.0
+        largest = []
         for exact in systems.inverse_factors(batches.lanes):
             scale = exact.abs().amax(2).clamp(min=1e-30)
             rounded = exact.div_(scale[:, :, None] / 32512).round_().short().flatten(1)[:, places]
             filling = (0, -len(exact) % batches.lanes)
             factors.append(batches.packed(torch.nn.functional.pad(rounded.T[None], filling), torch.int16))
             scales.append(batches.packed(torch.nn.functional.pad((scale.T[None] / 32512) ** 2, filling)))
-            largest = max(largest, float(scale.max()))
+            largest.append(scale.max())
         self._scales = torch.cat(scales)
-        if largest < _LARGEST_FOR_8_BITS:
+        if torch.stack(largest).max() < _LARGEST_FOR_8_BITS:
             factors = [((part + 128) >> 8).to(torch.int8) for part in factors]
             self._scales *= 256**2
         self._factors = torch.cat(factors)
-        self._options = components, functions, self._factors.dtype
+        self.options = _Size(functions, components), self._factors.dtype
 
     def __call__(self, residual: Tensor) -> Tensor:
         nodes = self._nodes
         field = (residual * self._weights).to(nodes.batches.dtype).contiguous()
-        result = nodes.summed(
-            schwarz, self._options, field=field, dofs=nodes.dofs, factors=self._factors, scales=self._scales
-        )
-        return result.mul_(self._weights).to(residual.dtype)
+        data = {"dofs": nodes.dofs, "factors": self._factors, "scales": self._scales}
+        return _weighted(nodes.summed(schwarz, self.options, field=field, **data), self._weights).to(residual.dtype)
 
 
-def schwarz(writer: Writer, components: int, functions: int, stored: torch.dtype) -> None:
-    """The kernel of F^T F x. It takes one node's rows of F there and back, while they are in the fastest cache."""
-    pairs = [(column, row) for column in range(components) for row in range(components)]
+def fused_schwarz(systems: CellSystems, nodes: Nodes) -> Map:
+    """Its twin, if the kernel fails its trial. The two differ by the rounding of the factors."""
+    fused = FusedSchwarz(systems, nodes)
+
+    def trial() -> tuple[list[Tensor], list[Tensor]]:
+        residual = (noise_like(systems.diagonal, 0) - 1) * systems.diagonal.sqrt()
+        return [fused(residual) * systems.diagonal.sqrt()], [Schwarz(systems)(residual) * systems.diagonal.sqrt()]
+
+    return fused if nodes.batches.trusts(schwarz, fused.options, trial, tolerance=0.1) else Schwarz(systems)
+
+
+def schwarz(writer: Writer, size: _Size, stored: torch.dtype) -> None:
+    """The kernel of F^T F x. Each entry of a node's block has its own sum, so that none waits for another."""
+    functions, components = size
+    pairs = list(enumerate(np.ndindex(components, components)))
     residual = gather_field(writer, components, functions)
-    solution = writer.scratch(components, functions)
+    halfway = writer.scratch(components, functions)
     factors = writer.cell_data("factors", stored)
-    for component, function in writer.each(components, functions):
-        solution[component, function] = 0.0
-    for node in writer.serial(functions):
-        first = node * (node + 1) // 2
-        products = writer.private(components, components)  # So many separate sums do not wait for each other.
+
+    def block(node: Index, other: Index) -> Index:
+        return (node * (node + 1) // 2 + other) * len(pairs)
+
+    for (node,) in writer.each(functions):
+        sums = writer.private(components, components)
         for other in writer.serial(node + 1):
-            block = factors.after((first + other) * len(pairs))
-            for place, (column, row) in enumerate(pairs):
-                products[row, column] += block[0, place] * residual[column, other]
-        scales = writer.cell_data("scales").after(node * components)
-        scaled = [
-            scales[0, row] * sum(products[row, column] for column in range(components)) for row in range(components)
-        ]
-        for other in writer.serial(node + 1):
-            block = factors.after((first + other) * len(pairs))
-            for column in range(components):
-                factors.prefetch(0, (first + other) * len(pairs) + column * components)
-                solution[column, other] += dot(
-                    [block[0, column * components + row] for row in range(components)], scaled
-                )
-    scatter_result(writer, components, functions, solution)
+            first = block(node, other)
+            for place, (column, row) in pairs:
+                sums[row, column] += factors[0, first + place] * residual[column, other]
+        for row in range(components):
+            scale = writer.cell_data("scales")[0, node * components + row]
+            halfway[row, node] = scale * sum(sums[row, column] for column in range(components))
+    for (other,) in writer.each(functions):
+        sums = writer.private(components, components)
+        for later in writer.serial(functions, start=other):
+            first = block(later, other)
+            factors.prefetch(0, first)
+            factors.prefetch(0, first + len(pairs) // 2)
+            for place, (column, row) in pairs:
+                sums[row, column] += factors[0, first + place] * halfway[row, later]
+        for column in range(components):
+            residual[column, other] = sum(sums[row, column] for row in range(components))
+    scatter_result(writer, components, functions, residual)
+
+
+@pointwise
+def _weighted(values: Any, weights: Any) -> Any:
+    return values * weights

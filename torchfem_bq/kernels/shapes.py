@@ -32,6 +32,10 @@ class Shapes:
     element: Element
     degree: int
 
+    def __str__(self) -> str:
+        element = self.element
+        return f"the {element.cell.name} of degree {element.degree}{'+' * element.enriched}"
+
     @property
     def dim(self) -> int:
         return self.element.cell.dim

@@ -1,6 +1,7 @@
 """The fused operator of the transport form. `flow.forms.Transport` is its twin in torch."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -8,13 +9,17 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.language import Array, Index, Value, Writer, dot
+from torchfem_bq.codegen.pointwise import worked_out
+from torchfem_bq.codegen.sparse import Mapped
+from torchfem_bq.codegen.trust import noise_like
 from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.operator import FormOperator, Operator
 from torchfem_bq.fem.projection import Fluctuation, coarse_basis, line_projection
 from torchfem_bq.fem.quadrature import Quadrature
-from torchfem_bq.flow.forms import Transport
-from torchfem_bq.kernels.batches import gather_field, scatter_result
+from torchfem_bq.flow.forms import Transport, as_tensor
 from torchfem_bq.kernels.contraction import multiply, sweeps
 from torchfem_bq.kernels.geometry import cells_of, metric_at
+from torchfem_bq.kernels.nodes import gather_field, scatter_result
 from torchfem_bq.kernels.shapes import Shapes
 
 
@@ -46,8 +51,26 @@ class FusedTransport:
         if isinstance(gram, Tensor):
             self.arguments["gram"] = cells.batches.packed(gram[np.tril_indices(len(gram))][None])
 
-    def operator(self, form: Transport) -> "FusedOperator":
-        return FusedOperator(self, form)
+    def operator(self, form: Transport) -> Operator:
+        """Its twin in torch, if the kernel for these terms has failed its trial."""
+        fused = FusedOperator(self, form)
+
+        def trial() -> tuple[list[Tensor], list[Tensor]]:
+            tensors = [(name, each) for name, each in vars(form).items() if isinstance(each, Tensor)]
+            noise: dict[str, Any] = {name: noise_like(each, seed) for seed, (name, each) in enumerate(tensors)}
+            other = replace(form, **noise)
+            x = noise_like(self.basis.space.one.expand(fused.components, -1), len(tensors)).to(batches.dtype) - 1
+            return [FusedOperator(self, other).share(x)], [_Twin(other, self.basis, fused.components).share(x)]
+
+        batches = self.nodes.batches
+        return fused if batches.trusts(transport, fused.options, trial) else _Twin(form, self.basis, fused.components)
+
+
+class _Twin(FormOperator):
+    """It takes coefficients in any precision."""
+
+    def share(self, coefficients: Tensor) -> Tensor:
+        return super().share(coefficients.to(self.basis.points.x.dtype)).to(coefficients.dtype)
 
 
 class FusedOperator:
@@ -63,20 +86,23 @@ class FusedOperator:
         given = {"reaction": form.reaction, "diffusivity": form.diffusivity, "wind": form.wind}
         given["streamline"] = form.streamline
         if isinstance(form.grad_div, Tensor) or form.grad_div:
-            given["grad_div"] = torch.as_tensor(form.grad_div, dtype=batches.dtype, device=form.reaction.device)
+            given["grad_div"] = as_tensor(form.grad_div, form.reaction)
         uniform = {name: each for name, each in given.items() if each is not None and each.numel() == 1}
         self._varying = {name: each for name, each in given.items() if each is not None and each.numel() > 1}
         self._arguments |= {name: each.to(batches.dtype) for name, each in uniform.items()}
-        self._options = *fixed.options, frozenset(uniform), frozenset(self._varying)
+        self.options = *fixed.options, frozenset(uniform), frozenset(self._varying)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         return self.basis.space.index_map.halo_sum(self.share(coefficients))
 
     def share(self, coefficients: Tensor) -> Tensor:
-        return self._nodes.summed(transport, self._options, field=coefficients.contiguous(), **self._data())
+        return worked_out(self.operand(coefficients))
+
+    def operand(self, coefficients: Tensor) -> Tensor | Mapped:
+        return self._nodes.summed(transport, self.options, field=coefficients.contiguous(), **self._data())
 
     def column(self, component: int, function: int) -> Tensor:
-        return self._nodes.column(transport, self._options, (component, function), **self._data())
+        return self._nodes.column(transport, self.options, (component, function), **self._data())
 
     def _data(self) -> dict[str, Tensor]:
         """The coefficients are packed once they are read for a second time."""

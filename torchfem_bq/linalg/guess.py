@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import weighted_sum
 from torchfem_bq.linalg.krylov import System
 
 
@@ -42,7 +43,5 @@ class History:
         damping = 100 * torch.finfo(gram.dtype).eps * torch.eye(len(span), dtype=gram.dtype, device=gram.device)
         normal = scale[:, None] * gram[:-1, :-1] * scale + damping
         weights = (scale * torch.linalg.solve_ex(normal, scale * gram[:-1, -1]).result).nan_to_num(0, 0, 0)
-        guess = torch.zeros_like(rhs)
-        for weight, vector in zip(weights.to(rhs.dtype), span):
-            guess.addcmul_(vector, weight)
+        guess = weighted_sum(weights.to(rhs.dtype).unbind(), tuple(span)).to(rhs.dtype)
         return guess, rhs - system.apply(guess)

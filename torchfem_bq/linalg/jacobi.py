@@ -1,7 +1,11 @@
 """Jacobi's preconditioner, with a small block for the components at each node."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from torchfem_bq.codegen.pointwise import pointwise
 
 
 class BlockJacobi:
@@ -9,7 +13,6 @@ class BlockJacobi:
 
     def __init__(self, inverses: Tensor) -> None:
         self.inverses = inverses
-        self._columns = inverses.unbind(1)
 
     @classmethod
     def of(cls, blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> "BlockJacobi":
@@ -22,7 +25,9 @@ class BlockJacobi:
         return cls(inverses.permute(1, 2, 0).contiguous().to(dtype))
 
     def __call__(self, residual: Tensor) -> Tensor:
-        total = self._columns[0] * residual[0]
-        for index in range(1, len(residual)):
-            total.addcmul_(self._columns[index], residual[index])
-        return total
+        return _product(self.inverses[:, :, None], residual[:, None])[:, 0]
+
+
+@pointwise
+def _product(inverses: Any, residual: Any) -> Any:
+    return (inverses * residual[None]).sum(1)

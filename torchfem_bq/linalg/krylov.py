@@ -1,20 +1,21 @@
 """Preconditioned Krylov methods. Each starts from zero and stops when the residual's norm is at most `goal`.
 
-On a GPU each look at a number waits for all queued work. So a `sparing` system keeps its scalars on the device, and
-looks at the residual only when the rate of convergence so far says that the goal may have been reached. Other systems
-work with Python's floats, which cost far less than tensors. Between ranks each call of `dots` is a message, so all the
-products of one stage are asked for at once.
+On a GPU each look at a number waits for all queued work. So scalars stay on the device, and a `sparing` system looks at
+the residual only when the rate of convergence so far says that the goal may have been reached. Between ranks each call
+of `dots` is a message, so all the products of one stage are asked for at once.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.parallel.index_map import euclidean
+from torchfem_bq.readings import Reading
 
 Map = Callable[[Tensor], Tensor]
 Dots = Callable[..., Tensor]
@@ -35,10 +36,6 @@ class System:
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self.dots((a, b))[0]
 
-    def scalars(self, *pairs: tuple[Tensor, Tensor]) -> Sequence[Scalar]:
-        products = self.dots(*pairs)
-        return products.unbind() if self.sparing else products.tolist()
-
     def norm(self, vector: Tensor) -> Tensor:
         return self.dot(vector, vector).real.sqrt()
 
@@ -56,7 +53,9 @@ class _Watch:
         self._system = system
         self._patience = patience
         self._eps = torch.finfo(rhs.dtype).eps
-        self._start, self._goal = torch.stack([system.norm(rhs), rhs.real.new_zeros(()) + goal]).tolist()
+        square = Reading(system.dot(rhs, rhs).real)
+        self._goal = Reading(goal).numbers[0] if isinstance(goal, Tensor) else goal
+        self._start = square.numbers[0] ** 0.5
         self._best = self._start
         self._last_progress = 0
         self._next = 4 if system.sparing else 1
@@ -65,16 +64,17 @@ class _Watch:
     def due(self, applications: int) -> bool:
         return applications >= self._next
 
-    def stop_after(self, length: Scalar, products: Sequence[Scalar], applications: int) -> bool:
-        """Judge |r - length * a| from the products r.r, r.a and a.a, but as no less than these can tell from zero."""
+    def stop_after(self, products: Tensor, length: tuple[int, int], applications: int) -> bool:
+        """Judge |r - length * a|, but as no less than the last three `products` r.r, r.a and a.a can tell from zero.
+
+        The `length` is the ratio of the products at these two places.
+        """
         if not self.due(applications):
             return False
-        square, overlap, image_square = products
-        after = square - length * (2 * overlap - length * image_square)
-        least = 100 * self._eps * square
-        return self.stop(
-            (after.clamp(min=least) if isinstance(after, Tensor) else max(after, least)) ** 0.5, applications
-        )
+        *_, square, overlap, image_square = numbers = products.tolist()
+        step = numbers[length[0]] / numbers[length[1]] if numbers[length[1]] else 0.0
+        after = square - step * (2 * overlap - step * image_square)
+        return self.stop(max(after, 100 * self._eps * square) ** 0.5, applications)
 
     def stop(self, norm: Scalar, applications: int) -> bool:
         value = float(norm)
@@ -90,36 +90,45 @@ class _Watch:
         return self.converged or stalled or not math.isfinite(value)
 
 
-def _ratio(a: Scalar, b: Scalar) -> Scalar:
-    """a / b, but 0 where b is 0, as it is when the solution is reached between two looks at the residual."""
-    return torch.where(b != 0, a / b, 0) if isinstance(b, Tensor) else a / b if b else 0.0
+@pointwise
+def _advance(x: Any, residual: Any, search: Any, image: Any, above: Any, below: Any) -> Any:
+    """The length is 0 / 0 if the solution has been reached between two looks at the residual."""
+    length = ratio(above, below)
+    return x + length * search, residual - length * image
 
 
-def _sum(a: Tensor, b: Tensor, factor: Scalar, out: Tensor, sign: int = 1) -> Tensor:
-    """a + sign * factor * b. A factor that would overflow is a breakdown."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(a, b, factor, value=sign, out=out)
-    return torch.add(a, b, alpha=sign * factor if abs(factor) <= torch.finfo(b.dtype).max else math.nan, out=out)
+@pointwise
+def _conjugate(smoothed: Any, direction: Any, rho: Any, previous: Any) -> Any:
+    return smoothed + ratio(rho, previous) * direction
+
+
+@pointwise
+def _stabilised(residual: Any, direction: Any, image: Any, shadow: Any, second: Any) -> Any:
+    """From the products of the first half of a step, and of the `second`."""
+    left, second_shadow, overlap, image_square = second
+    omega = ratio(overlap, image_square)
+    beta = ratio(ratio(left - omega * second_shadow, shadow), omega)
+    return residual + beta * (direction - omega * image)
 
 
 def conjugate_gradients(system: System, rhs: Tensor, goal: Scalar, patience: int = 300) -> Result:
     x = torch.zeros_like(rhs)
-    residual = rhs.clone()
-    direction = torch.zeros_like(rhs)
+    residual = rhs
     watch = _Watch(system, rhs, goal, patience)
     count = 0
-    previous: Scalar = 0.0
+    earlier: tuple[Tensor, Tensor] | None = None
     while not watch.converged:
-        smoothed = system.precondition(residual)
-        (rho,) = system.scalars((residual, smoothed))
-        image = system.apply(_sum(smoothed, direction, _ratio(rho, previous), direction))
-        curvature, *sizes = system.scalars((direction, image), (residual, residual), (residual, image), (image, image))
-        alpha = _ratio(rho, curvature)
-        previous = rho
+        direction = system.precondition(residual)
+        if earlier:
+            direction = _conjugate(direction, earlier[0], system.dot(residual, direction), earlier[1])
+        image = system.apply(direction)
+        pairs = (residual, direction), (direction, image), (residual, residual), (residual, image), (image, image)
+        products = system.dots(*pairs)
+        rho, curvature = products[:2]
+        earlier = direction, rho
         count = count + 1
-        _sum(x, direction, alpha, x)
-        _sum(residual, image, alpha, residual, -1)
-        if watch.stop_after(alpha, sizes, count):
+        x, residual = _advance(x, residual, direction, image, rho, curvature)
+        if watch.stop_after(products, (0, 1), count):
             break
     return Result(x, count, watch.converged)
 
@@ -127,36 +136,28 @@ def conjugate_gradients(system: System, rhs: Tensor, goal: Scalar, patience: int
 def bicgstab(system: System, rhs: Tensor, goal: Scalar, patience: int = 200) -> Result:
     """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
     x = torch.zeros_like(rhs)
-    residual = rhs.clone()
-    direction = rhs.clone()
+    residual = direction = rhs
     watch = _Watch(system, rhs, goal, patience)
     count = 0
 
-    def products(image: Tensor) -> Sequence[Scalar]:
-        return system.scalars((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
-
-    def advance(search: Tensor, image: Tensor, length: Scalar, sizes: Sequence[Scalar]) -> bool:
-        nonlocal count
+    def advance(vector: Tensor, length: tuple[int, int]) -> tuple[Tensor, tuple[Tensor, ...], bool]:
+        nonlocal x, residual, count
+        search = system.precondition(vector)
+        image = system.apply(search)
+        products = system.dots((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
+        scalars = products.unbind()
         count += 1
-        _sum(x, search, length, x)
-        _sum(residual, image, length, residual, -1)
-        return watch.stop_after(length, sizes, count)
+        x, residual = _advance(x, residual, search, image, scalars[length[0]], scalars[length[1]])
+        return image, scalars, watch.stop_after(products, length, count)
 
     while not watch.converged:
-        search = system.precondition(direction)
-        image = system.apply(search)
-        rho, shadow, *sizes = products(image)
-        alpha = _ratio(rho, shadow)
-        if advance(search, image, alpha, sizes):
+        image, first, done = advance(direction, (0, 1))
+        if done:
             break
-        search = system.precondition(residual)
-        second = system.apply(search)
-        left, shadow, *sizes = products(second)
-        omega = _ratio(sizes[1], sizes[2])
-        if advance(search, second, omega, sizes):
+        _, second, done = advance(residual, (3, 4))
+        if done:
             break
-        beta = _ratio((left - omega * shadow) * alpha, rho * omega)
-        _sum(residual, _sum(direction, image, omega, direction, -1), beta, direction)
+        direction = _stabilised(residual, direction, image, first[1], (*second[:2], *second[3:]))
     return Result(x, count, watch.converged)
 
 
@@ -182,7 +183,7 @@ def gmres(
                 vector -= torch.tensordot(overlap, basis[:size], 1)
                 hessenberg[:size, size - 1] += overlap
             hessenberg[size, size - 1] = system.norm(vector)
-            basis[size] = _ratio(vector, hessenberg[size, size - 1])
+            basis[size] = ratio(vector, hessenberg[size, size - 1])
             count += 1
             if watch.due(count) or size == restart:
                 weights, left = _least_squares(hessenberg[: size + 1, :size], start)

@@ -11,8 +11,11 @@ import torch
 from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
+from torchfem_bq.codegen.graphs import Graphed
+from torchfem_bq.codegen.pointwise import pointwise, worked_out
+from torchfem_bq.codegen.sparse import Mapped, SparseMap
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.linalg.sparse import from_scipy
+from torchfem_bq.linalg.sparse import sparse_map
 from torchfem_bq.parallel.index_map import IndexMap
 
 _COARSEST = 400  # unknowns, which a dense inverse solves
@@ -25,11 +28,17 @@ class _Level:
     """`matrix` is this rank's share. `gather` makes a vector of the next level from the ranks' restricted shares."""
 
     index_map: IndexMap
-    matrix: Tensor
+    matrix: SparseMap
     steps: tuple[Tensor, ...]
-    restriction: Tensor
-    prolongation: Tensor
+    restriction: SparseMap
+    prolongation: SparseMap
     gather: Map
+
+    def product(self, x: Tensor) -> Tensor | Mapped:
+        """With the whole matrix."""
+        if self.index_map.communicator.size == 1:
+            return self.matrix(x)
+        return self.index_map.halo_sum(worked_out(self.matrix(x)))
 
 
 class Multigrid:
@@ -49,10 +58,11 @@ class Multigrid:
         index_map: IndexMap | None = None,
     ) -> None:
         index_map = index_map or IndexMap.serial(matrix.shape[0], like.device)
+        shared_out = index_map.communicator.size > 1
         whole = index_map.assembled(matrix)
         self._unit = float(whole.diagonal().mean())
         whole = scipy.sparse.csr_array(whole / self._unit)
-        matrix = matrix / self._unit if index_map.communicator.size > 1 else whole
+        matrix = matrix / self._unit if shared_out else whole
         symmetric = scipy.sparse.csr_array((whole + whole.T) / 2)
         symmetric.indices = symmetric.indices.astype(np.int32)
         symmetric.indptr = symmetric.indptr.astype(np.int32)
@@ -75,30 +85,49 @@ class Multigrid:
                 )
                 reach = reach[:, ids]
                 gather = below.halo_sum
-            transfers = from_scipy(reach.T, like), from_scipy(reach, like)
-            self._levels.append(_Level(index_map, from_scipy(matrix, like), steps, *transfers, gather))
+            transfers = sparse_map(reach.T, like), sparse_map(reach, like)
+            self._levels.append(_Level(index_map, sparse_map(matrix, like), steps, *transfers, gather))
             index_map = below
             matrix = reach.T @ matrix @ reach if shared else whole
         whole.sort_indices()
         inverse = factor(whole) if factor else like.new_tensor(np.linalg.inv(whole.toarray())).mv
         self._coarse = index_map.repeated(inverse)
+        self._apply = self._scaled_cycle if shared_out else Graphed("multigrid", self._scaled_cycle)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        return self._cycle(rhs.flatten().float(), 0).view_as(rhs).to(rhs.dtype) / self._unit
+        return self._apply(rhs)
+
+    def _scaled_cycle(self, rhs: Tensor) -> Tensor:
+        return self._cycle(rhs.reshape(1, -1).float(), 0).view_as(rhs).to(rhs.dtype) / self._unit
 
     def _cycle(self, rhs: Tensor, depth: int) -> Tensor:
         if depth == len(self._levels):
-            return self._coarse(rhs)
+            return self._coarse(rhs[0])[None]
         level = self._levels[depth]
-        summed = level.index_map.halo_sum
         x = level.steps[0] * rhs
         for step in level.steps[1:]:
-            x.addcmul_(step, rhs - summed(level.matrix @ x))
-        below = level.gather(level.restriction @ (level.index_map.owned(rhs) - level.matrix @ x))
-        x += level.prolongation @ self._cycle(below, depth + 1)
+            x = _smoothed(x, step, rhs, level.product(x))
+        left = _difference(level.index_map.owned(rhs), level.matrix(x))
+        below = self._cycle(level.gather(worked_out(level.restriction(left))), depth + 1)
+        x = _corrected(x, level.prolongation(below))
         for step in level.steps:
-            x.addcmul_(step, rhs - summed(level.matrix @ x))
+            x = _smoothed(x, step, rhs, level.product(x))
         return x
+
+
+@pointwise
+def _smoothed(x: Any, step: Any, rhs: Any, image: Any) -> Any:
+    return x + step * (rhs - image)
+
+
+@pointwise
+def _difference(rhs: Any, image: Any) -> Any:
+    return rhs - image
+
+
+@pointwise
+def _corrected(x: Any, correction: Any) -> Any:
+    return x + correction
 
 
 def _steps(matrix: Any, skew: np.ndarray, like: Tensor) -> tuple[Tensor, ...]:

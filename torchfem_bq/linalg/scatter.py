@@ -1,5 +1,6 @@
 """Summing values into the places that an index names: the one scatter behind all assembly on tensors."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
@@ -7,14 +8,25 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+from torchfem_bq.exceptions import Notice
+
 
 @cache
-def segment_sum() -> Callable[..., Tensor] | None:
-    """torch-scatter's `segment_csr`, if it is installed. It uses no atomics, so it is repeatable on CUDA."""
+def segment_sum(device: torch.device) -> Callable[..., Tensor] | None:
+    """torch-scatter's `segment_csr`, if it is installed and works on this device. It uses no atomics."""
     if find_spec("torch_scatter") is None:
         return None
-    from torch_scatter import segment_csr
+    try:
+        from torch_scatter import segment_csr
 
+        if segment_csr(torch.ones(1, 3, device=device), torch.tensor([[0, 1, 3]], device=device)).tolist() != [[1, 2]]:
+            raise RuntimeError("its sums are wrong")
+    except Exception as error:  # A build for another torch or another device fails in many ways.
+        cause = str(error).partition("\n")[0]
+        warnings.warn(
+            f"torch-scatter does not work on {device}, so torch's own scatter is used ({cause})", Notice, stacklevel=2
+        )
+        return None
     return segment_csr
 
 
@@ -32,7 +44,7 @@ class Scatter:
         self._index = index.flatten()
         self._axes = index.ndim
         self._size = size
-        self._segment_sum = segment_sum()
+        self._segment_sum = segment_sum(index.device)
         if self._segment_sum:
             self._order, self._starts = segments(self._index, size)
 

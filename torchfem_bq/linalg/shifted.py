@@ -1,26 +1,52 @@
 """Conjugate gradients for a diagonal plus an operator, as in a step of diffusion, with few passes over the vectors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.formula import Sums
-from torchfem_bq.codegen.pointwise import pointwise, ratio
+from torchfem_bq.codegen.pointwise import pointwise, ratio, worked_out
+from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.readings import Reading
 
 _MOST_ITERATIONS = 5000
 
 
-class Relaxed(NamedTuple):
-    """The `residual` includes the rows that are held. `iterations` is None if the method has failed."""
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The `residual` includes the rows that are held.
+
+    `sizes` has the squares of the residual's norm at the start and after each iteration. The first comes with the
+    square that the `tolerance` is relative to.
+    """
 
     solution: Tensor
     residual: Tensor
-    iterations: int | None
+    sizes: list[Reading]
+    tolerance: float
+    least_gain: float
+
+    @property
+    def iterations(self) -> int:
+        return len(self.sizes) - 1
+
+    def needed(self, slack: float = 1.0) -> int | None:
+        """The iterations after which the residual was within `slack` times its goal, if it ever was."""
+        goal = slack**2 * self.goal
+        return next((count for count, size in enumerate(self.sizes) if size.numbers[0] <= goal < math.inf), None)
+
+    @property
+    def goal(self) -> float:
+        size, reference = self.sizes[0].numbers
+        numbers = torch.finfo(self.solution.dtype)
+        goal = min(self.tolerance**2 * max(reference, size), self.least_gain**2 * size)
+        return max(goal, (100 * numbers.eps) ** 2 * size, numbers.tiny**0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +58,31 @@ class ShiftedSystem:
 
     factor: float
     diagonal: Tensor
-    operator: Map
+    operator: Callable[[Tensor], Tensor | Mapped]
     jacobi: Tensor
     precondition: Map | None
     index_map: IndexMap
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self.operator(x), self.diagonal, x, value=self.factor)
+        return torch.addcmul(worked_out(self.operator(x)), self.diagonal, x, value=self.factor)
 
-    def relax(self, x: Tensor, residual: Tensor, tolerance: float, least_gain: float) -> Relaxed:
+    def relax(self, x: Tensor, residual: Tensor, tolerance: float, least_gain: float, planned: int | None) -> Relaxed:
         """Correct `x`, where the matrix times x less the load is `residual`.
 
-        That falls by `least_gain`, and to `tolerance` of its own size or of `factor * diagonal * x`, if that is more.
+        That is to fall by `least_gain`, and to `tolerance` of its own size or of `factor * diagonal * x`, if that is
+        more. With a `planned` number of iterations, the host need not look at it on the way.
         """
         total = self.index_map.communicator.sum
         owned = self.index_map.weights(x.dtype)
         smoothed, sums = _begin(x, residual, self.factor, self.diagonal, self.jacobi, owned)
         smoothed, sums = self._preconditioned(residual, smoothed, total(sums))
-        size, reference = sums.tolist()
-        numbers = torch.finfo(x.dtype)
-        goal = min(tolerance**2 * max(reference, size), least_gain**2 * size)
-        goal = max(goal, (100 * numbers.eps) ** 2 * size, numbers.tiny**0.9)
-        rho = sums[0]
+        sizes = [Reading(sums)]
+        goal = Relaxed(x, residual, sizes, tolerance, least_gain).goal if planned is None else 0.0
         earlier: tuple[Tensor, ...] = ()
-        count = 0
-        while goal < size < math.inf and count < _MOST_ITERATIONS:
+        for _ in range(_MOST_ITERATIONS if planned is None else planned):
+            if planned is None and not goal < sizes[-1].numbers[0] < math.inf:
+                break
+            rho = sums[:1]
             image = self.operator(smoothed)
             direction, image, curvature = _search(smoothed, image, self.factor, self.diagonal, owned, rho, earlier)
             earlier = direction, image, rho
@@ -64,10 +90,8 @@ class ShiftedSystem:
                 x, residual, direction, image, rho, total(curvature), self.jacobi, owned
             )
             smoothed, sums = self._preconditioned(residual, smoothed, total(sums))
-            rho = sums[0]
-            size = float(rho)
-            count += 1
-        return Relaxed(self.index_map.ghost_update(x), residual, count if size <= goal < math.inf else None)
+            sizes.append(Reading(sums))
+        return Relaxed(self.index_map.ghost_update(x), residual, sizes, tolerance, least_gain)
 
     def _preconditioned(self, residual: Tensor, smoothed: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
         """From Jacobi's result, and sums that begin with its product with the residual."""

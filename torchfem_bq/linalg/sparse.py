@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.sparse import SparseMap
 from torchfem_bq.compiling import compiled
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.linalg.scatter import Scatter
@@ -112,3 +113,9 @@ def from_scipy(matrix: Any, like: Tensor) -> Tensor:
     matrix.sort_indices()
     starts, columns = (torch.tensor(a.astype(np.int32), device=like.device) for a in (matrix.indptr, matrix.indices))
     return csr(starts, columns, torch.tensor(matrix.data, dtype=like.dtype, device=like.device), matrix.shape)
+
+
+def sparse_map(matrix: Any, like: Tensor) -> SparseMap:
+    """The same as a map of tensors with one row."""
+    stored = from_scipy(matrix, like)
+    return SparseMap(stored.crow_indices(), stored.col_indices(), stored.values(), lambda x: (stored @ x[0])[None])

@@ -12,13 +12,22 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.parallel.communicator import SERIAL, Communicator
 
 
 def euclidean(*pairs: tuple[Tensor, Tensor]) -> Tensor:
     """The inner product of each pair of vectors (components, dofs). Stacks of vectors give all their products."""
+    if all(a.ndim == b.ndim == 2 and not a.is_complex() for a, b in pairs):
+        return _products(pairs)
     flat = ((a.flatten(-2), b.flatten(-2)) for a, b in pairs)
-    return torch.stack([torch.vdot(a, b) if a.ndim == b.ndim == 1 else a.conj() @ b.t() for a, b in flat])
+    return torch.stack([a.conj() @ b.t() for a, b in flat])
+
+
+@pointwise
+def _products(pairs: Any) -> Any:
+    return Sums(*(a * b for a, b in pairs))
 
 
 class IndexMap:

@@ -12,7 +12,7 @@ from torchfem_bq.devices import usable_device
 from torchfem_bq.exceptions import InputError
 from torchfem_bq.parallel.communicator import SERIAL, Communicator, lost_ranks_reported
 
-_TIMEOUT = timedelta(minutes=10)  # It must outlast compiling, and the root's writing.
+_TIMEOUT = 600  # seconds. It must outlast the set-up, and the root's writing.
 
 
 def launched() -> tuple[int, int]:
@@ -50,8 +50,16 @@ def join(device: torch.device) -> Communicator:
     with lost_ranks_reported():
         if not dist.is_initialized():
             backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-            dist.init_process_group(backend, timeout=_TIMEOUT)
+            dist.init_process_group(backend, timeout=_timeout())
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         # NCCL needs all ranks in its first call, which an exchange between neighbours would not have.
         dist.all_reduce(torch.zeros(1, device=device))
     return Communicator(rank, size)
+
+
+def _timeout() -> timedelta:
+    """How long a rank waits for a message before it gives up."""
+    text = os.environ.get("TORCHFEM_BQ_TIMEOUT", str(_TIMEOUT))
+    if not (text.isdecimal() and 0 < int(text) < 1e8):
+        raise InputError(f"TORCHFEM_BQ_TIMEOUT must be a whole number of seconds, not {text!r}")
+    return timedelta(seconds=int(text))

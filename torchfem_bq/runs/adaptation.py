@@ -52,7 +52,9 @@ class Adaptation:
         try:
             with mesh.communicator.shared_errors():
                 cells = mesh.communicator.in_memory(len(finer.cells), mesh.points.device)
-                require_memory(finer.cell_type, cells, self.model.method, steady=self._steady)
+                require_memory(
+                    finer.cell_type, cells, self.model.method, steady=self._steady, device=finer.points.device
+                )
         except InputError as error:
             self._table = None
             warnings.warn(f"the mesh is refined no further: {error}", Notice, stacklevel=2)

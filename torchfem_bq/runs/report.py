@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.budgets import balance, volume_flow
@@ -28,6 +29,7 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
+from torchfem_bq.readings import Reading
 
 
 def size(model: Model) -> dict[str, Any]:
@@ -80,26 +82,28 @@ class Report:
             errors(replace(start, fields=with_pressure), **self._exact)
 
     def row(self, state: Solution) -> dict[str, float]:
-        row = {"rms_velocity": float(rms_velocity(state))}
+        found = {"rms_velocity": rms_velocity(state)}
         if self._output.energy:
-            row |= {"kinetic_energy": float(kinetic_energy(state)), "enstrophy": float(enstrophy(state))}
+            found |= {"kinetic_energy": kinetic_energy(state), "enstrophy": enstrophy(state)}
         if self._plates:
-            row |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), map(float, self._plates.numbers(state).values()))
+            found |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), self._plates.numbers(state).values())
             if self._output.planes or self._averaged(state.time):
-                row |= zip(self._plane_columns, self._plates.through_planes(state).tolist())
+                found |= zip(self._plane_columns, self._plates.through_planes(state))
             elif self._average_from is not None:
-                row |= dict.fromkeys(self._plane_columns, math.nan)
+                found |= dict.fromkeys(self._plane_columns, torch.tensor(math.nan, device="cpu"))
         # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
         for name, force in self._walls.forces(state, self._followed).items():
-            row |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force.tolist())}
+            found |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force)}
         if state.temperature and self._followed:
             flows = self._walls.flows(state, "temperature", self._followed)
-            row |= {f"heat_flow_{name}": float(flow) for name, flow in flows.items()}
+            found |= {f"heat_flow_{name}": flow for name, flow in flows.items()}
         for scalar in self._scalars if self._followed else ():
             flows = self._walls.flows(state, scalar, self._followed)
-            row |= {f"scalar_flow_{scalar}_{name}": float(flow) for name, flow in flows.items()}
+            found |= {f"scalar_flow_{scalar}_{name}": flow for name, flow in flows.items()}
         if state.model.fluid.melting:
-            row["liquid_fraction"] = float(liquid_fraction(state))
+            found["liquid_fraction"] = liquid_fraction(state)
+        readings = {column: Reading(value) for column, value in found.items()}
+        row = {column: reading.numbers[0] for column, reading in readings.items()}
         for number, probe in enumerate(self._probes(state), 1):
             row |= {f"probe_{number}_velocity_{axis}": value for axis, value in zip(AXES, probe["velocity"])}
             row |= {f"probe_{number}_{name}": probe[name] for name in state.fields if name != "velocity"}

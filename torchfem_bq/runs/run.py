@@ -13,6 +13,7 @@ import torch
 from torchfem_bq.case.advice import announce_changes
 from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import default_folder, find_case
+from torchfem_bq.devices import repeatable
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
 from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
@@ -67,7 +68,7 @@ def run_case(
             if not checked.time:
                 refuse_ranks("a steady solve")
             communicator = join(own_device(device, getattr(torch, checked.solver.precision)))
-        with closing(RunFolder(target, reuse=resume or overwrite)) as folder:
+        with repeatable(checked.solver.repeatable), closing(RunFolder(target, reuse=resume or overwrite)) as folder:
             communicator.on_root(folder.reserve)
             with concerning(str(case)), terminal.status("Setting up"):
                 kind = TransientRun if checked.time else SteadyRun

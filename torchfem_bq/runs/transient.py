@@ -116,8 +116,9 @@ class TransientRun:
 
     def _record(self, state: Solution) -> None:
         integrator = self._integrator
+        results = self._report.row(state)  # Its look at the device also brings the CFL number.
         row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
-        row |= self._report.row(state) | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
+        row |= results | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
         self._communicator.on_root(self._folder.add_row, row)
         self._terminal.advance(row)
         if self._watch_cfl and row["cfl"] > RISKY_CFL:

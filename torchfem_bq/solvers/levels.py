@@ -9,6 +9,7 @@ from timestepping import Bdf, TimeLevel, bdf_weights
 from timestepping.bdf import combine
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.methods import DG
@@ -68,7 +69,8 @@ def level_of(state: Solution, datum: Datum) -> TimeLevel:
 
 def state_of(model: Model, datum: Datum, level: TimeLevel, reactions: Mapping[str, Tensor]) -> Solution:
     fields = {"velocity": Function(model.momentum.space, level.velocity)}
-    fields["pressure"] = pressure_of(model, datum, level)[0]
+    space, values = _true_pressure(model, datum, level)
+    fields["pressure"] = Function(space, model.pressure_levels(space).centred(values), model.quadrature.support)
     for name, scalar in model.scalars.items():
         fields[name] = scalar.function(torch.addcmul(level.scalars[name], datum.offsets[name], scalar.one))
     return Solution(model, level.time, fields, reactions)
@@ -76,6 +78,12 @@ def state_of(model: Model, datum: Datum, level: TimeLevel, reactions: Mapping[st
 
 def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function, Function]:
     """The pressure as users see it, and the mean that was taken from it in each closed part."""
+    space, values = _true_pressure(model, datum, level)
+    mean = model.pressure_levels(space).mean(values)
+    return Function(space, values - mean, model.quadrature.support), Function(space, mean)
+
+
+def _true_pressure(model: Model, datum: Datum, level: TimeLevel) -> tuple[Space, Tensor]:
     space = model.continuity.space
     values = level.pressure + datum.pressure
     if has_total_pressure(model):
@@ -84,5 +92,4 @@ def pressure_of(model: Model, datum: Datum, level: TimeLevel) -> tuple[Function,
         total = finer.scatter(finer.dofs)(table @ values[:, space.dofs])
         space = finer
         values = total - level.velocity.square().sum(0, keepdim=True) / 2
-    mean = model.pressure_levels(space).mean(values)
-    return Function(space, values - mean, model.quadrature.support), Function(space, mean)
+    return space, values

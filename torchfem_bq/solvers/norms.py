@@ -1,6 +1,5 @@
 """The sizes that steps are judged by: root mean squares over the domain, from the coefficients alone."""
 
-from itertools import islice
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from torchfem_bq.fem.operator import FormOperator, diagonal, lumped
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.forms import mass
 from torchfem_bq.flow.model import Model
+from torchfem_bq.readings import Reading
 
 _ROUNDING = 1e-12  # the relative error that solves in float64 may leave, however far they go
 
@@ -54,12 +54,13 @@ class Norms:
 
     def totals(self, shares: list[Tensor]) -> list[list[float]]:
         """The sums of some vectors over the ranks."""
-        numbers = iter(self._communicator.sum(torch.cat(shares).detach()).tolist())
-        return [list(islice(numbers, len(each))) for each in shares]
+        if self._communicator.size > 1:
+            shares = list(self._communicator.sum(torch.cat(shares)).split(list(map(len, shares))))
+        return [reading.numbers for reading in list(map(Reading, shares))]
 
     def roots(self, squares: dict[str, Tensor]) -> dict[str, float]:
         totals = self._communicator.sum(torch.stack(list(squares.values())).detach())
-        return dict(zip(squares, totals.clamp(min=0).sqrt().tolist()))
+        return dict(zip(squares, Reading(totals.clamp(min=0).sqrt()).numbers))
 
 
 @pointwise

@@ -4,16 +4,19 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis, basis_at
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, points_in
+from torchfem_bq.fem.tables import Kronecker, Product, lagrange, line_nodes, on_grid
 
 
 @torch.no_grad()
 def roughness(field: Function, rule: Quadrature, materials: list[Tensor], solenoidal: bool = False) -> float:
     """The integral of |grad - its nodal average|, relative to that of |grad|.
 
-    It is zero for a polynomial that the space holds. In this norm a singular corner counts for little. A
-    `solenoidal` field is at least as rough as its divergence says, which also shows on a mesh of very few cells.
+    A large cell can be too coarse and still meet its neighbours smoothly. So above degree 4 it is at least half the
+    share of the gradient that the modes of the highest degree have. In this norm a singular corner counts for little.
+    A `solenoidal` field is at least as rough as its divergence says, which also shows on a mesh of very few cells.
     `materials` mark sets of cells, between which the gradient may jump.
     """
     space = field.space.continuous
@@ -22,13 +25,31 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
     errors = torch.zeros_like(rule.weights)
     squares = torch.zeros_like(rule.weights)
     divergence = torch.zeros_like(rule.weights)
+    highest = torch.zeros_like(rule.weights)
     for axis, component in enumerate(field.coefficients[:, None]):
         at_nodes = Basis(field.space, nodes).gradients(component)[0]
         gradient = basis_at(field.space, rule).gradients(component)[0]
         for cells in materials:
             averaged = scatter(at_nodes * cells) / scatter(torch.ones_like(nodes.x[0]) * cells).clamp(min=1)
             errors += (gradient - basis_at(space, rule).values(averaged)).square().sum(0) * cells
+        if space.element.degree > HIGHEST_DENSE_DEGREE:
+            highest += _highest_modes(basis_at(field.space, rule), component).square().sum(0)
         squares += gradient.square().sum(0)
         divergence += gradient[axis] * solenoidal
-    error, excess, size = rule.integrate(torch.stack([errors, divergence**2 / len(rule.x), squares]).sqrt()).tolist()
-    return max(error, excess) / size if size else 0.0
+    *measures, size = rule.integrate(
+        torch.stack([errors, divergence**2 / len(rule.x), highest / 4, squares]).sqrt()
+    ).tolist()
+    return max(measures) / size if size else 0.0
+
+
+def _highest_modes(basis: Basis[Quadrature], coefficients: Tensor) -> Tensor:
+    """The gradient of a scalar field less its interpolant of one degree less, in each cell."""
+    element = basis.space.element
+    mesh = basis.space.mesh
+    fine, coarse = (
+        line_nodes(Element(element.cell, degree).lagrange) for degree in (element.degree, element.degree - 1)
+    )
+    order = on_grid(element.lagrange, mesh)
+    smoothing = Kronecker([mesh.tensor(lagrange(coarse, fine) @ lagrange(fine, coarse))] * mesh.dim)
+    local = basis.gather(coefficients)
+    return basis.local_gradients(local - Product(order.T, smoothing, order) @ local)[0]

@@ -25,13 +25,12 @@ class CellKernel:
         self._room = writer.room * writer.lanes
         self._arguments = writer.arguments
         self._code = MachineCode(writer.module("void @share(ptr noalias %parameters, i64 %share)"))
-        self._parameters = struct.Struct(f"{3 + _WORDS * len(writer.arguments)}q")
+        self._parameters = struct.Struct(f"{4 + _WORDS * len(writer.arguments)}q")
 
-    def __call__(self, bounds: Tensor, arguments: Mapping[str, Tensor]) -> None:
-        """Each thread takes the batches from one of the `bounds` to the next. Last axes must be contiguous."""
-        shares = bounds.shape[0] - 1
+    def __call__(self, batches: int, shares: int, arguments: Mapping[str, Tensor]) -> None:
+        """Share k begins with the batch `k * batches // shares`. The arguments' last axes must be contiguous."""
         rooms = torch.empty(shares * self._room, dtype=self._dtype, device="cpu")
-        words = [bounds.data_ptr(), rooms.data_ptr(), self._room]
+        words = [batches, rooms.data_ptr(), self._room, shares]
         for name, dtype in self._arguments.items():
             tensor = arguments[name]
             assert tensor.dtype == dtype and tensor.is_cpu, name
@@ -51,8 +50,8 @@ class _CellWriter(Assembly, Writer):
 
     def batches(self) -> Iterator[None]:
         """The loop over a thread's share."""
-        bounds = (self.address("i64", self.word(0, "ptr"), Counter(self, "%share") + k) for k in (0, 1))
-        first, last = (Counter(self, self.emit(f"load i64, ptr {address}")) for address in bounds)
+        batches, shares = (Counter(self, self.word(place)) for place in (0, 3))
+        first, last = (self.counting("/", (Counter(self, "%share") + k) * batches, shares) for k in (0, 1))
         for self._batch in self.loop(first, last):  # noqa: B020
             yield
 
@@ -64,8 +63,8 @@ class _CellWriter(Assembly, Writer):
             for others in self.each(*counts[1:]):
                 yield first, *others
 
-    def serial(self, count: Index) -> Iterator[Index]:
-        yield from range(count) if isinstance(count, int) and count <= 1 else self.loop(0, count)
+    def serial(self, stop: Index, start: Index = 0) -> Iterator[Index]:
+        yield from range(stop) if isinstance(stop, int) and stop <= 1 and start == 0 else self.loop(start, stop)
 
     def scratch(self, rows: int, places: int) -> Array:
         # Rows a power of two apart would compete for the same few lines of the cache.
@@ -133,7 +132,7 @@ class _CellWriter(Assembly, Writer):
     def _argument(self, name: str, dtype: torch.dtype) -> tuple[str, list[Counter]]:
         """Its address and its strides."""
         self.arguments.setdefault(name, dtype)
-        first = 3 + _WORDS * list(self.arguments).index(name)
+        first = 4 + _WORDS * list(self.arguments).index(name)
         return self.word(first, "ptr"), [Counter(self, self.word(first + k)) for k in range(1, _WORDS)]
 
     def _nodal(self, name: str, component: int, nodes: list[Counter]) -> list[str]:

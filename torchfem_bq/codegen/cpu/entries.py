@@ -2,67 +2,46 @@
 
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.cpu.assembly import Assembly
 from torchfem_bq.codegen.cpu.machine import MachineCode, lanes
-from torchfem_bq.codegen.formula import Formula, Operand, Result, Sums, described, entries
+from torchfem_bq.codegen.formula import Formula, Launcher, Operand, Result, Sums, Word, described, entries
 from torchfem_bq.codegen.language import Counter, Index, Value
 
 _LEAST_SHARE = 120_000  # entries of all operands: less work than this does not pay for waking a thread
 
 
 class PointwiseKernel:
-    """The machine code of a formula, and the `results` that it has."""
-
     def __init__(self, formula: Formula, dtype: torch.dtype) -> None:
         writer = _EntryWriter(dtype, lanes(dtype))
-        self.results = writer.write(formula)
+        self._results = writer.write(formula)
         self._words = writer.words
         self._code = MachineCode(writer.module("void @share(ptr noalias %parameters, i64 %share)"))
         self._parameters = struct.Struct("".join("d" if kind == "number" else "q" for kind, *_ in writer.words))
 
-    def launcher(self, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> "Launcher":
+    def launcher(self, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> Callable[..., list[Tensor]]:
         """For operands with these `strides` along their leading axes and their rows."""
-        return Launcher(self, rows, columns, strides)
-
-
-class Launcher:
-    """A kernel with all its parameters but the operands' addresses and the numbers."""
-
-    def __init__(self, kernel: PointwiseKernel, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> None:
-        self._kernel = kernel
-        self._shares = max(min(torch.get_num_threads(), rows * columns * len(strides) // _LEAST_SHARE), 1)
-        self._shapes = [
-            (self._shares, *each.shape)[self._shares == 1 :] if each.reduction else (*each.shape, rows, columns)
-            for each in kernel.results
+        shares = max(min(torch.get_num_threads(), rows * columns * len(strides) // _LEAST_SHARE), 1)
+        by_share = (shares,) if shares > 1 else ()
+        shapes = [
+            (*by_share, *each.shape) if each.reduction else (*each.shape, rows, columns) for each in self._results
         ]
-        sizes = {"rows": rows, "columns": columns, "width": 16 * math.ceil(columns / 16 / self._shares)}
-        self._words: list[float] = [0] * len(kernel._words)
-        self._sources = []
-        for slot, (kind, *place) in enumerate(kernel._words):
-            if kind == "stride":
-                self._words[slot] = strides[place[0]][place[1]]
-            elif kind in sizes:
-                self._words[slot] = sizes[kind]
-            else:
-                self._sources.append((slot, ("operand", "result", "number").index(kind), place[0]))
+        sizes = {"rows": rows, "columns": columns, "width": 16 * math.ceil(columns / 16 / shares)}
+        launcher = Launcher(self._words, sizes, strides, shapes, Tensor.data_ptr)
 
-    def __call__(self, operands: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
-        kernel = self._kernel
-        results = [operands[0].new_empty(shape) for shape in self._shapes]
-        given = [each.data_ptr() for each in operands], [each.data_ptr() for each in results], numbers
-        words = self._words.copy()
-        for slot, kind, place in self._sources:
-            words[slot] = given[kind][place]
-        kernel._code.run(kernel._parameters.pack(*words), self._shares)
-        for place, (_, reduction) in enumerate(kernel.results if self._shares > 1 else ()):
-            if reduction:
-                results[place] = results[place].sum(0) if reduction == "sum" else results[place].amax(0)
-        return results
+        def launch(operands: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
+            words, results = launcher(operands, numbers)
+            self._code.run(self._parameters.pack(*words), shares)
+            for place, (_, reduction) in enumerate(self._results if by_share else ()):
+                if reduction:
+                    results[place] = results[place].sum(0) if reduction == "sum" else results[place].amax(0)
+            return results
+
+        return launch
 
 
 class _EntryWriter(Assembly):
@@ -70,7 +49,7 @@ class _EntryWriter(Assembly):
 
     def __init__(self, dtype: torch.dtype, lanes: int) -> None:
         super().__init__(dtype, lanes)
-        self.words: list[tuple] = []
+        self.words: list[Word] = []
         self._wide = f"<{lanes} x double>"
         self._mask_type = f"<{lanes} x i1>"
         self._totals: dict[tuple[int, int], str] = {}

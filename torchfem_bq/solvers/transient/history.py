@@ -1,17 +1,11 @@
 """Backward differences whose sums over the levels take one pass each."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
 from timestepping import Bdf
-from torchfem_bq.codegen.pointwise import pointwise
-
-
-@pointwise
-def weighted_sum(weights: Any, values: Any) -> Any:
-    return sum(weight * value for weight, value in zip(weights, values))
+from torchfem_bq.codegen.pointwise import weighted_sum
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from timestepping import Every, bdf_weights
-from torchfem_bq.exceptions import InputError, positive
+from torchfem_bq.codegen.pointwise import weighted_sum
+from torchfem_bq.devices import use_full_float32
+from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, checked_start
 from torchfem_bq.flow.timescales import Rates, change_rate
@@ -19,7 +23,6 @@ from torchfem_bq.solvers.levels import state_of
 from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
 from torchfem_bq.solvers.transient.control.signals import signals
 from torchfem_bq.solvers.transient.control.timetable import Timetable
-from torchfem_bq.solvers.transient.history import weighted_sum
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
 from torchfem_bq.solvers.transient.stepper import Stepper
 from torchfem_bq.solvers.transient.tape import Tape
@@ -54,7 +57,8 @@ class Integrator:
         check_starting_phase(model, start.evaluated)
         self.model = model
         self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
-        stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
+        with stepper.fusing():
+            stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
         self._tape = Tape(stepper)
         self._signals = signals(model, stepper.datum)
         self._timetable: Timetable | None = None
@@ -102,9 +106,20 @@ class Integrator:
         if steady_tolerance is not None:
             positive("steady_tolerance", steady_tolerance)
         end = float(end)
-        schedules = [schedule for schedule, _ in self._callbacks if schedule]
         check_balance(self.model, balance_times(self._state.time, end))
+        use_full_float32(self.model.mesh.points.device)
         self._tape.inputs.values.clear()
+        with suppress(torch.OutOfMemoryError), self._stepper.fusing():
+            return self._run(end, steady_tolerance)
+        # By now the failed step's tensors are free again, so the last level can be saved.
+        self._state = self._newest()
+        raise SolveError(
+            f"{self.model.mesh.points.device} ran out of memory after t = {self._state.time:g}: "
+            'use fewer cells, the precision "float32", or more GPUs'
+        )
+
+    def _run(self, end: float, steady_tolerance: float | None) -> Solution:
+        schedules = [schedule for schedule, _ in self._callbacks if schedule]
         steady = False
         while not steady and end - self._state.time > self._slack(end):
             old = self._state
@@ -176,6 +191,7 @@ class Integrator:
         self._iterations = step.iterations
         self._state = self._newest()
         self._audit.observe(self._state)
+        self._control.look_ahead(stepper, self._state)
         if not step.settled and self._audit.unsettled is None:
             self._audit.unsettled = step.level.time
 

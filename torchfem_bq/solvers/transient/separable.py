@@ -1,6 +1,7 @@
 """A flow's matrices on an extrusion, as Kronecker sums. Each solver must pass a trial before it is used."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.fem.extrusion import Extrusion, Factor
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.model import Model
@@ -66,7 +68,19 @@ def separable_projection(model: Model, velocities: Extrusion, apply: Map, dtype:
         masses.append(_square(pressure, velocity, velocity.values, free[across][place]))
     everywhere = [np.ones(factor.size, bool) for factor in pressures.factors]
     solver = _solver(pressures, stiffnesses, masses, everywhere, dtype)
-    return solver if solver and _inverts(solver, apply, model.continuity.one) else None
+    return Graphed("fast diagonalisation", solver) if solver and _inverts(solver, apply, model.continuity.one) else None
+
+
+@torch.no_grad()
+def separable_pressure(extrusion: Extrusion, massive: bool, apply: Map, unknown: Tensor) -> Map | None:
+    """The inverse of the mass matrix if `massive`, or else of the Laplacian, if its `unknown` nodes separate."""
+    stiffnesses = [factor.stiffness for factor in extrusion.factors]
+    masses = [factor.products(factor.values, factor, factor.values) for factor in extrusion.factors]
+    solver = _solver(extrusion, stiffnesses, masses, extrusion.free(unknown[0]), unknown.dtype)
+    if solver is None:
+        return None
+    solve = partial(solver, factors=(1.0, 0.0)) if massive else solver
+    return Graphed("fast diagonalisation", solve) if _inverts(solve, lambda x: apply(x) * unknown, unknown) else None
 
 
 def _square(pressure: Factor, velocity: Factor, functions: Array, free: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from timestepping import TimeLevel
+from torchfem_bq.linalg.shifted import Relaxed
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,8 @@ class Plan:
     """A step to `time`, by so many `passes` of the pressure correction, or by Newton's method if there are none.
 
     A `restart` uses the newest level alone. `response` is the speed that a unit of force causes within the step, and
-    `buoyant_speeds` has the same for a unit of each buoyant scalar.
+    `buoyant_speeds` has the same for a unit of each buoyant scalar. The solves of an explicit step may be given their
+    `iterations`, so that a GPU need not wait for the host.
     """
 
     time: float
@@ -21,6 +23,7 @@ class Plan:
     passes: int = 0
     response: float = 0.0
     buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
+    iterations: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,8 @@ class Step:
 
     `divergent` is the size of the velocity's gradient part. A step is not `settled` if its iteration was given up.
     `data` are what its terms held fixed. `splitting_error` estimates one in the velocity that no later step takes out.
-    The `error_constant` is its scheme's, over that of the implicit backward differences.
+    The `error_constant` is its scheme's, over that of the implicit backward differences. An explicit step
+    says how its solves have `relaxed`.
     """
 
     plan: Plan
@@ -42,3 +46,4 @@ class Step:
     data: Mapping[str, Tensor] = field(default_factory=dict)
     splitting_error: Tensor | None = None
     error_constant: float = 1.0
+    relaxed: Mapping[str, Relaxed] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from timestepping import Bdf, TimeLevel
+from torchfem_bq.codegen.trust import FUSING, set_to
 from torchfem_bq.exceptions import InputError, SolveError, unknown
 from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
@@ -18,7 +20,8 @@ from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.flow.timescales import Rates, diffusion_speed, exchanges
+from torchfem_bq.kernels.choice import is_fused
 from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.levels import has_total_pressure, level_of
 from torchfem_bq.solvers.norms import Norms
@@ -45,6 +48,7 @@ _LAG = 0.4  # of a buoyant scalar behind its extrapolation, relative to its chan
 _LEAK = 5e-5  # of the flow through an open domain
 _MISMATCH = 5e-5  # of the sources that depend on other scalars
 _HIGH = 4  # the degree from which "auto" begins with explicit convection
+_SHORTFALL = 3  # times its goal: the residual that planned iterations may leave
 _FEW = 4  # passes, after which a small problem is coupled
 _STAY = 20  # steps for which it then stays coupled
 _MANY = 60  # passes, after which "auto" makes do with what it has
@@ -69,14 +73,16 @@ def scheme_for(model: Model, scheme: str, rotational: bool, controlled: bool) ->
     if scheme in ("coupled", "explicit") and not rotational:
         raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{scheme}"')
     high = model.method.degree >= _HIGH
-    if scheme == "auto" and controlled and high and not (obstacle or explicit.obstacle(model)):
+    if scheme == "auto" and controlled and high and not (obstacle or explicit.obstacle(model) or exchanges(model)):
         return "explicit"
     if scheme == "explicit":
         if obstacle := obstacle or explicit.obstacle(model):
             raise InputError(f'the explicit scheme needs {obstacle}: use the time scheme "auto"')
         return scheme
     with model.mesh.communicator.shared_errors():
-        require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=False)
+        require_memory(
+            model.mesh.cell_type, len(model.mesh.cells), model.method, steady=False, device=model.mesh.points.device
+        )
     if obstacle and scheme == "pressure-correction":
         raise InputError(f'pressure correction needs {obstacle}: use the time scheme "coupled"')
     if obstacle:
@@ -129,6 +135,7 @@ class Stepper:
         self.history: Bdf = FusedBdf((level,))
         self.reactions: dict[str, Tensor] = {}
         self._coupled_steps_left = 0
+        self._planned: dict[str, int] = {}
         self._prepare(first)
 
     def _prepare(self, scheme: str) -> None:
@@ -194,7 +201,8 @@ class Stepper:
         speeds = {name: buoyancy * response for name, buoyancy in rates.buoyancy.items()}
         plan = Plan(time, restart, response=response, buoyant_speeds=speeds)
         if self.scheme in ("pressure-correction", "explicit"):
-            return self.repeat(replace(plan, passes=1))
+            first = restart or len(self.history.levels) == 1
+            return self.repeat(replace(plan, passes=1, iterations={} if first else self._planned))
         if self.scheme != "auto":
             return self._coupled(plan)
 
@@ -210,6 +218,26 @@ class Stepper:
         self.reset(before)
         self._coupled_steps_left = _STAY
         return self._coupled_if_possible(plan, rates, accuracy)
+
+    def confirms(self, step: Step) -> bool:
+        """Whether a step's planned iterations came near enough to their goal. If not, its next attempt has no plan.
+
+        On a GPU, the next step is planned to take as many as this one needed.
+        """
+        if self.model.mesh.points.is_cpu or not step.relaxed:
+            return True
+        good = all(each.needed(_SHORTFALL) is not None for each in step.relaxed.values())
+        counts = {name: each.needed() for name, each in step.relaxed.items()}
+        self._planned = {
+            name: max(step.iterations[name] + 1 if count is None else count, 1)
+            for name, count in counts.items()
+            if good
+        }
+        return good
+
+    def fusing(self) -> AbstractContextManager[None]:
+        """Within this, pointwise functions and graphs follow the choice of kernels on a GPU too."""
+        return set_to(FUSING, is_fused(self._kernels, self.model.mesh.points.device))
 
     def repeat(
         self, plan: Plan, known: Tensor | None = None, transport: Mapping[str, LinearSolver] | None = None
@@ -262,6 +290,7 @@ class Stepper:
             "solvers": {name: solver.snapshot() for name, solver in transport.items()},
             "coupled": self.coupled and self.coupled.snapshot(),
             "coupled_steps_left": self._coupled_steps_left,
+            "planned": self._planned,
             "explicit": self.explicit is not None,
         }
 
@@ -275,6 +304,7 @@ class Stepper:
         offsets = {name: self.model.mesh.tensor(offset) for name, offset in snapshot["offsets"].items()}
         self.datum = datum_at(self.model, offsets, snapshot["exterior"])
         self.reactions = snapshot["reactions"]
+        self._planned = {} if self.model.mesh.points.is_cpu else dict(snapshot.get("planned", {}))
         self._coupled_steps_left = snapshot["coupled_steps_left"]
         if self.solvers:
             for name, saved in snapshot["solvers"].items():

@@ -96,6 +96,10 @@ class _Backward:
 
     def pull_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
         """From the gradients by a step's results to those by its inputs."""
+        with segment.start.fusing():
+            return self._pulled_back(segment, number, gradients, wanted)
+
+    def _pulled_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
         if segment is not self._segment or number >= len(self._steps):
             self._recompute(segment)
         step = self._steps[number]
@@ -142,7 +146,7 @@ class _Backward:
             for plan in segment.plans:
                 step = stepper.repeat(plan)
                 stepper.accept(step)
-                self._steps.append(replace(step, reactions={}, data={}))
+                self._steps.append(replace(step, reactions={}, data={}, relaxed={}))
         assert segment.end is not None
         slack = 100 * max(stepper.tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
         for name, then in segment.end.evolving.items():

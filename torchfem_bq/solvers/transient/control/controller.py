@@ -1,7 +1,7 @@
 """The length of each step: fixed, by a CFL number, or by the error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -48,6 +48,7 @@ class StepControl:
         self._older: TimeLevel | None = None
         self._divergent: list[float] = []  # of the history and the level before it, newest first
         self._rates: Rates | None = None
+        self._coming: tuple[Solution, Callable[[], Rates]] | None = None
 
     @property
     def turns(self) -> float:
@@ -67,10 +68,9 @@ class StepControl:
         data = data if self.adaptive else None
         age = 0 if data and data.jumps_at(state.time) else self._age
         rates = self._rates
-        choosing = self.adaptive or stepper.scheme == "auto"
-        lasting = _RATES_LAST_EXPLICIT if stepper.explicit else _RATES_LAST
-        if rates is None or (choosing and (self._cfl or age <= stepper.history.order or age % lasting == 0)):
-            rates = Rates.of(state)
+        if rates is None or self._renews_rates(stepper, age):
+            rates = self._coming[1]() if self._coming and self._coming[0] is state else Rates.of(state)
+        self._coming = None
         length = self._planned(state, end, rates, age) if self.adaptive else self.step
         if self.adaptive:
             limits = [self._longest, data.longest_step(state.time) if data else math.inf]
@@ -90,7 +90,11 @@ class StepControl:
                     raise
                 factor = 0.25
             else:
+                pace = self.pace
                 factor, record = self._judge(step, stepper, state, age, rates, data)
+                if not stepper.confirms(step):
+                    self.pace = pace
+                    continue
                 if record:
                     break
             stepper.reset(solvers)
@@ -105,6 +109,11 @@ class StepControl:
         self._divergent = [step.divergent, *self._divergent[: stepper.history.order]]
         self._rates = rates
         return replace(step, level=replace(step.level, time=data.rounded(time))) if data and time == jump else step
+
+    def look_ahead(self, stepper: Stepper, state: Solution) -> None:
+        """Ask for what the next step will need to know of `state`, so that it comes with the host's next look."""
+        _ = state.convection
+        self._coming = (state, Rates.measured(state)) if self._renews_rates(stepper, self._age) else None
 
     def succeed(self, earlier: "StepControl") -> None:
         """Take over the count and the length of the steps from a run on another mesh."""
@@ -137,6 +146,11 @@ class StepControl:
         self._rates = control["rates"] and Rates(**control["rates"])
         self.record = Record(**control["record"])
         self.pace = Pace(**control.get("pace", {}))
+
+    def _renews_rates(self, stepper: Stepper, age: int) -> bool:
+        lasting = _RATES_LAST_EXPLICIT if stepper.explicit else _RATES_LAST
+        choosing = self.adaptive or stepper.scheme == "auto"
+        return choosing and (self._cfl is not None or age <= stepper.history.order or age % lasting == 0)
 
     def _planned(self, state: Solution, end: float, rates: Rates, age: int) -> float:
         length = self.step or math.inf

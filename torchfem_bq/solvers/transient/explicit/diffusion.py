@@ -1,5 +1,7 @@
 """One equation's step with explicit convection: a correction of the extrapolated field, by its symmetric terms."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,21 +10,24 @@ import torch
 from torch import Tensor
 
 from timestepping import Stage
-from torchfem_bq.codegen.pointwise import pointwise, ratio
+from torchfem_bq.codegen.pointwise import pointwise, ratio, worked_out
+from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.extrusion import Extrusion
-from torchfem_bq.fem.operator import FormOperator, Operator
+from torchfem_bq.fem.operator import FormOperator, Operator, total_action
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.forms import Transport
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.linalg.shifted import ShiftedSystem
+from torchfem_bq.linalg.shifted import Relaxed, ShiftedSystem
 from torchfem_bq.solvers.transient.nodal import NodalGrid
 from torchfem_bq.solvers.transient.separable import SeparableDiffusion
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.transport import Solve
+
+Action = Callable[[Tensor], Tensor | Mapped]
 
 _LEAST_GAIN = 0.03  # of the residual. Less would leave stiff modes to the extrapolation, which is unstable for them.
 _STIFF = 30  # diffusion over inertia at a node, from which Jacobi's preconditioner is the slower one
@@ -48,6 +53,7 @@ class DiffusionSolver:
         self._extrusion = extrusion
         self._tolerance = tolerance
         self._conserving = conserving
+        self._constant_diffusivity: float | None = None
 
     @cached_property
     def separable(self) -> SeparableDiffusion | None:
@@ -56,18 +62,30 @@ class DiffusionSolver:
             return None
         return SeparableDiffusion.of(self.equation, self.grid.mass, self._extrusion, self._kernels.fast)
 
-    def step(self, linear: LinearSystem, stage: Stage, fixed: Tensor) -> Solve:
-        """`linear` has all terms but the time derivative, and `fixed` the values at the constrained nodes."""
+    def step(
+        self,
+        linear: LinearSystem,
+        stage: Stage,
+        fixed: Tensor,
+        planned: int | None = None,
+        loads: Sequence[Tensor | Mapped] = (),
+    ) -> Solve:
+        """`linear` and the `loads` have all terms but the time derivative. `fixed` has the constrained values.
+
+        If the iterations are `planned`, the caller must see to it that they were enough.
+        """
         operators = linear.operators
         constraints = self.equation.constraints
         guess = constraints.imposed(stage.extrapolated, fixed)
         forces = self._action(operators.transport, operators.in_matrix)(guess)
-        excess = _excess(forces, linear.load, self.grid.mass, stage.rate, guess, stage.past)
+        excess = _excess(forces, (linear.load, *loads), self.grid.mass, stage.rate, guess, stage.past)
 
         form = replace(operators.transport, wind=None)
         others = [each for term, each in operators.others if term.symmetric and not term.conserving]
         system = self._system(form, self._action(form, others), stage.rate)
-        solution, reaction, applications = self._relaxed(system, guess, excess)
+        relaxed = self._relaxed(system, guess, excess, planned)
+        solution = relaxed.solution
+        reaction = relaxed.residual
         if torch.is_grad_enabled():
             change = solution - guess.detach()
             change = implicit(change, excess + system(change), partial(self._solved, system))
@@ -80,35 +98,33 @@ class DiffusionSolver:
             reaction = reaction - operator(solution)
         for operator in operators.with_role("reaction"):
             reaction = reaction + operator(guess)
-        return Solve(solution, reaction, applications)
+        return Solve(solution, reaction, relaxed.iterations, relaxed=relaxed)
 
     def acceleration(self, linear: LinearSystem, values: Tensor) -> Tensor:
         """The time derivative that the terms give to a field."""
-        force = linear.load - self._action(linear.operators.transport, linear.operators.in_matrix)(values)
+        force = linear.load - worked_out(self._action(linear.operators.transport, linear.operators.in_matrix)(values))
         return self.equation.constraints.project(force) * self.grid.inverse_mass
 
     def _solved(self, system: ShiftedSystem, load: Tensor) -> Tensor:
-        return self._relaxed(system, torch.zeros_like(load), -load)[0]
+        return self._relaxed(system, torch.zeros_like(load), -load, None).solution
 
     @torch.no_grad()
-    def _relaxed(self, system: ShiftedSystem, guess: Tensor, excess: Tensor) -> tuple[Tensor, Tensor, int]:
-        """The solution and its residual, and the number of iterations."""
+    def _relaxed(self, system: ShiftedSystem, guess: Tensor, excess: Tensor, planned: int | None) -> Relaxed:
         equation = self.equation
-        solution, residual, iterations = system.relax(guess, excess, self._tolerance, _LEAST_GAIN)
-        if iterations is None:
-            finite = equation.mesh.communicator.sum(residual.sum()).isfinite()
-            raise SolveError(
-                f"the {equation.name} solve has stalled" if finite else f"the {equation.name} is no longer finite"
-            )
-        if self._conserving:
-            constant = equation.constraints.free
-            response = system(constant)
-            made, total = equation.space.index_map.dots((constant, residual), (constant, response))
-            solution, residual = _shifted(solution, residual, constant, response, made, total)
-        return solution, residual, iterations
+        relaxed = system.relax(guess, excess, self._tolerance, _LEAST_GAIN, planned)
+        if planned is None and relaxed.needed() is None:
+            finite = math.isfinite(relaxed.sizes[-1].numbers[0])
+            raise SolveError(f"the {equation.name} {'solve has stalled' if finite else 'is no longer finite'}")
+        if not self._conserving:
+            return relaxed
+        constant = equation.constraints.free
+        response = system(constant)
+        made, total = equation.space.index_map.dots((constant, relaxed.residual), (constant, response))
+        solution, residual = _shifted(relaxed.solution, relaxed.residual, constant, response, made, total)
+        return replace(relaxed, solution=solution, residual=residual)
 
     @torch.no_grad()
-    def _system(self, form: Transport, action: Map, rate: float) -> ShiftedSystem:
+    def _system(self, form: Transport, action: Action, rate: float) -> ShiftedSystem:
         constraints = self.equation.constraints
         grid = self.grid
         jacobi = grid.jacobi(form, rate)
@@ -116,11 +132,18 @@ class DiffusionSolver:
         uniform = form.reaction.numel() == form.diffusivity.numel() == 1
         if constraints.oblique is not None:
             precondition = partial(_turned, constraints, jacobi)
-        elif self._extrusion and uniform and float(form.diffusivity) * grid.stiffest > _STIFF * rate and self.separable:
+        elif self._extrusion and uniform and self._diffusivity(form) * grid.stiffest > _STIFF * rate and self.separable:
             precondition = partial(self.separable, rate + form.reaction.abs(), form.diffusivity)
         return ShiftedSystem(rate, grid.mass, action, jacobi, precondition, self.equation.space.index_map)
 
-    def _action(self, form: Transport, others: list[FormOperator]) -> Map:
+    def _diffusivity(self, form: Transport) -> float:
+        """A uniform one. It is read from the device only once, unless it can change."""
+        law = self.equation.law
+        if self._constant_diffusivity is None or law.variables or law.foreign:
+            self._constant_diffusivity = float(form.diffusivity)
+        return self._constant_diffusivity
+
+    def _action(self, form: Transport, others: list[FormOperator]) -> Action:
         """Autograd can look only into the operators of torch."""
         equation = self.equation
         cells: Operator
@@ -128,12 +151,12 @@ class DiffusionSolver:
             cells = FormOperator(form, equation.basis, equation.components)
         else:
             cells = self._kernels.operator(form, self._kernels.full)
-        return lambda x: equation.space.index_map.halo_sum(sum((each.share(x) for each in others), cells.share(x)))
+        return partial(total_action, cells, others)
 
 
 @pointwise
-def _excess(forces: Any, load: Any, mass: Any, rate: Any, guess: Any, past: Any) -> Any:
-    return forces - load + mass * (rate * guess + past)
+def _excess(forces: Any, loads: Any, mass: Any, rate: Any, guess: Any, past: Any) -> Any:
+    return forces - sum(loads) + mass * (rate * guess + past)
 
 
 def _turned(constraints: Constraints, jacobi: Tensor, residual: Tensor) -> Tensor:

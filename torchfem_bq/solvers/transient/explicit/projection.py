@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
@@ -39,7 +40,7 @@ class Projection:
     def __init__(self, model: Model, kernels: Kernels, velocities: Extrusion | None, tolerance: float) -> None:
         self._model = model
         self._tolerance = tolerance
-        self._divergence = kernels.divergence(model.continuity.basis, kernels.full)
+        self._divergence = kernels.divergence(model.continuity.basis)
         mass = model.cached(volumes, "velocity")
         self._mobility = torch.where(mass > 0, model.momentum.constraints.free / mass, 0)
         weights = model.cached(volumes, "pressure")
@@ -54,8 +55,10 @@ class Projection:
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
             self._system = System(self._apply, multigrid, index_map.dots, not mass.is_cpu)
 
-    def __call__(self, velocity: Tensor, rate: float = 1.0, viscosity: Tensor | float = 0.0) -> Projected:
-        """If the velocity loses the gradient of a potential, the pressure gains `rate * potential - viscosity * div`."""
+    def __call__(
+        self, velocity: Tensor, rate: float = 1.0, drag: Tensor | float = 0.0, viscosity: Tensor | float = 0.0
+    ) -> Projected:
+        """The pressure gains `(rate + drag) * potential - viscosity * div`, if the velocity loses grad potential."""
         divergence = self._divergence(velocity)
         if self.exact:
             suction = symmetric(self.exact)(divergence)
@@ -64,19 +67,19 @@ class Projection:
         else:
             suction = self._iterate(divergence, self._negligible(velocity))
         corrected = _corrected(velocity, self._mobility, self.gradient_load(suction))
-        pressure = _increment(rate, suction, viscosity, divergence, self._inverse_volumes)
+        pressure = _increment(rate, drag, suction, viscosity, divergence, self._inverse_volumes)
         return Projected(self._turned(corrected, velocity), self._levels.centred(pressure))
 
-    def gradient_load(self, pressure: Tensor) -> Tensor:
-        """(p, div v) for every v."""
-        return self._divergence.transposed(pressure)
+    def gradient_load(self, pressure: Tensor) -> Tensor | Mapped:
+        """(p, div v) for every v, for a pointwise function to read."""
+        return self._divergence.transposed_operand(pressure)
 
     def _turned(self, corrected: Tensor, velocity: Tensor) -> Tensor:
         constraints = self._model.momentum.constraints
         return corrected if constraints.oblique is None else velocity + constraints.turn_(corrected - velocity)
 
     def _apply(self, potential: Tensor) -> Tensor:
-        velocity = self._model.momentum.constraints.turn_(self._mobility * self.gradient_load(potential))
+        velocity = self._model.momentum.constraints.turn_(_moved(self._mobility, self.gradient_load(potential)))
         return self._levels.balanced(self._divergence(velocity))
 
     def _negligible(self, velocity: Tensor) -> float:
@@ -114,10 +117,15 @@ class Projection:
 
 
 @pointwise
+def _moved(mobility: Any, force: Any) -> Any:
+    return mobility * force
+
+
+@pointwise
 def _corrected(velocity: Any, mobility: Any, force: Any) -> Any:
     return velocity - mobility * force
 
 
 @pointwise
-def _increment(rate: Any, suction: Any, viscosity: Any, divergence: Any, inverse_volumes: Any) -> Any:
-    return -(rate * suction + viscosity * divergence * inverse_volumes)
+def _increment(rate: Any, drag: Any, suction: Any, viscosity: Any, divergence: Any, inverse_volumes: Any) -> Any:
+    return -((rate + drag) * suction + viscosity * divergence * inverse_volumes)

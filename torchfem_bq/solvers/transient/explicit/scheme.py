@@ -19,12 +19,13 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.operator import FieldTrial, Trial
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.forms import Transport
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.flow.timescales import Rates, exchange_rate
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.solvers.levels import field_values, storage_data
+from torchfem_bq.solvers.levels import storage_data
 from torchfem_bq.solvers.transient.explicit.diffusion import DiffusionSolver
 from torchfem_bq.solvers.transient.explicit.projection import Projection
 from torchfem_bq.solvers.transient.splitting.head import HeadSolver
@@ -81,6 +82,7 @@ class Explicit:
         whole = self._step(history, plan, datum)
         if len(history.levels) > 1:
             return whole
+        assert not plan.iterations
         # A first step of first order would spoil the third order of the run, so it is extrapolated from two halves.
         first = self._step(history, replace(plan, time=(history.levels[0].time + plan.time) / 2), datum)
         second = self._step(Bdf((first.level,), 1), plan, datum)
@@ -93,46 +95,61 @@ class Explicit:
         return replace(whole, level=level, reactions=reactions)
 
     def longest_step(self, state: Solution, history: Bdf, rates: Rates, boldness: float) -> float:
-        """The longest that is stable for convection, for internal waves and for a rotation.
+        """The longest that is stable for convection, for internal waves, for a rotation and for coupled sources.
 
         The limit for convection assumes no viscosity, and the highest speed all over. `boldness` multiplies it.
         """
         frequency = max(state.convection.frequency / boldness, rates.slowed(rates.stable) + rates.turning)
+        frequency = max(frequency, exchange_rate(state))
         times = [level.time for level in history.levels]
         grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
         return min(_STABLE / frequency if frequency else math.inf, grown)
 
     def _step(self, history: Bdf, plan: Plan, datum: Datum) -> Step:
         data = storage_data(self.model, history, plan.time, datum)
-        problem = _Problem(self, datum, data)
+        problem = _Problem(self, datum, data, plan.iterations)
         result = ExplicitSplitting(history).solve(problem, history.extrapolated(plan.time))
         solves = {"velocity": result.momentum, **result.scalars}
         reactions = {name: solve.reaction for name, solve in solves.items()}
         iterations = {name: each.applications for name, each in solves.items()}
-        defect = self._splitting_error(history, result.level, result.momentum.solution, datum)
+        defect = self._splitting_error(plan.time - history.levels[0].time, result.level.velocity, result.momentum)
         return Step(
-            plan, result.level, reactions, iterations, data=data, splitting_error=defect, error_constant=_ERROR_CONSTANT
+            plan,
+            result.level,
+            reactions,
+            iterations,
+            relaxed={name: each.relaxed for name, each in solves.items() if each.relaxed},
+            data=data,
+            splitting_error=defect,
+            error_constant=_ERROR_CONSTANT,
         )
 
     @torch.no_grad()
-    def _splitting_error(self, history: Bdf, level: TimeLevel, unprojected: Tensor, datum: Datum) -> Tensor:
-        """The share of the projection's change that viscosity, which it leaves out, would have undone."""
-        viscosity = _least_viscosity(self.model, field_values(self.model, level.evolving, level.time, datum))
-        length = level.time - history.levels[0].time
-        return _undone(level.velocity, unprojected, viscosity, length, self.solvers["velocity"].grid.stiffness)
+    def _splitting_error(self, length: float, projected: Tensor, momentum: "_Momentum") -> Tensor:
+        """The share of the projection's change that friction, which it leaves out, would have undone."""
+        grid = self.solvers["velocity"].grid
+        drag, viscosity = grid.coefficients(momentum.transport)
+        return _undone(projected, momentum.solution, length, drag, momentum.drag, viscosity, grid.stiffness)
 
 
 @pointwise
-def _undone(projected: Any, unprojected: Any, viscosity: Any, length: Any, stiffness: Any) -> Any:
-    friction = viscosity * length * stiffness
+def _undone(
+    projected: Any, unprojected: Any, length: Any, drag: Any, least: Any, viscosity: Any, stiffness: Any
+) -> Any:
+    friction = length * (abs(drag - least) + abs(viscosity) * stiffness)
     return (projected - unprojected) * (friction / (friction + 1))
 
 
-def _least_viscosity(model: Model, fields: FieldValues) -> Tensor:
-    viscosity = model.momentum.diffusivity(fields)
-    if viscosity.numel() == 1:
-        return viscosity
-    return -model.quadrature.largest(-viscosity)
+def _least(model: Model, values: Tensor) -> Tensor:
+    return values if values.numel() == 1 else -model.quadrature.largest(-values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Momentum(Solve):
+    """With the `transport` form that it was found with, and the least `drag` in that."""
+
+    transport: Transport
+    drag: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +159,7 @@ class _Problem:
     scheme: Explicit
     datum: Datum
     step_data: Mapping[str, Tensor]
+    planned: Mapping[str, int] = field(default_factory=dict)
     _trials: dict[Any, Trial] = field(default_factory=dict)
 
     def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
@@ -151,7 +169,7 @@ class _Problem:
         solver = self.scheme.solvers[name]
         fixed = equation.boundary_values(fields)
         if not any(term.nonlinear for term in equation.terms):
-            return solver.step(linear, stage, fixed)
+            return solver.step(linear, stage, fixed, self.planned.get(name))
 
         def about(values: Tensor) -> Solve:
             here = fields.with_functions({name: equation.function(values)})
@@ -169,17 +187,20 @@ class _Problem:
                 return about(values) if torch.is_grad_enabled() else solve
         raise SolveError(f"the {name} has not converged in {_MOST_ITERATIONS} iterations")
 
-    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
+    def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> _Momentum:
         linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars)
-        linear = linear.with_load(self.scheme.projection.gradient_load(pressure))
-        solve = self.scheme.solvers["velocity"].step(linear, stage, self.scheme.model.momentum.dirichlet(stage.time))
+        fixed = self.scheme.model.momentum.dirichlet(stage.time)
+        loads = [self.scheme.projection.gradient_load(pressure)]
+        solve = self.scheme.solvers["velocity"].step(linear, stage, fixed, self.planned.get("velocity"), loads)
         shift = self.datum.reaction - traction if isinstance(traction, Tensor) else self.datum.reaction
-        return replace(solve, reaction=solve.reaction + shift) if isinstance(shift, Tensor) else solve
+        reaction = solve.reaction + shift if isinstance(shift, Tensor) else solve.reaction
+        form = linear.operators.transport
+        drag = _least(self.scheme.model, form.reaction)
+        return _Momentum(solve.solution, reaction, solve.applications, form, drag, relaxed=solve.relaxed)
 
-    def projection(self, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        model = self.scheme.model
-        viscosity = _least_viscosity(model, self._field_values(stage.time, velocity, scalars))
-        return self.scheme.projection(velocity, stage.rate, viscosity)
+    def projection(self, stage: Stage, momentum: _Momentum) -> tuple[Tensor, Tensor]:
+        viscosity = _least(self.scheme.model, momentum.transport.diffusivity)
+        return self.scheme.projection(momentum.solution, stage.rate, momentum.drag, viscosity)
 
     def momentum_system(
         self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor]

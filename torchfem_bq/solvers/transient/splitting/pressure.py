@@ -1,7 +1,5 @@
 """The solves in the pressure space: the Poisson problem of the projection, and the L2 projection."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,33 +7,36 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import worked_out
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
-from torchfem_bq.fem.operator import Form, FormOperator
+from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.forms import Transport, laplacian, mass
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.krylov import Map, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
-from torchfem_bq.linalg.sparse import from_scipy, to_scipy
+from torchfem_bq.linalg.sparse import sparse_map, to_scipy
 from torchfem_bq.linalg.substructuring import factored
 from torchfem_bq.parallel.index_map import IndexMap
 from torchfem_bq.solvers.norms import mass_weights
+from torchfem_bq.solvers.transient.separable import separable_pressure
 
 # Unknowns up to which a kept factor is faster than multigrid, its set-up included, by dimension.
 _LARGEST_FACTORED = {2: 300_000, 3: 12_000}
 
 
 class PressureSolver:
-    """The operators of the pressure space, assembled up to degree 4. In a closed part the pressure has mean zero."""
+    """The operators of the pressure space, exact on an extrusion. In a closed part the pressure has mean zero."""
 
     def __init__(self, model: Model, tolerance: float, kernels: Kernels) -> None:
         self._basis = basis = model.continuity.basis
         self._kernels = kernels
         self._index_map = basis.space.index_map
-        self._divergence = kernels.divergence(basis, kernels.full)
+        self._divergence = kernels.divergence(basis)
         self._levels = model.pressure_levels()
         like = model.continuity.one
         self._tolerance = max(tolerance, 100 * torch.finfo(like.dtype).eps)
@@ -44,20 +45,12 @@ class PressureSolver:
         # A closed part leaves the constant open. Holding one node fixes it, and changes nothing else, because the
         # right-hand side is made to sum to zero.
         self._unknown = like.index_fill(1, basis.space.nodes_on(model.momentum.outflow_facets), 0)
-        self._free = self._unknown * ~self._levels.first_nodes
-        if model.method.degree > HIGHEST_DENSE_DEGREE:
-            zero = like.new_zeros(1, 1)
-            one = like.new_ones(1, 1)
-            masses = self._index_map.owned(mass_weights(basis))[0].cpu().double().numpy()
-            self._mass = self._matrix_free(
-                "projection", Transport(one, zero, None), scipy.sparse.diags_array(masses), like, _jacobi
-            )
-            self._poisson = self._matrix_free(
-                "pressure", Transport(zero, one, None), low_order_laplacian(basis), self._free, Multigrid
-            )
-        else:
-            self._mass = self._assembled("projection", mass, like, _jacobi)
-            self._poisson = self._assembled("pressure", laplacian, self._free, Multigrid)
+        free = self._unknown * ~self._levels.first_nodes
+        extrusion = None if model.materials.solids else Extrusion.of(basis)
+        zero = like.new_zeros(1, 1)
+        one = like.new_ones(1, 1)
+        self._mass = self._solver("projection", Transport(one, zero, None), like, like, extrusion)
+        self._poisson = self._solver("pressure", Transport(zero, one, None), self._unknown, free, extrusion)
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """(div u, q) for every q."""
@@ -73,7 +66,7 @@ class PressureSolver:
 
     def poisson(self, load: Tensor) -> Tensor:
         """Solve (grad p, grad q) = load, with p = 0 on outflow boundaries."""
-        return self.normalised(self._poisson(self.solvable(load) * self._free))
+        return self.normalised(self._poisson(self.solvable(load)))
 
     def projection(self, load: Tensor) -> Tensor:
         """Solve (p, q) = load."""
@@ -82,27 +75,32 @@ class PressureSolver:
     def normalised(self, pressure: Tensor) -> Tensor:
         return self._levels.centred(pressure)
 
-    def _assembled(self, name: str, form: Form, free: Tensor, preconditioner: Callable[..., Map]) -> Map:
+    def _solver(self, name: str, form: Transport, unknown: Tensor, free: Tensor, extrusion: Extrusion | None) -> Map:
+        """For a `form` that is the mass or the Laplacian. Where a part is closed, one `unknown` is not `free`."""
+        basis = self._basis
         index_map = self._index_map
-        matrix = _restricted(to_scipy(FormOperator(form, self._basis).matrix()), free)
-        # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
-        largest = _LARGEST_FACTORED[self._basis.space.mesh.dim if index_map.communicator.size == 1 else 3]
-        if self._kernels.fused and free.is_cpu and index_map.total <= largest:
-            return symmetric(factored(matrix, index_map))
-        stored = from_scipy(matrix, free)
-        precondition = preconditioner(matrix, free, index_map=index_map)
-        return self._iterative(name, lambda p: index_map.halo_sum(stored @ p[0])[None], precondition)
+        massive = name == "projection"
+        operator = self._kernels.scalar_operator(form, basis)
+        if extrusion and (exact := separable_pressure(extrusion, massive, operator, unknown)):
+            return symmetric(exact)
 
-    def _matrix_free(
-        self, name: str, form: Transport, low_order: Any, free: Tensor, preconditioner: Callable[..., Map]
-    ) -> Map:
-        operator = self._kernels.scalar_operator(form, self._basis)
-        precondition = preconditioner(_restricted(low_order, free), free, index_map=self._index_map)
-        return self._iterative(name, lambda p: operator(p).mul_(free), lambda load: precondition(load).mul_(free))
-
-    def _iterative(self, name: str, apply: Map, precondition: Map) -> Map:
-        system = System(apply, precondition, self._index_map.dots, not (self._kernels.fused and self._free.is_cpu))
-        return symmetric(partial(self._iterate, name, system))
+        apply: Map
+        if basis.space.element.degree < HIGHEST_DENSE_DEGREE:
+            matrix = _restricted(to_scipy(FormOperator(mass if massive else laplacian, basis).matrix()), free)
+            # A rank keeps a dense column for each unknown that it shares, so factors pay for fewer unknowns there.
+            largest = _LARGEST_FACTORED[basis.space.mesh.dim if index_map.communicator.size == 1 else 3]
+            if not self._kernels.sparing and index_map.total <= largest:
+                factor = factored(matrix, index_map)
+                return symmetric(lambda load: factor(load * free))
+            stored = sparse_map(matrix, free)
+            apply = lambda p: index_map.halo_sum(worked_out(stored(p)))  # noqa: E731
+        else:
+            masses = scipy.sparse.diags_array(index_map.owned(mass_weights(basis))[0].cpu().double().numpy())
+            matrix = _restricted(masses if massive else low_order_laplacian(basis), free)
+            apply = lambda p: operator(p).mul_(free)  # noqa: E731
+        precondition = (_jacobi if massive else Multigrid)(matrix, free, index_map=index_map)
+        system = System(apply, lambda load: precondition(load).mul_(free), index_map.dots, self._kernels.sparing)
+        return symmetric(lambda load: self._iterate(name, system, load * free))
 
     def _iterate(self, name: str, system: System, load: Tensor) -> Tensor:
         size = system.norm(load).clamp(min=torch.finfo(load.dtype).tiny)

@@ -72,7 +72,7 @@ def _mass_matrix(solver: TransportSolver, accuracy: float) -> tuple[Map, Map]:
     identity = torch.eye(equation.components, dtype=zero.dtype, device=zero.device)[..., None]
     blocks = mass_weights(equation.basis) * identity
     jacobi = BlockJacobi.of(blocks, constraints.nodal_projectors(), kernels.full)
-    system = System(lambda a: constraints.project_(masses(a)), jacobi, equation.space.index_map.dots, not kernels.fused)
+    system = System(lambda a: constraints.project_(masses(a)), jacobi, equation.space.index_map.dots, kernels.sparing)
 
     @symmetric
     def inverse(load: Tensor) -> Tensor:

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import pointwise, worked_out
 from torchfem_bq.exceptions import SolveError
-from torchfem_bq.fem.operator import Operator
+from torchfem_bq.fem.operator import Operator, total_action
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import NOTHING, Map, System, bicgstab, gmres
+from torchfem_bq.linalg.shifted import Relaxed
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem, Operators
 from torchfem_bq.solvers.transient.splitting.preconditioning import Preconditioner
 
@@ -27,11 +29,15 @@ _CAUTION = 20  # solves that go straight to GMRES after BiCGStab has stalled
 
 @dataclass(frozen=True, eq=False)
 class Solve:
-    """The `solution`, the `reaction` at the constrained nodes, and the operator `applications` that it took."""
+    """The `solution`, the `reaction` at the constrained nodes, and the operator `applications` that it took.
+
+    An explicit step says how its iterations have `relaxed`.
+    """
 
     solution: Tensor
     reaction: Tensor
     applications: int
+    relaxed: Relaxed | None = field(default=None, kw_only=True)
 
 
 class TransportSolver:
@@ -71,7 +77,7 @@ class TransportSolver:
 
         def apply(x: Tensor) -> Tensor:
             self._applications += 1
-            return self._index_map.halo_sum(sum((term.share(x) for term in others), cells.share(x)))
+            return worked_out(total_action(cells, others, x))
 
         x = project(estimate) + fixed
         excess = apply(x) - load
@@ -91,7 +97,7 @@ class TransportSolver:
             dtype = kernels.full if fallback else kernels.fast
             operator = cells if dtype == kernels.full else kernels.operator(operators.transport, dtype)
             precondition = self.preconditioner.jacobi if fallback > 1 else self.preconditioner
-            system = System(self._on_unknowns(operator, others), precondition, self._index_map.dots, not kernels.fused)
+            system = System(self._on_unknowns(operator, others), precondition, self._index_map.dots, kernels.sparing)
             correction, converged = self._correct(system, (residual / size).to(dtype), aim / size, first, fallback)
             trial = self._index_map.ghost_update(x - size * project(correction))
             trial_excess = apply(trial) - load
@@ -130,7 +136,7 @@ class TransportSolver:
     def operator(self, operators: Operators) -> Map:
         """The action of a left-hand side on all coefficients."""
         cells = self.kernels.operator(operators.transport, self.kernels.full)
-        return lambda x: self._index_map.halo_sum(sum((term.share(x) for term in operators.in_matrix), cells.share(x)))
+        return lambda x: worked_out(total_action(cells, operators.in_matrix, x))
 
     def fork(self) -> "TransportSolver":
         """A solver that goes on from here by itself. The two share their tensors, which neither changes."""
@@ -161,12 +167,14 @@ class TransportSolver:
     def _on_unknowns(self, cells: Operator, others: Sequence[Operator]) -> Map:
         def apply(x: Tensor) -> Tensor:
             self._applications += 1
-            total = cells.share(x)
-            for term in others:
-                total += term.share(x.to(self.kernels.full))
-            return self.equation.constraints.turn_(self._index_map.halo_sum(total).mul_(self._masks[x.dtype]))
+            return self.equation.constraints.turn_(_masked(total_action(cells, others, x), self._masks[x.dtype]))
 
         return apply
 
     def _norms(self, *vectors: Tensor) -> list[float]:
         return self._index_map.dots(*zip(vectors, vectors)).sqrt().tolist()
+
+
+@pointwise
+def _masked(values: Any, free: Any) -> Any:
+    return values * free

@@ -1,0 +1,204 @@
+"""The CUDA kernels: compiled by NVRTC, and run from the same source on the simulated device."""
+
+import json
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from simulated.runtime import PROGRAMS, SimulatedRuntime
+from support import LPS, heated_layer, rough_box
+
+import torchfem_bq as bq
+from torchfem_bq.codegen import pointwise, trust
+from torchfem_bq.codegen.cuda.nvrtc import compiled
+from torchfem_bq.codegen.graphs import Graphed
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.flow.forms import Transport
+from torchfem_bq.kernels import batches
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.runs.transient import TransientRun
+
+slow = pytest.mark.slow
+
+
+@contextmanager
+def no_fallback():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*goes on with torch", bq.Notice)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def compiles_without_spills():
+    """Every kernel that a test here has launched."""
+    pytest.importorskip("cuda.bindings")
+    before = set(PROGRAMS)
+    yield
+    for program in PROGRAMS - before:
+        for architecture in ("sm_80", "sm_90"):
+            assert compiled(program, architecture).spills == 0
+
+
+def results(device, kernels, cell_type, method):
+    """Of every kernel on cells, with curved cells that do not fill the last block."""
+    rough = rough_box(3, cell_type) if method.degree < 7 else bq.box([1, 1, 2])
+    mesh = rough.mapped(["x + 0.2*y^2", "y + 0.1*sin(3*x)", "z + 0.2*x*y"][: rough.dim]).to(device)
+    model = bq.Flow(mesh, bq.Fluid(1, stress="symmetric"), method=method)._model
+    equation = model.momentum
+    chosen = Kernels(equation, kernels)
+    x = model.quadrature.x
+    u, p = trust.noise_like(equation.zero, 0) - 1, trust.noise_like(model.continuity.one, 1) - 1
+    form = Transport(x[0], 1 + x[1], (3 * x).sin(), 0.7, x.mean(1, keepdim=True), equation.fluctuation, True)
+    basis = chosen.basis_at(equation.space, model.quadrature)
+    divergence = chosen.divergence(model.continuity.basis)
+    with trust.set_to(trust.FUSING, chosen.fused):
+        found = [chosen.operator(form, dtype)(u.to(dtype)) for dtype in (chosen.fast, torch.float64)]
+        found += [
+            basis.values(u),
+            basis.gradients(u),
+            basis.integrate(Integrand(x)),
+            divergence(u),
+            divergence.transposed(p),
+        ]
+    return [each.cpu() for each in found]
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "method"),
+    [
+        ("hexahedron", bq.TaylorHood(**LPS)),
+        pytest.param("triangle", bq.TaylorHood(degree=3, enriched=True, **LPS), marks=slow),
+        pytest.param("quadrilateral", bq.TaylorHood(enriched=True, **LPS), marks=slow),
+        pytest.param("tetrahedron", bq.TaylorHood(**LPS), marks=slow),
+        pytest.param("hexahedron", bq.TaylorHood(degree=10, lps_coarse_degree=8, **LPS), marks=slow),
+    ],
+)
+def test_each_kernel_s_own_source_equals_its_twin(cell_type, method, gpu):
+    with no_fallback():
+        found = results("gpu", "fused", cell_type, method)
+    assert gpu.launches["kernel"] >= 2 * len(found)
+    for each, twin in zip(found, results("cpu", "torch", cell_type, method), strict=True):
+        assert (each - twin).abs().max() < (1e-5 if each.dtype == torch.float32 else 1e-12) * twin.abs().max()
+
+
+def case_on_gpu(gpu, case, settings, folder, monkeypatch):
+    """The summary, and the launches, bytes and waits of each step but the first, with its row of history."""
+    counts = []
+    record = TransientRun._record
+
+    def counted(run, state):
+        record(run, state)
+        counts.append((gpu.launches.total(), gpu.bytes, gpu.waits))
+
+    monkeypatch.setattr(TransientRun, "_record", counted)
+    summary = bq.run_case(case, settings, out=folder, device="gpu", resume=True, quiet=True)
+    assert not any("goes on with torch" in each for each in summary["notices"])
+    return summary, np.diff(counts, axis=0)
+
+
+@slow
+def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_path, monkeypatch):
+    """It goes on from the height of the burst, where the solves take longest."""
+    settings = {"output.pictures": False, "time.end": 6}
+    for name in ("cpu", "gpu"):
+        bq.run_case("burst-fine", settings, out=tmp_path / name, quiet=True)
+    settings["time.end"] = 6.3
+    expected = bq.run_case("burst-fine", settings, out=tmp_path / "cpu", resume=True, quiet=True)
+    summary, steps = case_on_gpu(gpu, "burst-fine", settings, tmp_path / "gpu", monkeypatch)
+    launches, size, waits = steps[1:].mean(0)
+    print(">>", len(steps), launches, steps[1:, 0].max(), size, waits)
+    assert summary["nusselt"] == pytest.approx(expected["nusselt"], rel=1e-4)
+    assert len(steps) > 24 and launches <= 100 and steps[1:, 2].max() <= 2 and gpu.graphs >= len(steps)
+
+
+@slow
+def test_a_step_of_the_thesis_job_stays_within_its_launches_and_traffic(gpu, tmp_path, monkeypatch):
+    settings = {"ra": 1e6, "output.pictures": False, "output.every": None}
+    bq.run_case("rayleigh-benard-cylinder", settings | {"time.end": 8}, out=tmp_path, quiet=True)
+    _, steps = case_on_gpu(gpu, "rayleigh-benard-cylinder", settings | {"time.end": 8.6}, tmp_path, monkeypatch)
+    print(">>", steps)
+    launches, size, _ = steps[2:].max(0)  # By then each kernel has had its trial.
+    assert launches <= 800 and size <= 4e9
+
+
+@slow
+@pytest.mark.parametrize("scheme", ["pressure-correction", "explicit"])
+def test_a_whole_run_and_its_gradient_are_the_cpu_s(scheme, gpu):
+    """The mesh is no extrusion, so the pressure has multigrid."""
+
+    def run(device):
+        mesh = bq.box([12, 10]).mapped(["x + 0.1*y", "y"]).to(device)
+        viscosity = torch.tensor(0.02, dtype=torch.float64, device=device, requires_grad=True)
+        walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+        flow = bq.Flow(mesh, bq.Fluid(viscosity, 0.02, buoyancy="up"), walls, bq.TaylorHood(degree=3))
+        state = bq.Simulation(flow, flow.state(temperature="1 - x"), step=0.02, scheme=scheme, tolerance=1e-9).run(0.06)
+        energy = bq.kinetic_energy(state)
+        return float(energy.detach()), float(torch.autograd.grad(energy, viscosity)[0])
+
+    with no_fallback():
+        assert run("gpu") == pytest.approx(run("cpu"), rel=1e-6)
+    assert gpu.graphs and gpu.launches["kernel"] > 1000
+
+
+@pytest.fixture
+def untried(monkeypatch):
+    monkeypatch.setattr(trust, "_verdicts", {})
+    for module in (batches, pointwise):
+        monkeypatch.setattr(module, "_kernel", module._kernel.__wrapped__)
+
+
+@pytest.mark.parametrize("fault", ["differs", "has failed"])
+def test_a_kernel_that_is_wrong_on_purpose_gives_way_to_torch(fault, gpu, untried, monkeypatch):
+    load = SimulatedRuntime.load
+
+    def sabotaged(runtime, program):
+        if fault == "has failed":
+            raise RuntimeError("no kernel image is available")
+        return load(runtime, program._replace(text=program.text.replace("real(0.5)", "real(0.51)")))
+
+    monkeypatch.setattr(SimulatedRuntime, "load", sabotaged)
+    model = heated_layer(bq.box(3).to("gpu"))[0]._model
+    x = model.quadrature.x
+    u = trust.noise_like(model.momentum.zero, 0)
+    form = Transport(x[0], 1 + x[1], 0 * x)  # The first wind is zero, and so hides the fault.
+    kernels = Kernels(model.momentum, "auto")
+    halved = pointwise.pointwise(lambda values: 0.5 * values)
+    with trust.set_to(trust.FUSING, True):
+        with pytest.warns(bq.Notice, match=f"the kernel transport .* {fault}.* goes on with torch"):
+            kernels.operator(form, torch.float64)
+        with pytest.warns(bq.Notice, match=f"the kernel .*lambda.* {fault}"):
+            assert torch.equal(halved(u), u / 2)
+        form = replace(form, wind=x)
+        assert torch.equal(
+            kernels.operator(form, torch.float64)(u), Kernels(model.momentum, "torch").operator(form, torch.float64)(u)
+        )
+
+
+def test_a_graph_is_replayed_unless_it_has_missed_something(gpu):
+    x = torch.arange(4.0, device="gpu")
+    calls = iter(range(100))
+    with trust.set_to(trust.FUSING, True):
+        assert Graphed("a square", lambda x: x * x + 1)(x).tolist() == [1, 2, 5, 10] and gpu.graphs == 2
+        with pytest.warns(bq.Notice, match="the graph of a count differs"):
+            Graphed("a count", lambda x: x + next(calls))(x)
+        with pytest.warns(bq.Notice, match="the graph of a look has failed"):
+            assert Graphed("a look", lambda x: x + float(x[1]))(x).tolist() == [1, 2, 3, 4]
+
+
+def test_a_gpu_without_a_driver_runs_on_torch_with_a_notice():
+    with pytest.warns(bq.Notice, match="cuda:77 has no fused kernels"):
+        assert trust.runtime_of(torch.device("cuda", 77)) is None
+
+
+@slow
+def test_the_doctor_compiles_every_kernel_without_a_gpu():
+    command = [sys.executable, "-m", "torchfem_bq", "doctor", "--json", "--architecture"]
+    report = json.loads(subprocess.run([*command, "sm_90"], check=True, capture_output=True).stdout)
+    assert report["ok"] and all(each["registers"] > 0 and each["spills"] == 0 for each in report["kernels"])
+    assert all(any(name in each["name"] for each in report["kernels"]) for name in ("schwarz", "transport", "krylov"))
+    assert subprocess.run([*command, "sm_1"], capture_output=True).returncode == 2

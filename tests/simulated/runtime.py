@@ -1,0 +1,77 @@
+"""The simulated device's runtime: it compiles each kernel's own CUDA source with g++, and runs it on the CPU."""
+
+import ctypes
+import hashlib
+import os
+import subprocess
+from pathlib import Path
+
+from simulated.device import LEDGER, touched
+from torchfem_bq.codegen.cuda.runtime import Runtime
+from torchfem_bq.codegen.cuda.source import ENTRY
+
+PROGRAMS = set()  # all that have been loaded
+_HEADER = Path(__file__).with_name("threads.h").read_text()
+_LAUNCH = f"""
+extern "C" int launch(const Parameters* parameters, int blocks, int threads, int shared) {{
+    return launch_all({ENTRY}, parameters, blocks, threads, shared);
+}}
+"""
+_BUILT = Path(__file__).parents[2] / "build/simulated"
+
+
+def _library(program):
+    body = program.text.removesuffix("}") + "co_return;\n}"
+    source = _HEADER + body + _LAUNCH
+    _BUILT.mkdir(parents=True, exist_ok=True)
+    path = _BUILT / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
+    if not path.exists():
+        own = path.with_suffix(f".{os.getpid()}")
+        command = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", "-xc++", "-", "-o", own]
+        subprocess.run(command, input=source, text=True, check=True)
+        own.replace(path)
+    return ctypes.CDLL(path)
+
+
+class SimulatedRuntime(Runtime):
+    def _connect(self):
+        self.architecture = "sm_80"
+        self._used = {}
+
+    def load(self, program):
+        PROGRAMS.add(program)
+        function = _library(program).launch
+
+        def launch(blocks, parameters):
+            tensors, self._used = list(self._used.values()), {}
+
+            def run(tensors=tensors):  # A graph keeps its tensors.
+                if function(parameters, blocks, program.threads, program.shared):
+                    raise RuntimeError("a block's threads disagree on a barrier, or have overrun its shared memory")
+
+            LEDGER.launch("kernel", sum(map(touched, tensors)), run)
+            run()
+
+        return launch
+
+    def address(self, tensor):
+        self._used[tensor.host.data_ptr()] = tensor.host
+        return tensor.host.data_ptr()
+
+    def stream(self):
+        return 0
+
+    def capture(self, work):
+        work()
+        LEDGER.recording = recorded = []
+        try:
+            result = work()
+        finally:
+            LEDGER.recording = None
+
+        def replay():
+            LEDGER.graphs += 1
+            for launch in recorded:
+                launch()
+
+        return replay, result

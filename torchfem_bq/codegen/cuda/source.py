@@ -1,0 +1,99 @@
+"""Statements of CUDA C++."""
+
+from typing import NamedTuple
+
+import torch
+
+from torchfem_bq.codegen.language import Arithmetic, Counter, Counting, Index, Real, Value
+
+TYPES = {
+    torch.float32: "float",
+    torch.float64: "double",
+    torch.int8: "signed char",
+    torch.int16: "short",
+    torch.int32: "int",
+}
+ENTRY = "run"
+
+
+class Program(NamedTuple):
+    """The `text` of one kernel, the `threads` of its blocks, and the bytes of `shared` memory that each needs."""
+
+    text: str
+    threads: int
+    shared: int
+
+
+class Source(Arithmetic, Counting):
+    """The `body` of a kernel, whose one parameter `p` has the `fields`, by name and type. Each takes 64 bits."""
+
+    def __init__(self, dtype: torch.dtype, threads: int) -> None:
+        self.dtype = dtype
+        self.threads = threads
+        self.fields: dict[str, str] = {}
+        self.globals: list[str] = []
+        self.body: list[str] = []
+        self._names = 0
+
+    def program(self, shared: int) -> Program:
+        """A test on the CPU may define the two macros otherwise."""
+        lines = [
+            "#ifndef KERNEL",
+            f'#define KERNEL extern "C" __global__ void __launch_bounds__({self.threads}, 1)',
+            "#define SHARED(type, name) extern __shared__ type name[]",
+            "#endif",
+            f"typedef {TYPES[self.dtype]} real;",
+            "struct Parameters {",
+            *(f"{kind} {name};" for name, kind in self.fields.items()),
+            "};",
+            *self.globals,
+            f"KERNEL {ENTRY}(const Parameters p) {{",
+            *self.body,
+            "}",
+        ]
+        return Program("\n".join(lines), self.threads, shared)
+
+    def field(self, name: str, kind: str = "long long") -> str:
+        self.fields.setdefault(name, kind)
+        return f"p.{name}"
+
+    def counting(self, operation: str, first: Index, second: Index) -> Counter:
+        a, b = index(first), index(second)
+        chosen = {"min": f"{a} < {b} ? {a} : {b}", "max": f"{a} < {b} ? {b} : {a}"}
+        return self.counter(chosen.get(operation, f"{a} {operation} {b}"))
+
+    def arithmetic(self, operation: str, first: Real, second: Real) -> Value:
+        return self.value(f"{operand(first)} {operation} {operand(second)}")
+
+    def choice(self, larger: Real, smaller: Real, chosen: Real, otherwise: Real) -> Value:
+        return self.value(f"{operand(larger)} > {operand(smaller)} ? {operand(chosen)} : {operand(otherwise)}")
+
+    def function(self, name: str, argument: Value) -> Value:
+        return self.value(f"{name}({argument.name})")
+
+    def value(self, expression: str) -> Value:
+        name = self.name()
+        self.body.append(f"const real {name} = {expression};")
+        return Value(self, name)
+
+    def counter(self, expression: str) -> Counter:
+        name = self.name()
+        self.body.append(f"const int {name} = {expression};")
+        return Counter(self, name)
+
+    def name(self) -> str:
+        self._names += 1
+        return f"v{self._names}"
+
+
+def index(number: Index) -> str:
+    return number.name if isinstance(number, Counter) else str(number)
+
+
+def operand(value: Real) -> str:
+    if isinstance(value, Value):
+        return value.name
+    # Without headers there are no names for these.
+    special = {"inf": "0x7ff0000000000000ll", "-inf": "0xfff0000000000000ull", "nan": "0x7ff8000000000000ll"}
+    text = repr(float(value))
+    return f"real(__longlong_as_double({special[text]}))" if text in special else f"real({text})"
