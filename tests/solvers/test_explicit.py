@@ -237,3 +237,12 @@ def test_a_gradient_passes_the_change_of_scheme():
     viscosity = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
     found, steady = (float(torch.autograd.grad(each, viscosity)[0]) for each in heat_flow(viscosity))
     assert found == pytest.approx(steady, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+def test_the_exact_solves_keep_the_longest_mode_of_a_very_thin_channel(scheme):
+    walls = {"left": bq.Wall(velocity=["t", 0]), "right": bq.Outflow()}
+    mesh = bq.box([4, 8], size=[1, 1e-5], periodic=["y"])
+    flow = bq.Flow(mesh, bq.Fluid(1e-12), walls, bq.TaylorHood(degree=3, grad_div=0))
+    state = bq.Simulation(flow, step=0.01, scheme=scheme).run(0.03)
+    assert float(state.pressure([0, 0])) == pytest.approx(1, rel=1e-3)

@@ -39,7 +39,7 @@ from torchfem_bq.mesh.reference import CELL_TYPES
 from torchfem_bq.output.checkpoint import began_with_first_defaults
 from torchfem_bq.output.folder import CASE
 from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
-from torchfem_bq.solvers.transient.stepper import SCHEMES
+from torchfem_bq.solvers.transient.schemes import SCHEMES
 
 FORMAT = 1
 

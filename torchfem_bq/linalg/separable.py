@@ -13,7 +13,7 @@ from torch import Tensor
 
 Array = NDArray[np.float64]
 
-_SINGULAR = 1e-11  # of the largest eigenvalue
+_SINGULAR = 1e-14  # of a factor's largest eigenvalue
 _ASYMMETRY = 1e-3  # of a matrix's largest entry. Rounding leaves less, and other boundary conditions make more.
 _MOST_MODES = 6000  # of one eigenproblem, which takes a minute at this size
 
@@ -23,7 +23,7 @@ class FastDiagonalisation:
 
     M is the Kronecker product of the sparse `masses` of the grid's factors. K is the sum of the products in which one
     factor has its stiffness instead. `places` has each grid point's place in a vector. Unknowns that are not `free`
-    stay 0.
+    stay 0. If K is known to be `singular`, each factor's lowest eigenvalue is 0, whatever rounding has made of it.
 
     `mirrors` are reflections of the first factor, as permutations of its nodes. Each that leaves the problem as it is
     splits that factor's modes into even and odd ones, which halves the work and the memory. Loads need no symmetry.
@@ -37,6 +37,7 @@ class FastDiagonalisation:
         places: Tensor,
         mirrors: Sequence[np.ndarray],
         dtype: torch.dtype,
+        singular: bool = False,
     ) -> None:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.tensor(array, dtype=dtype, device=places.device)
@@ -49,15 +50,14 @@ class FastDiagonalisation:
         shares = 1 / (orbits == orbits[0]).sum(0)
         parities = scipy.linalg.hadamard(len(orbits))
         classes = [_modes_of_parity(*first, orbits, signs[:, None] * shares) for signs in parities]
-        eigenvalues = np.stack([values for values, _ in classes])[:, :, None]
+        eigenvalues = _without_noise(np.stack([values for values, _ in classes]), singular)[:, :, None]
         self._parities = tensor(parities)
         self._first_modes = torch.stack([tensor(modes) for _, modes in classes])
         self._other_modes = []
         for factor in others:
             values, modes = _modes(*factor)
             self._other_modes.append(tensor(modes))
-            eigenvalues = np.add.outer(eigenvalues, values)
-        eigenvalues[eigenvalues < _SINGULAR * eigenvalues.max()] = 0
+            eigenvalues = np.add.outer(eigenvalues, _without_noise(values, singular))
         self._eigenvalues = tensor(eigenvalues)
         self._inverse_eigenvalues = torch.where(self._eigenvalues > 0, 1 / self._eigenvalues, 0)
         self._shares = tensor(shares)[:, None]
@@ -92,9 +92,15 @@ def _along_last_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     return values
 
 
+def _without_noise(eigenvalues: Array, singular: bool) -> Array:
+    """Those of one factor. A long thin domain has true ones that are tiny beside those of another factor."""
+    lowest = np.nanmin(eigenvalues) if singular else -np.inf
+    return np.where(eigenvalues > max(lowest, _SINGULAR * np.nanmax(eigenvalues, initial=0)), eigenvalues, 0)
+
+
 def _modes(stiffness: Any, mass: Any, free: np.ndarray) -> tuple[Array, Array]:
-    """The eigenvalues, and the eigenvectors as columns. For each node that is not free, both are zero."""
-    values = np.zeros(len(free))
+    """The eigenvalues, and the eigenvectors as columns. For each node that is not free, they are NaN and 0."""
+    values = np.full(len(free), np.nan)
     modes = np.zeros((len(free), len(free)))
     if free.any():
         pencil = (matrix[free][:, free].toarray() for matrix in (stiffness, mass))

@@ -21,7 +21,7 @@ from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.runs.report import Report
 from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
-from torchfem_bq.solvers.transient.stepper import scheme_for
+from torchfem_bq.solvers.transient.schemes import scheme_for
 
 
 def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:

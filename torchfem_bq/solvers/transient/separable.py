@@ -67,7 +67,7 @@ def separable_projection(model: Model, velocities: Extrusion, apply: Map, dtype:
         across = next(axis for axis in range(model.mesh.dim) if axis not in velocity.axes)
         masses.append(_square(pressure, velocity, velocity.values, free[across][place]))
     everywhere = [np.ones(factor.size, bool) for factor in pressures.factors]
-    solver = _solver(pressures, stiffnesses, masses, everywhere, dtype)
+    solver = _solver(pressures, stiffnesses, masses, everywhere, dtype, singular=bool(model.closed_parts))
     return Graphed("fast diagonalisation", solver) if solver and _inverts(solver, apply, model.continuity.one) else None
 
 
@@ -76,7 +76,9 @@ def separable_pressure(extrusion: Extrusion, massive: bool, apply: Map, unknown:
     """The inverse of the mass matrix if `massive`, or else of the Laplacian, if its `unknown` nodes separate."""
     stiffnesses = [factor.stiffness for factor in extrusion.factors]
     masses = [factor.products(factor.values, factor, factor.values) for factor in extrusion.factors]
-    solver = _solver(extrusion, stiffnesses, masses, extrusion.free(unknown[0]), unknown.dtype)
+    solver = _solver(
+        extrusion, stiffnesses, masses, extrusion.free(unknown[0]), unknown.dtype, singular=bool(unknown.all())
+    )
     if solver is None:
         return None
     solve = partial(solver, factors=(1.0, 0.0)) if massive else solver
@@ -90,11 +92,16 @@ def _square(pressure: Factor, velocity: Factor, functions: Array, free: np.ndarr
 
 
 def _solver(
-    extrusion: Extrusion, stiffnesses: Sequence[Any], masses: Sequence[Any], free: list[np.ndarray], dtype: torch.dtype
+    extrusion: Extrusion,
+    stiffnesses: Sequence[Any],
+    masses: Sequence[Any],
+    free: list[np.ndarray],
+    dtype: torch.dtype,
+    singular: bool = False,
 ) -> FastDiagonalisation | None:
     """None if a factor is too large, or singular, as where a single cell between two walls has too many pressures."""
     try:
-        return FastDiagonalisation(stiffnesses, masses, free, extrusion.places, extrusion.mirrors, dtype)
+        return FastDiagonalisation(stiffnesses, masses, free, extrusion.places, extrusion.mirrors, dtype, singular)
     except np.linalg.LinAlgError:
         return None
 

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from timestepping import Bdf, TimeLevel
 from torchfem_bq.codegen.trust import FUSING, set_to
-from torchfem_bq.exceptions import InputError, SolveError, unknown
+from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.flow.exterior import subcritical_scalars
 from torchfem_bq.flow.hydrostatics import datum_at, typical_values
 from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.size import LARGEST_DIRECT, require_memory
+from torchfem_bq.flow.size import LARGEST_DIRECT
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates, diffusion_speed, exchanges
+from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.kernels.choice import is_fused
 from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.levels import has_total_pressure, level_of
@@ -28,14 +28,13 @@ from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.coupled import Coupled
 from torchfem_bq.solvers.transient.explicit import scheme as explicit
 from torchfem_bq.solvers.transient.history import FusedBdf
-from torchfem_bq.solvers.transient.splitting.operators import can_split
+from torchfem_bq.solvers.transient.schemes import scheme_for
 from torchfem_bq.solvers.transient.splitting.passes import Passes, Sizes
 from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
 from torchfem_bq.solvers.transient.splitting.start import balancing_pressure
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 ORDER = 2  # of the backward differences
-SCHEMES = ("auto", "pressure-correction", "coupled", "explicit")
 
 # By dimension, the unknowns up to which a coupled step is cheaper than many passes, and up to which it is factorised.
 _SMALL = {2: 150_000, 3: 20_000}
@@ -47,49 +46,11 @@ _DIVERGENT = 0.5  # under error control, the same for one pass, relative to the 
 _LAG = 0.4  # of a buoyant scalar behind its extrapolation, relative to its change in the step
 _LEAK = 5e-5  # of the flow through an open domain
 _MISMATCH = 5e-5  # of the sources that depend on other scalars
-_HIGH = 4  # the degree from which "auto" begins with explicit convection
 _SHORTFALL = 3  # times its goal: the residual that planned iterations may leave
 _FEW = 4  # passes, after which a small problem is coupled
 _STAY = 20  # steps for which it then stays coupled
 _MANY = 60  # passes, after which "auto" makes do with what it has
 _MOST = 400  # passes, after which a coupled step has failed
-
-
-def scheme_for(model: Model, scheme: str, rotational: bool, controlled: bool) -> str:
-    """The scheme that a run begins with when this one is asked for. Its steps may be `controlled` by their error."""
-    if scheme not in SCHEMES:
-        raise unknown("time scheme", scheme, SCHEMES)
-    obstacle = None
-    if not isinstance(model.method, TaylorHood):
-        obstacle = f"taylor-hood, not {model.method.scheme}"
-    elif model.method.pressure_jump is not None:
-        obstacle = "a continuous pressure, without pressure_jump"
-    elif not model.fluid.inertia:
-        obstacle = "inertia"
-    elif not all(map(can_split, model.equations.values())):
-        obstacle = "terms that can be split"
-    if scheme == "auto" and not rotational:
-        scheme = "pressure-correction"
-    if scheme in ("coupled", "explicit") and not rotational:
-        raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{scheme}"')
-    high = model.method.degree >= _HIGH
-    if scheme == "auto" and controlled and high and not (obstacle or explicit.obstacle(model) or exchanges(model)):
-        return "explicit"
-    if scheme == "explicit":
-        if obstacle := obstacle or explicit.obstacle(model):
-            raise InputError(f'the explicit scheme needs {obstacle}: use the time scheme "auto"')
-        return scheme
-    with model.mesh.communicator.shared_errors():
-        require_memory(
-            model.mesh.cell_type, len(model.mesh.cells), model.method, steady=False, device=model.mesh.points.device
-        )
-    if obstacle and scheme == "pressure-correction":
-        raise InputError(f'pressure correction needs {obstacle}: use the time scheme "coupled"')
-    if obstacle:
-        if model.mesh.part:
-            raise InputError(f"a run on several ranks needs {obstacle}: start it without torchrun")
-        require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
-    return "newton" if obstacle else scheme
 
 
 def _has_large_cells(model: Model) -> bool:

@@ -47,9 +47,10 @@ class Projection:
         self._inverse_volumes = torch.where(weights > 0, 1 / weights, 0)
         self._levels = model.pressure_levels()
         self.iterations = 0
-        # The solves are for small corrections, so they need few digits.
-        dtype = kernels.fast if tolerance >= 1e-8 else kernels.full
-        self.exact = velocities and separable_projection(model, velocities, self._apply, dtype)
+        # The solves are for small corrections, so they need few digits, unless the cells are very long and thin.
+        dtypes = dict.fromkeys([kernels.fast if tolerance >= 1e-8 else kernels.full, kernels.full])
+        solvers = (separable_projection(model, velocities, self._apply, dtype) for dtype in dtypes if velocities)
+        self.exact = next(filter(None, solvers), None)
         if not self.exact:
             index_map = model.continuity.space.index_map
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
