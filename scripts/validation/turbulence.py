@@ -28,7 +28,7 @@ def at_1e9(runs: Runs) -> tuple[Run, Run]:
     """A coarse mesh takes the flow through its start, for the fine one to go on from."""
     coarse = runs("burst-fine", ra=1e9, n=3, mesh__stretch=1.8, initial__noise=0.01, time__end=40, **_COMMON)
     start = {"from": str(coarse.folder)}
-    return runs("burst-fine", ra=1e9, n=4, mesh__stretch=2, initial=start, time__end=140, **_COMMON), coarse
+    return runs("burst-fine", ra=1e9, n=4, mesh__stretch=2, initial=start, time__end=100, **_COMMON), coarse
 
 
 def turbulence(runs: Runs) -> Section:
@@ -52,6 +52,6 @@ def turbulence(runs: Runs) -> Section:
     text = f"""
         The case `burst-fine` on more cells: degree 7, the explicit scheme, and float32. LPS has tau = `{_TAU}` and a
         coarse degree of 5. Ra 1e8 is averaged from t = 50 to 300. Ra 1e9 starts from a coarser run, and is averaged
-        from t = 20 to 140. Neither mesh resolves the smallest eddies.
+        from t = 20 to 100. Neither mesh resolves the smallest eddies.
         """
     return Section("Turbulence in the cylinder", text, rows, figure)

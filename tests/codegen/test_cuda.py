@@ -62,6 +62,7 @@ def results(device, kernels, cell_type, method):
             basis.values(u),
             basis.gradients(u),
             basis.integrate(Integrand(x)),
+            chosen.operator(Transport(x[0], 0 * x[1], None), torch.float64)(u),
             divergence(u),
             divergence.transposed(p),
         ]

@@ -7,6 +7,7 @@ import torch
 from support import forced_flow, heated_layer, rates, shuffled, simulate
 
 import torchfem_bq as bq
+from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.extrusion import Extrusion
 
 PLATES = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
@@ -86,7 +87,10 @@ def test_what_does_not_separate_is_not_solved_as_if_it_did():
 def test_the_pressure_s_iterations_hardly_grow_with_the_mesh_or_the_degree():
     def iterations(cells, degree):
         mesh = bq.box(cells, stretch=1).mapped(["x + 0.1*sin(3*y)", "y"])
-        return solvers(explicit(*convecting(mesh, degree=degree), tolerance=1e-6)).projection.iterations
+        flow, start = convecting(mesh, degree=degree)
+        projection = solvers(explicit(flow, start, tolerance=1e-6)).projection
+        projection._iterate(flow._model.continuity.basis.integrate(Integrand(flow._model.quadrature.x[:1].sin())))
+        return projection.iterations
 
     counts = [iterations(*each) for each in ((8, 4), (32, 4), (8, 8))]
     print(">>", counts)
@@ -200,7 +204,7 @@ def test_multigrid_on_the_nodes_keeps_stiff_steps_of_a_high_degree_cheap():
 
 def test_scalars_that_turn_into_each_other_keep_their_sum():
     scalars = {"a": bq.Scalar(0.01, source="1e3*(b - a)"), "b": bq.Scalar(0.01, source="1e3*(a - b)")}
-    flow = bq.Flow(bq.box(1), bq.Fluid(0.01), method=bq.TaylorHood(degree=4), scalars=scalars)
+    flow = bq.Flow(bq.box([2, 1]), bq.Fluid(0.01), method=bq.TaylorHood(degree=4), scalars=scalars)
     start = flow.state(scalars={"a": 1, "b": 0})
     simulation = explicit(flow, start, tolerance=1e-6)
     state = simulation.run(0.03)
@@ -246,3 +250,12 @@ def test_the_exact_solves_keep_the_longest_mode_of_a_very_thin_channel(scheme):
     flow = bq.Flow(mesh, bq.Fluid(1e-12), walls, bq.TaylorHood(degree=3, grad_div=0))
     state = bq.Simulation(flow, step=0.01, scheme=scheme).run(0.03)
     assert float(state.pressure([0, 0])) == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["auto", "explicit"])
+def test_a_single_cell_holds_a_poiseuille_flow(scheme):
+    exact = ["y*(1 - y)", 0]
+    walls = dict.fromkeys(("left", "right", "bottom", "top"), bq.Wall(velocity=exact))
+    flow = bq.Flow(bq.box(1), bq.Fluid(0.1), walls, bq.TaylorHood(degree=5))
+    state = bq.Simulation(flow, flow.state(velocity=exact), scheme=scheme).run(0.01)
+    assert bq.errors(state, velocity=exact)["velocity_l2"] < 1e-7

@@ -16,7 +16,7 @@ from torchfem_bq.exceptions import Notice
 
 RUNTIMES: dict[str, Callable[[torch.device], Runtime]] = {"cuda": Runtime}  # by the type of device
 _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-10}  # of a result's largest entry
-_FALLBACK = "The run goes on with torch operations, which are slower. `torchfem-bq doctor` tells more"
+_FALLBACK = "The run goes on with torch operations, which are slower. See `torchfem-bq doctor --device cuda`"
 
 Trial = Callable[[], tuple[Sequence[Tensor], Sequence[Tensor]]]  # It gives a kernel's results, and its twin's.
 

@@ -52,9 +52,7 @@ class Kernels:
         if self.fused:
             fluctuation = equation.fluctuation
             self._fused = {
-                dtype: FusedTransport(
-                    equation.basis, equation.components, fluctuation, dtype, equation.symmetric_stress
-                )
+                dtype: FusedTransport(equation.basis, equation.components, fluctuation, dtype)
                 for dtype in {self.full, self.fast}
             }
 

@@ -39,14 +39,13 @@ class FusedTransport:
         components: int,
         fluctuation: Fluctuation | None,
         dtype: torch.dtype,
-        symmetric: bool = False,
     ):
         cells = cells_of(basis.points, dtype)
         gram = fluctuation and fluctuation.inverse_gram
         coarse = fluctuation and _Coarse(fluctuation.degree, gram is not None)
         self.basis = basis
         self.nodes = cells.nodes(basis.space, components)
-        self.options = Shapes(basis.space.element, basis.points.degree), components, symmetric, coarse
+        self.options = Shapes(basis.space.element, basis.points.degree), components, coarse
         self.arguments = {"geometry": cells.geometry, "dofs": self.nodes.dofs}
         if isinstance(gram, Tensor):
             self.arguments["gram"] = cells.batches.packed(gram[np.tril_indices(len(gram))][None])
@@ -90,7 +89,7 @@ class FusedOperator:
         uniform = {name: each for name, each in given.items() if each is not None and each.numel() == 1}
         self._varying = {name: each for name, each in given.items() if each is not None and each.numel() > 1}
         self._arguments |= {name: each.to(batches.dtype) for name, each in uniform.items()}
-        self.options = *fixed.options, frozenset(uniform), frozenset(self._varying)
+        self.options = *fixed.options, form.symmetric, frozenset(uniform), frozenset(self._varying)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         return self.basis.space.index_map.halo_sum(self.share(coefficients))
@@ -118,8 +117,8 @@ def transport(
     writer: Writer,
     shapes: Shapes,
     components: int,
-    symmetric: bool,
     coarse: _Coarse | None,
+    symmetric: bool,
     uniform: frozenset[str],
     varying: frozenset[str],
 ) -> None:

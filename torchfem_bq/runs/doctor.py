@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchfem_bq._version import __version__
-from torchfem_bq.codegen.cuda.nvrtc import compiled
+from torchfem_bq.codegen.cuda.nvrtc import CompileError, compiled
 from torchfem_bq.codegen.cuda.source import Program
 from torchfem_bq.codegen.pointwise import sparse_programs
 from torchfem_bq.codegen.trust import EXAMINATION, Examination, runtime_of, set_to
@@ -120,7 +120,7 @@ def _kernel(
     if program and architecture:
         try:
             _, facts["registers"], facts["spills"] = compiled(program(), architecture)
-        except RuntimeError as error:
+        except CompileError as error:
             facts["fault"] = fault or str(error)
     return facts
 
@@ -128,9 +128,11 @@ def _kernel(
 def _require_compiler(architecture: str) -> None:
     try:
         compiled(Program("", 0, 0), architecture)
+    except CompileError as error:
+        raise InputError(f"{error}. An architecture is written as sm_80") from None
     except Exception as error:  # A missing library fails as its loader likes.
         cause = str(error).partition("\n")[0]
         raise InputError(
-            f"the CUDA kernels cannot be compiled for {architecture!r} ({cause}). That needs an "
-            "architecture such as sm_80, and a CUDA build of torch or: pip install cuda-bindings nvidia-cuda-nvrtc"
+            f"the CUDA kernels cannot be compiled for {architecture!r} ({cause}). That needs "
+            "a CUDA build of torch or: pip install cuda-bindings nvidia-cuda-nvrtc"
         ) from None

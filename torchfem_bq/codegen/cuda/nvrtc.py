@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 from torchfem_bq.codegen.cuda.source import Program
 
 
+class CompileError(RuntimeError):
+    """NVRTC is there, and refuses."""
+
+
 class Compiled(NamedTuple):
     """The machine `code`, the `registers` of a thread, and the bytes of `spills` that found no room in those."""
 
@@ -26,7 +30,7 @@ def compiled(program: Program, architecture: str) -> Compiled:
         checked(nvrtc.nvrtcGetProgramLog(handle, buffer))
         log = buffer.decode(errors="replace").strip("\0\n ")
         if status:
-            raise RuntimeError(f"NVRTC cannot compile for {architecture}: {log.partition(chr(10))[0]}")
+            raise CompileError(f"NVRTC cannot compile for {architecture}: {log.partition(chr(10))[0]}")
         code = bytearray(checked(nvrtc.nvrtcGetCUBINSize(handle)))
         checked(nvrtc.nvrtcGetCUBIN(handle, code))
     finally:

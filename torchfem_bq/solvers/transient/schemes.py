@@ -29,7 +29,8 @@ def scheme_for(model: Model, scheme: str, rotational: bool, controlled: bool) ->
         scheme = "pressure-correction"
     if scheme in ("coupled", "explicit") and not rotational:
         raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{scheme}"')
-    high = model.method.degree >= _HIGH
+    # A single cell has pressures that no velocity feels, which an exact projection cannot take.
+    high = model.method.degree >= _HIGH and (model.mesh.part is not None or len(model.mesh.cells) > 1)
     if scheme == "auto" and controlled and high and not (obstacle or explicit.obstacle(model) or exchanges(model)):
         return "explicit"
     if scheme == "explicit":

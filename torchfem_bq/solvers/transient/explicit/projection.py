@@ -4,6 +4,7 @@ With the Laplacian in the place of that matrix, some divergence would remain, an
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.linalg.adjoint import symmetric
+from torchfem_bq.linalg.adjoint import linear, symmetric
 from torchfem_bq.linalg.krylov import NOTHING, System, conjugate_gradients
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.solvers.levels import volumes
 from torchfem_bq.solvers.transient.separable import separable_projection
 
+_ROUNDING = 30  # times eps: what rounding leaves of the divergence of a velocity that has none
 _LEAST_GAIN = 0.01  # of the divergence, in every projection
 
 
@@ -63,10 +65,9 @@ class Projection:
         divergence = self._divergence(velocity)
         if self.exact:
             suction = symmetric(self.exact)(divergence)
-        elif torch.is_grad_enabled():
-            suction = symmetric(self._iterate)(self._levels.balanced(divergence))
         else:
-            suction = self._iterate(divergence, self._negligible(velocity))
+            forward = partial(self._iterate, scale=self._scale(velocity.detach()))
+            suction = linear(forward, self._iterate, self._levels.balanced(divergence))
         corrected = _corrected(velocity, self._mobility, self.gradient_load(suction))
         pressure = _increment(rate, drag, suction, viscosity, divergence, self._inverse_volumes)
         return Projected(self._turned(corrected, velocity), self._levels.centred(pressure))
@@ -83,24 +84,26 @@ class Projection:
         velocity = self._model.momentum.constraints.turn_(_moved(self._mobility, self.gradient_load(potential)))
         return self._levels.balanced(self._divergence(velocity))
 
-    def _negligible(self, velocity: Tensor) -> float:
-        """The norm of a load that stands for a divergence of the tolerance times the speed over the domain's width."""
+    def _scale(self, velocity: Tensor) -> float:
+        """The norm of a load that stands for a divergence of the speed over the domain's width."""
         model = self._model
         speed = model.mesh.communicator.max(velocity.abs().max())
         size = self._system.norm(model.cached(volumes, "pressure"))
-        return float(self._tolerance * speed / model.mesh.extent.min() * size)
+        return float(speed / model.mesh.extent.min() * size)
 
     @torch.no_grad()
-    def _iterate(self, load: Tensor, goal: float | None = None) -> Tensor:
+    def _iterate(self, load: Tensor, scale: float = 0.0) -> Tensor:
+        """To the tolerance times a `scale`, or else times the load. What rounding leaves of that scale is no load."""
         size = float(self._system.norm(load))
+        rounding = _ROUNDING * torch.finfo(load.dtype).eps
         if not math.isfinite(size):
             raise SolveError("the velocity is no longer finite")
-        if size < NOTHING:
+        if size < NOTHING + rounding * scale:
             return torch.zeros_like(load)
-        aim = self._tolerance if goal is None else min(goal / size, _LEAST_GAIN)
+        aim = min(self._tolerance * scale / size, _LEAST_GAIN) if scale else self._tolerance
         rhs = self._levels.balanced(load / size) * self._model.continuity.one
         potential, self.iterations, converged = conjugate_gradients(
-            self._system, rhs, max(aim, 1e3 * torch.finfo(load.dtype).eps)
+            self._system, rhs, max(aim, rounding * scale / size, 1e3 * torch.finfo(load.dtype).eps)
         )
         if not converged:
             raise SolveError(f"the pressure solve stalled after {self.iterations} iterations")
