@@ -32,3 +32,11 @@ def test_a_few_iterations_improve_the_objective(name, iterations, least, most, s
     said = script(name, "--iterations", iterations, "--out", tmp_path / "figure.png")
     first, last = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
     assert least < last / first < most and (tmp_path / "figure.png").exists()
+
+
+def test_the_burst_follows_the_converged_curve(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    monkeypatch.setattr("torch.set_num_threads", lambda count: None)
+    from benchmarks import burst
+
+    assert burst.run("burst")["error_percent"] < 0.5

@@ -48,10 +48,15 @@ def turbulence(runs: Runs) -> Section:
         return rows
 
     rows = [*compared("1e8", 50, 31.9, 0.03, at_1e8(runs)), *compared("1e9", 20, 63.1, 0.04, *at_1e9(runs))]
+    made = [run["balance"]["heat"] for run in (at_1e8(runs), at_1e9(runs)[0])]
     series.set(xlabel="time", ylabel="Nu at the plates", ylim=(0, 100))
     text = f"""
         The case `burst-fine` on more cells: degree 7, the explicit scheme, and float32. LPS has tau = `{_TAU}` and a
         coarse degree of 5. Ra 1e8 is averaged from t = 50 to 300. Ra 1e9 starts from a coarser run, and is averaged
-        from t = 20 to 100. Neither mesh resolves the smallest eddies.
+        from t = 20 to 100. Each ran on one thread, beside other work.
+
+        Neither mesh resolves the smallest eddies, and both runs give the notice of a coarse mesh. At Ra 1e8 the
+        temperature has also overshot its bounds on the way. The skew form has made {made[0]:.2%} and {made[1]:.2%} of the
+        heat that passed.
         """
     return Section("Turbulence in the cylinder", text, rows, figure)

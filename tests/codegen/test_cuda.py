@@ -1,6 +1,7 @@
 """The CUDA kernels: compiled by NVRTC, and run from the same source on the simulated device."""
 
 import json
+import shutil
 import subprocess
 import sys
 import warnings
@@ -106,8 +107,8 @@ def case_on_gpu(gpu, case, settings, folder, monkeypatch):
 def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_path, monkeypatch):
     """It goes on from the height of the burst, where the solves take longest."""
     settings = {"output.pictures": False, "time.end": 6}
-    for name in ("cpu", "gpu"):
-        bq.run_case("burst-fine", settings, out=tmp_path / name, quiet=True)
+    bq.run_case("burst-fine", settings, out=tmp_path / "cpu", quiet=True)
+    shutil.copytree(tmp_path / "cpu", tmp_path / "gpu")
     settings["time.end"] = 6.3
     expected = bq.run_case("burst-fine", settings, out=tmp_path / "cpu", resume=True, quiet=True)
     summary, steps = case_on_gpu(gpu, "burst-fine", settings, tmp_path / "gpu", monkeypatch)
@@ -121,10 +122,10 @@ def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_
 def test_a_step_of_the_thesis_job_stays_within_its_launches_and_traffic(gpu, tmp_path, monkeypatch):
     settings = {"ra": 1e6, "output.pictures": False, "output.every": None}
     bq.run_case("rayleigh-benard-cylinder", settings | {"time.end": 8}, out=tmp_path, quiet=True)
-    _, steps = case_on_gpu(gpu, "rayleigh-benard-cylinder", settings | {"time.end": 8.6}, tmp_path, monkeypatch)
+    _, steps = case_on_gpu(gpu, "rayleigh-benard-cylinder", settings | {"time.end": 8.4}, tmp_path, monkeypatch)
     print(">>", steps)
-    launches, size, _ = steps[2:].max(0)  # By then each kernel has had its trial.
-    assert launches <= 800 and size <= 4e9
+    launches, size, waits = steps[1:].max(0)  # By then each kernel has had its trial.
+    assert launches <= 800 and size <= 4e9 and waits <= 30
 
 
 @slow

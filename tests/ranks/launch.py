@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 
 import torchfem_bq as bq
+from torchfem_bq.case import build
 from torchfem_bq.codegen import trust
 from torchfem_bq.devices import usable_device
 from torchfem_bq.linalg import multigrid
@@ -38,7 +39,7 @@ def simulated_gpu():
     from simulated.runtime import SimulatedRuntime
 
     trust.RUNTIMES["gpu"] = SimulatedRuntime
-    run.own_device = usable_device
+    run.own_device = build.own_device = usable_device
     return simulated()
 
 

@@ -83,7 +83,7 @@ def launch(hosts, folder, end, mishap=None):
         "--rdzv-id=1",
     ]
     run = ["-m", "torchfem_bq", "run", CASE, *flags(SETTINGS | {"time.end": end}), "--out", folder, "--resume"]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "TORCHFEM_BQ_TIMEOUT": "20" if mishap else "600"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "TORCHFEM_BQ_TIMEOUT": "12" if mishap else "600"}
     checkpoint = folder / "checkpoint.npz"
     before = checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
     log = folder.with_name("first.log")

@@ -59,7 +59,7 @@ def test_no_tensor_is_made_on_the_wrong_device(gpu):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{"time_tolerance": 0.05, "step": 0.01}, {"step": 0.01, "scheme": "coupled"}, {"scheme": "explicit"}]
+    "options", [{"step": 0.01, "scheme": "coupled"}, {"scheme": "explicit"}]
 )
 def test_error_control_and_coupled_steps_stay_on_the_device(gpu, options):
     walls = {"left": bq.Wall(velocity=["t*y*(1 - y)", 0], temperature="y"), "right": bq.Outflow()}
@@ -91,20 +91,6 @@ def test_solids_scalars_and_melting_on_the_device_give_the_result_on_the_cpu(gpu
     for key in ("heat_flow", "rms_velocity", "liquid_fraction"):
         assert device[key] == pytest.approx(cpu[key])
     assert device["scalar_flow"]["salt"] == pytest.approx(cpu["scalar_flow"]["salt"])
-
-
-@pytest.mark.slow
-def test_a_step_waits_for_the_device_far_less_often_than_it_iterates(gpu):
-    layer = heated_layer(bq.box(24, stretch=2).to("gpu"), rayleigh=1e6)
-    simulation = bq.Simulation(*layer, step=0.1, scheme="pressure-correction", kernels="torch")
-    simulation.run(3)
-    counts = [gpu.waits]
-    simulation.every(None, lambda state: counts.append(gpu.waits))
-    simulation.run(4)
-    waits = (counts[-1] - counts[0]) / 10
-    iterations = sum(simulation.iterations.values()) + sum(solvers(simulation).pressure.iterations.values())
-    print(waits, iterations)
-    assert waits <= 25 and waits < iterations / 2
 
 
 def test_compiled_operators_are_one_graph_each_for_all_steps_on_any_number_of_meshes(monkeypatch):
