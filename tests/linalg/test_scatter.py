@@ -10,9 +10,9 @@ from torchfem_bq.linalg.sparse import Pattern, to_scipy
 @pytest.mark.parametrize("library", ["torch", "torch_scatter"])
 def test_scatter_sums_as_numpy_does(library, monkeypatch):
     if library == "torch":
-        monkeypatch.setattr(scatter, "segment_sum", lambda: None)
+        monkeypatch.setattr(scatter, "segment_sum", lambda device: None)
     else:
-        assert pytest.importorskip("torch_scatter").segment_csr is scatter.segment_sum()
+        assert pytest.importorskip("torch_scatter").segment_csr is scatter.segment_sum(torch.device("cpu"))
     random = np.random.default_rng(0)
     index, values = random.integers(0, 50, (4, 10)), random.normal(size=(3, 2, 4, 10))
     expected = np.zeros((3, 2, 55))

@@ -27,8 +27,8 @@ def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
     if self.communicator.size > 1 and not hasattr(self, "checked"):
         self.checked = True
         random = torch.Generator().manual_seed(self.communicator.rank)
-        total = halo_sum(self, torch.randn(50, len(self.ids), generator=random))
-        assert torch.equal(total, self.gathered(total, everywhere=True)[:, self.ids])
+        total = halo_sum(self, torch.randn(50, len(self.ids), generator=random).to(self.ids.device))
+        assert torch.equal(total.cpu(), self.gathered(total, everywhere=True)[:, self.ids.cpu()])
     return halo_sum(self, shares)
 
 

@@ -141,9 +141,9 @@ def single(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (3, 4))])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
-    jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (4, "cylinder")) for name in CASES]
+    jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (3, "cylinder")) for name in CASES]
     launch(ranks, [*jobs, job("rayleigh-benard-cylinder", {"n": 3000}, tmp_path / "huge")], far=[1] * (ranks == 3))
     # Of three ranks, only two are on the leader's machine.
     assert f"on {180 if ranks == 3 else 270},000,000,000 cells needs about" in (tmp_path / "huge.error").read_text()

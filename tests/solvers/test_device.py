@@ -58,9 +58,7 @@ def test_no_tensor_is_made_on_the_wrong_device(gpu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "options", [{"step": 0.01, "scheme": "coupled"}, {"scheme": "explicit"}]
-)
+@pytest.mark.parametrize("options", [{"step": 0.01, "scheme": "coupled"}, {"scheme": "explicit"}])
 def test_error_control_and_coupled_steps_stay_on_the_device(gpu, options):
     walls = {"left": bq.Wall(velocity=["t*y*(1 - y)", 0], temperature="y"), "right": bq.Outflow()}
     flow = bq.Flow(bq.box(3).to("gpu"), bq.Fluid(0.05, 0.05, buoyancy="up"), walls)

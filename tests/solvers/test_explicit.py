@@ -222,7 +222,7 @@ def test_the_pressure_follows_the_drag_of_a_plug_flow():
 @pytest.mark.parametrize(("degree", "cells"), [(6, 2), (10, 1)])
 def test_a_layer_too_thin_for_a_large_cell_is_noticed(degree, cells):
     flow = bq.Flow(bq.box(cells), bq.Fluid(1, 1), {"left": bq.Wall(temperature=1)}, bq.TaylorHood(degree=degree))
-    simulation = bq.Simulation(flow, flow.state(temperature=0))
+    simulation = bq.Simulation(flow, flow.state(temperature=0), scheme="explicit")
     with pytest.warns(bq.Notice, match="the mesh is too coarse for the temperature"):
         simulation.run(2e-4)
 

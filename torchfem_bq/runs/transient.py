@@ -22,6 +22,7 @@ from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
 
 _LONGEST_UNSAVED = 600  # seconds
+_STARTING = 5  # steps, after which every part of a scheme has run once
 
 
 class TransientRun:
@@ -159,8 +160,9 @@ class TransientRun:
         self._write_fields(state)
         for name, columns in self._report.tables(state).items():
             self._communicator.on_root(self._folder.write_table, name, columns)
-        # The first step builds preconditioners and may compile kernels, so it counts as set-up.
-        clock = self._clock[1:] if len(self._clock) > 2 else self._clock
+        # The first steps build preconditioners and compile kernels, so they count as set-up.
+        starting = _STARTING if len(self._clock) > 4 * _STARTING else 1
+        clock = self._clock[starting:] if len(self._clock) > 2 else self._clock
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
         run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
         results = self._report.summary(state, self._communicator.on_root(read_history, self._folder.path) or {})
