@@ -71,8 +71,11 @@ def burst_job(args: argparse.Namespace) -> Results:
 
 
 def scaling_job() -> Results:
-    whole = {f"{threads} threads": apart(burst.step, threads, 2, 15) for threads in (1, 2)}
-    return whole | {f"n = {cells}": apart(burst.step, 1, cells, 3) for cells in (2, 4, 5, 7)}
+    sizes = [(2, 1, 800), (2, 2, 800), (4, 1, 80), (4, 2, 80), (5, 1, 40), (7, 1, 25)]
+    return {
+        f"n = {cells}, {threads} threads": apart(burst.step, threads, cells, "cpu", steps)
+        for cells, threads, steps in sizes
+    }
 
 
 def steady_job(args: argparse.Namespace) -> Results:
@@ -139,7 +142,7 @@ def main() -> None:
         others = {
             "burst": lambda: burst_job(args),
             "explicit": lambda: {
-                f"n = {n}": apart(burst.step, torch.get_num_threads(), n, 3, args.device) for n in (2, 5)
+                f"n = {n}": apart(burst.step, torch.get_num_threads(), n, args.device) for n in (2, 5)
             },
             "scaling": scaling_job,
             "reading": product.reading,

@@ -51,14 +51,15 @@ def run(name: str) -> dict[str, Any]:
     }
 
 
-def step(threads: int, cells: int, end: float, device: str = "cpu") -> dict[str, Any]:
-    """The seconds of a step of `burst-fine`, after a short run on the same mesh has compiled the kernels."""
+def step(threads: int, cells: int, device: str = "cpu", steps: int = 80) -> dict[str, Any]:
+    """The seconds of a step of `burst-fine` on another mesh. Its length is about that at the height of the burst."""
     torch.set_num_threads(threads)
-    for until in (1e-2, end):
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {"n": cells, "time.end": until, "output.pictures": False}
-            summary = bq.run_case("burst-fine", settings, out=folder, device=device, quiet=True)
-    return {"unknowns": summary["unknowns"], "steps": summary["steps"], "step_s": summary["seconds"]["step"]}
+    length = 0.02 / cells
+    settings = {"n": cells, "time.max_step": length, "time.end": steps * length, "output.pictures": False}
+    with tempfile.TemporaryDirectory() as folder:
+        summary = bq.run_case("burst-fine", settings, out=folder, device=device, quiet=True)
+    seconds = summary["seconds"]
+    return {"unknowns": summary["unknowns"], "setup_s": seconds["setup"], "step_s": seconds["step"]}
 
 
 def unit() -> float:

@@ -123,3 +123,11 @@ def test_check_counts_the_facets_that_a_mesh_file_leaves_unnamed(written, tmp_pa
     facts = describe_case(written(tables), {})
     assert facts["unnamed"] == 7
     assert facts["rayleigh"] is None
+
+
+def test_a_symmetric_layer_that_is_too_thin_for_one_large_cell_gets_a_notice():
+    """An even field has no mode of degree 9. The heat flow is half of the true one."""
+    walls = dict.fromkeys(["left", "right"], bq.Wall(temperature=1))
+    flow = bq.Flow(bq.box(1), bq.Fluid(1, 1), walls, bq.TaylorHood(degree=9))
+    with pytest.warns(bq.Notice, match="too coarse for the temperature"):
+        bq.Simulation(flow, flow.state(temperature=0), scheme="pressure-correction").run(1e-4)

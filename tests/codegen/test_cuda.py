@@ -112,10 +112,10 @@ def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_
     settings["time.end"] = 6.3
     expected = bq.run_case("burst-fine", settings, out=tmp_path / "cpu", resume=True, quiet=True)
     summary, steps = case_on_gpu(gpu, "burst-fine", settings, tmp_path / "gpu", monkeypatch)
-    launches, size, waits = steps[1:].mean(0)
-    print(">>", len(steps), launches, steps[1:, 0].max(), size, waits)
+    launches, _, waits = steps[1:].max(0)
+    print(">>", steps)
     assert summary["nusselt"] == pytest.approx(expected["nusselt"], rel=1e-4)
-    assert len(steps) > 24 and launches <= 100 and steps[1:, 2].max() <= 2 and gpu.graphs >= len(steps)
+    assert len(steps) > 24 and launches <= 100 and waits <= 2 and gpu.graphs >= len(steps)
 
 
 @slow

@@ -12,6 +12,7 @@ from support import LPS, SMALL, heated_layer, simulate
 
 import torchfem_bq as bq
 from torchfem_bq import memory
+from torchfem_bq.kernels import compiled
 from torchfem_bq.linalg import scatter
 from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.solvers.transient.stepper import Stepper
@@ -91,25 +92,26 @@ def test_solids_scalars_and_melting_on_the_device_give_the_result_on_the_cpu(gpu
     assert device["scalar_flow"]["salt"] == pytest.approx(cpu["scalar_flow"]["salt"])
 
 
-def test_compiled_operators_are_one_graph_each_for_all_steps_on_any_number_of_meshes(monkeypatch):
+def test_compiled_operators_serve_all_steps_and_from_the_second_mesh_on_any_mesh(monkeypatch):
     graphs = []
+    counts = []
 
     def backend(graph, inputs):
         graphs.append(graph)
         return graph.forward
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
-    monkeypatch.setattr(torch._dynamo.config, "recompile_limit", 3)
-    for cells in (2, 3, 4):
-        layer = heated_layer(bq.box(cells), method=bq.TaylorHood(**LPS))
+    monkeypatch.setattr(compiled, "_compiled", cache(compiled._compiled.__wrapped__))
+    for cells in (5, 6, 7, 8):
+        layer = heated_layer(bq.box(cells), method=bq.TaylorHood(**LPS | {"grad_div": 1 / cells}))
         options = {"step": 0.25, "cfl": 1, "tolerance": 1e-10, "scheme": "pressure-correction"}
-        before = len(graphs)
         with warnings.catch_warnings(record=True, action="always") as notices:
             simulation = bq.Simulation(*layer, kernels="compiled", **options)
             simulation.run(0.75)
-            count = len(graphs)
+            counts.append(len(graphs))
             state = simulation.run(2)
-        assert before + 2 <= count == len(graphs) and not any("torch.compile" in str(each.message) for each in notices)
+        assert len(graphs) == counts[-1] and not any("torch.compile" in str(each.message) for each in notices)
+    assert counts[0] >= 2 and counts[1] == counts[-1]
     plain = bq.Simulation(*layer, kernels="torch", **options)
     assert torch.allclose(state.velocity.values, (plain.run(0.75) and plain.run(2)).velocity.values, atol=1e-9)
 

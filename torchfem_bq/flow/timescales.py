@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.basis import Integrand, sum_of_products
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise, ratio
+from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import KnownTrial
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.equation import TransportEquation
@@ -56,53 +59,54 @@ class Rates:
         model = state.model
         fields = state.evaluated
         rule = model.quadrature
-        zero = rule.x.new_zeros(1, 1)
-        wavenumber_squared = model.cached(_lowest_eigenvalue)
-        viscous = rule.mean(model.momentum.diffusivity(fields)) * wavenumber_squared
-        means = {"viscous": viscous, "braking": viscous, "turning": zero.sum(), "reacting": zero.sum()}
+        viscosity = model.momentum.diffusivity(fields)
+        buoyancies = model.momentum.buoyancies(fields)
+        gradients = tuple(fields[name].grad[0] for name in buoyancies)
+        means = {"velocity": _means(rule, _in_fluid(rule.weights, viscosity, tuple(buoyancies.values()), gradients))}
         if (matrix := reaction_matrix(model.momentum, fields)) is not None:
             # The fluid moves where the drag is least.
-            means["braking"] = _harmonic_mean(rule, viscous + matrix.diagonal().mean(-1))
-            means["turning"] = rule.mean((matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2)
-            means["reacting"] = (means["braking"] - viscous + means["turning"]) * model.fluid.inertia
+            viscous = means["velocity"][0] * model.cached(_lowest_eigenvalue)
+            braking = _harmonic_mean(rule, viscous + matrix.diagonal().mean(-1))
+            turning = rule.mean((matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2)
+            means["velocity reaction"] = torch.stack([braking, turning])
         for name, scalar in model.scalars.items():
             own = state.evaluated_on(scalar)
-            capacity = scalar.capacity(own) + zero
-            conductivity = _harmonic_mean(own.points, scalar.diffusivity(own))
-            means[f"{name} diffusive"] = conductivity / own.points.mean(capacity) * wavenumber_squared
+            capacity = scalar.capacity(own)
+            means[name] = _means(own.points, _in_scalar(own.points.weights, scalar.diffusivity(own), capacity))
             if (matrix := reaction_matrix(scalar, own)) is not None:
-                means["reacting"] = torch.maximum(means["reacting"], own.points.mean(matrix[0, 0].abs() / capacity))
-
-        steepness = zero
-        upward = zero
-        squares = {}
-        for name, buoyancy in model.momentum.buoyancies(fields).items():
-            gradient = fields[name].grad[0]
-            squares[name] = rule.mean(buoyancy.square().sum(0))
-            steepness = steepness + buoyancy.square().sum(0) * gradient.square().sum(0)
-            upward = upward + sum_of_products(buoyancy.unbind(0), gradient.unbind(0))
+                means[f"{name} reaction"] = own.points.mean(matrix[0, 0].abs() / capacity)
         for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
             for name, traction in term.buoyancy(fields.on_points(term.points)).items():
-                squares[name] = squares.get(name, 0) + term.points.mean(traction[0] ** 2) * wavenumber_squared**2
-        means |= {f"{name} buoyancy": square for name, square in squares.items()}
-        densities = {"steepness": steepness, "signed": upward * upward.abs(), "gross": upward.abs()}
-        means |= {name: rule.mean(density) for name, density in densities.items()}
+                means[f"{name} traction"] = means.get(f"{name} traction", 0) + term.points.mean(traction[0] ** 2)
 
-        reading = Reading(torch.stack(list(means.values())))
-        return lambda: cls._from_means(dict(zip(means, reading.numbers)), list(squares), model)
+        readings = {name: Reading(values) for name, values in means.items()}
+        return lambda: cls._from_means({name: each.numbers for name, each in readings.items()}, list(buoyancies), model)
 
     @classmethod
-    def _from_means(cls, found: Mapping[str, float], buoyant: list[str], model: Model) -> "Rates":
-        diffusive = min((found[f"{name} diffusive"] for name in model.scalars), default=0)
+    def _from_means(cls, means: Mapping[str, list[float]], buoyant: list[str], model: Model) -> "Rates":
+        wavenumber_squared = model.cached(_lowest_eigenvalue)
+        viscosity, steepness, signed, gross, *forces = means["velocity"]
+        viscous = viscosity * wavenumber_squared
+        braking, turning = means.get("velocity reaction", (viscous, 0.0))
+        reacting = (braking - viscous + turning) * model.fluid.inertia
+        squares = dict(zip(buoyant, forces))
+        fading = []
+        for name in model.scalars:
+            resistance, capacity = means[name]
+            fading.append(wavenumber_squared / (resistance * capacity) if resistance else 0.0)
+            reacting = max([reacting, *means.get(f"{name} reaction", ())])
+            for traction in means.get(f"{name} traction", ()):
+                squares[name] = squares.get(name, 0.0) + traction * wavenumber_squared**2
+        diffusive = min(fading, default=0)
         return cls(
-            frequency=found["steepness"] ** 0.25,
-            stable=math.sqrt(found["signed"] / found["gross"]) if found["signed"] > 0 else 0.0,
-            viscous=found["viscous"] or diffusive,  # Without any fluid, these two only set scales.
-            braking=found["braking"] or diffusive,
+            frequency=steepness**0.25,
+            stable=math.sqrt(signed / gross) if signed > 0 else 0.0,
+            viscous=viscous or diffusive,  # Without any fluid, these two only set scales.
+            braking=braking or diffusive,
             diffusive=diffusive,
-            reacting=found["reacting"],
-            turning=found["turning"],
-            buoyancy={name: math.sqrt(found[f"{name} buoyancy"]) for name in buoyant},
+            reacting=reacting,
+            turning=turning,
+            buoyancy={name: math.sqrt(square) for name, square in squares.items()},
             inertia=model.fluid.inertia,
         )
 
@@ -124,6 +128,25 @@ class Rates:
         damping = self.braking + self.diffusive
         for_waves = max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
         return min(for_turning, for_waves)
+
+
+@pointwise
+def _in_fluid(weights: Any, viscosity: Any, buoyancies: Any, gradients: Any) -> Any:
+    """The integrals of the viscosity, of three measures of the stratification, and of each buoyancy's square."""
+    squares = [(force * force).sum(0) for force in buoyancies]
+    steepness = sum(square * (gradient * gradient).sum(0) for square, gradient in zip(squares, gradients))
+    upward = sum((force * gradient).sum(0) for force, gradient in zip(buoyancies, gradients))
+    densities = [viscosity, steepness, upward * abs(upward), abs(upward), *squares]
+    return Sums(*(weights * density for density in densities))
+
+
+@pointwise
+def _in_scalar(weights: Any, conductivity: Any, capacity: Any) -> Any:
+    return Sums(ratio(weights, conductivity), weights * capacity)
+
+
+def _means(rule: Quadrature, shares: Tensor) -> Tensor:
+    return rule.mesh.communicator.sum(shares) / rule.measure
 
 
 def _harmonic_mean(rule: Quadrature, values: Tensor) -> Tensor:

@@ -48,7 +48,8 @@ class Kernels:
         self.sparing = not (self.fused and points.device.type == "cpu")
         self.basis_at: BasisAt = fused_basis_at if self.fused else basis_at
         self.fast = torch.float32 if self.fused else self.full
-        self._compiled = Compiler() if choice == "compiled" else None
+        kind = equation.space.element, equation.components, points.dtype, points.device, equation.fluctuation is None
+        self._compiled = Compiler(kind) if choice == "compiled" else None
         if self.fused:
             fluctuation = equation.fluctuation
             self._fused = {

@@ -2,7 +2,8 @@
 
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -12,18 +13,26 @@ from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.operator import Form, FormOperator
 from torchfem_bq.fem.quadrature import Quadrature
 
+Action = Callable[[FormOperator, Tensor], Tensor]
 
-class Compiler:
-    """It serves one equation of one flow. `action` is None once it has failed.
+
+@cache
+def _compiled(kind: Hashable) -> Action:
+    """The work on the cells, for one `kind` of equation. From the second mesh on, it serves any number of cells.
 
     torch compiles a function for only a few kinds of arguments, and then runs it uncompiled without a word. So each
-    equation gets its own copy of the function, and reaching that limit is an error.
+    kind gets its own copy of the function, and reaching that limit is an error.
     """
+    shared = FormOperator._on_cells
+    own = types.FunctionType(shared.__code__.replace(), shared.__globals__, shared.__name__)
+    return torch.compile(own, fullgraph=True)
 
-    def __init__(self) -> None:
-        share = FormOperator.share
-        own = types.FunctionType(share.__code__.replace(), share.__globals__, share.__name__)
-        self.action: Callable[[FormOperator, Tensor], Tensor] | None = torch.compile(own, fullgraph=True, dynamic=False)
+
+class Compiler:
+    """It serves the operators of one equation, until it has failed."""
+
+    def __init__(self, kind: Hashable) -> None:
+        self.action: Action | None = _compiled(kind)
 
 
 class CompiledOperator(FormOperator):
@@ -36,7 +45,7 @@ class CompiledOperator(FormOperator):
     def share(self, coefficients: Tensor) -> Tensor:
         if action := self._compiler.action:
             try:
-                return action(self, coefficients)
+                return self._scatter.share(action(self, self.basis.gather(coefficients)))
             except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
                 self._compiler.action = None
                 cause = str(error).strip().partition("\n")[0]

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timestepping import TimeLevel
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.basis import Basis
@@ -32,10 +31,8 @@ class Norms:
     def __init__(self, model: Model) -> None:
         mesh = model.mesh
         self._communicator = mesh.communicator
-        self._fields = model.fields
-        by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in self._fields.values())}
-        self.weights = {name: by_basis[equation.basis] for name, equation in self._fields.items()}
-        self.ones = {name: equation.space.one for name, equation in self._fields.items()}
+        by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in model.fields.values())}
+        self.weights = {name: by_basis[equation.basis] for name, equation in model.fields.items()}
         cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
         self.spacing = float(model.whole_quadrature.measure / cells) ** (1 / mesh.dim)
         self.width = float(mesh.extent.min())
@@ -48,19 +45,17 @@ class Norms:
     def square(self, name: str, values: Tensor) -> Tensor:
         return self.product(name, values, values)
 
-    def noise(self, level: TimeLevel, response: float) -> Tensor:
-        """The square of the speed that rounding in the pressure causes, if a unit of force causes `response`."""
-        return (self.rounding * response / self.spacing) ** 2 * self.square("pressure", level.pressure)
+    def noise(self, pressure: float, response: float) -> float:
+        """The speed that rounding in a pressure of this size causes, if a unit of force causes `response`."""
+        return self.rounding * response / self.spacing * pressure
 
-    def totals(self, shares: list[Tensor]) -> list[list[float]]:
-        """The sums of some vectors over the ranks."""
+    def totals(self, shares: dict[str, Tensor]) -> dict[str, list[float]]:
+        """The sums of some tensors over the ranks."""
+        vectors = [each.detach().reshape(-1) for each in shares.values()]
         if self._communicator.size > 1:
-            shares = list(self._communicator.sum(torch.cat(shares)).split(list(map(len, shares))))
-        return [reading.numbers for reading in list(map(Reading, shares))]
-
-    def roots(self, squares: dict[str, Tensor]) -> dict[str, float]:
-        totals = self._communicator.sum(torch.stack(list(squares.values())).detach())
-        return dict(zip(squares, Reading(totals.clamp(min=0).sqrt()).numbers))
+            vectors = list(self._communicator.sum(torch.cat(vectors)).split(list(map(len, vectors))))
+        readings = dict(zip(shares, map(Reading, vectors)))
+        return {name: reading.numbers for name, reading in readings.items()}
 
 
 @pointwise

@@ -15,7 +15,8 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
     """The integral of |grad - its nodal average|, relative to that of |grad|.
 
     A large cell can be too coarse and still meet its neighbours smoothly. So above degree 4 it is at least half the
-    share of the gradient that the modes of the highest degree have. In this norm a singular corner counts for little.
+    share of the gradient that the modes of the highest degree have, and a quarter of that of the two highest, since a
+    symmetric field lacks every other one. In this norm a singular corner counts for little.
     A `solenoidal` field is at least as rough as its divergence says, which also shows on a mesh of very few cells.
     `materials` mark sets of cells, between which the gradient may jump.
     """
@@ -25,29 +26,29 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
     errors = torch.zeros_like(rule.weights)
     squares = torch.zeros_like(rule.weights)
     divergence = torch.zeros_like(rule.weights)
-    highest = torch.zeros_like(rule.weights)
+    highest = {degrees: torch.zeros_like(rule.weights) for degrees in (1, 2)}
     for axis, component in enumerate(field.coefficients[:, None]):
         at_nodes = Basis(field.space, nodes).gradients(component)[0]
         gradient = basis_at(field.space, rule).gradients(component)[0]
         for cells in materials:
             averaged = scatter(at_nodes * cells) / scatter(torch.ones_like(nodes.x[0]) * cells).clamp(min=1)
             errors += (gradient - basis_at(space, rule).values(averaged)).square().sum(0) * cells
-        if space.element.degree > HIGHEST_DENSE_DEGREE:
-            highest += _highest_modes(basis_at(field.space, rule), component).square().sum(0)
+        for degrees, modes in highest.items() if space.element.degree > HIGHEST_DENSE_DEGREE else ():
+            modes += _highest_modes(basis_at(field.space, rule), component, degrees).square().sum(0)
         squares += gradient.square().sum(0)
         divergence += gradient[axis] * solenoidal
     *measures, size = rule.integrate(
-        torch.stack([errors, divergence**2 / len(rule.x), highest / 4, squares]).sqrt()
+        torch.stack([errors, divergence**2 / len(rule.x), highest[1] / 4, highest[2] / 16, squares]).sqrt()
     ).tolist()
     return max(measures) / size if size else 0.0
 
 
-def _highest_modes(basis: Basis[Quadrature], coefficients: Tensor) -> Tensor:
-    """The gradient of a scalar field less its interpolant of one degree less, in each cell."""
+def _highest_modes(basis: Basis[Quadrature], coefficients: Tensor, degrees: int) -> Tensor:
+    """The gradient of a scalar field less its interpolant of so many `degrees` less, in each cell."""
     element = basis.space.element
     mesh = basis.space.mesh
     fine, coarse = (
-        line_nodes(Element(element.cell, degree).lagrange) for degree in (element.degree, element.degree - 1)
+        line_nodes(Element(element.cell, degree).lagrange) for degree in (element.degree, element.degree - degrees)
     )
     order = on_grid(element.lagrange, mesh)
     smoothing = Kronecker([mesh.tensor(lagrange(coarse, fine) @ lagrange(fine, coarse))] * mesh.dim)

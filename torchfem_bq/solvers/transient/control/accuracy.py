@@ -9,6 +9,7 @@ from typing import Any
 from timestepping import TimeLevel, bdf_weights, extrapolation_weights
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.timescales import Rates
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.control.timetable import Timetable
@@ -49,7 +50,7 @@ def estimates(
     step: Step,
     levels: Sequence[TimeLevel],
     divergent: Sequence[float],
-    norms: Norms,
+    model: Model,
     tolerance: float,
     floors: Mapping[str, float],
 ) -> dict[str, Estimate]:
@@ -62,21 +63,18 @@ def estimates(
     times = [level.time for level in levels]
     weights = extrapolation_weights(new.time, times)
     share = step.error_constant / (bdf_weights(new.time, times[:-1])[0] * (new.time - times[-1]))
-    parts = [norms.square("pressure", new.pressure)[None]]
+    norms = model.cached(Norms)
+    shares = {"pressure": norms.square("pressure", new.pressure)}
     for name, values in new.evolving.items():
         earlier = tuple(level.evolving[name] for level in levels)
-        defect = (step.splitting_error,) if name == "velocity" and step.splitting_error is not None else ()
-        one = () if name == "velocity" else (norms.ones[name],)
-        parts.append(_moments(values, earlier, tuple(weights), defect, one, norms.weights[name]))
-    pressure, *moments = norms.totals(parts)
-    sizes = {"noise": norms.rounding * step.plan.response / norms.spacing * math.sqrt(pressure[0])}
-    for name, (error, change, size, extra) in zip(new.evolving, moments):
-        squares = {"error": error, "change": change, "size": size}
-        if name == "velocity":
-            squares["error"] += extra / share**2
-        else:
-            squares["spread"] = max(size - extra**2, 0.0)
-        sizes |= {f"{name} {kind}": math.sqrt(square) for kind, square in squares.items()}
+        defects = (step.splitting_error,) if name == "velocity" and step.splitting_error is not None else ()
+        one = model.equations[name].space.one
+        shares[name] = _moments(values, earlier, tuple(weights), defects, one, norms.weights[name])
+    totals = norms.totals(shares)
+    sizes = {"noise": norms.noise(math.sqrt(totals.pop("pressure")[0]), step.plan.response)}
+    for name, (error, change, size, defect, mean) in totals.items():
+        squares = {"error": error + defect / share**2, "change": change, "size": size, "spread": size - mean**2}
+        sizes |= {f"{name} {kind}": math.sqrt(max(square, 0.0)) for kind, square in squares.items()}
 
     def estimate(name: str, size: float, noise: float = 0.0) -> Estimate:
         rounding = norms.rounding * sizes[f"{name} size"]
@@ -90,12 +88,12 @@ def estimates(
 
 
 @pointwise
-def _moments(new: Any, earlier: Any, extrapolation: Any, splitting: Any, one: Any, weights: Any) -> Any:
-    """The mean squares of a field's error, its change and itself. Then a scalar's mean, or that of `splitting`."""
+def _moments(new: Any, earlier: Any, extrapolation: Any, defects: Any, one: Any, weights: Any) -> Any:
+    """The mean squares of a field's error, its change, itself and the splitting's `defects`, and last its mean."""
     error = new - sum(weight * level for weight, level in zip(extrapolation, earlier))
     change = new - earlier[0]
-    extra = sum(each * each for each in splitting) + sum(new * each for each in one) + 0 * new
-    return Sums(weights * error * error, weights * change * change, weights * new * new, weights * extra)
+    densities = [error * error, change * change, new * new, sum(each * each for each in defects), new * one]
+    return Sums(*(weights * density for density in densities))
 
 
 def without_ripples(found: dict[str, Estimate], rates: Rates, norms: Norms) -> dict[str, Estimate]:

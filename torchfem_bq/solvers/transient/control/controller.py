@@ -90,11 +90,10 @@ class StepControl:
                     raise
                 factor = 0.25
             else:
-                pace = self.pace
-                factor, record = self._judge(step, stepper, state, age, rates, data)
+                factor, record, pace = self._judge(step, stepper, state, age, rates, data)
                 if not stepper.confirms(step):
-                    self.pace = pace
                     continue
+                self.pace = pace
                 if record:
                     break
             stepper.reset(solvers)
@@ -190,33 +189,34 @@ class StepControl:
 
     def _judge(
         self, step: Step, stepper: Stepper, state: Solution, age: int, rates: Rates, data: Timetable | None
-    ) -> tuple[float, Record | None]:
-        """The factor on the step's length for the next attempt, and the record with this step, if it is good."""
+    ) -> tuple[float, Record | None, Pace]:
+        """The factor on the length for the next attempt, the record with this step if it is good, and the pace."""
+        pace = self.pace
         if self.tolerance and not step.settled and age:
-            return 0.5, None
+            return 0.5, None, pace
         count = 1 if self.tolerance or age < 8 * _SAMPLED else _SAMPLED
         # The starting level may not fit the data, so no estimate uses it.
         if age <= stepper.history.order or self._older is None or age % count:
-            return 1.0, self.record
+            return 1.0, self.record, pace
         model = stepper.model
         order = stepper.history.order
         levels = [*stepper.history.levels, self._older]
         length = step.plan.time - levels[0].time
         floors = negligible(step.plan, length, rates, model.cached(Norms), data)
-        found = estimates(step, levels, self._divergent, model.cached(Norms), stepper.tolerance, floors)
+        found = estimates(step, levels, self._divergent, model, stepper.tolerance, floors)
         if any(term.rippling for term in model.terms):
             found = without_ripples(found, rates, model.cached(Norms))
         if not self.tolerance:
-            return 1.0, self.record.after(found, count)
+            return 1.0, self.record.after(found, count), pace
         if stepper.explicit:
-            self.pace = self.pace.after(found, self.tolerance, bold=length > stepper.longest_step(state, rates))
+            pace = pace.after(found, self.tolerance, stepper.explicit.is_bold(state, length))
         excess = self.record.excess(found, self.tolerance)
         if excess > 1:
             least = self._shortest(state, rates, data) / length
             factor = max((_AIM / excess) ** (1 / order), 0.1, min(least, _GROWTH[1]))
-            return factor, None if excess > 2 and least < 0.9 else self.record.after(found)
+            return factor, None if excess > 2 and least < 0.9 else self.record.after(found), pace
         factor = min((_AIM / max(excess, 1e-9)) ** (1 / (order + 1)), _GROWTH[1])
-        return factor if stepper.explicit or factor >= _GROWTH[0] else 1.0, self.record.after(found)
+        return factor if stepper.explicit or factor >= _GROWTH[0] else 1.0, self.record.after(found), pace
 
 
 def _bare(level: TimeLevel) -> TimeLevel:

@@ -105,6 +105,10 @@ class Explicit:
         grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
         return min(_STABLE / frequency if frequency else math.inf, grown)
 
+    def is_bold(self, state: Solution, length: float) -> bool:
+        """Whether a step is longer than the limit for convection."""
+        return length * state.convection.frequency > _STABLE * (1 + 1e-9)
+
     def _step(self, history: Bdf, plan: Plan, datum: Datum) -> Step:
         data = storage_data(self.model, history, plan.time, datum)
         problem = _Problem(self, datum, data, plan.iterations)

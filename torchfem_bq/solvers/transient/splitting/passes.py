@@ -4,6 +4,7 @@ Each further pass starts from better estimates of all that a pass treats explici
 earlier passes' results, by Anderson's acceleration (Walker and Ni 2011).
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -121,7 +122,7 @@ class Passes:
             "defect": self._product(defect, defect),
             "divergent": self._divergent(defect, defect),
             "speed": norms.square("velocity", level.velocity),
-            "noise": norms.noise(level, self._plan.response),
+            "pressure": norms.square("pressure", level.pressure),
             "surprise": norms.square("velocity", level.velocity - self._forecast.velocity),
         }
         for name in self._plan.buoyant_speeds:
@@ -129,7 +130,8 @@ class Passes:
             squares[f"{name} lag"] = norms.square(name, values - self._forecast.scalars[name])
             squares[f"{name} change"] = norms.square(name, values - self._previous.scalars[name])
             squares[f"{name} size"] = norms.square(name, values)
-        roots = norms.roots(squares)
+        roots = {name: math.sqrt(max(total, 0.0)) for name, (total,) in norms.totals(squares).items()}
+        roots["noise"] = norms.noise(roots.pop("pressure"), self._plan.response)
         scalars = {
             name: ScalarSizes(*(roots.pop(f"{name} {kind}") for kind in ScalarSizes._fields))
             for name in self._plan.buoyant_speeds
