@@ -4,6 +4,7 @@
     python scripts/benchmark.py                  steps of the thesis' scheme
     python scripts/benchmark.py --device cuda    both schemes on a GPU, to be pasted into a report
     python scripts/benchmark.py scaling cylinder tight large tetrahedra steady reading startup gradient ranks
+    python scripts/benchmark.py stability statistics
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -20,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks import burst, gradient, product, ranks, steady
+from benchmarks import averaging, burst, gradient, product, ranks, stability, steady
 from benchmarks.jobs import JOBS, Job, peak_gb
 
 import torchfem_bq as bq
@@ -112,7 +113,19 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*JOBS, "burst", "explicit", "scaling", "steady", "reading", "startup", "gradient", "ranks"]
+    names = [
+        *JOBS,
+        "burst",
+        "explicit",
+        "scaling",
+        "steady",
+        "reading",
+        "startup",
+        "gradient",
+        "ranks",
+        "stability",
+        "statistics",
+    ]
     parser.add_argument("jobs", nargs="*", help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -148,6 +161,8 @@ def main() -> None:
             "reading": product.reading,
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),
+            "stability": lambda: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
+            "statistics": lambda: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
             "gradient": lambda: gradient_job(args),
             "ranks": lambda: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
         }

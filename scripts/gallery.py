@@ -13,10 +13,12 @@ from pathlib import Path
 from PIL import Image
 
 import torchfem_bq as bq
-from torchfem_bq.output.pictures import make_pictures
+from torchfem_bq.output.pictures.driver import make_pictures
+from torchfem_bq.output.pictures.request import Request
+from torchfem_bq.output.terminal import Terminal
 
 ROOT = Path(__file__).resolve().parents[1]
-WIDTH = 800  # pixels
+WIDTH = 1100  # pixels
 FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not the temperature
 HEAD = """# Gallery
 
@@ -70,7 +72,7 @@ def draw(name: str, folder: Path) -> None:
     began = time.perf_counter()
     bq.run_case(name, out=folder, overwrite=True, quiet=True)
     print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
-    _, advice = make_pictures(folder, field=FIELDS.get(name))
+    _, advice = make_pictures(folder, Request(FIELDS.get(name)), Terminal(quiet=True))
     if advice:
         raise SystemExit(advice)
     picture = Image.open(folder / "flow.png").convert("RGB")

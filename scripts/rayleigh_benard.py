@@ -2,57 +2,23 @@
 
     python scripts/rayleigh_benard.py --ra 1e4 1e5 1e6 1e7 --cells 8 --end 400
 
-The defaults use a coarse mesh and take a few minutes. The output is nusselt.csv and nusselt.png in runs/sweep.
+The defaults use a coarse mesh and take a few minutes. The output is nusselt.csv and nusselt.png in runs/sweep, beside a
+folder with the runs. Called again, it goes on where it stopped. `torchfem-bq sweep` does the same for any case.
 """
 
 import argparse
+import shutil
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 import torchfem_bq as bq
 
-# Wagner, Shishkina and Wagner 2012, at Pr 0.786, as quoted by Dallmann 2015.
-DNS = {1e5: 3.83, 1e6: 8.6, 1e7: 16.9, 1e8: 31.9, 1e9: 63.1}
 
-
-def mean_nusselt(mesh: bq.Mesh, rayleigh: float, prandtl: float, step: float, end: float) -> tuple[float, float]:
-    """The mean and the standard deviation of Nu over the second half of a run."""
-    flow = bq.Flow(
-        mesh,
-        bq.Fluid.free_fall(rayleigh, prandtl),
-        boundaries={"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)},
-    )
-    simulation = bq.Simulation(flow, flow.state(temperature="-z + 0.1*x*cos(pi*z)"), step=step)
-    simulation.run(end / 2)
-    samples = []
-    simulation.every(None, lambda state: samples.append(float(bq.nusselt(state, "bottom", "top"))))
-    simulation.run(end)
-    return float(np.mean(samples)), float(np.std(samples))
-
-
-def draw(table: np.ndarray, prandtl: float, path: Path) -> None:
-    figure = Figure(figsize=(5, 3.8), layout="constrained")
-    axes = figure.subplots()
-    axes.errorbar(
-        table[:, 0],
-        table[:, 1],
-        table[:, 2],
-        fmt="o-",
-        color="#c43c3c",
-        capsize=3,
-        label="torchfem-bq (bars: fluctuation)",
-    )
-    near = {ra: nu for ra, nu in DNS.items() if ra <= 10 * table[:, 0].max()}
-    if prandtl == 0.786 and near:
-        axes.plot(list(near), list(near.values()), "kx", label="DNS, Wagner et al. 2012")
-    axes.set(xscale="log", yscale="log", xlabel="Rayleigh number", ylabel="Nusselt number")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=200)
+def deviation(run: Path, start: float) -> float:
+    """The standard deviation of Nu from the time `start` on."""
+    history = np.genfromtxt(run / "history.csv", delimiter=",", names=True, ndmin=1)
+    return float(history["nusselt"][history["time"] >= start].std())
 
 
 def main() -> None:
@@ -66,18 +32,28 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/sweep"), help="folder for the table and the plot")
     args = parser.parse_args()
 
-    args.out.mkdir(parents=True, exist_ok=True)
-    rows = []
+    runs = args.out / f"pr={args.pr},cells={args.cells},step={args.step},end={args.end}"
+    time = {"step": args.step, "end": args.end, "average_from": args.end / 2}
+    settings = {"pr": args.pr, "n": args.cells, "method": {}, "time": time, "output": {"nusselt": ["bottom", "top"]}}
     try:
-        mesh = bq.cylinder(args.cells, stretch=2).to(args.device)
-        for rayleigh in sorted(args.ra):
-            rows.append((rayleigh, *mean_nusselt(mesh, rayleigh, args.pr, args.step, args.end)))
-            print("Ra {:.3g}  Nu {:.4f} +- {:.4f}".format(*rows[-1]), flush=True)
-            np.savetxt(args.out / "nusselt.csv", rows, "%.8g", ",", header="rayleigh,nusselt,deviation", comments="")
-            draw(np.array(rows), args.pr, args.out / "nusselt.png")
-    except (bq.InputError, bq.SolveError) as error:
-        parser.exit(2 if isinstance(error, bq.InputError) else 1, f"Error: {error}\n")
-    print(f"The table and the plot are in {args.out}")
+        rows = bq.sweep("rayleigh-benard-cylinder", {"ra": sorted(args.ra)}, settings, out=runs, device=args.device)
+    except bq.InputError as error:
+        parser.exit(2, f"Error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130)
+    table = [
+        (row["ra"], row.get("nusselt_mean") or row["nusselt_volume"], deviation(runs / row["folder"], args.end / 2))
+        for row in rows
+        if row["status"] == "finished"
+    ]
+    for entries in table:
+        print("Ra {:.3g}  Nu {:.4f} +- {:.4f}".format(*entries))
+    if table:
+        np.savetxt(args.out / "nusselt.csv", table, "%.8g", ",", header="rayleigh,nusselt,deviation", comments="")
+        shutil.copyfile(runs / "sweep.png", args.out / "nusselt.png")
+        print(f"The table and the plot are in {args.out}")
+    if len(table) < len(rows):
+        parser.exit(1, f"Error: some points have failed: see {runs / 'sweep.csv'}\n")
 
 
 if __name__ == "__main__":

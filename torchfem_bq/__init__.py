@@ -16,8 +16,10 @@ if TYPE_CHECKING:
         errors,
         force,
         heat_flow,
+        integral,
         kinetic_energy,
         liquid_fraction,
+        mean,
         mean_temperature,
         nusselt,
         plot,
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from torchfem_bq.flow.scalars import Scalar
     from torchfem_bq.runs.doctor import doctor
     from torchfem_bq.runs.run import run_case
+    from torchfem_bq.runs.sweeps.driver import sweep
 
 __all__ = [
     "DG",
@@ -73,8 +76,10 @@ __all__ = [
     "errors",
     "force",
     "heat_flow",
+    "integral",
     "kinetic_energy",
     "liquid_fraction",
+    "mean",
     "mean_temperature",
     "nusselt",
     "plot",
@@ -87,6 +92,7 @@ __all__ = [
     "solve_steady",
     "stability",
     "stream_function",
+    "sweep",
     "temperature_range",
     "time_mean",
     "to_pyvista",
@@ -106,6 +112,8 @@ _MODULES = {
         "errors",
         "force",
         "heat_flow",
+        "integral",
+        "mean",
         "kinetic_energy",
         "liquid_fraction",
         "scalar_flow",
@@ -130,6 +138,7 @@ _MODULES = {
     "flow.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
     "runs.doctor": ["doctor"],
     "runs.run": ["run_case"],
+    "runs.sweeps.driver": ["sweep"],
 }
 
 

@@ -25,10 +25,9 @@ def test_new_writes_a_case_that_runs_and_plots(tmp_path):
     result = command("plot", "runs/mine", "--field", "salt", cwd=tmp_path)
     assert result.returncode == 2 and "unknown field 'salt'" in result.stderr
     result = command("plot", "runs/mine", "--animate", cwd=tmp_path)
-    if "could not start OpenGL" in result.stderr:
-        pytest.skip("this machine cannot render")
+    assert "frame 3 of 3" in result.stderr
     picture = np.asarray(Image.open(tmp_path / "runs/mine/flow.png").convert("RGB"), int)
-    redness = (picture[..., 0] - picture[..., 2]).mean(1)
+    redness = (picture[..., 0] - picture[..., 2])[: len(picture) // 2].mean(1)
     assert redness.max() > 50 and redness.min() < -50 and redness.argmin() < redness.argmax()
     assert Image.open(tmp_path / "runs/mine/animation.gif").n_frames == 3
 
@@ -40,10 +39,16 @@ def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_p
     if sys.platform != "linux":
         pytest.skip("only X11 can be taken away like this")
     result = command(
-        "run", "rayleigh-benard-2d", *flags(SMALL | {"output.pictures": True}), "--out", tmp_path, env=blind
+        "run",
+        "rayleigh-benard-cylinder",
+        *flags(SMALL | {"n": 1, "output.pictures": True}),
+        "--out",
+        tmp_path,
+        env=blind,
     )
     assert result.returncode == 0 and "libosmesa6" in result.stderr and "torchfem-bq plot" in result.stderr
     assert (tmp_path / "history.png").exists() and not (tmp_path / "flow.png").exists()
+    assert command("plot", tmp_path, "--slice", "y", env=blind).returncode == 0 and (tmp_path / "flow.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -24,11 +24,15 @@ FUSED = {"solver.kernels": "fused"}  # These factorise the pressure. The others 
 LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
 LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
+LAYER |= {"output.statistics": True, "output.means.floor": {"formula": "T_y*n_y", "boundary": "bottom"}}
 SPLIT = {"time.scheme": "pressure-correction"}
 CHANNEL = SPLIT | {"method.degree": 2, "time.end": 0.006, "output.every": None}
 CHANNEL |= {"method.lps_velocity": "h/(2*speed)"}
 CASES = {
-    "cylinder": ("rayleigh-benard-cylinder", LPS | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
+    "cylinder": (
+        "rayleigh-benard-cylinder",
+        LPS | {"n": 2, "time.end": 0.3, "time.average_from": 0.1, "output.statistics": True},
+    ),
     "periodic": ("rayleigh-benard-2d", LPS | LAYER | {"fluid.viscosity": "0.003*exp(-T)", "method.enriched": True}),
     "outflow": ("schaefer-turek-2d2", CHANNEL | {"boundary.disc.velocity": "slip", "boundary.disc.friction": 0.1}),
     "physics": (str(Path(__file__).parents[1] / "data/all-physics.toml"), SPLIT | {"time.end": 0.1}),
@@ -126,6 +130,9 @@ def assert_same(folder, single, ranks):
     grid, wanted = (pyvista.read(max((root / "fields").iterdir())) for root in (folder, single))
     gap = max(np.abs(grid[name] - wanted[name]).max() / np.abs(wanted[name]).max() for name in wanted.point_data)
     assert gap < 1e-8
+    if (single / "statistics.vtu").exists():
+        grid, wanted = (pyvista.read(root / "statistics.vtu") for root in (folder, single))
+        assert all(np.allclose(grid[name], wanted[name], rtol=0, atol=1e-7) for name in wanted.point_data)
     return gap
 
 
@@ -181,6 +188,8 @@ def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_han
     for name, field in Checkpoint.read(tmp_path / "relay").fields("cpu").items():
         wanted = Checkpoint.read(single("cylinder")).fields("cpu")[name].values
         assert (field.values - wanted).abs().max() < 1e-8 * wanted.abs().max()
+    relayed, unbroken = (pyvista.read(root / "statistics.vtu") for root in (tmp_path / "relay", single("cylinder")))
+    assert np.allclose(relayed["velocity_rms"], unbroken["velocity_rms"], rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -66,6 +66,26 @@ def test_the_leading_eigenvalues_of_a_crowded_spectrum_are_those_of_the_dense_pr
     assert sum(value.imag > 0 for value in values[:8]) >= 3
 
 
+HEATED_BELOW = {"bottom": bq.Wall(temperature=1), "top": bq.Wall(temperature=0)}
+
+
+@pytest.mark.parametrize(
+    ("rayleigh", "options", "oscillates"),
+    [(2e3, {}, False), (1e6, {}, False), (-1e5, {}, True), (1e4, {"heat_source": 0.1}, True)],
+)
+def test_complex_shifts_are_skipped_only_where_the_dense_spectrum_is_real(rayleigh, options, oscillates, monkeypatch):
+    fluid = bq.Fluid(0.01, 0.01, buoyancy=[0, 1e-4 * rayleigh], **options)
+    flow = bq.Flow(bq.box([6, 5], size=[2, 1], periodic=["x"]), fluid, HEATED_BELOW)
+    pencil = Pencil(flow._model, None)
+    values = scipy.linalg.eigvals(-pencil._jacobian.toarray(), pencil._mass.toarray())
+    values = sorted(values[(np.abs(values) < 1e5) & (values.imag > -1e-8)], key=lambda value: -value.real)
+    near = Pencil.near
+    shifts = []
+    monkeypatch.setattr(Pencil, "near", lambda self, shift, **rest: shifts.append(shift) or near(self, shift, **rest))
+    assert bq.stability(flow, count=5).eigenvalues.tolist() == pytest.approx(values[:5], rel=1e-5)
+    assert any(shift.imag for shift in shifts) == oscillates
+
+
 def test_a_run_in_time_grows_at_the_rate_of_the_eigenvalue():
     walls = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
     flow = bq.Flow(bq.box(5), bq.Fluid.free_fall(5e3, 0.7), walls, bq.TaylorHood(grad_div=0.1))

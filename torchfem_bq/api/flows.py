@@ -214,6 +214,21 @@ class Field:
         """
         return self._function(points)
 
+    def gradient(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
+        """The gradient at points of the domain: (..., dim) for a scalar field, and (..., dim, dim) for a vector.
+
+        The entry [i, j] is the derivative of component i along axis j. Where cells meet, it is the mean of theirs.
+
+        Args:
+            points: The coordinates, (..., dim). The field's own `points` give the gradient at its nodes.
+
+        Examples:
+            >>> state = bq.Flow(bq.box(2), bq.Fluid(1, 1)).state(temperature="x^2 + 3*y")
+            >>> state.temperature.gradient([0.25, 0.5]).round(decimals=6).tolist()
+            [0.5, 3.0]
+        """
+        return self._function.gradient(points)
+
     @property
     def points(self) -> Tensor:
         """The nodes of its finite element space, (nodes, dim)."""

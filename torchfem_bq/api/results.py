@@ -9,6 +9,7 @@ from torchfem_bq.api.flows import Field, State
 from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, variation, walls
 from torchfem_bq.diagnostics import errors as error_norms
 from torchfem_bq.diagnostics import nusselt as plates
+from torchfem_bq.diagnostics.integrals import Integral
 from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.output import grid
 
@@ -113,6 +114,44 @@ def balance(state: State) -> dict[str, float | None]:
         True
     """
     return budgets.balance(state._solution)
+
+
+def integral(state: State, formula: ScalarLike, *, region: str | None = None, boundary: str | None = None) -> Tensor:
+    """The integral of a formula in the fields, over the domain, a region or a boundary.
+
+    The pressure and the scalars other than T exist only in the fluid, so a formula with them leaves the solids out.
+
+    Args:
+        state: Any.
+        formula: It may use x, y, z and t, the velocity's components u, v and w, p, T and the scalars' names. A
+            derivative is written as `T_x` or `u_y`. On a boundary, `n_x`, `n_y` and `n_z` are the outward normal. A
+            function whose arguments have these names serves too.
+        region: The name of one of the mesh's regions.
+        boundary: The name of a boundary.
+
+    Examples:
+        >>> state = bq.Flow(bq.box(2), bq.Fluid(1, 1)).state(temperature="x^2")
+        >>> round(float(bq.integral(state, "T_x*n_x + T_y*n_y", boundary="right")), 6)
+        2.0
+    """
+    return Integral(state._solution.model, formula, region, boundary)(state._solution)
+
+
+def mean(state: State, formula: ScalarLike, *, region: str | None = None, boundary: str | None = None) -> Tensor:
+    """The `integral` of a formula, over the volume or the area that it covers.
+
+    Args:
+        state: Any.
+        formula: As for `integral`.
+        region: The name of one of the mesh's regions.
+        boundary: The name of a boundary.
+
+    Examples:
+        >>> state = bq.Flow(bq.box(2, size=[3, 1]), bq.Fluid(1, 1)).state(temperature="x")
+        >>> round(float(bq.mean(state, lambda T: T**2)), 6)
+        3.0
+    """
+    return Integral(state._solution.model, formula, region, boundary).mean(state._solution)
 
 
 def mean_temperature(state: State) -> Tensor:
@@ -299,16 +338,20 @@ def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
     return grid.to_pyvista(state._solution)
 
 
-def plot(state: State, **options: Any) -> "pyvista.Plotter":
-    """A plotter that shows the temperature and the streamlines. Call its `show()`, or its `screenshot("flow.png")`.
+def plot(state: State, *, field: str | None = None, slice: str | None = None, **options: Any) -> "pyvista.Plotter":
+    """A plotter that shows a field and the streamlines. Call its `show()`, or its `screenshot("flow.png")`.
 
     Args:
         state: Any.
-        **options: Those of `pyvista.Plotter`, such as `off_screen=True`.
+        field: The name of what the colours show. By default it is the temperature, or else the speed.
+        slice: In 3D, a plane such as "y=0.5", which is shown in the place of the volume. "y" is the middle.
+        **options: Those of `pyvista.Plotter`, such as `off_screen=True` and `window_size=[1600, 900]`.
 
     Examples:
         >>> plotter = bq.plot(bq.solve_steady(cavity), off_screen=True)
         >>> len(plotter.actors) > 0
         True
     """
-    return grid.plot(state._solution, **options)
+    from torchfem_bq.output.pictures.scene import plotter_of
+
+    return plotter_of(to_pyvista(state), field, slice, **options)

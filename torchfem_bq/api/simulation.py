@@ -7,6 +7,7 @@ from typing import Any
 
 from torchfem_bq.api.flows import Flow, State, solution_of
 from torchfem_bq.output import checkpoint
+from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.solvers.transient.integrator import Integrator
 
 
@@ -99,20 +100,29 @@ class Simulation:
         """
         self._integrator.every(interval, lambda _: callback(self.state))
 
-    def run(self, end: float, *, steady_tolerance: float | None = None) -> State:
+    def run(self, end: float, *, steady_tolerance: float | None = None, progress: bool = False) -> State:
         """Advance in time, and return the last state. Call it again to go on. A `Notice` says if it is in doubt.
 
         Args:
             end: The time to reach.
             steady_tolerance: Stop early once the fields' relative change in unit time is below this. The run goes on
                 while that change grows, or would add up to 0.1 % in a time of diffusion, or if the data will change.
+            progress: Show the time, the CFL number and the time left, in a terminal, a notebook or a log.
 
         Examples:
             >>> state = bq.Simulation(cavity, step=0.5).run(end=1000, steady_tolerance=1e-5)
             >>> state.time < 100, round(float(bq.nusselt(state, "left", "right")), 2)
             (True, 1.12)
         """
-        self._integrator.run(end, steady_tolerance=steady_tolerance)
+        if not progress:
+            self._integrator.run(end, steady_tolerance=steady_tolerance)
+            return self.state
+        with Terminal().progress(self.state.time, end) as advance:
+            self._integrator.run(
+                end,
+                steady_tolerance=steady_tolerance,
+                watch=lambda: advance({"time": self.state.time, "cfl": self.cfl}),
+            )
         return self.state
 
 

@@ -2,7 +2,7 @@
 
 import tomllib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,17 +32,25 @@ def advise(case: Case, start: Solution) -> None:
 def announce_changes(stored: Path, text: str) -> None:
     """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway."""
     with suppress(InputError):
-        before = dict(_flat(load(stored, None)[1]))
-        now = dict(_flat(tomllib.loads(text)))
-        keys = [key for key in before | now if before.get(key) != now.get(key) and key != "time.end"]
-        if changes := [f"{key} from {before.get(key, 'unset')} to {now.get(key, 'unset')}" for key in keys]:
-            notice(f"this part of the run changes {', '.join(changes)}")
+        # The checkpoint itself knows whether the mesh is the same, wherever its files are.
+        found = differences(load(stored, None)[1], tomllib.loads(text), ("time.end", "mesh.file", "mesh.facet_tags"))
+        if found:
+            notice(f"this part of the run changes {', '.join(found)}")
 
 
-def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def differences(before: Mapping[str, Any], now: Mapping[str, Any], ignored: Collection[str]) -> list[str]:
+    """Between two cases' tables, in words. An `ignored` key may be that of a whole table."""
+    old, new = (dict(_flat(tables, ignored)) for tables in (before, now))
+    keys = [key for key in old | new if old.get(key) != new.get(key)]
+    return [f"{key} from {old.get(key, 'unset')} to {new.get(key, 'unset')}" for key in keys]
+
+
+def _flat(tables: Mapping[str, Any], ignored: Collection[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tables.items():
+        if prefix + key in ignored:
+            continue
         if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flat(value, ignored, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 

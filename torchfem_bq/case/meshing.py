@@ -1,11 +1,14 @@
 """From a [mesh] table to a mesh."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 from torchfem_bq.case.schema import MeshTable
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.mesh.files.reader import read_mesh
+from torchfem_bq.mesh.files.reader import files_of, read_mesh
 from torchfem_bq.mesh.generators import box, cylinder
 from torchfem_bq.mesh.periodicity import with_periodic
 from torchfem_bq.mesh.triangulation import Triangulation
@@ -15,6 +18,7 @@ _OWN_KEYS = {
     "cylinder": ("cells", "stretch", "radius", "height", "periodic"),
     "file": ("scale", "periodic"),
 }
+_FILE_KEYS = ("file",)
 Admit = Callable[[str, int], None]  # is told the type and number of the cells before they are made, and may refuse
 
 
@@ -60,3 +64,20 @@ def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Trian
     cells = [n * factor for n in (table.cells if isinstance(table.cells, list) else [table.cells] * single.dim)]
     admit(single.cell_type, len(single.cells) * math.prod(cells))
     return box(cells, **options)
+
+
+def mesh_files(table: MeshTable) -> dict[Path, Path]:
+    """All that the mesh is read from. Each is under its place in a copy, where they lie as they do now."""
+    files = [file for path in table.given(*_FILE_KEYS).values() for file in files_of(Path(path))]
+    given = [Path(path) for path in table.given(*_FILE_KEYS).values()]
+    root = Path(os.path.commonpath([each.parent for each in (*given, *files)])) if files else Path()
+    return {file.relative_to(root): file for file in files}
+
+
+def with_mesh_in(folder: str, tables: dict[str, Any], files: Mapping[Path, Path]) -> dict[str, Any]:
+    """A case's tables, with the paths of the copies of its `mesh_files` in a `folder`."""
+    mesh = dict(tables["mesh"])
+    for place, file in list(files.items())[:1]:
+        root = file.parents[len(place.parts) - 1]
+        mesh |= {key: (folder / Path(mesh[key]).relative_to(root)).as_posix() for key in _FILE_KEYS if key in mesh}
+    return tables | {"mesh": mesh}

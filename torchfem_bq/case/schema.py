@@ -5,12 +5,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from torchfem_bq.case.parameters import Parameters
-from torchfem_bq.case.source import anchor_paths, find_case, override, read_tables
+from torchfem_bq.case.settings import override
+from torchfem_bq.case.source import anchor_paths, find_case, read_tables
 from torchfem_bq.case.values import (
     Counts,
+    Density,
     GradDiv,
     JumpLaw,
     Law,
@@ -182,6 +184,18 @@ class ExactTable(Table):
         return self.given("velocity", "pressure", "temperature", "scalars")
 
 
+class IntegralTable(Table):
+    formula: Density
+    region: Name | None = None
+    boundary: Name | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        """A formula alone stands for the table."""
+        return super()._known_keys(table if isinstance(table, dict) else {"formula": table})  # type: ignore[operator]
+
+
 class OutputTable(Table):
     every: Positive | None = None
     checkpoint_every: Positive | None = None
@@ -194,6 +208,9 @@ class OutputTable(Table):
     energy: bool = False
     spectrum: bool = False
     stream_function: bool = False
+    integrals: dict[str, IntegralTable] | None = None
+    means: dict[str, IntegralTable] | None = None
+    statistics: bool = False
     pictures: bool = True
 
 

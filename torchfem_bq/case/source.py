@@ -1,5 +1,6 @@
 """Finding a case file, reading it, and overriding its values."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any
 from torchfem_bq.exceptions import InputError, unknown
 from torchfem_bq.text import decode
 
+DEEPEST = 20  # levels of tables and lists
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "Write a decimal point, not a decimal comma",
     "[\u201c\u201d\u2018\u2019]": "Use straight quotes",
@@ -69,7 +71,9 @@ def read_tables(path: Path) -> dict[str, Any]:
         r"(?m)^([ \t]*)([^\W\d]\w*)([ \t]*=(?!=))", lambda m: m[0] if m[2].isascii() else f'{m[1]}"{m[2]}"{m[3]}', text
     )
     try:
-        return tomllib.loads(text.replace("\u00a0", " "))
+        if re.search(rf"(?m)^[ \t[]*([\w-]+[ \t]*\.[ \t]*){{{DEEPEST}}}", text):
+            raise RecursionError
+        tables = tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else text.strip().rpartition("\n")[2]
@@ -77,45 +81,20 @@ def read_tables(path: Path) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}: {line[:100]}{hint and '. ' + hint}") from None
     except RecursionError:
         raise InputError("not valid TOML: its lists or tables nest too deeply") from None
+    except ValueError:
+        raise InputError("not valid TOML: a whole number has thousands of digits") from None
+    check_limits(tables)
+    return tables
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line. A value that is not TOML, such as `2*pi` or `slip`, is text."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not (key and equals and value):
-        raise InputError(f"--set takes KEY=VALUE, such as ra=1e7 or time.end=20, not {text!r}")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key, value
-
-
-def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
-    """Set parameters by name and other values by dotted key. None removes a key or a table."""
-    for key, value in settings.items():
-        *path, last = key.split(".")
-        parameters = tables.get("parameters", {})
-        if (
-            not path
-            and isinstance(parameters, dict)
-            and (last in parameters or not (last in {"title", "format", *tables} or isinstance(value, dict)))
-        ):
-            if last not in parameters:
-                homes = (name for name, table in tables.items() if isinstance(table, dict) and last in table)
-                example = next((f"{name}.{last}" for name in homes), "time.end")
-                raise InputError(f"{unknown('parameter', last, parameters)}. Other keys are dotted, as in {example}")
-            path = ["parameters"]
-        table = tables
-        for name in path:
-            table = table.setdefault(name, {})
-            if not isinstance(table, dict):
-                raise InputError(f"cannot set {key}: {name} is not a table")
-        if getattr(value, "requires_grad", False):
-            raise InputError(f"{key}: a case has no gradients: build a Flow from Python, and run it in one process")
-        if value is None:
-            table.pop(last, None)
-        else:
-            table[last] = value.tolist() if hasattr(value, "tolist") else value
+def check_limits(value: Any, depth: int = 0) -> None:
+    """Refuse what Python could not even print in a message."""
+    if depth > DEEPEST:
+        raise InputError("its lists or tables nest too deeply")
+    if isinstance(value, int) and value.bit_length() > 1000:
+        raise InputError("a whole number has over 300 digits")
+    for entry in value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ():
+        check_limits(entry, depth + 1)
 
 
 def anchor_paths(tables: dict[str, Any], folder: Path, settings: Mapping[str, Any]) -> None:
@@ -128,5 +107,8 @@ def anchor_paths(tables: dict[str, Any], folder: Path, settings: Mapping[str, An
         if re.search(r"[\0-\x1f]", text):
             raise InputError(f"{name}.{key}: {text!r} has a backslash escape: write it with /, or in 'single quotes'")
         bases = [folder, Path()] if f"{name}.{key}" in settings else [folder]
-        options = [base / Path(form).expanduser() for base in bases for form in (text, text.replace("\\", "/"))]
-        table[key] = str(next((path for path in options if path.exists()), options[0]).resolve())
+        # Unlike pathlib's, these functions raise no error for an unknown user or a name that is too long.
+        options = [base / os.path.expanduser(form) for base in bases for form in (text, text.replace("\\", "/"))]  # noqa: PTH111
+        table[key] = os.path.realpath(
+            next(filter(os.path.exists, options), options[-1] if text[:2] == "~\\" else options[0])
+        )

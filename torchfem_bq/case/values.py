@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
 
 from torchfem_bq.case.parameters import number
+from torchfem_bq.diagnostics.integrals import symbols
 from torchfem_bq.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.expressions.formula import Formula
 
@@ -54,11 +55,15 @@ def _formula(*variables: str, dependent: bool = False) -> Check:
     def check(value: Any, info: ValidationInfo) -> float | Formula:
         if not isinstance(value, str):
             return _number(value, info)
-        symbols = ("T", *getattr(info.context, "scalars", ())) if dependent else ()
-        formula = Formula(value, (*variables, *symbols), info.context)
+        scalars = ("T", *getattr(info.context, "scalars", ())) if dependent else ()
+        formula = Formula(value, (*variables, *scalars), info.context)
         return formula if formula.variables else float(formula())
 
     return check
+
+
+def _density(value: Any, info: ValidationInfo) -> float | Formula:
+    return _formula("x", "y", "z", "t", *symbols(getattr(info.context, "scalars", ())))(value, info)
 
 
 def _list(check: Check, *, or_single: bool = False) -> Check:
@@ -149,6 +154,7 @@ VectorField = Annotated[list[float | Formula], PlainValidator(_list(_field))]
 ScalarOrVectorField = Annotated[float | Formula | list[float | Formula], PlainValidator(_list(_field, or_single=True))]
 Law = Annotated[float | Formula, PlainValidator(_law)]
 VectorLaw = Annotated[list[float | Formula], PlainValidator(_list(_law))]
+Density = Annotated[float | Formula, PlainValidator(_density)]
 TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
 JumpLaw = Annotated[float | Formula, PlainValidator(_formula("h"))]
 GradDiv = Annotated[float | str, PlainValidator(_grad_div)]

@@ -10,8 +10,10 @@ from typing import Annotated, Any
 import typer
 
 from torchfem_bq._version import __version__
-from torchfem_bq.case.source import default_folder, find_case, parse_setting, read_tables, read_text, shipped_cases
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.case.settings import parse_setting, parse_values
+from torchfem_bq.case.source import default_folder, find_case, read_tables, read_text, shipped_cases
+from torchfem_bq.exceptions import InputError, SolveError
+from torchfem_bq.output.pictures.request import Request, parse_size
 from torchfem_bq.text import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -176,15 +178,54 @@ def stability(
 
 
 @app.command()
+def sweep(
+    case: CaseArgument,
+    over: Annotated[
+        list[str], typer.Option(metavar="KEY=V1,V2...", help="The values of a key. Several give all combinations.")
+    ],
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-sweep.")] = None,
+    jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Points side by side, with one thread each.")] = 1,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Start each point from the last, along the first key.")
+    ] = False,
+    stability: Annotated[bool, typer.Option("--stability", help="Add each point's leading eigenvalue.")] = False,
+    device: Device = "cpu",
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Start anew, in the place of an earlier sweep.")
+    ] = False,
+) -> None:
+    """Run a case for many values, and write their table and plot. Called again, it goes on where it stopped."""
+    changes = dict(map(parse_setting, settings or []))
+    values = dict(map(parse_values, over))
+    if len(values) < len(over):
+        raise InputError("--over names a key twice: give all its values at once, as in ra=1e4,1e5")
+    find_case(case)
+    from torchfem_bq.runs.sweeps.driver import sweep as run_all
+
+    options = {"follow": follow, "stability": stability, "overwrite": overwrite}
+    rows = run_all(case, values, changes, out=out, jobs=jobs, device=device, **options)
+    if failed := sum(row["status"] == "failed" for row in rows):
+        raise SolveError(f"{failed} of {len(rows)} points have failed: the table has the causes")
+
+
+@app.command()
 def plot(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder, or that of a stability analysis.")],
     field: Annotated[str | None, typer.Option(metavar="NAME", help="The field that the colours show.")] = None,
+    plane: Annotated[
+        str | None,
+        typer.Option("--slice", metavar="y=0.5", help="In 3D, draw this plane. An axis alone is the middle."),
+    ] = None,
+    size: Annotated[str | None, typer.Option(metavar="W[xH]", help="Pixels, as 1600 or 1600x900.")] = None,
     animate: Annotated[bool, typer.Option("--animate", help="Also make a GIF of the field files.")] = False,
 ) -> None:
-    """Draw the newest fields and the history of a finished or running run."""
-    from torchfem_bq.output.pictures import make_pictures
+    """Draw the newest fields, the history and the profiles of a finished or running run, or stability modes."""
+    request = Request(field, plane, () if size is None else parse_size(size), animate)
+    from torchfem_bq.output.pictures.driver import make_pictures
+    from torchfem_bq.output.terminal import Terminal
 
-    files, advice = make_pictures(folder, field=field, animate=animate)
+    files, advice = make_pictures(folder, request, Terminal())
     for file in files:
         print(file)
     if advice:

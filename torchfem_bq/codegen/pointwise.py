@@ -5,6 +5,7 @@ from functools import cache, lru_cache, partial, update_wrapper
 from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,7 +88,7 @@ class pointwise:
             return None
         if any(_strides(each)[-1] > 1 for each in tensors) or not (device.type == "cpu" or runtime_of(device)):
             return None
-        rows, columns = torch.broadcast_shapes((1, 1), *(shape[-2:] for shape, *_ in tensors))
+        rows, columns = np.broadcast_shapes((1, 1), *(shape[-2:] for shape, *_ in tensors))
         strides = [_strides(each) for each in tensors for _ in range(1 + each[4])]
 
         def signature(layout: Any) -> Any:

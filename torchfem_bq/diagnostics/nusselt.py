@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -42,8 +42,19 @@ def nusselt(state: Solution, hot: str, cold: str, at: Literal["volume", "hot", "
     return numbers[at]
 
 
+class Scales(NamedTuple):
+    """The mean and the difference of the plates' temperatures, and the flux of conduction, or NaN if it has none."""
+
+    middle: Tensor
+    difference: Tensor
+    conduction: Tensor
+
+
 class Plates:
-    """Two boundaries that face each other, set up for many states of one flow."""
+    """Two boundaries that face each other, set up for many states of one flow.
+
+    The cold one lies at a `height` from the hot one, along their normal `direction`. `areas` are those of both.
+    """
 
     def __init__(self, model: Model, hot: str, cold: str, planes: Sequence[float] = PLANES) -> None:
         if not planes or not all(isinstance(fraction, Real) and 0 <= fraction <= 1 for fraction in planes):
@@ -52,24 +63,25 @@ class Plates:
         if model.heat is None:
             raise InputError("a Nusselt number needs a temperature: give the fluid a diffusivity")
         self._model = model
-        self._names = [hot, cold]
+        self.names = [hot, cold]
         self._walls = model.cached(Walls)
         self._heat = model.heat
         assert model.fluid.diffusivity is not None
         self._law = model.reader.law("fluid.diffusivity", model.fluid.diffusivity)
-        self._plates = [model.heat.facet_basis(model.mesh.facets(name)) for name in self._names]
+        self._plates = [model.heat.facet_basis(model.mesh.facets(name)) for name in self.names]
+        self.areas = [plate.points.measure for plate in self._plates]
         ones = Integrand(model.mesh.points.new_ones(1, 1, 1))
         shares = torch.cat([plate.integrate(ones) / plate.points.measure for plate in self._plates])
         self._plate_shares = model.heat.space.index_map.owned(shares)
         whole = model.mesh.global_mesh
         degree = model.heat.space.element.facet_degree
-        first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self._names)
+        first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self.names)
         direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
         height = (second.mean(second.x) - first.mean(first.x)) @ direction
-        self._direction = direction.to(model.mesh.points)
-        self._height = height.to(model.mesh.points)
+        self.direction = direction.to(model.mesh.points)
+        self.height = height.to(model.mesh.points)
         self._on_planes = first.x.flatten(1).T + whole.tensor(planes)[:, None, None] * height * direction
-        self._areas = first.weights.flatten().to(model.mesh.points)
+        self._weights = first.weights.flatten().to(model.mesh.points)
         if not (second.mean(second.normal) @ direction > 0.5 and height > 0):
             raise InputError(
                 f"a Nusselt number needs two plates that face each other, which {hot!r} and {cold!r} do not"
@@ -79,37 +91,36 @@ class Plates:
             [facets_of(model.mesh, list(model.heat.wall_values)), *(each.facets for each in exchanging)]
         )
         heated = model.mesh.communicator.any(
-            *(bool(torch.isin(model.mesh.facets(n), conducting).any()) for n in self._names)
+            *(bool(torch.isin(model.mesh.facets(n), conducting).any()) for n in self.names)
         )
-        for name in (name for name, passes in zip(self._names, heated) if not passes):
+        for name in (name for name, passes in zip(self.names, heated) if not passes):
             warnings.warn(f"{name!r} is insulated, so a Nusselt number from it says little", Notice, stacklevel=2)
 
-    def numbers(self, state: Solution) -> dict[str, Tensor]:
+    def numbers(self, state: Solution, scales: Scales | None = None) -> dict[str, Tensor]:
         """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""
         rule = self._model.whole_quadrature
-        middle, conduction = self._scales(state)
-        flows = self._walls.flows(state, "temperature", self._names)
+        middle, _, conduction = scales or self.scales(state)
+        flows = self._walls.flows(state, "temperature", self.names)
         carried = self._model.mesh.communicator.sum(
             _carried(rule.weights, *self._flux(state.evaluated_on(self._heat), middle))
         )
-        measures = rule.measure, *(plate.points.measure for plate in self._plates)
-        numbers = _numbers(conduction, (carried, *(flows[name] for name in self._names)), measures)
+        measures = rule.measure, *self.areas
+        numbers = _numbers(conduction, (carried, *(flows[name] for name in self.names)), measures)
         return dict(zip(("volume", "hot", "cold"), numbers))
 
-    def through_planes(self, state: Solution) -> Tensor:
+    def through_planes(self, state: Solution, scales: Scales | None = None) -> Tensor:
         """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
         located, weights = self._planes
-        middle, conduction = self._scales(state)
+        middle, _, conduction = scales or self.scales(state)
         flux = located.total(_flux(*self._flux(state.evaluated.on_points(located.points), middle)))
         return self._model.mesh.communicator.sum((flux.view_as(weights) * weights).sum(1)) / conduction
 
     def _flux(self, at: FieldValues, middle: Tensor) -> tuple[Tensor, ...]:
         """What the flux from the hot plate toward the cold one is made of."""
         diffusivity = self._heat.total_diffusivity(at)
-        return self._direction[:, None, None], at.u.value, at.T.value[0], middle, diffusivity, at.T.grad[0]
+        return self.direction[:, None, None], at.u.value, at.T.value[0], middle, diffusivity, at.T.grad[0]
 
-    def _scales(self, state: Solution) -> tuple[Tensor, Tensor]:
-        """The mean of the plates' temperatures, and the flux of conduction in the fluid, or NaN if it has none."""
+    def scales(self, state: Solution) -> Scales:
         assert state.temperature is not None
         communicator = self._model.mesh.communicator
         coefficients = state.temperature.coefficients
@@ -117,8 +128,8 @@ class Plates:
         minus_low, high = communicator.max(self._heat.extremes(coefficients.detach()))
         diffusivity = self._mean_diffusivity(state, hot, cold)
         rounding = 100 * torch.finfo(hot.dtype).eps
-        middle, conduction = _scales(hot, cold, minus_low, high, rounding, diffusivity, self._height)
-        return middle.reshape(()), conduction.reshape(())
+        found = _scales(hot, cold, minus_low, high, rounding, diffusivity, self.height)
+        return Scales(*(each.reshape(()) for each in found))
 
     def _mean_diffusivity(self, state: Solution, hot: Tensor, cold: Tensor) -> Tensor:
         """Conduction with kappa(T) carries the heat that the mean of kappa over the temperature range would."""
@@ -140,7 +151,7 @@ class Plates:
         """The hot plate's quadrature, moved to each plane, as a mean. Points that leave the domain get no weight."""
         located = search(self._model.mesh, self._on_planes.flatten(0, 1))
         counts = self._model.mesh.communicator.sum(located.counts).view(len(self.planes), -1)
-        areas = self._areas * (counts > 0)
+        areas = self._weights * (counts > 0)
         return located, areas / areas.sum(1, keepdim=True) / counts.clamp(min=1)
 
 
@@ -156,7 +167,11 @@ def _carried(weights: Any, *flux: Any) -> Any:
 @pointwise
 def _scales(hot: Any, cold: Any, minus_low: Any, high: Any, rounding: Any, diffusivity: Any, height: Any) -> Any:
     noise = _EQUAL * (high + minus_low) + rounding * abs(hot)
-    return (hot + cold) / 2, diffusivity * where_above(abs(hot - cold), noise, hot - cold, math.nan) / height
+    return (
+        (hot + cold) / 2,
+        hot - cold,
+        diffusivity * where_above(abs(hot - cold), noise, hot - cold, math.nan) / height,
+    )
 
 
 @pointwise

@@ -92,7 +92,7 @@ class Coefficient:
                 raise InputError(f"{self.name}: the function must return a list of {self.components} components")
         try:
             tensors = [_tensor(value, x) for value in values]
-            fits = torch.broadcast_shapes(x.shape[1:], *(value.shape for value in tensors)) == x.shape[1:]
+            fits = np.broadcast_shapes(x.shape[1:], *(value.shape for value in tensors)) == x.shape[1:]
         except (RuntimeError, TypeError, ValueError):
             fits = False
         if not fits:

@@ -1,7 +1,8 @@
 """A finite element function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,7 +15,9 @@ from torchfem_bq.fem.locate import Located, locate, search
 from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.space import Space
 
-_POINTS_AT_ONCE = 50_000
+Places = Tensor | Sequence[float] | Sequence[Sequence[float]]
+
+POINTS_AT_ONCE = 50_000
 _ZOOMS = 20
 
 
@@ -42,8 +45,29 @@ class Function:
         """The values at the nodes: (nodes,) for a scalar, (nodes, dim) for a vector."""
         return self.coefficients[:, : self.space.nodal].T.squeeze(1)
 
-    def __call__(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
+    def __call__(self, points: Places) -> Tensor:
         """The values at points (..., dim): (...) for a scalar, (..., dim) for a vector."""
+        return self._read(points, self.at).squeeze(-1)
+
+    def gradient(self, points: Places) -> Tensor:
+        """The same for the gradient, with one more axis at the end."""
+        slopes = self._read(points, partial(self.at, sloping=True))
+        return slopes.unflatten(-1, (len(self.coefficients), -1)).squeeze(-2)
+
+    def at(self, located: Located, sloping: bool = False) -> Tensor:
+        """The values, (components, given points), as the mean over the cells on all ranks that hold each point.
+
+        If `sloping`, each component has a row for its derivative along each axis instead.
+        """
+        basis = basis_at(self.space, located.points)
+        values = basis.gradients(self.coefficients).flatten(0, 1) if sloping else basis.values(self.coefficients)
+        counted = torch.ones_like(values[:1])
+        if self.support is not None:
+            counted = counted * self.support[located.points.cells]
+        sums = self.space.mesh.communicator.sum(located.total(torch.cat([values * counted, counted])))
+        return torch.where(sums[-1] > 0, sums[:-1] / sums[-1].clamp(min=1), torch.nan)
+
+    def _read(self, points: Places, at: Callable[[Located], Tensor]) -> Tensor:
         try:
             x = torch.as_tensor(points, dtype=self.coefficients.dtype, device=self.coefficients.device)
             flat = x.reshape(-1, x.shape[-1])
@@ -51,17 +75,8 @@ class Function:
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
         if x.requires_grad and torch.is_grad_enabled():
             raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
-        values = torch.cat([self.at(locate(self.space.mesh, some)) for some in flat.split(_POINTS_AT_ONCE)], 1)
-        return values.T.reshape(*x.shape[:-1], len(values)).squeeze(-1)
-
-    def at(self, located: Located) -> Tensor:
-        """The values, (components, given points), as the mean over the cells on all ranks that hold each point."""
-        values = basis_at(self.space, located.points).values(self.coefficients)
-        counted = torch.ones_like(values[:1])
-        if self.support is not None:
-            counted = counted * self.support[located.points.cells]
-        sums = self.space.mesh.communicator.sum(located.total(torch.cat([values * counted, counted])))
-        return torch.where(sums[-1] > 0, sums[:-1] / sums[-1].clamp(min=1), torch.nan)
+        values = torch.cat([at(locate(self.space.mesh, some)) for some in flat.split(POINTS_AT_ONCE)], 1)
+        return values.T.reshape(*x.shape[:-1], len(values))
 
     def extremum(self) -> tuple[Tensor, Tensor]:
         """The value of a scalar field that is farthest from zero, and its position, which may lie between nodes."""
@@ -94,13 +109,21 @@ class Function:
 
     def interpolated(self, space: Space) -> Tensor:
         """The coefficients in a space on any mesh. Nodes beyond this field take its nearest node's value."""
+        if self._has_nodes_of(space):
+            return space.from_nodes(self.coefficients[:, : space.nodal].to(space.points))
         pieces = []
         nodes = self.space.dofs[:, slice(None) if self.support is None or not self.support.any() else self.support]
         nodes = nodes[: len(self.space.element.nodes)].unique()
         tree = KDTree(self.points[nodes].cpu().numpy())
-        for x in space.points.T.to(self.coefficients).split(_POINTS_AT_ONCE):
+        for x in space.points.T.to(self.coefficients).split(POINTS_AT_ONCE):
             values = self.at(search(self.space.mesh, x))
             lost = values[0].isnan()
             values[:, lost] = self.coefficients[:, nodes[self.space.mesh.indices(tree.query(x[lost].cpu().numpy())[1])]]
             pieces.append(values)
         return space.from_nodes(torch.cat(pieces, 1).to(space.points))
+
+    def _has_nodes_of(self, space: Space) -> bool:
+        own = self.space
+        if self.support is not None or own.mesh.part or space.mesh.part or own.points.device != space.points.device:
+            return False
+        return not own.broken and own.dofs.equal(space.dofs) and own.points.equal(space.points.to(own.points))

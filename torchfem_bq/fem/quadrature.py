@@ -106,7 +106,7 @@ def mapping(mesh: Triangulation, cells: Tensor | None, reference: Array) -> tupl
     element = mesh.reference.lagrange(mesh.order)
     # Measured from the first vertex, a cell far from the origin loses no digits of its Jacobian.
     relative = nodes - nodes[:, :1]
-    if tables := economical(element, mesh, reference):
+    if tables := economical(element, mesh, reference, once=True):
         return tables[0] @ relative + nodes[:, :1], (tables[1] @ relative).unflatten(1, (mesh.dim, -1))
     table = np.asarray(element.tabulate(1, np.ascontiguousarray(reference.reshape(-1, mesh.dim))))[..., 0]
     both = (dense(arrange(table, mesh, reference)) @ relative).unflatten(1, (1 + mesh.dim, -1))

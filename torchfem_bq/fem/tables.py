@@ -143,12 +143,19 @@ def dense(matrices: Tensor) -> Table:
     return matrices if matrices.ndim == 2 else PerCell(matrices)
 
 
-def economical(element: FiniteElement, mesh: Triangulation, reference: Array) -> tuple[Table, Table] | None:
-    """The tables of a large Lagrange element's values and reference slopes. None where `dense` ones serve better."""
-    if element.dim < LEAST_FACTORISED or mesh.reference.simplex or not len(reference):
+def economical(
+    element: FiniteElement, mesh: Triangulation, reference: Array, once: bool = False
+) -> tuple[Table, Table] | None:
+    """The tables of a large Lagrange element's values and reference slopes. None where `dense` ones serve better.
+
+    Those for points that differ from cell to cell are slow to make, so they never serve if they are used only `once`.
+    """
+    if mesh.reference.simplex or not len(reference):
         return None
-    if reference.ndim == 3:
+    if reference.ndim == 3 and (element.dim >= LEAST_FACTORISED or once):
         return _scattered(element, mesh, reference)
+    if element.dim < LEAST_FACTORISED:
+        return None
     line = np.unique(reference[:, 0])
     if len(line) ** mesh.dim != len(reference) or len(line) <= element.degree:
         return None

@@ -4,6 +4,7 @@ import os
 import sys
 import weakref
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,13 @@ class SymmetricFactor:
 @cache
 def pardiso() -> Any:
     """The pypardiso module, or None where there is no MKL."""
+    # pypardiso would search the whole environment for the library, which takes most of a second.
+    for library in sorted(Path(sys.prefix).glob("lib/libmkl_rt.*"))[:1]:
+        os.environ.setdefault("PYPARDISO_MKL_RT", str(library))
     try:
         import pypardiso
     except (ImportError, OSError):
         return None
-    # Without this, every new solver searches the whole environment for the library, which takes most of a second.
     os.environ.setdefault("PYPARDISO_MKL_RT", pypardiso.ps.libmkl._name)
     if sys.platform == "linux" and "MKL_THREADING_LAYER" not in os.environ:
         # On GNU OpenMP, MKL shares torch's threads. In a pool of their own, its idle threads spin against torch's.
@@ -64,6 +67,12 @@ class Factor:
             self._matrix = matrix
             self._phase(_ANALYSE, np.zeros(matrix.shape[0], matrix.dtype))
         self.update(matrix)
+
+    def suits(self, matrix: Any) -> bool:
+        """Whether `update` can take this matrix."""
+        last = self._matrix
+        same = np.array_equal(matrix.indptr, last.indptr) and np.array_equal(matrix.indices, last.indices)
+        return same and matrix.dtype == last.dtype
 
     def update(self, matrix: Any) -> None:
         self._matrix = matrix

@@ -44,12 +44,13 @@ def write(
     snapshot: dict[str, Any] | None = None,
     marks: Sequence[torch.Tensor] = (),
     course: dict[str, Any] | None = None,
+    output: dict[str, Any] | None = None,
 ) -> None:
     """`marks` are the cells of each round of bisection that led from the case's mesh to the state's.
 
-    `course` is what a case's run wants to remember, in JSON's types.
+    `course` is what a case's run wants to remember of its data, and `output` of what it has written and gathered.
     """
-    rest = {"simulation": snapshot, "marks": list(marks), "course": course}
+    rest = {"simulation": snapshot, "marks": list(marks), "course": course, "output": output}
     state.model.mesh.communicator.on_root(_write, path, state, state.gathered(), rest)
 
 
@@ -126,6 +127,10 @@ class Checkpoint:
         return self.tree["course"]
 
     @property
+    def output(self) -> dict[str, Any]:
+        return self.tree.get("output") or {}
+
+    @property
     def transient(self) -> bool:
         return self.tree["simulation"] is not None
 
@@ -159,12 +164,13 @@ class Checkpoint:
                 fields[name] = equation.function(values[:, index_map.ids.cpu()].to(model.mesh.points))
         return Solution(model, self.tree["time"], fields)
 
-    def restore(self, integrator: Integrator, *, audit: bool = True) -> None:
-        """Without the `audit`, the budgets count from here."""
+    def restore(self, integrator: Integrator, *, audit: bool = True, settled: bool = False) -> None:
+        """Without the `audit`, the budgets count from here. If `settled`, a steady run takes no more steps."""
         self.state(integrator.model)
         if not self.transient:
             raise InputError(f"{self.path} holds a steady state, not a run in time: start from it with [initial] from")
-        integrator.restore(self.tree["simulation"] | ({} if audit else {"audit": None}))
+        dropped = [key for key, kept in (("audit", audit), ("settled", settled)) if not kept]
+        integrator.restore(self.tree["simulation"] | dict.fromkeys(dropped))
 
     def _check(self, model: Model) -> None:
         advice = "To carry the fields over, use [initial] from"

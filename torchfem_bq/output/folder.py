@@ -1,21 +1,22 @@
 """The run folder: its files, and how they are written so that a reader never sees half of one."""
 
 import csv
+import filecmp
 import io
 import json
 import math
 import os
 import re
+import shutil
 import xml.etree.ElementTree as ElementTree
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-from filelock import FileLock, Timeout
+from typing import Any, NamedTuple
 
 from torchfem_bq._version import __version__
 from torchfem_bq.exceptions import InputError
+from torchfem_bq.output.lock import FolderLock
 
 FORMAT = 1
 CASE = "case.toml"
@@ -27,8 +28,12 @@ PICTURE = "flow.png"
 CHART = "history.png"
 ANIMATION = "animation.gif"
 CHECKPOINT = "checkpoint.npz"
-_LOCK = ".lock"
 SPECTRUM = "spectrum.csv"
+STATISTICS = "statistics.vtu"
+PROFILES = "profiles.csv"
+PROFILE_CHART = "profiles.png"
+STABILITY = "stability.json"
+MESH = "mesh-copy"
 LINE = "line_{}.csv"
 _LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
@@ -74,13 +79,25 @@ def field_files(folder: Path) -> list[tuple[float, Path]]:
 
 
 def read_history(folder: Path) -> dict[str, list[float]]:
-    """The columns of history.csv, without a last row that is still being written."""
-    text = (folder / HISTORY).read_text("utf-8", "replace") if (folder / HISTORY).is_file() else ""
+    return read_columns(folder / HISTORY)
+
+
+def read_columns(file: Path) -> dict[str, list[float]]:
+    """Those of a CSV file of numbers, without a last row that is still being written. A missing file has none."""
+    text = file.read_text("utf-8", "replace") if file.is_file() else ""
     rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1])))
     try:
         return {name: [float(value) for value in values] for name, *values in zip(*rows, strict=True)}
     except ValueError as error:
-        raise InputError(f"{folder / HISTORY} is damaged: {error}") from None
+        raise InputError(f"{file} is damaged: {error}") from None
+
+
+class Kept(NamedTuple):
+    """The `step` and the `time` that a run goes on from, and how many `frames` it keeps, if not all up to then."""
+
+    step: int
+    time: float
+    frames: int | None = None
 
 
 class RunFolder:
@@ -94,7 +111,7 @@ class RunFolder:
         self._reuse = reuse
         self._series: list[tuple[float, Path]] = []
         self._columns: list[str] = []
-        self._lock = FileLock(path / _LOCK, timeout=0)
+        self._lock = FolderLock(path)
 
     def reserve(self) -> None:
         """Refuse a folder that cannot be used, and lock one that exists."""
@@ -109,16 +126,16 @@ class RunFolder:
             self._claim()
 
     def close(self) -> None:
-        self._lock.release()
+        self._lock.close()
 
-    def begin(self, case: str, kept: tuple[int, float] | None) -> None:
-        """Remove what an earlier run wrote: all of it, or what came after the step and time `kept`."""
+    def begin(self, case: str, kept: Kept | None) -> None:
+        """Remove what an earlier run wrote: all of it, or what came after that which is `kept`."""
         self._claim()
         stay = []
         if kept:
-            self._series = [(time, file) for time, file in field_files(self.path) if time <= kept[1]]
+            self._series = [(time, file) for time, file in field_files(self.path) if time <= kept.time][: kept.frames]
             history = read_history(self.path)
-            self._write_history(list(history), [row for row in zip(*history.values()) if row[0] <= kept[0]])
+            self._write_history(list(history), [row for row in zip(*history.values()) if row[0] <= kept.step])
             self._write_series()
             stay = [self.path / name for name in (CHECKPOINT, HISTORY, SERIES)] + [file for _, file in self._series]
         for file in self._own_files():
@@ -126,6 +143,30 @@ class RunFolder:
                 file.unlink()
         (self.path / FIELDS).mkdir(exist_ok=True)
         self._write(CASE, case)
+
+    def clear(self) -> None:
+        """Remove all that an earlier run wrote."""
+        self._claim()
+        for file in self._own_files():
+            file.unlink()
+
+    @property
+    def frames(self) -> int:
+        """The number of field files."""
+        return len(self._series)
+
+    def keep_mesh(self, files: Mapping[Path, Path]) -> None:
+        """Copy files to their places within the folder `MESH`, and remove any others from it."""
+        self._claim()
+        copies = {self.path / MESH / place: source for place, source in files.items()}
+        for copy, source in copies.items():
+            if not (copy.is_file() and filecmp.cmp(source, copy, shallow=False)):
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(copy) as temporary:
+                    shutil.copyfile(source, temporary)
+        for file in list((self.path / MESH).rglob("*")):
+            if file.is_file() and file not in copies:
+                file.unlink()
 
     def add_row(self, row: Mapping[str, float]) -> None:
         if new := [name for name in row if name not in self._columns]:
@@ -159,14 +200,7 @@ class RunFolder:
         return strict
 
     def _claim(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            if not self._lock.is_locked:
-                self._lock.acquire()
-        except Timeout:
-            raise InputError(f"another process is writing {self.path}: wait for it, or choose another folder") from None
-        except OSError as error:
-            raise InputError(f"cannot write the run folder {self.path}: {error.strerror}") from None
+        self._lock.acquire()
         if self._own_files() and not self._reuse:
             self.close()
             raise InputError(
@@ -191,7 +225,8 @@ class RunFolder:
 
     def _own_files(self) -> list[Path]:
         """The checkpoint comes first, so that a run killed while removing them cannot resume from half a folder."""
-        names = (CHECKPOINT, CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION, SPECTRUM)
+        names: tuple[str, ...] = (CHECKPOINT, CASE, SUMMARY, HISTORY, SERIES, PICTURE, CHART, ANIMATION, SPECTRUM)
+        names += (STATISTICS, PROFILES, PROFILE_CHART)
         files = [self.path / form.format(name) for name in names for form in ("{}", ".{}.part")]
         files += [file for file in (self.path / FIELDS).glob("*") if _FIELD_FILE.fullmatch(file.name)]
         files += [file for file in self.path.glob("*") if _LINE_FILE.fullmatch(file.name)]

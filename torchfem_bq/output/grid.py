@@ -4,7 +4,7 @@ import html
 from collections.abc import Mapping
 from functools import cache
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import meshio
 import numpy as np
@@ -39,17 +39,6 @@ _QUADRATIC = {
 def to_pyvista(state: Solution) -> "pyvista.UnstructuredGrid":
     """A grid with each field and the "vorticity" as point data, and with the regions as cell data."""
     return Grid(state.model).pyvista(with_liquid_fraction(state).gathered())
-
-
-def plot(state: Solution, **options: Any) -> "pyvista.Plotter":
-    """A plotter that shows the temperature and the streamlines. `options` go to `pyvista.Plotter`."""
-    import pyvista
-
-    from torchfem_bq.output.scene import draw
-
-    plotter = pyvista.Plotter(**options)
-    draw(plotter, to_pyvista(state))
-    return plotter
 
 
 class Grid:
@@ -93,10 +82,11 @@ class Grid:
 
     def _data(self, fields: Mapping[str, Function]) -> dict[str, NDArray[np.floating]]:
         data = {name: self._sampled(field)[:, 0] for name, field in fields.items()}
-        # A cell may be flat at a corner, where it then adds nothing.
-        inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
-        slopes = self._sampled(fields["velocity"], slice(1, None))
-        data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
+        if "velocity" in fields:
+            # A cell may be flat at a corner, where it then adds nothing.
+            inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
+            slopes = self._sampled(fields["velocity"], slice(1, None))
+            data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
         supports = {name: field.support for name, field in fields.items()}
         return {name: self._merged(values, supports.get(name)) for name, values in data.items()}
 

@@ -1,27 +1,34 @@
 """What a run tells its user while it goes. All of it goes to stderr, and users' text is never read as markup."""
 
+import math
+import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from torchfem_bq.exceptions import Notice
-from torchfem_bq.flow.model import Model
 from torchfem_bq.text import printable
 
+if TYPE_CHECKING:
+    from torchfem_bq.flow.model import Model
+
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
+_NOTEBOOK_SECONDS = 0.2
 _FIRST = "First step (a new element compiles its kernels once)"
 
 
 class Terminal:
     def __init__(self, quiet: bool = False) -> None:
-        self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = Console(
+            stderr=True, force_jupyter=False, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
         self.noticed: list[str] = []
 
     def say(self, text: str) -> None:
@@ -48,7 +55,7 @@ class Terminal:
             warnings.showwarning = shown  # type: ignore[assignment]
             yield
 
-    def describe(self, title: str, model: Model) -> None:
+    def describe(self, title: str, model: "Model") -> None:
         mesh = model.mesh.global_mesh
         device = model.mesh.points.device
         ranks = model.mesh.communicator.size
@@ -63,34 +70,54 @@ class Terminal:
             self.say(f"Boundaries without a condition are {kind} walls: {', '.join(unlisted)}")
 
     @contextmanager
-    def progress(self, start: float, end: float) -> Iterator[None]:
-        """While this is open, `advance` moves a bar, or logs a line now and then."""
-        columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
-        self._bar = Progress(*columns, console=self._console, disable=not self._console.is_terminal)
-        self._task = self._bar.add_task(_FIRST, total=end - start)
-        if not self._console.is_terminal:
-            self.say(_FIRST)
-        self._span = (start, end)
-        self._first = (0.0, start)
-        self._logged = -float("inf")
-        with self._bar if self._console.is_terminal else nullcontext():
-            yield
+    def meter(self, first: str) -> Iterator[Callable[[float, str], None]]:
+        """Gives a function of the fraction done and a line of text. It moves a bar, or logs the line now and then."""
+        console = self._console
+        if console.is_terminal:
+            with Progress(
+                BarColumn(bar_width=24), TextColumn("{task.description}", markup=False), console=console
+            ) as bar:
+                task = bar.add_task(first, total=1)
+                yield lambda done, line: bar.update(task, completed=done, description=line)
+            return
+        # A notebook is no terminal, but it does go back to the start of a line.
+        in_place = "ipykernel" in sys.modules and not console.quiet
+        shown = -math.inf
 
-    def advance(self, row: Mapping[str, float]) -> None:
-        (start, end) = self._span
-        t = row["time"]
-        now = time.monotonic()
-        if not self._first[0]:
-            self._first = now, t
-        parts = [f"t {t:.6g}/{end:g}", f"Nu {row['nusselt']:.4f}" if "nusselt" in row else "", f"CFL {row['cfl']:.2f}"]
-        if t > self._first[1]:
-            left = (now - self._first[0]) * (end - t) / (t - self._first[1])
-            parts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
-        line = "  ".join(filter(None, parts))
-        self._bar.update(self._task, completed=t - start, description=line)
-        if not self._console.is_terminal and (now - self._logged > _LOG_SECONDS or t >= end):
-            self.say(line)
-            self._logged = now
+        def show(done: float, line: str) -> None:
+            nonlocal shown
+            if done >= 1 or time.monotonic() - shown > (_NOTEBOOK_SECONDS if in_place else _LOG_SECONDS):
+                shown = time.monotonic()
+                if in_place:
+                    print(f"\r{'#' * round(24 * done):-<24} {line:<50}", end="", file=sys.stderr, flush=True)
+                else:
+                    self.say(line)
+
+        self.say(first)
+        try:
+            yield show
+        finally:
+            if in_place:
+                print(file=sys.stderr)
+
+    @contextmanager
+    def progress(self, start: float, end: float) -> Iterator[Callable[[Mapping[str, float]], None]]:
+        """Gives a function that shows how far a run has come, by its newest row of history."""
+        first: list[float] = []
+
+        def advance(row: Mapping[str, float]) -> None:
+            t = row["time"]
+            now = time.monotonic()
+            first[:] = first or [now, t]
+            nusselt = f"Nu {row['nusselt']:.4f}" if "nusselt" in row else ""
+            parts = [f"t {t:.6g}/{end:g}", nusselt, f"CFL {row['cfl']:.2f}"]
+            if t > first[1]:
+                left = (now - first[0]) * (end - t) / (t - first[1])
+                parts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
+            show((t - start) / (end - start), "  ".join(filter(None, parts)))
+
+        with self.meter(_FIRST) as show:
+            yield advance
 
     def results(self, summary: Mapping[str, Any], folder: Path) -> None:
         taken = f"steps to t = {summary['time']:g}" if summary["time"] else "iterations"
@@ -98,4 +125,7 @@ class Terminal:
         for table in ("nusselt", "errors"):
             if values := [f"{key} {value:.6g}" for key, value in summary.get(table, {}).items() if value is not None]:
                 self.say(f"{table.title()}: {', '.join(values)}")
+        statistics = summary.get("statistics", {})
+        for key in (key for key in statistics if f"{key}_error" in statistics and statistics[key] is not None):
+            self.say(f"{key:17}{statistics[key]:.6g} +- {statistics[f'{key}_error'] or 0:.2g}")
         self.say(f"Results are in {folder}")

@@ -1,15 +1,19 @@
 """What a run reports: a row of history for each step, and the summary."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.budgets import balance, volume_flow
+from torchfem_bq.diagnostics.dissipation import COLUMNS, Dissipation
 from torchfem_bq.diagnostics.errors import errors
+from torchfem_bq.diagnostics.integrals import Integral
 from torchfem_bq.diagnostics.norms import divergence_l2, enstrophy, kinetic_energy, rms_velocity
 from torchfem_bq.diagnostics.nusselt import PLANES, Plates
 from torchfem_bq.diagnostics.probes import Line, Probes
@@ -27,9 +31,12 @@ from torchfem_bq.exceptions import InputError, concerning, integer
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.patches import THERMAL
 from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 from torchfem_bq.readings import Reading
+
+_MISSING = torch.tensor(math.nan, device="cpu")
 
 
 def size(model: Model) -> dict[str, Any]:
@@ -41,7 +48,7 @@ def size(model: Model) -> dict[str, Any]:
 class Report:
     """The diagnostics that a case asks for. They are tried on the starting state, so that errors come early.
 
-    Time means leave out all up to `changed`, the time when the coefficients last changed.
+    Time means leave out all up to `changed`, the time when the coefficients last changed. The `window` is both times.
     """
 
     def __init__(self, case: Case, start: Solution, changed: float | None = None) -> None:
@@ -51,15 +58,20 @@ class Report:
         self._names = model.sides + model.interfaces
         self._scalars = list(model.reader.scalars)
         self._average_from = case.time.average_from if case.time else None
+        self.window = [self._average_from, changed]
+        self.has_statistics = case.output.statistics
+        if self.has_statistics and case.time and self._average_from is None:
+            raise InputError("output.statistics needs time.average_from, the time from which the flow has settled")
         self._exact = case.exact.fields
         self._output = output = case.output
         if output.planes is not None and not output.nusselt:
             raise InputError("output.planes needs output.nusselt, the plates that they lie between")
         with concerning("output.nusselt"):
             planes = PLANES if output.planes is None else list(dict.fromkeys(output.planes))
-            self._plates = Plates(model, *output.nusselt, planes) if output.nusselt else None
-        if self._plates and (output.planes or self._average_from is not None):
-            self._plates.through_planes(start)
+            self.plates = Plates(model, *output.nusselt, planes) if output.nusselt else None
+        if self.plates and (output.planes or self._average_from is not None):
+            self.plates.through_planes(start)
+        self.dissipation = Dissipation(self.plates, start) if self.plates and self.has_statistics else None
         self._plane_columns = [f"nusselt_plane_{fraction:.12g}" for fraction in planes]
         with concerning("output.lines"):
             self._lines = [
@@ -77,31 +89,48 @@ class Report:
         with concerning("output.boundaries"):
             for name in self._followed:
                 model.mesh.global_mesh.facets(name)
+        self._heated = self._followed
+        if model.heat and not (self.plates or output.given("boundaries")):
+            self._heated = list(
+                dict.fromkeys(each.name for each in model.patches[::-1] if each.data.keys() & {*THERMAL})
+            )
+        whole = replace(start, fields={**initial_solution(model, {"pressure": 0}).fields, **start.fields})
         if self._exact:
-            with_pressure = {**initial_solution(model, {"pressure": 0}).fields, **start.fields}
-            errors(replace(start, fields=with_pressure), **self._exact)
+            errors(whole, **self._exact)
+        self._formulas: dict[tuple[str, str], Callable[[Solution], Tensor]] = {}
+        for kind, tables in (("integral", output.integrals), ("mean", output.means)):
+            for name, table in (tables or {}).items():
+                with concerning(f"output.{kind}s.{name}"):
+                    integral = Integral(model, table.formula, table.region, table.boundary)
+                    integral(whole)
+                self._formulas[kind, name] = integral if kind == "integral" else integral.mean
 
-    def row(self, state: Solution) -> dict[str, float]:
+    def row(self, state: Solution, averaged: bool = False) -> dict[str, float]:
+        """That of the history. What serves only the time means is NaN unless the state is to be `averaged`."""
         found = {"rms_velocity": rms_velocity(state)}
         if self._output.energy:
             found |= {"kinetic_energy": kinetic_energy(state), "enstrophy": enstrophy(state)}
-        if self._plates:
-            found |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), self._plates.numbers(state).values())
-            if self._output.planes or self._averaged(state.time):
-                found |= zip(self._plane_columns, self._plates.through_planes(state))
+        if self.plates:
+            scales = self.plates.scales(state)
+            found |= zip(("nusselt", "nusselt_hot", "nusselt_cold"), self.plates.numbers(state, scales).values())
+            if self._output.planes or averaged:
+                found |= zip(self._plane_columns, self.plates.through_planes(state, scales))
             elif self._average_from is not None:
-                found |= dict.fromkeys(self._plane_columns, torch.tensor(math.nan, device="cpu"))
+                found |= dict.fromkeys(self._plane_columns, _MISSING)
+            if self.dissipation:
+                found |= self.dissipation.numbers(state, scales) if averaged else dict.fromkeys(COLUMNS, _MISSING)
         # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
         for name, force in self._walls.forces(state, self._followed).items():
             found |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force)}
-        if state.temperature and self._followed:
-            flows = self._walls.flows(state, "temperature", self._followed)
+        if state.temperature and self._heated:
+            flows = self._walls.flows(state, "temperature", self._heated)
             found |= {f"heat_flow_{name}": flow for name, flow in flows.items()}
         for scalar in self._scalars if self._followed else ():
             flows = self._walls.flows(state, scalar, self._followed)
             found |= {f"scalar_flow_{scalar}_{name}": flow for name, flow in flows.items()}
         if state.model.fluid.melting:
             found["liquid_fraction"] = liquid_fraction(state)
+        found |= {f"{kind}_{name}": formula(state) for (kind, name), formula in self._formulas.items()}
         readings = {column: Reading(value) for column, value in found.items()}
         row = {column: reading.numbers[0] for column, reading in readings.items()}
         for number, probe in enumerate(self._probes(state), 1):
@@ -151,21 +180,25 @@ class Report:
         }
         if state.model.fluid.melting:
             summary["liquid_fraction"] = liquid_fraction(state)
-        if self._plates:
-            summary["nusselt"] = self._plates.numbers(state) | self._averages(history)
-        if self._plates and self._output.planes:
-            numbers = zip(self._plates.planes, self._plates.through_planes(state), self._plane_columns)
+        if self.plates:
+            summary["nusselt"] = self.plates.numbers(state) | self._averages(history)
+        if self.plates and self._output.planes:
+            numbers = zip(self.plates.planes, self.plates.through_planes(state), self._plane_columns)
             summary["planes"] = [
                 {"fraction": fraction, "nusselt": number} | self._mean(history, column)
                 for fraction, number, column in numbers
             ]
         if self._output.stream_function and (psi := self.fields(state).get("stream_function")):
             summary["stream_function"] = dict(zip(("extremum", "position"), psi.extremum()))
+        for (kind, name), formula in self._formulas.items():
+            summary.setdefault(f"{kind}s", {})[name] = {"value": formula(state)} | self._mean(history, f"{kind}_{name}")
+        if averaged := [time for time in history.get("time", []) if self.is_averaged(time)]:
+            summary["averaged_from"] = averaged[0]
         if self._exact:
             summary["errors"] = errors(state, **self._exact)
         return summary
 
-    def _averaged(self, time: float) -> bool:
+    def is_averaged(self, time: float) -> bool:
         begun = self._average_from is not None and time >= self._average_from - 1e-9 * abs(time)
         return begun and time > self._changed
 
@@ -180,6 +213,8 @@ class Report:
         if self._average_from is None:
             return {}
         times = np.array(history.get("time", []))
-        inside = np.array([self._averaged(time) for time in times], bool)
+        inside = np.array([self.is_averaged(time) for time in times], bool)
         values = np.array(history.get(column, times * np.nan))
+        if column in self._plane_columns:
+            inside &= np.isfinite(values)
         return dict(zip(("mean", "mean_error"), time_mean(times[inside], values[inside])))

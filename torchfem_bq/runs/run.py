@@ -11,13 +11,15 @@ import tomli_w
 import torch
 
 from torchfem_bq.case.advice import announce_changes
+from torchfem_bq.case.meshing import mesh_files, with_mesh_in
 from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import default_folder, find_case
 from torchfem_bq.devices import repeatable
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
-from torchfem_bq.output.folder import CASE, CHECKPOINT, RunFolder
-from torchfem_bq.output.pictures import make_pictures
+from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, RunFolder
+from torchfem_bq.output.pictures.driver import make_pictures
+from torchfem_bq.output.pictures.request import Request
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.communicator import Communicator
 from torchfem_bq.parallel.launch import join, launched, own_device, refuse_ranks
@@ -74,14 +76,15 @@ def run_case(
                 kind = TransientRun if checked.time else SteadyRun
                 saved = _saved(target, communicator) if resume else None
                 run = kind(checked, device, folder, terminal, saved, Course.of(checked, first_defaults, saved))
-            resolved = tomli_w.dumps({"format": FORMAT} | tables)
+            files = mesh_files(checked.mesh)
+            resolved = tomli_w.dumps({"format": FORMAT} | with_mesh_in(MESH, tables, files))
             if run.kept and checked.time and communicator.is_root:
                 announce_changes(target / CASE, resolved)
+            communicator.on_root(folder.keep_mesh, files)
             communicator.on_root(folder.begin, resolved, run.kept)
             summary = run.solve(began)
             if checked.output.pictures and communicator.is_root:
-                with terminal.status("Drawing"):
-                    terminal.say(make_pictures(target)[1])
+                terminal.say(make_pictures(target, Request(), terminal)[1])
     terminal.results(summary, target)
     return summary
 

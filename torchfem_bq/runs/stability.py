@@ -13,7 +13,7 @@ from torchfem_bq.case.parameters import Parameters, number
 from torchfem_bq.case.schema import InitialTable, load
 from torchfem_bq.exceptions import InputError, concerning, unknown
 from torchfem_bq.flow.model import Model
-from torchfem_bq.output.folder import replacing
+from torchfem_bq.output.folder import STABILITY, replacing
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.solvers.stability.critical import critical_value
@@ -76,8 +76,8 @@ def _present_value(tables: dict[str, Any], key: str) -> float:
 
 def _write(result: Eigenmodes, facts: dict[str, Any], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for file in folder.glob("mode_*.vtu"):
-        if re.fullmatch(r"mode_\d+\.vtu", file.name):
+    for file in list(folder.iterdir()):
+        if re.fullmatch(r"mode_\d+\.(vtu|png)|state\.png", file.name):
             file.unlink()
     grid = Grid(result.state.model)
     with replacing(folder / "state.vtu") as path:
@@ -85,5 +85,5 @@ def _write(result: Eigenmodes, facts: dict[str, Any], folder: Path) -> None:
     for index, (real, imaginary) in enumerate(result.modes, 1):
         with replacing(folder / f"mode_{index}.vtu") as path:
             grid.write(real.gathered() | {f"{name}_imag": part for name, part in imaginary.gathered().items()}, path)
-    with replacing(folder / "stability.json") as path:
+    with replacing(folder / STABILITY) as path:
         path.write_text(json.dumps(facts, indent=2) + "\n")

@@ -8,12 +8,14 @@ from typing import Any
 from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.schema import Case
+from torchfem_bq.diagnostics.moments import Moments
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.checkpoint import Checkpoint, write
-from torchfem_bq.output.folder import CHECKPOINT, RunFolder
+from torchfem_bq.output.folder import CHECKPOINT, Kept, RunFolder
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.runs import statistics
 from torchfem_bq.runs.adaptation import Adaptation
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
@@ -41,7 +43,7 @@ class SteadyRun:
         advise(case, start)
         self._steps = 0
         # The checkpoint stays until a new state has converged. Rows and field files start afresh.
-        self.kept = (0, -math.inf) if saved else None
+        self.kept = Kept(0, -math.inf) if saved else None
 
     def solve(self, began: float) -> dict[str, Any]:
         ready = time.perf_counter()
@@ -65,10 +67,14 @@ class SteadyRun:
             raise
         audit_steady(state)
         write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks, course=self._course.as_dict())
-        self._folder.add_fields(0.0, partial(Grid(state.model).write, self._report.fields(state)))
+        grid = Grid(state.model)
+        self._folder.add_fields(0.0, partial(grid.write, self._report.fields(state)))
         for name, columns in self._report.tables(state).items():
             self._folder.write_table(name, columns)
-        return finish({"status": "finished"} | self._report.summary(state, {}))
+        results = self._report.summary(state, {})
+        if self._report.has_statistics:
+            results["statistics"] = statistics.written(Moments.of(state), {}, self._report, self._folder, grid)
+        return finish({"status": "finished"} | results)
 
     def _prepare(self, start: Solution) -> None:
         self._solver = build_steady_solver(self._case, start)

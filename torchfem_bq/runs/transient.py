@@ -10,23 +10,26 @@ from timestepping import Every
 from torchfem_bq.case.advice import RISKY_CFL, advise, notice
 from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import Case
+from torchfem_bq.diagnostics.moments import Moments
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.checkpoint import Checkpoint, write
-from torchfem_bq.output.folder import CHECKPOINT, RunFolder, read_history
+from torchfem_bq.output.folder import CHECKPOINT, Kept, RunFolder, read_history
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.runs import statistics
 from torchfem_bq.runs.adaptation import Adaptation
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
 
 _LONGEST_UNSAVED = 600  # seconds
+_SAMPLED = 4  # explicit steps from one sample of a costly mean to the next. They are that much shorter than others.
 _STARTING = 5  # steps, after which every part of a scheme has run once
 
 
 class TransientRun:
-    """`kept` is the step and the time that a resumed run goes on from."""
+    """`kept` says what a resumed run keeps of its folder."""
 
     def __init__(
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
@@ -49,7 +52,8 @@ class TransientRun:
         self._watch_cfl = case.method.grad_div == 0
         integrator = self._integrator
         if saved:
-            saved.restore(integrator, audit=course.since != saved.time)
+            unchanged = course.since != saved.time
+            saved.restore(integrator, audit=unchanged, settled=unchanged)
             if case.time.end < integrator.state.time * (1 - 1e-12):
                 raise InputError(
                     f"time.end is {case.time.end:g}, but the run is already at t = {integrator.state.time:g}"
@@ -57,7 +61,8 @@ class TransientRun:
             terminal.say(f"Resuming at step {integrator.steps}, t = {integrator.state.time:g}")
         if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
             notice(f"the coefficients changed at t = {course.since:g}, so the time means begin after that")
-        self.kept = (integrator.steps, integrator.state.time) if saved else None
+        self.kept = Kept(integrator.steps, integrator.state.time, saved.output.get("frames")) if saved else None
+        self._moments = saved and statistics.resumed(saved.output.get("moments"), integrator.state, self._report)
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
         self._time = integrator.state.time
@@ -72,7 +77,7 @@ class TransientRun:
         with stopping(patient=True) as interrupted:
             self._clock = [time.perf_counter()]
             try:
-                with self._terminal.progress(self._integrator.state.time, self._schedule.end):
+                with self._terminal.progress(self._integrator.state.time, self._schedule.end) as self._advance:
                     while self._run_on_one_mesh(interrupted):
                         self._save(interrupted, self._integrator.state)
             except _Stopped:
@@ -100,6 +105,7 @@ class TransientRun:
             if state.time < end and (finer := self._adaptation.refined(state)):
                 self._prepare(finer)
                 self._integrator.succeed(integrator)
+                self._moments = self._moments and self._moments.moved(self._integrator.state)
                 raise _Refined
 
         # A checkpoint comes last in its step, so that the rows and files up to it are all there.
@@ -117,11 +123,13 @@ class TransientRun:
 
     def _record(self, state: Solution) -> None:
         integrator = self._integrator
-        results = self._report.row(state)  # Its look at the device also brings the CFL number.
+        averaged = self._report.is_averaged(state.time) and not (integrator.is_explicit and integrator.steps % _SAMPLED)
+        results = self._report.row(state, averaged)  # Its look at the device also brings the CFL number.
         row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
         row |= results | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
         self._communicator.on_root(self._folder.add_row, row)
-        self._terminal.advance(row)
+        self._moments = statistics.gathered(self._moments, state, self._report)
+        self._advance(row)
         if self._watch_cfl and row["cfl"] > RISKY_CFL:
             self._watch_cfl = False
             notice(
@@ -147,16 +155,20 @@ class TransientRun:
         if due or overdue:
             self._checkpoint()
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, finished: bool = False) -> None:
+        """Unless the run has `finished`, a field file that follows at this time only shows where it stopped."""
         self._communicator.on_root(self._folder.flush)
         integrator = self._integrator
         path = self._folder.path / CHECKPOINT
-        write(path, integrator.state, integrator.snapshot(), self._adaptation.marks, self._course.as_dict())
+        moments = self._moments and self._moments.snapshot() | {"window": self._report.window}
+        output = {"frames": None if finished else self._folder.frames, "moments": moments}
+        write(path, integrator.state, integrator.snapshot(), self._adaptation.marks, self._course.as_dict(), output)
         self._saved_at = time.monotonic()
 
     def _finish(self, began: float, outcome: dict[str, str]) -> dict[str, Any]:
         state = self._integrator.state
-        self._checkpoint()
+        finished = outcome["status"] == "finished"
+        self._checkpoint(finished)
         self._write_fields(state)
         for name, columns in self._report.tables(state).items():
             self._communicator.on_root(self._folder.write_table, name, columns)
@@ -165,7 +177,16 @@ class TransientRun:
         clock = self._clock[starting:] if len(self._clock) > 2 else self._clock
         seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / max(len(clock) - 1, 1)}
         run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
-        results = self._report.summary(state, self._communicator.on_root(read_history, self._folder.path) or {})
+        history = self._communicator.on_root(read_history, self._folder.path) or {}
+        results = self._report.summary(state, history)
+        moments = self._moments if self._moments and self._moments.begin < state.time else None
+        if self._report.has_statistics and finished and not moments:
+            if self._integrator.is_steady:
+                moments = Moments.of(state)
+            else:
+                notice(f"there are no statistics: the run has taken no step after t = {self._schedule.average_from:g}")
+        if moments:
+            results["statistics"] = statistics.written(moments, history, self._report, self._folder, self._grid)
         results["notices"] = self._terminal.noticed
         summary = self._communicator.on_root(
             self._folder.write_summary, {"title": self._case.title} | outcome | run | results

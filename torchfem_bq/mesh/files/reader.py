@@ -55,6 +55,13 @@ def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool |
     return mesh
 
 
+def files_of(path: Path) -> list[Path]:
+    """A mesh file, and those that it refers to."""
+    with path.open("rb") as file:
+        is_xdmf = re.search(_SIGNS["XDMF"], file.read(20_000))
+    return [path, *(xdmf.data_files(path) if is_xdmf else ())]
+
+
 def _read(path: Path) -> RawMesh:
     try:
         data = path.read_bytes()

@@ -1,5 +1,6 @@
 """XDMF files with tag grids, as FEniCSx writes them. meshio reads only files with a single grid."""
 
+import os
 import xml.etree.ElementTree as ElementTree
 from pathlib import Path
 
@@ -16,8 +17,8 @@ _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
 def read(path: Path) -> RawMesh:
     grids = [grid for grid in ElementTree.parse(path).iterfind("Domain/Grid") if grid.find("Topology") is not None]
-    for item in (item for grid in grids for item in grid.iter("DataItem") if item.get("Format") == "HDF"):
-        if not (data := path.parent / (item.text or "").strip().rpartition(":")[0]).is_file():
+    for data in data_files(path):
+        if not data.is_file():
             raise InputError(f"its data file {data} is missing")
     if len(grids) == 1:
         return from_meshio(meshio.xdmf.read(path))
@@ -34,6 +35,12 @@ def read(path: Path) -> RawMesh:
         for attribute in grid.findall("Attribute[@Center='Cell']")[:1]:
             raw.groups += tag_groups([block], [_data(attribute, path)], {})
     return raw
+
+
+def data_files(path: Path) -> list[Path]:
+    items = (item for item in ElementTree.parse(path).iter("DataItem") if item.get("Format") == "HDF")
+    names = dict.fromkeys((item.text or "").strip().rpartition(":")[0] for item in items)
+    return [Path(os.path.normpath(path.parent / name)) for name in names]
 
 
 def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:

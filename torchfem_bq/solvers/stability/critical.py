@@ -11,13 +11,14 @@ from torchfem_bq.exceptions import InputError, SolveError, integer
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution, initial_solution
 from torchfem_bq.solvers.stability.leading import Eigenmodes, described, leading, overlap
-from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz, Workspace
 
 # A mode that grows more slowly than this, against the rate of diffusion, may be a mere shift along a periodic axis.
 _NEUTRAL = 1e-3
 _REACH = 14  # doublings or halvings of the parameter
 _DOUBLE = math.log(2)
 _ALIKE = 0.3  # the least overlap of a mode with itself at a nearby place
+_SAME = 0.97  # the overlap at which no other mode can be alike
 _APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
 
 
@@ -61,6 +62,7 @@ class _Search:
         self._model_at = model_at
         self._guess = guess
         self._tell = callback or (lambda value, eigenvalue: None)
+        self._workspace: Workspace | None = None
         self._states = {} if start is None else {0.0: start}
 
     def value(self, place: float) -> float:
@@ -72,7 +74,8 @@ class _Search:
         if self._states:
             near = self._states[min(self._states, key=lambda other: abs(other - place))]
             start = initial_solution(model, {each.name: near.fields[each.name] for each in model.transported})
-        pencil = Pencil(model, start)
+        pencil = Pencil(model, start, self._workspace)
+        self._workspace = pencil.workspace
         self._states[place] = pencil.state
         return pencil
 
@@ -82,7 +85,7 @@ class _Search:
         @cache
         def first(place: float) -> tuple[Ritz, bool]:
             pencil = self.pencil(place)
-            values = leading(pencil, 3)
+            values = leading(pencil, 3, repeated=False)
             least = _NEUTRAL * pencil.slowest
             ritz = next((ritz for ritz in values if abs(ritz.value) > least), values[0])
             self._tell(self.value(place), ritz.value)
@@ -139,13 +142,17 @@ class _Search:
 
 def _follow(pencil: Pencil, last: Ritz) -> Ritz | None:
     """The leading eigenvalue whose modes are like the `last` one. A repeated eigenvalue's modes may be any mixture."""
-    assert last.vector is not None
     shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
-    candidates = []
-    for steps, start in ((20, last.vector), (80, last.vector), (80, None)):
-        values = pencil.near(shift, steps, start)
+    candidates: list[Ritz] = []
+
+    def alike(values: list[Ritz], least: float) -> list[Ritz]:
+        assert last.vector is not None
         converged = [ritz for ritz in values if ritz.vector is not None]
-        candidates += [ritz for ritz in converged if overlap(last.vector, ritz.value, converged, pencil) > _ALIKE]
+        return [ritz for ritz in converged if overlap(last.vector, ritz.value, converged, pencil) > least]
+
+    for steps, start in ((20, last.vector), (80, last.vector), (80, None)):
+        values = pencil.near(shift, steps, start, enough=lambda values: bool(alike(values, _SAME)))
+        candidates += alike(values, _ALIKE)
         found = max(candidates, key=lambda ritz: ritz.value.real, default=None)
         if found and abs(found.value - shift) < 3 * min(abs(ritz.value - shift) for ritz in values):
             break

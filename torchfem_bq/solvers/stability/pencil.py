@@ -1,6 +1,6 @@
 """The eigenvalue problem of a steady state, -J v = lambda M v, by Arnoldi's method on its shifted inverse."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
 
@@ -17,6 +17,7 @@ from torchfem_bq.flow.reactions import Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.stability.symmetry import is_self_adjoint
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.linear import Linearisation
@@ -25,6 +26,8 @@ from torchfem_bq.solvers.steady.system import Mass
 Vector = NDArray[np.complex128]
 
 _ACCURACY = 1e-7  # of a converged eigenvalue, relative to its size or the rate of diffusion
+_STILL = 0.1  # of the rate of diffusion: a frequency that counts as none
+_LOOK_EVERY = 5  # steps
 _ROUGH = 0.1  # a relative residual above which a Ritz value says nothing
 
 
@@ -41,6 +44,9 @@ class Ritz:
     vector: Vector | None = None
 
 
+Enough = Callable[[list[Ritz]], bool]
+
+
 class _Content(Term):
     """What a storage term takes the time derivative of."""
 
@@ -52,17 +58,45 @@ class _Content(Term):
         return Integrand(self._storage.content(new))
 
 
+@dataclass
+class Workspace:
+    """What the pencils of one search hand on: the matrices' patterns, the factors' orders, and Newton's last factors."""
+
+    newton: Linearisation
+    shifted: Linearisation
+    mass: Jacobian
+
+    @classmethod
+    def of(cls, solver: SteadySolver, earlier: "Workspace | None") -> "Workspace":
+        system = solver.system
+        if earlier and earlier.newton.system.spans == system.spans:
+            earlier.newton.follow(system)
+            earlier.shifted.follow(system)
+            earlier.mass.system = system
+            return earlier
+        return cls(
+            Linearisation(system, system.names, lagged=False, iterative=solver.iterative),
+            Linearisation(system, system.names, lagged=False, iterative=False),
+            Jacobian(system, system.names, lagged=False),
+        )
+
+
 class Pencil:
-    """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`."""
+    """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`.
+
+    It takes over an earlier one's `workspace`, which that one must then use no more.
+    """
 
     @torch.no_grad()
-    def __init__(self, model: Model, start: Solution | None) -> None:
+    def __init__(self, model: Model, start: Solution | None, workspace: Workspace | None = None) -> None:
         if not any(equation.evolves for equation in model.equations.values()):
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
         solver = SteadySolver(model, start, tolerance=1e-9)
-        self.system, self.y = system, y = solver.system, solver.unknowns(near=True)
+        self.workspace = workspace = Workspace.of(solver, workspace)
+        self.system = system = solver.system
+        self.y = y = solver.unknowns(near=True, linear=workspace.newton)
         self.state = state = system.state(y)
         system.hold_exterior(y)
         self.slowest = 10 * float(diffusion_speed(state) / model.mesh.extent.max())
@@ -70,31 +104,44 @@ class Pencil:
         self.fastest = max(2 * shear, 2 * Rates.of(state).frequency, 3 * self.slowest)
 
         masses: list[Term] = [Mass(model, name) for name, equation in model.equations.items() if equation.evolves]
-        masses += [_Content(term) for scalar in model.scalars.values() for term in scalar.storage]
-        self._jacobian = jacobian = Jacobian(system, system.names, lagged=False)(y)
-        self._mass = Jacobian(system, system.names, lagged=False, terms=masses)(y)
+        workspace.mass.terms = masses + [_Content(term) for scalar in model.scalars.values() for term in scalar.storage]
+        self._jacobian = jacobian = workspace.newton.jacobian(y)
+        self._mass = workspace.mass(y)
         self._evolves = self._mass.diagonal() > 0
         # The level of a scalar is no disturbance, and without inertia a rigid motion has no equation.
         self._modes = [mode for mode in system.modes if mode.field in model.scalars or not model.fluid.inertia]
         # All shifts share the Jacobian's pattern, and so the symbolic phase of its factorisation.
         self._mass_entries = (self._like_jacobian(np.ones(jacobian.nnz)) + 1j * self._mass).data.imag
-        self._linear = Linearisation(system, system.names, lagged=False, iterative=False)
+        self._mass = self._mass.copy()
+        self._mass.eliminate_zeros()
+        self._shift: complex | None = None
         self._seeds = count()
 
-    def near(self, shift: complex, steps: int = 60, start: Vector | None = None) -> list[Ritz]:
-        """The Ritz values after some steps, the nearest to `shift` first.
+    def can_oscillate(self, slowest: list[Ritz]) -> bool:
+        """False if all eigenvalues are real, as in a layer that is heated from below. It needs the `slowest` modes."""
+        modes = np.array([ritz.mode.real for ritz in slowest if ritz.mode is not None])
+        fields = self.system.spans, list(self.system.model.scalars)
+        return not is_self_adjoint(self._jacobian, self._mass, *fields, modes, _STILL * self.slowest)
+
+    def near(
+        self, shift: complex, steps: int = 60, start: Vector | None = None, enough: Enough | None = None
+    ) -> list[Ritz]:
+        """The Ritz values after some steps, or as soon as they are `enough`, the nearest to `shift` first.
 
         There is no restart as in ARPACK, because an isolated eigenvalue converges even if many others are nearer, and
-        those that have not converged show where to look next.
+        those that have not converged show where to look next. A real shift needs only real arithmetic.
         """
-        self._linear.use(self._like_jacobian(self._jacobian.data + complex(shift) * self._mass_entries), self._modes)
+        dtype = complex if shift.imag else float
+        if shift != self._shift:
+            entries = self._jacobian.data + (shift if shift.imag else shift.real) * self._mass_entries
+            self.workspace.shifted.use(self._like_jacobian(entries), self._modes)
+            self._shift = shift
         size = len(self._evolves)
-        first = (
-            np.random.default_rng(next(self._seeds)).normal(size=size).astype(np.complex128) if start is None else start
-        )
+        first = np.random.default_rng(next(self._seeds)).normal(size=size) if start is None else start
+        first = first.astype(complex) if shift.imag else first.real + first.imag
         first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
-        basis = np.empty((steps + 1, size), complex)
-        hessenberg = np.zeros((steps + 1, steps), complex)
+        basis = np.empty((steps + 1, size), dtype)
+        hessenberg = np.zeros((steps + 1, steps), dtype)
         images = np.empty_like(basis)  # These keep the pressure, and a creeping velocity.
         basis[0] = first / np.linalg.norm(first)
         for done in range(1, steps + 1):
@@ -105,10 +152,13 @@ class Pencil:
                 vector -= overlap @ basis[:done]
                 hessenberg[:done, done - 1] += overlap
             hessenberg[done, done - 1] = left = np.linalg.norm(vector)
-            if left < 1e-10 * np.abs(hessenberg[:, done - 1]).max():
-                break
+            is_last = done == steps or left < 1e-10 * np.abs(hessenberg[:, done - 1]).max()
+            if is_last or (enough and done % _LOOK_EVERY == 0):
+                values = list(self._ritz(shift, hessenberg[: done + 1, :done], images[:done]))
+                if is_last or (enough and enough(values)):
+                    break
             basis[done] = vector / left
-        return list(self._ritz(shift, hessenberg[: done + 1, :done], images[:done]))
+        return values
 
     def scale(self, value: complex) -> float:
         return abs(value) + self.slowest
@@ -127,7 +177,8 @@ class Pencil:
             if residual > _ACCURACY * min(self.scale(value) * abs(inverse), 10):
                 yield Ritz(value, residual > _ROUGH)
                 continue
-            mode = (weight @ images).conj() if mirrored else weight @ images
+            mode = weight @ images if np.iscomplexobj(images) else weight.real @ images + 1j * (weight.imag @ images)
+            mode = mode.conj() if mirrored else mode
             mode /= mode[np.abs(mode * self._evolves).argmax()]
             if value.imag < 100 * _ACCURACY * self.scale(value):
                 value = complex(value.real)
@@ -136,7 +187,7 @@ class Pencil:
 
     def _inverse(self, vector: Vector) -> Vector:
         """(J + shift M)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
-        return self._linear.solve(torch.from_numpy(-(self._mass @ vector)), 1e-9).numpy()
+        return self.workspace.shifted.solve(torch.from_numpy(-(self._mass @ vector)), _ACCURACY).numpy()
 
     def _like_jacobian(self, entries: NDArray[np.inexact]) -> scipy.sparse.csr_array:
         jacobian = self._jacobian

@@ -58,7 +58,7 @@ class SteadySolver:
                 'only taylor-hood with a continuous pressure has an iterative solver: use linear = "direct"'
             )
         large = blocks and model.mesh.dim == 3 and model.unknowns > LARGEST_DIRECT
-        self._iterative = linear == "iterative" or (linear == "auto" and large)
+        self.iterative = linear == "iterative" or (linear == "auto" and large)
         self._tolerance = tolerance
         self._nonlinear = nonlinear
         require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
@@ -80,7 +80,7 @@ class SteadySolver:
                 stacklevel=3,
             )
         if self._differentiable and torch.is_grad_enabled():
-            adjoint = Linearisation(system, system.names, lagged=False, iterative=self._iterative)
+            adjoint = Linearisation(system, system.names, lagged=False, iterative=self.iterative)
             adjoint.update(y, transposed=True)
             accuracy = min(max(self._tolerance, 1e-10), 1e-7)
             y = y + system.anchors(y)
@@ -88,7 +88,14 @@ class SteadySolver:
         return system.state(y)
 
     @torch.no_grad()
-    def unknowns(self, callback: Callable[[Iteration], object] | None = None, *, near: bool = False) -> Tensor:
+    def unknowns(
+        self,
+        callback: Callable[[Iteration], object] | None = None,
+        *,
+        near: bool = False,
+        linear: Linearisation | None = None,
+    ) -> Tensor:
+        """Newton's method may be given its `linear` solver, and then begins with any matrix that this has."""
         system = self.system
         numbers = count(1)
 
@@ -97,10 +104,14 @@ class SteadySolver:
                 callback(Iteration(next(numbers), kind, system.load, change))
 
         # Near an onset, the error of a linear solve grows into a mode that Newton's method can hardly remove.
-        iterations = Iterations(system, self._iterative, report, 1e-13 if near and not self._iterative else None)
+        iterations = Iterations(system, self.iterative, report, 1e-13 if near and not self.iterative else None)
+        if linear:
+            iterations.coupled = linear
         if self._nonlinear == "auto" and near:
             with suppress(InputError, SolveError):
-                return iterations.newton(system.initial(), self._tolerance)
+                return iterations.newton(
+                    system.initial(), self._tolerance, kept=bool(linear and linear.point is not None)
+                )
         if self._nonlinear == "auto":
             return _continued(system, iterations, self._tolerance)
         try:

@@ -36,7 +36,7 @@ class Iterations:
         ]
 
     @cached_property
-    def _coupled(self) -> Linearisation:
+    def coupled(self) -> Linearisation:
         vars(self).pop("_lagged", None)  # to free their factors
         return Linearisation(self._system, self._system.names, lagged=False, iterative=self._iterative)
 
@@ -91,8 +91,8 @@ class Iterations:
             last = change
         return self.newton(y, tolerance)
 
-    def newton(self, y: Tensor, tolerance: float) -> Tensor:
-        return newton(self._coupled, y, tolerance, self._report, self._accuracy)
+    def newton(self, y: Tensor, tolerance: float, kept: bool = False) -> Tensor:
+        return newton(self.coupled, y, tolerance, self._report, self._accuracy, kept=kept)
 
     def _sweep(self, y: Tensor, in_turn: bool, fresh: bool = True) -> tuple[Tensor, float]:
         """One application of the fixed-point map: the flow, then each scalar. Also the size of the change."""

@@ -1,5 +1,6 @@
 """Assembly of the derivative of a steady system."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,16 +25,18 @@ class Jacobian:
     """The derivative of a block's residuals by its own unknowns. The pattern is found on the first call.
 
     If `lagged`, the terms' `old` fields are held fixed, which gives the matrix of the fixed-point map. `terms` may
-    stand in for those of the system. `system` may be replaced by one that differs only in its data.
+    stand in for those of the system. `system` may be replaced by one with the same `spans`, and the `terms` too.
     """
 
     def __init__(self, system: System, block: Block, lagged: bool, terms: Sequence[Term] | None = None) -> None:
         self.system = system
         self._names = block
         self._lagged = lagged
-        self._terms = terms
+        self.terms = terms
         self._span = system.span(block)
         self._pattern: BlockPattern | None = None
+        self._model = system.model
+        self._digest = b""
 
     @unwatched()
     @torch.enable_grad()
@@ -41,9 +44,14 @@ class Jacobian:
         """The matrix, as SciPy's CSR in float64."""
         size = self._span.stop - self._span.start
         blocks: Any = self._blocks(y.detach())
-        if self._pattern is None:
+        if self._pattern is None or self._model is not self.system.model:
             blocks = list(blocks)
-            self._pattern = BlockPattern([(self._index(*test), self._index(*trial)) for test, trial, _ in blocks], size)
+            indices = [(self._index(*test), self._index(*trial)) for test, trial, _ in blocks]
+            digest = _digest(indices)
+            if self._pattern is None or digest != self._digest:
+                self._pattern = BlockPattern(indices, size)
+            self._model = self.system.model
+            self._digest = digest
         values = self._pattern.sum(matrices for _, _, matrices in blocks)
         arrays = (values.detach().cpu().double().numpy(), self._pattern.columns, self._pattern.starts)
         return scipy.sparse.csr_array(arrays, shape=(size, size))
@@ -52,7 +60,7 @@ class Jacobian:
         """The cell matrices of each pair of a test and a trial field. Terms on the same points share their passes."""
         system = self.system
         functions = system.functions(y)
-        terms = [term for term in self._terms or system.terms if term.equation in self._names]
+        terms = [term for term in self.terms or system.terms if term.equation in self._names]
         for group in grouped((term for term in terms if term.role != "reaction"), lambda term: term.pointwise):
             first = group[0]
             old = system.field_values(first, functions)
@@ -82,6 +90,13 @@ class Jacobian:
     def _index(self, name: str, basis: Basis[Any]) -> Tensor:
         index = self.system.unknowns[name].index[:, basis.dofs].flatten(0, 1)
         return torch.where(index < 0, -1, index + self.system.spans[name].start - self._span.start)
+
+
+def _digest(indices: list[tuple[Tensor, Tensor]]) -> bytes:
+    digest = hashlib.sha256()
+    for index in (index for pair in indices for index in pair):
+        digest.update(index.cpu().contiguous().numpy().data)
+    return digest.digest()
 
 
 def _turned(matrices: Tensor, frames: Tensor) -> Tensor:

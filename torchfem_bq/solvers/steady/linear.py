@@ -19,7 +19,8 @@ from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.system import Block, System
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
-_SHIFT = 1e-8
+_SHIFT = 2e-9
+_ROUNDING = 1e-10  # a relative residual that GMRES cannot lower, if the factors cannot
 _DRAG = 1e-12  # the same for the velocity, so that a drift which nothing brakes stays finite
 
 
@@ -32,20 +33,20 @@ class Linearisation:
         self.span = system.span(block)
         self.iterative = iterative
         self.point: Tensor | None = None
-        self._jacobian = Jacobian(system, block, lagged)
+        self.jacobian = Jacobian(system, block, lagged)
         self._spans = {name: self._local(system.spans[name]) for name in block}
         self._factor: Factor | None = None
         self._precondition: Map | None = None
         self._pivoting = False
 
     def follow(self, system: System) -> None:
-        """Go over to a system that differs only in its data. The matrix stays until the next `update`."""
+        """Go over to a system with the same `spans`. The matrix stays until the next `update`."""
         self.system = system
-        self._jacobian.system = system
+        self.jacobian.system = system
 
     def update(self, y: Tensor, *, transposed: bool = False) -> None:
         self.point = y
-        matrix = self._jacobian(y)
+        matrix = self.jacobian(y)
         modes = [mode for mode in self.system.modes if mode.field in self._spans]
         modes = [mode for mode in modes if not mode.drift or self._is_blind(matrix, mode)]
         self.use(matrix.T.tocsr() if transposed else matrix, modes)
@@ -91,7 +92,7 @@ class Linearisation:
             self._precondition = None
 
     def _refined(self, rhs: Tensor, accuracy: float) -> tuple[Tensor, float]:
-        """A solution and its true relative residual. Around inexact factors, that lags behind GMRES's own."""
+        """A solution and its true relative residual. Factors correct it by themselves, while they gain fast."""
         self._precondition = precondition = self._precondition or self._preconditioner()
         system = krylov.System(self._product, precondition)
         patience = (60 if self.iterative else 8) + (3 * self._deflation.count if self._deflation else 0)
@@ -99,18 +100,24 @@ class Linearisation:
         residual = rhs
         left = 1.0
         self.iterations = 0
+        plain = not (self.iterative or self._deflation)
         while left > accuracy:
-            goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
-            change, iterations, _ = gmres(system, residual, goal, patience, restart=150, limit=450)
+            if plain:
+                change, iterations = precondition(residual), 1
+            else:
+                goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
+                change, iterations, _ = gmres(system, residual, goal, patience, restart=150, limit=450)
             trial = solution + change
             self.iterations = self.iterations + iterations
-            residual = rhs - system.apply(trial)
+            remainder = rhs - system.apply(trial)
             before = left
-            if (size := float(residual.norm() / rhs.norm())) < before:
+            if (size := float(remainder.norm() / rhs.norm())) < before:
                 solution = trial
+                residual = remainder
                 left = size
-            if not size < 0.1 * before:
+            if not size < 0.1 * before and (not plain or left < _ROUNDING):
                 break
+            plain = plain and size < 1e-3 * before
         return solution, left
 
     def unsettled(self, residual: Tensor, y: Tensor) -> Tensor:
@@ -170,7 +177,8 @@ class Linearisation:
             return BlockPreconditioner(
                 shifted, self._spans, self.system.unknowns["velocity"], self.system.model.scalars
             )
-        if self._factor is None:
+        if not (self._factor and self._factor.suits(shifted)):
+            self._factor = None  # to free its memory first
             self._factor = Factor(shifted, pivoting=self._pivoting)
         else:
             self._factor.update(shifted)

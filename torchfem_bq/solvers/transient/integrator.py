@@ -32,7 +32,10 @@ _ROUGH = 0.05  # the errors of all steps, relative to the fields' change, from w
 
 
 class Integrator:
-    """Advances `start` in time. `api.simulation.Simulation` describes the arguments."""
+    """Advances `start` in time. `api.simulation.Simulation` describes the arguments.
+
+    `is_steady` says whether the last `run` stopped at a steady state.
+    """
 
     def __init__(
         self,
@@ -69,6 +72,9 @@ class Integrator:
         self._state = self._newest()
         self._iterations = {equation.name: 0 for equation in model.transported}
         self._change = 0.0
+        self._settled: list[float | None] | None = None  # the arguments of the `run` that found this state steady
+        self._restored: list[float | None] | None = None  # the same from a snapshot: that run has no step left
+        self.is_steady = False
 
     @property
     def state(self) -> Solution:
@@ -79,6 +85,11 @@ class Integrator:
     def steps(self) -> int:
         """The number of steps taken."""
         return self._control.count
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the explicit scheme takes the steps."""
+        return self._stepper.explicit is not None
 
     @property
     def cfl(self) -> float:
@@ -97,8 +108,10 @@ class Integrator:
         """
         self._callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
 
-    def run(self, end: float, *, steady_tolerance: float | None = None) -> Solution:
-        """Advance to the time `end`, or to a steady state."""
+    def run(
+        self, end: float, *, steady_tolerance: float | None = None, watch: Callable[[], object] | None = None
+    ) -> Solution:
+        """Advance to the time `end`, or to a steady state. `watch` is called after each step of this call alone."""
         if isinstance(end, Tensor) and end.requires_grad:
             raise InputError("end must be a plain number: a run cannot be differentiated by its length")
         if not self._state.time - self._slack(end) <= end < math.inf:
@@ -110,7 +123,7 @@ class Integrator:
         use_full_float32(self.model.mesh.points.device)
         self._tape.inputs.values.clear()
         with suppress(torch.OutOfMemoryError), self._stepper.fusing():
-            return self._run(end, steady_tolerance)
+            return self._run(end, steady_tolerance, watch)
         # By now the failed step's tensors are free again, so the last level can be saved.
         self._state = self._newest()
         raise SolveError(
@@ -118,18 +131,23 @@ class Integrator:
             'use fewer cells, the precision "float32", or more GPUs'
         )
 
-    def _run(self, end: float, steady_tolerance: float | None) -> Solution:
+    def _run(self, end: float, steady_tolerance: float | None, watch: Callable[[], object] | None) -> Solution:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
-        steady = False
+        steady = self.is_steady = self._restored == [end, steady_tolerance]
+        self._restored = None
         while not steady and end - self._state.time > self._slack(end):
             old = self._state
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
             self._advance(end, schedules, data)
             steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
+            self._settled = [end, steady_tolerance] if steady else None
+            if watch:
+                watch()
             for schedule, callback in self._callbacks:
                 if schedule is None or schedule.due(old.time, self._state.time):
                     callback(self._state)
         self._report(steady)
+        self.is_steady = steady
         return self._state
 
     def snapshot(self) -> dict[str, Any]:
@@ -139,6 +157,7 @@ class Integrator:
             "audit": self._audit.snapshot(self.model),
             "timetable": timetable,
             "change": self._change,
+            "settled": self._settled,
         }
         own["heating"] = self._heating
         return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
@@ -150,6 +169,7 @@ class Integrator:
         self._control.restore(snapshot)
         self._tape.cut()
         self._change = snapshot["change"]
+        self._restored = self._settled = snapshot.get("settled")
         self._heating = snapshot.get("heating", {})
         self._timetable = None
         if self._signals and snapshot["timetable"]:

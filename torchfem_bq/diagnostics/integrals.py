@@ -1,0 +1,93 @@
+"""Integrals of a user's formula in the fields and their derivatives, over cells or facets."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.regions import own_cells
+from torchfem_bq.flow.solution import Solution
+
+_NORMAL = "normal of the boundary"
+_IN_SOLIDS = ("velocity", "temperature", _NORMAL)
+
+
+class _Symbol(NamedTuple):
+    """One `component` of a `field`, or its derivative along an `axis`."""
+
+    field: str
+    component: int = 0
+    axis: int | None = None
+
+
+def symbols(scalars: Iterable[str], dim: int = 3) -> dict[str, list[_Symbol]]:
+    """The names that a formula may use besides the place and the time, each with what it could mean."""
+    values = [(name, _Symbol("velocity", component)) for component, name in enumerate("uvw"[:dim])]
+    values += [("p", _Symbol("pressure")), ("T", _Symbol("temperature"))]
+    values += [(name, _Symbol(name)) for name in scalars]
+    axes = list(enumerate(AXES[:dim]))
+    slopes = [(f"{name}_{letter}", each._replace(axis=axis)) for name, each in values for axis, letter in axes]
+    meanings: dict[str, list[_Symbol]] = {}
+    for name, each in (*values, *slopes, *((f"n_{letter}", _Symbol(_NORMAL, axis)) for axis, letter in axes)):
+        meanings.setdefault(name, []).append(each)
+    return meanings
+
+
+class Integral:
+    """That of one formula, set up for many states of a flow. `measure` is the volume or the area that it covers."""
+
+    def __init__(
+        self, model: Model, formula: ScalarLike, region: str | None = None, boundary: str | None = None
+    ) -> None:
+        if region is not None and boundary is not None:
+            raise InputError("give a region or a boundary, not both")
+        known = symbols(model.reader.scalars, model.mesh.dim)
+        self._density = Coefficient("the formula", formula, (*AXES[: model.mesh.dim], "t", *known))
+        self._symbols = {name: known[name][0] for name in sorted(self._density.symbols)}
+        for name, symbol in self._symbols.items():
+            if len(known[name]) > 1:
+                raise InputError(f"{name} could mean the {symbol.field} or the {known[name][1].field}: rename a scalar")
+            if symbol.field == _NORMAL and boundary is None:
+                raise InputError(f"{name} is a component of the normal, so it needs a boundary")
+        self._rule = rule = model.whole_quadrature if boundary is None else model.cached(_facet_rule, str(boundary))
+        counted = torch.ones_like(model.materials.fluid) if region is None else _inside(model, region)
+        if any(symbol.field not in _IN_SOLIDS for symbol in self._symbols.values()):
+            counted = counted & model.materials.fluid
+        self._counted = counted if rule.cells is None else counted[rule.cells]
+        self.measure = rule.integrate(self._counted)
+        if not self.measure > 0:
+            raise InputError("there is no fluid there, and so no pressure and no scalar but the temperature")
+
+    def __call__(self, state: Solution) -> Tensor:
+        fields = state.evaluated.on_points(self._rule)
+        variables = {name: _values(fields, name, symbol) for name, symbol in self._symbols.items()}
+        density = self._density(self._rule.x, t=state.time, **variables)[0]
+        return self._rule.integrate(torch.where(self._counted, density, 0))
+
+    def mean(self, state: Solution) -> Tensor:
+        return self(state) / self.measure
+
+
+def _values(fields: FieldValues, name: str, symbol: _Symbol) -> Tensor:
+    if symbol.field == _NORMAL:
+        return fields.points.normal[symbol.component]
+    if symbol.field not in fields.functions:
+        raise InputError(f"the formula uses {name}, but the state has no {symbol.field}")
+    trial = fields[symbol.field]
+    return trial.value[symbol.component] if symbol.axis is None else trial.grad[symbol.component, symbol.axis]
+
+
+def _facet_rule(model: Model, boundary: str) -> Quadrature:
+    return model.momentum.facet_basis(model.mesh.facets(boundary)).points
+
+
+def _inside(model: Model, region: str) -> Tensor:
+    whole = model.mesh.global_mesh
+    marks = torch.zeros_like(model.materials.global_fluid).index_fill_(0, whole.region(region), True)
+    return own_cells(model.mesh, marks)

@@ -1,0 +1,1 @@
+"""Pictures of fields, and charts of series."""

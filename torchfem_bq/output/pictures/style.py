@@ -1,0 +1,32 @@
+"""What all pictures share."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchfem_bq.output.folder import replacing
+
+INK = "#1d2330"
+HOT = "#c43c3c"
+COLD = "#327cb7"
+
+
+def plain(text: str) -> str:
+    """A user's text, so that matplotlib neither reads it as mathematics nor hides it from a legend."""
+    return text.replace("$", r"\$").lstrip("_")
+
+
+def tidy(axes: Axes, ylabel: str = "") -> None:
+    """Give a chart light lines, and a legend if it has several series."""
+    axes.set_ylabel(plain(ylabel))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25, linewidth=0.5)
+    if len(axes.get_legend_handles_labels()[0]) > 1:
+        axes.legend(frameon=False, fontsize="small")
+
+
+def save(figure: Figure, path: Path) -> Path:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=200)
+    return path

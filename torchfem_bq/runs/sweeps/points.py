@@ -1,0 +1,193 @@
+"""The points of a sweep, and the record that each keeps in its run folder."""
+
+import hashlib
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchfem_bq.case.advice import differences
+from torchfem_bq.case.meshing import mesh_files
+from torchfem_bq.case.schema import load
+from torchfem_bq.case.settings import place_of, plain
+from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.output.folder import RunFolder, replacing
+
+FORMAT = 1
+RECORD = "point.json"
+_MOST_POINTS = 100_000
+_MAY_CHANGE = ("time.end", "time.average_from", "time.steady_tolerance", "output", "title")  # while a run goes on
+_LONGEST_NAME = 80
+
+
+@dataclass(frozen=True)
+class Point:
+    """One run of a sweep.
+
+    Attributes:
+        name: That of its folder.
+        values: Those of the swept keys.
+        tables: Its whole case, with the mesh files' digest for their path. None if the case is not valid.
+        after: The name of the point that it follows.
+        status: "pending", "interrupted", "finished" or "failed", the last with an `error`.
+        summary: That of its run, once there is one.
+        eigenvalue: The leading one's real and imaginary part.
+    """
+
+    name: str
+    values: dict[str, Any]
+    tables: dict[str, Any] | None
+    after: str | None = None
+    status: str = "pending"
+    error: str = ""
+    summary: dict[str, Any] = field(default_factory=dict)
+    eigenvalue: list[float] | None = None
+
+    @property
+    def has_run(self) -> bool:
+        return self.summary.get("status") == "finished"
+
+    def save(self, sweep: Path) -> None:
+        (sweep / self.name).mkdir(parents=True, exist_ok=True)
+        with replacing(sweep / self.name / RECORD) as path:
+            path.write_text(json.dumps({"format": FORMAT} | asdict(self), indent=2) + "\n", "utf-8")
+
+    def changes_from(self, earlier: "Point") -> list[str]:
+        """What would make this another run than the earlier one, and not just a longer one."""
+        found = differences(earlier.tables or {}, self.tables or {}, _MAY_CHANGE)
+        starts = [point.after or "[initial]" for point in (earlier, self)]
+        return found + [f"its start from {' to '.join(starts)}"] * (earlier.after != self.after)
+
+
+class Plan:
+    """The points that a call asks for, in `branches` that each go along the first key."""
+
+    def __init__(
+        self, case: str | PathLike[str], over: Mapping[str, Iterable[Any]], settings: Mapping[str, Any], follow: bool
+    ) -> None:
+        self._case = case
+        self._digests: dict[str, str] = {}
+        self.settings = plain(settings)
+        lists = _lists(over)
+        self.keys = list(lists)
+        self.points: list[Point] = []
+        self.branches: dict[tuple[int, ...], list[str]] = {}
+        seen: Counter[str] = Counter()
+        for entries in product(*map(enumerate, lists.values())):
+            places, chosen = zip(*entries)
+            values = dict(zip(self.keys, chosen))
+            name = _name(values)
+            seen[name] += 1
+            name += f",{seen[name]}" * (seen[name] > 1)
+            branch = self.branches.setdefault(places[1:] if follow else places, [])
+            self.points.append(self.point(name, values, branch[-1] if branch else None))
+            branch.append(name)
+        if not any(point.tables for point in self.points):
+            raise InputError(self.points[0].error)
+        tables = next(point.tables for point in self.points if point.tables)
+        fixed = [place_of(key, value, tables) for key, value in self.settings.items()]
+        for key in (key for key in self.keys if place_of(key, lists[key][0], tables) in fixed):
+            raise InputError(f"{key} is both swept and set: leave out one")
+
+    def point(self, name: str, values: dict[str, Any], after: str | None) -> Point:
+        """One that has not run yet."""
+        try:
+            _, tables, checked = load(self._case, self.settings | values)
+            if checked.mesh.file:
+                with concerning("mesh"):
+                    tables["mesh"] |= {"file": self._digest(mesh_files(checked.mesh)), "facet_tags": None}
+        except InputError as error:
+            return Point(name, values, None, after, "failed", str(error))
+        return Point(name, values, json.loads(json.dumps(tables)), after)
+
+    def _digest(self, files: Mapping[Path, Path]) -> str:
+        key = str(list(files.values()))
+        if key not in self._digests:
+            digest = hashlib.sha256()
+            for file in files.values():
+                digest.update(file.read_bytes())
+            self._digests[key] = f"contents {digest.hexdigest()[:16]}"
+        return self._digests[key]
+
+
+def resumed(plan: Plan, sweep: Path, overwrite: bool) -> dict[str, Point]:
+    """By name, the plan's points as far as the folder has them, after those that only earlier calls asked for.
+
+    Nothing in the folder changes unless all its results belong to this case, or may be overwritten.
+    """
+    asked = {point.name: point for point in plan.points}
+    kept = {}
+    for record in [] if overwrite else sorted(sweep.glob(f"*/{RECORD}")):
+        earlier = _read(record)
+        now = asked.get(earlier.name) or plan.point(earlier.name, earlier.values, earlier.after)
+        changes = now.changes_from(earlier)
+        if earlier.values.keys() != set(plan.keys):
+            changes = [f"the swept keys from {', '.join(earlier.values)} to {', '.join(plan.keys)}"]
+        if changes and (earlier.has_run or (earlier.tables and earlier.status != "failed")):
+            raise InputError(
+                f"{sweep} holds another sweep. For {earlier.name}, this call changes {', '.join(changes[:3])}. "
+                "Repeat the earlier options, or pass --overwrite, or another folder as --out"
+            )
+        if not changes and earlier.tables:
+            kept[earlier.name] = earlier if earlier.name not in asked or now.tables == earlier.tables else now
+    for record in list(sweep.glob(f"*/{RECORD}")):
+        if record.parent.name not in kept:
+            record.unlink()
+    return {name: point for name, point in kept.items() if name not in asked} | {
+        name: kept.get(name, point) for name, point in asked.items()
+    }
+
+
+def begin(point: Point, sweep: Path) -> None:
+    """A run that has no record belongs to no sweep any more, and must be gone before there is one."""
+    if not (sweep / point.name / RECORD).exists():
+        with closing(RunFolder(sweep / point.name, reuse=True)) as folder:
+            folder.clear()
+    point.save(sweep)
+
+
+def _read(record: Path) -> Point:
+    try:
+        entries = json.loads(record.read_text("utf-8"))
+        if entries.pop("format") > FORMAT:
+            raise InputError(f"{record} has a newer format than this version reads: upgrade torchfem-bq")
+        return replace(Point(**entries), name=record.parent.name)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{record} is damaged: remove it, and that point will run again") from None
+
+
+def _lists(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise InputError('a sweep needs the values of at least one key, as in {"ra": [1e4, 1e5]}')
+    lists = {}
+    count = 1
+    for key, values in over.items():
+        with concerning(str(key)):
+            if isinstance(values, str | Mapping) or not isinstance(values, Iterable) or not (given := list(values)):
+                raise InputError(f"expected a list of values to sweep over, not {values!r}")
+            lists[key] = plain(given)
+        count *= len(given)
+    if count > _MOST_POINTS:
+        raise InputError(f"the values make {count:,} points, and a sweep takes at most {_MOST_POINTS:,}")
+    return lists
+
+
+def _name(values: Mapping[str, Any]) -> str:
+    """It is safe on any file system, and differs for any other values."""
+
+    def spelled(value: Any) -> str:
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            return value if isinstance(value, str) else json.dumps(value, default=str)
+        return f"{value:g}".replace("e+0", "e").replace("e+", "e") if float(f"{value:g}") == value else repr(value)
+
+    exact = ",".join(f"{key}={spelled(value)}" for key, value in sorted(values.items()))
+    safe = re.sub(r"[^a-z0-9_=,.+-]+", "_", exact.lower())[:_LONGEST_NAME].strip(".")
+    return safe if safe == exact else f"{safe}-{hashlib.sha256(exact.encode(errors='replace')).hexdigest()[:8]}"
