@@ -9,6 +9,7 @@ nav:
   - Home: index.md
   - Using it:
       - Tutorial: tutorial.md
+      - Sweeps and statistics: sweeps.md
       - Gallery: gallery.md
       - Case files: case-file.md
       - Run folders: runs.md

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks import averaging, burst, gradient, product, ranks, stability, steady
+from benchmarks import averaging, burst, formats, gradient, product, ranks, stability, steady
 from benchmarks.jobs import JOBS, Job, peak_gb
 
 import torchfem_bq as bq
@@ -158,7 +158,7 @@ def main() -> None:
                 f"n = {n}": apart(burst.step, torch.get_num_threads(), n, args.device) for n in (2, 5)
             },
             "scaling": scaling_job,
-            "reading": product.reading,
+            "reading": lambda: product.reading() | formats.reading(),
             "startup": lambda: product.startup(args.device),
             "steady": lambda: steady_job(args),
             "stability": lambda: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},

@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SECTIONS = {
     "cylinder": convection.cylinder,
     "turbulence": turbulence.turbulence,
+    "layer": turbulence.layer,
     "heated-cavity": convection.heated_cavity,
     "blankenbach": convection.blankenbach,
     "schemes": convection.schemes,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from benchmarks import burst
 
 
 @pytest.fixture
@@ -35,8 +36,5 @@ def test_a_few_iterations_improve_the_objective(name, iterations, least, most, s
 
 
 def test_the_burst_follows_the_converged_curve(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
     monkeypatch.setattr("torch.set_num_threads", lambda count: None)
-    from benchmarks import burst
-
     assert burst.run("burst")["error_percent"] < 0.5

@@ -10,6 +10,8 @@ from validation.runs import Run, Runs
 
 DNS = "Wagner et al. 2012"
 _PLACES = {"in the volume": "nusselt", "at the hot plate": "nusselt_hot", "at the cold plate": "nusselt_cold"}
+_FIVE = {"nusselt_hot": "at the hot plate", "nusselt_cold": "at the cold plate", "nusselt_volume": "in the volume"}
+_FIVE |= {"nusselt_kinetic": "from the kinetic dissipation", "nusselt_thermal": "from the thermal dissipation"}
 _TAU = "h/(2*7*speed)"  # the usual law, in the spacing of the nodes of degree 7
 _COMMON: dict[str, Any] = {
     "method__lps_velocity": _TAU,
@@ -18,6 +20,34 @@ _COMMON: dict[str, Any] = {
     "time__tolerance": 1e-2,
     "output__checkpoint_every": 5,
 }
+
+
+def layer(runs: Runs) -> Section:
+    figure, profiles = panels(1)
+    common: dict[str, Any] = {"pr": 1, "output__statistics": True}
+    rows = []
+
+    def compared(name: str, run: Run, expected: float, source: str, within: float) -> None:
+        statistics = run["statistics"]
+        for key, place in _FIVE.items():
+            error = f" (standard error {statistics[f'{key}_error']:.2g})" * bool(statistics[f"{key}_error"])
+            rows.append(near(f"Nu at Ra {name} {place}{error}", statistics[key], expected, source, within, run))
+        table = run.table("profiles")
+        profiles.plot(table["temperature_mean"], table["height"], label=f"Ra {name}")
+
+    rolls = runs("rayleigh-benard-2d", ra=1e5, n=6, method={"degree": 4}, time=None, output__every=None, **common)
+    compared("1e5", rolls, 4.9943, "steady rolls, converged", 0.003)
+    settings: dict[str, Any] = {"mesh__stretch": 1.2, "method": {"degree": 7}, "initial__noise": 0.01}
+    settings |= {"time": {"end": 400, "average_from": 100}, "output__every": 50}
+    turbulent = runs("rayleigh-benard-2d", ra=1e7, n=10, **settings, **common)
+    compared("1e7", turbulent, 0.138 * 1e7**0.285, "the fit of Johnston and Doering 2009", 0.06)
+    profiles.set(xlabel="mean temperature", ylabel="height")
+    text = f"""
+        The case `rayleigh-benard-2d` at Pr 1, with [statistics](sweeps.md#statistics). The rolls at Ra 1e5 are a steady
+        solve of degree 4. Ra 1e7 has degree 7 and the default scheme, and is averaged from t = 100 to 400. Its Reynolds
+        number is {turbulent["statistics"]["reynolds"]:.0f}. It ran on one thread, beside other work.
+        """
+    return Section("Statistics of a layer", text, rows, figure)
 
 
 def at_1e8(runs: Runs) -> Run:

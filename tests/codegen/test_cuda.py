@@ -113,7 +113,7 @@ def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_
     expected = bq.run_case("burst-fine", settings, out=tmp_path / "cpu", resume=True, quiet=True)
     summary, steps = case_on_gpu(gpu, "burst-fine", settings, tmp_path / "gpu", monkeypatch)
     launches, _, waits = steps[1:].max(0)
-    print(">>", steps)
+    print(">>", len(steps), steps[1:].mean(0), steps[1:].max(0))
     assert summary["nusselt"] == pytest.approx(expected["nusselt"], rel=1e-4)
     assert len(steps) > 24 and launches <= 100 and waits <= 2 and gpu.graphs >= len(steps)
 

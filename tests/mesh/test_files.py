@@ -80,7 +80,6 @@ def test_names_that_lost_their_facets_are_explained():
         (DATA / "junk.msh", "not one of the mesh formats"),
         ("MFEM mesh v1.0\n", "MFEM"),
         ("*Heading\n*Instance, name=a\n*Instance, name=b\n", "instances"),
-        ('<VTKFile type="UnstructuredGrid">\n<Piece/><Piece/></VTKFile>', "pieces"),
         ("<VTKFile>\nrubbish", "damaged"),
         ("*Node\n1,0,0\n2,1,0\n3,0,1\n4,.2,.2\n*Element,type=CPE3\n1,1,2,3\n2,2,3,4\n", "tangled"),
     ],

@@ -12,6 +12,7 @@ from torchfem_bq.mesh import generators
 from torchfem_bq.mesh.bisection import bisected
 from torchfem_bq.mesh.files import libraries, reader
 from torchfem_bq.mesh.files.convert import convert
+from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.mesh.periodicity import with_periodic
 from torchfem_bq.mesh.triangulation import Triangulation
 
@@ -271,17 +272,27 @@ def cylinder(cells: int, *, radius: float = 0.5, height: float = 1, stretch: flo
     return Mesh(generators.cylinder(cells, radius=radius, height=height, stretch=stretch, order=order))
 
 
-def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool | None = None) -> Mesh:
-    """The mesh in a Gmsh, VTU, VTK, XDMF, Medit or Abaqus file. Its groups become boundaries and regions.
+def read_mesh(
+    path: str | PathLike[str],
+    *,
+    scale: float = 1.0,
+    periodic: bool | None = None,
+    facet_tags: str | PathLike[str] | None = None,
+    allow_scripts: bool = False,
+) -> Mesh:
+    """The mesh in a file of Gmsh, Salome, Cubit, Fluent, OpenFOAM or others. Its groups become boundaries and regions.
 
     Args:
-        path: The file. Its format is told from its contents.
+        path: The file, or an OpenFOAM case. Its format is told from its contents.
         scale: The factor on its coordinates, such as 0.001 for a file in millimetres.
         periodic: Whether to join the sides that a Gmsh file declares periodic. By default they get a notice.
+        facet_tags: A second file that has the boundaries, as FEniCS writes one.
+        allow_scripts: Whether to mesh a Gmsh script. It can run any command, so allow only one that you trust.
 
     Examples:
         >>> bq.box(2).to_pyvista().save("square.vtu")
         >>> bq.read_mesh("square.vtu", scale=0.001).points.amax(0).tolist()
         [0.001, 0.001]
     """
-    return Mesh(reader.read_mesh(path, scale=scale, periodic=periodic))
+    with scripts_allowed(allow_scripts):
+        return Mesh(reader.read_mesh(path, scale=scale, periodic=periodic, facet_tags=facet_tags))

@@ -16,9 +16,9 @@ from torchfem_bq.mesh.triangulation import Triangulation
 _OWN_KEYS = {
     "box": ("cells", "stretch", "size", "origin", "cell_type", "crossed", "periodic"),
     "cylinder": ("cells", "stretch", "radius", "height", "periodic"),
-    "file": ("scale", "periodic"),
+    "file": ("scale", "periodic", "facet_tags"),
 }
-_FILE_KEYS = ("file",)
+_FILE_KEYS = ("file", "facet_tags")
 Admit = Callable[[str, int], None]  # is told the type and number of the cells before they are made, and may refuse
 
 
@@ -34,7 +34,7 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = Fa
     factor = 2 ** min(table.refine, 30)
     if table.file:
         declared = table.periodic if isinstance(table.periodic, bool) else None if table.periodic is None else False
-        mesh = read_mesh(table.file, periodic=declared, **table.given("scale"))
+        mesh = read_mesh(table.file, periodic=declared, **table.given("scale", "facet_tags"))
         admit(mesh.cell_type, len(mesh.cells) * factor**mesh.dim)
         mesh = mesh.refined(table.refine)
     else:

@@ -37,10 +37,12 @@ from torchfem_bq.case.values import (
 from torchfem_bq.exceptions import InputError, concerning
 from torchfem_bq.flow.methods import HEAT_CONVECTION, METHODS
 from torchfem_bq.kernels.choice import KERNELS
+from torchfem_bq.mesh.files.script import meshed
 from torchfem_bq.mesh.reference import CELL_TYPES
 from torchfem_bq.output.checkpoint import began_with_first_defaults
 from torchfem_bq.output.folder import CASE
 from torchfem_bq.solvers.steady.driver import LINEAR, NONLINEAR
+from torchfem_bq.solvers.transient.control.controller import check_count
 from torchfem_bq.solvers.transient.schemes import SCHEMES
 
 FORMAT = 1
@@ -49,6 +51,7 @@ FORMAT = 1
 class MeshTable(Table):
     shape: Annotated[str, one_of("shape", "box", "cylinder")] | None = None
     file: str | None = None
+    facet_tags: str | None = None
     scale: Positive | None = None
     cells: Counts | None = None
     size: Numbers | None = None
@@ -237,6 +240,14 @@ class Case(Table):
     exact: ExactTable = ExactTable()
     output: OutputTable = OutputTable()
 
+    @model_validator(mode="after")
+    def _can_end(self) -> "Case":
+        if (time := self.time) and not time.steady_tolerance:
+            check_count("time.step", None if time.cfl or time.tolerance else time.step, time.end)
+            check_count("time.max_step", time.max_step, time.end)
+            check_count("output.every", self.output.every, time.end)
+        return self
+
     @property
     def solver_kind(self) -> dict[str, bool]:
         """The keyword arguments of an estimate of its memory."""
@@ -256,6 +267,11 @@ def load(
         override(tables, settings or {})
         anchor_paths(tables, path.parent, settings or {})
         checked = _validate(tables)
+        if checked.mesh.file and Path(checked.mesh.file).suffix.lower() == ".geo":
+            # From here on the case has the script's mesh, so that a run folder keeps that, and goes on without Gmsh.
+            with concerning(checked.mesh.file):
+                tables["mesh"]["file"] = str(meshed(Path(checked.mesh.file)))
+            checked = _validate(tables)
         if first_defaults or (path.name == CASE and began_with_first_defaults(path.parent)):
             _add_first_defaults(tables, checked)
             checked = _validate(tables)

@@ -99,7 +99,7 @@ def check_limits(value: Any, depth: int = 0) -> None:
 
 def anchor_paths(tables: dict[str, Any], folder: Path, settings: Mapping[str, Any]) -> None:
     """Make paths absolute. They are relative to the case file; one from a setting may be to the working folder."""
-    for name, key in (("mesh", "file"), ("initial", "from")):
+    for name, key in (("mesh", "file"), ("mesh", "facet_tags"), ("initial", "from")):
         table = tables.get(name)
         if not isinstance(table, dict) or not isinstance(table.get(key), str | PathLike):
             continue

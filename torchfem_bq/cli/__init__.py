@@ -35,3 +35,8 @@ def main() -> None:
         if not _another_rank_reports(error):
             print("Error:", printable(str(error) or "the machine ran out of memory"), file=sys.stderr)
         sys.exit(next(status for kind, status in _EXIT_STATUS.items() if isinstance(error, kind)))
+    finally:
+        try:
+            sys.stderr.flush()
+        except OSError:  # After a hang-up, Python's own last flush would fail too, and change the exit status.
+            sys.stderr = io.StringIO()

@@ -24,6 +24,19 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter (ra=1e7) or a dotted key (time.end=20)."),
 ]
 Device = Annotated[str, typer.Option(metavar="D", help="cpu, cuda, cuda:1, ...")]
+
+
+def _allow_scripts(allowed: bool) -> None:
+    if allowed:
+        from torchfem_bq.mesh.files.script import ALLOWED
+
+        ALLOWED.set(True)
+
+
+Scripts = Annotated[
+    bool,
+    typer.Option("--allow-scripts", callback=_allow_scripts, help="Mesh a Gmsh script, which can run any command."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -55,6 +68,7 @@ def run(
         bool, typer.Option("--resume", help="Go on from the folder's checkpoint, if it has one.")
     ] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the folder.")] = False,
+    _: Scripts = False,
 ) -> None:
     """Solve a case, and write its run folder."""
     changes = dict(map(parse_setting, settings or []))
@@ -102,7 +116,7 @@ def new(
 
 
 @app.command()
-def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False) -> None:
+def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False, _: Scripts = False) -> None:
     """Validate and describe a case without solving it."""
     changes = dict(map(parse_setting, settings or []))
     from torchfem_bq.runs.describe import describe_case
@@ -111,11 +125,16 @@ def check(case: CaseArgument, settings: Settings = None, as_json: AsJson = False
 
 
 @app.command()
-def mesh(file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh file.")], as_json: AsJson = False) -> None:
-    """Describe a mesh file: its cells, its volume, its boundaries and its regions."""
+def mesh(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A mesh file, or an OpenFOAM case.")],
+    facet_tags: Annotated[Path | None, typer.Option(metavar="FILE", help="A second file with the boundaries.")] = None,
+    as_json: AsJson = False,
+    _: Scripts = False,
+) -> None:
+    """Check and describe a mesh file: its cells and their quality, its volume, its boundaries and its regions."""
     from torchfem_bq.runs.describe import describe_mesh
 
-    _show(describe_mesh(file), as_json)
+    _show(describe_mesh(file, facet_tags), as_json)
 
 
 def _show(facts: dict[str, Any], as_json: bool) -> None:
@@ -125,20 +144,25 @@ def _show(facts: dict[str, Any], as_json: bool) -> None:
     for key, value in facts.items():
         if value is None:
             continue
-        lines = [f"{name}: {entry}" for name, entry in value.items()] if isinstance(value, dict) else [value]
+        lines = [f"{name}: {_spelled(entry)}" for name, entry in value.items()] if isinstance(value, dict) else [value]
         for index, line in enumerate(lines or ["none"]):
-            print(f"{'' if index else key:12}{printable(f'{line:.9g}' if isinstance(line, float) else str(line))}")
+            print(f"{'' if index else key:12}{printable(_spelled(line, 9))}")
+
+
+def _spelled(value: Any, digits: int = 3) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 @app.command()
 def converge(
     case: CaseArgument,
     settings: Settings = None,
-    levels: Annotated[int, typer.Option(min=2, help="How many meshes or steps, each half the last.")] = 3,
+    levels: Annotated[int, typer.Option(min=2, max=30, help="How many meshes or steps, each half the last.")] = 3,
     time: Annotated[bool, typer.Option("--time", help="Refine the time step in place of the mesh.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-convergence.")] = None,
     device: Device = "cpu",
     as_json: AsJson = False,
+    _: Scripts = False,
 ) -> None:
     """Print errors against [exact] and their rates under refinement, and plot them."""
     changes = dict(map(parse_setting, settings or []))
@@ -160,6 +184,7 @@ def stability(
     count: Annotated[int, typer.Option(min=1, max=100, help="How many eigenvalues.")] = 6,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-stability.")] = None,
     as_json: AsJson = False,
+    _: Scripts = False,
 ) -> None:
     """Find the leading eigenvalues and modes of a steady state."""
     changes = dict(map(parse_setting, settings or []))
@@ -194,6 +219,7 @@ def sweep(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Start anew, in the place of an earlier sweep.")
     ] = False,
+    _: Scripts = False,
 ) -> None:
     """Run a case for many values, and write their table and plot. Called again, it goes on where it stopped."""
     changes = dict(map(parse_setting, settings or []))

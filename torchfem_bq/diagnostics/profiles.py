@@ -53,7 +53,7 @@ def _on_planes(moments: Moments, located: Located, weights: Tensor, direction: T
         """Over the part of each plane where the field exists."""
         return (values * weights).nansum(-1) / (values.isfinite() * weights).sum(-1)
 
-    columns = {}
+    columns: dict[str, Tensor] = {}
     departures = {}
     for name in sorted(moments["mean"].keys() - {"pressure"}, key=lambda name: (name != "temperature", name)):
         values = sampled("mean", name)

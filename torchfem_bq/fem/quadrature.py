@@ -96,7 +96,10 @@ def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Po
     with mesh.communicator.shared_errors():
         if tangled.any():
             near = [round(value, 6) for value in x[:, :, tangled][:, :, 0].mean(1).tolist()]
-            raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}")
+            advice = ". Gmsh mends curved cells with Mesh.HighOrderOptimize = 1, or with a finer mesh" * (
+                mesh.order > 1
+            )
+            raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}{advice}")
     return Points(mesh, cells, reference, x, inverse, determinant.abs())
 
 

@@ -5,10 +5,10 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -24,10 +24,35 @@ _NOTEBOOK_SECONDS = 0.2
 _FIRST = "First step (a new element compiles its kernels once)"
 
 
+class _Stderr:
+    """A terminal that has hung up takes no more text. That must not keep a run from saving itself."""
+
+    def write(self, text: str) -> None:
+        with suppress(OSError):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    @property
+    def _stream(self) -> Any:
+        return getattr(sys.stderr, "rich_proxied_file", sys.stderr)
+
+
 class Terminal:
     def __init__(self, quiet: bool = False) -> None:
         self._console = Console(
-            stderr=True, force_jupyter=False, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True
+            file=cast(IO[str], _Stderr()),
+            force_jupyter=False,
+            quiet=quiet,
+            markup=False,
+            highlight=False,
+            emoji=False,
+            soft_wrap=True,
         )
         self.noticed: list[str] = []
 

@@ -13,7 +13,9 @@ from torchfem_bq.case.build import build_integrator, build_model, build_state, b
 from torchfem_bq.case.schema import load
 from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.flow.size import require_memory
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.solvers.transient.control.controller import check_count
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,9 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
         raise InputError(f"{case}: rates need uniform refinement: leave out [adapt]")
     if in_time and (first.time is None or first.time.step is None or first.time.cfl or first.time.tolerance):
         raise InputError(f"{case}: refining in time needs a [time] table with a fixed step")
+    if in_time and first.time and first.time.step:
+        with concerning(f"--levels {levels}"):
+            check_count("the last level's step", first.time.step / 2 ** (levels - 1), first.time.end)
     result = Study("dt" if in_time else "h", [], [], {})
     for level in range(levels):
         step = (first.time.step or 0.0) / 2**level if first.time else 0.0
@@ -87,6 +92,11 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
         )[2]
         with concerning(str(case)), terminal.notices():
             model = build_model(finer, device)
+            if not (level or in_time):
+                with concerning(f"--levels {levels}"):
+                    cells = len(model.mesh.cells) * 2 ** (model.mesh.dim * (levels - 1))
+                    place = model.mesh.points.device
+                    require_memory(model.mesh.cell_type, cells, model.method, device=place, **finer.solver_kind)
             terminal.say(f"Level {level + 1} of {levels}: {model.unknowns:,} unknowns")
             start = build_state(finer, model)
             state = (

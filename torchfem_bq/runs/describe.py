@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-from torchfem_bq.case.advice import advise
+from torchfem_bq.case.advice import advise, notice
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.regime import regime
 from torchfem_bq.case.schema import TimeTable, load
 from torchfem_bq.exceptions import concerning
-from torchfem_bq.fem.quadrature import cell_quadrature
+from torchfem_bq.fem.element import Element
+from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature
+from torchfem_bq.fem.quality import quality
 from torchfem_bq.flow.boundaries import Outflow, Wall
+from torchfem_bq.flow.methods import TaylorHood
 from torchfem_bq.flow.patches import THERMAL
 from torchfem_bq.flow.size import estimated_bytes
 from torchfem_bq.flow.solution import checked_start
@@ -24,13 +27,20 @@ from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepCont
 from torchfem_bq.solvers.transient.schemes import scheme_for
 
 
-def describe_mesh(path: str | PathLike[str]) -> dict[str, Any]:
+def describe_mesh(path: str | PathLike[str], facet_tags: str | PathLike[str] | None = None) -> dict[str, Any]:
+    """It refuses the cells that a run with the default method would."""
     with Terminal().notices():
-        mesh = read_mesh(path)
-    with concerning(str(path)):
-        boundaries = {name: len(facets) for name, facets in mesh.boundaries.items()}
-        regions = {name: len(cells) for name, cells in mesh.regions.items()}
-        return _facts(mesh) | {"boundaries": boundaries, "regions": regions}
+        mesh = read_mesh(path, facet_tags=facet_tags)
+        with concerning(str(path)):
+            element = Element(mesh.reference, TaylorHood().degree)
+            cell_quadrature(mesh, element.quadrature_degree)
+            facet_quadrature(mesh, mesh.outer, element.facet_degree)
+            measures = quality(mesh)
+            if measures["jacobian_ratio"] < 0:
+                notice("some cells are tangled near their corners or edges, so a higher degree may refuse them")
+            boundaries = {name: len(facets) for name, facets in mesh.boundaries.items()}
+            regions = {name: len(cells) for name, cells in mesh.regions.items()}
+            return _facts(mesh) | {"quality": measures, "boundaries": boundaries, "regions": regions}
 
 
 def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import default_folder, find_case
 from torchfem_bq.devices import repeatable
 from torchfem_bq.exceptions import InputError, concerning
+from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.checkpoint import Checkpoint, began_with_first_defaults
 from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, RunFolder
 from torchfem_bq.output.pictures.driver import make_pictures
@@ -38,6 +39,7 @@ def run_case(
     resume: bool = False,
     overwrite: bool = False,
     quiet: bool = False,
+    allow_scripts: bool = False,
 ) -> dict[str, Any]:
     """Do what `torchfem-bq run` does, and return the contents of summary.json.
 
@@ -51,6 +53,7 @@ def run_case(
         resume: Go on from the folder's checkpoint, if it has one.
         overwrite: Replace a run that the folder holds.
         quiet: Print no progress.
+        allow_scripts: Whether to mesh a Gmsh script that the case names. It can run any command.
 
     Examples:
         >>> settings = {"ra": 1e3, "n": 8, "output.pictures": False}
@@ -62,7 +65,7 @@ def run_case(
     terminal = Terminal(quiet or launched()[0] > 0)
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other")
-    with terminal.notices(), stopping(patient=False):
+    with terminal.notices(), stopping(patient=False), scripts_allowed(allow_scripts):
         target = default_folder(find_case(case)) if out is None else Path(out)
         first_defaults = resume and began_with_first_defaults(target)
         _, tables, checked = load(case, settings, first_defaults=first_defaults)

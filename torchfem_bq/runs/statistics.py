@@ -34,11 +34,11 @@ def gathered(moments: Moments | None, state: Solution, report: Report) -> Moment
     return Moments.of(state) if report.has_statistics and report.is_averaged(state.time) else None
 
 
-def resumed(saved: Mapping[str, Any] | None, state: Solution, report: Report) -> Moments | None:
-    """The moments of a checkpoint, unless the time from which the run averages has changed."""
+def resumed(output: dict[str, Any], state: Solution, report: Report) -> Moments | None:
+    """The moments in a checkpoint's `output`, unless the time from which the run averages has changed."""
     if not (report.has_statistics and report.is_averaged(state.time)):
         return None
-    if saved and saved["window"] == report.window:
+    if (saved := output.get("moments")) and saved["window"] == report.window:
         return Moments.restored(saved, state)
     notice(f"the statistics begin after t = {state.time:g}, since the run has gathered none for this time.average_from")
     return None

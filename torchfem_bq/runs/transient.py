@@ -62,7 +62,7 @@ class TransientRun:
         if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
             notice(f"the coefficients changed at t = {course.since:g}, so the time means begin after that")
         self.kept = Kept(integrator.steps, integrator.state.time, saved.output.get("frames")) if saved else None
-        self._moments = saved and statistics.resumed(saved.output.get("moments"), integrator.state, self._report)
+        self._moments = statistics.resumed(saved.output, integrator.state, self._report) if saved else None
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
         self._time = integrator.state.time

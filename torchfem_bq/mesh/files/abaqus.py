@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.mesh.files.raw import Block, Group, Labels, RawMesh
+from torchfem_bq.mesh.files.raw import Block, Group, Labels, Members, RawMesh
 from torchfem_bq.mesh.files.shapes import shape_of
 from torchfem_bq.mesh.simplices import Indices
 
@@ -69,9 +69,7 @@ def read(text: str) -> RawMesh:
             sets[keyword][options[keyword].upper()].append(_members(body, "GENERATE" in options, sets[keyword]))
         spelling |= {options[key].upper(): options[key] for key in sets if key in options}
 
-    def chosen(members: Indices) -> list[Block]:
-        return [(name, rows[np.isin(own, members)]) for (name, rows), own in zip(blocks, labels)]
-
+    chosen = Members(blocks, labels)
     groups = [
         Group(spelling[key], None, None, chosen(np.concatenate(parts))) for key, parts in sets["ELSET"].items() if key
     ]

@@ -3,7 +3,9 @@
 import unicodedata
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +19,8 @@ from torchfem_bq.mesh.simplices import Indices, face_triangles, split_cells, spl
 from torchfem_bq.mesh.topology import find_facets, number_entities
 from torchfem_bq.mesh.triangulation import Triangulation
 
+Part = TypeVar("Part")
+
 _ADD_A_GROUP = (
     "If the model has physical groups, Gmsh saves only those: add a Physical Surface (2D) or Physical Volume (3D)"
 )
@@ -28,7 +32,9 @@ def convert(raw: RawMesh) -> Triangulation:
     if dim < 2:
         raise InputError(f"the mesh has no cells of dimension 2 or 3. {_ADD_A_GROUP}")
     blocks = [(shape, rows) for shape, rows in shapes if shape.dim == dim]
-    if any(rows.min() < 0 or rows.max() >= len(raw.points) for _, rows in shapes):
+    listed = [rows for _, rows in shapes] + [rows for group in raw.groups for _, rows in group.blocks if len(rows)]
+    listed += [group.nodes for group in raw.groups if group.nodes is not None and len(group.nodes)]
+    if any(rows.min() < 0 or rows.max() >= len(raw.points) for rows in listed):
         raise InputError("a cell refers to a point that the mesh does not have")
     points = _flattened(raw.points, np.concatenate([rows.ravel() for _, rows in blocks]), dim)
     ranks = vertex_ranks(points)
@@ -47,14 +53,10 @@ def convert(raw: RawMesh) -> Triangulation:
     mesh = straight if order == 1 else straight.with_nodes(straight.cells, torch.from_numpy(positions), order)
     _check_connections(mesh)
 
-    boundaries: dict[str, torch.Tensor] = {}
-    aliases: dict[str, str] = {}
-    for group in raw.groups:
-        facets = _facets(mesh, group, new, ranks)
-        if len(facets) or (group.dim == dim - 1 and group.name):
-            name = unicodedata.normalize("NFC", group.name or str(group.number))
-            boundaries[name] = torch.cat([boundaries.get(name, facets), facets]).unique()
-            aliases |= {str(group.number): name} if group.name and group.number else {}
+    found = list(zip(raw.groups, _facets(mesh, raw.groups, new, ranks)))
+    kept_groups = [(group, facets) for group, facets in found if len(facets) or (group.dim == dim - 1 and group.name)]
+    parts, aliases = _by_name(kept_groups)
+    boundaries = {name: torch.cat(facets).unique() for name, facets in parts.items()}
     if empty := [name for name, facets in boundaries.items() if not len(facets)]:
         _announce(f"the groups {', '.join(map(repr, empty))} have no facets. {Triangulation.WHY_EMPTY}")
     mesh = replace(mesh, boundaries=boundaries, aliases=aliases)
@@ -72,16 +74,30 @@ def _with_regions(
         return np.concatenate([marks[rows[:, shape.corners]].sum(1) for shape, rows in some])
 
     known = keys(blocks)[parents]
-    members: dict[str, list[tuple[Shape, Indices]]] = defaultdict(list)
-    aliases: dict[str, str] = {}
+    found = []
     for group in raw.groups:
         shaped = [(shape_of(kind), rows) for kind, rows in group.blocks if len(rows)]
         if some := [(shape, rows) for shape, rows in shaped if shape.dim == mesh.dim]:
-            name = unicodedata.normalize("NFC", group.name or str(group.number))
-            members[name] += some
-            aliases |= {str(group.number): name} if group.name and group.number else {}
-    regions = {name: mesh.indices(np.flatnonzero(np.isin(known, keys(some)))) for name, some in members.items()}
+            found.append((group, keys(some)))
+    members, aliases = _by_name(found)
+    regions = {name: mesh.indices(np.flatnonzero(np.isin(known, np.concatenate(own)))) for name, own in members.items()}
     return replace(mesh, regions=regions, region_aliases=aliases)
+
+
+def _by_name(found: list[tuple[Group, Part]]) -> tuple[dict[str, list[Part]], dict[str, str]]:
+    """The parts under each name, and the names that numbers stand for. A group without a name has its number."""
+    given = {unicodedata.normalize("NFC", group.name) for group, _ in found if group.name}
+    parts = defaultdict(list)
+    aliases = {}
+    for group, part in found:
+        number = str(group.number)
+        name = unicodedata.normalize("NFC", group.name or (f"#{number}" if number in given else number))
+        if number in given and name != number and name not in parts:
+            _announce(f"one group is named {number!r} and another has that number, so this one is called {name!r}")
+        parts[name].append(part)
+        if group.name and group.number is not None:
+            aliases[number] = name
+    return dict(parts), aliases
 
 
 def _announce(text: str) -> None:
@@ -89,8 +105,10 @@ def _announce(text: str) -> None:
 
 
 def _flattened(points: Array, used: Indices, dim: int) -> Array:
-    if not np.isfinite(points[used]).all():
-        raise InputError("a point has a coordinate that is not a finite number")
+    if points.shape[1] < dim:
+        raise InputError(f"the cells have {dim} dimensions, but the points only {points.shape[1]}")
+    if not (np.abs(points[used]) < 1e30).all():
+        raise InputError("a point has a coordinate that is not a finite number, or is beyond 1e30")
     extent = np.ptp(points[used], axis=0)
     if extent[dim:].max(initial=0) > 1e-7 * extent.max():
         raise InputError(f"the mesh is a surface that does not lie in a plane z = constant. {_ADD_A_GROUP}")
@@ -163,21 +181,30 @@ def _check_connections(mesh: Triangulation) -> None:
         )
 
 
-def _facets(mesh: Triangulation, group: Group, new: Indices, ranks: Indices) -> torch.Tensor:
-    """The facets of a group's elements, or the outer ones among its nodes."""
-    if group.nodes is not None:
-        return mesh.outer[torch.isin(mesh.facet_vertices(mesh.outer), torch.from_numpy(new[group.nodes])).all(1)]
+def _facets(mesh: Triangulation, groups: list[Group], new: Indices, ranks: Indices) -> Iterator[torch.Tensor]:
+    """For each group, the facets of its elements, or the outer ones among its nodes. One search serves all."""
     size = len(mesh.reference.facets[0])
-    faces = defaultdict(list)
+    faces = [new[_faces(group, mesh.dim, size, ranks)] for group in groups]
+    all_faces = torch.from_numpy(np.concatenate([np.empty((0, size), np.int64), *faces]))
+    everywhere = find_facets(mesh.vertices, mesh.reference, all_faces) if len(all_faces) else mesh.outer[:0]
+    for group, found in zip(groups, everywhere.split(list(map(len, faces))) if groups else ()):
+        if missing := int((found < 0).sum()):
+            _announce(
+                f"{missing} elements of the group {group.name or group.number!r} lie on no cell, and are left out"
+            )
+        if group.nodes is None:
+            yield found[found >= 0]
+        else:
+            yield mesh.outer[torch.isin(mesh.facet_vertices(mesh.outer), torch.from_numpy(new[group.nodes])).all(1)]
+
+
+def _faces(group: Group, dim: int, size: int, ranks: Indices) -> Indices:
+    """The vertices of a group's elements that can be facets, cut as the cells were if they have more than `size`."""
+    faces = [np.empty((0, size), np.int64)]
     for kind, rows in group.blocks:
-        if len(rows) and shape_of(kind).dim == mesh.dim - 1:
+        if len(rows) and shape_of(kind).dim == dim - 1:
             rows = rows[:, : len(shape_of(kind).corners)]
             if rows.shape[1] > size:
                 rows = np.take_along_axis(rows[:, None], face_triangles(ranks[rows]), 2).reshape(-1, size)
-            faces[rows.shape[1]].append(new[rows])
-    if not faces[size]:
-        return mesh.outer[:0]
-    found = find_facets(mesh.vertices, mesh.reference, torch.from_numpy(np.concatenate(faces[size])))
-    if missing := int((found < 0).sum()):
-        _announce(f"{missing} elements of the group {group.name or group.number!r} lie on no cell, and are left out")
-    return found[found >= 0].unique()
+            faces += [rows] * (rows.shape[1] == size)
+    return np.concatenate(faces)

@@ -49,11 +49,16 @@ class _Stream:
 
 
 def read(data: bytes) -> RawMesh:
-    sections = dict(_sections(data))
-    header, _, marker = sections.get("MeshFormat", b"1 0 8").lstrip().partition(b"\n")
+    repeated = defaultdict(list)
+    for name, body in _sections(data):
+        repeated[name].append(body)
+    sections = {name: bodies[-1] for name, bodies in repeated.items()}
+    header, _, marker = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, width = header.decode("ascii", "replace").split()
     if version[0] != "2" and version != "4.1":
-        raise InputError(f"Gmsh's format {version} is not supported: save the mesh as 4.1 or 2.2 (-format msh41)")
+        raise InputError(
+            f"Gmsh's version {version} cannot be read: `gmsh FILE -save -format msh41 -o new.msh` converts it"
+        )
     if "PartitionedEntities" in sections:
         raise InputError("the mesh is partitioned: save it whole (in Gmsh, Mesh > Experimental > Unpartition)")
     for name in ("Nodes", "Elements"):
@@ -62,25 +67,33 @@ def read(data: bytes) -> RawMesh:
     layout = (int(width) if binary == "1" else None, ">" if marker[:4] == b"\0\0\0\1" else "<")
 
     if version == "4.1":
-        labels, points = _nodes(_Stream(sections["Nodes"], *layout))
-        entities = _entities(_Stream(sections["Entities"], *layout)) if "Entities" in sections else {}
-        tagged = list(_elements(_Stream(sections["Elements"], *layout), entities))
+        nodes = [_nodes(_Stream(body, *layout)) for body in repeated["Nodes"]]
+        entities = {
+            key: tags for body in repeated["Entities"] for key, tags in _entities(_Stream(body, *layout)).items()
+        }
+        tagged = [each for body in repeated["Elements"] for each in _elements(_Stream(body, *layout), entities)]
         shifts = list(_shifts(_Stream(sections["Periodic"], *layout))) if "Periodic" in sections else []
     else:
-        labels, points = _old_nodes(sections["Nodes"], *layout)
-        tagged = list(_old_elements(sections["Elements"], *layout))
+        nodes = [_old_nodes(body, *layout) for body in repeated["Nodes"]]
+        tagged = [each for body in repeated["Elements"] for each in _old_elements(body, *layout)]
+        # This format also gives the number 0 to all elements if there are no groups, or with Mesh.SaveAll.
+        if all(numbers == [0] for _, numbers in tagged):
+            tagged = [(block, []) for block, _ in tagged]
         affines = re.findall(rb"Affine([^\n]*)", sections.get("Periodic", b""))
         shifts = [shift for line in affines for shift in _translation(np.array(line.split(), float))]
+    labels, points = map(np.concatenate, zip(*nodes))
 
     groups: dict[tuple[int, int], Group] = {}
-    for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', decode(sections.get("PhysicalNames", b""))):
+    for dim, number, name in re.findall(r'(\d)\s+(-?\d+)\s+"(.*)"', decode(b"\n".join(repeated["PhysicalNames"]))):
         groups[int(dim), int(number)] = Group(name or None, int(number), int(dim))
+    named = set(groups)
     blocks = []
     rows_of = Labels(labels)
     for (cell_type, rows), numbers in tagged:
         blocks.append((cell_type, _gmsh_to_meshio_order(cell_type, rows_of(rows))))
         dim = shape_of(cell_type).dim
-        for number in {abs(number) for number in numbers} - {0}:
+        # In format 4.1, a minus sign turns an entity round within its group.
+        for number in {number if (dim, number) in named or version != "4.1" else abs(number) for number in numbers}:
             groups.setdefault((dim, number), Group(None, number, dim)).blocks.append(blocks[-1])
     return RawMesh(points, blocks, list(groups.values()), shifts)
 

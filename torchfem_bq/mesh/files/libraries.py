@@ -1,30 +1,53 @@
 """Meshes to and from meshio and PyVista.
 
 Named boundaries travel as facet cells, marked in "boundary:NAME". The cells of a region are marked in "region:NAME".
+In NAME, the characters that XML reserves are written as in a URL.
 """
 
+import re
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+from urllib.parse import unquote
 
 import meshio
 import numpy as np
 import torch
 
-from torchfem_bq.exceptions import InputError
-from torchfem_bq.mesh.files.raw import Block, Group, RawMesh
-from torchfem_bq.mesh.files.shapes import VTK_TYPES, shape_of, to_ours, type_name
+from torchfem_bq.exceptions import InputError, Notice
+from torchfem_bq.mesh.files.raw import Block, Group, RawMesh, tagged_groups
+from torchfem_bq.mesh.files.shapes import VTK_NAMES, node_count, shape_of, to_ours, type_name
+from torchfem_bq.mesh.files.vtk_process import Piece, pieces_of
 from torchfem_bq.mesh.triangulation import Triangulation
 
 _MARK = "boundary:"
 _REGION_MARK = "region:"
+_ESCAPES = {"%": "%25", "&": "%26", "<": "%3C", ">": "%3E", '"': "%22"}  # Both put a name into XML as it is.
 _MOST_TAGS = 1000  # An array with more values numbers the cells, and does not group them.
-_USUAL_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds")
+_USUAL_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "cell_tags", "netgen:index")
+_NO_TAGS = re.compile(r"gmsh:|vtk[A-Z]|Global\w+Id|Pedigree\w+Id|(original|orig_extract)_\w*id|boundary:|region:")
+_UNMARKED = 2**31  # DOLFIN gives the largest size_t to facets without a tag.
 _VOXELS = {8: "quad", 11: "hexahedron"}  # VTK's pixel and voxel, whose vertices are in Basix's order
+# VTK's types that come in any size, and meshio's for those sizes that have one.
+_SIZED = {
+    2: {1: "vertex"},
+    4: {2: "line"},
+    7: {3: "triangle", 4: "quad"},
+    68: {2: "line", 3: "line3"},
+    69: {3: "triangle", 6: "triangle6"},
+    70: {4: "quad", 9: "quad9"},
+    71: {4: "tetra", 10: "tetra10"},
+    72: {8: "hexahedron", 27: "hexahedron27"},
+    73: {6: "wedge"},
+}
+
+Names = Mapping[tuple[int, int | None], Sequence[str]]  # by tag and dimension, or by tag and None for all dimensions
 
 
 def from_meshio(mesh: Any) -> RawMesh:
     blocks = [(block.type, np.asarray(block.data, np.int64)) for block in mesh.cells]
-    raw = _with_marks(np.asarray(mesh.points, float), blocks, mesh.cell_data, mesh.field_data)
+    raw = with_marks(np.asarray(mesh.points, float), blocks, mesh.cell_data, _names(mesh))
     known = {group.name for group in raw.groups}
     for name, members in mesh.cell_sets.items():
         if name not in known and not name.startswith("gmsh:"):
@@ -38,26 +61,61 @@ def from_meshio(mesh: Any) -> RawMesh:
     return raw
 
 
-def from_pyvista(dataset: Any) -> RawMesh:
-    grid = dataset.cast_to_unstructured_grid()
-    names = {number: name for name, number in VTK_TYPES.items()} | _VOXELS
+def _names(mesh: Any) -> Names:
+    """meshio keeps MED's by family, and those of Gmsh and Netgen as name -> (tag, dimension)."""
+    names: dict[tuple[int, int | None], list[str]] = {
+        (int(tag), None): list(own) for tag, own in (getattr(mesh, "cell_tags", None) or {}).items()
+    }
+    for name, value in mesh.field_data.items():
+        pairs = np.asarray(value)
+        for tag, dim in pairs.reshape(-1, 2).tolist() if pairs.dtype.kind in "iuf" and pairs.shape[-1:] == (2,) else ():
+            names.setdefault((tag, dim), []).append(name)
+    # Of the Netgen indices that share a name, meshio keeps the last. So any name may have lost an unnamed, lower one.
+    unnamed = [
+        (tag, block.dim)
+        for block, tags in zip(mesh.cells, mesh.cell_data.get("netgen:index", ()))
+        for tag in np.unique(tags).tolist()
+        if (tag, block.dim) not in names
+    ]
+    if doubtful := [key for key in names if any(tag < key[0] and dim == key[1] for tag, dim in unnamed)]:
+        lost = ", ".join(repr(names.pop(key)[0]) for key in doubtful)
+        advice = "so only their numbers are kept: bq.read_mesh reads Netgen's files whole"
+        warnings.warn(f"meshio may have lost parts of the groups {lost}, {advice}", Notice, stacklevel=4)
+    return names
+
+
+def from_piece(piece: Piece) -> RawMesh:
+    sizes = np.diff(piece.starts)
     blocks = []
     chosen = []
-    for kind in np.unique(grid.celltypes).tolist():
-        if kind not in names:
-            raise InputError(f"VTK's cell type {kind} is not supported: use cells of order 1 or 2, without polyhedra")
-        chosen.append(np.flatnonzero(grid.celltypes == kind))
-        starts = np.asarray(grid.GetCells().GetOffsetsArray())
-        rows = np.asarray(grid.cell_connectivity)[starts[chosen[-1], None] + np.arange(np.diff(starts)[chosen[-1][0]])]
-        blocks.append((names[kind], rows[:, shape_of(names[kind]).corners] if kind in _VOXELS else rows))
-    data = {name: [np.asarray(values)[cells] for cells in chosen] for name, values in grid.cell_data.items()}
-    return _with_marks(np.asarray(grid.points, float), blocks, data, {})
+    for key in np.unique(piece.types.astype(np.int64) << 32 | sizes).tolist():
+        number, size = key >> 32, key & 0xFFFFFFFF
+        kind = _VOXELS.get(number) or VTK_NAMES.get(number) or _SIZED.get(number, {}).get(size)
+        if kind is None:
+            if number in (0, 2, 4):  # empty cells, and lists of vertices or lines
+                continue
+            raise InputError(
+                f"VTK's cell type {number} with {size} nodes is not supported: use cells of order 1 or 2, "
+                "without polygons and polyhedra"
+            )
+        if size != node_count(kind):
+            raise ValueError(f"a {kind} has {size} nodes")
+        chosen.append(np.flatnonzero((piece.types == number) & (sizes == size)))
+        rows = piece.nodes[piece.starts[chosen[-1], None] + np.arange(size)].astype(np.int64)
+        blocks.append((kind, rows[:, shape_of(kind).corners] if number in _VOXELS else rows))
+    data = {name: [values[cells] for cells in chosen] for name, values in piece.data.items()}
+    return with_marks(np.asarray(piece.points, float), blocks, data, {})
 
 
-def _with_marks(points: np.ndarray, blocks: list[Block], data: Mapping[str, Any], names: Mapping[str, Any]) -> RawMesh:
+def from_pyvista(dataset: Any) -> RawMesh:
+    pieces = list(pieces_of(dataset.cast_to_unstructured_grid(), []))
+    return from_piece(pieces[0]) if pieces else RawMesh(np.empty((0, 3)), [])
+
+
+def with_marks(points: np.ndarray, blocks: list[Block], data: Mapping[str, Any], names: Names) -> RawMesh:
     groups = [
         Group(
-            key.partition(":")[2],
+            re.sub("|".join(_ESCAPES.values()), lambda match: unquote(match[0]), key.partition(":")[2]),
             None,
             None,
             [(kind, rows[np.ravel(on) != 0]) for (kind, rows), on in zip(blocks, marks)],
@@ -65,24 +123,35 @@ def _with_marks(points: np.ndarray, blocks: list[Block], data: Mapping[str, Any]
         for key, marks in data.items()
         if key.startswith((_MARK, _REGION_MARK))
     ]
-    whole = [key for key, parts in data.items() if all(np.size(v) == len(v) and (v == v.round()).all() for v in parts)]
-    tags = [key for key in _USUAL_TAGS if key in whole]
-    tags += [key for key in whole if not key.startswith(("gmsh:", _MARK, _REGION_MARK))]
-    return RawMesh(points, blocks, groups + (tag_groups(blocks, data[tags[0]], names) if tags else []))
+    whole = [key for key, parts in data.items() if all(map(_is_whole, parts))]
+    keys = [key for key in _USUAL_TAGS if key in whole] + [key for key in whole if not _NO_TAGS.match(key)]
+    if keys:
+        # Gmsh has a group 0, but also gives that number to all elements of a file without groups.
+        zero = keys[0] == "gmsh:physical" and any(np.any(tags) for tags in data[keys[0]])
+        groups += _tag_groups(blocks, data[keys[0]], names, zero)
+    return RawMesh(points, blocks, groups)
 
 
-def tag_groups(blocks: Sequence[Block], tags: Sequence[np.ndarray], names: Mapping[str, Any]) -> list[Group]:
-    """A group for each positive tag. `names` are as meshio keeps Gmsh's: name -> (tag, dimension)."""
-    named = {tuple(np.ravel(value).tolist()): name for name, value in names.items()}
-    groups: dict[tuple[int, int], Group] = {}
+def _is_whole(values: Any) -> bool:
+    values = np.asarray(values)
+    return values.dtype.kind in "biuf" and values.size == len(values) and bool((values == values.round()).all())
+
+
+def _tag_groups(blocks: Sequence[Block], tags: Sequence[np.ndarray], names: Names, zero: bool = False) -> list[Group]:
+    """A group for each tag, or one for each of its names. The tag 0 marks what is in none, unless `zero`."""
+    groups = []
     for (kind, rows), values in zip(blocks, map(np.ravel, tags)):
-        dim = shape_of(kind).dim
-        found = np.unique(values[values > 0]).astype(int).tolist()
-        for tag in found if dim < 3 or len(found) <= _MOST_TAGS else ():
-            groups.setdefault((tag, dim), Group(named.get((tag, dim)), tag, dim)).blocks.append(
-                (kind, rows[values == tag])
-            )
-    return list(groups.values())
+        marked = ((values != 0) | zero) & (np.abs(values) < _UNMARKED - 1)
+        if shape_of(kind).dim < 3 or len(np.unique(values)) <= _MOST_TAGS:
+            for group in tagged_groups((kind, rows[marked]), values[marked], {}):
+                assert group.number is not None
+                own = names.get((group.number, group.dim)) or names.get((group.number, None))
+                groups += [replace(group, name=name) for name in own] if own else [group]
+    return groups
+
+
+def _escaped(name: str) -> str:
+    return re.sub(r'[&<>"]|%(?=25|26|3C|3E|22)', lambda match: _ESCAPES[match[0]], name)
 
 
 def to_meshio(mesh: Triangulation) -> Any:
@@ -94,12 +163,12 @@ def to_meshio(mesh: Triangulation) -> Any:
         kind = ["line", "triangle", "quad"][len(mesh.reference.facets[0]) - 2]
         blocks.append((kind, mesh.facet_vertices(named).numpy()[:, shape_of(kind).corners]))
     marks = {
-        _MARK + name: [np.zeros(len(mesh.cells), np.int8), torch.isin(named, facets).numpy().astype(np.int8)]
+        _MARK + _escaped(name): [np.zeros(len(mesh.cells), np.int8), torch.isin(named, facets).numpy().astype(np.int8)]
         for name, facets in mesh.boundaries.items()
         if len(facets)
     }
     for key, inside in region_marks(mesh).items():
-        marks[key] = [inside, np.zeros(len(named), np.int8)][: len(blocks)]
+        marks[_escaped(key)] = [inside, np.zeros(len(named), np.int8)][: len(blocks)]
     return meshio.Mesh(np.pad(mesh.points.numpy(), ((0, 0), (0, 3 - mesh.dim))), blocks, cell_data=marks)
 
 

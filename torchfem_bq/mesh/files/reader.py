@@ -1,49 +1,52 @@
 """Reading a mesh file, whose format is told from its contents."""
 
+import os
 import re
+import tempfile
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import meshio
 import numpy as np
+from scipy.spatial import KDTree
 
 from torchfem_bq.exceptions import InputError, Notice, concerning, positive
-from torchfem_bq.mesh.files import abaqus, gmsh, xdmf
+from torchfem_bq.mesh.files import abaqus, by_vtk, cgns, exodus, fluent, foam, gmsh, med, netgen, su2, unv, xdmf
 from torchfem_bq.mesh.files.convert import convert
+from torchfem_bq.mesh.files.formats import SCRIPT, format_of, narrowed, unpacked
 from torchfem_bq.mesh.files.libraries import from_meshio
-from torchfem_bq.mesh.files.raw import RawMesh
+from torchfem_bq.mesh.files.raw import RawMesh, renumbered
+from torchfem_bq.mesh.files.script import meshed
 from torchfem_bq.mesh.periodicity import joined
 from torchfem_bq.mesh.triangulation import Triangulation
-from torchfem_bq.text import decode, is_wide
+from torchfem_bq.text import decode
 
-_SUPPORTED = "Gmsh (2.2, 4.1), VTU, VTK, XDMF, Medit and Abaqus"
-_SIGNS = {
-    "Gmsh": rb"\$MeshFormat|\$NOD",
-    "VTU": rb"<VTKFile",
-    "VTK": rb"(?i)^\s*# vtk DataFile",
-    "XDMF": rb"<Xdmf",
-    "Medit": rb"MeshVersionFormatted",
-    "MFEM": rb"^MFEM",
-    "HDF5": rb"^\x89HDF",
-    "Fluent": rb"^\s*\(\d+ ",
-    "Abaqus": rb"(?im)^\*(node|heading|part)",
-    "a Gmsh script": rb"(?m)^\s*(Point\s*\(|SetFactory)",
+Place = str | PathLike[str]
+
+_TEXT_READERS: dict[str, Callable[[str], RawMesh]] = {
+    "Abaqus": abaqus.read,
+    "Netgen": netgen.read,
+    "SU2": su2.read,
+    "UNV": unv.read,
 }
-_ADVICE = {"HDF5": "give its .xdmf file", "a Gmsh script": "mesh it first, as with `gmsh -2 FILE.geo`"}
 
 
-def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool | None = None) -> Triangulation:
-    """Read a Gmsh, VTU, VTK, XDMF, Medit or Abaqus file, and multiply its coordinates by `scale`.
-
-    Groups of facets become boundaries, by name or else by number. `periodic` says whether to join the sides that a
-    Gmsh file declares periodic.
-    """
+def read_mesh(
+    path: Place, *, scale: float = 1.0, periodic: bool | None = None, facet_tags: Place | None = None
+) -> Triangulation:
+    """`api.meshes.read_mesh` describes the arguments."""
     if not isinstance(periodic, bool | None):
         raise InputError(f"periodic must be True or False, not {periodic!r}: join other sides with mesh.with_periodic")
     with concerning(str(path)):
         raw = _read(Path(path))
+    if facet_tags is not None:
+        with concerning(str(facet_tags)):
+            raw.groups += _on_points_of(raw, _read(Path(facet_tags))).groups
+    with concerning(str(path)):
         mesh = convert(replace(raw, points=raw.points * positive("scale", scale)))
         shifts = np.unique(np.round(raw.shifts, 12), axis=0) * scale
         if periodic and not len(shifts):
@@ -56,39 +59,77 @@ def read_mesh(path: str | PathLike[str], *, scale: float = 1.0, periodic: bool |
 
 
 def files_of(path: Path) -> list[Path]:
-    """A mesh file, and those that it refers to."""
-    with path.open("rb") as file:
-        is_xdmf = re.search(_SIGNS["XDMF"], file.read(20_000))
-    return [path, *(xdmf.data_files(path) if is_xdmf else ())]
+    """All that a mesh is read from."""
+    kind, data = _opened(path)
+    with _damage_reported(kind):
+        if kind == "OpenFOAM":
+            return [*foam.files_of(path), *[path] * path.is_file()]
+        if kind == "XDMF":
+            return [path, *xdmf.data_files(path, data)]
+        names = re.findall(rb"<(?:Piece|DataSet)\b[^>]*\b(?:Source|file)=.([^\"']+)", data) if kind == "VTK XML" else []
+        parts = [Path(os.path.normpath(path.parent / decode(name))) for name in names]
+        return [path, *(file for part in parts if part != path for file in files_of(part))]
+
+
+def _opened(path: Path) -> tuple[str, bytes]:
+    if os.path.isdir(path):  # noqa: PTH112 (It raises no error for a name that is too long.)
+        return "OpenFOAM", b""
+    data = narrowed(unpacked(path))
+    return format_of(path, data), data
 
 
 def _read(path: Path) -> RawMesh:
+    kind, data = _opened(path)
+    if kind == SCRIPT:
+        return _read(meshed(path))
+    with _damage_reported(kind):
+        if kind in _TEXT_READERS:
+            return _TEXT_READERS[kind](decode(data))
+        if kind == "Gmsh":
+            return gmsh.read(data)
+        if kind == "Exodus":
+            return exodus.read(data)
+        if kind == "Fluent":
+            return fluent.read(data.removeprefix(b"\xef\xbb\xbf"))
+        if kind == "XDMF":
+            return xdmf.read(path, data)
+        if kind == "OpenFOAM":
+            return foam.read(path)
+        files = files_of(path)
+        with tempfile.TemporaryDirectory() as folder:
+            # A library gets the file unpacked, and under a name that it can take, unless others must lie beside it.
+            if len(files) == 1:
+                path = Path(folder, "mesh.meshb" if ".meshb" in path.suffixes else "mesh")
+                path.write_bytes(data.removeprefix(b"\xef\xbb\xbf"))
+            if kind == "MED":
+                return med.read(path)
+            if kind == "CGNS":
+                return cgns.read(path)
+            if kind == "Medit":
+                return from_meshio(meshio.medit.read(path))
+            return by_vtk.read(kind, path, len(data) + sum(file.stat().st_size for file in files[1:]))
+
+
+@contextmanager
+def _damage_reported(kind: str) -> Iterator[None]:
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the mesh file: {error.strerror}") from None
-    if is_wide(data) or b"\n" not in data[:1000]:
-        data = decode(data).encode()
-    if not data.strip():
-        raise InputError("the file is empty")
-    start = data[:20_000].removeprefix(b"\xef\xbb\xbf")
-    kind = next((kind for kind, sign in _SIGNS.items() if re.search(sign, start)), None)
-    if kind == "VTU" and len(re.findall(rb"<Piece\b", data)) > 1:
-        raise InputError("the file has several pieces: merge them, as with pyvista.read(file).clean().save(file)")
-    readers = {
-        "Gmsh": lambda: gmsh.read(data),
-        "VTU": lambda: from_meshio(meshio.vtu.read(path)),
-        "VTK": lambda: from_meshio(meshio.vtk.read(path)),
-        "XDMF": lambda: xdmf.read(path),
-        "Medit": lambda: from_meshio(meshio.medit.read(path)),
-        "Abaqus": lambda: abaqus.read(decode(data)),
-    }
-    if kind not in readers:
-        what = f"this is {kind}, not" if kind else "this is not"
-        raise InputError(f"{what} one of the mesh formats {_SUPPORTED}: {_ADVICE.get(kind or '', 'convert it to one')}")
-    try:
-        return readers[kind]()
+        with np.errstate(all="ignore"):
+            yield
     except InputError:
         raise
     except Exception as error:  # A damaged file can fail anywhere in a parser, and with any error.
         raise InputError(f"this {kind} file is damaged or cut off ({str(error) or type(error).__name__})") from error
+
+
+def _on_points_of(mesh: RawMesh, tags: RawMesh) -> RawMesh:
+    """A file of tags may have the points in another order, only some of them, or none."""
+    if not tags.groups:
+        raise InputError("the file has no tags")
+    if not len(tags.points):
+        return renumbered(tags, np.arange(len(mesh.points)))
+    dim = min(mesh.points.shape[1], tags.points.shape[1])
+    with _damage_reported("facet_tags"):
+        distances, nearest = KDTree(mesh.points[:, :dim]).query(tags.points[:, :dim])
+    if distances.max() > 1e-6 * np.ptp(mesh.points):
+        raise InputError("its points are not those of the mesh")
+    return renumbered(tags, nearest)

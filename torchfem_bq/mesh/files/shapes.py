@@ -43,6 +43,7 @@ VTK_TYPES = {
     **{"line3": 21, "triangle6": 22, "quad8": 23, "tetra10": 24, "hexahedron20": 25, "wedge15": 26, "pyramid13": 27},
     **{"quad9": 28, "hexahedron27": 29, "wedge18": 32},
 }
+VTK_NAMES = {number: name for name, number in VTK_TYPES.items()}
 
 
 def shape_of(cell_type: str) -> Shape:
@@ -51,6 +52,10 @@ def shape_of(cell_type: str) -> Shape:
             f"cells of type {cell_type} are not supported: make the mesh of order 1 or 2, without polyhedra"
         )
     return SHAPES[re.sub(r"\d+$", "", cell_type)]
+
+
+def node_count(cell_type: str) -> int:
+    return int(re.sub(r"\D", "", cell_type) or len(shape_of(cell_type).corners))
 
 
 def type_name(name: str, order: int) -> str:

@@ -1,6 +1,7 @@
 """One picture of a flow: a field with streamlines, and beside it the speed with arrows."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyvista
@@ -42,14 +43,14 @@ def frame(
         _draw_section(panels[0], section, name, ranges[name])
         panels[0].add_collection(LineCollection(list(section.streamlines()), colors=_ink(name), linewidths=0.5))
     else:
-        pixels = panels[0].get_subplotspec().get_position(figure).size * figure.get_size_inches() * figure.dpi  # type: ignore[union-attr]
+        pixels = np.array(panels[0].get_position().size) * figure.bbox.size
         panels[0].imshow(_volume(grid, name, ranges[name], pixels))
         panels[0].set_axis_off()
     _draw_section(panels[1], section, "speed", ranges["speed"])
     _draw_arrows(panels[1], section, ranges["speed"][1])
     for axes, each in zip(panels, (name, "speed")):
         scale = ScalarMappable(Normalize(*ranges[each]), colour_map(each))
-        bar = figure.colorbar(scale, ax=axes, location=side, label=plain(each), shrink=0.8, pad=0.02)  # type: ignore[arg-type]
+        bar = figure.colorbar(scale, ax=axes, location=side, label=plain(each), shrink=0.8, pad=0.02)
         bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
     figure.suptitle(caption, color=INK)
     canvas = FigureCanvasAgg(figure)
@@ -98,8 +99,14 @@ def _draw_arrows(axes: Axes, section: Section, fastest: float) -> None:
     if np.ma.count(u):
         speed = np.ma.hypot(u, v)
         length = 1.1 * spacing / np.ma.sqrt(speed * fastest)
-        contrast = {"cmap": ListedColormap(["white", INK]), "clim": (0, 1.2 * fastest)}
-        shape = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "width": 0.07 * spacing}
+        contrast: dict[str, Any] = {"cmap": ListedColormap(["white", INK]), "clim": (0, 1.2 * fastest)}
+        shape: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1,
+            "units": "xy",
+            "width": 0.07 * spacing,
+        }
         axes.quiver(x, y, u * length, v * length, speed, pivot="middle", **shape, **contrast)
 
 

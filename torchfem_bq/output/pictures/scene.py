@@ -66,7 +66,7 @@ def _colours(name: str, limits: Range) -> dict[str, Any]:
 def _streamlines(grid: pyvista.DataSet, most: int) -> pyvista.PolyData:
     """They start at nodes, the faster the likelier, so that they find the fluid in a domain of any shape."""
     speed = np.asarray(grid["speed"], float)
-    count = min(most, np.count_nonzero(speed))
+    count = min(most, int(np.count_nonzero(speed)))
     if not count:
         return pyvista.PolyData()
     seeds = pyvista.PolyData(np.random.default_rng(0).choice(grid.points, count, replace=False, p=speed / speed.sum()))

@@ -121,9 +121,9 @@ class Section:
     def streamlines(self) -> np.ndarray:
         """Segments of evenly spaced ones, from matplotlib: VTK's leave whole vortices out."""
         extent = self.extent
-        velocities = self.velocities(np.maximum(400 * extent / extent.max(), 40).astype(int))
+        x, y, u, v = self.velocities(np.maximum(400 * extent / extent.max(), 40).astype(int))
         density = np.clip(1.1 * extent / np.sqrt(extent.prod()), 0.4, 4)
-        paths = Figure().subplots().streamplot(*velocities, density=density).lines.get_segments()
+        paths = Figure().subplots().streamplot(x, y, u, v, tuple(density)).lines.get_segments()
         return np.concatenate([np.empty((0, 2, 2)), *(np.stack([path[:-1], path[1:]], 1) for path in paths)])
 
 

@@ -81,7 +81,7 @@ def draw_chart(rows: Sequence[Row], keys: Sequence[str], folder: Path) -> list[s
             fits.append(", ".join(filter(None, [label, law.text(name, keys[0])])))
             words = plain(law.text(name, keys[0]).replace("+-", "\u00b1"))
             panels[0].plot(span, law.factor * span**law.exponent, color=colour, linewidth=1, label=words)
-    _finish(panels, keys[0], name, [point for points in curves.values() for point in points] if numeric else [])
+    _finish(list(panels), keys[0], name, [point for points in curves.values() for point in points] if numeric else [])
     save(figure, folder / CHART)
     return fits
 

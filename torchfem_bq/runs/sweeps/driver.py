@@ -13,6 +13,7 @@ from typing import Any
 
 from torchfem_bq.case.source import default_folder, find_case
 from torchfem_bq.exceptions import InputError, Notice, integer
+from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.lock import FolderLock
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.launch import refuse_ranks
@@ -35,6 +36,7 @@ def sweep(
     device: str = "cpu",
     overwrite: bool = False,
     quiet: bool = False,
+    allow_scripts: bool = False,
 ) -> list[dict[str, Any]]:
     """Do what `torchfem-bq sweep` does, and return the row of sweep.csv for each point that was asked for.
 
@@ -52,6 +54,7 @@ def sweep(
         device: Such as "cpu" or "cuda".
         overwrite: Start anew, in the place of a sweep that the folder holds.
         quiet: Print no progress. The points' notices and failures are then warnings.
+        allow_scripts: Whether to mesh a Gmsh script that the case names. It can run any command.
 
     Examples:
         >>> settings = {"n": 8, "output.pictures": False}
@@ -64,9 +67,13 @@ def sweep(
     path = find_case(case)
     folder = default_folder(path, "sweep") if out is None else Path(out)
     terminal = Terminal(quiet)
-    with stopping(patient=False), terminal.notices():
+    with (
+        stopping(patient=False),
+        terminal.notices(),
+        scripts_allowed(allow_scripts),
+        closing(FolderLock(folder)) as lock,
+    ):
         plan = Plan(case, over, settings or {}, follow)
-    with closing(FolderLock(folder)) as lock:
         lock.acquire()
         running = _Sweep(plan, folder, terminal, resumed(plan, folder, overwrite), stability)
         fits = running.run({"case": str(case), "device": device}, jobs)
@@ -135,7 +142,7 @@ class _Sweep:
             self._idle.put(worker)
 
     def _solve(self, point: Point, worker: Worker, task: dict[str, Any]) -> None:
-        task = task | {"settings": self._plan.settings | point.values, "folder": str(self._folder / point.name)}
+        task = task | {"settings": self._plan.settings_of(point), "folder": str(self._folder / point.name)}
         if point.tables and not point.has_run:
             self._terminal.say(f"{point.name}: running")
             point = replace(point, status="pending", error="")
@@ -150,7 +157,7 @@ class _Sweep:
     def _record(self, point: Point, answer: dict[str, Any]) -> Point:
         if answer.pop("is_input", False) and not point.has_run:
             self.refused.add(point.name)
-        point = replace(point, **{"error": ""} | answer)
+        point = replace(replace(point, error=""), **answer)
         with self._writing:
             point.save(self._folder)
             self.points[point.name] = point

@@ -72,6 +72,7 @@ class Plan:
         self, case: str | PathLike[str], over: Mapping[str, Iterable[Any]], settings: Mapping[str, Any], follow: bool
     ) -> None:
         self._case = case
+        self._meshes: dict[str, dict[str, str]] = {}
         self._digests: dict[str, str] = {}
         self.settings = plain(settings)
         lists = _lists(over)
@@ -100,11 +101,16 @@ class Plan:
         try:
             _, tables, checked = load(self._case, self.settings | values)
             if checked.mesh.file:
+                self._meshes[name] = {"mesh.file": checked.mesh.file}
                 with concerning("mesh"):
                     tables["mesh"] |= {"file": self._digest(mesh_files(checked.mesh)), "facet_tags": None}
         except InputError as error:
             return Point(name, values, None, after, "failed", str(error))
         return Point(name, values, json.loads(json.dumps(tables)), after)
+
+    def settings_of(self, point: Point) -> dict[str, Any]:
+        """All of them. A script is meshed only once, and here."""
+        return self.settings | point.values | self._meshes.get(point.name, {})
 
     def _digest(self, files: Mapping[Path, Path]) -> str:
         key = str(list(files.values()))

@@ -29,7 +29,7 @@ def row_of(point: Point, keys: Sequence[str]) -> Row:
 def write_table(rows: Sequence[Row], folder: Path) -> None:
     columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
     with replacing(folder / TABLE) as path, path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+        lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
         csv.writer(file).writerows(list(map(_cell, line)) for line in lines)
 
 
@@ -37,7 +37,7 @@ def _numbers(tree: Any, name: str = "") -> Iterator[tuple[str, float | None]]:
     """Keys are joined by "_". The entries of a list count from 1."""
     if isinstance(tree, Mapping | list):
         for key, entry in tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1):
-            yield from _numbers(entry, f"{name}_{key}" if name else key)
+            yield from _numbers(entry, f"{name}_{key}" if name else str(key))
     elif not isinstance(tree, str):
         yield name, tree
 

@@ -60,7 +60,7 @@ class _Content(Term):
 
 @dataclass
 class Workspace:
-    """What the pencils of one search hand on: the matrices' patterns, the factors' orders, and Newton's last factors."""
+    """What the pencils of a search hand on: the matrices' patterns, the factors' orders, and Newton's factors."""
 
     newton: Linearisation
     shifted: Linearisation
@@ -185,7 +185,7 @@ class Pencil:
                 mode = mode.real + 0j
             yield Ritz(value, False, mode, mode * self._evolves / np.linalg.norm(mode * self._evolves))
 
-    def _inverse(self, vector: Vector) -> Vector:
+    def _inverse(self, vector: np.ndarray) -> np.ndarray:
         """(J + shift M)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
         return self.workspace.shifted.solve(torch.from_numpy(-(self._mass @ vector)), _ACCURACY).numpy()
 

@@ -20,7 +20,7 @@ from torchfem_bq.flow.wellposed import balance_times, check_balance, check_cold_
 from torchfem_bq.solvers.audit import Audit
 from torchfem_bq.solvers.budget import Budgets
 from torchfem_bq.solvers.levels import state_of
-from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
+from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl, check_count
 from torchfem_bq.solvers.transient.control.signals import signals
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
@@ -119,6 +119,8 @@ class Integrator:
         if steady_tolerance is not None:
             positive("steady_tolerance", steady_tolerance)
         end = float(end)
+        if steady_tolerance is None:
+            check_count("the step", self._control.longest, end - self._state.time)
         check_balance(self.model, balance_times(self._state.time, end))
         use_full_float32(self.model.mesh.points.device)
         self._tape.inputs.values.clear()

@@ -18,6 +18,7 @@ from torchfem_bq.solvers.transient.stepper import Stepper
 
 TOLERANCE = 1e-3
 _BLOWN_UP = 1e6  # a CFL number that no step means to have
+_MOST_STEPS = 1e9  # which take weeks on the smallest mesh
 _FIRST = 0.02  # of the quickest time scale: the first steps, whose error cannot be estimated
 _AIM = 0.7  # of the allowed error
 _GROWTH = (1.25, 2.0)  # the least and the most. A step that stays as it is keeps its preconditioners.
@@ -25,6 +26,14 @@ _RETRIES = 8  # of a step whose solves fail
 _RATES_LAST = 8  # steps
 _RATES_LAST_EXPLICIT = 24  # steps, which are shorter
 _SAMPLED = 3  # Without error control, a later estimate stands for this many steps. Each is a wait for a GPU.
+
+
+def check_count(name: str, step: float | None, span: float) -> None:
+    """Refuse a step that no run could ever finish with."""
+    if step and span / step > _MOST_STEPS:
+        raise InputError(
+            f"{name} = {step:g} would take {span / step:.3g} steps to the end: give a longer one, or leave it out"
+        )
 
 
 class StepControl:
@@ -49,6 +58,11 @@ class StepControl:
         self._divergent: list[float] = []  # of the history and the level before it, newest first
         self._rates: Rates | None = None
         self._coming: tuple[Solution, Callable[[], Rates]] | None = None
+
+    @property
+    def longest(self) -> float:
+        """The step that none exceeds."""
+        return self._longest if self.adaptive else self.step
 
     @property
     def turns(self) -> float:

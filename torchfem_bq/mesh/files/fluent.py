@@ -1,0 +1,86 @@
+"""Fluent's .msh and .cas files, text and binary. meshio's reader finds no cells in them, since they list only faces."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchfem_bq.exceptions import InputError
+from torchfem_bq.mesh.files.faces import POLYHEDRA, cells_of
+from torchfem_bq.mesh.files.numbers import Rows, decimal, hexadecimal
+from torchfem_bq.mesh.files.raw import Group, Labels, Members, RawMesh
+from torchfem_bq.mesh.simplices import Indices
+from torchfem_bq.text import decode
+
+# A section's precision if it is binary, its kind, the header's hexadecimal numbers, and the bracket before any data.
+_SECTION = re.compile(rb"(?m)^[ \t]*\(\s*([23]0)?(10|12|13|58|59)\s*\(([0-9a-fA-F\s]+)\)\s*(\()?")
+_ZONE = re.compile(rb"(?m)^[ \t]*\(\s*(?:39|45)\s*\(\s*(\d+)\s+[^\s()]+\s+([^\s()]+)")
+_NODES = b"10"
+_CELLS = b"12"
+_FACES = b"13"
+_INTERIOR = 2  # a face zone's type
+_DEAD = 0  # a cell zone's
+
+
+def read(data: bytes) -> RawMesh:
+    sections = list(_sections(data))
+    names = {int(number): decode(name) for number, name in _ZONE.findall(data)}
+    if not data.rstrip().endswith(b")"):
+        raise ValueError("it ends within a section")
+    if any(kind not in (_NODES, _CELLS, _FACES) for kind, *_ in sections):
+        raise InputError(POLYHEDRA)
+    labels = []
+    points = []
+    faces = []
+    groups = []
+    for kind, (zone, first, last, zone_type, *rest), body, precision in sections:
+        count = last - first + 1
+        if kind == _NODES and zone and count:
+            values = np.frombuffer(body, "<f4" if precision == b"20" else "<f8") if precision else decimal(body)
+            points.append(values.astype(float).reshape(count, -1))
+            labels.append(np.arange(first, last + 1))
+        elif kind == _FACES and zone and count:
+            numbers = np.frombuffer(body, "<i4").astype(np.int64) if precision else hexadecimal(body)
+            found = list(_faces(numbers, count, rest[0]))
+            faces += found
+            if zone_type != _INTERIOR:
+                blocks = [(["line", "triangle", "quad"][rows.shape[1] - 2], rows) for rows, _ in found]
+                groups.append(Group(names.get(zone), zone, None, blocks))
+    if not faces or not any(sides.any() for _, sides in faces):
+        raise InputError("the file has no cells: fill the surface mesh with cells before writing it")
+    rows_of = Labels(np.concatenate(labels))
+    for group in groups:
+        group.blocks = [(kind, rows_of(rows)) for kind, rows in group.blocks]
+    cells = list(cells_of([(rows_of(rows), sides) for rows, sides in faces]))
+    members = Members([block for block, _ in cells], [own for _, own in cells])
+    for kind, (zone, first, last, zone_type, *_), _, _ in sections:
+        if kind == _CELLS and zone and zone_type != _DEAD:
+            groups.append(Group(names.get(zone), zone, None, members.between(first, last)))
+    return RawMesh(np.concatenate(points), [block for block, _ in cells], groups)
+
+
+def _sections(data: bytes) -> Iterator[tuple[bytes, list[int], bytes, bytes | None]]:
+    place = 0
+    while match := _SECTION.search(data, place):
+        precision, kind, header, has_data = match.groups()
+        place = end = match.end()
+        if has_data:
+            end = data.index(b"End of Binary Section" if precision else b")", place)
+            end = data.rindex(b")", place, end + 1)
+        yield kind, [*hexadecimal(header).tolist(), 0], data[place:end], precision
+        place = end
+
+
+def _faces(numbers: Indices, count: int, size: int) -> Iterator[tuple[Indices, Indices]]:
+    """Vertices, and the cells on both sides. In a zone of mixed faces, each row begins with its size."""
+    if size in (2, 3, 4):
+        table = numbers.reshape(count, size + 2)
+        yield table[:, :size], table[:, size:]
+        return
+    rows = Rows.chained(numbers, numbers + 3)
+    if len(rows) != count:
+        raise ValueError(f"a zone has {len(rows)} faces, but announces {count}")
+    for size, some in rows.by(rows.column(0)):
+        if size not in (2, 3, 4):
+            raise InputError(POLYHEDRA)
+        yield some.columns(1, size), some.columns(1 + size, 2)
