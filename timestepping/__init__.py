@@ -2,22 +2,17 @@
 
 from timestepping.bdf import bdf_weights, extrapolation_weights
 from timestepping.control import CflController
-from timestepping.history import Bdf, Stage, TimeLevel
+from timestepping.history import Stage
 from timestepping.schedule import Every, next_time
 from timestepping.single_scalar import Level, PressureCorrection, Problem
-from timestepping.splitting import SplitProblem, Splitting
 
 __all__ = [
-    "Bdf",
     "CflController",
     "Every",
     "Level",
     "PressureCorrection",
     "Problem",
-    "SplitProblem",
-    "Splitting",
     "Stage",
-    "TimeLevel",
     "bdf_weights",
     "extrapolation_weights",
     "next_time",

@@ -82,7 +82,7 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
     def series(*names: str) -> list[list[float]]:
         return [[results[name][key] for name in names] for key in ("units", "error_percent")]
 
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
     axes.loglog(*series(*_DEGREES), "o-", color="C0", label="torchfem-bq, degrees 4 to 7")
     axes.loglog(*series("defaults"), "o", color="C0", markerfacecolor="white", label="degree 5, all else by default")
@@ -93,5 +93,5 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
-    axes.legend(loc="upper right", fontsize="small")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
     figure.savefig(path, dpi=130)

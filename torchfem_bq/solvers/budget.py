@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timestepping import TimeLevel
+from timestepping.history import TimeLevel
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.datum import Datum

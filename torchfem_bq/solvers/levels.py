@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from timestepping import Bdf, TimeLevel, bdf_weights
+from timestepping import bdf_weights
 from timestepping.bdf import combine
+from timestepping.history import Bdf, TimeLevel
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space

@@ -40,7 +40,7 @@ def history_chart(history: Columns, averaged_from: float | None) -> Figure:
     panels = {"Nusselt number": _NUSSELT, "heat flow into the domain": flows, "rms velocity": {"rms_velocity": "rms"}}
     panels = {title: labels for title, labels in panels.items() if labels.keys() & history.keys()}
     times = np.array(history["time"])
-    figure = Figure(figsize=(6.4, 1 + 1.9 * len(panels)), layout="constrained")
+    figure = Figure(figsize=(6.4, 0.8 + 2.1 * len(panels)), layout="constrained")
     for axes, (title, labels) in zip(figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items()):
         series = np.array([history[column] for column in labels])
         for (column, label), values in zip(labels.items(), series):
@@ -48,9 +48,12 @@ def history_chart(history: Columns, averaged_from: float | None) -> Figure:
             axes.plot(times, values, dashes, color=_COLOURS.get(column), linewidth=1.2, label=plain(label))
         if averaged_from is not None and (times >= averaged_from).sum() > 1:
             _mark_mean(axes, times[times >= averaged_from], series[0, times >= averaged_from], labels is not flows)
-        _scale(axes, times, series)
+        if "rms_velocity" not in labels:
+            _scale(axes, times, series)
         axes.set_xmargin(0.01)
         tidy(axes, title if len(labels) > 1 or labels is not flows else f"heat flow, {next(iter(flows.values()))}")
+        if axes.get_legend():
+            axes.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
     figure.axes[-1].set_xlabel("time")
     return figure
 
@@ -59,7 +62,7 @@ def _mark_mean(axes: Axes, times: np.ndarray, values: np.ndarray, with_line: boo
     axes.axvspan(times[0], times[-1], color=INK, alpha=0.06, linewidth=0)
     mean, error = time_mean(times, values)
     if with_line and math.isfinite(mean):
-        label = f"mean {mean:.5g} \u00b1 {error:.1g}"
+        label = f"mean {mean:.5g} \u00b1 {error:.2g}"
         axes.plot(times[[0, -1]], [mean, mean], color="#e69f00", linewidth=1.6, label=label)
 
 

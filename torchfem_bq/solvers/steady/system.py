@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from timestepping import TimeLevel
+from timestepping.history import TimeLevel
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import FacetQuadrature

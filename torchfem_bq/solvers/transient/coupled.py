@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timestepping import Bdf, TimeLevel
+from timestepping.history import Bdf, TimeLevel
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.flow.datum import Datum

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from timestepping import Bdf
+from timestepping.history import Bdf
 from torchfem_bq.codegen.pointwise import weighted_sum
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from timestepping import TimeLevel
+from timestepping.history import TimeLevel
 from torchfem_bq.linalg.shifted import Relaxed
 
 

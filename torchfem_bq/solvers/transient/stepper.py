@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from timestepping import Bdf, TimeLevel
+from timestepping.history import Bdf, TimeLevel
 from torchfem_bq.codegen.trust import FUSING, set_to
 from torchfem_bq.exceptions import InputError, SolveError
 from torchfem_bq.fem.basis import BasisAt, basis_at

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from timestepping import TimeLevel
+from timestepping.history import TimeLevel
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.expressions.inputs import CHANGED, Inputs
 from torchfem_bq.flow.datum import Datum

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from timestepping import TimeLevel, bdf_weights, extrapolation_weights
+from timestepping import bdf_weights, extrapolation_weights
+from timestepping.history import TimeLevel
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.model import Model

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from timestepping import CflController, Every, TimeLevel, next_time
+from timestepping import CflController, Every, next_time
+from timestepping.history import TimeLevel
 from torchfem_bq.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, quickest_time

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timestepping import Bdf, Stage, TimeLevel
+from timestepping import Stage
 from timestepping.bdf import combine
 from timestepping.explicit import ExplicitSplitting
+from timestepping.history import Bdf, TimeLevel
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.exceptions import SolveError
 from torchfem_bq.fem.basis import Basis

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timestepping import Bdf, Splitting, TimeLevel
-from timestepping.splitting import Pass
+from timestepping.history import Bdf, TimeLevel
+from timestepping.splitting import Pass, Splitting
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.term import Term, integrated

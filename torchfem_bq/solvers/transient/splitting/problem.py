@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from timestepping import Stage, TimeLevel
+from timestepping import Stage
+from timestepping.history import TimeLevel
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.flow.datum import Datum
 from torchfem_bq.flow.field_values import FieldValues

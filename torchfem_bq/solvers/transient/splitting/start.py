@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from timestepping import TimeLevel
+from timestepping.history import TimeLevel
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.forms import Transport
 from torchfem_bq.linalg.adjoint import symmetric
