@@ -10,15 +10,16 @@ import time
 import tomllib
 from pathlib import Path
 
+import numpy as np
+import pyvista
 from PIL import Image
 
 import torchfem_bq as bq
-from torchfem_bq.output.pictures.driver import make_pictures
-from torchfem_bq.output.pictures.request import Request
-from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.output.folder import field_files
+from torchfem_bq.output.pictures.scene import plotter_of
 
 ROOT = Path(__file__).resolve().parents[1]
-WIDTH = 1100  # pixels
+WIDTH = 800  # pixels
 FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not the temperature
 HEAD = """# Gallery
 
@@ -37,7 +38,7 @@ LESSONS = {
         The water is stably stratified, and it overturns all the same. A parcel that sinks cools to its surroundings
         but keeps its salt, so it goes on sinking. The fingers are about as wide as (nu kappa / N^2)^(1/4) times four,
         for the buoyancy frequency N of the temperature alone. The slower scalar has the thinner fronts, and so sets
-        the mesh. The picture is from `torchfem-bq plot runs/salt-fingers --field salt`.
+        the mesh. To see the salt, as here, use `torchfem-bq plot runs/salt-fingers --field salt`.
     """,
     "rotating-cylinder": """
         Rotation resists any motion that varies along its axis, so it delays convection and narrows its cells. The side
@@ -72,10 +73,12 @@ def draw(name: str, folder: Path) -> None:
     began = time.perf_counter()
     bq.run_case(name, out=folder, overwrite=True, quiet=True)
     print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
-    _, advice = make_pictures(folder, Request(FIELDS.get(name)), Terminal(quiet=True))
-    if advice:
-        raise SystemExit(advice)
-    picture = Image.open(folder / "flow.png").convert("RGB")
+    grid = pyvista.read(field_files(folder)[-1][1])
+    wide, tall, deep = np.ptp(grid.points, axis=0)
+    height = 1 if deep else np.clip(0.92 * tall / wide + 0.135, 0.3, 1.1)  # with room for the colour bar
+    plotter = plotter_of(grid, FIELDS.get(name), None, off_screen=True, window_size=[1400, int(1400 * height)])
+    plotter.enable_anti_aliasing("ssaa")
+    picture = Image.fromarray(plotter.screenshot(return_img=True)).convert("RGB")
     picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
     picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
 

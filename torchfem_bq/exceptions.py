@@ -56,10 +56,11 @@ def concerning(subject: str) -> Iterator[None]:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest of them."""
-    names = {option.lower(): option for option in known}
+    listed = list(dict.fromkeys(known))
+    names = {option.lower(): option for option in listed}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"unknown {kind} {name!r}.{hint} Known: {', '.join(names.values()) or 'none'}")
+    return InputError(f"unknown {kind} {name!r}.{hint} Known: {', '.join(listed) or 'none'}")
 
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:

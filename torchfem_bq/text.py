@@ -33,7 +33,7 @@ def decode(data: bytes) -> str:
         warnings.warn(
             "a file is not UTF-8, so its accents are read as Western European (Windows-1252)", Notice, stacklevel=2
         )
-    return re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"\r{1,2}\n|\r", "\n", text)
 
 
 def printable(text: str) -> str:

@@ -122,6 +122,9 @@ def test_an_interrupted_run_ends_with_the_statistics_and_the_frames_of_an_unbrok
 def test_another_window_starts_the_statistics_anew(tmp_path):
     run(tmp_path, GATHERING | {"time.end": 1})
     assert run(tmp_path, GATHERING | {"time.end": 2}, resume=True)["statistics"]["start"] == 0.5
+    with pytest.raises(bq.InputError, match="would be lost"):
+        run(tmp_path, GATHERING | {"time.end": 2, "time.average_from": 1}, resume=True)
+    assert (tmp_path / "statistics.vtu").exists()
     summary = run(tmp_path, GATHERING | {"time.average_from": 1}, resume=True)
     assert summary["statistics"]["start"] == 2.25 and "statistics begin after t = 2" in " ".join(summary["notices"])
     with pytest.raises(bq.InputError, match=r"needs time\.average_from"):

@@ -61,7 +61,12 @@ def test_rows_are_the_single_runs_and_only_new_or_longer_points_run_again(tmp_pa
 def test_another_case_is_refused_and_nothing_is_lost_unless_it_may_overwrite(tmp_path, jobs_done):
     (first,) = sweep(tmp_path, {"ra": [1e4]})
     before = table(tmp_path)
-    for over, settings in (({"ra": [1e4]}, {"pr": 7}), ({"ra": [2e4]}, {"pr": 7}), ({"pr": [7]}, {})):
+    for over, settings in (
+        ({"ra": [1e4]}, {"pr": 7}),
+        ({"ra": [2e4]}, {"pr": 7}),
+        ({"pr": [7]}, {}),
+        ({"ra": [1e4]}, {"output.nusselt": ["top", "bottom"]}),
+    ):
         with pytest.raises(bq.InputError, match="holds another sweep"):
             sweep(tmp_path, over, SMALL | settings)
     assert table(tmp_path) == before

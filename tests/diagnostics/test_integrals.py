@@ -93,6 +93,9 @@ def test_a_case_s_formulas_go_into_the_history_and_the_summary(tmp_path):
     for row in csv.DictReader((tmp_path / "history.csv").open()):
         assert float(row["mean_square"]) == pytest.approx(float(row["rms_velocity"]) ** 2)
     assert summary["integrals"]["floor"] == pytest.approx({"value": 2, "mean": 2, "mean_error": 0})
+    output |= {"time.end": 2, "output.integrals.floor": {"formula": "5*x", "boundary": "bottom"}}
+    summary = bq.run_case("rayleigh-benard-2d", SMALL | output, out=tmp_path, resume=True, quiet=True)
+    assert summary["integrals"]["floor"]["mean"] == pytest.approx(10)
 
 
 @pytest.mark.parametrize("notebook", [False, True])

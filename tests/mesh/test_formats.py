@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -253,3 +254,71 @@ def test_a_gmsh_script_runs_only_when_allowed_and_its_run_keeps_the_mesh(tmp_pat
     assert command("run", tmp_path / "a.toml", "--allow-scripts", "--out", tmp_path / "run").returncode == 0
     assert (tmp_path / "ran").exists() and "lid" in bq.run_case(tmp_path / "run", resume=True, quiet=True)["force"]
     assert measures(bq.read_mesh(tmp_path / "a.geo", allow_scripts=True))[0] == pytest.approx(2)
+
+
+def cgns_file(path, zone_type, zone_size, points, sections, conditions):
+    """It is the smallest that CGNS's library opens."""
+
+    def node(parent, name, label, data=None):
+        child = parent.create_group(name, track_order=True)
+        data = np.frombuffer(data.encode(), np.int8) if isinstance(data, str) else data
+        data = None if data is None else np.asarray(data)
+        kind = "MT" if data is None else {1: "C1", 4: "I4", 8: "R8"}[data.itemsize] if name[:4] != "CGNS" else "R4"
+        for key, text, size in (("name", name, 33), ("label", label, 33), ("type", kind, 3)):
+            child.attrs[key] = np.array(text, f"S{size}")
+        child.attrs["flags"] = np.int32([1])
+        if data is not None:
+            child[" data"] = data
+        return child
+
+    with h5py.File(path, "w") as file:
+        for key, text, size in (
+            ("name", "HDF5 MotherNode", 33),
+            ("label", "Root Node of HDF5 File", 33),
+            ("type", "MT", 3),
+        ):
+            file.attrs[key] = np.array(text, f"S{size}")
+        file[" format"] = np.frombuffer(b"IEEE_LITTLE_32\0", np.int8)
+        node(file, "CGNSLibraryVersion", "CGNSLibraryVersion_t", np.float32([3.4]))
+        zone = node(node(file, "Base", "CGNSBase_t", np.int32([2, 2])), "air", "Zone_t", np.int32(zone_size))
+        node(zone, "ZoneType", "ZoneType_t", zone_type)
+        grid = node(zone, "GridCoordinates", "GridCoordinates_t")
+        for axis, values in zip("XY", points):
+            node(grid, f"Coordinate{axis}", "DataArray_t", np.array(values, float))
+        for name, (kind, ends, nodes) in sections.items():
+            section = node(zone, name, "Elements_t", np.int32([kind, 0]))
+            node(section, "ElementRange", "IndexRange_t", np.int32(ends))
+            node(section, "ElementConnectivity", "DataArray_t", np.int32(nodes))
+        listed = node(zone, "ZoneBC", "ZoneBC_t")
+        for name, (location, key, members) in conditions.items():
+            condition = node(listed, name, "BC_t", "BCWall")
+            node(condition, "GridLocation", "GridLocation_t", location)
+            node(condition, key, "IndexRange_t" if key == "PointRange" else "IndexArray_t", np.int32(members))
+    return measures(bq.read_mesh(path))[1]
+
+
+def test_cgns_conditions_of_any_kind_keep_their_names(tmp_path):
+    expected = {"inlet": pytest.approx([1, 0]), "floor": pytest.approx([2, 1])}
+    ranges = {
+        "inlet": ("Vertex", "PointRange", [[1, 1], [1, 2]]),
+        "floor": ("JFaceCenter", "PointRange", [[1, 1], [2, 1]]),
+    }
+    grid = np.meshgrid([0, 1, 2], [0, 1])
+    assert cgns_file(tmp_path / "a", "Structured", [[3, 2], [2, 1], [0, 0]], grid, {}, ranges) == expected
+    sections = {"cells": (7, [1, 1], [1, 2, 3, 4]), "edges": (3, [2, 4], [1, 2, 2, 3, 4, 1])}
+    lists = {"inlet": ("EdgeCenter", "PointList", [[4]]), "floor": ("Vertex", "PointList", [[1], [2]])}
+    assert (
+        cgns_file(tmp_path / "b", "Unstructured", [[4], [1], [0]], [[0, 2, 2, 0], [0, 0, 1, 1]], sections, lists)
+        == expected
+    )
+
+
+def test_a_cut_list_of_patches_is_refused_and_zones_have_labels_of_any_size(tmp_path):
+    WRITERS["openfoam"](Box(2, "hexahedron"), tmp_path)
+    folder = tmp_path / "constant/polyMesh"
+    head = b'FoamFile { format binary; arch "LSB;label=64;scalar=64"; }\n1\n(air { cellLabels List<label> 3('
+    (folder / "cellZones").write_bytes(head + np.array([1, 5, 6], "<i8").tobytes() + b"); })")
+    assert len(bq.read_mesh(tmp_path).regions["air"]) == 3
+    (folder / "boundary").write_text((folder / "boundary").read_text().partition("\nwall")[0])
+    with pytest.raises(bq.InputError, match="no end"):
+        bq.read_mesh(tmp_path)

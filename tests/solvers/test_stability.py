@@ -138,7 +138,16 @@ def test_a_parameter_that_cannot_be_varied_is_refused(settings, parameter, cause
         analyse("onset", settings, parameter, 1, tmp_path)
 
 
-def test_a_growth_rate_that_jumps_beside_its_root_gives_no_critical_value():
+def test_a_growth_rate_that_jumps_at_its_root_gives_no_critical_value():
     assert critical._root(lambda place: place - 0.1, 0.0, 0.3) == pytest.approx(0.1)
+    assert critical._root(
+        lambda place: max(place - 0.1, -0.003) + 30 * max(place - 0.1, 0) ** 2, 0.0, 0.3
+    ) == pytest.approx(0.1, abs=1e-4)
     with pytest.raises(bq.SolveError, match="jumps"):
-        critical._root(lambda place: -26 if 0.115 < place < 0.125 else place - 0.1, 0.0, 0.3)
+        critical._root(lambda place: place - 0.1 + math.copysign(0.1, place - 0.1), 0.0, 0.3)
+
+
+def test_a_leading_mode_that_is_only_the_mesh_s_gets_a_notice():
+    """Far above the onset, the fastest mode is as narrow as the mesh allows."""
+    with pytest.warns(bq.Notice, match="too coarse for the leading mode"):
+        bq.stability(slip_cell(1e8, bq.TaylorHood()), count=1)

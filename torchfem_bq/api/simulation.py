@@ -117,7 +117,7 @@ class Simulation:
         if not progress:
             self._integrator.run(end, steady_tolerance=steady_tolerance)
             return self.state
-        with Terminal().progress(self.state.time, end) as advance:
+        with Terminal().progress(self.state.time, end, is_new=not self.steps) as advance:
             self._integrator.run(
                 end,
                 steady_tolerance=steady_tolerance,

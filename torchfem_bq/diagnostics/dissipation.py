@@ -1,4 +1,4 @@
-"""The Nusselt numbers that the dissipation rates imply (Shraiman and Siggia 1990), and the Reynolds number."""
+"""The Nusselt numbers that the dissipation rates imply, and the Reynolds number."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""The means and the variances of the fields over time, gathered at their nodes as a run goes (West 1979)."""
+"""The means and the variances of the fields over time, gathered at their nodes as a run goes."""
 
 from dataclasses import dataclass, replace
 from typing import Any

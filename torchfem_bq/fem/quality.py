@@ -11,7 +11,7 @@ def quality(mesh: Triangulation) -> dict[str, float]:
     """The worst of each measure, and the extremes of the cells' diameters.
 
     The "shape" is 1 for a square, a cube or an equilateral simplex, and 0 for a flat cell: the determinant of the
-    Jacobian from such a cell over the mean square of its singular values, to the same power (Knupp 2001). The
+    Jacobian from such a cell over the mean square of its singular values, to the same power. The
     "jacobian_ratio" is a cell's least determinant over its largest, which is 1 if it is affine and below 0 if it is
     tangled. The "aspect_ratio" is its longest edge over its shortest.
     """

@@ -72,7 +72,7 @@ class Triangulation:
     region_aliases: Mapping[str, str] = field(default_factory=dict)
 
     WHY_EMPTY: ClassVar = (
-        "With Mesh.SaveAll, Gmsh's format 2.2 keeps the names but not their members: turn it off, or save as 4.1"
+        "One cause is Mesh.SaveAll in Gmsh's format 2.2, which keeps only the names: turn it off, or save as 4.1"
     )
 
     def __post_init__(self) -> None:

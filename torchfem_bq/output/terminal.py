@@ -126,7 +126,9 @@ class Terminal:
                 print(file=sys.stderr)
 
     @contextmanager
-    def progress(self, start: float, end: float) -> Iterator[Callable[[Mapping[str, float]], None]]:
+    def progress(
+        self, start: float, end: float, is_new: bool = True
+    ) -> Iterator[Callable[[Mapping[str, float]], None]]:
         """Gives a function that shows how far a run has come, by its newest row of history."""
         first: list[float] = []
 
@@ -141,7 +143,7 @@ class Terminal:
                 parts.append(f"{timedelta(seconds=round(min(left, 1e9)))} left")
             show((t - start) / (end - start), "  ".join(filter(None, parts)))
 
-        with self.meter(_FIRST) as show:
+        with self.meter(_FIRST if is_new else "") as show:
             yield advance
 
     def results(self, summary: Mapping[str, Any], folder: Path) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +16,32 @@ from torchfem_bq.output.folder import CASE
 
 @dataclass(frozen=True)
 class Course:
-    """Kept in a run's checkpoints. The `coefficients`, by key, have held `since` a time, or else from the start."""
+    """Kept in a run's checkpoints. The `coefficients`, by key, have held `since` a time, or else from the start.
+
+    So have the `columns`: what those columns of the history mean that a case defines.
+    """
 
     first_defaults: bool
     coefficients: dict[str, str]
     since: float | None = None
+    columns: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, case: Case, first_defaults: bool, saved: Checkpoint | None) -> "Course":
         """The course of a run that goes on from `saved`. It must take a step if its coefficients have changed."""
         now = dict(_coefficients(case))
+        columns = dict(_columns(case))
         if saved is None or case.time is None:
-            return cls(first_defaults, now)
+            return cls(first_defaults, now, None, columns)
         before = cls(**saved.course) if saved.course else cls(first_defaults, _stored(saved.path.parent) or now)
         changed = [key for key in before.coefficients | now if before.coefficients.get(key) != now.get(key)]
+        changed += [key for key, meaning in columns.items() if before.columns.get(key, meaning) != meaning]
         if changed and case.time.end <= saved.time * (1 + 1e-9):
             raise InputError(
                 f"{', '.join(changed)} would change, but the run is already at t = {saved.time:g}, so no step would be "
                 "taken with the new values. Give a later time.end, or start anew with --overwrite or another --out"
             )
-        return cls(first_defaults, now, saved.time if changed else before.since)
+        return cls(first_defaults, now, saved.time if changed else before.since, before.columns | columns)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -59,6 +65,13 @@ def _coefficients(case: Case) -> Iterator[tuple[str, str]]:
         for key, value in table:
             if value is not None and key != "initial":
                 yield f"{name}.{key}", _spelled(value)
+
+
+def _columns(case: Case) -> Iterator[tuple[str, str]]:
+    if case.output.nusselt:
+        yield "output.nusselt", _spelled(list(case.output.nusselt))
+    for kind, tables in (("integrals", case.output.integrals), ("means", case.output.means)):
+        yield from ((f"output.{kind}.{name}", _spelled(table)) for name, table in (tables or {}).items())
 
 
 def _spelled(value: Any) -> str:

@@ -57,6 +57,7 @@ def analyse(
         "parameter": parameter,
         "critical": result.critical,
         "unknowns": model.unknowns,
+        "notices": terminal.noticed,
     }
     _write(result, facts, folder)
     terminal.say(f"The state and its modes are in {folder}")

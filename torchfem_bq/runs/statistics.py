@@ -13,6 +13,7 @@ from torchfem_bq.diagnostics.dissipation import COLUMNS
 from torchfem_bq.diagnostics.moments import Moments
 from torchfem_bq.diagnostics.profiles import nodes_within, profiles
 from torchfem_bq.diagnostics.statistics import time_mean
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.folder import PROFILES, STATISTICS, RunFolder, replacing
@@ -34,13 +35,18 @@ def gathered(moments: Moments | None, state: Solution, report: Report) -> Moment
     return Moments.of(state) if report.has_statistics and report.is_averaged(state.time) else None
 
 
-def resumed(output: dict[str, Any], state: Solution, report: Report) -> Moments | None:
-    """The moments in a checkpoint's `output`, unless the time from which the run averages has changed."""
-    if not (report.has_statistics and report.is_averaged(state.time)):
-        return None
-    if (saved := output.get("moments")) and saved["window"] == report.window:
+def resumed(output: dict[str, Any], state: Solution, report: Report, goes_on: bool) -> Moments | None:
+    """The moments in a checkpoint's `output`, if they are still wanted. A run that `goes_on` may give them up."""
+    saved = output.get("moments")
+    if saved and report.has_statistics and saved["window"] == report.window:
         return Moments.restored(saved, state)
-    notice(f"the statistics begin after t = {state.time:g}, since the run has gathered none for this time.average_from")
+    if saved and not goes_on:
+        raise InputError(
+            f"the statistics from t = {saved['begin']:g} on would be lost, and no step is left to gather others: keep "
+            "output.statistics and time.average_from as they were, or give a later time.end"
+        )
+    if report.has_statistics and report.is_averaged(state.time):
+        notice(f"the statistics begin after t = {state.time:g}, since the run has none for this time.average_from")
     return None
 
 
@@ -109,7 +115,7 @@ def _doubts(numbers: Mapping[str, float], temperature: Function, report: Report)
     thickness = numbers["thermal_layer"]
     nusselt = float(report.plates.height) / (2 * thickness)
     if nusselt > _LAYERED:
-        # Groetzbach 1983 asks for three, and Shishkina et al. 2010 for 0.68 sqrt(Nu) at a Prandtl number near 1.
+        # This grows about as Ra^0.15, as the lower bound of Shishkina et al. 2010 does.
         needed = max(3, round(0.68 * math.sqrt(nusselt)))
         if (nodes := round(nodes_within(thickness, temperature, report.plates))) < needed:
             yield (

@@ -60,9 +60,12 @@ class TransientRun:
                 )
             terminal.say(f"Resuming at step {integrator.steps}, t = {integrator.state.time:g}")
         if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
-            notice(f"the coefficients changed at t = {course.since:g}, so the time means begin after that")
+            notice(f"the case changed at t = {course.since:g}, so the time means begin after that")
         self.kept = Kept(integrator.steps, integrator.state.time, saved.output.get("frames")) if saved else None
-        self._moments = statistics.resumed(saved.output, integrator.state, self._report) if saved else None
+        self._moments = None
+        if saved:
+            goes_on = case.time.end > saved.time * (1 + 1e-9)
+            self._moments = statistics.resumed(saved.output, integrator.state, self._report, goes_on)
         interval = case.output.checkpoint_every or case.output.every
         self._checkpoints = Every(interval) if interval else None
         self._time = integrator.state.time
@@ -184,7 +187,7 @@ class TransientRun:
             if self._integrator.is_steady:
                 moments = Moments.of(state)
             else:
-                notice(f"there are no statistics: the run has taken no step after t = {self._schedule.average_from:g}")
+                notice("there are no statistics yet: they need two steps after time.average_from, so go on for longer")
         if moments:
             results["statistics"] = statistics.written(moments, history, self._report, self._folder, self._grid)
         results["notices"] = self._terminal.noticed

@@ -5,44 +5,43 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchfem_bq.exceptions import InputError
+from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.memory import available
 from torchfem_bq.mesh.files import vtk_process
 from torchfem_bq.mesh.files.libraries import from_piece
 from torchfem_bq.mesh.files.raw import Group, RawMesh, renumbered
 from torchfem_bq.mesh.files.vtk_process import Piece
 
-Naming = Callable[[list[list[str]]], list[list[str]]]
+Grouping = Callable[[list[str], RawMesh], list[Group]]
 
 _SAME = 1e-9  # of the domain's size: the distance within which the pieces of a file share a point
 
 
-def read(kind: str, path: Path, size: int, names: Naming | None = None) -> RawMesh:
+def read(kind: str, path: Path, size: int, groups: Grouping | None = None) -> RawMesh:
     """`size` is that of all its files, in bytes. It limits the memory and the time that the reader gets.
 
-    Each piece of a file with several is a group. `names` may find those of each from its place in the file.
+    Each piece of a file with several is a group, unless a function finds its `groups` from its place in the file.
     """
     pieces = _pieces(kind, path, size)
     if not pieces:
         raise ValueError("VTK finds no cells in it")
-    if kind in ("CGNS", "OpenFOAM"):
-        pieces = [piece._replace(data={}) for piece in pieces]
-    parts = list(map(from_piece, pieces))
+    parts = [from_piece(piece._replace(data={}) if groups else piece) for piece in pieces]
     if len(pieces) == 1 and not pieces[0].names:
         return _merged(parts) if kind == "VTK XML" and _has_several_pieces(path) else parts[0]
-    for part, own in zip(parts, (names or _last_names)([piece.names for piece in pieces])):
-        part.groups += [Group(name, None, None, part.blocks) for name in own]
+    for piece, part in zip(pieces, parts):
+        part.groups += (groups or own_group)(piece.names, part)
     return _merged(parts)
 
 
-def _last_names(places: list[list[str]]) -> list[list[str]]:
-    return [list(filter(None, place[-1:])) for place in places]
+def own_group(place: list[str], part: RawMesh) -> list[Group]:
+    return [Group(name, None, None, part.blocks) for name in place[-1:] if name]
 
 
 def _pieces(kind: str, path: Path, size: int) -> list[Piece]:
@@ -60,7 +59,12 @@ def _pieces(kind: str, path: Path, size: int) -> list[Piece]:
             raise ValueError(f"VTK has not read it in {seconds:.0f} s") from None
         if done.returncode:
             last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise ValueError(last if done.returncode == 1 else "VTK's reader has crashed")
+            raise ValueError(
+                last.replace(f"{path.parent}{os.sep}", "") if done.returncode == 1 else "VTK's reader has crashed"
+            )
+        for line in dict.fromkeys(re.findall(r"Skipping BC_t node: .*", done.stdout.decode(errors="replace"))):
+            advice = "Check the boundaries. `cgnsconvert -h FILE` makes a file whose conditions are all read"
+            warnings.warn(f"VTK leaves out a boundary condition ({line.strip()}). {advice}", Notice, stacklevel=2)
         return vtk_process.load(result)
 
 

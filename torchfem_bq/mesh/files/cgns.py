@@ -1,6 +1,5 @@
-"""CGNS files. VTK reads their zones, sections and most boundary conditions, but skips those that Gmsh writes."""
+"""CGNS files. VTK reads their cells, but skips most kinds of boundary condition. In HDF5 files those are read here."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,58 +7,115 @@ from typing import Any
 
 import numpy as np
 
+from torchfem_bq.exceptions import InputError
 from torchfem_bq.mesh.files import by_vtk
-from torchfem_bq.mesh.files.raw import RawMesh
+from torchfem_bq.mesh.files.numbers import Rows
+from torchfem_bq.mesh.files.raw import Block, Group, Members, RawMesh
+from torchfem_bq.mesh.files.shapes import node_count
+from torchfem_bq.mesh.simplices import Indices
 from torchfem_bq.text import decode
 
-Conditions = dict[tuple[str, ...], list[str]]  # by base, zone and section, the conditions that cover it
+# CGNS's numbers of the types that can be facets, and the numbers of nodes of all its types of order 1 and 2.
+_FACETS = {3: "line", 4: "line3", 5: "triangle", 6: "triangle6", 7: "quad", 8: "quad8", 9: "quad9"}
+_SIZES = np.array([0, 0, 1, 2, 3, 3, 6, 4, 8, 9, 4, 10, 5, 14, 6, 15, 18, 8, 20, 27, 0, 13, 0])
+_MIXED = 20
+_POLYGONS = 22
 
 
 def read(path: Path) -> RawMesh:
-    return by_vtk.read("CGNS", path, path.stat().st_size, partial(_names, path))
-
-
-def _names(path: Path, places: list[list[str]]) -> list[list[str]]:
-    """A piece's place is its base, its zone, and "Internal", or else "Patches" or "Surfaces" and its name."""
-    covering = _conditions(path)
-    return [
-        [zone] if kind == "Internal" else covering.get((base, zone, *name), name) if kind == "Surfaces" else name
-        for base, zone, kind, *name in ([*place, "Internal"][: max(len(place), 3)] for place in places)
-    ]
-
-
-def _conditions(path: Path) -> Conditions:
-    """Those that VTK skips, in a file that is HDF5. Each has its family's names, or else its own."""
     import h5py
 
-    covering: Conditions = defaultdict(list)
     if not h5py.is_hdf5(path):
-        return covering
+        return by_vtk.read("CGNS with patches", path, path.stat().st_size, _by_place)
     with h5py.File(path, "r") as file:
-        for base_name, base in _children(file, "CGNSBase_t"):
-            for zone_name, zone in _children(base, "Zone_t"):
-                ranges = {name: each["ElementRange/ data"][()].ravel() for name, each in _children(zone, "Elements_t")}
-                for name, condition in _children(zone.get("ZoneBC", {}), "BC_t"):
-                    if "GridLocation" not in condition or _text(condition["GridLocation"]) != "CellCenter":
-                        continue
-                    family = _text(condition["FamilyName"]) if "FamilyName" in condition else name
-                    names = [_text(each) for _, each in _children(base.get(family, {}), "FamilyName_t")] or [family]
-                    for section in (section for section, ends in ranges.items() if _covers(condition, *ends)):
-                        covering[base_name, zone_name, section] += names
-    return dict(covering)
+        return by_vtk.read("CGNS", path, path.stat().st_size, partial(_of_zone, file))
 
 
-def _covers(condition: Any, first: int, last: int) -> bool:
-    if "PointRange" in condition:
-        low, high = condition["PointRange/ data"][()].ravel()[:2]
-        return bool(low <= first and last <= high)
-    members = np.unique(condition["PointList/ data"][()]) if "PointList" in condition else np.empty(0)
-    return bool(((first <= members) & (members <= last)).sum() == last - first + 1)
+def _by_place(place: list[str], part: RawMesh) -> list[Group]:
+    """A piece's place is its base, its zone, and "Internal", or else "Patches" or "Surfaces" and its name."""
+    return [Group(place[3] if len(place) > 3 else place[1], None, None, part.blocks)]
+
+
+def _of_zone(file: Any, place: list[str], part: RawMesh) -> list[Group]:
+    """The zone, its conditions, and the sections of facets that have none."""
+    base = file[place[0]]
+    zone = base[place[1]]
+    is_structured = _text(zone["ZoneType"]) == "Structured"
+    dim = int(_data(base)[0])
+    sections = {name: list(_facets(section, dim)) for name, section in _children(zone, "Elements_t")}
+    found = [each for facets in sections.values() for each in facets]
+    members = Members([block for block, _ in found], [labels for _, labels in found])
+    groups = _by_place(place, part)
+    covered = [np.empty(0, np.int64)]
+    for name, condition in _children(zone.get("ZoneBC", {}), "BC_t"):
+        location = _text(condition["GridLocation"]) if "GridLocation" in condition else "Vertex"
+        key = next(key for key in ("ElementRange", "ElementList", "PointRange", "PointList") if key in condition)
+        listed = _data(condition[key]).astype(np.int64)
+        if is_structured:
+            group = Group(None, None, None, nodes=_grid_nodes(listed, key, location, _data(zone)[:dim], name))
+        else:
+            if key.endswith("Range") and listed.max() > 100 * len(part.points) + 1000:
+                raise ValueError(f"the range of {name} goes beyond its zone")
+            labels = np.arange(listed.min(), listed.max() + 1) if key.endswith("Range") else listed
+            if location == "Vertex" and key.startswith("Point"):
+                group = Group(None, None, None, nodes=labels - 1)
+                covered += [own[np.isin(rows, labels - 1).all(1)] for (_, rows), own in found]
+            else:
+                group = Group(None, None, None, members(labels))
+                covered.append(labels)
+        groups += [Group(each, None, None, group.blocks, group.nodes) for each in _names(name, condition, base)]
+    for name, facets in sections.items():
+        if facets and not np.isin(np.concatenate([own for _, own in facets]), np.concatenate(covered)).any():
+            groups.append(Group(name, None, None, [block for block, _ in facets]))
+    return groups
+
+
+def _names(name: str, condition: Any, base: Any) -> list[str]:
+    """Those of a condition's family, or else its own. Gmsh keeps its groups as the families of that family."""
+    family = _text(condition["FamilyName"]) if "FamilyName" in condition else name
+    further = _children(base[family], "FamilyName_t") if "FamilyName" in condition and family in base else ()
+    return [_text(each) for _, each in further] or [name if family == "Unspecified" else family]
+
+
+def _facets(section: Any, dim: int) -> Iterator[tuple[Block, Indices]]:
+    """Those among a section's elements, with their labels."""
+    kind = int(_data(section)[0])
+    first = int(_data(section["ElementRange"])[0])
+    wanted = {number: name for number, name in _FACETS.items() if (number > 4) == (dim == 3)}
+    if kind not in (*wanted, _MIXED, _POLYGONS):
+        return
+    nodes = _data(section["ElementConnectivity"]).astype(np.int64)
+    if kind == _POLYGONS:
+        raise InputError("its cells are stored as polyhedra: export them as tetrahedra, hexahedra, prisms and pyramids")
+    if kind != _MIXED:
+        rows = nodes.reshape(-1, node_count(wanted[kind])) - 1
+        yield (wanted[kind], rows), first + np.arange(len(rows))
+        return
+    mixed = Rows.chained(nodes, 1 + _SIZES[nodes.clip(0, len(_SIZES) - 1)])
+    kinds = mixed.column(0)
+    for number, some in (pair for pair in mixed.by(kinds) if pair[0] in wanted):
+        yield (wanted[number], some.columns(1, _SIZES[number]) - 1), first + np.flatnonzero(kinds == number)
+
+
+def _grid_nodes(listed: Indices, key: str, location: str, shape: np.ndarray, name: str) -> Indices:
+    """The points of a condition in a structured zone, whose first index is the fastest."""
+    indices = listed.reshape(-1, len(shape)) - 1
+    if key == "PointList" and location == "Vertex":
+        return np.ravel_multi_index(tuple(indices.T), tuple(shape), order="F")
+    if key != "PointRange" or not (location == "Vertex" or location[0] in "IJK"):
+        raise InputError(f"the condition {name!r} is a {key} at {location}: export it as a range of vertices")
+    low = indices.min(0)
+    high = indices.max(0) + (location != "Vertex") * (np.arange(len(shape)) != "IJK".find(location[0]))
+    return np.arange(shape.prod()).reshape(shape, order="F")[tuple(map(slice, low, high + 1))].ravel()
 
 
 def _children(node: Any, label: str) -> Iterator[tuple[str, Any]]:
     return ((name, each) for name, each in node.items() if each.attrs.get("label") == label.encode())
 
 
+def _data(node: Any) -> np.ndarray:
+    return node[" data"][()].ravel()
+
+
 def _text(node: Any) -> str:
-    return decode(node[" data"][()].tobytes()).strip("\0 ")
+    return decode(_data(node).tobytes()).strip("\0 ")

@@ -21,9 +21,7 @@ from torchfem_bq.mesh.triangulation import Triangulation
 
 Part = TypeVar("Part")
 
-_ADD_A_GROUP = (
-    "If the model has physical groups, Gmsh saves only those: add a Physical Surface (2D) or Physical Volume (3D)"
-)
+_ADD_A_GROUP = "If it is from Gmsh, which saves only the physical groups, add a Physical Surface or Volume"
 
 
 def convert(raw: RawMesh) -> Triangulation:

@@ -68,10 +68,16 @@ def read(data: bytes) -> RawMesh:
         if not ((members >= 1) & (members < first)).all():
             raise ValueError("a side set has an element that there is not")
         groups.append(Group(name, number, None, [block for each in elements for block in _sides(each, members, sides)]))
+    # Programs often repeat a side set as a node set.
+    known = [np.unique(np.concatenate([rows.ravel() for _, rows in group.blocks])) for group in groups]
     for place, name, number in _sets(arrays, "ns", "node_ns"):
-        if not side_sets or (name and all(name != group.name for group in groups)):
-            nodes = arrays[f"node_ns{place}"].astype(np.int64) - 1
-            groups.append(Group(name, None if side_sets else number, None, nodes=nodes))
+        nodes = np.unique(arrays[f"node_ns{place}"].astype(np.int64)) - 1
+        if not side_sets:
+            groups.append(Group(name, number, None, nodes=nodes))
+        elif name and all(name != group.name for group in groups):
+            groups.append(Group(name, None, None, nodes=nodes))
+        elif not any(np.isin(own, nodes).all() for own in known[len(elements) :] if len(own)):
+            groups.append(Group(f"nodeset_{number}", None, None, nodes=nodes))
     return RawMesh(points, [each.block for each in elements], groups)
 
 

@@ -23,6 +23,8 @@ _DEAD = 0  # a cell zone's
 
 
 def read(data: bytes) -> RawMesh:
+    if data.startswith(b'(1 "meshio'):
+        raise InputError("meshio's files of this format are its own kind: `meshio convert -i ansys FILE new.vtu`")
     sections = list(_sections(data))
     names = {int(number): decode(name) for number, name in _ZONE.findall(data)}
     if not data.rstrip().endswith(b")"):

@@ -3,6 +3,8 @@
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +13,22 @@ from scipy.spatial import KDTree
 from torchfem_bq.exceptions import InputError, Notice
 from torchfem_bq.mesh.files import by_vtk
 from torchfem_bq.mesh.files.formats import unpacked
-from torchfem_bq.mesh.files.numbers import decimal
-from torchfem_bq.mesh.files.raw import RawMesh
+from torchfem_bq.mesh.files.numbers import decimal, whole
+from torchfem_bq.mesh.files.raw import Group, Members, RawMesh
+from torchfem_bq.mesh.simplices import Indices
 from torchfem_bq.text import decode, is_wide
 
 _NEEDED = ("points", "faces", "owner", "neighbour", "boundary")
-_NO_WALLS = {
-    "empty": 'velocity = "slip"',
-    "symmetry": 'velocity = "slip"',
-    "symmetryPlane": 'velocity = "slip"',
-    "wedge": 'velocity = "slip"',
-    "cyclic": "mesh.periodic",
-}
+_NO_WALLS = dict.fromkeys(("empty", "symmetry", "symmetryPlane", "wedge"), 'give it velocity = "slip"')
+_NO_WALLS |= dict.fromkeys(("cyclic", "cyclicAMI"), "join it to its partner with mesh.periodic")
+_NO_WALLS |= {"processor": "this is one rank's part, so run reconstructParMesh"}
 
 
 def files_of(path: Path) -> list[Path]:
     """Those of the mesh, from the folder of a case, its .foam file, its polyMesh folder, or a file in that."""
     case = path if path.is_dir() else path.parent
     for folder in (case / "constant/polyMesh", case / "polyMesh", case):
-        found = {name: _file(folder, name) for name in (*_NEEDED, "cellZones", "faceZones")}
+        found = {name: _file(folder, name) for name in (*_NEEDED, "cellZones")}
         if found["faces"] or found["points"]:
             if missing := [name for name in _NEEDED if not found[name]]:
                 raise InputError(f"the OpenFOAM mesh in {folder} lacks its file {missing[0]!r}")
@@ -41,24 +40,69 @@ def files_of(path: Path) -> list[Path]:
 
 
 def read(path: Path) -> RawMesh:
-    contents = {file.name.removesuffix(".gz"): _contents(file) for file in files_of(path)}
+    files = files_of(path)
+    contents = {file.name.removesuffix(".gz"): _contents(file) for file in files}
+    patches = _patches(contents["boundary"])
     with tempfile.TemporaryDirectory() as case:
         Path(case, "constant/polyMesh").mkdir(parents=True)
-        for name, data in contents.items():
-            Path(case, "constant/polyMesh", name).write_bytes(data)
+        for name in _NEEDED:
+            Path(case, "constant/polyMesh", name).write_bytes(contents[name])
         Path(case, "case.foam").touch()
-        raw = by_vtk.read("OpenFOAM", Path(case, "case.foam"), sum(map(len, contents.values())), _names)
+        groups = partial(_groups, dict(_zones(contents["cellZones"])) if "cellZones" in contents else {})
+        raw = by_vtk.read("OpenFOAM", Path(case, "case.foam"), sum(map(len, contents.values())), groups)
     exact = _points(contents["points"])
     raw.points = exact[KDTree(exact.astype(np.float32)).query(raw.points)[1]]
-    patches = re.findall(r"([^\s{}()]+)\s*\{[^{}]*?\btype\s+(\w+)\s*;", contents["boundary"].decode(errors="replace"))
-    for name, kind in (patch for patch in patches if patch[1] in _NO_WALLS):
-        advice = f"here it is a no-slip wall until it gets {_NO_WALLS[kind]}"
-        warnings.warn(f"OpenFOAM's patch {name!r} is of the type {kind}, but {advice}", Notice, stacklevel=2)
+    for name in (group.name for group in raw.groups if patches.get(str(group.name)) in _NO_WALLS):
+        kind = patches[str(name)]
+        _announce(f"OpenFOAM's patch {name!r} is of the type {kind}, but here it is a no-slip wall: {_NO_WALLS[kind]}")
+    if files[0].parent.parent.name == "constant" and (later := sorted(files[0].parents[2].glob("[0-9]*/polyMesh"))):
+        _announce(f"the mesh is that of constant/polyMesh. For the one in {later[-1]}, give that folder")
     return raw
 
 
-def _names(places: list[list[str]]) -> list[list[str]]:
-    return [[] if place == ["internalMesh"] else place[-1:] for place in places]
+def _announce(text: str) -> None:
+    warnings.warn(text, Notice, stacklevel=3)
+
+
+def _groups(zones: dict[str, Indices], place: list[str], part: RawMesh) -> list[Group]:
+    if place != ["internalMesh"]:
+        return by_vtk.own_group(place, part)
+    members = Members(part.blocks, part.places)
+    return [Group(name, None, None, members(cells)) for name, cells in zones.items()]
+
+
+def _patches(data: bytes) -> dict[str, str]:
+    """The type of each."""
+    count, body = _list(re.sub(rb"(?s)/\*.*?\*/|//[^\n]*", b"", data))
+    patches = re.findall(r"([^\s{}()]+)\s*\{[^{}]*?\btype\s+(\w+)\s*;", body.decode(errors="replace"))
+    if len(patches) < count or not body.rstrip(b" \t\n;").endswith(b")"):
+        raise ValueError(f"its list of {count} patches has no end")
+    return dict(patches)
+
+
+def _zones(data: bytes) -> Iterator[tuple[str, Indices]]:
+    """The cells of each. VTK's reader halves those with labels of 64 bits."""
+    body = _list(data)[1]
+    opening = re.compile(rb"([^\s{}()]+)\s*\{[^{}]*?cellLabels\s+(?:List<label>\s*)?(\d+)\s*(\(?)")
+    place = 0
+    while match := opening.search(body, place):
+        count = int(match[2])
+        if _is_binary(data):
+            cells = np.frombuffer(body, "<i8" if b"label=64" in data[:5000] else "<i4", count, match.end())
+            place = match.end() + cells.nbytes
+        else:
+            place = body.index(b")", match.end()) if match[3] else match.end()
+            cells = whole(decimal(body[match.end() : place])).reshape(count)
+        yield decode(match[1]), cells
+
+
+def _list(data: bytes) -> tuple[int, bytes]:
+    """The length of the list that a file is, and all after its opening bracket."""
+    body = data[data.index(b"}", data.index(b"FoamFile")) + 1 :]
+    start = re.search(rb"(?m)^\s*(\d+)\s*\(", body)
+    if start is None:
+        raise ValueError("a list has no length")
+    return int(start[1]), body[start.end() :]
 
 
 def _file(folder: Path, name: str) -> Path | None:
@@ -75,12 +119,8 @@ def _is_binary(data: bytes) -> bool:
 
 
 def _points(data: bytes) -> np.ndarray:
-    body = data[data.index(b"}", data.index(b"FoamFile")) :]
-    start = re.search(rb"(?m)^\s*(\d+)\s*\(", body)
-    if start is None:
-        raise ValueError("its points have no count")
-    count = int(start[1])
+    count, body = _list(data)
     if _is_binary(data):
         kind = "<f4" if b"scalar=32" in data[:5000] else "<f8"
-        return np.frombuffer(body, kind, 3 * count, start.end()).astype(float).reshape(count, 3)
-    return decimal(re.sub(rb"//.*|[()]", b" ", body[start.end() :])).reshape(count, 3)
+        return np.frombuffer(body, kind, 3 * count).astype(float).reshape(count, 3)
+    return decimal(re.sub(rb"//.*|[();]", b" ", body)).reshape(count, 3)

@@ -44,6 +44,7 @@ _SIGNS = {
     "a surface": rb"^\s*solid\b|^ply\s|^OFF\s",
     "an archive": rb"^PK\x03\x04|^BZh\d|^\xfd7zXZ|^7z\xbc",
     SCRIPT: rb"(?m)^\s*(Point\s*\(|SetFactory)",
+    "AVS UCD": rb"^(#.*\n)*([ \t]*\d+\b){5}[ \t]*\n[ \t]*\d+([ \t]+\S+){3}[ \t]*\n",
     "FreeFem": rb"^\s*\d+[ \t]+\d+[ \t]+\d+\s*\n[ \t]*(\S+[ \t]+){2}\d+\s*\n",
 }
 _SUFFIXES = {
@@ -55,18 +56,22 @@ _SUFFIXES = {
 }
 # What stands at the top of an HDF5 file.
 _ENTRIES = {"ENS_MAA": "MED", "CGNSLibraryVersion": "CGNS", "num_dim": "Exodus", "VTKHDF": "VTKHDF"}
-_ENTRIES |= {"meshes": "Fluent's HDF5"}
+_ENTRIES |= {"meshes": "Fluent's HDF5", "Base/Zone1/GridElements": "meshio's CGNS"}
 _BY_MESHIO = "`meshio convert {}FILE new.vtu` keeps its cells, and `where` can then name the boundaries"
+_BY_GMSH = "`gmsh FILE -save -format msh22 -o new.msh` converts it"
+_CELLS_BY_GMSH = f"{_BY_GMSH}, and `where` can then name the boundaries"
 _BY_PYVISTA = 'pyvista.read(FILE).save("new.vtm") or "new.vtu" converts it'
 _ROUTES = {
-    "Gmsh's version 1": "`gmsh FILE -save -format msh22 -o new.msh` converts it",
+    "Gmsh's version 1": _BY_GMSH,
     "a ParaView collection": "give one of the files that it lists",
     "DOLFIN XML": "write the mesh and its facet function with XDMFFile, and give the second as facet_tags",
     "a blockMeshDict": "run blockMesh, and give the case's folder",
     "MFEM": "write it with Mesh::PrintVTK, and name the boundaries with `where`",
-    "COMSOL": f"export it as NASTRAN. Then {_BY_MESHIO.format('')}",
+    "COMSOL": f"export it as NASTRAN. Then {_CELLS_BY_GMSH}",
     "Gambit neutral": "export a Fluent .msh instead, or run OpenFOAM's gambitToFoam and give that case",
-    "Nastran": _BY_MESHIO.format(""),
+    "Nastran": _CELLS_BY_GMSH,
+    "Medit of order 2": _CELLS_BY_GMSH,
+    "meshio's CGNS": _BY_MESHIO.format(""),
     "AVS UCD": _BY_MESHIO.format("-i avsucd "),
     "UGRID": _BY_MESHIO.format(""),
     "Triangle or TetGen": f"for TetGen's, {_BY_MESHIO.format('')}. Triangle's arrays go into bq.Mesh.from_meshio",
@@ -120,6 +125,8 @@ def format_of(path: Path, data: bytes) -> str:
     else:
         start = re.sub(rb"\r+\n?", b"\n", start)
         kind = next((kind for kind, sign in _SIGNS.items() if re.search(sign, start)), _SUFFIXES.get(suffix))
+    if kind == "Medit" and re.search(rb"(Edges|Triangles|Tetrahedra|Quadrilaterals|Hexahedra)[PQ]2", data):
+        kind = "Medit of order 2"
     if kind is None:
         raise InputError(f"this is not one of the mesh formats {_READ}: convert it to one")
     if kind in _ROUTES:

@@ -95,7 +95,7 @@ def from_piece(piece: Piece) -> RawMesh:
             if number in (0, 2, 4):  # empty cells, and lists of vertices or lines
                 continue
             raise InputError(
-                f"VTK's cell type {number} with {size} nodes is not supported: use cells of order 1 or 2, "
+                f"VTK's cell type {number} with {size} nodes is not supported: use Lagrange cells of order 1 or 2, "
                 "without polygons and polyhedra"
             )
         if size != node_count(kind):
@@ -104,7 +104,7 @@ def from_piece(piece: Piece) -> RawMesh:
         rows = piece.nodes[piece.starts[chosen[-1], None] + np.arange(size)].astype(np.int64)
         blocks.append((kind, rows[:, shape_of(kind).corners] if number in _VOXELS else rows))
     data = {name: [values[cells] for cells in chosen] for name, values in piece.data.items()}
-    return with_marks(np.asarray(piece.points, float), blocks, data, {})
+    return replace(with_marks(np.asarray(piece.points, float), blocks, data, {}), places=chosen)
 
 
 def from_pyvista(dataset: Any) -> RawMesh:

@@ -1,7 +1,9 @@
 """Netgen's .vol files. Of the indices that share a name, meshio's reader keeps only the last."""
 
 import re
+import warnings
 
+from torchfem_bq.exceptions import Notice
 from torchfem_bq.mesh.files.numbers import Rows, whole
 from torchfem_bq.mesh.files.raw import RawMesh, tagged_groups
 
@@ -32,6 +34,12 @@ def read(text: str) -> RawMesh:
         raise ValueError("it has no end")
     dim = int(sections.get("dimension", "3"))
     names = {dim: _names(sections.get("materials", "0")), dim - 1: _names(sections.get("bcnames", "0"))}
+    if dim == 3 and sections.get("volumeelements", "0").strip() == "0":  # a flat face that was meshed in space
+        dim = 2
+        names = {2: names[2], 1: _names(sections.get("cd2names", "0"))}
+    if "curvedelements" in sections:
+        advice = "SecondOrder() in the place of Curve() keeps them curved"
+        warnings.warn(f"Netgen's curved cells are read straight: {advice}", Notice, stacklevel=2)
     raw = RawMesh(_rows(sections["points"]).columns(0, 3), [])
 
     def add(level: int, kind: str, nodes: Rows, first: int, places: list[int], tags: int, base: int = 1) -> None:

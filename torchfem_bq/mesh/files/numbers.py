@@ -14,6 +14,8 @@ _HEX[np.frombuffer(b"0123456789abcdefABCDEF", np.uint8)] = [*range(16), *range(1
 
 
 def decimal(text: bytes | str) -> np.ndarray:
+    """Fortran writes an exponent with D, and DOS ends a file with Ctrl-Z."""
+    text = (text.encode() if isinstance(text, str) else text).translate(bytes.maketrans(b"Dd\x1a", b"EE "))
     with warnings.catch_warnings(action="error", category=DeprecationWarning):
         return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
 

@@ -26,12 +26,16 @@ class Group:
 
 @dataclass
 class RawMesh:
-    """`shifts` are the translations under which the file says that it is periodic."""
+    """`shifts` are the translations under which the file says that it is periodic.
+
+    `places` are those of each block's elements in a VTK dataset, which may mix the types.
+    """
 
     points: Array
     blocks: list[Block]
     groups: list[Group] = field(default_factory=list)
     shifts: list[Array] = field(default_factory=list)
+    places: list[Indices] = field(default_factory=list)
 
 
 class Labels:

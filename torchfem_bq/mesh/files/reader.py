@@ -68,6 +68,8 @@ def files_of(path: Path) -> list[Path]:
             return [path, *xdmf.data_files(path, data)]
         names = re.findall(rb"<(?:Piece|DataSet)\b[^>]*\b(?:Source|file)=.([^\"']+)", data) if kind == "VTK XML" else []
         parts = [Path(os.path.normpath(path.parent / decode(name))) for name in names]
+        for part in (part for part in parts if not part.is_file()):
+            raise InputError(f"its piece {part} is missing")
         return [path, *(file for part in parts if part != path for file in files_of(part))]
 
 

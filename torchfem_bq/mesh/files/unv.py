@@ -37,14 +37,14 @@ _ELEMENT = 8
 
 
 def read(text: str) -> RawMesh:
-    parts = re.split(r"(?m)^ {0,4}-1[ \t]*$", text)
-    if len(parts) % 2 == 0:
+    # The line -1 stands before and after each dataset, but some programs leave out the first of two in a row.
+    *parts, rest = re.split(r"(?m)^ {0,4}-1[ \t]*$", text)
+    if rest.strip("\x1a \t\n"):
         raise ValueError("a dataset has no end")
-    datasets = [part.strip("\n").partition("\n") for part in parts[1::2]]
+    datasets = [part.strip("\n").partition("\n") for part in parts]
 
     def joined(*numbers: str) -> np.ndarray:
-        bodies = "\n".join(body for number, _, body in datasets if number.strip() in numbers)
-        return decimal(bodies.translate(str.maketrans("Dd", "EE")))
+        return decimal("\n".join(body for number, _, body in datasets if number.strip() in numbers))
 
     nodes = joined("2411", "781").reshape(-1, 7)
     rows_of = Labels(whole(nodes[:, 0]))

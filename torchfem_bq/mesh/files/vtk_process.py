@@ -89,8 +89,8 @@ def _text(name: str | bytes) -> str:
 
 def _read_cgns(path: str) -> list[Piece]:
     """Its sections of facets count in a zone whose conditions do not cover them. VTK cannot read both at once."""
-    pieces = _read("CGNS", path)
-    surfaces = [piece for piece in _read("CGNS", path, surfaces=True) if "Surfaces" in piece.names[2:3]]
+    pieces = _read("CGNS", path, "Patches")
+    surfaces = [piece for piece in _read("CGNS", path, "Surfaces") if "Surfaces" in piece.names[2:3]]
 
     def count(among: list[Piece], *place: str) -> int:
         return sum(len(piece.types) for piece in among if piece.names[:3] == list(place))
@@ -101,7 +101,7 @@ def _read_cgns(path: str) -> list[Piece]:
     return pieces + [piece for piece in surfaces if not is_covered(*piece.names)]
 
 
-def _read(kind: str, path: str, surfaces: bool = False) -> list[Piece]:
+def _read(kind: str, path: str, facets: str = "") -> list[Piece]:
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
@@ -110,25 +110,26 @@ def _read(kind: str, path: str, surfaces: bool = False) -> list[Piece]:
     reader = getattr(import_module(f"vtkmodules.{module}"), name)()
     reader.SetFileName(path)
     reader.UpdateInformation()
-    _configure(kind, reader, surfaces)
+    _configure(kind, reader, facets)
     reader.Update()
     for message in re.split(r"(?m)^(?=ERROR|Warning|Generic Warning)", _text(said.GetOutput() or "")):
         if message.startswith("ERROR") or (kind == "VTK" and re.search(_LEGACY_FAULTS, message)):
             sys.exit(re.sub(r"^.*?line \d+\s*(\w+ \(\w+\): )?", "", " ".join(message.split()))[:200])
+        print(message)
     return list(pieces_of(reader.GetOutputDataObject(0), []))
 
 
-def _configure(kind: str, reader: Any, surfaces: bool) -> None:
+def _configure(kind: str, reader: Any, facets: str) -> None:
     """Have it read all groups, and no fields."""
     if kind == "VTK":
         reader.ReadAllScalarsOn()
         reader.ReadAllFieldsOn()
     elif kind == "CGNS":
         reader.EnableAllBases()
-        reader.SetLoadBndPatch(not surfaces)
-        reader.SetLoadSurfacePatch(surfaces)
+        reader.SetLoadBndPatch(facets == "Patches")
+        if hasattr(reader, "SetLoadSurfacePatch"):  # VTK 9.4 has none.
+            reader.SetLoadSurfacePatch(facets == "Surfaces")
     elif kind == "OpenFOAM":
-        reader.SetReadZones(True)
         reader.SetCreateCellToPoint(False)
         reader.DisableAllCellArrays()
         reader.DisableAllPointArrays()
@@ -142,4 +143,5 @@ if __name__ == "__main__":
 
         hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
         resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[4]) if hard < 0 else min(int(sys.argv[4]), hard), hard))
-    _save(_read_cgns(sys.argv[2]) if sys.argv[1] == "CGNS" else _read(sys.argv[1], sys.argv[2]), Path(sys.argv[3]))
+    kind, path, result = sys.argv[1:4]
+    _save(_read_cgns(path) if kind == "CGNS with patches" else _read(kind, path), Path(result))

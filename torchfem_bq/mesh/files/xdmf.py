@@ -1,20 +1,26 @@
-"""XDMF files with tag grids, as FEniCSx writes them. meshio reads only files with a single grid."""
+"""XDMF files. meshio's reader fails on the tag grids of FEniCSx, and on mixed cells of order 2."""
 
 import os
 import re
 import xml.etree.ElementTree as ElementTree
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import meshio
 import numpy as np
 from meshio.xdmf.common import xdmf_to_meshio_type
 
 from torchfem_bq.exceptions import InputError
-from torchfem_bq.mesh.files.libraries import from_meshio, with_marks
-from torchfem_bq.mesh.files.raw import RawMesh
+from torchfem_bq.mesh.files.libraries import with_marks
+from torchfem_bq.mesh.files.numbers import Rows
+from torchfem_bq.mesh.files.raw import Block, RawMesh
 from torchfem_bq.mesh.files.shapes import node_count
+from torchfem_bq.mesh.simplices import Indices
 
 _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+_MIXED = {1: "vertex", 2: "line", 4: "triangle", 5: "quad", 6: "tetra", 7: "pyramid", 8: "wedge", 9: "hexahedron"}
+_MIXED |= {34: "line3", 35: "quad9", 36: "triangle6", 37: "quad8", 38: "tetra10", 39: "pyramid13", 40: "wedge15"}
+_MIXED |= {41: "wedge18", 48: "hexahedron20", 50: "hexahedron27"}
 
 
 def read(path: Path, text: bytes) -> RawMesh:
@@ -35,14 +41,35 @@ def read(path: Path, text: bytes) -> RawMesh:
     for grid in grids:
         (topology,) = grid.findall("Topology")
         kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
+        nodes = _data(topology, path).astype(np.int64).ravel()
         if kind == "mixed":
-            return from_meshio(meshio.xdmf.read(path))
-        rows = _data(topology, path).astype(np.int64).reshape(-1, node_count(_TYPES[kind]))
-        attributes = grid.findall("Attribute[@Center='Cell']")
-        tags = {each.get("Name", ""): [_data(each, path)] for each in attributes}
-        raw.blocks.append((_TYPES[kind], rows))
-        raw.groups += with_marks(raw.points, raw.blocks[-1:], tags, {}).groups
+            blocks, places = zip(*_mixed(nodes))
+        else:
+            blocks = ((_TYPES[kind], nodes.reshape(-1, node_count(_TYPES[kind]))),)
+            places = (np.arange(len(blocks[0][1])),)
+        arrays = {each.get("Name", ""): _data(each, path) for each in grid.findall("Attribute[@Center='Cell']")}
+        tags = {name: [values[own] for own in places] for name, values in arrays.items()}
+        taken = {(group.dim, group.number) for group in raw.groups}
+        raw.blocks += blocks
+        for group in with_marks(raw.points, list(blocks), tags, {}).groups:
+            is_new = group.number is None or (group.dim, group.number) not in taken
+            raw.groups.append(
+                group if is_new else replace(group, name=f"{grid.get('Name')}:{group.number}", number=None)
+            )
     return raw
+
+
+def _mixed(numbers: Indices) -> Iterator[tuple[Block, Indices]]:
+    """Blocks, with their cells' places. A row has its type's number, for points and lines a count, and its nodes."""
+    lengths = np.zeros(max(_MIXED) + 2, np.int64)
+    lengths[list(_MIXED)] = [1 + (number < 3) + node_count(kind) for number, kind in _MIXED.items()]
+    rows = Rows.chained(numbers, lengths[numbers.clip(0, len(lengths) - 1)])
+    kinds = rows.column(0)
+    for number, some in rows.by(kinds):
+        yield (
+            (_MIXED[number], some.columns(1 + (number < 3), node_count(_MIXED[number]))),
+            np.flatnonzero(kinds == number),
+        )
 
 
 def data_files(path: Path, text: bytes) -> list[Path]:

@@ -17,7 +17,7 @@ from torchfem_bq.output.terminal import Terminal
 def make_pictures(folder: Path, request: Request, terminal: Terminal) -> tuple[list[Path], str]:
     """Draw a finished or running run. Returns the files made, and advice if the fields could not be drawn."""
     if not (field_files(folder) or (folder / STABILITY).is_file()):
-        raise InputError(f"{folder} has no field files: it is not a run folder, or the run has only just begun")
+        raise InputError(f"{folder} has no field files: give a run folder, such as that of one point of a sweep")
     charts = draw_charts(folder)
     made = []
     last = ""

@@ -51,7 +51,7 @@ def frame(
     for axes, each in zip(panels, (name, "speed")):
         scale = ScalarMappable(Normalize(*ranges[each]), colour_map(each))
         bar = figure.colorbar(scale, ax=axes, location=side, label=plain(each), shrink=0.8, pad=0.02)
-        bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
+        bar.ax.ticklabel_format(useOffset=False, scilimits=(-2, 4), useMathText=True)
     figure.suptitle(caption, color=INK)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

@@ -15,6 +15,7 @@ Range = tuple[float, float]
 _AXES = "xyz"
 _RIM = {"feature_edges": False, "non_manifold_edges": False, "manifold_edges": False}
 _STILL = 1e-4  # of the largest speed: slower fluid, such as a frozen one, gets no streamlines
+_ROUNDING = 1e-14  # of the speed that the pressure could cause: slower fluid is drawn at rest
 _MOST_PIECES = 150_000  # that curved cells are cut into
 
 
@@ -23,7 +24,10 @@ def coloured(grid: pyvista.DataSet, field: str | None) -> str:
 
     By default they show the temperature, or else the speed.
     """
-    grid.point_data["speed"] = np.linalg.norm(grid.point_data["velocity"], axis=1)
+    velocity = grid.point_data["velocity"]
+    if "pressure" in grid.point_data and np.square(velocity).max() < _ROUNDING**2 * np.ptp(grid.point_data["pressure"]):
+        grid.point_data["velocity"] = velocity = np.zeros_like(velocity)
+    grid.point_data["speed"] = np.linalg.norm(velocity, axis=1)
     field = field or ("temperature" if "temperature" in grid.point_data else "velocity")
     if field not in grid.point_data:
         raise unknown("field", field, grid.point_data)
@@ -40,7 +44,7 @@ def colour_map(name: str) -> str:
 def colour_range(low: float, high: float) -> Range:
     """Never empty, and exact in binary, so that a label of 0 is not 1e-16."""
     if high - low <= 1e-12 * abs(high):
-        return low - 0.5, high + 0.5
+        return (low - 0.5, high + 0.5) if high else (0.0, 1.0)
     unit = 2.0 ** np.floor(np.log2(high - low) - 12)
     return float(np.round(low / unit) * unit), float(np.round(high / unit) * unit)
 

@@ -81,10 +81,10 @@ def sweep(
     if len(running.refused) == len(points):
         raise InputError(points[0].error)
     for point in points:
-        for text in [
-            *point.summary.get("notices", ()),
-            *[f"it has failed: {point.error}"] * (quiet and bool(point.error)),
-        ]:
+        texts = [*point.summary.get("notices", ()), *point.doubts]
+        if quiet and point.error:
+            texts.append(f"it has failed: {point.error}")
+        for text in dict.fromkeys(texts):
             terminal.say(f"Notice: {point.name}: {text}")
             if quiet:
                 warnings.warn(f"{point.name}: {text}", Notice, stacklevel=2)

@@ -38,6 +38,7 @@ class Point:
         status: "pending", "interrupted", "finished" or "failed", the last with an `error`.
         summary: That of its run, once there is one.
         eigenvalue: The leading one's real and imaginary part.
+        doubts: The notices of that analysis.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Point:
     error: str = ""
     summary: dict[str, Any] = field(default_factory=dict)
     eigenvalue: list[float] | None = None
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def has_run(self) -> bool:
@@ -60,7 +62,10 @@ class Point:
 
     def changes_from(self, earlier: "Point") -> list[str]:
         """What would make this another run than the earlier one, and not just a longer one."""
-        found = differences(earlier.tables or {}, self.tables or {}, _MAY_CHANGE)
+        before, now = earlier.tables or {}, self.tables or {}
+        found = differences(before, now, _MAY_CHANGE)
+        if before and now:
+            found += differences(_recorded(before, now), _recorded(now, before), ())
         starts = [point.after or "[initial]" for point in (earlier, self)]
         return found + [f"its start from {' to '.join(starts)}"] * (earlier.after != self.after)
 
@@ -156,6 +161,24 @@ def begin(point: Point, sweep: Path) -> None:
         with closing(RunFolder(sweep / point.name, reuse=True)) as folder:
             folder.clear()
     point.save(sweep)
+
+
+def _recorded(tables: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    """Those keys that cannot change between two cases, although they only say what is written."""
+    output, others = tables.get("output", {}), other.get("output", {})
+    keys = {"output.nusselt": output["nusselt"]} if "nusselt" in output and "nusselt" in others else {}
+    for kind in ("integrals", "means"):
+        keys |= {
+            f"output.{kind}.{name}": each for name, each in output.get(kind, {}).items() if name in others.get(kind, {})
+        }
+    time = tables.get("time", {})
+    if (
+        (output.get("statistics") or others.get("statistics"))
+        and time
+        and time["end"] == other.get("time", {}).get("end")
+    ):
+        keys |= {"time.average_from": time.get("average_from"), "output.statistics": bool(output.get("statistics"))}
+    return keys
 
 
 def _read(record: Path) -> Point:

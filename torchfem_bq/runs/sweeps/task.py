@@ -45,7 +45,8 @@ def _analyse(folder: Path) -> dict[str, Any]:
     settings = _starting_from(str(folder), list(case.scalar or ())) | {"initial.noise": None}
     # A pattern can shift along each periodic axis, which is a mode too. Those after it say if the pattern lasts.
     count = 3 if case.mesh.periodic else 1
-    return {"eigenvalue": analyse(folder, settings, None, count, folder / MODES)["eigenvalues"][0]}
+    facts = analyse(folder, settings, None, count, folder / MODES)
+    return {"eigenvalue": facts["eigenvalues"][0], "doubts": facts["notices"]}
 
 
 def _starting_from(folder: str, scalars: list[str]) -> dict[str, Any]:

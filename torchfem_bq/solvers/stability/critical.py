@@ -18,6 +18,8 @@ _NEUTRAL = 1e-3
 _REACH = 14  # doublings or halvings of the parameter
 _DOUBLE = math.log(2)
 _ALIKE = 0.3  # the least overlap of a mode with itself at a nearby place
+_NEAREST = 1e-5
+_BENT = 0.2  # the change in the growth rate's slope between those places, above which they must be nearer
 _SAME = 0.97  # the overlap at which no other mode can be alike
 _APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
 
@@ -164,17 +166,21 @@ def _root(function: Callable[[float], float], first: float, second: float) -> fl
 
     At the root itself the Jacobian is singular, and the least asymmetry of the mesh sets the mode going.
     """
-    for _ in range(20):
+    apart = _APART
+    for _ in range(30):
         root = first - function(first) * (second - first) / (function(second) - function(first))
-        if function(root - _APART) * function(root + _APART) <= 0:
-            offsets = _APART * np.array([-2, -1, 1, 2])
-            values = np.array([function(root + offset) for offset in offsets])
-            slopes = np.diff(values) / np.diff(offsets)
-            if np.ptp(slopes) > np.abs(slopes).min():
-                break
-            cubic = np.polynomial.Polynomial.fit(offsets, values, 3)
-            zeros = cubic.roots()
+        if function(root - apart) * function(root + apart) > 0:
+            near = min(root - apart, root + apart, key=lambda place: abs(function(place)))
+            first, second = near, first if function(first) * function(near) <= 0 else second
+            continue
+        offsets = apart * np.array([-2, -1, 1, 2])
+        values = np.array([function(root + offset) for offset in offsets])
+        slopes = np.diff(values) / np.diff(offsets)
+        if np.ptp(slopes) <= _BENT * np.abs(slopes).min():
+            zeros = np.polynomial.Polynomial.fit(offsets, values, 3).roots()
             return root + float(zeros[np.abs(zeros).argmin()].real)
-        near = min(root - _APART, root + _APART, key=lambda place: abs(function(place)))
-        first, second = near, first if function(first) * function(near) <= 0 else second
+        # A per cent of a temperature in kelvin is a long way.
+        first, second = root - apart, root + apart
+        if (apart := apart / 5) < _NEAREST:
+            break
     raise SolveError("the growth rate jumps, so the steady state does not change smoothly with the parameter")

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchfem_bq.exceptions import Notice, SolveError, integer
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.solvers.resolution import roughness
 from torchfem_bq.solvers.stability.pencil import Enough, Pencil, Ritz, Vector
 
+_ROUGH = 0.2  # An eigenvalue errs by about the square of this.
 _RATIO = 3  # between two shifts of the scan
 
 
@@ -127,7 +129,26 @@ class _Scan:
 @torch.no_grad()
 def described(pencil: Pencil, values: list[Ritz]) -> Eigenmodes:
     eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128, device="cpu")
-    return Eigenmodes(pencil.state, eigenvalues, [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None])
+    modes = [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None]
+    if (rough := _roughness(modes[0][0])) > _ROUGH:
+        warnings.warn(
+            f"the mesh is too coarse for the leading mode: its gradient is uncertain by {rough:.0%}, so its eigenvalue "
+            "may be the mesh's and not the flow's. Refine the mesh until it stops changing",
+            Notice,
+            stacklevel=4,
+        )
+    return Eigenmodes(pencil.state, eigenvalues, modes)
+
+
+def _roughness(mode: Solution) -> float:
+    """That of the fields which are more than rounding error in a mode, whose largest unknown is 1."""
+    model = mode.model
+    present = [each for each in model.transported if mode.fields[each.name].values.abs().max() > 1e-7]
+    uniform = model.materials.uniform
+    return max(
+        roughness(mode.fields[each.name], each.basis.points, uniform, each is model.momentum)
+        for each in present or model.transported
+    )
 
 
 def overlap(vector: Vector, value: complex, found: list[Ritz], pencil: Pencil) -> float:

@@ -18,7 +18,7 @@ def is_self_adjoint(
     Then all eigenvalues are real. That holds for a fluid at rest that does not rotate, if each scalar's gradient is
     a uniform multiple of its buoyancy, and makes it top-heavy.
 
-    No eigenvalue's imaginary part exceeds the skew part over the mass (Bendixson 1902), which may be `frequency` here.
+    No eigenvalue's imaginary part exceeds the skew part over the mass, which may be `frequency` here.
     Buoyancy mirrors convection only for velocities without divergence, so that is tried on the rows of `modes`.
     """
     flow = spans["velocity"]
