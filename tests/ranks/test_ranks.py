@@ -224,5 +224,6 @@ def test_ranks_on_simulated_gpus_give_the_result_of_one_cpu(single, tmp_path, gp
         summary, expected = (
             json.loads((root / "summary.json").read_text()) for root in (tmp_path / name, single(name))
         )
-        assert summary["notices"] == expected["notices"]
+        # A torch-scatter that is installed cannot know the simulated device, and says so.
+        assert [text for text in summary["notices"] if not text.startswith("torch-scatter")] == expected["notices"]
         assert numbers(summary) == pytest.approx(numbers(expected), rel=1e-8, abs=1e-8)

@@ -72,7 +72,8 @@ def inner_facets(vertices: Tensor, cell: ReferenceCell) -> tuple[Tensor, Tensor]
 def find_facets(vertices: Tensor, cell: ReferenceCell, wanted: Tensor) -> Tensor:
     """A facet for each row of vertices in `wanted`, or -1 where there is none."""
     facets = vertices[:, cell.facets].flatten(0, 1)
-    candidates = torch.isin(facets, wanted).all(1).nonzero()[:, 0]
+    is_wanted = wanted.new_zeros(int(torch.cat([vertices.flatten(), wanted.flatten()]).max()) + 1, dtype=torch.bool)
+    candidates = is_wanted.index_fill_(0, wanted.flatten(), True)[facets].all(1).nonzero()[:, 0]
     numbers, count = number_entities(torch.cat([facets[candidates], wanted]))
     found = numbers.new_full((count,), -1).scatter_reduce_(0, numbers[: len(candidates)], candidates, "amax")
     return found[numbers[len(candidates) :]]

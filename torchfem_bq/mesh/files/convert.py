@@ -167,7 +167,8 @@ def _check_connections(mesh: Triangulation) -> None:
     edges = corners[:, 1:3] - corners[:, :1] if corners.shape[1] < 4 else corners[:, [3, 2]] - corners[:, :2]
     normal = torch.linalg.cross(*edges.unbind(1)) if mesh.dim == 3 else edges[:, 0].flip(1) * mesh.tensor([1, -1])
     here, there = (((centres[mesh.split(side)[0]] - middle) * normal).sum(1) for side in (first, second))
-    if (folded := (here * there >= 0) | torch.isin(first, second)).any():
+    is_third = torch.from_numpy(np.isin(first.numpy(), second.numpy(), kind="table"))
+    if (folded := (here * there >= 0) | is_third).any():
         near = [round(x, 6) for x in middle[folded][0].tolist()]
         raise InputError(
             f"the mesh is tangled: cells overlap or are flat at {int(folded.sum())} facets, the first near {near}"

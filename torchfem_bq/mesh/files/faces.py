@@ -9,6 +9,7 @@ from torchfem_bq.mesh.files.raw import Block
 from torchfem_bq.mesh.simplices import Indices
 
 POLYHEDRA = "the mesh has polyhedra or hanging nodes: make it of tetrahedra, hexahedra, prisms and pyramids alone"
+_AT_ONCE = 4000  # cells, whose edges fit in the cache
 # By a cell's numbers of edges, triangles and quadrilaterals: its type, the size of its base, and its further vertices.
 _SHAPES = {
     (3, 0, 0): ("triangle", 2, [0]),
@@ -35,12 +36,22 @@ def cells_of(faces: list[tuple[Indices, Indices]]) -> Iterator[tuple[Block, Indi
     for key, (kind, size, lifted) in _SHAPES.items():
         known |= (chosen := (counts == key).all(1))
         own = order[starts[chosen, None] + np.arange(sum(key))]
-        cells = np.arange(len(own))
-        base = loops[own[cells, (sizes[own] == size).argmax(1)], :size]
-        here, there = (ends.reshape(len(own), 4 * sum(key)) for ends in (loops[own, :-1], loops[own, 1:]))
-        here, there = np.hstack([here, there]), np.hstack([there, here])
-        leaving = (there[:, :, None] != base[:, None]).all(2)
-        further = [there[cells, (leaving & (here == base[:, [place]])).argmax(1)] for place in lifted]
-        yield (kind, np.column_stack([base, *further])), labels[chosen]
+        parts = np.array_split(own, 1 + len(own) // _AT_ONCE)
+        vertices = [_vertices(loops[some], (sizes[some] == size).argmax(1), size, lifted) for some in parts]
+        yield (kind, np.concatenate(vertices)), labels[chosen]
     if not known.all():
         raise InputError(f"{POLYHEDRA}. If it is of those, some faces are missing")
+
+
+def _vertices(loops: Indices, bases: Indices, size: int, lifted: list[int]) -> Indices:
+    """From the closed `loops` of each cell's faces, one of which is its base of `size` vertices."""
+    count, faces, _ = loops.shape
+    cells = np.arange(count)
+    base = loops[cells, bases, :size]
+    starts, ends = (each.reshape(count, 4 * faces) for each in (loops[..., :-1], loops[..., 1:]))
+    here = np.hstack([starts, ends])
+    there = np.hstack([ends, starts])
+    leaving = np.logical_and.reduce([there != base[:, [place]] for place in range(size)])
+    return np.column_stack(
+        [base, *(there[cells, (leaving & (here == base[:, [place]])).argmax(1)] for place in lifted)]
+    )

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from torchfem_bq.mesh.simplices import Indices
 
-_HEX = np.full(256, -1)
-_HEX[np.frombuffer(b"0123456789abcdefABCDEF", np.uint8)] = [*range(16), *range(10, 16)]
+_DIGITS = b"0123456789abcdefABCDEF"
+_HEX = np.zeros(256, np.uint8)
+_HEX[list(_DIGITS)] = [*range(16), *range(10, 16)]
 
 
 def decimal(text: bytes | str) -> np.ndarray:
@@ -28,12 +29,13 @@ def whole(values: np.ndarray) -> Indices:
 
 def hexadecimal(text: bytes) -> Indices:
     characters, starts, ends = _words(text)
-    digits = _HEX[characters[characters > 32]]
-    if (digits < 0).any() or (ends - starts > 15).any():
+    lengths = ends - starts
+    if (lengths > 15).any() or text.translate(None, _DIGITS + b" \t\r\n"):
         raise ValueError("a word is not a hexadecimal number")
-    last = np.cumsum(ends - starts)
-    places = np.repeat(last - 1, ends - starts) - np.arange(len(digits))
-    return np.add.reduceat(digits << 4 * places, last - (ends - starts)) if len(digits) else digits
+    numbers = np.zeros(len(starts), np.int64)
+    for place in range(lengths.max(initial=0)):
+        numbers += (_HEX[characters[ends - 1 - place]] * (place < lengths)).astype(np.int64) << 4 * place
+    return numbers
 
 
 class Rows:

@@ -167,8 +167,10 @@ def _root(function: Callable[[float], float], first: float, second: float) -> fl
     At the root itself the Jacobian is singular, and the least asymmetry of the mesh sets the mode going.
     """
     apart = _APART
-    for _ in range(30):
+    for attempt in range(30):
         root = first - function(first) * (second - first) / (function(second) - function(first))
+        if attempt % 3 == 2:  # The secant creeps where the function bends.
+            root = (first + second) / 2
         if function(root - apart) * function(root + apart) > 0:
             near = min(root - apart, root + apart, key=lambda place: abs(function(place)))
             first, second = near, first if function(first) * function(near) <= 0 else second

@@ -99,6 +99,7 @@ class Pencil:
         self.y = y = solver.unknowns(near=True, linear=workspace.newton)
         self.state = state = system.state(y)
         system.hold_exterior(y)
+        workspace.newton.jacobian.doubt_pattern()
         self.slowest = 10 * float(diffusion_speed(state) / model.mesh.extent.max())
         shear = float(model.quadrature.mean(state.evaluated.u.grad.square().sum((0, 1))).sqrt())
         self.fastest = max(2 * shear, 2 * Rates.of(state).frequency, 3 * self.slowest)

@@ -14,6 +14,7 @@ from torchfem_bq.expressions.inputs import unwatched
 from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.linearise import Tracked, cell_matrices
 from torchfem_bq.fem.operator import Trial
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.term import Term, grouped
 from torchfem_bq.linalg.sparse import BlockPattern
 from torchfem_bq.solvers.steady.system import Block, System
@@ -35,8 +36,12 @@ class Jacobian:
         self.terms = terms
         self._span = system.span(block)
         self._pattern: BlockPattern | None = None
-        self._model = system.model
+        self._model: Model | None = None  # that which the pattern is known to fit
         self._digest = b""
+
+    def doubt_pattern(self) -> None:
+        """Have the next call check it, since the terms may now read other fields."""
+        self._model = None
 
     @unwatched()
     @torch.enable_grad()
