@@ -88,3 +88,13 @@ def test_a_whole_run_folder_of_the_first_release_goes_on_as_it_did_there(stored)
     assert summary["nusselt"]["mean"] == pytest.approx(expected["nusselt"]["mean"], rel=1e-6)
     assert read_history(folder)["step"] == list(range(1, summary["steps"] + 1))
     assert all((folder / "fields" / name).read_bytes() == content for name, content in before.items())
+
+
+def test_a_stored_sweep_keeps_its_points_and_goes_on_with_their_statistics(tmp_path):
+    folder = Path(shutil.copytree(DATA / "sweep-format-1", tmp_path / "stored"))
+    case = folder / "sweep-case-1.toml"
+    (row,) = bq.sweep(case, {"ra": [1e3]}, {"time.end": 2}, out=folder, quiet=True)
+    whole = run(case, 2, tmp_path / "whole", {"ra": 1e3})["statistics"]
+    del whole["nusselt_kinetic"], whole["nusselt_kinetic_error"]  # A cavity heated from the side has none.
+    assert "Resuming at step 4" in (folder / "ra=1000/log.txt").read_text()
+    assert {key: row[f"statistics_{key}"] for key in whole} == pytest.approx(whole, rel=1e-4)

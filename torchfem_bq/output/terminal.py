@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
 _NOTEBOOK_SECONDS = 0.2
-_FIRST = "First step (a new element compiles its kernels once)"
+_FIRST = "First step, which compiles its kernels"
 
 
 class _Stderr:

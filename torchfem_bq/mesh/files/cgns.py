@@ -101,7 +101,7 @@ def _grid_nodes(listed: Indices, key: str, location: str, shape: np.ndarray, nam
     """The points of a condition in a structured zone, whose first index is the fastest."""
     indices = listed.reshape(-1, len(shape)) - 1
     if key == "PointList" and location == "Vertex":
-        return np.ravel_multi_index(tuple(indices.T), tuple(shape), order="F")
+        return np.asarray(np.ravel_multi_index(tuple(indices.T), tuple(shape), order="F"))
     if key != "PointRange" or not (location == "Vertex" or location[0] in "IJK"):
         raise InputError(f"the condition {name!r} is a {key} at {location}: export it as a range of vertices")
     low = indices.min(0)

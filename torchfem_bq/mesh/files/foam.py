@@ -52,8 +52,8 @@ def read(path: Path) -> RawMesh:
         raw = by_vtk.read("OpenFOAM", Path(case, "case.foam"), sum(map(len, contents.values())), groups)
     exact = _points(contents["points"])
     raw.points = exact[KDTree(exact.astype(np.float32)).query(raw.points)[1]]
-    for name in (group.name for group in raw.groups if patches.get(str(group.name)) in _NO_WALLS):
-        kind = patches[str(name)]
+    for name in (str(group.name) for group in raw.groups if patches.get(str(group.name)) in _NO_WALLS):
+        kind = patches[name]
         _announce(f"OpenFOAM's patch {name!r} is of the type {kind}, but here it is a no-slip wall: {_NO_WALLS[kind]}")
     if files[0].parent.parent.name == "constant" and (later := sorted(files[0].parents[2].glob("[0-9]*/polyMesh"))):
         _announce(f"the mesh is that of constant/polyMesh. For the one in {later[-1]}, give that folder")
