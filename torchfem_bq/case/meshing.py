@@ -68,8 +68,8 @@ def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Trian
 
 def mesh_files(table: MeshTable) -> dict[Path, Path]:
     """All that the mesh is read from. Each is under its place in a copy, where they lie as they do now."""
-    files = [file for path in table.given(*_FILE_KEYS).values() for file in files_of(Path(path))]
     given = [Path(path) for path in table.given(*_FILE_KEYS).values()]
+    files = [file for path in given for file in files_of(path)]
     root = Path(os.path.commonpath([each.parent for each in (*given, *files)])) if files else Path()
     return {file.relative_to(root): file for file in files}
 
@@ -77,7 +77,8 @@ def mesh_files(table: MeshTable) -> dict[Path, Path]:
 def with_mesh_in(folder: str, tables: dict[str, Any], files: Mapping[Path, Path]) -> dict[str, Any]:
     """A case's tables, with the paths of the copies of its `mesh_files` in a `folder`."""
     mesh = dict(tables["mesh"])
-    for place, file in list(files.items())[:1]:
+    if files:
+        place, file = next(iter(files.items()))
         root = file.parents[len(place.parts) - 1]
         mesh |= {key: (folder / Path(mesh[key]).relative_to(root)).as_posix() for key in _FILE_KEYS if key in mesh}
     return tables | {"mesh": mesh}

@@ -15,10 +15,10 @@ from torchfem_bq.fem.quadrature import facet_quadrature
 
 _PLANES = 65
 
-Moments = Mapping[str, Mapping[str, Function]]  # as `Moments.fields` gives them
+MomentFields = Mapping[str, Mapping[str, Function]]  # as `Moments.fields` gives them
 
 
-def profiles(moments: Moments, plates: Plates) -> dict[str, list[float]]:
+def profiles(moments: MomentFields, plates: Plates) -> dict[str, list[float]]:
     """Columns by the height above the hot plate. The planes crowd toward both plates, as Chebyshev's points do."""
     space = moments["mean"]["temperature"].space
     mesh = space.mesh
@@ -45,7 +45,7 @@ def nodes_within(thickness: float, temperature: Function, plates: Plates) -> flo
     return max(min(counts), 0.0)
 
 
-def _on_planes(moments: Moments, located: Located, weights: Tensor, direction: Tensor) -> dict[str, Tensor]:
+def _on_planes(moments: MomentFields, located: Located, weights: Tensor, direction: Tensor) -> dict[str, Tensor]:
     def sampled(kind: str, name: str) -> Tensor:
         return moments[kind][name].at(located).unflatten(1, (-1, len(weights)))
 

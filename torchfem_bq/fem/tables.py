@@ -148,7 +148,7 @@ def economical(
 ) -> tuple[Table, Table] | None:
     """The tables of a large Lagrange element's values and reference slopes. None where `dense` ones serve better.
 
-    Those for points that differ from cell to cell are slow to make, so they never serve if they are used only `once`.
+    Dense ones are slow to make for points that differ from cell to cell, so there they do not serve to be used `once`.
     """
     if mesh.reference.simplex or not len(reference):
         return None

@@ -60,7 +60,10 @@ def read_mesh(
 
 def files_of(path: Path) -> list[Path]:
     """All that a mesh is read from."""
-    kind, data = _opened(path)
+    return _files(path, *_opened(path))
+
+
+def _files(path: Path, kind: str, data: bytes) -> list[Path]:
     with _damage_reported(kind):
         if kind == "OpenFOAM":
             return [*foam.files_of(path), *[path] * path.is_file()]
@@ -97,7 +100,7 @@ def _read(path: Path) -> RawMesh:
             return xdmf.read(path, data)
         if kind == "OpenFOAM":
             return foam.read(path)
-        files = files_of(path)
+        files = _files(path, kind, data)
         with tempfile.TemporaryDirectory() as folder:
             # A library gets the file unpacked, and under a name that it can take, unless others must lie beside it.
             if len(files) == 1:

@@ -26,7 +26,7 @@ _MIXED |= {41: "wedge18", 48: "hexahedron20", 50: "hexahedron27"}
 def read(path: Path, text: bytes) -> RawMesh:
     """A file of facet tags alone may have no points."""
     root = ElementTree.fromstring(text)
-    for data in data_files(path, text):
+    for data in _data_files(path, root):
         if not data.is_file():
             raise InputError(f"its data file {data} is missing")
     grids = [grid for grid in root.iterfind("Domain/Grid") if grid.find("Topology") is not None]
@@ -73,7 +73,11 @@ def _mixed(numbers: Indices) -> Iterator[tuple[Block, Indices]]:
 
 
 def data_files(path: Path, text: bytes) -> list[Path]:
-    items = (item for item in ElementTree.fromstring(text).iter("DataItem") if item.get("Format") in ("HDF", "Binary"))
+    return _data_files(path, ElementTree.fromstring(text))
+
+
+def _data_files(path: Path, root: ElementTree.Element) -> list[Path]:
+    items = (item for item in root.iter("DataItem") if item.get("Format") in ("HDF", "Binary"))
     names = dict.fromkeys(re.sub(r":[^:]*$", "", (item.text or "").strip()) for item in items)
     return [Path(os.path.normpath(path.parent / name)) for name in names]
 

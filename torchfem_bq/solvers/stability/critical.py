@@ -18,10 +18,10 @@ _NEUTRAL = 1e-3
 _REACH = 14  # doublings or halvings of the parameter
 _DOUBLE = math.log(2)
 _ALIKE = 0.3  # the least overlap of a mode with itself at a nearby place
-_NEAREST = 1e-5
+_APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
+_NEAREST = 1e-5  # the least that this distance may shrink to
 _BENT = 0.2  # the change in the growth rate's slope between those places, above which they must be nearer
 _SAME = 0.97  # the overlap at which no other mode can be alike
-_APART = 0.01  # from the root, of the nearest places at which the growth rate is taken
 
 
 def critical_value(

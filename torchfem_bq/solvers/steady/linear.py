@@ -20,8 +20,8 @@ from torchfem_bq.solvers.steady.system import Block, System
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
 _SHIFT = 2e-9
-_ROUNDING = 1e-10  # a relative residual that GMRES cannot lower, if the factors cannot
 _DRAG = 1e-12  # the same for the velocity, so that a drift which nothing brakes stays finite
+_ROUNDING = 1e-10  # a relative residual that GMRES cannot lower, if the factors cannot
 
 
 class Linearisation:
