@@ -5,13 +5,11 @@ import json
 import os
 import sys
 
-import numpy as np
 import pytest
 from processes import PATIENCE, available_output, started, wait_until
 from support import SMALL, flags
 
 import torchfem_bq as bq
-from torchfem_bq.base import compiling
 from torchfem_bq.case.schema import load
 from torchfem_bq.case.settings import parse_setting
 from torchfem_bq.runs.convergence import study
@@ -50,17 +48,6 @@ def test_a_file_system_without_locks_gets_a_notice(number, tmp_path, monkeypatch
     monkeypatch.setattr("fcntl.flock", refuse)
     summary = bq.run_case(CASE, SMALL, out=tmp_path, quiet=True)
     assert summary["status"] == "finished" and "has no locks" in " ".join(summary["notices"])
-    assert compiling.compiled(lambda values: values.sum())(np.ones(3)) == 3
-
-
-def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
-    from numba.core import caching
-
-    def refuse(_):
-        raise PermissionError
-
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    assert compiling.compiled(lambda values: values.prod())(np.full(3, 2)) == 8
 
 
 def test_settings_are_taken_as_a_shell_leaves_them():

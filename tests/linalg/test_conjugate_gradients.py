@@ -53,7 +53,7 @@ def test_planned_iterations_are_taken_and_tell_afterwards_how_many_were_needed()
     free = conjugate_gradients(diffusion(), 0 * LOAD, -LOAD, 1e-4)
     for planned, needed in ((free.iterations - 1, None), (free.iterations + 3, free.iterations)):
         result = conjugate_gradients(diffusion(), 0 * LOAD, -LOAD, 1e-4, planned=planned)
-        assert (result.iterations, result.needed()) == (planned, needed)
+        assert (result.iterations, result.progress.needed()) == (planned, needed)
         assert torch.allclose(result.residual, result.solution @ MATRIX - LOAD, atol=1e-12, rtol=0)
 
 

@@ -94,7 +94,10 @@ def entries(values: Any) -> Iterator[Value]:
 
 
 class Launcher:
-    """Makes a kernel's results, which have these `shapes`, and the `words` of its parameters."""
+    """Makes a kernel's results, which have these `shapes`, and the `words` of its parameters.
+
+    Those have each tensor itself, or its `address`.
+    """
 
     def __init__(
         self,
@@ -102,11 +105,11 @@ class Launcher:
         sizes: Mapping[str, int],
         strides: Sequence[Sequence[int]],
         shapes: Sequence[tuple[int, ...]],
-        address: Callable[[Tensor], int],
+        address: Callable[[Tensor], int] | None = None,
     ) -> None:
         self._shapes = shapes
         self._address = address
-        self._words: list[float] = [0] * len(words)
+        self._words: list[Any] = [0] * len(words)
         self._given = []
         for slot, (kind, *place) in enumerate(words):
             if kind in _GIVEN:
@@ -116,9 +119,11 @@ class Launcher:
 
     def __call__(
         self, operands: Sequence[Tensor], numbers: Sequence[float], work: Sequence[Tensor] = ()
-    ) -> tuple[list[float], list[Tensor]]:
+    ) -> tuple[list[Any], list[Tensor]]:
         results = list(map(operands[0].new_empty, self._shapes))
-        given = *(list(map(self._address, tensors)) for tensors in (operands, results, work)), numbers
+        given: list[Sequence[Any]] = [operands, results, work, numbers]
+        if self._address:
+            given[:3] = [list(map(self._address, tensors)) for tensors in given[:3]]
         words = self._words.copy()
         for slot, kind, place in self._given:
             words[slot] = given[kind][place]

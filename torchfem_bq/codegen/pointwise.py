@@ -115,6 +115,23 @@ def weighted_sum(weights: Any, values: Any) -> Any:
     return sum(weight * value for weight, value in zip(weights, values))
 
 
+@pointwise
+def weighted_totals(rows: Any, weights: Any) -> Any:
+    """For each along the first of three axes, the sum of its entries times the weights."""
+    return Sums(*(rows * weights))
+
+
+@pointwise
+def multiply_add(first: Any, second: Any, addend: Any) -> Any:
+    return first * second + addend
+
+
+@pointwise
+def largest_magnitudes(tensors: Any) -> Any:
+    """That of each in a tuple."""
+    return Largest(*map(abs, tensors))
+
+
 def as_dense(values: Tensor | Mapped) -> Tensor:
     return _same(values) if isinstance(values, Mapped) else values
 

@@ -10,6 +10,7 @@ from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.replay.functions import replayed
 
 Sets = dict[str, dict[str, Tensor]]  # by kind, and then by the field in whose space the coefficients are
 
@@ -74,19 +75,24 @@ class Moments:
 
     def _with_newest(self, total: float) -> Sets:
         """The sets with as much of the newest state as makes their weight `total`."""
-        share = 1 - self.weight / total if total else 1.0
-        samples = _samples(self.newest)
-        means, variances, covariances = self.sets["mean"], self.sets["variance"], self.sets["covariance"]
-        sets: Sets = {"mean": {}, "variance": {}, "covariance": {}}
-        for name, sample in samples.items():
-            sets["mean"][name], sets["variance"][name] = _updated(share, sample, means[name], variances[name])
-        if covariances:
-            heat = samples["temperature"], means["temperature"]
-            if (nodes := self.newest.model.cached(_temperature_nodes)) is not None:
-                heat = heat[0][:, nodes], heat[1][:, nodes]
-            flow = samples["velocity"], means["velocity"]
-            sets["covariance"]["velocity"] = _covariance(share, flow, heat, covariances["velocity"])
-        return sets
+        return _with_state(self.sets, self.newest, 1 - self.weight / total if total else 1.0)
+
+
+@replayed
+def _with_state(earlier: Sets, state: Solution, share: float) -> Sets:
+    """The sets in which a state has this `share` of the weight."""
+    samples = _samples(state)
+    means, variances, covariances = earlier["mean"], earlier["variance"], earlier["covariance"]
+    sets: Sets = {"mean": {}, "variance": {}, "covariance": {}}
+    for name, sample in samples.items():
+        sets["mean"][name], sets["variance"][name] = _updated(share, sample, means[name], variances[name])
+    if covariances:
+        heat = samples["temperature"], means["temperature"]
+        if (nodes := state.model.cached(_temperature_nodes)) is not None:
+            heat = heat[0][:, nodes], heat[1][:, nodes]
+        flow = samples["velocity"], means["velocity"]
+        sets["covariance"]["velocity"] = _covariance(share, flow, heat, covariances["velocity"])
+    return sets
 
 
 @pointwise

@@ -17,7 +17,7 @@ def kinetic_energy(state: Solution) -> Tensor:
 
 def rms_velocity(state: Solution) -> Tensor:
     """The square root of the volume mean of |u|^2."""
-    return _mean_square(state).sqrt()
+    return _root(_mean_square(state)).reshape(())
 
 
 def enstrophy(state: Solution) -> Tensor:
@@ -38,3 +38,8 @@ def _mean_square(state: Solution) -> Tensor:
 @pointwise
 def _square(velocity: Any, weights: Any, measure: Any) -> Any:
     return Sums((velocity * velocity).sum(0) * weights / measure)
+
+
+@pointwise
+def _root(square: Any) -> Any:
+    return square.sqrt()

@@ -14,7 +14,7 @@ from torch import Tensor
 from timestepping.bdf import combine
 from torchfem_bq.base.exceptions import InputError, Notice, unknown
 from torchfem_bq.codegen.formula import Sums
-from torchfem_bq.codegen.pointwise import pointwise, where_above
+from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_above
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.locate import Located, search
@@ -73,7 +73,7 @@ class Plates:
         self.areas = [plate.points.measure for plate in self._plates]
         ones = Integrand(model.mesh.points.new_ones(1, 1, 1))
         shares = torch.cat([plate.integrate(ones) / plate.points.measure for plate in self._plates])
-        self._plate_shares = model.heat.space.index_map.owned(shares)
+        self._plate_shares = model.heat.space.index_map.owned(shares)[:, None]
         whole = model.mesh.global_mesh
         degree = model.heat.space.element.facet_degree
         first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self.names)
@@ -119,7 +119,7 @@ class Plates:
     def scales(self, state: Solution) -> Scales:
         assert state.temperature is not None
         communicator = self._model.mesh.communicator
-        hot, cold = communicator.sum(self._plate_shares @ state.temperature.coefficients[0])
+        hot, cold = communicator.sum(weighted_totals(self._plate_shares, state.temperature.coefficients))
         minus_low, high = communicator.max(state.extremes("temperature"))
         diffusivity = self._mean_diffusivity(state, hot, cold)
         rounding = 100 * torch.finfo(hot.dtype).eps

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, unknown
+from torchfem_bq.codegen.pointwise import weighted_totals
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.boundaries.patches import both_sides
@@ -64,7 +65,7 @@ class Walls:
         totals = None
         for name in names if equation.wall_values else ():
             if reaction is not None and (weights := self._model.cached(_own_nodes, scalar, name)) is not None:
-                amounts[name].append(reaction[0] @ weights)
+                amounts[name].append(weighted_totals(reaction[:, None], weights)[0])
                 continue
             dirichlet = self._dirichlet(equation)
             if totals is None:

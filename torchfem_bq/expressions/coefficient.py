@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.codegen.arithmetic import stack, where
@@ -19,6 +20,7 @@ from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE, evaluated
 from torchfem_bq.expressions.refusals import note_if_nonlocal, refuse_forward_mode
+from torchfem_bq.replay.functions import active_recording, interrupting
 
 ScalarLike: TypeAlias = float | str | Tensor | Callable[..., Any]
 VectorLike: TypeAlias = Sequence[ScalarLike] | Tensor | Callable[..., Any]
@@ -104,6 +106,8 @@ class Coefficient:
 
     def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
+        if self.foreign and active_recording():
+            return _from_python(self.__call__, x, others)
         variables = self._variables_at(x, others)
         calls = [(part, {name: variables[name] for name in names}) for part, names in self._parts]
         values = [
@@ -135,6 +139,8 @@ class Coefficient:
             return {}
         if not self.foreign:
             return lasting
+        if recording := active_recording():
+            return recording.cache
         inputs = ACTIVE.get()
         # Values that were found without gradients must never stand in for those that need them.
         return inputs.values.setdefault(torch.is_grad_enabled(), {}) if inputs else {}
@@ -144,6 +150,8 @@ class Coefficient:
 
         A formula that every step must evaluate anew does both in one kernel.
         """
+        if self.foreign and active_recording():
+            return _from_python(self.checked, x, {"sign": sign, **others})
         if self._is_traceable and x.ndim == 3 and x.numel():
             variables = tuple(map(torch.atleast_2d, self._variables_at(x, others).values()))
             values, faults = _with_faults(self._components, _SIGNS[sign], variables)
@@ -187,6 +195,13 @@ class Coefficient:
             return stack([part(**{name: given[name] for name in names}) for part, names in parts])
 
         return components
+
+
+@interrupting
+def _from_python(method: Callable[..., Tensor], x: Tensor, others: dict[str, Any]) -> Tensor:
+    """A user's function gets tensors of its own, since it may keep them."""
+    x, others = tree_map_only(Tensor, Tensor.clone, (x, others))
+    return method(x, **others)
 
 
 # By the sign that is asked for: 1 for a value that has another, and else 0.

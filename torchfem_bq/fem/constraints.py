@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import multiply_add
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.space import Space
 
@@ -38,7 +39,7 @@ class Constraints:
 
     def imposed(self, coefficients: Tensor, fixed: Tensor) -> Tensor:
         """With the `fixed` values, which are zero at all other nodes, in the place of the constrained part."""
-        return self.turn_(torch.addcmul(fixed, coefficients, self.free))
+        return self.turn_(multiply_add(coefficients, self.free, fixed))
 
     def nodal_projectors(self) -> Tensor:
         """The projector at every node, (components, components, dofs)."""

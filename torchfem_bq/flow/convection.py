@@ -9,23 +9,28 @@ from torch import Tensor
 
 from torchfem_bq.base.readings import Reading
 from torchfem_bq.codegen.formula import Largest
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import largest_magnitudes, pointwise
 from torchfem_bq.fem.quadrature import reference_rule
 from torchfem_bq.flow.discretisations.base import Discretisation
 
 
-class Convection:
-    """From the velocity at the fluid's quadrature points."""
+@torch.no_grad()
+def crossing_rates(model: Discretisation, velocity: Tensor) -> Tensor:
+    """What `Convection` is made of, from the velocity at the fluid's quadrature points."""
+    inverse = model.quadrature.inverse_jacobian
+    if model.mesh.reference.simplex:
+        rates = largest_magnitudes((_on_simplices(inverse, velocity),)).expand(2)
+    else:
+        rates = _on_grids(inverse, velocity, model.cached(_wavenumbers))
+    return model.mesh.communicator.max(rates)
 
-    @torch.no_grad()
-    def __init__(self, model: Discretisation, velocity: Tensor) -> None:
-        inverse = model.quadrature.inverse_jacobian
-        if model.mesh.reference.simplex:
-            rates = _on_simplices(inverse, velocity).amax().expand(2)
-        else:
-            rates = _on_grids(inverse, velocity, model.cached(_wavenumbers))
+
+class Convection:
+    """The `crossing_rates` of a velocity, which stay on their device until they are asked for."""
+
+    def __init__(self, model: Discretisation, rates: Tensor) -> None:
         self._degree = model.momentum.space.element.degree
-        self._rates = Reading(model.mesh.communicator.max(rates))
+        self._rates = Reading(rates)
 
     @property
     def crossing(self) -> float:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.formula import Largest
-from torchfem_bq.codegen.pointwise import pointwise, where_above
+from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_above
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.constraints import Constraints, DirichletValues
@@ -127,7 +127,7 @@ class TransportEquation(Equation):
     def without_stream(self, coefficients: Tensor) -> Tensor:
         """A field as one who drifts with its `stream` sees it."""
         stream = self.stream(coefficients)
-        return coefficients if stream is None else torch.addcmul(coefficients, stream, self.space.one, value=-1)
+        return coefficients if stream is None else _measured(coefficients, stream, self.space.one)
 
     def boundary_values(self, fields: FieldValues) -> Tensor:
         """The Dirichlet values as a solver measures them, with zeros at all other nodes."""
@@ -184,12 +184,14 @@ class MomentumEquation(TransportEquation):
 
     def stream(self, coefficients: Tensor) -> Tensor | None:
         """The mean over the fluid. Between tight walls it is zero."""
-        return self.mesh.communicator.sum(coefficients @ self._mean_weights) if self._can_stream else None
+        if not self._can_stream:
+            return None
+        return self.mesh.communicator.sum(weighted_totals(coefficients[:, None], self._mean_weights))[:, None]
 
     @cached_property
     def _mean_weights(self) -> Tensor:
         volumes = self.basis.integrate(Integrand(self.space.points.new_ones(1, 1, 1)))
-        return (self.space.index_map.owned(volumes) / self.basis.points.measure).nan_to_num(0).T
+        return (self.space.index_map.owned(volumes) / self.basis.points.measure).nan_to_num(0)
 
     def buoyancies(self, fields: FieldValues) -> dict[str, Tensor]:
         """By scalar, the body force that a unit more of it causes, at the points of `fields`."""

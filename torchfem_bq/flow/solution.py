@@ -9,12 +9,16 @@ from torch import Tensor
 from torchfem_bq.expressions.frozen import FrozenData
 from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.function import Function
-from torchfem_bq.flow.convection import Convection
+from torchfem_bq.flow.convection import Convection, crossing_rates
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.replay.trees import record
+
+record(Function)
 
 
+@record
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The `fields` by name. A start may lack the pressure, which in a closed domain has mean zero.
@@ -67,9 +71,16 @@ class Solution:
         """The same at the points of an equation's own rule, which for the temperature includes the solids."""
         return self.evaluated.on_points(equation.basis.points)
 
+    def remember(self, velocity: Tensor, rates: Tensor | None = None) -> None:
+        """Take the `velocity` at the fluid's points, and its `crossing_rates`, from a copy that has found them."""
+        if not velocity.requires_grad:
+            self.evaluated.u.value = velocity
+        if rates is not None:
+            vars(self)["convection"] = Convection(self.model, rates)
+
     @cached_property
     def convection(self) -> Convection:
-        return Convection(self.model, self.evaluated.u.value)
+        return Convection(self.model, crossing_rates(self.model, self.evaluated.u.value))
 
     @cached_property
     def _evaluated(self) -> FieldValues:

@@ -20,6 +20,7 @@ from torchfem_bq.flow.form import AtPoints, applied
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import SplitTerm
+from torchfem_bq.replay.functions import replayed
 
 
 @dataclass(frozen=True)
@@ -52,34 +53,11 @@ class Rates:
         return cls.measured(state)()
 
     @classmethod
-    @torch.no_grad()
     def measured(cls, state: Solution) -> Callable[[], "Rates"]:
         """What gives them, once the device has been asked for its numbers."""
-        model = state.model
-        fields = state.evaluated
-        rule = model.quadrature
-        viscosity = model.momentum.diffusivity(fields)
-        buoyancies = model.momentum.buoyancies(fields)
-        gradients = tuple(fields[name].grad[0] for name in buoyancies)
-        means = {"velocity": _means(rule, _in_fluid(rule.weights, viscosity, tuple(buoyancies.values()), gradients))}
-        if (matrix := reaction_matrix(model.momentum, fields)) is not None:
-            # The fluid moves where the drag is least.
-            viscous = means["velocity"][0] * model.cached(_lowest_eigenvalue)
-            braking = _harmonic_mean(rule, viscous + matrix.diagonal().mean(-1))
-            turning = rule.mean((matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2)
-            means["velocity reaction"] = torch.stack([braking, turning])
-        for name, scalar in model.scalars.items():
-            own = state.evaluated_on(scalar)
-            capacity = scalar.capacity(own)
-            means[name] = _means(own.points, _in_scalar(own.points.weights, scalar.diffusivity(own), capacity))
-            if (matrix := reaction_matrix(scalar, own)) is not None:
-                means[f"{name} reaction"] = own.points.mean(matrix[0, 0].abs() / capacity)
-        for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
-            for name, traction in term.buoyancy(fields.on_points(term.points)).items():
-                means[f"{name} traction"] = means.get(f"{name} traction", 0) + term.points.mean(traction[0] ** 2)
-
+        buoyant, means = _means_for_rates(state)
         readings = {name: Reading(values) for name, values in means.items()}
-        return lambda: cls._from_means({name: each.numbers for name, each in readings.items()}, list(buoyancies), model)
+        return lambda: cls._from_means({name: each.numbers for name, each in readings.items()}, buoyant, state.model)
 
     @classmethod
     def _from_means(cls, means: Mapping[str, list[float]], buoyant: list[str], model: Model) -> "Rates":
@@ -127,6 +105,36 @@ class Rates:
         damping = self.braking + self.diffusive
         for_waves = max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
         return min(for_turning, for_waves)
+
+
+@replayed
+@torch.no_grad()
+def _means_for_rates(state: Solution) -> tuple[list[str], dict[str, Tensor]]:
+    """The names of the buoyant scalars, and the means that `Rates` follow from."""
+    model = state.model
+    fields = state.evaluated
+    rule = model.quadrature
+    viscosity = model.momentum.diffusivity(fields)
+    buoyancies = model.momentum.buoyancies(fields)
+    gradients = tuple(fields[name].grad[0] for name in buoyancies)
+    means = {"velocity": _means(rule, _in_fluid(rule.weights, viscosity, tuple(buoyancies.values()), gradients))}
+    if (matrix := reaction_matrix(model.momentum, fields)) is not None:
+        # The fluid moves where the drag is least.
+        viscous = means["velocity"][0] * model.cached(_lowest_eigenvalue)
+        braking = _harmonic_mean(rule, viscous + matrix.diagonal().mean(-1))
+        turning = rule.mean((matrix - matrix.transpose(0, 1)).abs().sum(1).amax(0) / 2)
+        means["velocity reaction"] = torch.stack([braking, turning])
+    for name, scalar in model.scalars.items():
+        own = state.evaluated_on(scalar)
+        capacity = scalar.capacity(own)
+        means[name] = _means(own.points, _in_scalar(own.points.weights, scalar.diffusivity(own), capacity))
+        if (matrix := reaction_matrix(scalar, own)) is not None:
+            means[f"{name} reaction"] = own.points.mean(matrix[0, 0].abs() / capacity)
+    for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
+        for name, traction in term.buoyancy(fields.on_points(term.points)).items():
+            means[f"{name} traction"] = means.get(f"{name} traction", 0) + term.points.mean(traction[0] ** 2)
+
+    return list(buoyancies), means
 
 
 @pointwise
@@ -192,6 +200,7 @@ def _diffusivity(state: Solution, equation: TransportEquation) -> Tensor:
     return state.evaluated_on(equation).coefficient(equation.law, "> 0").mean(0)
 
 
+@replayed
 @torch.no_grad()
 def change_rate(new: Solution, old: Solution) -> float:
     """The largest change in unit time: of the velocity relative to its size, or of a scalar to its range.
@@ -212,7 +221,7 @@ def change_rate(new: Solution, old: Solution) -> float:
         gap, minus_low, high = largest((new.fields[name].values - old.fields[name].values).abs(), *new.extremes(name))
         size = high + minus_low + numbers.eps**0.25 * high.abs() + numbers.tiny
         change = torch.maximum(change, gap / size)
-    return float(change) / (new.time - old.time)
+    return change.item() / (new.time - old.time)
 
 
 def reaction_matrix(equation: TransportEquation, fields: FieldValues) -> Tensor | None:

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.cpu import cells as cpu
-from torchfem_bq.codegen.cpu.machine import lanes
+from torchfem_bq.codegen.cpu.compiler import lanes
+from torchfem_bq.codegen.cpu.team import shares_of
 from torchfem_bq.codegen.cuda import cells as cuda
 from torchfem_bq.codegen.trust import EXAMINATION, Trial, runtime_of, trusted
 
 Write = Callable[..., None]
 Options = tuple[Hashable, ...]
 
-_LEAST_SHARE = 12_000  # points in all of a thread's cells: less work than this does not pay for waking it
+_LEAST_SHARE = 3000  # points in all of a thread's cells: less work than this does not pay for one more thread
 
 
 class Batches:
@@ -32,7 +33,7 @@ class Batches:
         self._points = points
         self.lanes = lanes(dtype) if self.on_cpu else cuda.lanes(points)
         self.count = -(-cells // self.lanes)
-        self.shares = max(min(torch.get_num_threads(), cells * points // _LEAST_SHARE, self.count), 1)
+        self.shares = max(min(shares_of(cells * points, _LEAST_SHARE), self.count), 1)
 
     def view(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """(rows, places, cells) as (batches, rows, places, lanes). A single place or cell stands for all."""
@@ -45,17 +46,13 @@ class Batches:
         strides = (self.lanes * (cells > 1), values.stride(0), values.stride(1) * (places > 1), 1)
         return values.as_strided((-(-cells // self.lanes), rows, places, self.lanes), strides)
 
-    def packed(self, values: Tensor, dtype: torch.dtype | None = None, into: Tensor | None = None) -> Tensor:
-        """The same in the order in which kernels read them, which pays if they do so more than once.
-
-        They are copied `into` an earlier result for values of the same shape, if one is given.
-        """
+    def packed(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The same in the order in which kernels read them, which pays if they do so more than once."""
         view = self.view(values, values.dtype)
         batches, rows, places, lanes = view.shape
         strides = (places * rows * lanes * (batches > 1), lanes, rows * lanes * (places > 1), 1)
-        if into is None:
-            into = torch.empty_strided(view.shape, strides, dtype=dtype or self.dtype, device=self.device)
-        return into.copy_(view.detach())
+        packed = torch.empty_strided(view.shape, strides, dtype=dtype or self.dtype, device=self.device)
+        return packed.copy_(view.detach())
 
     def empty(self, rows: int, places: int) -> Tensor:
         """Room for a result, (rows, places, cells), with the cells that fill up the last batch."""

@@ -53,7 +53,7 @@ class Kernels:
     def schwarz(self, form: Form, facets: Tensor) -> Map:
         """This rank's share of Schwarz for a symmetric form, plus the blocks `facets` on the diagonal."""
         equation = self._equation
-        operator = self.operator(form, self.fast)
+        operator = self.operator(form, self.fast, packed=True)
         dofs = equation.basis.dofs
         size = equation.space.size
         nodes = cells_of(form.points, self.fast).nodes(equation.space, equation.components) if self.fused else None
@@ -75,19 +75,22 @@ class Kernels:
         return fused_schwarz(systems, nodes) if nodes else Schwarz(systems)
 
     def operator(
-        self, form: Form, dtype: torch.dtype, space: Space | None = None, test: Test | None = None
+        self, form: Form, dtype: torch.dtype, space: Space | None = None, test: Test | None = None, packed: bool = False
     ) -> Operator:
-        """That of a linear form, on the equation's space or on another. The `test` functions may differ."""
+        """That of a linear form, on the equation's space or on another. The `test` functions may differ.
+
+        Its coefficients should be `packed` if it will be applied many times.
+        """
         space = space or self._equation.space
         if self.fused:
-            return fused_operator(form, space, dtype, self._built, test)
+            return fused_operator(form, space, dtype, self._built, test, packed)
         return twin_operator(form, space, test[0] if test else None)
 
-    def action(self, forms: Sequence[Form], dtype: torch.dtype | None = None) -> Action:
+    def action(self, forms: Sequence[Form], dtype: torch.dtype | None = None, packed: bool = False) -> Action:
         """That of the sum of linear forms, on all ranks. Autograd can look only into the operators of torch."""
         if torch.is_grad_enabled():
             return self.twin_action(forms)
-        return partial(total_action, [self.operator(form, dtype or self.full) for form in forms])
+        return partial(total_action, [self.operator(form, dtype or self.full, packed=packed) for form in forms])
 
     def twin_action(self, forms: Sequence[Form]) -> Action:
         return partial(total_action, [self.twin(form) for form in forms])

@@ -61,7 +61,12 @@ def has_kernel(form: Form) -> bool:
 
 
 def fused_operator(
-    form: Form, space: Space, dtype: torch.dtype, kernels: dict[Any, Any], test: Test | None = None
+    form: Form,
+    space: Space,
+    dtype: torch.dtype,
+    kernels: dict[Any, Any],
+    test: Test | None = None,
+    packed: bool = False,
 ) -> Operator:
     """That of a linear or a constant form. It is the twin in torch if there is no kernel, or that fails its trial.
 
@@ -72,7 +77,7 @@ def fused_operator(
     if key not in kernels:
         kernel = FormKernel(form, space, test, dtype) if has_kernel(form) else None
         kernels[key] = kernel if kernel and kernel.passes_trial(form) else None
-    return twin_operator(form, space, test[0]) if kernels[key] is None else FusedOperator(form, kernels[key])
+    return twin_operator(form, space, test[0]) if kernels[key] is None else FusedOperator(form, kernels[key], packed)
 
 
 def twin_operator(form: Form, space: Space, test: Space | None = None) -> Operator:
@@ -81,7 +86,7 @@ def twin_operator(form: Form, space: Space, test: Space | None = None) -> Operat
 
 
 class FormKernel:
-    """The kernel of all forms with one signature, and its `buffers`. They hold the coefficients of their `user`."""
+    """The kernel of all forms with one signature."""
 
     def __init__(self, form: Form, space: Space, test: Test, dtype: torch.dtype) -> None:
         cells = cells_of(form.points, dtype)
@@ -89,8 +94,6 @@ class FormKernel:
         self.test_space = test[0]
         self.nodes = cells.nodes(*test)
         self.data = {"geometry": cells.geometry, "dofs": cells.nodes(space, form.components).dofs}
-        self.buffers: dict[str, Tensor] = {}
-        self.user: object = None
         names = (f"coefficient{number}" for number in count())
         parts = tuple((function, *(_slot(next(names), each) for each in rest)) for function, *rest in form.parts)
         self.slots = [slot for part in parts for slot in part[1:]]
@@ -121,16 +124,17 @@ class FormKernel:
 
 
 class FusedOperator:
-    """A `fem.operator.Operator`: a kernel with the coefficients of one form."""
+    """A `fem.operator.Operator`: a kernel with the coefficients of one form.
 
-    def __init__(self, form: Form, kernel: FormKernel) -> None:
+    They are read where they lie, unless they are `packed`, which pays if the operator is applied many times.
+    """
+
+    def __init__(self, form: Form, kernel: FormKernel, packed: bool = False) -> None:
         self.basis = kernel.basis
         self.components = form.components
         self._kernel = kernel
-        self._token = object()
-        self._is_new = True
         self._arguments = dict(kernel.data)
-        self._varying = {"streamline": form.lps.streamline} if form.lps else {}
+        varying = {"streamline": form.lps.streamline} if form.lps else {}
         batches = kernel.nodes.batches
         for slot, coefficient in zip(kernel.slots, [each for part in form.parts for each in part[1:]]):
             if not isinstance(slot, _Slot):
@@ -140,7 +144,8 @@ class FusedOperator:
             elif slot.uniform:
                 self._arguments[slot.name] = coefficient.to(batches.dtype).contiguous()
             else:
-                self._varying[slot.name] = coefficient.reshape(-1, *coefficient.shape[-2:])
+                varying[slot.name] = coefficient.reshape(-1, *coefficient.shape[-2:])
+        self._arguments |= {name: (batches.packed if packed else batches.view)(each) for name, each in varying.items()}
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         return self._kernel.test_space.index_map.halo_sum(self.share(coefficients))
@@ -150,23 +155,10 @@ class FusedOperator:
 
     def operand(self, coefficients: Tensor) -> Tensor | Mapped:
         kernel = self._kernel
-        return kernel.nodes.summed(weak_form, kernel.options, field=coefficients.contiguous(), **self._data())
+        return kernel.nodes.summed(weak_form, kernel.options, field=coefficients.contiguous(), **self._arguments)
 
     def column(self, component: int, function: int) -> Tensor:
-        return self._kernel.nodes.column(weak_form, self._kernel.options, (component, function), **self._data())
-
-    def _data(self) -> dict[str, Tensor]:
-        """Coefficients are read where they lie. For a second reading, it pays to pack them into the buffers."""
-        kernel = self._kernel
-        batches = kernel.nodes.batches
-        if self._is_new:
-            self._is_new = False
-            return self._arguments | {name: batches.view(each) for name, each in self._varying.items()}
-        if kernel.user is not self._token:
-            kernel.user = self._token
-            for name, each in self._varying.items():
-                kernel.buffers[name] = batches.packed(each, into=kernel.buffers.get(name))
-        return self._arguments | kernel.buffers
+        return self._kernel.nodes.column(weak_form, self._kernel.options, (component, function), **self._arguments)
 
 
 def _slot(name: str, coefficient: Tensor | float) -> _Slot | float:

@@ -1,25 +1,30 @@
 """Anderson's acceleration of a fixed-point iteration (Walker and Ni 2011)."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.replay.functions import interrupting
+from torchfem_bq.replay.trees import record
+
 Defect = TypeVar("Defect")
 
 
+@record
+@dataclass(eq=False)
 class Anderson(Generic[Defect]):
     """Combines the last `depth` images of a map so that their combined defect is least. Autograd can follow it.
 
     A defect stands for the gap between an image and its argument.
     """
 
-    def __init__(self, depth: int) -> None:
-        self._depth = depth
-        self._images: list[Mapping[str, Tensor]] = []
-        self._defects: list[Defect] = []
-        self._gram: Tensor | None = None
+    depth: int
+    _images: list[Mapping[str, Tensor]] = field(default_factory=list)
+    _defects: list[Defect] = field(default_factory=list)
+    _gram: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self._images)
@@ -31,15 +36,15 @@ class Anderson(Generic[Defect]):
 
         `products` gives the inner products of several defects with one. It must be the same in every call.
         """
-        self._images = [*self._images, image][-self._depth :]
-        self._defects = [*self._defects, defect][-self._depth :]
+        self._images = [*self._images, image][-self.depth :]
+        self._defects = [*self._defects, defect][-self.depth :]
         row = products(self._defects, defect)
         if self._gram is None or len(row) == 1:
             self._gram = row[None]
         else:
             older = self._gram[1 - len(row) :, 1 - len(row) :]
             self._gram = torch.cat([torch.cat([older, row[:-1, None]], 1), row[None]])
-        weights = _least(self._gram)
+        weights = _least(self._gram) if len(row) > 1 else torch.ones_like(row)
         return {name: _combination(weights, [each[name] for each in self._images]) for name in image}
 
 
@@ -48,6 +53,7 @@ def _combination(weights: Tensor, values: Sequence[Tensor]) -> Tensor:
     return sum(others, first)
 
 
+@interrupting
 def _least(gram: Tensor) -> Tensor:
     """The weights of sum 1 that make the quadratic form least."""
     numbers = torch.finfo(gram.dtype)

@@ -7,7 +7,7 @@ needs. With a planned number of iterations, the host never waits for the device.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.linalg.krylov import Map, Watch
 from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.replay.functions import repeat
+from torchfem_bq.replay.numbers import chosen, is_finite, larger, negated, smaller
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +50,16 @@ class SymmetricSystem:
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxed:
-    """The result of conjugate gradients. Its `residual` includes the rows that are held.
+class Progress:
+    """`sizes` has the squares of the residual's norm at the start and after each iteration.
 
-    `sizes` has the squares of the residual's norm at the start and after each iteration. The first comes with the
-    square that the `tolerance` is relative to.
+    The first comes with the square that the `tolerance` is relative to.
     """
 
-    solution: Tensor
-    residual: Tensor
     sizes: list[Reading]
     tolerance: float
     least_gain: float
-
-    @property
-    def iterations(self) -> int:
-        return len(self.sizes) - 1
-
-    @property
-    def converged(self) -> bool:
-        return self.sizes[-1].numbers[0] <= self.goal < math.inf
+    dtype: torch.dtype
 
     def needed(self, slack: float = 1.0) -> int | None:
         """The iterations after which the residual was within `slack` times its goal, if it ever was."""
@@ -76,11 +68,37 @@ class Relaxed:
 
     @property
     def goal(self) -> float:
-        """The square of the norm that the residual was to reach, as far as rounding and underflow allow."""
+        """The square of the norm that the residual is to reach, as far as rounding and underflow allow."""
         size, reference = self.sizes[0].numbers
-        numbers = torch.finfo(self.solution.dtype)
-        goal = min(self.tolerance**2 * max(reference, size), self.least_gain**2 * size)
-        return max(goal, (100 * numbers.eps) ** 2 * size, numbers.tiny**0.9)
+        numbers = torch.finfo(self.dtype)
+        goal = smaller(self.tolerance**2 * larger(reference, size), self.least_gain**2 * size)
+        return larger(larger(goal, (100 * numbers.eps) ** 2 * size), numbers.tiny**0.9)
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The result of conjugate gradients. Its `residual` includes the rows that are held.
+
+    Whether planned iterations have `converged` is None: their `progress` tells that, after a wait for the device.
+    """
+
+    solution: Tensor
+    residual: Tensor
+    iterations: int
+    converged: bool | None
+    progress: Progress
+
+
+class _Iterate(NamedTuple):
+    """`square` is the product of the residual and the `smoothed` one. `last` has the direction, its image and rho."""
+
+    x: Tensor
+    residual: Tensor
+    smoothed: Tensor
+    square: Tensor
+    last: tuple[Tensor, Tensor, Tensor]
+    iterations: int
+    watch: Watch | None
 
 
 def conjugate_gradients(
@@ -104,33 +122,39 @@ def conjugate_gradients(
     owned = index_map.weights(x.dtype)
     smoothed, sums = _begin(x, residual, system.factor, system.diagonal, system.jacobi, owned)
     sums = total(sums)
-    sizes = [Reading(sums)]
+    progress = Progress([Reading(sums)], tolerance, least_gain, x.dtype)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        smoothed = old.smoothed
+        rho = old.square
+        if system.precondition is not None:
+            smoothed = system.precondition(old.residual)
+            rho = index_map.dots((old.residual, smoothed))
+        kept = chosen(old.iterations > 0, 1.0, 0.0)
+        direction, image, curvature = _search(
+            smoothed, system.operator(smoothed), system.factor, system.diagonal, owned, rho, kept, old.last
+        )
+        x, residual, smoothed, square = _advance(
+            old.x, old.residual, direction, image, rho, total(curvature), system.jacobi, owned
+        )
+        square = total(square)
+        progress.sizes.append(Reading(square))
+        count = old.iterations + 1
+        watch = old.watch
+        if watch and watch.is_due(count):
+            watch = watch.after(progress.sizes[-1].numbers[0] ** 0.5, count)
+        return _Iterate(x, residual, smoothed, square, (direction, image, rho), count, watch)
+
+    def is_going(each: _Iterate) -> bool:
+        return negated(each.watch.done) if each.watch else each.iterations != planned
+
     watch = None
     if planned is None:
-        goal = Relaxed(x, residual, sizes, tolerance, least_gain).goal
-        watch = Watch(sizes[0].numbers[0] ** 0.5, goal**0.5, patience, system.asynchronous)
-
-    earlier: tuple[Tensor, ...] = ()
-    done = planned == 0 if watch is None else watch.converged
-    while not done:
-        rho = sums[:1]
-        if system.precondition is not None:
-            smoothed = system.precondition(residual)
-            rho = index_map.dots((residual, smoothed))
-        image = system.operator(smoothed)
-        direction, image, curvature = _search(smoothed, image, system.factor, system.diagonal, owned, rho, earlier)
-        earlier = direction, image, rho
-        x, residual, smoothed, sums = _advance(
-            x, residual, direction, image, rho, total(curvature), system.jacobi, owned
-        )
-        sums = total(sums)
-        sizes.append(Reading(sums))
-        count = len(sizes) - 1
-        if watch is None:
-            done = count == planned
-        elif watch.due(count):
-            done = watch.stop(sizes[-1].numbers[0] ** 0.5, count)
-    return Relaxed(index_map.ghost_update(x), residual, sizes, tolerance, least_gain)
+        watch = Watch.of(progress.sizes[0].numbers[0] ** 0.5, progress.goal**0.5, patience, system.asynchronous)
+    start = _Iterate(x, residual, smoothed, sums[:1], (smoothed, smoothed, sums[:1]), 0, watch)
+    last = repeat(start, is_going, iterate)
+    converged = last.watch.converged & is_finite(last.watch.goal) if last.watch else None
+    return Relaxed(index_map.ghost_update(last.x), last.residual, last.iterations, converged, progress)
 
 
 @pointwise
@@ -146,14 +170,12 @@ def _begin(x: Any, residual: Any, factor: Any, diagonal: Any, jacobi: Any, owned
 
 
 @pointwise
-def _search(smoothed: Any, image: Any, factor: Any, diagonal: Any, owned: Any, rho: Any, earlier: Any) -> Any:
-    """The next direction and its image, which follows from that of the `smoothed` residual."""
-    direction = smoothed
-    image = image + factor * diagonal * smoothed
-    if earlier:
-        last_direction, last_image, last_rho = earlier
-        direction = direction + ratio(rho, last_rho) * last_direction
-        image = image + ratio(rho, last_rho) * last_image
+def _search(smoothed: Any, image: Any, factor: Any, diagonal: Any, owned: Any, rho: Any, kept: Any, last: Any) -> Any:
+    """The next direction and its image, which follows from that of the `smoothed` residual. At first none is `kept`."""
+    last_direction, last_image, last_rho = last
+    beta = kept * ratio(rho, last_rho)
+    direction = smoothed + beta * last_direction
+    image = image + factor * diagonal * smoothed + beta * last_image
     return direction, image, Sums(owned * direction * image)
 
 

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import SolveError
+from torchfem_bq.replay.functions import interrupting
 
 _ANALYSE = 11  # PARDISO's phases
 _FACTOR = 22
@@ -26,6 +27,7 @@ class SymmetricFactor:
     def __init__(self, matrix: Any) -> None:
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
+    @interrupting
     def __call__(self, rhs: Tensor) -> Tensor:
         return rhs.new_tensor(self.solve(rhs.flatten().double().numpy())).view_as(rhs)
 

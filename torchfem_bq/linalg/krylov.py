@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.parallel.index_map import euclidean
+from torchfem_bq.replay.functions import repeat, unrepeatable
+from torchfem_bq.replay.numbers import chosen, is_finite, larger, negated
 
 Map = Callable[[Tensor], Tensor]
 Dots = Callable[..., Tensor]
@@ -45,46 +47,54 @@ class Result(NamedTuple):
     converged: bool
 
 
-class Watch:
-    """Decides when to stop: at the goal, at a breakdown, or when `patience` applications bring no progress."""
+class Watch(NamedTuple):
+    """Decides when an iteration is `done`: at the goal, at a breakdown, or after `patience` applications in vain."""
 
-    def __init__(self, start: float, goal: float, patience: int, asynchronous: bool) -> None:
-        self._start = start
-        self._goal = goal
-        self._patience = patience
-        self._asynchronous = asynchronous
-        self._best = start
-        self._last_progress = 0
-        self._next = 4 if asynchronous else 1
-        self.converged = start <= goal
+    start: float
+    goal: float
+    patience: int
+    asynchronous: bool
+    best: float
+    last_progress: int
+    next_look: int
+    converged: bool
+    done: bool
 
-    def due(self, applications: int) -> bool:
-        return applications >= self._next
+    @classmethod
+    def of(cls, start: float, goal: float, patience: int, asynchronous: bool) -> "Watch":
+        return cls(
+            start, goal, patience, asynchronous, start, 0, 4 if asynchronous else 1, start <= goal, start <= goal
+        )
 
-    def stop_after(self, products: Tensor, length: tuple[int, int], applications: int) -> bool:
+    def is_due(self, applications: int) -> bool:
+        return applications >= self.next_look
+
+    def after_products(self, products: Tensor, length: tuple[int, int], applications: int) -> "Watch":
         """Judge |r - length * a|, but as no less than the last three `products` r.r, r.a and a.a can tell from zero.
 
         The `length` is the ratio of the products at these two places.
         """
-        if not self.due(applications):
-            return False
+        if not self.is_due(applications):
+            return self
         *_, square, overlap, image_square = numbers = products.tolist()
-        step = numbers[length[0]] / numbers[length[1]] if numbers[length[1]] else 0.0
+        above, below = (numbers[place] for place in length)
+        step = above / chosen(below != 0, below, math.inf)
         after = square - step * (2 * overlap - step * image_square)
-        return self.stop(max(after, 100 * torch.finfo(products.dtype).eps * square) ** 0.5, applications)
+        return self.after(larger(after, 100 * torch.finfo(products.dtype).eps * square) ** 0.5, applications)
 
-    def stop(self, norm: Scalar, applications: int) -> bool:
-        value = float(norm)
-        if value < 0.9 * self._best:
-            self._best = value
-            self._last_progress = applications
-        self.converged = value <= self._goal
-        if self._asynchronous:
-            falling = 0 < self._goal < value < self._start < math.inf
-            left = math.log(value / self._goal) / math.log(self._start / value) if falling else 1
-            self._next = applications + max(math.ceil(min(left, 4) * applications), 2)
-        stalled = applications - self._last_progress > max(self._patience, self._last_progress)
-        return self.converged or stalled or not math.isfinite(value)
+    def after(self, norm: float, applications: int) -> "Watch":
+        """The watch after a look at the residual's `norm`."""
+        progress = norm < 0.9 * self.best
+        last_progress = chosen(progress, applications, self.last_progress)
+        next_look = self.next_look
+        if self.asynchronous:
+            falling = 0 < self.goal < norm < self.start < math.inf
+            left = math.log(norm / self.goal) / math.log(self.start / norm) if falling else 1
+            next_look = applications + max(math.ceil(min(left, 4) * applications), 2)
+        converged = norm <= self.goal
+        stalled = applications - last_progress > larger(self.patience, last_progress)
+        done = converged | stalled | negated(is_finite(norm))
+        return Watch(*self[:4], chosen(progress, norm, self.best), last_progress, next_look, converged, done)
 
 
 @pointwise
@@ -103,42 +113,56 @@ def _stabilised(residual: Any, direction: Any, image: Any, shadow: Any, second: 
     return residual + beta * (direction - omega * image)
 
 
-def bicgstab(system: KrylovSystem, rhs: Tensor, goal: Scalar, patience: int = 200) -> Result:
-    """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
-    x = torch.zeros_like(rhs)
-    residual = direction = rhs
-    watch = Watch(float(system.norm(rhs)), float(goal), patience, system.asynchronous)
-    count = 0
+class _Iterate(NamedTuple):
+    """Of BiCGStab. The first half of a step leaves the `image` of its direction, and that one's `shadow` product."""
 
-    def advance(vector: Tensor, length: tuple[int, int]) -> tuple[Tensor, tuple[Tensor, ...], bool]:
-        nonlocal x, residual, count
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    image: Tensor
+    shadow: Tensor
+    applications: int
+    watch: Watch
+
+
+def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200) -> Result:
+    """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
+
+    def advanced(old: _Iterate, vector: Tensor, length: tuple[int, int]) -> tuple[_Iterate, Tensor, Tensor]:
         search = system.precondition(vector)
         image = system.apply(search)
+        residual = old.residual
         products = system.dots((rhs, residual), (rhs, image), (residual, residual), (residual, image), (image, image))
-        scalars = products.unbind()
-        count += 1
-        x, residual = _advance(x, residual, search, image, scalars[length[0]], scalars[length[1]])
-        return image, scalars, watch.stop_after(products, length, count)
+        x, residual = _advance(old.x, residual, search, image, products[length[0]], products[length[1]])
+        watch = old.watch.after_products(products, length, old.applications + 1)
+        return old._replace(x=x, residual=residual, applications=old.applications + 1, watch=watch), image, products
 
-    while not watch.converged:
-        image, first, done = advance(direction, (0, 1))
-        if done:
-            break
-        _, second, done = advance(residual, (3, 4))
-        if done:
-            break
-        direction = _stabilised(residual, direction, image, first[1], (*second[:2], *second[3:]))
-    return Result(x, count, watch.converged)
+    def first_half(old: _Iterate) -> _Iterate:
+        new, image, products = advanced(old, old.direction, (0, 1))
+        return new._replace(image=image, shadow=products[1])
+
+    def second_half(old: _Iterate) -> _Iterate:
+        new, _, products = advanced(old, old.residual, (3, 4))
+        second = products.unbind()
+        direction = _stabilised(new.residual, old.direction, old.image, old.shadow, (*second[:2], *second[3:]))
+        return new._replace(direction=direction)
+
+    square = system.dot(rhs, rhs)
+    watch = Watch.of(square.item() ** 0.5, goal, patience, system.asynchronous)
+    start = _Iterate(torch.zeros_like(rhs), rhs, rhs, rhs, square, 0, watch)
+    last = repeat(start, lambda each: negated(each.watch.done), first_half, second_half)
+    return Result(last.x, last.applications, last.watch.converged)
 
 
 def gmres(
     system: KrylovSystem, rhs: Tensor, goal: Scalar, patience: int = 1000, restart: int = 80, limit: int = 20_000
 ) -> Result:
     """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
+    unrepeatable("GMRES decides on each of its iterations")
     dot = system.dot
     x = torch.zeros_like(rhs)
     residual = rhs
-    watch = Watch(float(system.norm(rhs)), float(goal), patience, system.asynchronous)
+    watch = Watch.of(float(system.norm(rhs)), float(goal), patience, system.asynchronous)
     count = 0
     basis = rhs.new_empty(restart + 1, *rhs.shape)
     done = watch.converged
@@ -155,9 +179,10 @@ def gmres(
             hessenberg[size, size - 1] = system.norm(vector)
             basis[size] = ratio(vector, hessenberg[size, size - 1])
             count += 1
-            if watch.due(count) or size == restart:
+            if watch.is_due(count) or size == restart:
                 weights, left = _least_squares(hessenberg[: size + 1, :size], start)
-                if done := watch.stop(left, count) or count >= limit:
+                watch = watch.after(float(left), count)
+                if done := watch.done or count >= limit:
                     break
         x += system.precondition(torch.tensordot(weights.to(rhs), basis[:size], 1))
         if not done:

@@ -11,6 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfem_bq.codegen.pointwise import largest_magnitudes
+from torchfem_bq.codegen.products import product
+
 Array = NDArray[np.float64]
 
 _SINGULAR = 1e-14  # of a factor's largest eigenvalue
@@ -58,6 +61,7 @@ class FastDiagonalisation:
             values, modes = _modes(*factor)
             self._other_modes.append(tensor(modes))
             eigenvalues = np.add.outer(eigenvalues, _without_noise(values, singular))
+        self._transposed_modes = [modes.T.contiguous() for modes in self._other_modes]
         self._eigenvalues = tensor(eigenvalues)
         self._inverse_eigenvalues = torch.where(self._eigenvalues > 0, 1 / self._eigenvalues, 0)
         self._shares = tensor(shares)[:, None]
@@ -69,26 +73,34 @@ class FastDiagonalisation:
         """For each row of `load`, with the `factors` a > 0 and b. Without them it inverts K but for its null space."""
         dtype = self._eigenvalues.dtype
         if load.dtype != dtype:
-            scale = load.abs().max() + torch.finfo(load.dtype).tiny  # so that nothing underflows
+            scale = largest_magnitudes((load,))[0] + torch.finfo(load.dtype).tiny  # so that nothing underflows
             return self((load / scale).to(dtype), factors).to(load.dtype) * scale
         rows = len(load)
         classes, size, _ = self._first_modes.shape
-        grid = load.index_select(1, self._places).view(rows, classes * size, -1).transpose(0, 1).reshape(classes, -1)
-        grid = torch.bmm(self._first_modes.mT, (self._parities @ grid).view(classes, size, -1) * self._shares)
+        grid = load.index_select(1, self._places).view(rows, classes * size, -1).transpose(0, 1)
+        grid = self._by_parity(grid.reshape(classes, size, -1))
+        grid = product(self._first_modes.mT, grid * self._shares if classes > 1 else grid)
         amplitudes = _along_last_axes(grid, self._other_modes).view(classes, size, rows, *self._eigenvalues.shape[3:])
         if factors is None:
             amplitudes *= self._inverse_eigenvalues
         else:
             amplitudes /= factors[0] + factors[1] * self._eigenvalues
-        grid = _along_last_axes(amplitudes, [modes.T for modes in self._other_modes])
-        grid = self._parities @ torch.bmm(self._first_modes, grid.view(classes, size, -1)).view(classes, -1)
+        grid = _along_last_axes(amplitudes, self._transposed_modes)
+        grid = self._by_parity(product(self._first_modes, grid.view(classes, size, -1)))
         return grid.view(classes * size, rows, -1).transpose(0, 1).reshape(rows, -1).index_select(1, self._order)
+
+    def _by_parity(self, grid: Tensor) -> Tensor:
+        """Between the values on the mirror images and their even and odd parts, either way."""
+        return product(self._parities, grid.flatten(1)).view_as(grid) if len(grid) > 1 else grid
 
 
 def _along_last_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     for axis, matrix in enumerate(matrices):
         inner = math.prod(map(len, matrices[axis + 1 :]))
-        values = matrix.T @ values.view(-1, len(matrix), inner) if inner > 1 else values.view(-1, len(matrix)) @ matrix
+        if inner > 1:
+            values = product(matrix.T, values.view(-1, len(matrix), inner))
+        else:
+            values = product(values.view(-1, len(matrix)), matrix)
     return values
 
 

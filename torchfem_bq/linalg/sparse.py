@@ -9,10 +9,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.compiling import compiled
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.codegen.sparse import SparseMap
 from torchfem_bq.linalg.scatter import Scatter
+from torchfem_bq.replay.functions import interrupting
 
 
 class Pattern:
@@ -54,10 +54,10 @@ class BlockPattern:
         pattern.sort_indices()
         self.starts = pattern.indptr.astype(np.int32)
         self.columns = pattern.indices.astype(np.int32)
+        places = scipy.sparse.csr_array((np.arange(pattern.nnz, dtype=np.int32), self.columns, self.starts))
         self._positions = []
         for row, column in blocks:
-            positions = np.empty((len(row), len(column), row.shape[1]), np.int32)
-            compiled(_locate)(self.starts, self.columns, row.cpu().numpy(), column.cpu().numpy(), positions)
+            positions = _positions(places, row.int().cpu().numpy(), column.int().cpu().numpy())
             self._positions.append(torch.from_numpy(positions).to(row.device).flatten())
 
     def sum(self, blocks: Iterable[Tensor]) -> Tensor:
@@ -76,19 +76,16 @@ def _incidence(index: Tensor, size: int) -> Any:
     return scipy.sparse.csr_array((np.ones(starts[-1], bool), numbers[numbers >= 0], starts), (len(numbers), size))
 
 
-def _locate(starts: np.ndarray, stored: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+def _positions(places: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Where each entry of each cell matrix is stored. Those left out go one place past the end."""
-    for cell in range(rows.shape[1]):
-        order = np.argsort(columns[:, cell])
-        for i in range(len(rows)):
-            place = starts[rows[i, cell]]
-            for j in order:
-                if rows[i, cell] < 0 or columns[j, cell] < 0:
-                    out[i, j, cell] = len(stored)
-                    continue
-                while stored[place] < columns[j, cell]:
-                    place += 1
-                out[i, j, cell] = place
+    positions = np.empty((len(rows), *columns.shape), np.int32)
+    # SciPy bisects the rows only if it is asked for a tenth of all entries at once.
+    height = places.nnz // (8 * max(columns.size, 1)) + 1
+    for first in range(0, len(rows) if positions.size else 0, height):
+        i, j = np.broadcast_arrays(rows[first : first + height, None], columns)
+        found = places[i.ravel(), j.ravel()].reshape(i.shape)
+        positions[first : first + height] = np.where((i < 0) | (j < 0), places.nnz, found)
+    return positions
 
 
 def _check_size(entries: int) -> None:
@@ -114,4 +111,4 @@ def sparse_map(matrix: Any, like: Tensor) -> SparseMap:
     starts, columns = (torch.tensor(a.astype(np.int32), device=like.device) for a in (matrix.indptr, matrix.indices))
     values = like.new_tensor(matrix.data)
     stored = csr(starts, columns, values, matrix.shape)
-    return SparseMap(starts, columns, values, lambda x: (stored @ x[0])[None])
+    return SparseMap(starts, columns, values, interrupting(lambda x: (stored @ x[0])[None]))

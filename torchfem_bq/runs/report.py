@@ -36,6 +36,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
+from torchfem_bq.replay.functions import replayed
 
 _MISSING = torch.tensor(math.nan, device="cpu")
 
@@ -108,6 +109,11 @@ class Report:
 
     def row(self, state: Solution, averaged: bool = False) -> dict[str, float]:
         """That of the history. What serves only the time means is NaN unless the state is to be `averaged`."""
+        return self._row(state, state.evaluated.u.value, averaged)
+
+    @replayed
+    def _row(self, state: Solution, velocity: Tensor, averaged: bool) -> dict[str, float]:
+        state.remember(velocity)
         found = {"rms_velocity": rms_velocity(state)}
         if self._output.energy:
             found |= {"kinetic_energy": kinetic_energy(state), "enstrophy": enstrophy(state)}

@@ -129,11 +129,12 @@ class TransientRun:
     def _record(self, state: Solution) -> None:
         integrator = self._integrator
         averaged = self._report.is_averaged(state.time) and integrator.steps % integrator.stride == 0
-        results = self._report.row(state, averaged)  # Its look at the device also brings the CFL number.
+        with integrator.replaying():
+            results = self._report.row(state, averaged)  # Its look at the device also brings the CFL number.
+            self._moments = statistics.gathered(self._moments, state, self._report)
         row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
         row |= results | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
         self._communicator.on_root(self._folder.add_row, row)
-        self._moments = statistics.gathered(self._moments, state, self._report)
         self._advance(row)
         if self._watch_cfl and row["cfl"] > RISKY_CFL:
             self._watch_cfl = False

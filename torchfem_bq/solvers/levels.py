@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from timestepping.history import Bdf, TimeLevel
+from torchfem_bq.codegen.pointwise import multiply_add
 from torchfem_bq.fem.basis import BasisAt, Integrand, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space
@@ -81,7 +82,7 @@ def state_of(model: Model, background: Background, level: TimeLevel, reactions: 
     space, values = _true_pressure(model, background, level)
     fields["pressure"] = Function(space, model.pressure_levels(space).centred(values), model.quadrature.support)
     for name, scalar in model.scalars.items():
-        fields[name] = scalar.function(torch.addcmul(level.scalars[name], background.offsets[name], scalar.one))
+        fields[name] = scalar.function(multiply_add(scalar.one, background.offsets[name], level.scalars[name]))
     return Solution(model, level.time, fields, reactions)
 
 

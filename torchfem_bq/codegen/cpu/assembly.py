@@ -25,14 +25,18 @@ class Assembly(Arithmetic, Counting):
         self.dtype = dtype
         self.lanes = lanes
         self.real = TYPES[dtype]
-        self.vector = f"<{lanes} x {self.real}>"
         self.globals: dict[str, None] = {}
         self.entry: list[str] = []
         self.body: list[str] = []
         self._names = 0
 
-    def module(self, head: str) -> str:
-        """The function, with its name and parameters in `head`."""
+    @property
+    def vector(self) -> str:
+        return f"<{self.lanes} x {self.real}>"
+
+    def module(self) -> str:
+        """The function, as `MachineCode` takes it."""
+        head = "void @share(ptr noalias %parameters, i64 %share)"
         attributes = 'nounwind "min-legal-vector-width"="512"'
         return "\n".join([*self.globals, f"define {head} {attributes} {{", *self.entry, *self.body, "ret void", "}"])
 
@@ -50,6 +54,12 @@ class Assembly(Arithmetic, Counting):
         yield turn
         branch(turn + step)
         self.body.append(f"end{label}:")
+
+    def shared_range(self, place: int) -> tuple[Counter, Counter]:
+        """This share's part of an axis, from three words: its length, the step from share to share, and their width."""
+        length, step, width = (Counter(self, self.word(place + k)) for k in range(3))
+        first = step * Counter(self, "%share")
+        return first, self.counting("min", first + width, length)
 
     def counting(self, operation: str, first: Index, second: Index) -> Counter:
         if operation in _COUNTING:

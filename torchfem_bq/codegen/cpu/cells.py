@@ -1,6 +1,5 @@
 """Kernels on cells, with one cell of a batch in each lane of a vector."""
 
-import struct
 from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import numpy as np
@@ -8,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.cpu.assembly import TYPES, Assembly
-from torchfem_bq.codegen.cpu.machine import MachineCode, lanes
+from torchfem_bq.codegen.cpu.compiler import lanes
+from torchfem_bq.codegen.cpu.machine import MachineCode
 from torchfem_bq.codegen.language import Array, Counter, Index, Real, Value, Writer
 
 _WORDS = 4  # of the parameters, for each argument: its address, and the strides of all axes but the last
@@ -24,18 +24,17 @@ class CellKernel:
         self._dtype = dtype
         self._scratch = writer.scratch_size * writer.lanes
         self._arguments = writer.arguments
-        self._code = MachineCode(writer.module("void @share(ptr noalias %parameters, i64 %share)"))
-        self._parameters = struct.Struct(f"{4 + _WORDS * len(writer.arguments)}q")
+        self._code = MachineCode(writer.module(), "qPqq" + "Pqqq" * len(writer.arguments))
 
     def __call__(self, batches: int, shares: int, arguments: Mapping[str, Tensor]) -> None:
         """Share k begins with the batch `k * batches // shares`. The arguments' last axes must be contiguous."""
         scratch = torch.empty(shares * self._scratch, dtype=self._dtype, device="cpu")
-        words = [batches, scratch.data_ptr(), self._scratch, shares]
+        words = [batches, scratch, self._scratch, shares]
         for name, dtype in self._arguments.items():
             tensor = arguments[name]
             assert tensor.dtype == dtype and tensor.is_cpu, name
-            words += (tensor.data_ptr(), *tensor.stride(), 0, 0, 0)[:_WORDS]
-        self._code.run(self._parameters.pack(*words), shares)
+            words += (tensor, *tensor.stride(), 0, 0, 0)[:_WORDS]
+        self._code.run(words, shares)
 
 
 class _CellWriter(Assembly, Writer):

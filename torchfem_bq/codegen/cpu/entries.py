@@ -1,47 +1,65 @@
 """Kernels of pointwise functions: a loop over rows, and within it one over vectors of columns."""
 
 import math
-import struct
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.cpu.assembly import Assembly
-from torchfem_bq.codegen.cpu.machine import MachineCode, lanes
-from torchfem_bq.codegen.formula import Formula, Launcher, Operand, Result, Sums, Word, described, entries
+from torchfem_bq.codegen.cpu.compiler import lanes
+from torchfem_bq.codegen.cpu.machine import MachineCode
+from torchfem_bq.codegen.cpu.team import shares_of
+from torchfem_bq.codegen.formula import Formula, Largest, Launcher, Operand, Result, Sums, Word, described, entries
 from torchfem_bq.codegen.language import Counter, Index, Value
 
-_LEAST_SHARE = 120_000  # entries of all operands: less work than this does not pay for waking a thread
+LEAST_SHARE = 40_000  # entries of all operands: less work than this does not pay for one more thread
+_KINDS = {"operand": "P", "result": "P", "number": "d"}
 
 
 class PointwiseKernel:
     def __init__(self, formula: Formula, dtype: torch.dtype) -> None:
         writer = _EntryWriter(dtype, lanes(dtype))
         self._results = writer.write(formula)
+        self._dtype = dtype
         self._words = writer.words
-        self._code = MachineCode(writer.module("void @share(ptr noalias %parameters, i64 %share)"))
-        self._parameters = struct.Struct("".join("d" if kind == "number" else "q" for kind, *_ in writer.words))
+        self._code = MachineCode(writer.module(), "".join(_KINDS.get(kind, "q") for kind, *_ in writer.words))
 
     def launcher(self, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> Callable[..., list[Tensor]]:
         """For operands with these `strides` along their leading axes and their rows."""
-        shares = max(min(torch.get_num_threads(), rows * columns * len(strides) // _LEAST_SHARE), 1)
+        shares = shares_of(rows * columns * len(strides), LEAST_SHARE)
         by_share = (shares,) if shares > 1 else ()
         shapes = [
-            (*by_share, *each.shape) if each.reduction else (*each.shape, rows, columns) for each in self._results
+            (*each.shape, *by_share) if each.reduction else (*each.shape, rows, columns) for each in self._results
         ]
-        sizes = {"rows": rows, "columns": columns, "width": 16 * math.ceil(columns / 16 / shares)}
-        launcher = Launcher(self._words, sizes, strides, shapes, Tensor.data_ptr)
+        sizes = {"rows": rows, "columns": columns, "shares": shares, "width": 16 * math.ceil(columns / 16 / shares)}
+        launcher = Launcher(self._words, sizes, strides, shapes)
+        totals = {
+            place: _reduction(each, self._dtype).launcher(1, shares, [(shares, 0)])
+            for place, each in enumerate(self._results)
+            if each.reduction and by_share
+        }
 
         def launch(operands: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
             words, results = launcher(operands, numbers)
-            self._code.run(self._parameters.pack(*words), shares)
-            for place, (_, reduction) in enumerate(self._results if by_share else ()):
-                if reduction:
-                    results[place] = results[place].sum(0) if reduction == "sum" else results[place].amax(0)
+            self._code.run(words, shares)
+            for place, total in totals.items():
+                (results[place],) = total([results[place]], ())
             return results
 
         return launch
+
+
+@cache
+def _reduction(result: Result, dtype: torch.dtype) -> PointwiseKernel:
+    """The kernel that makes a result of those of the shares."""
+
+    def over_shares(terms: Any) -> Sums:
+        return Sums(*terms) if result.reduction == "sum" else Largest(*terms)
+
+    return PointwiseKernel(Formula(over_shares, (Operand(result.shape, False),)), dtype)
 
 
 class _EntryWriter(Assembly):
@@ -146,7 +164,7 @@ class _EntryWriter(Assembly):
             lanes = self.emit(f"load {self._wide}, ptr {total}")
             number = self.call("double", f"vector.reduce.fadd.v{self.lanes}f64", ("double", "0.0"), (self._wide, lanes))
             number = number if self.real == "double" else self.emit(f"fptrunc double {number} to {self.real}")
-        offset = Counter(self, "%share") * result.shape[0] + term
+        offset = self._size("shares") * term + Counter(self, "%share")
         address = self.address(self.real, self._word("ptr", "result", place), offset)
         self.body.append(f"store {self.real} {number}, ptr {address}")
 

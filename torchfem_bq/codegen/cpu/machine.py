@@ -1,61 +1,52 @@
-"""Compiling a kernel for this processor, and running it."""
+"""Launching a kernel's machine code."""
 
 import ctypes
-from functools import cache
-from typing import Any
+import struct
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
-import torch
+from torchfem_bq.codegen.cpu.compiler import Library
+from torchfem_bq.codegen.cpu.team import team
 
 _Share = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64)
 
 
-def lanes(dtype: torch.dtype) -> int:
-    """The numbers in one of this processor's vectors, or in two if those are short."""
-    return (64 if _features().get("avx512f") else 32) // dtype.itemsize
-
-
 class MachineCode:
-    """From the assembly of `share(parameters, number)`, which does one thread's part of the work."""
+    """From the assembly of `share(parameters, number)`, which does one thread's part of the work.
 
-    def __init__(self, assembly: str) -> None:
-        self._engine = _compiled(assembly)
-        self._address = self._engine.get_function_address("share")
-        self._share = _Share(self._address)
+    `kinds` has a letter for each word of the parameters: "P" for a tensor, "q" for a whole number, "d" for a real one.
+    """
 
-    def run(self, parameters: bytes, shares: int) -> None:
-        # A kernel that was made for more threads may meet one, as in a forked child, where numba would end the process.
-        if shares == 1 or torch.get_num_threads() == 1:
-            for share in range(shares):
-                self._share(parameters, share)
+    def __init__(self, assembly: str, kinds: str) -> None:
+        self.kinds = kinds
+        self._library = Library(assembly)
+        self.address = self._library.address("share")
+        self._share = _Share(self.address)
+        self._pack = struct.Struct(kinds.replace("P", "Q")).pack
+        self._tensors = [place for place, kind in enumerate(kinds) if kind == "P"]
+
+    def run(self, words: list[Any], shares: int) -> None:
+        """Do all shares. The `words` are overwritten."""
+        if note := RECORDER.get():
+            note(Launch(self, words, shares))
+        for place in self._tensors:
+            words[place] = words[place].data_ptr()
+        parameters = self._pack(*words)
+        if shares == 1:
+            self._share(parameters, 0)
             return
-        from torchfem_bq.codegen.cpu.threads import in_parallel
-
-        in_parallel(self._address, parameters, shares)
-
-
-@cache
-def _features() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_features()
-    except RuntimeError:  # LLVM cannot ask every processor.
-        return llvm.targets.FeatureMap()
+        with team().ready(shares) as address:
+            team().launch(address, self.address, parameters, shares)
 
 
-def _compiled(assembly: str) -> Any:
-    """The kernel is unrolled and vectorised as it is written, so a few passes do all that can be done."""
-    features = _features().flatten()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)
-    module = llvm.parse_assembly(assembly)
-    module.triple = llvm.get_process_triple()
-    module.data_layout = str(machine.target_data)
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine
+class Launch(NamedTuple):
+    """A kernel with its arguments."""
+
+    code: MachineCode
+    words: list[Any]
+    shares: int
+
+
+# It is told of each launch beforehand, and leaves plain numbers in its words.
+RECORDER: ContextVar[Callable[[Launch], None] | None] = ContextVar("recorder", default=None)

@@ -15,6 +15,7 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.subdivision import Boxes, Density, Subdivision
 from torchfem_bq.flow.data.piecewise import Piece, Piecewise, pieces_of
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.replay.functions import unrepeatable
 
 _TOLERANCE = 1e-4  # of a total, relative to the integral of the data's distance from their mean
 _PROBES = 2000
@@ -90,6 +91,7 @@ class Load:
 
     def _corrected(self, values: Tensor, fields: FieldValues) -> Tensor:
         """A user's function may change from step to step. While only its strength does, the plan is kept."""
+        unrepeatable("the total of a Python function is checked in every step")
         density = density_of(self._pieces, fields)
         factor = self._factor(values, density)
         if factor is None:
@@ -120,6 +122,7 @@ class Load:
         if self._plan is None:
             if not self.rule.mesh.communicator.any(bool(values.any()))[0]:
                 return values
+            unrepeatable("it plans a source")
             self._plan = self._planned(values, density)
             times = (0.0, 0.6 * fields.time, 1.7 * fields.time, fields.time + 0.01, fields.time + 1)
             others = (density_of(self._pieces, replace(fields, time=time)) for time in times)
@@ -141,7 +144,7 @@ class Load:
         new = _shape(values, density, self._plan.probes)
         product, square, size = communicator.sum(torch.stack([new @ old, old @ old, new @ new])).tolist()
         factor = product / square if square else 1.0
-        gap = float(communicator.sum((new - factor * old).square().sum()))
+        gap = communicator.sum((new - factor * old).square().sum()).item()
         return factor if gap <= (100 * torch.finfo(values.dtype).eps) ** 2 * size else None
 
     @torch.no_grad()

@@ -1,6 +1,7 @@
 """The parts into which solids and plates split the fluid. Each has its own levels of pressure and scalars."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.codegen.pointwise import pointwise, weighted_totals
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
@@ -50,11 +52,11 @@ class Constants:
 
     def centred(self, coefficients: Tensor) -> Tensor:
         """A field less its mean on each part."""
-        return torch.addmm(coefficients, self._products(self._shares, coefficients), self.ones, alpha=-1)
+        return self._less(coefficients, self._shares, self.ones)
 
     def balanced(self, integrals: Tensor) -> Tensor:
         """The integrals of a density against the basis functions, once its mean on each part is taken out."""
-        return torch.addmm(integrals, self._products(self.ones, integrals), self._shares, alpha=-1)
+        return self._less(integrals, self.ones, self._shares)
 
     def pinned(self, coefficients: Tensor) -> Tensor:
         """A field less the constants that make it 0 at the `first_nodes`."""
@@ -66,6 +68,13 @@ class Constants:
         ids = self._index_map.ids
         first = self._index_map.communicator.min(torch.where(self.ones > 0, ids, self._index_map.total).amin(1))
         return torch.isin(ids, first)
+
+    def _less(self, vector: Tensor, measures: Tensor, directions: Tensor) -> Tensor:
+        """A vector of one row, less each of the `directions` times its product with the `measures`."""
+        if not len(measures):
+            return vector
+        amounts = self._index_map.communicator.sum(weighted_totals(measures[:, None], self._index_map.owned(vector)))
+        return _without(vector, amounts[:, None, None], directions[:, None])
 
     def _products(self, rows: Tensor, vector: Tensor) -> Tensor:
         return self._index_map.communicator.sum(self._index_map.owned(vector) @ rows.T)
@@ -82,3 +91,8 @@ def _components(space: Space, cells: np.ndarray | slice) -> np.ndarray:
     """For each of some cells, a number that it shares with those which it is connected to through them."""
     dofs = space.dofs.cpu().numpy()[:, cells]
     return connected_nodes(space, dofs)[dofs[0]]
+
+
+@pointwise
+def _without(vector: Any, amounts: Any, directions: Any) -> Any:
+    return vector - (amounts * directions).sum(0)

@@ -40,7 +40,7 @@ class Audit:
         self._noticed: set[str] = set()
         self.unsettled: float | None = None  # the time of the first step whose iteration was given up
         # Of each scalar on this rank, (2, 2): its data's and its own lowest value, negated, and highest so far.
-        self._ranges: dict[str, Tensor] = {}
+        self.ranges: dict[str, Tensor] = {}
         self._origin: dict[str, Tensor] = {}
         self._deliveries = Deliveries()
         self.lag = ViscosityLag()
@@ -52,7 +52,7 @@ class Audit:
         self.budget = model.mesh.points.new_zeros(2 * len(model.scalars) + 1, 2)
         self._origin = origin_of(start)
         for row, (name, scalar) in zip(balances(model, self.budget), model.scalars.items()):
-            self._ranges[name] = self._origin[name].repeat(2, 1)
+            self.ranges[name] = self._origin[name].repeat(2, 1)
             rule = scalar.basis.points
             values = start.evaluated_on(scalar)[name].value[0]
             content = rule.integrate((values - rule.mean(values)).abs())
@@ -60,16 +60,14 @@ class Audit:
             row[1] = content * (1 if insulated else 1e-6)
         self.observe(start)
 
-    @torch.no_grad()
-    def observe(self, state: Solution) -> None:
+    def observe(self, state: Solution, ranges: dict[str, Tensor] | None = None) -> None:
+        """Take a state into account. The new `ranges` may have been `widened` by it already."""
         self._deliveries.observe(state.time)
-        for name, scalar in state.model.scalars.items():
-            ranges = torch.stack([scalar.boundary_extremes(state.time), state.extremes(name)])
-            self._ranges[name] = torch.maximum(self._ranges.get(name, ranges), ranges)
+        self.ranges = widened(self.ranges, state) if ranges is None else ranges
 
     @torch.no_grad()
     def report(self, state: Solution) -> None:
-        so_far = {name: ranges[1] for name, ranges in self._ranges.items()}
+        so_far = {name: ranges[1] for name, ranges in self.ranges.items()}
         origin = {**origin_of(state), **self._origin, **so_far, **state.origin}
         totals = (*_imbalances(state), *self._deliveries.doubts(state), *self.lag.doubts())
         for kind, text in (*totals, *self._overshoots(state, origin), *_doubts(state), *_unresolved(state, origin)):
@@ -105,7 +103,7 @@ class Audit:
             "budget": balances(model, self.budget),
             "supplies": supplies(model, self.budget),
             "unsettled": self.unsettled,
-            "ranges": {name: model.mesh.communicator.max(each) for name, each in self._ranges.items()},
+            "ranges": {name: model.mesh.communicator.max(each) for name, each in self.ranges.items()},
             "stream": self._origin["velocity"],
         }
 
@@ -113,12 +111,12 @@ class Audit:
         """An older snapshot has no supplies, and ranges only for scalars without sources. So none gets a new bound."""
         balance = snapshot["budget"]
         unknown = torch.full_like(balance[1:], math.inf)
-        for row, name in zip(unknown, self._ranges):
+        for row, name in zip(unknown, self.ranges):
             if name in snapshot["ranges"]:
                 row.zero_()
         self.budget = torch.cat([snapshot.get("supplies", unknown), balance])
         self.unsettled = snapshot["unsettled"]
-        self._ranges = dict(snapshot["ranges"])
+        self.ranges = dict(snapshot["ranges"])
         self._origin = {"velocity": snapshot.get("stream", torch.zeros_like(self._origin["velocity"]))}
 
     def _overshoots(self, state: Solution, origin: Mapping[str, Tensor]) -> Iterator[tuple[str, str]]:
@@ -127,9 +125,9 @@ class Audit:
         if state.budget is None:
             return
         for name, (added, withdrawn) in zip(model.scalars, supplies(model, state.budget).tolist()):
-            if name not in self._ranges:
+            if name not in self.ranges:
                 continue
-            all_ranges = torch.cat([self._ranges[name], state.extremes(name)[None]])
+            all_ranges = torch.cat([self.ranges[name], state.extremes(name)[None]])
             data, ever, now = model.mesh.communicator.max(all_ranges).tolist()
             holds = [amount <= _ONE_SIGN * (added + withdrawn) < math.inf for amount in (withdrawn, added)]
             bounds = [given if held else max(given, reached) for given, reached, held in zip(data, ever, holds)]
@@ -143,6 +141,16 @@ class Audit:
                         f"the {name} {verb} {_in_words(found, bounds, holds)}: the mesh is too coarse for its fronts. "
                         f"{_FINER}{_lps_advice(state, model.scalars[name])}",
                     )
+
+
+@torch.no_grad()
+def widened(ranges: Mapping[str, Tensor], state: Solution) -> dict[str, Tensor]:
+    """An audit's ranges, with those of one more state."""
+    found = {}
+    for name, scalar in state.model.scalars.items():
+        own = torch.stack([scalar.boundary_extremes(state.time), state.extremes(name)])
+        found[name] = torch.maximum(ranges.get(name, own), own)
+    return found
 
 
 def audit_steady(state: Solution) -> None:

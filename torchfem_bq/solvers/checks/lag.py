@@ -6,6 +6,7 @@ import torch
 
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.variables import strain_rate
+from torchfem_bq.replay.functions import replayed
 
 _LARGEST = 0.03  # of the time mean of the viscous dissipation's error
 
@@ -17,15 +18,9 @@ class ViscosityLag:
         self._error = 0.0
         self._duration = 0.0
 
-    @torch.no_grad()
     def observe(self, state: Solution, forecast: Solution, length: float) -> None:
         """Compare the viscosity of a step's `state` with that of its `forecast`."""
-        model = state.model
-        squares = strain_rate(state.evaluated.u.grad) ** 2
-        true, lagged = (model.momentum.diffusivity(each.evaluated) for each in (state, forecast))
-        gap = model.quadrature.integrate((lagged - true).abs() * squares)
-        size = model.quadrature.integrate(true.maximum(lagged) * squares)
-        self._error += length * float((gap / size).nan_to_num(0))
+        self._error += length * _error_of_dissipation(state, forecast)
         self._duration += length
 
     def doubts(self) -> Iterator[tuple[str, str]]:
@@ -37,3 +32,14 @@ class ViscosityLag:
                 f"the steps are too long for this time scheme, whose viscosity lags by {share:.0%} on average: "
                 'leave out the step, so that error control sets it, or use the time scheme "auto"',
             )
+
+
+@replayed
+@torch.no_grad()
+def _error_of_dissipation(state: Solution, forecast: Solution) -> float:
+    model = state.model
+    squares = strain_rate(state.evaluated.u.grad) ** 2
+    true, lagged = (model.momentum.diffusivity(each.evaluated) for each in (state, forecast))
+    gap = model.quadrature.integrate((lagged - true).abs() * squares)
+    size = model.quadrature.integrate(true.maximum(lagged) * squares)
+    return (gap / size).nan_to_num(0).item()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timestepping import Every, bdf_weights
+from timestepping import Every
 from torchfem_bq.base.devices import use_full_float32
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
-from torchfem_bq.codegen.pointwise import weighted_sum
 from torchfem_bq.expressions.frozen import Freezer, FrozenData
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, change_rate
+from torchfem_bq.kernels.choice import is_fused
+from torchfem_bq.replay.functions import Programs
 from torchfem_bq.solvers.checks.audit import Audit
-from torchfem_bq.solvers.checks.budget import Budgets
 from torchfem_bq.solvers.checks.wellposed import (
     balance_times,
     check_balance,
@@ -32,6 +32,7 @@ from torchfem_bq.solvers.transient.changes import foreseen_data
 from torchfem_bq.solvers.transient.control.controller import StepControl
 from torchfem_bq.solvers.transient.control.signals import signals
 from torchfem_bq.solvers.transient.control.timetable import Timetable
+from torchfem_bq.solvers.transient.outcome import Taken, outcome
 from torchfem_bq.solvers.transient.reachable import check_count
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
 from torchfem_bq.solvers.transient.stepper import Stepper
@@ -48,6 +49,7 @@ class Integrator:
         state: The newest state. After a failure it is the last good one.
         iterations: By equation, the operator applications in the last step, or Newton's iterations.
         is_steady: Whether the last `run` stopped at a steady state.
+        programs: The replays of its steps. Only fused kernels in one process on the CPU have any.
     """
 
     def __init__(
@@ -73,6 +75,8 @@ class Integrator:
         self.model = model
         self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
         self._tape = Tape(stepper)
+        is_native = model.mesh.points.is_cpu and is_fused(kernels, model.mesh.points.device)
+        self.programs = Programs() if is_native and not model.mesh.part else None
         # A coupled start reads the data again for its gradient, when they may have changed.
         with stepper.fusing(), self.frozen.active():
             stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
@@ -110,6 +114,10 @@ class Integrator:
     def cfl(self) -> float:
         """The CFL number of the last step."""
         return self._control.last * self.state.convection.crossing
+
+    def replaying(self) -> AbstractContextManager[object]:
+        """Within this, `replayed` functions of this flow's fields become `programs`, where they can."""
+        return self.programs.active() if self.programs else nullcontext()
 
     def every(self, interval: float | None, callback: Callable[[Solution], object]) -> None:
         """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
@@ -150,8 +158,9 @@ class Integrator:
         while not steady and end - self.state.time > self._slack(end):
             old = self.state
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
-            self._advance(self._next_stop(end, schedules), schedules, data)
-            steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
+            with self.replaying():
+                self._advance(self._next_stop(end, schedules), schedules, data)
+                steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
             self._settled = [end, steady_tolerance] if steady else None
             if watch:
                 watch()
@@ -248,23 +257,18 @@ class Integrator:
                 raise
             self._tape.cut()
             return self._advance(end, schedules, data)
-        taken = replace(step.level, time=step.plan.time)
         history = before.restarted() if step.plan.restart else before
-        weights = tuple(bdf_weights(taken.time, [level.time for level in history.levels]))
-        derivatives = {
-            name: weighted_sum(weights, tuple(level.scalars[name] for level in (taken, *history.levels)))
-            for name in taken.scalars
-        }
-        if self.model.materials.solids and self.model.heat:
-            self._heating = {"temperature": derivatives["temperature"]}
-        budgets = self.model.cached(Budgets)
-        rates = budgets.rates(
-            taken, step.reactions, stepper.background, derivatives, step.data, stepper.scheme.basis_at
-        )
-        self._audit.budget = self._audit.budget.add(rates, alpha=self._control.last)
+        taken = Taken(history, step.plan.time, stepper.newest, step.reactions, step.data)
+        audit = self._audit
+        found = outcome(self.model, stepper.background, stepper.scheme.basis_at, taken, audit.budget, audit.ranges)
+        self.state = found.state
+        self.state.remember(found.velocity, found.rates)
         self.iterations = step.iterations
-        self.state = self._newest()
-        self._audit.observe(self.state)
+        assert self.state.budget is not None
+        audit.budget = self.state.budget
+        audit.observe(self.state, found.ranges)
+        if self.state.heating is not None:
+            self._heating = {"temperature": self.state.heating}
         if stepper.scheme.lags and self.model.momentum.is_non_newtonian:
             forecast = state_of(self.model, stepper.background, history.extrapolated(taken.time), {})
             self._audit.lag.observe(self.state, forecast, self._control.last)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from timestepping import TimeLevel
-from torchfem_bq.linalg.conjugate_gradients import Relaxed
+from torchfem_bq.linalg.conjugate_gradients import Progress
+from torchfem_bq.replay.trees import record
 
 
+@record
 @dataclass(frozen=True)
 class Plan:
     """All the choices of a step to `time`, so that it can be taken again without any.
@@ -42,7 +44,7 @@ class Step:
         data: What its terms held fixed.
         splitting_error: An estimate of an error in the velocity that no later step takes out.
         error_constant: Its scheme's, over that of the implicit backward differences.
-        relaxed: How the residuals of an explicit step's solves have fallen.
+        progress: How the residuals of an explicit step's solves have fallen on a GPU.
     """
 
     plan: Plan
@@ -55,4 +57,4 @@ class Step:
     data: Mapping[str, Tensor] = field(default_factory=dict)
     splitting_error: Tensor | None = None
     error_constant: float = 1.0
-    relaxed: Mapping[str, Relaxed] = field(default_factory=dict)
+    progress: Mapping[str, Progress] = field(default_factory=dict)

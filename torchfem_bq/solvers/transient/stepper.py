@@ -20,12 +20,16 @@ from torchfem_bq.flow.hydrostatics import background_at, background_of
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.kernels.choice import is_fused
+from torchfem_bq.replay.trees import record
 from torchfem_bq.solvers.levels import level_of
 from torchfem_bq.solvers.transient.scheme import Settings
 from torchfem_bq.solvers.transient.schemes import scheme_for
 from torchfem_bq.solvers.transient.step import Plan, Step
 
+record(TimeLevel)
 
+
+@record
 @dataclass(frozen=True)
 class FusedBdf(Bdf):
     """Backward differences whose weights are one small tensor, and whose sums over the levels take one pass each."""

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from timestepping import Estimate, TimeLevel, bdf_weights, extrapolation_weights
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.replay.functions import replayed
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.scheme import Settings
@@ -60,17 +63,7 @@ def estimates(
     share = step.error_constant / (rate * (new.time - times[-1]))
     norms = model.cached(Norms)
     scales = _scales(step.plan, new.time - times[0], rates, norms, data)
-    stream = model.momentum.stream(new.velocity)
-    shares = {"pressure": norms.square("pressure", new.pressure)}
-    for name, values in new.evolving.items():
-        earlier = tuple(level.evolving[name][:, None] for level in levels)
-        defects = (step.splitting_error[:, None],) if name == "velocity" and step.splitting_error is not None else ()
-        shift = stream[:, None] if name == "velocity" and stream is not None else 0.0
-        one = model.equations[name].space.one
-        shares[name] = _moments(values[:, None], earlier, tuple(weights), defects, shift, one, norms.weights[name])
-    if stream is not None:
-        shares[_STREAM] = stream / model.mesh.communicator.size
-    totals = norms.totals(shares)
+    totals = _totals(model, new, [level.evolving for level in levels], weights, step.splitting_error)
     moments = {name: _Moments.of(totals[name]) for name in new.evolving}
 
     def estimate(name: str, error: float, defect: float, change: float, size: float, noise: float) -> Estimate:
@@ -89,7 +82,7 @@ def estimates(
     buoyant = sum(speed * moments[name].size for name, speed in step.plan.buoyant_speeds.items())
     noise = norms.noise(math.sqrt(totals["pressure"][0]), step.plan.response) + splitting + norms.rounding * buoyant
     noise += tolerance * own.shifted
-    if stream is None:
+    if _STREAM not in totals:
         found = {"velocity": estimate("velocity", own.error, own.defect, own.change, own.size, noise)} | found
     else:
         # The solves may leave their tolerance of the stream's change, in any shape.
@@ -100,6 +93,25 @@ def estimates(
         gained = math.dist(totals[_STREAM], first_stream)
         found[_STREAM] = estimate("velocity", own.mean_error, 0.0, own.change, own.shifted + gained, noise)
     return _capped_as_smooth(found, rates, norms) if any(term.rough_in_time for term in model.terms) else found
+
+
+@replayed
+def _totals(
+    model: Model, new: TimeLevel, levels: list[dict[str, Tensor]], weights: list[float], splitting_error: Tensor | None
+) -> dict[str, list[float]]:
+    """The `_moments` of each field, the pressure's mean square, and the stream if there is one."""
+    norms = model.cached(Norms)
+    stream = model.momentum.stream(new.velocity)
+    shares = {"pressure": norms.square("pressure", new.pressure)}
+    for name, values in new.evolving.items():
+        earlier = tuple(level[name][:, None] for level in levels)
+        defects = (splitting_error[:, None],) if name == "velocity" and splitting_error is not None else ()
+        shift = stream[:, None] if name == "velocity" and stream is not None else 0.0
+        one = model.equations[name].space.one
+        shares[name] = _moments(values[:, None], earlier, tuple(weights), defects, shift, one, norms.weights[name])
+    if stream is not None:
+        shares[_STREAM] = stream / model.mesh.communicator.size
+    return norms.totals(shares)
 
 
 class _Moments(NamedTuple):

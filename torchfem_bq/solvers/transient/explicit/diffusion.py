@@ -90,7 +90,7 @@ class DiffusionSolver:
             reaction = excess + system(change)
 
         reaction = linear.reaction(reaction, self._kernels, solution, guess)
-        return Solve(solution, reaction, relaxed.iterations, relaxed=relaxed)
+        return Solve(solution, reaction, relaxed.iterations, progress=relaxed.progress)
 
     def residual(self, linear: LinearSystem, stage: Stage, fixed: Tensor, values: Tensor) -> Tensor:
         """What these `values` of a scalar leave of the equations that `step` solves."""
@@ -141,7 +141,7 @@ class DiffusionSolver:
         else:
             relaxed = self._relaxed_along_walls(system, guess, excess, planned)
         if planned is None and not relaxed.converged:
-            finite = math.isfinite(relaxed.sizes[-1].numbers[0])
+            finite = math.isfinite(relaxed.progress.sizes[-1].numbers[0])
             raise SolveError(f"the {equation.name} {'solve has stalled' if finite else 'is no longer finite'}")
         if not self._conserving:
             return relaxed
@@ -182,7 +182,9 @@ class DiffusionSolver:
     def _is_stiff(self, diffusivity: Tensor, rate: float) -> bool:
         """The uniform diffusivity is read from the device only once, unless it can change."""
         law = self.equation.law
-        if self._constant_diffusivity is None or law.variables or law.foreign:
+        if law.variables or law.foreign:
+            return is_stiff_for_jacobi(diffusivity.item() * self.grid.stiffest, rate)
+        if self._constant_diffusivity is None:
             self._constant_diffusivity = float(diffusivity)
         return is_stiff_for_jacobi(self._constant_diffusivity * self.grid.stiffest, rate)
 

@@ -88,7 +88,7 @@ class ExplicitStep:
         reaction = solve.reaction + shift if isinstance(shift, Tensor) else solve.reaction
         form = linear.operators.cells
         drag = _least(self.solvers.model, form.mass)
-        return ExplicitMomentum(solve.solution, reaction, solve.applications, form, drag, relaxed=solve.relaxed)
+        return ExplicitMomentum(solve.solution, reaction, solve.applications, form, drag, progress=solve.progress)
 
     def projection(self, stage: Stage, momentum: ExplicitMomentum) -> tuple[Tensor, Tensor]:
         viscosity = _least(self.solvers.model, momentum.transport.diffusivity)

@@ -3,7 +3,6 @@
 With the Laplacian in the place of that matrix, some divergence would remain, and explicit convection would blow up.
 """
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import SolveError
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import largest_magnitudes, pointwise
 from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
@@ -23,6 +22,7 @@ from torchfem_bq.linalg.adjoint import linear, symmetric
 from torchfem_bq.linalg.conjugate_gradients import SymmetricSystem
 from torchfem_bq.linalg.krylov import NOTHING
 from torchfem_bq.linalg.multigrid import Multigrid
+from torchfem_bq.replay.numbers import is_finite, larger, smaller, value_of
 from torchfem_bq.solvers.levels import volumes
 from torchfem_bq.solvers.transient.divergence import Divergence
 from torchfem_bq.solvers.transient.separable import separable_projection
@@ -39,7 +39,10 @@ class Projected(NamedTuple):
 
 
 class Projection:
-    """`exact` solves by fast diagonalisation, where that can be. Otherwise the last solve took so many `iterations`."""
+    """`exact` solves by fast diagonalisation, where that can be.
+
+    Otherwise the last solve that was not replayed took so many `iterations`.
+    """
 
     def __init__(self, model: Model, kernels: Kernels, velocities: Extrusion | None, tolerance: float) -> None:
         self._model = model
@@ -59,6 +62,7 @@ class Projection:
             index_map = model.continuity.space.index_map
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
             self._system = SymmetricSystem(self._apply, index_map, multigrid, asynchronous=not mass.is_cpu)
+            self._unit_load = self._norm(weights) / float(model.mesh.extent.min())
 
     def __call__(
         self, velocity: Tensor, rate: Tensor | float = 1.0, drag: Tensor | float = 0.0, viscosity: Tensor | float = 0.0
@@ -88,29 +92,28 @@ class Projection:
         velocity = self._model.momentum.constraints.turn_(_moved(self._inverse_mass, self.gradient_load(potential)))
         return self._levels.balanced(self._divergence(velocity))
 
-    def _norm(self, load: Tensor) -> Tensor:
-        return self._system.index_map.dots((load, load))[0].sqrt()
+    def _norm(self, load: Tensor) -> float:
+        return self._system.index_map.dots((load, load)).item() ** 0.5
 
     def _scales(self, *velocities: Tensor) -> list[float]:
         """For each velocity, the norm of a load that stands for a divergence of its speed over the domain's width."""
-        model = self._model
-        speeds = model.mesh.communicator.max(torch.stack([velocity.abs().max() for velocity in velocities]))
-        size = self._norm(model.cached(volumes, "pressure"))
-        return (speeds / model.mesh.extent.min() * size).tolist()
+        speeds = self._model.mesh.communicator.max(largest_magnitudes(velocities))
+        return [speed * self._unit_load for speed in speeds.tolist()]
 
     @torch.no_grad()
     def _iterate(self, load: Tensor, scale: float = 0.0, whole: float = 0.0) -> Tensor:
         """To the tolerance times a `scale`, or else times the load. What rounding leaves of the `whole` is no load."""
-        size = float(self._norm(load))
-        rounding = _ROUNDING * torch.finfo(load.dtype).eps
-        if not math.isfinite(size):
+        size = self._norm(load)
+        eps = torch.finfo(load.dtype).eps
+        rounding = _ROUNDING * eps * whole
+        if not is_finite(size):
             raise SolveError("the velocity is no longer finite")
-        if size < NOTHING + rounding * whole:
+        if size < NOTHING + rounding:
             return torch.zeros_like(load)
-        aim = min(self._tolerance * scale / size, _LEAST_GAIN) if scale else self._tolerance
+        aim = smaller(self._tolerance * scale / size, _LEAST_GAIN) if scale else self._tolerance
         rhs = self._levels.balanced(load / size) * self._model.continuity.one
-        result = self._system.solve(rhs, max(aim, rounding * whole / size, 1e3 * torch.finfo(load.dtype).eps))
-        self.iterations = result.iterations
+        result = self._system.solve(rhs, larger(larger(aim, rounding / size), 1e3 * eps))
+        self.iterations = value_of(result.iterations)
         if not result.converged:
             raise SolveError(f"the pressure solve stalled after {self.iterations} iterations")
         return result.solution * size

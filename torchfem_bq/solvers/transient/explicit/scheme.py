@@ -16,6 +16,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, exchange_rate
 from torchfem_bq.problem.methods import TaylorHood
+from torchfem_bq.replay.functions import replayed
 from torchfem_bq.solvers.levels import step_data
 from torchfem_bq.solvers.transient.explicit.problem import ExplicitMomentum, ExplicitSolvers, ExplicitStep
 from torchfem_bq.solvers.transient.scheme import Feedback, Settings, TimeScheme
@@ -110,12 +111,12 @@ class ExplicitScheme(TimeScheme):
 
         On a GPU, the next step is planned to take as many as this one needed.
         """
-        if self.model.mesh.points.is_cpu or not step.relaxed:
+        if not step.progress:
             return True
         self._planned = {}
-        if any(solve.needed(_SHORTFALL) is None for solve in step.relaxed.values()):
+        if any(solve.needed(_SHORTFALL) is None for solve in step.progress.values()):
             return False
-        for name, solve in step.relaxed.items():
+        for name, solve in step.progress.items():
             needed = solve.needed()
             self._planned[name] = step.iterations[name] + 1 if needed is None else max(needed, 1)
         return True
@@ -138,24 +139,28 @@ class ExplicitScheme(TimeScheme):
         self._cfl_factor = snapshot.get("cfl_factor", _LARGEST_CFL_FACTOR)
 
     def _step(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        forecast = history.extrapolated(plan.time)
-        data = step_data(self.model, history, forecast, background, self.basis_at, explicit=True)
-        problem = ExplicitStep(self.solvers, background, data, plan.iterations)
-        result = ExplicitSplitting(history).solve(problem, forecast)
-        solves = {"velocity": result.momentum, **result.scalars}
-        reactions = {name: solve.reaction for name, solve in solves.items()}
-        iterations = {name: each.applications for name, each in solves.items()}
-        defect = self._splitting_error(history.weights(plan.time).length, result.level.velocity, result.momentum)
         return Step(
-            plan,
-            result.level,
-            reactions,
-            iterations,
-            relaxed={name: each.relaxed for name, each in solves.items() if each.relaxed},
-            data=data,
-            splitting_error=defect,
-            error_constant=_ERROR_CONSTANT,
+            plan, **self._solved(history, plan.time, plan.iterations, background), error_constant=_ERROR_CONSTANT
         )
+
+    @replayed
+    def _solved(self, history: Bdf, time: float, planned: Mapping[str, int], background: Background) -> dict[str, Any]:
+        """What a `Step` has of the solves."""
+        forecast = history.extrapolated(time)
+        data = step_data(self.model, history, forecast, background, self.basis_at, explicit=True)
+        result = ExplicitSplitting(history).solve(ExplicitStep(self.solvers, background, data, planned), forecast)
+        solves = {"velocity": result.momentum, **result.scalars}
+        on_cpu = forecast.velocity.is_cpu
+        return {
+            "level": result.level,
+            "reactions": {name: each.reaction for name, each in solves.items()},
+            "iterations": {name: each.applications for name, each in solves.items()},
+            "progress": {} if on_cpu else {name: each.progress for name, each in solves.items() if each.progress},
+            "data": data,
+            "splitting_error": self._splitting_error(
+                history.weights(time).length, result.level.velocity, result.momentum
+            ),
+        }
 
     @torch.no_grad()
     def _splitting_error(self, length: Tensor, projected: Tensor, momentum: ExplicitMomentum) -> Tensor:

@@ -1,6 +1,5 @@
 """Newton's method for a scalar whose sources or whose latent heat depend on its own value."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -82,7 +81,7 @@ class _Step:
         self._linear = self._system.about(x)
 
     def solve(self, x: Tensor, residual: Tensor) -> Tensor:
-        self._solver.history = copy(self._history)  # Only the last iterate is a solution.
+        self._solver.history = self._history  # Only the last iterate is a solution.
         self.newest = self._solver.solve(self._linear, x, self._fixed)
         self.applications += self.newest.applications
         return self.newest.solution - x

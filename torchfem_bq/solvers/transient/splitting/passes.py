@@ -6,7 +6,8 @@ earlier passes' results, by Anderson's acceleration (Walker and Ni 2011).
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,15 +15,18 @@ import torch
 from torch import Tensor
 
 from timestepping.history import Bdf, TimeLevel
-from timestepping.splitting import Pass, Splitting
+from timestepping.splitting import Splitting
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.term import Term, integrated_terms
 from torchfem_bq.linalg.anderson import Anderson
+from torchfem_bq.parallel.index_map import euclidean
+from torchfem_bq.replay.functions import replayed
 from torchfem_bq.solvers.levels import step_data, volumes
 from torchfem_bq.solvers.norms import Norms
-from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, MomentumSolve, SplitSolvers, SplitStep
-from torchfem_bq.solvers.transient.splitting.transport import Solve
+from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
+from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
+from torchfem_bq.solvers.transient.splitting.transport import Memory
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 _DEPTH = 20  # passes that are combined
@@ -55,8 +59,7 @@ class Sizes(NamedTuple):
     mismatch: float
 
 
-@dataclass(frozen=True, eq=False)
-class _Defect:
+class _Defect(NamedTuple):
     """How far each field of a pass is from its estimate, and the `potential` that removes the pass's `divergence`."""
 
     gaps: dict[str, Tensor]
@@ -64,10 +67,55 @@ class _Defect:
     divergence: Tensor
 
 
+class _Pass(NamedTuple):
+    """The new `level` from an `estimate`, with the `reactions` of its solves.
+
+    The velocity has the weak `divergence`, and was found with this parameter of `grad_div`.
+    """
+
+    estimate: TimeLevel
+    level: TimeLevel
+    reactions: dict[str, Tensor]
+    divergence: Tensor
+    grad_div: Tensor | float
+
+    @property
+    def defect(self) -> _Defect:
+        assert self.level.potential is not None
+        gaps = {name: values - self.estimate.evolving[name] for name, values in self.level.evolving.items()}
+        return _Defect(gaps, self.level.potential, self.divergence)
+
+
+class _Measure(NamedTuple):
+    """The inner product of defects. Each field's gap counts by the speed that it causes.
+
+    `speeds` has those of a unit of the buoyant scalars, and `lagged` their squares for scalars that sources read late.
+    """
+
+    model: Model
+    speeds: Mapping[str, float]
+    lagged: Mapping[str, Tensor]
+
+    def __call__(self, first: _Defect, second: _Defect) -> Tensor:
+        """This rank's share."""
+        norms = self.model.cached(Norms)
+        product = self.divergent(first, second)
+        wind = 1.0 if self.model.momentum.is_non_newtonian else _WIND
+        squares = [(name, speed**2) for name, speed in {"velocity": wind, **self.speeds}.items()]
+        for name, square in [*squares, *self.lagged.items()]:
+            product = product + square * norms.product(name, first.gaps[name], second.gaps[name])
+        return product
+
+    def divergent(self, first: _Defect, second: _Defect) -> Tensor:
+        """The mean product of the gradients of the potentials."""
+        owned = self.model.continuity.space.index_map.owned(second.divergence)
+        return -euclidean((first.potential, owned))[0] / self.model.quadrature.measure
+
+
 class Passes:
     """The passes of one step. The `transport` solvers may stand in for those of `solvers`."""
 
-    _newest: Pass[MomentumSolve, Solve]
+    _newest: _Pass
 
     def __init__(
         self,
@@ -78,16 +126,13 @@ class Passes:
         rotational: bool,
         transport: Mapping[str, LinearSolver] | None = None,
     ) -> None:
-        self._model = model = solvers.model
-        forecast = history.extrapolated(plan.time)
-        data = step_data(model, history, forecast, background, solvers.basis_at)
+        self._model = solvers.model
+        self._previous, self._forecast, data = _prepared(history, plan.time, background, solvers=solvers)
         self._problem = SplitStep(solvers, transport or solvers.transport, background, data)
-        self._previous = self._problem.with_exterior_pressure(history.levels[0], sign=-1)
-        self._splitting = Splitting(replace(history, levels=(self._previous, *history.levels[1:])), rotational)
-        self._forecast = replace(forecast, pressure=self._previous.pressure)
-        self._estimate = self._forecast
+        self._history = replace(history, levels=(self._previous, *history.levels[1:]))
+        self._rotational = rotational
         self._plan = plan
-        self._norms = model.cached(Norms)
+        self._norms = solvers.model.cached(Norms)
         self._anderson = Anderson[_Defect](_DEPTH)
         self._solutions: dict[str, list[Tensor]] = {name: [] for name in solvers.transport}
         self._iterations = dict.fromkeys(solvers.transport, 0)
@@ -95,20 +140,38 @@ class Passes:
 
     def take(self) -> None:
         """One more pass."""
+        problem = self._problem
+        estimate = self._forecast
         if self.count:
-            self._estimate = self._mixed()
-        self._newest = self._splitting.solve(self._problem, self._estimate)
+            estimate, self._anderson = _mixed(
+                self._anderson, self._newest, self._measure, pressure=problem.solvers.pressure
+            )
+        solvers = problem.solvers.transport
+        memories = {name: solver.memory for name, solver in solvers.items()}
+        try:
+            self._newest, applications, memories = _solved(
+                self._history,
+                self._rotational,
+                estimate,
+                problem.background,
+                problem.step_data,
+                memories,
+                problem=problem,
+            )
+        finally:
+            for name, solver in solvers.items():
+                solver.memory = memories[name]
         self.count += 1
-        for name, solve in self._solves().items():
-            self._solutions[name].append(solve.solution)
-            self._iterations[name] += solve.applications
+        for name, solution in self._newest.level.evolving.items():
+            self._solutions[name].append(solution)
+            self._iterations[name] += applications[name]
 
     def step(self) -> Step:
         """The step, as the newest pass has it."""
         return Step(
             replace(self._plan, passes=self.count),
             self._problem.with_exterior_pressure(self._newest.level),
-            {name: solve.reaction for name, solve in self._solves().items()},
+            self._newest.reactions,
             dict(self._iterations),
             {name: list(each) for name, each in self._solutions.items()},
             data=self._problem.step_data,
@@ -117,24 +180,9 @@ class Passes:
     def sizes(self) -> Sizes:
         """Those of the newest pass."""
         norms = self._norms
-        level = self._newest.level
-        defect = self._defect()
-        drifting = self._model.momentum.without_stream(level.velocity)
-        squares = {
-            "defect": self._product(defect, defect),
-            "divergent": self._divergent(defect, defect),
-            "speed": norms.square("velocity", level.velocity),
-            "pressure": norms.square("pressure", level.pressure),
-            "extrapolation_error": norms.square("velocity", level.velocity - self._forecast.velocity),
-        }
-        squares["spread"] = squares["speed"] if drifting is level.velocity else norms.square("velocity", drifting)
         speeds = self._plan.buoyant_speeds
-        for name in speeds:
-            values = level.scalars[name]
-            squares[f"{name} lag"] = norms.square(name, values - self._forecast.scalars[name])
-            squares[f"{name} change"] = norms.square(name, values - self._previous.scalars[name])
-            squares[f"{name} size"] = norms.square(name, values)
-        roots = {name: math.sqrt(max(total, 0.0)) for name, (total,) in norms.totals(squares).items()}
+        squares = _squares(self._newest, self._previous, self._forecast, self._measure)
+        roots = {name: math.sqrt(max(total, 0.0)) for name, (total,) in squares.items()}
         speed = roots.pop("speed")
         roots["spread"] = min(roots["spread"] + roots["extrapolation_error"], speed)
         scalars = {name: ScalarSizes(*(roots.pop(f"{name} {kind}") for kind in ScalarSizes._fields)) for name in speeds}
@@ -149,7 +197,7 @@ class Passes:
         for name, (terms, later) in model.cached(_lagging).items():
             scalar = model.scalars[name]
             sums = []
-            lagged = {each: self._estimate.scalars[each] for each in later}
+            lagged = {each: self._newest.estimate.scalars[each] for each in later}
             for scalars in (level.scalars, {**level.scalars, **lagged}):
                 fields = self._problem.field_values(level.time, level.velocity, scalars)
                 sums.append(integrated_terms(scalar.space, terms, fields))
@@ -161,57 +209,91 @@ class Passes:
             ratios.append(gap and gap / (source + gain + _FAINT * content + gap))
         return max(ratios)
 
-    def _solves(self) -> dict[str, Solve]:
-        return {"velocity": self._newest.momentum, **self._newest.scalars}
-
-    def _defect(self) -> _Defect:
-        level = self._newest.level
-        assert level.potential is not None
-        gaps = {name: values - self._estimate.evolving[name] for name, values in level.evolving.items()}
-        return _Defect(gaps, level.potential, self._newest.momentum.divergence)
-
-    def _mixed(self) -> TimeLevel:
-        """The combination of the results whose combined defect is least."""
-        level = self._newest.level
-        momentum = self._newest.momentum
-        # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
-        grad_div = momentum.transport.grad_div * self._problem.solvers.pressure.projection(momentum.divergence)
-        fields = {**level.evolving, "pressure": level.pressure - grad_div}
-        mixed = self._anderson.mixed(fields, self._defect(), self._products)
-        velocity = mixed.pop("velocity")
-        pressure = mixed.pop("pressure")
-        return TimeLevel(self._plan.time, velocity, pressure, mixed)
-
-    def _products(self, defects: Sequence[_Defect], other: _Defect) -> Tensor:
-        shares = torch.stack([self._product(each, other) for each in defects])
-        return self._model.mesh.communicator.sum(shares)
-
-    def _product(self, first: _Defect, second: _Defect) -> Tensor:
-        """Each field's gap counts by the speed that it causes."""
-        product = self._divergent(first, second)
-        wind = 1.0 if self._model.momentum.is_non_newtonian else _WIND
-        for name, weight in {"velocity": wind, **self._plan.buoyant_speeds}.items():
-            product = product + weight**2 * self._norms.product(name, first.gaps[name], second.gaps[name])
-        for name, square in self._lagged_weights.items():
-            product = product + square * self._norms.product(name, first.gaps[name], second.gaps[name])
-        return product
-
     @cached_property
-    def _lagged_weights(self) -> dict[str, Tensor]:
-        """For the scalars that sources read late: a gap of their own size counts as crossing a cell in the step."""
+    def _measure(self) -> _Measure:
+        """For a scalar that sources read late, a gap of its own size counts as crossing a cell in the step."""
         model = self._model
         speed = self._norms.spacing / (self._plan.time - self._previous.time)
-        weights = {}
+        lagged = {}
         for name in sorted({name for _, later in model.cached(_lagging).values() for name in later}):
             square = model.mesh.communicator.sum(self._norms.square(name, self._newest.level.scalars[name]))
-            weights[name] = speed**2 / (square + torch.finfo(square.dtype).tiny ** 0.5)
-        return weights
+            lagged[name] = speed**2 / (square + torch.finfo(square.dtype).tiny ** 0.5)
+        return _Measure(model, self._plan.buoyant_speeds, lagged)
 
-    def _divergent(self, first: _Defect, second: _Defect) -> Tensor:
-        """The mean product of the gradients of the potentials."""
-        model = self._model
-        owned = model.continuity.space.index_map.owned(second.divergence)
-        return -(first.potential * owned).sum() / model.quadrature.measure
+
+@replayed
+def _prepared(
+    history: Bdf, time: float, background: Background, *, solvers: SplitSolvers
+) -> tuple[TimeLevel, TimeLevel, dict[str, Tensor]]:
+    """The newest level and the forecast, both without the exterior pressure, and the step's data."""
+    forecast = history.extrapolated(time)
+    data = step_data(solvers.model, history, forecast, background, solvers.basis_at)
+    previous = SplitStep(solvers, {}, background, data).with_exterior_pressure(history.levels[0], sign=-1)
+    return previous, replace(forecast, pressure=previous.pressure), data
+
+
+@replayed
+def _solved(
+    history: Bdf,
+    rotational: bool,
+    estimate: TimeLevel,
+    background: Background,
+    data: Mapping[str, Tensor],
+    memories: Mapping[str, Memory],
+    *,
+    problem: SplitStep,
+) -> tuple[_Pass, dict[str, int], dict[str, Memory]]:
+    """A pass by the problem's solvers with these `memories`, their operators' applications, and their new memories."""
+    solvers = problem.solvers.transport
+    for name, solver in solvers.items():
+        solver.memory = memories[name]
+    result = Splitting(history, rotational).solve(replace(problem, background=background, step_data=data), estimate)
+    momentum = result.momentum
+    solves = {"velocity": momentum, **result.scalars}
+    reactions = {name: each.reaction for name, each in solves.items()}
+    applications = {name: each.applications for name, each in solves.items()}
+    taken = _Pass(estimate, result.level, reactions, momentum.divergence, momentum.transport.grad_div)
+    return taken, applications, {name: solver.memory for name, solver in solvers.items()}
+
+
+@replayed
+def _squares(newest: _Pass, previous: TimeLevel, forecast: TimeLevel, measure: _Measure) -> dict[str, list[float]]:
+    """Those of a pass's `Sizes`."""
+    norms = measure.model.cached(Norms)
+    level = newest.level
+    defect = newest.defect
+    drifting = measure.model.momentum.without_stream(level.velocity)
+    squares = {
+        "defect": measure(defect, defect),
+        "divergent": measure.divergent(defect, defect),
+        "speed": norms.square("velocity", level.velocity),
+        "pressure": norms.square("pressure", level.pressure),
+        "extrapolation_error": norms.square("velocity", level.velocity - forecast.velocity),
+    }
+    squares["spread"] = squares["speed"] if drifting is level.velocity else norms.square("velocity", drifting)
+    for name in measure.speeds:
+        values = level.scalars[name]
+        squares[f"{name} lag"] = norms.square(name, values - forecast.scalars[name])
+        squares[f"{name} change"] = norms.square(name, values - previous.scalars[name])
+        squares[f"{name} size"] = norms.square(name, values)
+    return norms.totals(squares)
+
+
+@replayed
+def _mixed(
+    earlier: Anderson[_Defect], newest: _Pass, measure: _Measure, *, pressure: PressureSolver
+) -> tuple[TimeLevel, Anderson[_Defect]]:
+    """The combination of the results whose combined defect is least, and those results."""
+
+    def products(defects: Sequence[_Defect], other: _Defect) -> Tensor:
+        return measure.model.mesh.communicator.sum(torch.stack([measure(each, other) for each in defects]))
+
+    level = newest.level
+    # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
+    fields = {**level.evolving, "pressure": level.pressure - newest.grad_div * pressure.projection(newest.divergence)}
+    anderson = copy(earlier)
+    mixed = anderson.mixed(fields, newest.defect, products)
+    return TimeLevel(level.time, mixed.pop("velocity"), mixed.pop("pressure"), mixed), anderson
 
 
 def _lagging(model: Model) -> dict[str, tuple[list[Term], list[str]]]:

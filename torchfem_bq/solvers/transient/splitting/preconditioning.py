@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.formula import Sums
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.operator import diagonal, lumped
 from torchfem_bq.flow import forms
@@ -14,6 +16,7 @@ from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.choice import is_slow_for_jacobi
 from torchfem_bq.linalg.jacobi import block_jacobi
 from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.replay.functions import unrepeatable
 from torchfem_bq.solvers.transient.nodal import NodalGrid
 from torchfem_bq.solvers.transient.splitting.operators import Operators
 
@@ -28,6 +31,10 @@ class Preconditioner:
     that grid takes the place of Schwarz.
 
     All leave out convection, so they last for many steps.
+
+    Attributes:
+        age: The solves since it was built.
+        version: It stands for all else that changes.
     """
 
     def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
@@ -39,7 +46,8 @@ class Preconditioner:
         self._grid = NodalGrid(equation, kernels.basis_at) if high else None
         self._source: dict[str, Any] | None = None
         self._stronger: Map | None = None
-        self._age = 0
+        self.age = 0.0
+        self.version = object()
 
     def prepare(self, operators: Operators) -> None:
         """Make it fit for the system of these operators."""
@@ -48,19 +56,21 @@ class Preconditioner:
         if mass.numel() > 1:
             mass = mass.abs()  # A fast growth must not make it indefinite.
         drifting = form.lps is not None or diffusivity.numel() > 1 or mass.numel() > 1
-        means = torch.stack([mass.mean(), diffusivity.mean()])
+        means = torch.cat([_mean(each, 1 / each.numel()) for each in (mass, diffusivity)])
         means = self._equation.mesh.communicator.max(means) if drifting else means
         # A grad-div that follows the flow starts from nothing, and matters only once it nears the viscosity.
         if isinstance(form.grad_div, Tensor):
             sizes = torch.cat([means, means[1:] + form.grad_div]).tolist()
         else:
             sizes = [*means.tolist(), form.grad_div]
-        self._age += 1
-        fresh = self._source and not (drifting and self._age > _LIFE)
+        self.age += 1
+        fresh = self._source and not (drifting and self.age > _LIFE)
         before = self._source["sizes"] if self._source else sizes
         similar = all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes))
         if fresh and similar and not self._moved(mass):
             return
+        unrepeatable("it builds a preconditioner")
+        sizes = list(map(float, sizes))
         blocks = mass.new_zeros(self._equation.components, *self._constraints.free.shape)
         rest = map(self._kernels.twin, filter(None, [form.skew.without(forms.convection), *others]))
         facets = sum(map(lumped if self._grid else diagonal, rest), blocks)
@@ -71,17 +81,18 @@ class Preconditioner:
             "grad_div": form.grad_div,
             "streamline": streamline,
         }
-        self._age = 0
+        self.age = 0.0
         self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
 
     def snapshot(self) -> dict[str, Any]:
         """What it was built from, which is far smaller than the thing itself."""
-        return {"strong": self.strong, "age": self._age, "source": self._source}
+        return {"strong": self.strong, "age": int(self.age), "source": self._source}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.strong = snapshot["strong"]
-        self._age = snapshot["age"]
+        self.age = float(snapshot["age"])
         self._source = None
+        self.version = object()
         source = snapshot["source"]
         if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
             self._build(source)
@@ -102,8 +113,9 @@ class Preconditioner:
             entries = self._grid.diagonal(form).expand(equation.components, -1)
             blocks = torch.diag_embed(entries.T).permute(1, 2, 0) + facets
         else:
-            blocks = diagonal(kernels.operator(form, kernels.full)) + facets
+            blocks = diagonal(kernels.operator(form, kernels.full, packed=True)) + facets
         self._source = source
+        self.version = object()
         self._stronger = None
         self.stiffness = blocks.diagonal().T.abs()
         self.jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
@@ -123,7 +135,9 @@ class Preconditioner:
         return Form(equation.basis.points, equation.components, tuple(parts), lps)
 
     def observe(self, iterations: int) -> None:
-        if is_slow_for_jacobi(iterations) and not self.strong:
+        if not self.strong and is_slow_for_jacobi(iterations):
+            unrepeatable("it changes the preconditioner")
+            self.version = object()
             self.strong = True
             self._source = None
 
@@ -131,3 +145,8 @@ class Preconditioner:
         if self._stronger is None:
             return self.jacobi(residual)
         return self._constraints.turn_(self._stronger(residual))
+
+
+@pointwise
+def _mean(values: Any, share: Any) -> Any:
+    return Sums(share * values)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import SolveError
-from torchfem_bq.codegen.pointwise import as_dense
+from torchfem_bq.codegen.pointwise import as_dense, pointwise, where_above
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
@@ -25,6 +25,7 @@ from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.sparse import sparse_map, to_scipy
 from torchfem_bq.linalg.substructuring import factored
 from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.replay.numbers import value_of
 from torchfem_bq.solvers.norms import mass_weights
 from torchfem_bq.solvers.transient.divergence import Divergence
 from torchfem_bq.solvers.transient.separable import separable_pressure
@@ -33,7 +34,8 @@ from torchfem_bq.solvers.transient.separable import separable_pressure
 class PressureSolver:
     """The operators of the pressure space, exact on an extrusion. In a closed part the pressure has mean zero.
 
-    Its `divergence` gives a velocity's (div u, q) for every q.
+    Its `divergence` gives a velocity's (div u, q) for every q. `iterations` are those of the last solves that were
+    not replayed.
     """
 
     def __init__(self, model: Model, tolerance: float, kernels: Kernels) -> None:
@@ -98,12 +100,17 @@ class PressureSolver:
         return symmetric(lambda load: self._iterate(name, system, load * free))
 
     def _iterate(self, name: str, system: SymmetricSystem, load: Tensor) -> Tensor:
-        size = self._index_map.dots((load, load)).sqrt().clamp(min=torch.finfo(load.dtype).tiny)
+        size = _length(self._index_map.dots((load, load)), torch.finfo(load.dtype).tiny)
         result = system.solve(load / size, self._tolerance)
-        self.iterations[name] = result.iterations
+        self.iterations[name] = value_of(result.iterations)
         if not result.converged:
             raise SolveError(f"the {name} solve stalled after {result.iterations} iterations")
         return result.solution * size
+
+
+@pointwise
+def _length(square: Any, least: Any) -> Any:
+    return where_above(square.sqrt(), least, square.sqrt(), least)
 
 
 def _restricted(matrix: Any, free: Tensor) -> Any:

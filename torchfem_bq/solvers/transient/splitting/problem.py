@@ -90,8 +90,9 @@ class SplitStep:
 
         transport = linear.operators.cells
         mass = transport.mass
-        least = -model.quadrature.largest(-mass) if mass.numel() > 1 and model.parts else mass.min()
-        drag = least - stage.weight
+        if mass.numel() > 1:
+            mass = -model.quadrature.largest(-mass) if model.parts else mass.min()
+        drag = mass.reshape(()) - stage.weight
         return MomentumSolve(
             solve.solution,
             solve.reaction + self.background.reaction - traction,

@@ -1,0 +1,70 @@
+"""What a recording consists of. All that can differ from one replay to the next lies in numbered registers.
+
+A register holds a real number, or the address of a tensor's storage. Register 0 holds that of the registers.
+"""
+
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from torchfem_bq.codegen.cpu.machine import MachineCode
+from torchfem_bq.replay.trees import Structure
+
+MISS = -1  # the target of a jump that gives the replay up
+
+
+class Word(NamedTuple):
+    """A kernel's parameter: the 64 bits in a `register` plus an `offset`, or without a register the offset alone."""
+
+    register: int | None
+    offset: int = 0
+
+    @classmethod
+    def of(cls, number: float) -> "Word":
+        return cls(None, struct.unpack("q", struct.pack("d", number))[0])
+
+
+class View(NamedTuple):
+    """A tensor that begins so many bytes after the address in a register."""
+
+    register: int
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Tree(NamedTuple):
+    """Arguments or results. Each of the `numbers` comes with its type."""
+
+    structure: Structure
+    tensors: tuple[View, ...]
+    numbers: tuple[tuple[Word, type], ...]
+
+
+class Run(NamedTuple):
+    """A launch of a kernel, or of the driver's function with this name."""
+
+    code: MachineCode | str
+    words: tuple[Word, ...]
+    shares: int = 1
+
+
+class Jump(NamedTuple):
+    """Go to the instruction `target` if the `condition` is zero."""
+
+    condition: Word
+    target: int
+
+
+class Call(NamedTuple):
+    """An interruption, for a function in Python. Its results are copied to their places."""
+
+    function: Callable[..., Any]
+    arguments: Tree
+    results: Tree
+
+
+Instruction = Run | Jump | Call

@@ -1,0 +1,316 @@
+"""The instructions that one run of a function amounts to."""
+
+import operator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import cycle, islice
+from typing import Any
+
+import torch
+from torch import Tensor, UntypedStorage
+
+from torchfem_bq.codegen.cpu.machine import Launch
+from torchfem_bq.replay.instructions import MISS, Call, Instruction, Jump, Run, Tree, View, Word
+from torchfem_bq.replay.numbers import Number, value_of
+from torchfem_bq.replay.operations import filling, launches
+from torchfem_bq.replay.trees import REALS, flatten, unflatten
+
+RECORDING: ContextVar["Recording | None"] = ContextVar("recording", default=None)
+_CARRIED = REALS | {int, bool}
+
+
+class Recording:
+    """The function runs as it always does. What no replay could repeat is a `fault`, which ends the recording.
+
+    Attributes:
+        sizes: By register, the bytes of each tensor that the function has made.
+        constants: By register, the storage of each tensor that it has found elsewhere, and its address. It is held
+            weakly, so that a tensor which its owner replaces is never read.
+        literals: By register, the bytes of each tensor that it has made from numbers.
+        loops: The first and the last instruction of each.
+        carried: For each register that a loop carries a tensor in, the registers of the tensors that it may stand for.
+        spares: For each tensor that a loop's body makes for the next turn, the register of a second one like it.
+    """
+
+    arguments: Tree
+    results: Tree
+
+    def __init__(self) -> None:
+        self.instructions: list[Instruction] = []
+        self.registers = 1
+        self.sizes: dict[int, int] = {}
+        self.constants: dict[int, tuple[weakref.ref[UntypedStorage], int]] = {}
+        self.literals: dict[int, bytes] = {}
+        self.loops: list[tuple[int, int]] = []
+        self.carried: dict[int, list[int]] = {}
+        self.spares: dict[int, int] = {}
+        self.fault: str | None = None
+        self.is_active = True
+        self.cache: dict[Any, Any] = {}  # for what a function may keep during one run
+        self._storages: weakref.WeakKeyDictionary[UntypedStorage, int] = weakref.WeakKeyDictionary()
+        self._expired: set[int] = set()
+
+    def equals(self, other: "Recording") -> bool:
+        """Whether the two runs have done the same, to the same constants."""
+        return self._essence() == other._essence() and all(
+            storage() is not None for storage, _ in other.constants.values()
+        )
+
+    def refuse(self, reason: str) -> None:
+        if self.is_active:
+            self.fault = reason
+            self.is_active = False
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        was_active = self.is_active
+        self.is_active = False
+        try:
+            yield
+        finally:
+            self.is_active = was_active
+
+    def begin(self, arguments: Any) -> Any:
+        """The tree of arguments that the function must be given in the place of these."""
+        tensors, numbers, structure = _leaves(arguments)
+        tensors = [self._alias(each, self._register()) for each in tensors]
+        arguments = unflatten(structure, iter(tensors), (Number(each, self._register(), self) for each in numbers))
+        self.arguments = self._tree(arguments)
+        return arguments
+
+    def end(self, results: Any) -> Any:
+        """The tree of results with plain numbers."""
+        tensors, numbers, structure = _leaves(results)
+        if self.is_active:
+            # Where a loop has left a tensor, it would be overwritten.
+            own = [each.clone() if self._view(each).register in self.carried else each for each in tensors]
+            self.results = self._tree(unflatten(structure, iter(own), iter(numbers)))
+        self.is_active = False
+        self.cache.clear()
+        return unflatten(structure, iter(tensors), map(value_of, numbers))
+
+    def launched(self, launch: Launch) -> None:
+        """Record a kernel's launch."""
+        code, words, shares = launch
+        if self.is_active:
+            recorded = (Word(None, word) if kind == "q" else self._word(word) for kind, word in zip(code.kinds, words))
+            self.instructions.append(Run(code, tuple(recorded), shares))
+        words[:] = map(value_of, words)
+
+    def operated(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        """Do an operation of ATen, and record it."""
+        given = _leaves((args, kwargs))[0]
+        if operation is torch.ops.aten.lift_fresh.default:
+            self.literals[self._made(given[0])] = bytes(given[0].untyped_storage())
+        self._check(operation, given)
+        storages = {each.untyped_storage() for each in given}
+        result = operation(*args, **kwargs)
+        results = _leaves(result)[0]
+        made = [each for each in results if each.untyped_storage() not in storages]
+        if results and not made and (not operation._schema.is_mutable or torch.Tag.inplace_view in operation.tags):
+            return result  # It is a view.
+        for each in made:
+            self._made(each)
+        if (kernels := launches(operation, args, kwargs, result)) is not None:
+            for launch in kernels:
+                self.launched(launch)
+            return result
+        recorded = self._call(_operate, (operation, args, kwargs), result)
+        return float(recorded) if isinstance(recorded, Number) else result
+
+    def called(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function that a replay is to call too."""
+        tensors, numbers, structure = _leaves(arguments)
+        with self.suspended():
+            results = function(*unflatten(structure, iter(tensors), map(value_of, numbers)))
+            tensors, numbers, structure = _leaves(results)
+            tensors = [each.clone() for each in tensors]
+        for each in tensors:
+            self._made(each)
+        return self._call(function, arguments, unflatten(structure, iter(tensors), iter(numbers)))
+
+    def computed(self, function: Callable[..., Any], *operands: Any) -> Any:
+        """The result of one of the driver's functions on numbers."""
+        value = function(*map(value_of, operands))
+        if not self.is_active:
+            return value
+        return Number(value, self._assign(self._register(), function.__name__, *map(self._word, operands)), self)
+
+    def require(self, truth: Any) -> None:
+        """Make it a condition of the replay."""
+        if not value_of(truth):
+            self.refuse("it reads a NaN")
+        elif self.is_active:
+            self.instructions.append(Jump(self._word(truth), MISS))
+
+    def entries(self, tensor: Tensor) -> Any:
+        """As `tensor.tolist()`."""
+        if tensor.ndim:
+            return [self.entries(each) for each in tensor]
+        with self.suspended():
+            value = tensor.tolist()
+        load = f"load_float{8 * tensor.dtype.itemsize}"
+        return Number(value, self._assign(self._register(), load, self._word(tensor)), self)
+
+    def as_tensor(self, number: Number, dtype: torch.dtype) -> Tensor:
+        with self.suspended():
+            tensor = torch.full((), number.value, dtype=dtype, device="cpu")
+        if self.is_active:
+            self._made(tensor)
+            self.launched(filling(tensor, number))
+        return tensor
+
+    def looped(self, state: Any, is_going: Callable[[Any], Any], bodies: Sequence[Callable[[Any], Any]]) -> Any:
+        """As `repeat`. The first turn is recorded. If it ends early, that is a condition of the replay."""
+        tensors, numbers, structure = _leaves(state, _CARRIED)
+        form = structure, list(map(_kind, tensors))
+        tensors = [each.contiguous() for each in tensors]
+        registers = [self._assign(self._register(), "move", self._word(each)) for each in (*tensors, *numbers)]
+        self.carried |= {register: [self._view(each).register] for register, each in zip(registers, tensors)}
+
+        def in_registers(state: Any) -> Any:
+            if not self.is_active:
+                return state
+            with self.suspended():
+                tensors, numbers, _ = _leaves(state, _CARRIED)
+                tensors = [each.contiguous() for each in tensors]
+            own = (Number(value_of(each), register, self) for register, each in zip(registers[len(tensors) :], numbers))
+            return unflatten(structure, map(self._alias, tensors, registers), own)
+
+        top = len(self.instructions)
+        exits = []
+        turns = cycle(bodies)
+        for body in islice(turns, len(bodies)):
+            first_register = self.registers
+            state = in_registers(state)
+            condition = is_going(state)
+            exits.append(len(self.instructions))
+            self.instructions.append(Jump(self._word(condition), MISS))
+            if not value_of(condition):
+                self.instructions.append(Jump(Word.of(0.0), MISS))
+                break
+            state = body(state)
+            tensors, numbers, structure = _leaves(state, _CARRIED)
+            if (structure, list(map(_kind, tensors))) != form:
+                self.refuse("a loop changes the form of its state")
+            if self.is_active:
+                self._carry(registers, tensors, numbers, first_register)
+            self._expired |= {*range(first_register, self.registers)} - self.constants.keys() - self.literals.keys()
+        self.instructions.append(Jump(Word.of(0.0), top))
+        self.loops.append((top, len(self.instructions) - 1))
+        for place in exits:
+            self.instructions[place] = Jump(self.instructions[place][0], len(self.instructions))  # type: ignore[arg-type]
+
+        with self.suspended():
+            while is_going(state):
+                state = next(turns)(state)
+        return in_registers(state)
+
+    def _carry(self, registers: list[int], tensors: list[Tensor], numbers: list[Any], first_register: int) -> None:
+        """End a turn of a loop. Its `tensors` stay where they are, and the next turn writes to their spares."""
+        words = []
+        made = {}
+        for register, tensor in zip(registers, tensors):
+            source = self._view(tensor).register
+            is_made = source >= first_register and source in self.sizes
+            if not (tensor.is_contiguous() and (is_made or source == register)):
+                tensor = tensor.clone(memory_format=torch.contiguous_format)
+                source = self._view(tensor).register
+            words.append(self._word(tensor))
+            if source != register:
+                spare = made[source] = made.get(source) or self._register()
+                self.sizes[spare] = self.sizes[source]
+                self.carried[register] += [source, spare]
+        self.spares |= made
+        moves = dict(zip(registers, [*words, *map(self._word, numbers)]))
+        moves |= {source: Word(spare) for source, spare in made.items()}
+        moves |= {spare: Word(source) for source, spare in made.items()}
+        held = {register: self._assign(self._register(), "move", word) for register, word in moves.items()}
+        for register, holder in held.items():
+            self._assign(register, "move", Word(holder))
+
+    def _check(self, operation: Any, given: list[Tensor]) -> None:
+        """A replay that is given up must have changed nothing."""
+        if torch.Tag.nondeterministic_seeded in operation.tags:
+            self.refuse("it draws random numbers")
+        elif operation._schema.is_mutable:
+            register = self._view(given[0]).register
+            moves = operation.overloadpacket in (torch.ops.aten.resize_, torch.ops.aten.set_)
+            if register not in self.sizes or register in self.literals or moves or "out" in operation._overloadname:
+                self.refuse(f"{operation} changes a tensor that is not the function's own")
+
+    def _call(self, function: Callable[..., Any], arguments: Any, results: Any) -> Any:
+        tensors, numbers, structure = _leaves(results)
+        results = unflatten(structure, iter(tensors), (Number(each, self._register(), self) for each in numbers))
+        self.instructions.append(Call(function, self._tree(arguments), self._tree(results)))
+        return results
+
+    def _assign(self, register: int, function: str, *operands: Word) -> int:
+        unused = [Word(None)] * (3 - len(operands))
+        self.instructions.append(Run(function, (Word(0, 8 * register), *operands, *unused)))
+        return register
+
+    def _register(self) -> int:
+        self.registers += 1
+        return self.registers - 1
+
+    def _made(self, tensor: Tensor) -> int:
+        storage = tensor.untyped_storage()
+        register = self._storages[storage] = self._register()
+        self.sizes[register] = storage.nbytes()
+        return register
+
+    def _alias(self, tensor: Tensor, register: int) -> Tensor:
+        """A tensor on the same memory, whose own storage tells it from any other that shares that."""
+        with self.suspended():
+            alias = torch.from_numpy(tensor.detach().numpy()).as_strided(tensor.shape, tensor.stride())
+        self._storages[alias.untyped_storage()] = register
+        return alias
+
+    def _view(self, tensor: Tensor) -> View:
+        if not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
+            self.refuse("autograd must follow it, or it is not on the CPU")
+        storage = tensor.untyped_storage()
+        if storage not in self._storages:
+            self._storages[storage] = self._register()
+            self.constants[self._storages[storage]] = weakref.ref(storage), storage.data_ptr()
+        offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
+        return View(self._valid(self._storages[storage]), offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+
+    def _word(self, value: Any) -> Word:
+        if isinstance(value, Tensor):
+            return Word(*self._view(value)[:2])
+        if not isinstance(value, Number):
+            return Word.of(value)
+        if value.recording is not self:
+            self.refuse("it reads a number that an earlier run has left behind")
+        return Word(self._valid(value.register))
+
+    def _valid(self, register: int) -> int:
+        if register in self._expired:
+            self.refuse("it reads what a loop's body has left behind")
+        return register
+
+    def _tree(self, tree: Any) -> Tree:
+        tensors, numbers, structure = _leaves(tree)
+        kinds = (type(value_of(each)) for each in numbers)
+        return Tree(structure, tuple(map(self._view, tensors)), tuple(zip(map(self._word, numbers), kinds)))
+
+    def _essence(self) -> tuple[Any, ...]:
+        addresses = {register: address for register, (_, address) in self.constants.items()}
+        return self.instructions, self.results, self.sizes, self.literals, addresses
+
+
+def _operate(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    return operation(*args, **kwargs)
+
+
+def _leaves(tree: Any, scalars: frozenset[type] = REALS) -> tuple[list[Tensor], list[Any], Any]:
+    tensors: list[Tensor] = []
+    numbers: list[Any] = []
+    return tensors, numbers, flatten(tree, tensors, numbers, scalars)
+
+
+_kind = operator.attrgetter("shape", "dtype")

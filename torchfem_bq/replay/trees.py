@@ -1,0 +1,59 @@
+"""Arguments and results as trees, whose leaves are tensors and real numbers.
+
+The branches are tuples, lists, dictionaries and `record`s. Anything else is a part of the tree's structure.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Iterator
+from dataclasses import fields
+from operator import attrgetter
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from torchfem_bq.replay.numbers import Number
+
+Class = TypeVar("Class", bound=type)
+Structure = Hashable
+
+REALS = frozenset({float, np.float64, Number})
+_RECORDS: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+
+
+def record(kind: Class) -> Class:
+    """Let a dataclass of two or more positional fields be a branch. A copy has those, and nothing that was cached."""
+    _RECORDS[kind] = attrgetter(*(field.name for field in fields(kind) if field.init))
+    return kind
+
+
+def flatten(tree: Any, tensors: list[Tensor], numbers: list[Any], scalars: Collection[type] = REALS) -> Structure:
+    """Append the leaves to the two lists, and return the structure. Leaves of the types `scalars` count as numbers."""
+    kind = type(tree)
+    if kind in scalars:
+        numbers.append(tree)
+        return float
+    if kind is dict:
+        return dict, tuple([flatten(each, tensors, numbers, scalars) for each in tree.values()]), tuple(tree)
+    if kind in _RECORDS:
+        tree = _RECORDS[kind](tree)
+    elif kind is Tensor or isinstance(tree, Tensor):
+        tensors.append(tree)
+        return Tensor
+    elif not (kind is tuple or kind is list or hasattr(kind, "_make")):
+        return None, tree
+    return kind, tuple([flatten(each, tensors, numbers, scalars) for each in tree])
+
+
+def unflatten(structure: Any, tensors: Iterator[Any], numbers: Iterator[Any]) -> Any:
+    """The tree of a `structure`, with the next leaves of these."""
+    if structure is Tensor:
+        return next(tensors)
+    if structure is float:
+        return next(numbers)
+    kind = structure[0]
+    if kind is None:
+        return structure[1]
+    children = [unflatten(each, tensors, numbers) for each in structure[1]]
+    if kind is dict:
+        return dict(zip(structure[2], children))
+    return kind(children) if kind is tuple or kind is list else kind(*children)

@@ -1,0 +1,60 @@
+"""What a run works out from each step that it has accepted."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from timestepping import Bdf, TimeLevel, bdf_weights
+from torchfem_bq.codegen.pointwise import multiply_add, weighted_sum
+from torchfem_bq.fem.basis import BasisAt
+from torchfem_bq.flow.background import Background
+from torchfem_bq.flow.convection import crossing_rates
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.replay.functions import replayed
+from torchfem_bq.solvers.checks.audit import widened
+from torchfem_bq.solvers.checks.budget import Budgets
+from torchfem_bq.solvers.levels import state_of
+
+
+class Taken(NamedTuple):
+    """A step from a `history` to a `level`, which it has solved for at the `time` of its plan."""
+
+    history: Bdf
+    time: float
+    level: TimeLevel
+    reactions: Mapping[str, Tensor]
+    data: Mapping[str, Tensor]
+
+
+class Outcome(NamedTuple):
+    """The new `state` with its budget, the audit's `ranges`, and what the state is to `remember`."""
+
+    state: Solution
+    ranges: dict[str, Tensor]
+    velocity: Tensor
+    rates: Tensor
+
+
+@replayed
+def outcome(
+    model: Model, background: Background, basis_at: BasisAt, step: Taken, budget: Tensor, ranges: Mapping[str, Tensor]
+) -> Outcome:
+    """From the `budget` and the audit's `ranges` before the step."""
+    level = replace(step.level, time=step.time)
+    levels = level, *step.history.levels
+    weights = tuple(bdf_weights(step.time, [each.time for each in levels[1:]]))
+    derivatives = {name: weighted_sum(weights, tuple(each.scalars[name] for each in levels)) for name in level.scalars}
+    rates = model.cached(Budgets).rates(level, step.reactions, background, derivatives, step.data, basis_at)
+    state = replace(
+        state_of(model, background, step.level, step.reactions),
+        budget=multiply_add(rates, step.time - levels[1].time, budget),
+        heating=derivatives.get("temperature") if model.materials.solids else None,
+        basis_at=basis_at,
+    )
+    with torch.no_grad():
+        velocity = state.evaluated.u.value
+    return Outcome(state, widened(ranges, state), velocity, crossing_rates(model, velocity))
