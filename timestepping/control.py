@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from timestepping.arithmetic import smaller
+
 
 @dataclass(frozen=True)
 class CflController:
@@ -32,8 +34,8 @@ class CflController:
 
     def limit(self, frequency: float) -> float:
         """The longest step allowed when a step of length 1 has the CFL number `frequency`."""
-        return min(self.max_step, self.target / frequency if frequency > 0 else math.inf)
+        return smaller(self.max_step, self.target / frequency if frequency > 0 else math.inf)
 
     def propose(self, step: float, frequency: float) -> float:
         """The step to follow one of length `step`."""
-        return min(self.growth * step, self.limit(frequency))
+        return smaller(self.growth * step, self.limit(frequency))

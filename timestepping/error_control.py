@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from timestepping.arithmetic import chosen, larger, length, quotient, smaller
+
 _STEADY = 0.02  # of a field's size, which counts as change in every step, so that a field near rest has long steps
 _FADED = 1e-4  # of its largest size so far, which counts likewise, so that a decay is not followed for ever
 _NOISY = 5  # times the allowed error: the noise above which an estimate says little
@@ -43,7 +45,7 @@ class Estimate:
     @property
     def error(self) -> float:
         """The whole local error."""
-        return math.hypot(self.truncation, self.splitting)
+        return length(self.truncation, self.splitting)
 
 
 class Verdict(NamedTuple):
@@ -95,12 +97,13 @@ class ErrorController:
         ratios = [0.0]
         for name, each in estimates.items():
             allowed = self.tolerance * (each.change + _STEADY * each.size + _FADED * self.peaks.get(name, 0.0))
-            if each.noise > _NOISY * allowed and each.error <= allowed + each.noise:
-                # An estimate that is all noise must let the step grow, or it would hold it for ever.
-                ratios.append((each.error - each.noise) / allowed if each.error > each.noise else 0.0)
-            elif each.error:
-                ratios.append(each.error / (allowed + each.noise))
-        return max(ratios)
+            error = each.error
+            # An estimate that is all noise must let the step grow, or it would hold it for ever.
+            is_noisy = (each.noise > _NOISY * allowed) & (error <= allowed + each.noise)
+            beyond_noise = quotient(larger(error - each.noise, 0.0), allowed, 0.0)
+            plain = quotient(error, allowed + each.noise, chosen(error > 0, math.inf, 0.0))
+            ratios.append(chosen(is_noisy, beyond_noise, plain))
+        return larger(*ratios)
 
     def gross(self, estimates: Mapping[str, Estimate], shortening: float = 1.0) -> str | None:
         """The name of a field whose error in this one step is more than the whole run may have.
@@ -111,11 +114,11 @@ class ErrorController:
         ones. The `shortening` is that ratio of lengths, and makes up for it.
         """
         for name, each in estimates.items():
-            before = max(self.peaks.get(name, 0.0), each.size - each.change)
-            size = max(before, each.size, each.change, _SLIGHT * each.scale)
-            error = max(each.error, shortening * each.truncation)
+            before = larger(self.peaks.get(name, 0.0), each.size - each.change)
+            size = larger(before, each.size, each.change, _SLIGHT * each.scale)
+            error = larger(each.error, shortening * each.truncation)
             # In the step that a field appears in, its error is as large as itself at any length.
-            if before > each.rounding and error - each.noise > self.tolerance * size:
+            if (before > each.rounding) & (error - each.noise > self.tolerance * size):
                 return name
         return None
 
@@ -140,8 +143,8 @@ class ErrorController:
         """
         excess = self.excess(estimates)
         if excess <= 1 and not gross:
-            growth = min((_SAFETY / excess) ** (1 / (order + 1)), _GROWTH) if excess else _GROWTH
-            return Verdict(True, growth if growth >= least_growth else 1.0)
+            growth = smaller(quotient(_SAFETY, excess, math.inf) ** (1 / (order + 1)), _GROWTH)
+            return Verdict(True, chosen(growth >= least_growth, growth, 1.0))
 
         factor = max((_SAFETY / max(excess, 1)) ** (1 / order), 0.1)
         at_floor = floor >= 0.9
@@ -156,8 +159,8 @@ class ErrorController:
         errors = {}
         changes = {}
         for name, each in estimates.items():
-            peaks[name] = max(self.peaks.get(name, 0.0), each.size)
-            errors[name] = self.errors.get(name, 0.0) + count * max(each.error - each.noise, 0.0)
+            peaks[name] = larger(self.peaks.get(name, 0.0), each.size)
+            errors[name] = self.errors.get(name, 0.0) + count * larger(each.error - each.noise, 0.0)
             changes[name] = self.changes.get(name, 0.0) + count * each.change
         return replace(self, peaks=peaks, errors=errors, changes=changes)
 

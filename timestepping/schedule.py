@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from timestepping.arithmetic import log10, smaller
+
 _ROUNDING = 1e-9
 
 
@@ -39,7 +41,7 @@ class Every:
 
     def _is_dense(self, time: float) -> bool:
         """Whether the scheduled times lie closer together than the floating-point numbers do there."""
-        return self.interval < math.ulp(time)
+        return self.interval < 1e-15 * abs(time) and self.interval < math.ulp(time)
 
     def _passed(self, time: float) -> int:
         return math.floor(time / self.interval + _ROUNDING)
@@ -63,8 +65,8 @@ def next_time(time: float, step: float, end: float, schedules: Iterable[Every] =
         0.25
     """
     stops = [s.after(time + step / 2) for s in schedules if s.interval >= step * (1 - _ROUNDING)]
-    stop = min([end, *(stop for stop in stops if stop <= end - step / 2)])
-    if step <= 0 or math.isinf((stop - time) / step):  # Such steps cannot be counted.
+    stop = smaller(end, *(stop for stop in stops if stop <= end - step / 2))
+    if step <= 0 or abs((stop - time) / step) == math.inf:  # Such steps cannot be counted.
         return time + step
     steps = math.ceil((stop - time) / step * (1 - _ROUNDING))
     if steps <= 1:
@@ -78,4 +80,7 @@ def next_time(time: float, step: float, end: float, schedules: Iterable[Every] =
 
 def _tidy(time: float) -> float:
     """0.3 for 3 * 0.1, which is how a user would write it as an end time."""
-    return float(f"{time:.15g}")
+    if not 1e-290 < abs(time) < 1e15:
+        return time
+    scale = 10.0 ** (14 - math.floor(log10(abs(time))))
+    return round(time * scale) / scale

@@ -11,10 +11,12 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.replay.functions import replayed
+from torchfem_bq.replay.trees import record
 
 Sets = dict[str, dict[str, Tensor]]  # by kind, and then by the field in whose space the coefficients are
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Moments:
     """The "mean" and the "variance" of each field, and the velocity's "covariance" with the temperature.

@@ -71,9 +71,9 @@ class Solution:
         """The same at the points of an equation's own rule, which for the temperature includes the solids."""
         return self.evaluated.on_points(equation.basis.points)
 
-    def remember(self, velocity: Tensor, rates: Tensor | None = None) -> None:
-        """Take the `velocity` at the fluid's points, and its `crossing_rates`, from a copy that has found them."""
-        if not velocity.requires_grad:
+    def remember(self, velocity: Tensor | None = None, rates: Tensor | None = None) -> None:
+        """Take the `velocity` at the fluid's points, or its `crossing_rates`, from a copy that has found them."""
+        if velocity is not None and not velocity.requires_grad:
             self.evaluated.u.value = velocity
         if rates is not None:
             vars(self)["convection"] = Convection(self.model, rates)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import larger, quotient, smaller
 from torchfem_bq.base.readings import Reading
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, ratio
@@ -21,8 +22,10 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.replay.functions import replayed
+from torchfem_bq.replay.trees import record
 
 
+@record
 @dataclass(frozen=True)
 class Rates:
     """Rates of a state, in unit time.
@@ -71,26 +74,26 @@ class Rates:
         for name in model.scalars:
             resistance, capacity = means[name]
             fading.append(wavenumber_squared / (resistance * capacity) if resistance else 0.0)
-            reacting = max([reacting, *means.get(f"{name} reaction", ())])
+            reacting = larger(reacting, *means.get(f"{name} reaction", ()))
             for traction in means.get(f"{name} traction", ()):
                 squares[name] = squares.get(name, 0.0) + traction * wavenumber_squared**2
-        diffusive = min(fading, default=0)
+        diffusive = smaller(*fading) if fading else 0.0
         return cls(
             frequency=steepness**0.25,
-            stable=math.sqrt(signed / gross) if signed > 0 else 0.0,
+            stable=quotient(larger(signed, 0.0), gross, 0.0) ** 0.5,
             viscous=viscous or diffusive,  # Without any fluid, these two only set scales.
             braking=braking or diffusive,
             diffusive=diffusive,
             reacting=reacting,
             turning=turning,
-            buoyancy={name: math.sqrt(square) for name, square in squares.items()},
+            buoyancy={name: square**0.5 for name, square in squares.items()},
             inertia=model.fluid.inertia,
         )
 
     def slowed(self, frequency: float) -> float:
         """The rate at which buoyancy of this frequency really acts: in a viscous fluid it creeps."""
-        creeping = frequency and frequency**2 / (self.braking + self.diffusive)
-        return min(frequency, creeping) if self.inertia else creeping
+        creeping = quotient(frequency**2, self.braking + self.diffusive, frequency)
+        return smaller(frequency, creeping) if self.inertia else creeping
 
     @property
     def longest_explicit(self) -> float:
@@ -103,8 +106,8 @@ class Rates:
         if not self.stable:
             return for_turning
         damping = self.braking + self.diffusive
-        for_waves = max(min(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
-        return min(for_turning, for_waves)
+        for_waves = larger(smaller(damping / self.stable, 0.5) ** (1 / 3) / self.stable, 0.5 * damping / self.stable**2)
+        return smaller(for_turning, for_waves)
 
 
 @replayed
@@ -242,12 +245,14 @@ def exchanges(model: Model) -> bool:
     return any(term.scalars_read - {name} for name, each in model.scalars.items() for term in each.sources_and_sinks)
 
 
-@torch.no_grad()
 def exchange_rate(state: Solution) -> float:
     """A bound on the rates at which such sources change the scalars, or 0 if there are none."""
+    return _largest_slope(state) if state.model.cached(exchanges) else 0.0
+
+
+@torch.no_grad()
+def _largest_slope(state: Solution) -> float:
     model = state.model
-    if not exchanges(model):
-        return 0.0
     names = list(model.scalars)
     slopes = np.zeros((len(names), len(names)))
     for row, scalar in enumerate(model.scalars.values()):

@@ -30,12 +30,17 @@ class _Size(NamedTuple):
         return f"{self.functions} x {self.components} unknowns"
 
 
-class FusedSchwarz:
-    """`systems` must list each cell's functions in the order of `nodes`."""
+class FusedSchwarz(NamedTuple):
+    """The rounded `factors` of the cells, the `scales` of their rows, and the `weights` of the nodes."""
 
-    def __init__(self, systems: CellSystems, nodes: Nodes) -> None:
-        self._nodes = nodes
-        self._weights = systems.weights()
+    nodes: Nodes
+    weights: Tensor
+    factors: Tensor
+    scales: Tensor
+
+    @classmethod
+    def of(cls, systems: CellSystems, nodes: Nodes) -> "FusedSchwarz":
+        """`systems` must list each cell's functions in the order of `nodes`."""
         batches = nodes.batches
         components = nodes.components
         functions = len(nodes.order)
@@ -57,23 +62,25 @@ class FusedSchwarz:
             factors.append(batches.packed(torch.nn.functional.pad(rounded.T[None], filling), torch.int16))
             scales.append(batches.packed(torch.nn.functional.pad((scale.T[None] / 32512) ** 2, filling)))
             largest.append(scale.max())
-        self._scales = torch.cat(scales)
         if torch.stack(largest).max() < _LARGEST_FOR_8_BITS:
             factors = [((part + 128) >> 8).to(torch.int8) for part in factors]
-            self._scales *= 256**2
-        self._factors = torch.cat(factors)
-        self.options = _Size(functions, components), self._factors.dtype
+            scales = [part * 256**2 for part in scales]
+        return cls(nodes, systems.weights(), torch.cat(factors), torch.cat(scales))
+
+    @property
+    def options(self) -> tuple[_Size, torch.dtype]:
+        return _Size(len(self.nodes.order), self.nodes.components), self.factors.dtype
 
     def __call__(self, residual: Tensor) -> Tensor:
-        nodes = self._nodes
-        field = (residual * self._weights).to(nodes.batches.dtype).contiguous()
-        data = {"dofs": nodes.dofs, "factors": self._factors, "scales": self._scales}
-        return _weighted(nodes.summed(schwarz, self.options, field=field, **data), self._weights).to(residual.dtype)
+        nodes = self.nodes
+        field = (residual * self.weights).to(nodes.batches.dtype).contiguous()
+        data = {"dofs": nodes.dofs, "factors": self.factors, "scales": self.scales}
+        return _weighted(nodes.summed(schwarz, self.options, field=field, **data), self.weights).to(residual.dtype)
 
 
 def fused_schwarz(systems: CellSystems, nodes: Nodes) -> Map:
     """Its twin, if the kernel fails its trial. The two differ by the rounding of the factors."""
-    fused = FusedSchwarz(systems, nodes)
+    fused = FusedSchwarz.of(systems, nodes)
 
     def trial() -> tuple[list[Tensor], list[Tensor]]:
         residual = (noise_like(systems.diagonal, 0) - 1) * systems.diagonal.sqrt()

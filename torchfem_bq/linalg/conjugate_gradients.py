@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import chosen, is_finite, larger, negated, smaller
 from torchfem_bq.base.readings import Reading
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, ratio
@@ -19,7 +20,6 @@ from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.linalg.krylov import Map, Watch
 from torchfem_bq.parallel.index_map import IndexMap
 from torchfem_bq.replay.functions import repeat
-from torchfem_bq.replay.numbers import chosen, is_finite, larger, negated, smaller
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Progress:
         size, reference = self.sizes[0].numbers
         numbers = torch.finfo(self.dtype)
         goal = smaller(self.tolerance**2 * larger(reference, size), self.least_gain**2 * size)
-        return larger(larger(goal, (100 * numbers.eps) ** 2 * size), numbers.tiny**0.9)
+        return larger(goal, (100 * numbers.eps) ** 2 * size, numbers.tiny**0.9)
 
 
 @dataclass(frozen=True, eq=False)

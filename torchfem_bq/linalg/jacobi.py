@@ -1,12 +1,19 @@
 """Jacobi's preconditioner, with a small block for the components at each node."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.linalg.krylov import Map
+
+
+class _BlockJacobi(NamedTuple):
+    inverses: Tensor
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return _product(self.inverses, residual[:, None])[:, 0]
 
 
 def block_jacobi(blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> Map:
@@ -20,8 +27,7 @@ def block_jacobi(blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> Map:
     size = a.abs().amax((1, 2), keepdim=True)
     regular = p @ a @ p + rest * torch.where(size > 0, size, 1)
     inverses = p @ torch.linalg.inv_ex(regular).inverse @ p
-    inverses = inverses.permute(1, 2, 0).contiguous().to(dtype)[:, :, None]
-    return lambda residual: _product(inverses, residual[:, None])[:, 0]
+    return _BlockJacobi(inverses.permute(1, 2, 0).contiguous().to(dtype)[:, :, None])
 
 
 @pointwise

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import chosen, is_finite, larger, negated, quotient
 from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.parallel.index_map import euclidean
 from torchfem_bq.replay.functions import repeat, unrepeatable
-from torchfem_bq.replay.numbers import chosen, is_finite, larger, negated
 
 Map = Callable[[Tensor], Tensor]
 Dots = Callable[..., Tensor]
@@ -78,7 +78,7 @@ class Watch(NamedTuple):
             return self
         *_, square, overlap, image_square = numbers = products.tolist()
         above, below = (numbers[place] for place in length)
-        step = above / chosen(below != 0, below, math.inf)
+        step = quotient(above, below, 0.0)
         after = square - step * (2 * overlap - step * image_square)
         return self.after(larger(after, 100 * torch.finfo(products.dtype).eps * square) ** 0.5, applications)
 

@@ -168,12 +168,13 @@ class RunFolder:
             if file.is_file() and file not in copies:
                 file.unlink()
 
-    def add_row(self, row: Mapping[str, float]) -> None:
-        if new := [name for name in row if name not in self._columns]:
+    def add_rows(self, rows: Sequence[Mapping[str, float]]) -> None:
+        """Add to the history. The rows all have the same columns."""
+        if new := [name for name in rows[0] if name not in self._columns]:
             earlier = zip(*read_history(self.path).values())
             self._write_history(self._columns + new, [(*old, *[math.nan] * len(new)) for old in earlier])
         with writing(self.path / HISTORY), (self.path / HISTORY).open("a", encoding="utf-8", newline="") as file:
-            file.write(_lines([[row.get(name, math.nan) for name in self._columns]]))
+            file.write(_lines([[row.get(name, math.nan) for name in self._columns] for row in rows]))
 
     def flush(self) -> None:
         """Make sure that the rows so far would outlast a power cut."""

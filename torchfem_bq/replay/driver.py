@@ -6,6 +6,7 @@ a function is a jump, if its first parameter is zero. The driver returns at a ne
 """
 
 import ctypes
+import math
 import operator
 from functools import cache
 
@@ -65,6 +66,10 @@ end:
 }
 
 declare double @pow(double, double)
+declare double @log10(double)
+declare double @llvm.floor.f64(double)
+declare double @llvm.ceil.f64(double)
+declare double @llvm.rint.f64(double)
 """
 
 _TRUTH = "%result = uitofp i1 %holds to double"
@@ -83,6 +88,12 @@ _ARITHMETIC = {
     operator.and_.__name__: f"{_NONZERO}\n%holds = and i1 %p, %q\n{_TRUTH}",
     operator.or_.__name__: f"{_NONZERO}\n%holds = or i1 %p, %q\n{_TRUTH}",
     select.__name__: f"{_NONZERO}\n%result = select i1 %p, double %b, double %c",
+    math.floor.__name__: "%result = call double @llvm.floor.f64(double %a)",
+    math.ceil.__name__: "%result = call double @llvm.ceil.f64(double %a)",
+    round.__name__: "%result = call double @llvm.rint.f64(double %a)",
+    math.log10.__name__: "%result = call double @log10(double %a)",
+    "store": "%place = fptosi double %b to i64\n%entry = getelementptr double, ptr %address, i64 %place\n"
+    "store double %c, ptr %entry\n%result = bitcast double %c to double",
     "move": "%result = bitcast double %a to double",
     "load_float64": "%result = load double, ptr %address",
     "load_float32": "%narrow = load float, ptr %address\n%result = fpext float %narrow to double",

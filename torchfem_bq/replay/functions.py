@@ -9,9 +9,8 @@ So it must change nothing but its own new tensors, and all that varies must reac
 and floats, or as other values, each of which gets a program of its own. Other tensors are read where they lie.
 """
 
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, wraps
@@ -22,9 +21,11 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.context import set_to
+from torchfem_bq.replay.numbers import Number, value_of
 from torchfem_bq.replay.program import Missed, Program
-from torchfem_bq.replay.recording import RECORDING, Recording
-from torchfem_bq.replay.trees import flatten
+from torchfem_bq.replay.recording import RECORDING, Recording, Refused
+from torchfem_bq.replay.splicing import spliced
+from torchfem_bq.replay.trees import leaves, unflatten
 from torchfem_bq.replay.watching import watched_by
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -70,6 +71,14 @@ def repeat(state: State, is_going: Callable[[State], Any], *bodies: Callable[[St
     return state
 
 
+def either(condition: Any, first: Callable[[], State], second: Callable[[], State]) -> State:
+    """`first() if condition else second()`, where a block may take either way. Both give numbers in one form."""
+    recording = active_recording()
+    if recording and recording.is_rehearsal and isinstance(condition, Number):
+        return recording.branched(condition, first, second)
+    return first() if condition else second()
+
+
 def active_recording() -> Recording | None:
     recording = RECORDING.get()
     return recording if recording and recording.is_active else None
@@ -99,69 +108,96 @@ class Variants:
     failures: int = 0
     pause: int = 1
 
+    def candidates(self) -> tuple[Program, ...]:
+        return tuple(self.programs)
+
+    def note_hit(self, program: Program, count: int = 1) -> None:
+        self.programs = {program: 0} | self.programs
+        self.programs[program] += count
+
+    def note_miss(self, program: Program) -> None:
+        """A program goes when it has lately cost more time than it has saved."""
+        self.programs[program] = min(self.programs[program], 20) - 2
+        if self.programs[program] < -4 or not program.is_valid:
+            del self.programs[program]
+            self.pause = 3**self.failures
+            self.failures += 1
+
+    def is_due(self) -> bool:
+        """Whether a call that no program has answered is to be recorded."""
+        self.pause -= 1
+        return self.pause < 0
+
 
 class Programs:
-    """Those of one run, and the memory that they all work in. One thread uses them at a time.
+    """Those of one run, and the `workspace` that they all use. One thread uses them at a time.
 
     Attributes:
         variants: By function and layout.
         replays: The number of calls that programs have answered.
-        misses: The number that they have given up.
+        unanswered: The number of all others.
     """
 
     def __init__(self) -> None:
-        self.variants: OrderedDict[Hashable, Variants] = OrderedDict()
+        self.variants: dict[Hashable, Variants] = {}
         self.replays = 0
-        self.misses = 0
-        self._workspace = torch.empty(0, dtype=torch.uint8, device="cpu")
+        self.unanswered = 0
+        self.workspace = torch.empty(0, dtype=torch.uint8, device="cpu")
 
     def active(self) -> AbstractContextManager[Any]:
         return set_to(_ACTIVE, self)
 
     def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], unseen: dict[str, Any]) -> Any:
         """The function's results, by a program if there is one that holds."""
-        tensors: list[Tensor] = []
-        numbers: list[float] = []
-        structure = flatten(arguments, tensors, numbers)
-        is_tracking = torch.is_grad_enabled()
         # Functions within it are a part of it.
-        token = _ACTIVE.set(None)
-        try:
-            if is_tracking and any([each.requires_grad for each in tensors]):  # noqa: C419
-                return function(*arguments, **unseen)
-            layouts = tuple([(each.shape, each.stride(), each.dtype) for each in tensors])
-            variants = self._variants((function, structure, layouts, is_tracking, torch.get_num_threads()))
-            for program in tuple(variants.programs):
+        with set_to(_ACTIVE, None):
+            if rehearsal := active_recording():
+                return self._spliced(rehearsal, function, arguments)
+            tensors, numbers, structure = leaves(arguments)
+            variants = self.variants_of(function, structure, tensors)
+            for program in variants.candidates() if variants else ():
+                assert variants is not None
                 try:
-                    results = program(tensors, numbers, self._workspace.data_ptr())
+                    results = program(tensors, numbers, self.workspace)
                 except Missed:
-                    self._note_miss(variants, program)
+                    variants.note_miss(program)
                     continue
                 self.replays += 1
-                variants.programs = {program: 0} | variants.programs
-                variants.programs[program] += 1
+                variants.note_hit(program)
                 return results
-            if variants.pause:
-                variants.pause -= 1
-                return function(*arguments, **unseen)
-            return self._recorded(variants, partial(function, **unseen), arguments)
-        finally:
-            _ACTIVE.reset(token)
+            self.unanswered += 1
+            if variants and variants.is_due():
+                return self._recorded(variants, partial(function, **unseen), arguments)
+            return function(*arguments, **unseen)
 
-    def _variants(self, key: Hashable) -> Variants:
+    def variants_of(self, function: Hashable, structure: Hashable, tensors: list[Tensor]) -> Variants | None:
+        """For arguments of a `structure` with these leaves. None if autograd must follow them."""
+        is_tracking = torch.is_grad_enabled()
+        if is_tracking and any(each.requires_grad for each in tensors):
+            return None
+        layouts = tuple([(each.shape, each.stride(), each.dtype) for each in tensors])
+        key = function, structure, layouts, is_tracking, torch.get_num_threads()
         variants = self.variants[key] = self.variants.pop(key, None) or Variants()
         if len(self.variants) > _MOST_LAYOUTS:
-            self.variants.popitem(last=False)
+            del self.variants[next(iter(self.variants))]
         return variants
 
-    def _note_miss(self, variants: Variants, program: Program) -> None:
-        """A program goes when it has cost more time than it has saved."""
-        self.misses += 1
-        variants.programs[program] = min(variants.programs[program], 20) - 2
-        if variants.programs[program] < -4 or not program.is_valid:
-            del variants.programs[program]
-            variants.pause = 3**variants.failures
-            variants.failures += 1
+    def learn(self, variants: Variants, recording: Recording) -> None:
+        """Make a program of a recording, if an earlier one agrees with it."""
+        if recording.fault is None and any(map(recording.equals, variants.waiting)):
+            program = Program(recording)
+            if program.room > len(self.workspace):
+                self.workspace = self.workspace.new_empty(program.room)
+            variants.programs = dict([(program, 0), *variants.programs.items()][:_MOST_VARIANTS])
+            variants.waiting.clear()
+            variants.fault = None
+            variants.failures -= 1
+            return
+        if recording.fault is None:
+            variants.waiting = [*variants.waiting, recording][-_MOST_VARIANTS:]
+        variants.fault = recording.fault or "no two of its runs have been alike"
+        variants.pause = 3**variants.failures - 1
+        variants.failures += 1
 
     def _recorded(self, variants: Variants, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         recording = Recording()
@@ -172,19 +208,19 @@ class Programs:
         except Exception as error:  # If it is the function's own, that raises it again below.
             if recording.fault:
                 raise
-            recording.is_active = False
-            recording.fault = f"it raised {error!r}"
-        if recording.fault is None and any(map(recording.equals, variants.waiting)):
-            program = Program(recording)
-            if program.room > len(self._workspace):
-                self._workspace = self._workspace.new_empty(program.room)
-            variants.programs = dict([(program, 0), *variants.programs.items()][:_MOST_VARIANTS])
-            variants.waiting.clear()
-            variants.fault = None
-            variants.failures -= 1
-        else:
-            variants.waiting = [*variants.waiting, recording][-_MOST_VARIANTS:] if not recording.fault else []
-            variants.fault = recording.fault or "no two of its runs have been alike"
-            variants.pause = 3**variants.failures - 1
-            variants.failures += 1
+            recording.fail(f"it raised {error!r}")
+        self.learn(variants, recording)
         return results[0] if results else function(*arguments)
+
+    def _spliced(self, rehearsal: Recording, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Whole numbers and truths belong to the layout, so their values become conditions."""
+        tensors, numbers, structure = leaves(arguments)
+        plain = (each if isinstance(value_of(each), float) else type(each.value)(each) for each in numbers)
+        tensors, numbers, structure = leaves(unflatten(structure, iter(tensors), plain))
+        variants = self.variants_of(function, structure, tensors)
+        for program in variants.candidates() if variants else ():
+            with suppress(Missed):
+                with rehearsal.suspended():
+                    results = program.leaves(tensors, list(map(value_of, numbers)), self.workspace)
+                return spliced(rehearsal, program.recording, tensors, numbers, results)
+        raise Refused(f"no program answers for {function.__name__}")

@@ -1,4 +1,4 @@
-"""Real numbers whose arithmetic is recorded, and the functions that take them without a decision."""
+"""Real numbers whose arithmetic is recorded. `timestepping.arithmetic` has functions that take them."""
 
 import math
 import operator
@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from torch.utils._pytree import tree_map_only
+
+from timestepping.arithmetic import chosen
 
 
 class Recorder(Protocol):
@@ -58,6 +60,25 @@ class Number:
     def __abs__(self) -> Any:
         return chosen(self < 0, -self, self)
 
+    def __floor__(self) -> Any:
+        return self.recording.computed(math.floor, self)
+
+    def __ceil__(self) -> Any:
+        return self.recording.computed(math.ceil, self)
+
+    def __round__(self) -> Any:
+        return self.recording.computed(round, self)
+
+    def __mod__(self, other: Any) -> Any:
+        return self - other * math.floor(self / other)
+
+    def log10(self) -> Any:
+        return self.recording.computed(math.log10, self)
+
+    def select(self, first: Any, second: Any) -> Any:
+        """`first` if it is true, and else `second`."""
+        return self.recording.computed(select, self, first, second)
+
     def __bool__(self) -> bool:
         self.recording.require(self != 0 if self.value else self == 0)
         return bool(self.value)
@@ -83,33 +104,6 @@ def select(condition: Any, first: Any, second: Any) -> Any:
     """What `chosen` gives for plain numbers. Its type does not depend on the condition."""
     kind = bool if type(first) is type(second) is bool else type(first + second)
     return kind(first if condition else second)
-
-
-def chosen(condition: Any, first: Any, second: Any) -> Any:
-    """`first if condition else second`, for numbers."""
-    if isinstance(condition, Number):
-        return condition.recording.computed(select, condition, first, second)
-    return first if condition else second
-
-
-def larger(first: Any, second: Any) -> Any:
-    """`max(first, second)`."""
-    return chosen(second > first, second, first)
-
-
-def smaller(first: Any, second: Any) -> Any:
-    """`min(first, second)`."""
-    return chosen(second < first, second, first)
-
-
-def is_finite(number: Any) -> Any:
-    """`math.isfinite(number)`."""
-    return abs(number) < math.inf
-
-
-def negated(truth: Any) -> Any:
-    """`not truth`."""
-    return truth == 0
 
 
 def value_of(number: Any) -> Any:

@@ -17,7 +17,7 @@ from torchfem_bq.replay.driver import driver
 from torchfem_bq.replay.instructions import MISS, Call, Jump, Run, Tree, View, Word
 from torchfem_bq.replay.memory import offsets
 from torchfem_bq.replay.recording import Recording
-from torchfem_bq.replay.trees import flatten, unflatten
+from torchfem_bq.replay.trees import Leaves, flatten, unflatten
 
 _END = MISS - 1  # the target that ends a replay. Each below it stands for an interruption.
 
@@ -35,7 +35,7 @@ class Program:
     """
 
     def __init__(self, recording: Recording) -> None:
-        self._recording = recording
+        self.recording = recording
         self._made = {view.register: view for view in recording.results.tensors if view.register in recording.sizes}
         self._offsets, self.room = offsets(recording, {*self._made, *recording.literals})
         self._literals = {
@@ -57,16 +57,20 @@ class Program:
     @property
     def is_valid(self) -> bool:
         """Whether all its constants are still there."""
-        return all(storage() is not None for storage, _ in self._recording.constants.values())
+        return all(storage() is not None for storage, _ in self.recording.constants.values())
 
-    def __call__(self, tensors: list[Tensor], numbers: list[float], workspace: int) -> Any:
-        """The tree of results, from the arguments' leaves and the address of its `room`. It may raise `Missed`."""
-        recording = self._recording
+    def __call__(self, tensors: list[Tensor], numbers: list[float], workspace: Tensor) -> Any:
+        """The tree of results, from the arguments' leaves and a tensor with its `room`. It may raise `Missed`."""
+        return unflatten(self.recording.results.structure, *map(iter, self.leaves(tensors, numbers, workspace)))
+
+    def leaves(self, tensors: list[Tensor], numbers: list[float], workspace: Tensor) -> Leaves:
+        """Those of that tree."""
+        recording = self.recording
         constants = [storage() for storage, _ in recording.constants.values()]
         if None in constants:
             raise Missed
-        if workspace != self._workspace:
-            self._settle(workspace)
+        if workspace.data_ptr() != self._workspace:
+            self._settle(workspace.data_ptr())
         self._registers[:] = self._first_values
         integers = self._integers
         owners = {register: allocate() for register, allocate in self._allocators.items()}
@@ -77,20 +81,28 @@ class Program:
             self._reals[register] = number
 
         with team().ready(self._shares) if self._shares > 1 else nullcontext() as threads:
-            target = self._run(threads, *self._tables, 0)
-            while target < _END:
-                place = _END - 1 - target
-                self._interrupt(recording.instructions[place])
-                target = self._run(threads, *self._tables, place + 1)
+            try:
+                self._follow(threads, 0)
+            except Missed:
+                if recording.rescue is None:
+                    raise
+                self._follow(threads, recording.rescue)
+        return [result(owners) for result in self._results], self._numbers(recording.results)
+
+    def _follow(self, threads: int | None, start: int) -> None:
+        """Run from one instruction to the end."""
+        target = self._run(threads, *self._tables, start)
+        while target < _END:
+            place = _END - 1 - target
+            self._interrupt(self.recording.instructions[place])
+            target = self._run(threads, *self._tables, place + 1)
         if target == MISS:
             raise Missed
-        results = [result(owners) for result in self._results]
-        return unflatten(recording.results.structure, iter(results), iter(self._numbers(recording.results)))
 
     def _link(self) -> None:
         """Write the driver's tables."""
         steps: list[tuple[int, int, tuple[Word, ...], int]] = []
-        for place, instruction in enumerate([*self._recording.instructions, Jump(Word.of(0.0), _END)]):
+        for place, instruction in enumerate([*self.recording.instructions, Jump(Word.of(0.0), _END)]):
             if isinstance(instruction, Run):
                 code, words, shares = instruction
                 steps.append((driver().arithmetic[code] if isinstance(code, str) else code.address, shares, words, 0))
@@ -116,7 +128,7 @@ class Program:
         """Find the registers' values at the start of a replay, but for the arguments and the results."""
         values = {0: self._registers.ctypes.data}
         values |= {register: workspace + offset for register, offset in self._offsets.items()}
-        values |= {register: address for register, (_, address) in self._recording.constants.items()}
+        values |= {register: address for register, (_, address) in self.recording.constants.items()}
         values |= {register: tensor.data_ptr() for register, tensor in self._literals.items()}
         self._first_values[list(values)] = list(values.values())
         self._workspace = workspace
@@ -147,7 +159,7 @@ class Program:
         entries = 1 + sum((size - 1) * stride for size, stride in zip(view.shape, view.strides))
         memory = (ctypes.c_char * (entries * view.dtype.itemsize)).from_address(key[0])
         tensor = torch.frombuffer(memory, dtype=view.dtype).as_strided(view.shape, view.strides)
-        if view.register in self._offsets or view.register in self._recording.constants:
+        if view.register in self._offsets or view.register in self.recording.constants:
             self._raw[key] = tensor
         return tensor
 
@@ -157,7 +169,7 @@ class Program:
 
     def _result(self, view: View) -> Callable[[dict[int, Tensor]], Tensor]:
         """What gives one of the results, from the tensors that hold the arguments and all that is made for them."""
-        recording = self._recording
+        recording = self.recording
         register = view.register
         if view in recording.arguments.tensors or (self._made.get(register) == view and _is_whole(view, recording)):
             return lambda owners: owners[register]

@@ -1,8 +1,7 @@
 """The instructions that one run of a function amounts to."""
 
-import operator
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import cycle, islice
@@ -13,16 +12,21 @@ from torch import Tensor, UntypedStorage
 
 from torchfem_bq.codegen.cpu.machine import Launch
 from torchfem_bq.replay.instructions import MISS, Call, Instruction, Jump, Run, Tree, View, Word
-from torchfem_bq.replay.numbers import Number, value_of
+from torchfem_bq.replay.numbers import Number, select, value_of
 from torchfem_bq.replay.operations import filling, launches
-from torchfem_bq.replay.trees import REALS, flatten, unflatten
+from torchfem_bq.replay.trees import CARRIED, REALS, leaves, unflatten
 
 RECORDING: ContextVar["Recording | None"] = ContextVar("recording", default=None)
-_CARRIED = REALS | {int, bool}
+
+
+class Refused(Exception):
+    """It ends a rehearsal."""
 
 
 class Recording:
     """The function runs as it always does. What no replay could repeat is a `fault`, which ends the recording.
+
+    The results of a `rehearsal` are not used, so a fault ends the function too.
 
     Attributes:
         sizes: By register, the bytes of each tensor that the function has made.
@@ -31,13 +35,15 @@ class Recording:
         literals: By register, the bytes of each tensor that it has made from numbers.
         loops: The first and the last instruction of each.
         carried: For each register that a loop carries a tensor in, the registers of the tensors that it may stand for.
-        spares: For each tensor that a loop's body makes for the next turn, the register of a second one like it.
+        storages: The register of each tensor's storage.
+        rescue: The instruction at which a replay goes on after a miss, if there is one.
     """
 
     arguments: Tree
     results: Tree
 
-    def __init__(self) -> None:
+    def __init__(self, rehearsal: bool = False) -> None:
+        self.is_rehearsal = rehearsal
         self.instructions: list[Instruction] = []
         self.registers = 1
         self.sizes: dict[int, int] = {}
@@ -45,11 +51,11 @@ class Recording:
         self.literals: dict[int, bytes] = {}
         self.loops: list[tuple[int, int]] = []
         self.carried: dict[int, list[int]] = {}
-        self.spares: dict[int, int] = {}
+        self.rescue: int | None = None
         self.fault: str | None = None
         self.is_active = True
         self.cache: dict[Any, Any] = {}  # for what a function may keep during one run
-        self._storages: weakref.WeakKeyDictionary[UntypedStorage, int] = weakref.WeakKeyDictionary()
+        self.storages: weakref.WeakKeyDictionary[UntypedStorage, int] = weakref.WeakKeyDictionary()
         self._expired: set[int] = set()
 
     def equals(self, other: "Recording") -> bool:
@@ -60,8 +66,13 @@ class Recording:
 
     def refuse(self, reason: str) -> None:
         if self.is_active:
-            self.fault = reason
-            self.is_active = False
+            self.fail(reason)
+            if self.is_rehearsal:
+                raise Refused(reason)
+
+    def fail(self, reason: str) -> None:
+        self.fault = reason
+        self.is_active = False
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
@@ -72,20 +83,20 @@ class Recording:
         finally:
             self.is_active = was_active
 
-    def begin(self, arguments: Any) -> Any:
+    def begin(self, arguments: Any, scalars: Collection[type] = REALS) -> Any:
         """The tree of arguments that the function must be given in the place of these."""
-        tensors, numbers, structure = _leaves(arguments)
-        tensors = [self._alias(each, self._register()) for each in tensors]
-        arguments = unflatten(structure, iter(tensors), (Number(each, self._register(), self) for each in numbers))
+        tensors, numbers, structure = leaves(arguments, scalars)
+        tensors = [self._alias(each, self.new_register()) for each in tensors]
+        arguments = unflatten(structure, iter(tensors), (Number(each, self.new_register(), self) for each in numbers))
         self.arguments = self._tree(arguments)
         return arguments
 
     def end(self, results: Any) -> Any:
         """The tree of results with plain numbers."""
-        tensors, numbers, structure = _leaves(results)
+        tensors, numbers, structure = leaves(results)
         if self.is_active:
             # Where a loop has left a tensor, it would be overwritten.
-            own = [each.clone() if self._view(each).register in self.carried else each for each in tensors]
+            own = [_laid_out(each, each, self._view(each).register in self.carried) for each in tensors]
             self.results = self._tree(unflatten(structure, iter(own), iter(numbers)))
         self.is_active = False
         self.cache.clear()
@@ -95,19 +106,19 @@ class Recording:
         """Record a kernel's launch."""
         code, words, shares = launch
         if self.is_active:
-            recorded = (Word(None, word) if kind == "q" else self._word(word) for kind, word in zip(code.kinds, words))
+            recorded = (Word(None, word) if kind == "q" else self.word(word) for kind, word in zip(code.kinds, words))
             self.instructions.append(Run(code, tuple(recorded), shares))
         words[:] = map(value_of, words)
 
     def operated(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Do an operation of ATen, and record it."""
-        given = _leaves((args, kwargs))[0]
+        given = leaves((args, kwargs))[0]
         if operation is torch.ops.aten.lift_fresh.default:
             self.literals[self._made(given[0])] = bytes(given[0].untyped_storage())
         self._check(operation, given)
         storages = {each.untyped_storage() for each in given}
         result = operation(*args, **kwargs)
-        results = _leaves(result)[0]
+        results = leaves(result)[0]
         made = [each for each in results if each.untyped_storage() not in storages]
         if results and not made and (not operation._schema.is_mutable or torch.Tag.inplace_view in operation.tags):
             return result  # It is a view.
@@ -122,10 +133,10 @@ class Recording:
 
     def called(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that a replay is to call too."""
-        tensors, numbers, structure = _leaves(arguments)
+        tensors, numbers, structure = leaves(arguments)
         with self.suspended():
             results = function(*unflatten(structure, iter(tensors), map(value_of, numbers)))
-            tensors, numbers, structure = _leaves(results)
+            tensors, numbers, structure = leaves(results)
             tensors = [each.clone() for each in tensors]
         for each in tensors:
             self._made(each)
@@ -136,14 +147,14 @@ class Recording:
         value = function(*map(value_of, operands))
         if not self.is_active:
             return value
-        return Number(value, self._assign(self._register(), function.__name__, *map(self._word, operands)), self)
+        return Number(value, self._assign(self.new_register(), function.__name__, *map(self.word, operands)), self)
 
     def require(self, truth: Any) -> None:
         """Make it a condition of the replay."""
         if not value_of(truth):
             self.refuse("it reads a NaN")
         elif self.is_active:
-            self.instructions.append(Jump(self._word(truth), MISS))
+            self.instructions.append(Jump(self.word(truth), MISS))
 
     def entries(self, tensor: Tensor) -> Any:
         """As `tensor.tolist()`."""
@@ -152,7 +163,7 @@ class Recording:
         with self.suspended():
             value = tensor.tolist()
         load = f"load_float{8 * tensor.dtype.itemsize}"
-        return Number(value, self._assign(self._register(), load, self._word(tensor)), self)
+        return Number(value, self._assign(self.new_register(), load, self.word(tensor)), self)
 
     def as_tensor(self, number: Number, dtype: torch.dtype) -> Tensor:
         with self.suspended():
@@ -162,22 +173,53 @@ class Recording:
             self.launched(filling(tensor, number))
         return tensor
 
+    def log(self, table: Tensor, row: Any, numbers: Iterable[Any]) -> None:
+        """Have a replay write some numbers into a row of a table."""
+        first = self.word(row * table.shape[1])
+        register, offset = self.word(table)
+        for column, number in enumerate(numbers):
+            self._assign(self.new_register(), "store", Word(register, offset + 8 * column), first, self.word(number))
+
+    def branched(self, condition: Number, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+        """As `either`. Both are run."""
+        registers: list[int] = []
+        found = []
+        skipping = len(self.instructions)
+        self.instructions.append(Jump(self.word(condition), MISS))
+        for branch in (first, second):
+            first_register = self.registers
+            tensors, numbers, structure = leaves(branch(), CARRIED)
+            found.append((structure, list(map(value_of, numbers))))
+            if tensors or structure != found[0][0]:
+                self.refuse("two branches give more than numbers of one form")
+            words = list(map(self.word, numbers))
+            self._expire(first_register)
+            registers = registers or [self.new_register() for _ in numbers]
+            for register, word in zip(registers, words):
+                self._assign(register, "move", word)
+            self.instructions.append(Jump(Word.of(0.0), len(self.instructions) + 1))
+            self._land(skipping)
+            skipping = len(self.instructions) - 1
+        values = map(select, [condition.value] * len(registers), found[0][1], found[1][1])
+        return unflatten(structure, iter(()), (Number(*each, self) for each in zip(values, registers)))
+
     def looped(self, state: Any, is_going: Callable[[Any], Any], bodies: Sequence[Callable[[Any], Any]]) -> Any:
         """As `repeat`. The first turn is recorded. If it ends early, that is a condition of the replay."""
-        tensors, numbers, structure = _leaves(state, _CARRIED)
-        form = structure, list(map(_kind, tensors))
-        tensors = [each.contiguous() for each in tensors]
-        registers = [self._assign(self._register(), "move", self._word(each)) for each in (*tensors, *numbers)]
-        self.carried |= {register: [self._view(each).register] for register, each in zip(registers, tensors)}
+        initial, numbers, form = leaves(state, CARRIED)
+        registers = [self._assign(self.new_register(), "move", self.word(each)) for each in (*initial, *numbers)]
+        self.carried |= {register: [self._view(each).register] for register, each in zip(registers, initial)}
 
-        def in_registers(state: Any) -> Any:
+        def in_registers(state: Any, has_ended: bool = False) -> Any:
             if not self.is_active:
                 return state
-            with self.suspended():
-                tensors, numbers, _ = _leaves(state, _CARRIED)
-                tensors = [each.contiguous() for each in tensors]
+            tensors, numbers, _ = leaves(state, CARRIED)
+            for place, (first, register) in enumerate(zip(initial, registers)):
+                with self.suspended():
+                    tensor = _laid_out(tensors[place], first)
+                is_unchanged = has_ended and len(self.carried[register]) == 1
+                tensors[place] = first if is_unchanged else self._alias(tensor, register)
             own = (Number(value_of(each), register, self) for register, each in zip(registers[len(tensors) :], numbers))
-            return unflatten(structure, map(self._alias, tensors, registers), own)
+            return unflatten(form, iter(tensors), own)
 
         top = len(self.instructions)
         exits = []
@@ -187,49 +229,59 @@ class Recording:
             state = in_registers(state)
             condition = is_going(state)
             exits.append(len(self.instructions))
-            self.instructions.append(Jump(self._word(condition), MISS))
+            self.instructions.append(Jump(self.word(condition), MISS))
             if not value_of(condition):
                 self.instructions.append(Jump(Word.of(0.0), MISS))
                 break
             state = body(state)
-            tensors, numbers, structure = _leaves(state, _CARRIED)
-            if (structure, list(map(_kind, tensors))) != form:
+            tensors, numbers, structure = leaves(state, CARRIED)
+            if structure != form or list(map(_kind, tensors)) != list(map(_kind, initial)):
                 self.refuse("a loop changes the form of its state")
             if self.is_active:
-                self._carry(registers, tensors, numbers, first_register)
-            self._expired |= {*range(first_register, self.registers)} - self.constants.keys() - self.literals.keys()
+                self._carry(registers, list(map(_laid_out, tensors, initial)), numbers, first_register)
+            self._expire(first_register)
         self.instructions.append(Jump(Word.of(0.0), top))
         self.loops.append((top, len(self.instructions) - 1))
         for place in exits:
-            self.instructions[place] = Jump(self.instructions[place][0], len(self.instructions))  # type: ignore[arg-type]
+            self._land(place)
 
         with self.suspended():
-            while is_going(state):
+            while not self.is_rehearsal and is_going(state):
                 state = next(turns)(state)
-        return in_registers(state)
+        return in_registers(state, has_ended=True)
 
     def _carry(self, registers: list[int], tensors: list[Tensor], numbers: list[Any], first_register: int) -> None:
         """End a turn of a loop. Its `tensors` stay where they are, and the next turn writes to their spares."""
         words = []
-        made = {}
+        spares: dict[int, int] = {}
         for register, tensor in zip(registers, tensors):
             source = self._view(tensor).register
-            is_made = source >= first_register and source in self.sizes
-            if not (tensor.is_contiguous() and (is_made or source == register)):
-                tensor = tensor.clone(memory_format=torch.contiguous_format)
+            is_made = source >= first_register and source in self.sizes and source not in self.literals
+            if not (is_made or source == register):
+                tensor = _laid_out(tensor, tensor, copy=True)
                 source = self._view(tensor).register
-            words.append(self._word(tensor))
+            words.append(self.word(tensor))
             if source != register:
-                spare = made[source] = made.get(source) or self._register()
+                spare = spares[source] = spares.get(source) or self.new_register()
                 self.sizes[spare] = self.sizes[source]
                 self.carried[register] += [source, spare]
-        self.spares |= made
-        moves = dict(zip(registers, [*words, *map(self._word, numbers)]))
-        moves |= {source: Word(spare) for source, spare in made.items()}
-        moves |= {spare: Word(source) for source, spare in made.items()}
-        held = {register: self._assign(self._register(), "move", word) for register, word in moves.items()}
+        moves = dict(zip(registers, [*words, *map(self.word, numbers)]))
+        moves |= {source: Word(spare) for source, spare in spares.items()}
+        moves |= {spare: Word(source) for source, spare in spares.items()}
+        moves = {register: word for register, word in moves.items() if word != Word(register)}
+        held = {register: self._assign(self.new_register(), "move", word) for register, word in moves.items()}
         for register, holder in held.items():
             self._assign(register, "move", Word(holder))
+
+    def _land(self, place: int) -> None:
+        """Let the jump at a place go to the next instruction to be recorded."""
+        jump = self.instructions[place]
+        assert isinstance(jump, Jump)
+        self.instructions[place] = Jump(jump.condition, len(self.instructions))
+
+    def _expire(self, first_register: int) -> None:
+        """What was made in a part that a replay may skip must not be read after it."""
+        self._expired |= {*range(first_register, self.registers)} - self.constants.keys() - self.literals.keys()
 
     def _check(self, operation: Any, given: list[Tensor]) -> None:
         """A replay that is given up must have changed nothing."""
@@ -242,8 +294,8 @@ class Recording:
                 self.refuse(f"{operation} changes a tensor that is not the function's own")
 
     def _call(self, function: Callable[..., Any], arguments: Any, results: Any) -> Any:
-        tensors, numbers, structure = _leaves(results)
-        results = unflatten(structure, iter(tensors), (Number(each, self._register(), self) for each in numbers))
+        tensors, numbers, structure = leaves(results)
+        results = unflatten(structure, iter(tensors), (Number(each, self.new_register(), self) for each in numbers))
         self.instructions.append(Call(function, self._tree(arguments), self._tree(results)))
         return results
 
@@ -252,13 +304,13 @@ class Recording:
         self.instructions.append(Run(function, (Word(0, 8 * register), *operands, *unused)))
         return register
 
-    def _register(self) -> int:
+    def new_register(self) -> int:
         self.registers += 1
         return self.registers - 1
 
     def _made(self, tensor: Tensor) -> int:
         storage = tensor.untyped_storage()
-        register = self._storages[storage] = self._register()
+        register = self.storages[storage] = self.new_register()
         self.sizes[register] = storage.nbytes()
         return register
 
@@ -266,20 +318,25 @@ class Recording:
         """A tensor on the same memory, whose own storage tells it from any other that shares that."""
         with self.suspended():
             alias = torch.from_numpy(tensor.detach().numpy()).as_strided(tensor.shape, tensor.stride())
-        self._storages[alias.untyped_storage()] = register
+        self.storages[alias.untyped_storage()] = register
         return alias
+
+    def register_of(self, storage: Any) -> int:
+        """One that it has not seen being made is a constant."""
+        if storage not in self.storages:
+            self.storages[storage] = self.new_register()
+            self.constants[self.storages[storage]] = weakref.ref(storage), storage.data_ptr()
+        return self._valid(self.storages[storage])
 
     def _view(self, tensor: Tensor) -> View:
         if not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
             self.refuse("autograd must follow it, or it is not on the CPU")
-        storage = tensor.untyped_storage()
-        if storage not in self._storages:
-            self._storages[storage] = self._register()
-            self.constants[self._storages[storage]] = weakref.ref(storage), storage.data_ptr()
         offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
-        return View(self._valid(self._storages[storage]), offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+        return View(
+            self.register_of(tensor.untyped_storage()), offset, tuple(tensor.shape), tensor.stride(), tensor.dtype
+        )
 
-    def _word(self, value: Any) -> Word:
+    def word(self, value: Any) -> Word:
         if isinstance(value, Tensor):
             return Word(*self._view(value)[:2])
         if not isinstance(value, Number):
@@ -294,23 +351,29 @@ class Recording:
         return register
 
     def _tree(self, tree: Any) -> Tree:
-        tensors, numbers, structure = _leaves(tree)
+        tensors, numbers, structure = leaves(tree)
         kinds = (type(value_of(each)) for each in numbers)
-        return Tree(structure, tuple(map(self._view, tensors)), tuple(zip(map(self._word, numbers), kinds)))
+        return Tree(structure, tuple(map(self._view, tensors)), tuple(zip(map(self.word, numbers), kinds)))
 
     def _essence(self) -> tuple[Any, ...]:
         addresses = {register: address for register, (_, address) in self.constants.items()}
         return self.instructions, self.results, self.sizes, self.literals, addresses
 
 
+def _laid_out(tensor: Tensor, like: Tensor, copy: bool = False) -> Tensor:
+    """With the strides of another."""
+    if not copy and all(a == b or size == 1 for a, b, size in zip(tensor.stride(), like.stride(), like.shape)):
+        return tensor.as_strided(like.shape, like.stride())
+    stored = tuple(slice(None if stride else 1) for stride in like.stride())
+    result = tensor.new_empty_strided(like.shape, like.stride())
+    result[stored].copy_(tensor[stored])
+    return result
+
+
 def _operate(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     return operation(*args, **kwargs)
 
 
-def _leaves(tree: Any, scalars: frozenset[type] = REALS) -> tuple[list[Tensor], list[Any], Any]:
-    tensors: list[Tensor] = []
-    numbers: list[Any] = []
-    return tensors, numbers, flatten(tree, tensors, numbers, scalars)
-
-
-_kind = operator.attrgetter("shape", "dtype")
+def _kind(tensor: Tensor) -> tuple[Any, ...]:
+    """Its shape, the axes that it is broadcast on, and its dtype."""
+    return tensor.shape, [size > 1 and stride == 0 for size, stride in zip(tensor.shape, tensor.stride())], tensor.dtype

@@ -15,8 +15,10 @@ from torchfem_bq.replay.numbers import Number
 
 Class = TypeVar("Class", bound=type)
 Structure = Hashable
+Leaves = tuple[list[Tensor], list[Any]]
 
 REALS = frozenset({float, np.float64, Number})
+CARRIED = REALS | {int, bool}  # the numbers that may change in a loop
 _RECORDS: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
 
 
@@ -42,6 +44,13 @@ def flatten(tree: Any, tensors: list[Tensor], numbers: list[Any], scalars: Colle
     elif not (kind is tuple or kind is list or hasattr(kind, "_make")):
         return None, tree
     return kind, tuple([flatten(each, tensors, numbers, scalars) for each in tree])
+
+
+def leaves(tree: Any, scalars: Collection[type] = REALS) -> tuple[list[Tensor], list[Any], Structure]:
+    """A tree's tensors, its numbers, and its structure."""
+    tensors: list[Tensor] = []
+    numbers: list[Any] = []
+    return tensors, numbers, flatten(tree, tensors, numbers, scalars)
 
 
 def unflatten(structure: Any, tensors: Iterator[Any], numbers: Iterator[Any]) -> Any:

@@ -56,6 +56,7 @@ class Report:
     def __init__(self, case: Case, start: Solution, changed: float | None = None) -> None:
         self._changed = -math.inf if changed is None else changed
         model = start.model
+        self.communicator = model.mesh.communicator
         self._walls = model.cached(Walls)
         self._names = model.sides + model.interfaces
         self._scalars = list(model.reader.scalars)

@@ -82,6 +82,6 @@ class SteadyRun:
 
     def _record(self, iteration: Iteration) -> None:
         self._steps += 1
-        self._folder.add_row({"step": self._steps, "load": iteration.load, "change": iteration.change})
+        self._folder.add_rows([{"step": self._steps, "load": iteration.load, "change": iteration.change}])
         load = f" at {iteration.load:.3g} of the forcing" if iteration.load < 1 else ""
         self._terminal.say(f"{self._steps:4}  {iteration.kind:8}  change {iteration.change:.1e}{load}")

@@ -8,7 +8,7 @@ from typing import Any
 
 from timestepping import Every
 from torchfem_bq.base.exceptions import InputError, SolveError, notice
-from torchfem_bq.case.advice import RISKY_CFL, advise
+from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.moments import Moments
@@ -19,12 +19,12 @@ from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.runs import statistics
 from torchfem_bq.runs.adaptation import Adaptation
+from torchfem_bq.runs.history import History
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
 
 _LONGEST_UNSAVED = 600  # seconds
-_STARTING = 5  # steps, after which every part of a scheme has run once
 
 
 class TransientRun:
@@ -48,18 +48,16 @@ class TransientRun:
             start = build_state(case, finer.model)
         self._prepare(start)
         advise(case, start)
-        self._watch_cfl = case.method.grad_div == 0
         if course.since is not None and case.time.average_from is not None and case.time.average_from <= course.since:
             notice(f"the case changed at t = {course.since:g}, so the time means begin after that")
         self.kept: Kept | None = None
-        self._moments: Moments | None = None
-        if saved:
-            self._resume(saved)
+        moments = self._resume(saved) if saved else None
         interval = case.output.checkpoint_every or case.output.every
-        self._checkpoints = Every(interval) if interval else None
         self._time = self._integrator.state.time
+        pauses = [Every(interval)] if interval else []
+        self._history = History(self._report, folder, self._time, pauses, warns_of_cfl=case.method.grad_div == 0)
+        self._history.moments = moments
         self._saved_at = time.monotonic()
-        self._clock: list[float] = []
         if (part := start.model.mesh.part) and not (self._communicator.is_root or case.adapt):
             part.global_mesh = None
 
@@ -67,11 +65,11 @@ class TransientRun:
         if not self.kept:
             self._write_fields(self._integrator.state)
         with stopping(patient=True) as interrupted:
-            self._clock = [time.perf_counter()]
+            self._history.start_clock()
             try:
-                with self._terminal.progress(self._integrator.state.time, self._schedule.end) as self._advance:
+                with self._terminal.progress(self._integrator.state.time, self._schedule.end) as self._history.show:
                     while self._run_on_one_mesh(interrupted):
-                        self._save(interrupted, self._integrator.state)
+                        self._save(interrupted)
             except _Stopped:
                 self._finish(began, {"status": "interrupted"})
                 again = f"torchfem-bq run {shlex.quote(str(self._folder.path))} --resume"
@@ -82,7 +80,8 @@ class TransientRun:
                 raise SolveError(f"{error}. The last good state is in {self._folder.path}") from error
             return self._finish(began, {"status": "finished"})
 
-    def _resume(self, saved: Checkpoint) -> None:
+    def _resume(self, saved: Checkpoint) -> Moments | None:
+        """Go back to a checkpoint, and return its moments."""
         integrator = self._integrator
         end = self._schedule.end
         unchanged = self._course.since != saved.time
@@ -93,7 +92,7 @@ class TransientRun:
         self._terminal.say(f"Resuming at step {integrator.steps}, t = {now:g}")
         self.kept = Kept(integrator.steps, now, saved.output.get("frames"))
         goes_on = end > now * (1 + 1e-9)
-        self._moments = statistics.resumed(saved.output, integrator.state, self._report, goes_on)
+        return statistics.resumed(saved.output, integrator.state, self._report, goes_on)
 
     def _prepare(self, start: Solution) -> None:
         self._integrator = build_integrator(self._case, start)
@@ -104,45 +103,28 @@ class TransientRun:
         """Step to the end, or until the mesh has been refined. Returns whether it has."""
         case = self._case
         integrator = self._integrator
+        history = self._history
         end = self._schedule.end
 
         def adapt(state: Solution) -> None:
             if state.time < end and (finer := self._adaptation.refined(state)):
                 self._prepare(finer)
                 self._integrator.succeed(integrator)
-                self._moments = self._moments and self._moments.moved(self._integrator.state)
+                history.report = self._report
+                history.moments = history.moments and history.moments.moved(self._integrator.state)
                 raise _Refined
 
-        # A checkpoint comes last in its step, so that the rows and files up to it are all there.
-        integrator.every(None, self._record)
         if case.output.every:
             integrator.every(case.output.every, self._write_fields)
         if case.adapt:
             integrator.every(case.adapt.every or case.output.every or end / 20, adapt)
-        integrator.every(None, partial(self._save, interrupted))
         try:
-            integrator.run(end, steady_tolerance=self._schedule.steady_tolerance)
+            # A checkpoint comes last in its step, so that the rows and files up to it are all there.
+            save = partial(self._save, interrupted)
+            integrator.run(end, steady_tolerance=self._schedule.steady_tolerance, follower=history, watch=save)
         except _Refined:
             return True
         return False
-
-    def _record(self, state: Solution) -> None:
-        integrator = self._integrator
-        averaged = self._report.is_averaged(state.time) and integrator.steps % integrator.stride == 0
-        with integrator.replaying():
-            results = self._report.row(state, averaged)  # Its look at the device also brings the CFL number.
-            self._moments = statistics.gathered(self._moments, state, self._report)
-        row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
-        row |= results | {f"{name}_iterations": n for name, n in integrator.iterations.items()}
-        self._communicator.on_root(self._folder.add_row, row)
-        self._advance(row)
-        if self._watch_cfl and row["cfl"] > RISKY_CFL:
-            self._watch_cfl = False
-            notice(
-                f"the CFL number is {row['cfl']:.2g} at t = {state.time:g}. Without grad-div, wiggles can then spoil "
-                'the result: set method.grad_div = "auto", or time.cfl = 1'
-            )
-        self._clock.append(time.perf_counter())
 
     def _write_fields(self, state: Solution) -> None:
         fields = self._report.fields(state)
@@ -150,9 +132,10 @@ class TransientRun:
             self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields)
         )
 
-    def _save(self, interrupted: Event, state: Solution) -> None:
-        due = self._checkpoints is not None and self._checkpoints.due(self._time, state.time)
-        self._time = state.time
+    def _save(self, interrupted: Event) -> None:
+        now = self._integrator.state.time
+        due = any(schedule.due(self._time, now) for schedule in self._history.pauses)
+        self._time = now
         stop, overdue = self._communicator.any(
             interrupted.is_set(), time.monotonic() - self._saved_at > _LONGEST_UNSAVED
         )
@@ -166,7 +149,7 @@ class TransientRun:
         self._communicator.on_root(self._folder.flush)
         integrator = self._integrator
         path = self._folder.path / CHECKPOINT
-        moments = self._moments and self._moments.snapshot() | {"window": self._report.window}
+        moments = self._history.moments and self._history.moments.snapshot() | {"window": self._report.window}
         output = {"frames": None if finished else self._folder.frames, "moments": moments}
         write(path, integrator.state, integrator.snapshot(), self._adaptation.marks, self._course.as_dict(), output)
         self._saved_at = time.monotonic()
@@ -178,15 +161,12 @@ class TransientRun:
         self._write_fields(state)
         for name, columns in self._report.tables(state).items():
             self._communicator.on_root(self._folder.write_table, name, columns)
-        # The first steps build preconditioners and compile kernels, so they count as set-up.
-        starting = _STARTING if len(self._clock) > 4 * _STARTING else 1
-        clock = self._clock[starting:] if len(self._clock) > 2 else self._clock
-        timed_steps = max(len(clock) - 1, 1)
-        seconds = {"setup": clock[0] - began, "step": (clock[-1] - clock[0]) / timed_steps}
+        seconds = self._history.seconds(began)
         run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
         history = self._communicator.on_root(read_history, self._folder.path) or {}
         results = self._report.summary(state, history)
-        moments = self._moments if self._moments and self._moments.begin < state.time else None
+        moments = self._history.moments
+        moments = moments if moments and moments.begin < state.time else None
         if self._report.has_statistics and finished and not moments:
             if self._integrator.is_steady:
                 moments = Moments.of(state)

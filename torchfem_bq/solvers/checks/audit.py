@@ -35,6 +35,7 @@ class Audit:
     """Follows a run in time, or looks at a steady state alone. Each kind of notice is given once."""
 
     budget: Tensor
+    changing = ("budget", "ranges")
 
     def __init__(self) -> None:
         self._noticed: set[str] = set()
@@ -42,7 +43,7 @@ class Audit:
         # Of each scalar on this rank, (2, 2): its data's and its own lowest value, negated, and highest so far.
         self.ranges: dict[str, Tensor] = {}
         self._origin: dict[str, Tensor] = {}
-        self._deliveries = Deliveries()
+        self.deliveries = Deliveries()
         self.lag = ViscosityLag()
 
     @torch.no_grad()
@@ -60,16 +61,15 @@ class Audit:
             row[1] = content * (1 if insulated else 1e-6)
         self.observe(start)
 
-    def observe(self, state: Solution, ranges: dict[str, Tensor] | None = None) -> None:
-        """Take a state into account. The new `ranges` may have been `widened` by it already."""
-        self._deliveries.observe(state.time)
-        self.ranges = widened(self.ranges, state) if ranges is None else ranges
+    def observe(self, state: Solution) -> None:
+        self.deliveries.observe(state.time)
+        self.ranges = widened(self.ranges, state)
 
     @torch.no_grad()
     def report(self, state: Solution) -> None:
         so_far = {name: ranges[1] for name, ranges in self.ranges.items()}
         origin = {**origin_of(state), **self._origin, **so_far, **state.origin}
-        totals = (*_imbalances(state), *self._deliveries.doubts(state), *self.lag.doubts())
+        totals = (*_imbalances(state), *self.deliveries.doubts(state), *self.lag.doubts())
         for kind, text in (*totals, *self._overshoots(state, origin), *_doubts(state), *_unresolved(state, origin)):
             self.notice(kind, text)
         if self.unsettled is not None:

@@ -14,6 +14,8 @@ _LARGEST = 0.03  # of the time mean of the viscous dissipation's error
 class ViscosityLag:
     """A fluid with a yield stress stays frozen for several such steps, while their estimates of error see nothing."""
 
+    changing = ("_error", "_duration")
+
     def __init__(self) -> None:
         self._error = 0.0
         self._duration = 0.0

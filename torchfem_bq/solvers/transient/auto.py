@@ -11,11 +11,13 @@ from dataclasses import replace
 from typing import Any
 
 from timestepping import Bdf, TimeLevel
+from timestepping.arithmetic import chosen, larger, smaller
 from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, exchanges
+from torchfem_bq.replay.blocks import Holder
 from torchfem_bq.solvers.transient.coupled import NewtonScheme, can_factorise, has_large_cells
 from torchfem_bq.solvers.transient.explicit.scheme import ExplicitScheme, obstacle
 from torchfem_bq.solvers.transient.iterated import IteratedScheme
@@ -48,6 +50,7 @@ class AutoScheme(TimeScheme):
     """
 
     reads_rates = True
+    changing = ("_short_steps", "_coupled_steps_left")
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -93,7 +96,7 @@ class AutoScheme(TimeScheme):
         roll_back = self.savepoint()
         length = plan.time - history.levels[0].time
         is_stiff = rates.viscous * length > 0.5 or rates.slowed(rates.stable) * length > 0.7
-        self._coupled_steps_left = max(self._coupled_steps_left - 1, 0)
+        self._coupled_steps_left = larger(self._coupled_steps_left - 1, 0)
         if not (is_stiff or self._coupled_steps_left):
             step = passes.approximate(history, plan, background, rates, _FEW)
             if step.converged:
@@ -119,11 +122,15 @@ class AutoScheme(TimeScheme):
     def observe(self, feedback: Feedback) -> None:
         self._first.observe(feedback)
         if self._can_leave:
-            self._short_steps = self._short_steps + 1 if _is_needlessly_short(feedback) else 0
+            self._short_steps = chosen(_is_needlessly_short(feedback), self._short_steps + 1, 0)
+
+    @property
+    def is_switching(self) -> bool:
+        return self._can_leave and self._short_steps >= _PATIENCE
 
     def switch(self, failed: bool) -> bool:
         """Leave the explicit scheme for good, unless the others would need too much memory."""
-        if not (self._can_leave and (failed or self._short_steps >= _PATIENCE)):
+        if not (self.is_switching or (self._can_leave and failed)):
             return False
         try:
             require_implicit_memory(self._settings.model)
@@ -132,6 +139,9 @@ class AutoScheme(TimeScheme):
             return False
         self._build(explicit=False)
         return True
+
+    def holders(self) -> list[Holder]:
+        return [self, *self._first.holders()]
 
     def savepoint(self) -> Callable[[], None]:
         return self._first.savepoint()
@@ -161,9 +171,7 @@ class AutoScheme(TimeScheme):
 def _is_needlessly_short(feedback: Feedback) -> bool:
     """Whether an explicit step changes little, is limited by the error of splitting, or is about as short as any."""
     estimates = feedback.estimates
-    if all(each.change <= _SLOW * each.size + each.noise for each in estimates.values()):
-        return True
+    is_slow = smaller(*(each.change <= _SLOW * each.size + each.noise for each in estimates.values()))
     unsplit = {name: replace(each, splitting=0.0) for name, each in estimates.items()}
-    if feedback.controller.excess(unsplit) < _TRUNCATION * feedback.controller.excess(estimates):
-        return True
-    return feedback.length <= 1.5 * feedback.floor
+    is_split = feedback.controller.excess(unsplit) < _TRUNCATION * feedback.controller.excess(estimates)
+    return is_slow | is_split | (feedback.length <= 1.5 * feedback.floor)

@@ -17,6 +17,7 @@ from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import rigid_motions
 from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.replay.functions import unrepeatable
 from torchfem_bq.solvers.levels import has_total_pressure, step_data
 from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative
@@ -110,6 +111,7 @@ class NewtonScheme(TimeScheme):
 
     def replay(self, history: Bdf, plan: Plan, background: Background, known: Tensor | None = None) -> Step:
         """The step from a `history`. If its solution is `known`, only its dependence on the data is computed."""
+        unrepeatable("Newton's method keeps its factorisation")
         model = self._model
         forecast = history.extrapolated(plan.time)
         stages = {name: history.stage(name, forecast) for name in forecast.evolving}

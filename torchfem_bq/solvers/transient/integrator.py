@@ -1,16 +1,18 @@
 """A flow running in time: the clock and the callbacks."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from time import perf_counter
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from timestepping import Every
+from timestepping import Bdf, Every
+from timestepping.arithmetic import is_finite, larger, negated
 from torchfem_bq.base.devices import use_full_float32
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
 from torchfem_bq.expressions.frozen import Freezer, FrozenData
@@ -18,7 +20,8 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, change_rate
 from torchfem_bq.kernels.choice import is_fused
-from torchfem_bq.replay.functions import Programs
+from torchfem_bq.replay.blocks import Blocks, Holder, Row
+from torchfem_bq.replay.functions import Programs, unrepeatable
 from torchfem_bq.solvers.checks.audit import Audit
 from torchfem_bq.solvers.checks.wellposed import (
     balance_times,
@@ -35,11 +38,36 @@ from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.outcome import Taken, outcome
 from torchfem_bq.solvers.transient.reachable import check_count
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
+from torchfem_bq.solvers.transient.step import Step
 from torchfem_bq.solvers.transient.stepper import Stepper
 from torchfem_bq.solvers.transient.tape import Tape
 
 _UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
+_BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
+_FEWEST = 8  # steps in that time, below which a block would only take memory
 _INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
+
+
+class Follower(Holder, Protocol):
+    """It gets a row of numbers from every step. A block of steps ends at each time of its `pauses`."""
+
+    pauses: list[Every]
+
+    def measure(self, integrator: "Integrator") -> Row:
+        """The row of the step that was just taken, with its "time". This is a part of the step, also in a block."""
+
+    def deliver(self, rows: Sequence[Row]) -> None:
+        """Take the rows of one step, or of a block."""
+
+
+class _Course(NamedTuple):
+    """Where the steps of a run lead, and what they must heed on the way."""
+
+    end: float
+    schedules: list[Every]
+    data: Timetable | None
+    steady_tolerance: float | None
+    follower: Follower | None
 
 
 class Integrator:
@@ -50,7 +78,10 @@ class Integrator:
         iterations: By equation, the operator applications in the last step, or Newton's iterations.
         is_steady: Whether the last `run` stopped at a steady state.
         programs: The replays of its steps. Only fused kernels in one process on the CPU have any.
+        blocks: The same for many steps at once.
     """
+
+    changing = ("state", "iterations", "_crossing", "_heating", "_change")
 
     def __init__(
         self,
@@ -77,6 +108,9 @@ class Integrator:
         self._tape = Tape(stepper)
         is_native = model.mesh.points.is_cpu and is_fused(kernels, model.mesh.points.device)
         self.programs = Programs() if is_native and not model.mesh.part else None
+        self.blocks = Blocks(self.programs) if self.programs else None
+        self._seconds = math.inf  # that the last step took
+        self._crossing: Tensor | None = None  # the newest state's rates of convection
         # A coupled start reads the data again for its gradient, when they may have changed.
         with stepper.fusing(), self.frozen.active():
             stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
@@ -115,10 +149,6 @@ class Integrator:
         """The CFL number of the last step."""
         return self._control.last * self.state.convection.crossing
 
-    def replaying(self) -> AbstractContextManager[object]:
-        """Within this, `replayed` functions of this flow's fields become `programs`, where they can."""
-        return self.programs.active() if self.programs else nullcontext()
-
     def every(self, interval: float | None, callback: Callable[[Solution], object]) -> None:
         """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
 
@@ -127,9 +157,14 @@ class Integrator:
         self._callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
 
     def run(
-        self, end: float, *, steady_tolerance: float | None = None, watch: Callable[[], object] | None = None
+        self,
+        end: float,
+        *,
+        steady_tolerance: float | None = None,
+        follower: Follower | None = None,
+        watch: Callable[[], object] | None = None,
     ) -> Solution:
-        """Advance to the time `end`, or to a steady state. `watch` is called after each step of this call alone."""
+        """Advance to the time `end`, or to a steady state. `watch` is called last after each step or block."""
         if isinstance(end, Tensor) and end.requires_grad:
             raise InputError("end must be a plain number: a run cannot be differentiated by its length")
         if not self.state.time - self._slack(end) <= end < math.inf:
@@ -142,7 +177,7 @@ class Integrator:
         check_balance(self.model, balance_times(self.state.time, end))
         use_full_float32(self.model.mesh.points.device)
         with suppress(torch.OutOfMemoryError), self._stepper.fusing():
-            return self._run(end, steady_tolerance, watch)
+            return self._run(end, steady_tolerance, follower, watch)
         # By now the failed step's tensors are free again, so the last level can be saved.
         self.state = self._newest()
         raise SolveError(
@@ -150,25 +185,112 @@ class Integrator:
             'use fewer cells, the precision "float32", or more GPUs'
         )
 
-    def _run(self, end: float, steady_tolerance: float | None, watch: Callable[[], object] | None) -> Solution:
+    def _run(
+        self, end: float, steady_tolerance: float | None, follower: Follower | None, watch: Callable[[], object] | None
+    ) -> Solution:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         steady = self.is_steady = self._restored == [end, steady_tolerance]
         self._restored = None
         self._restart_if_edited()
         while not steady and end - self.state.time > self._slack(end):
-            old = self.state
+            since = self.state.time
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
-            with self.replaying():
-                self._advance(self._next_stop(end, schedules), schedules, data)
-                steady = steady_tolerance is not None and self._has_settled(old, end, data, steady_tolerance)
+            course = _Course(end, schedules, data, steady_tolerance, follower)
+            began = perf_counter()
+            if not (rows := self._block(course)):
+                row, steady = self._step(course)
+                rows = [row]
+            self._seconds = (perf_counter() - began) / len(rows)
             self._settled = [end, steady_tolerance] if steady else None
+            for row in rows:
+                self._audit.deliveries.observe(row["time"])
+            if follower:
+                follower.deliver(rows)
+            self._call_back(since, end)
             if watch:
                 watch()
-            self._call_back(old.time, end)
         self._last_seen = self._tape.present()
         self._report(steady)
         self.is_steady = steady
         return self.state
+
+    def _step(self, course: _Course) -> tuple[Row, bool]:
+        """Take one. Return its row, and whether the flow has settled."""
+        with self.programs.active() if self.programs else nullcontext():
+            while True:
+                if self._stepper.scheme.switch(failed=False):
+                    self._tape.cut()
+                before = self._stepper.history()
+                try:
+                    step = self._tape.advance(partial(self._take, course))
+                except SolveError:
+                    if not self._stepper.scheme.switch(failed=True):
+                        raise
+                    self._tape.cut()
+                else:
+                    return self._conclude(before, step, course)
+
+    def _block(self, course: _Course) -> list[Row]:
+        """Take some steps in one replay, unless Python must see each. Return their rows."""
+        has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
+        if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK:
+            return []
+        holders = [self, self._control, self._stepper, self._audit, self._audit.lag, *self._stepper.scheme.holders()]
+        if course.follower:
+            holders.append(course.follower)
+        given = course, course.follower and course.follower.pauses, self._stepper.background, self._stepper.scheme.order
+        rows = self.blocks.run(Integrator._turn, holders, (self, *given), int(_BLOCK / self._seconds))
+        if rows:
+            self.state.remember(rates=self._crossing)
+        return rows
+
+    def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
+        """A step within a block: its row, and whether the block may go on. It needs no tape."""
+        stepper = self._stepper
+        since = self.state.time
+        self.state.remember(rates=self._crossing)
+        if stepper.scheme.is_switching:
+            unrepeatable("the scheme changes")
+        before = stepper.history()
+        with torch.no_grad():
+            step = self._take(course)
+        stepper.accept(step)
+        row, steady = self._conclude(before, step, course)
+        if steady:
+            unrepeatable("the flow has settled")
+        now = self.state.time
+        stops = [schedule.due(since, now) for schedule in (*course.schedules, *(pauses or ()))]
+        reach = course.data.reach if course.data else math.inf
+        return row, negated(larger(course.end - now <= self._slack(course.end), now >= reach, *stops))
+
+    def _take(self, course: _Course) -> Step:
+        end = self._next_stop(course.end, course.schedules)
+        return self._control.take(self._stepper, self.state, end, course.schedules, course.data, self._tape.were_edited)
+
+    def _conclude(self, before: Bdf, step: Step, course: _Course) -> tuple[Row, bool]:
+        """Work out the new state, after the stepper has accepted a step from the history `before`."""
+        stepper = self._stepper
+        audit = self._audit
+        old = self.state
+        history = before.restarted() if step.plan.restart else before
+        taken = Taken(history, step.plan.time, stepper.newest, step.reactions, step.data)
+        found = outcome(self.model, stepper.background, stepper.scheme.basis_at, taken, audit.budget, audit.ranges)
+        self.state, audit.ranges, velocity, self._crossing = found
+        self.state.remember(velocity, self._crossing)
+        self.iterations = step.iterations
+        assert self.state.budget is not None
+        audit.budget = self.state.budget
+        if self.state.heating is not None:
+            self._heating = {"temperature": self.state.heating}
+        if stepper.scheme.lags and self.model.momentum.is_non_newtonian:
+            forecast = state_of(self.model, stepper.background, history.extrapolated(taken.time), {})
+            audit.lag.observe(self.state, forecast, self._control.last)
+        self._control.look_ahead(stepper, self.state)
+        if not step.converged and audit.unsettled is None:
+            audit.unsettled = step.level.time
+        tolerance = course.steady_tolerance
+        steady = tolerance is not None and self._has_settled(old, course.end, course.data, tolerance)
+        return course.follower.measure(self) if course.follower else {"time": self.state.time}, steady
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
         """Steps pass over a scheduled time near another stop. Long ones must not, if a callback can change the data."""
@@ -233,6 +355,7 @@ class Integrator:
         else:
             self._audit.begin(self._newest())
         self.state = self._newest()
+        self._seconds = math.inf
 
     def succeed(self, earlier: "Integrator") -> None:
         """Take over the steps and the audit from a simulation on another mesh."""
@@ -242,39 +365,7 @@ class Integrator:
 
     def _slack(self, end: float) -> float:
         """A time too short for a step."""
-        return max(1e-9 * self._control.step, 1e-13 * abs(end) if math.isfinite(end) else 0.0)
-
-    def _advance(self, end: float, schedules: list[Every], data: Timetable | None) -> None:
-        stepper = self._stepper
-        if stepper.scheme.switch(failed=False):
-            self._tape.cut()
-        before = stepper.history()
-        take = partial(self._control.take, stepper, self.state, end, schedules, data, self._tape.were_edited)
-        try:
-            step = self._tape.advance(take)
-        except SolveError:
-            if not stepper.scheme.switch(failed=True):
-                raise
-            self._tape.cut()
-            return self._advance(end, schedules, data)
-        history = before.restarted() if step.plan.restart else before
-        taken = Taken(history, step.plan.time, stepper.newest, step.reactions, step.data)
-        audit = self._audit
-        found = outcome(self.model, stepper.background, stepper.scheme.basis_at, taken, audit.budget, audit.ranges)
-        self.state = found.state
-        self.state.remember(found.velocity, found.rates)
-        self.iterations = step.iterations
-        assert self.state.budget is not None
-        audit.budget = self.state.budget
-        audit.observe(self.state, found.ranges)
-        if self.state.heating is not None:
-            self._heating = {"temperature": self.state.heating}
-        if stepper.scheme.lags and self.model.momentum.is_non_newtonian:
-            forecast = state_of(self.model, stepper.background, history.extrapolated(taken.time), {})
-            self._audit.lag.observe(self.state, forecast, self._control.last)
-        self._control.look_ahead(stepper, self.state)
-        if not step.converged and self._audit.unsettled is None:
-            self._audit.unsettled = step.level.time
+        return larger(1e-9 * self._control.step, 1e-13 * abs(end) if is_finite(end) else 0.0)
 
     def _newest(self) -> Solution:
         stepper = self._stepper

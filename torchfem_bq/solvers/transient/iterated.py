@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from timestepping import Bdf, TimeLevel
+from timestepping.arithmetic import smaller
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.timescales import Rates
@@ -30,7 +31,7 @@ class IteratedScheme(SplittingScheme):
         while passes.count < _MOST:
             passes.take()
             sizes = passes.sizes()
-            goal = min(0.1 * tolerance * sizes.spread, _SEVERAL * sizes.extrapolation_error)
+            goal = smaller(0.1 * tolerance * sizes.spread, _SEVERAL * sizes.extrapolation_error)
             if sizes.defect <= goal + sizes.rounding and sizes.mismatch <= 10 * tolerance:
                 return passes.step()
         raise SolveError(f"the coupled step has not converged in {_MOST} passes")

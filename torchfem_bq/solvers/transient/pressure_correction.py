@@ -12,6 +12,7 @@ from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.replay.blocks import Holder
 from torchfem_bq.solvers.transient.scheme import Settings, TimeScheme
 from torchfem_bq.solvers.transient.splitting.adjoint import KnownSolves
 from torchfem_bq.solvers.transient.splitting.passes import Passes
@@ -60,6 +61,10 @@ class SplittingScheme(TimeScheme):
     @cached_property
     def _adjoint_solvers(self) -> dict[str, TransportSolver]:
         return {name: solver.fork(guesses=False) for name, solver in self.solvers.transport.items()}
+
+    def holders(self) -> list[Holder]:
+        solvers = self.solvers.transport.values()
+        return [self, *solvers, *(solver.preconditioner for solver in solvers)]
 
     def savepoint(self) -> Callable[[], None]:
         saved = self.solvers.fork()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from timestepping import Bdf, ErrorController, Estimate, TimeLevel
 from torchfem_bq.fem.basis import BasisAt
@@ -12,6 +12,7 @@ from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates
+from torchfem_bq.replay.blocks import Holder
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 
@@ -65,6 +66,7 @@ class TimeScheme(Protocol):
         least_growth: Error control keeps a step's length unless it can grow by this factor, so that matrices last.
         lags: Whether its laws are those of the extrapolated fields, however far these are from the result.
         reads_rates: Whether `attempt` needs up-to-date rates even if the steps are fixed.
+        changing: Its attributes that a step changes.
     """
 
     order: int = 2
@@ -73,6 +75,7 @@ class TimeScheme(Protocol):
     least_growth: float = 1.25
     lags: bool = False
     reads_rates: bool = False
+    changing: ClassVar[tuple[str, ...]] = ()
 
     def start(self, level: TimeLevel, background: Background, step: float, has_pressure: bool) -> TimeLevel:
         """The first level, with what follows from its other fields: the pressure, and without inertia the velocity."""
@@ -103,6 +106,11 @@ class TimeScheme(Protocol):
         """Learn from error control's estimate for an attempt, be that accepted or not."""
         return None
 
+    @property
+    def is_switching(self) -> bool:
+        """Whether it is due to go over to another method."""
+        return False
+
     def switch(self, failed: bool) -> bool:
         """Go over to another method if that is due, or if a step has `failed`. Return whether it did."""
         return False
@@ -110,6 +118,10 @@ class TimeScheme(Protocol):
     def advice(self, length: float, rates: Rates) -> dict[str, str]:
         """Notices by topic, if a run that ends with a step of this length is not to be trusted."""
         return {}
+
+    def holders(self) -> list[Holder]:
+        """The objects that a step changes, which a block of steps must carry along."""
+        return [self]
 
     def savepoint(self) -> Callable[[], None]:
         """A function that makes the linear solvers forget all attempts from now on, which a replay will not make."""

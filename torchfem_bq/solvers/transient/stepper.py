@@ -59,6 +59,8 @@ class Stepper:
     The levels are newest first, and the `reactions` belong to the newest.
     """
 
+    changing = ("levels", "reactions")
+
     def __init__(
         self,
         start: Solution,

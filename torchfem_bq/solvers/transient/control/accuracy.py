@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from timestepping import Estimate, TimeLevel, bdf_weights, extrapolation_weights
+from timestepping.arithmetic import chosen, larger, length, quotient, smaller
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.model import Model
@@ -25,13 +26,13 @@ _NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales
 _MOST_NEGLIGIBLE = 1e-5  # of those sizes, or float32 would hide the error of a young instability
 
 
-def _scales(plan: Plan, length: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
+def _scales(plan: Plan, step: float, rates: Rates, norms: Norms, data: Timetable | None) -> dict[str, float]:
     """By field, the size that the flow's scales and data suggest, also while it is at rest or a pulse is to come."""
     sizes: dict[str, float] = defaultdict(float)
     for (name, kind), size in data.sizes.items() if data else ():
-        response = plan.response if name == "velocity" else length
+        response = plan.response if name == "velocity" else step
         sizes[name] += size * {"value": 1.0, "source": response, "flux": response / norms.width}[kind]
-    diffusion = min(rates.viscous, rates.diffusive or math.inf)
+    diffusion = smaller(rates.viscous, rates.diffusive or math.inf)
     sizes["velocity"] += (diffusion + rates.slowed(rates.stable)) * norms.width
     sizes["velocity"] += sum(speed * sizes[name] for name, speed in plan.buoyant_speeds.items())
     return dict(sizes)
@@ -80,7 +81,7 @@ def estimates(
     own = moments["velocity"]
     splitting = share * (step.divergent + sum(abs(weight) * size for weight, size in zip(weights, divergent)))
     buoyant = sum(speed * moments[name].size for name, speed in step.plan.buoyant_speeds.items())
-    noise = norms.noise(math.sqrt(totals["pressure"][0]), step.plan.response) + splitting + norms.rounding * buoyant
+    noise = norms.noise(totals["pressure"][0] ** 0.5, step.plan.response) + splitting + norms.rounding * buoyant
     noise += tolerance * own.shifted
     if _STREAM not in totals:
         found = {"velocity": estimate("velocity", own.error, own.defect, own.change, own.size, noise)} | found
@@ -90,7 +91,7 @@ def estimates(
         error = _about_mean(own.error, own.mean_error)
         change = _about_mean(own.change, own.mean_change)
         found["velocity"] = estimate("velocity", error, own.defect, change, own.shifted, noise)
-        gained = math.dist(totals[_STREAM], first_stream)
+        gained = length(*(now - then for now, then in zip(totals[_STREAM], first_stream)))
         found[_STREAM] = estimate("velocity", own.mean_error, 0.0, own.change, own.shifted + gained, noise)
     return _capped_as_smooth(found, rates, norms) if any(term.rough_in_time for term in model.terms) else found
 
@@ -128,8 +129,8 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, sums: list[float]) -> "_Moments":
-        roots = [math.sqrt(square) for square in sums[:5]]
-        return cls(*roots, *(math.hypot(*sums[5 + place :: 3]) for place in range(3)))
+        roots = [square**0.5 for square in sums[:5]]
+        return cls(*roots, *(length(*sums[5 + place :: 3]) for place in range(3)))
 
 
 @pointwise
@@ -149,7 +150,7 @@ def _moments(new: Any, earlier: Any, extrapolation: Any, defects: Any, shift: An
 
 def _about_mean(size: float, mean: float) -> float:
     """The root mean square about the mean."""
-    return math.sqrt(max(size**2 - mean**2, 0.0))
+    return larger(size * size - mean * mean, 0.0) ** 0.5
 
 
 def _capped_as_smooth(found: dict[str, Estimate], rates: Rates, norms: Norms) -> dict[str, Estimate]:
@@ -162,9 +163,9 @@ def _capped_as_smooth(found: dict[str, Estimate], rates: Rates, norms: Norms) ->
     for name, each in found.items():
         size = each.size
         if name in ("velocity", _STREAM):
-            size = 4 * max(size, 0.1 * rates.diffusive * norms.width)
+            size = 4 * larger(size, 0.1 * rates.diffusive * norms.width)
         smooth = _SMOOTH * each.change * (each.change / size) ** 2 if size else each.error
-        share = smooth / each.error if each.error > smooth else 1.0
+        share = chosen(each.error > smooth, quotient(smooth, each.error, 1.0), 1.0)
         capped[name] = replace(each, truncation=share * each.truncation, splitting=share * each.splitting)
     return capped
 

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from timestepping import CflController, ErrorController, Estimate, Every, TimeLevel, next_time
+from timestepping.arithmetic import chosen, larger, smaller
 from timestepping.error_control import Verdict
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, quickest_time
+from torchfem_bq.replay.functions import either
+from torchfem_bq.replay.trees import record
 from torchfem_bq.solvers.transient.control import accuracy
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.reachable import MOST_STEPS, check_cfl, check_count, check_tolerance
@@ -22,6 +26,9 @@ _BLOWN_UP = 1e6  # a CFL number that no step means to have
 _FIRST = 0.02  # of the quickest time scale: the first steps, whose error cannot be estimated
 _RETRIES = 8  # of a step whose solves fail
 _SAMPLED = 8  # steps for which the rates last, and without error control an estimate. Each is a wait for a GPU.
+
+
+record(ErrorController)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,8 @@ class StepControl:
         errors: It has the errors of the steps so far, also where it does not control them.
         rates: Those that the last step was planned with.
     """
+
+    changing = ("step", "last", "count", "errors", "rates", "_floor", "_age", "_older", "_divergent")
 
     def __init__(self, step: float | None, cfl: float | None, max_step: float | None, tolerance: float | None) -> None:
         self.tolerance = TOLERANCE if step is None and tolerance is None else tolerance
@@ -103,7 +112,7 @@ class StepControl:
 
         failures = 0
         while True:
-            time = next_time(state.time, length, min(end, jump), schedules)
+            time = next_time(state.time, length, smaller(end, jump), schedules)
             tried = time - state.time
             try:
                 step = self._attempt(origin, time)
@@ -113,12 +122,12 @@ class StepControl:
                     raise
                 verdict = Verdict(False, 0.25)
             else:
-                found = self._estimates(origin, step)
+                found = self._estimates(origin, step) if self.tolerance else {}
                 verdict = self._judge(origin, step, found)
                 # The scheme is asked last, so that its answer comes with the same wait for a GPU as the estimate.
                 if not stepper.scheme.confirms(step):
                     continue
-                if found and self.tolerance:
+                if found:
                     stepper.scheme.observe(Feedback(state, tried, found, self.errors, self._floor))
                 if verdict.accepted:
                     break
@@ -143,8 +152,8 @@ class StepControl:
 
     def look_ahead(self, stepper: Stepper, state: Solution) -> None:
         """Ask for what the next step will need to know of `state`, so that it comes with the host's next look."""
-        _ = state.convection
-        self._next_rates = (state, Rates.measured(state)) if self._renews_rates(stepper, self._age) else None
+        if not stepper.newest.velocity.is_cpu and self._renews_rates(stepper, self._age):
+            self._next_rates = state, Rates.measured(state)
 
     def succeed(self, earlier: "StepControl") -> None:
         """Take over the count and the length of the steps from a run on another mesh."""
@@ -186,9 +195,10 @@ class StepControl:
         if not self._first_stream and (stream := stepper.model.momentum.stream(stepper.newest.velocity)) is not None:
             self._first_stream = stream.flatten().tolist()
         age = 0 if data and data.jumps_at(state.time) else self._age
-        rates = self.rates
-        if rates is None or self._renews_rates(stepper, age):
-            rates = self._next_rates[1]() if self._next_rates and self._next_rates[0] is state else Rates.of(state)
+        ahead = self._next_rates
+        measured = ahead[1] if ahead and ahead[0] is state else partial(Rates.of, state)
+        earlier = self.rates
+        rates = either(self._renews_rates(stepper, age), measured, lambda: earlier) if earlier else measured()
         self._next_rates = None
         return _Origin(stepper, state, rates, data, age)
 
@@ -210,7 +220,7 @@ class StepControl:
         if not self.adaptive:
             return self.step
         stepper = origin.stepper
-        return min(
+        return smaller(
             self._planned(origin, end),
             self._longest,
             origin.data.longest_step(origin.state.time) if origin.data else math.inf,
@@ -228,10 +238,10 @@ class StepControl:
             length = min(length, max(first, 1e-10 * abs(state.time)))
         if self._cfl is None:
             return length
-        frequency = max(state.convection.crossing, self._cfl.target * rates.slowed(rates.frequency))
+        frequency = larger(state.convection.crossing, self._cfl.target * rates.slowed(rates.frequency))
         if origin.age == 0 or self.tolerance:
-            return min(length, self._cfl.limit(frequency))
-        return min(self._cfl.propose(length, frequency), 2 * self.last)
+            return smaller(length, self._cfl.limit(frequency))
+        return smaller(self._cfl.propose(length, frequency), 2 * self.last)
 
     def _attempt(self, origin: _Origin, time: float) -> Step:
         state = origin.state
@@ -249,15 +259,21 @@ class StepControl:
                 f"Try {advice}a finer mesh, or stabilisation (grad_div, LPS)"
             ) from error
 
-    def _sampling(self, age: int) -> int:
-        """The number of steps that one estimate stands for."""
-        return 1 if self.tolerance or age < 3 * _SAMPLED else _SAMPLED
+    def _sampled_errors(self, origin: _Origin, step: Step) -> ErrorController:
+        """Without error control, one estimate soon stands for several steps."""
+        count = chosen(origin.age < 3 * _SAMPLED, 1, _SAMPLED)
+
+        def with_estimate() -> ErrorController:
+            found = self._estimates(origin, step)
+            return self.errors.after(found, count) if found else self.errors
+
+        return either(origin.age % count == 0, with_estimate, lambda: self.errors)
 
     def _estimates(self, origin: _Origin, step: Step) -> dict[str, Estimate]:
         """The attempt's error by field, or nothing if it cannot or need not be estimated."""
         stepper = origin.stepper
         # The starting level may not fit the data, so no estimate uses it.
-        if origin.age <= stepper.scheme.order or self._older is None or origin.age % self._sampling(origin.age):
+        if origin.age <= stepper.scheme.order or self._older is None:
             return {}
         if self.tolerance and not step.converged:
             return {}
@@ -311,7 +327,9 @@ class StepControl:
         self.count += 1
         self.rates = origin.rates
         if found:
-            self.errors = self.errors.after(found, self._sampling(origin.age))
+            self.errors = self.errors.after(found)
+        elif not self.tolerance:
+            self.errors = self._sampled_errors(origin, step)
         self._age = origin.age + 1
         self._is_resumed = False
         self._older = _fields_alone(history.levels[-1])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchfem_bq.mesh.reference import Array
+from torchfem_bq.replay.functions import interrupting
 from torchfem_bq.solvers.transient.control.signals import Effect, Signal
 
 _SAMPLES = 1000  # times at which the data are sampled first. A pulse between two of them can go unseen.
@@ -46,17 +47,20 @@ class Timetable:
         shares = np.maximum(changes / _CHANGE, widths * np.sqrt(curvatures / (8 * tolerance))) * ~jumping
         self._progress = np.append(0, shares.cumsum())
 
+    @interrupting
     def longest_step(self, time: float) -> float:
         goal = np.interp(time, self._times, self._progress) + 1
         if goal >= self._progress[-1]:
             return math.inf if self.reach == self.end else max(self.reach - time, (self.reach - self.begin) / 8)
         return float(np.interp(goal, self._progress, self._times)) - time
 
+    @interrupting
     def next_jump(self, time: float) -> float:
         """The last moment before the data next jump."""
         later = self._jumps[self._jumps > time + self._resolution]
         return float(later[0]) if len(later) else math.inf
 
+    @interrupting
     def jumps_at(self, time: float) -> bool:
         return bool((np.abs(self._jumps - time) <= 2 * self._resolution).any())
 
@@ -65,6 +69,7 @@ class Timetable:
         tidy = float(f"{jump:.12g}")
         return tidy if abs(tidy - jump) <= 2 * self._resolution else jump
 
+    @interrupting
     def change_after(self, time: float) -> float:
         """How far the data will yet move from their present values, relative to their size."""
         if self.reach < self.end:

@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import is_finite, larger, smaller
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.codegen.pointwise import largest_magnitudes, pointwise
 from torchfem_bq.codegen.sparse import Mapped
@@ -22,7 +23,7 @@ from torchfem_bq.linalg.adjoint import linear, symmetric
 from torchfem_bq.linalg.conjugate_gradients import SymmetricSystem
 from torchfem_bq.linalg.krylov import NOTHING
 from torchfem_bq.linalg.multigrid import Multigrid
-from torchfem_bq.replay.numbers import is_finite, larger, smaller, value_of
+from torchfem_bq.replay.numbers import value_of
 from torchfem_bq.solvers.levels import volumes
 from torchfem_bq.solvers.transient.divergence import Divergence
 from torchfem_bq.solvers.transient.separable import separable_projection
@@ -112,7 +113,7 @@ class Projection:
             return torch.zeros_like(load)
         aim = smaller(self._tolerance * scale / size, _LEAST_GAIN) if scale else self._tolerance
         rhs = self._levels.balanced(load / size) * self._model.continuity.one
-        result = self._system.solve(rhs, larger(larger(aim, rounding / size), 1e3 * eps))
+        result = self._system.solve(rhs, larger(aim, rounding / size, 1e3 * eps))
         self.iterations = value_of(result.iterations)
         if not result.converged:
             raise SolveError(f"the pressure solve stalled after {self.iterations} iterations")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from timestepping import Bdf, ExplicitSplitting, TimeLevel
+from timestepping.arithmetic import chosen, larger, quotient, smaller
 from timestepping.bdf import combine
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.flow.background import Background
@@ -52,6 +53,7 @@ class ExplicitScheme(TimeScheme):
     stride = 4
     least_growth = 0.0
     lags = True
+    changing = ("_cfl_factor",)
 
     def __init__(self, settings: Settings) -> None:
         self.model = settings.model
@@ -100,11 +102,11 @@ class ExplicitScheme(TimeScheme):
     def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
         """The longest that is stable for convection, for internal waves, for a rotation and for coupled sources."""
         factor = self._cfl_factor if self._is_controlled else 1.0
-        frequency = max(state.convection.frequency / factor, rates.slowed(rates.stable) + rates.turning)
-        frequency = max(frequency, exchange_rate(state))
+        frequency = larger(state.convection.frequency / factor, rates.slowed(rates.stable) + rates.turning)
+        frequency = larger(frequency, exchange_rate(state))
         times = [level.time for level in history.levels]
         grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
-        return min(_STABLE / frequency if frequency else math.inf, grown)
+        return smaller(quotient(_STABLE, frequency, math.inf), grown)
 
     def confirms(self, step: Step) -> bool:
         """Whether a step's planned iterations came near enough to their goal. If not, its next attempt has no plan.
@@ -125,11 +127,11 @@ class ExplicitScheme(TimeScheme):
         """Errors count against the change alone here, or a flow at the edge of stability would never come to rest."""
         tolerance = feedback.controller.tolerance
         beyond_limit = feedback.length * feedback.state.convection.frequency > _STABLE * (1 + 1e-9)
-        inaccurate = any(each.error > tolerance * each.change + each.rounding for each in feedback.estimates.values())
-        if beyond_limit and inaccurate:
-            self._cfl_factor = max(0.95 * self._cfl_factor, 1.0)
-        else:
-            self._cfl_factor = min(1.02 * self._cfl_factor, _LARGEST_CFL_FACTOR)
+        estimates = feedback.estimates.values()
+        inaccurate = larger(*(each.error > tolerance * each.change + each.rounding for each in estimates))
+        lower = larger(0.95 * self._cfl_factor, 1.0)
+        higher = smaller(1.02 * self._cfl_factor, _LARGEST_CFL_FACTOR)
+        self._cfl_factor = chosen(beyond_limit & inaccurate, lower, higher)
 
     def snapshot(self) -> dict[str, Any]:
         return {"explicit": True, "planned": self._planned, "cfl_factor": self._cfl_factor}

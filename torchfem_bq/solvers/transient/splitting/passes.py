@@ -4,7 +4,6 @@ Each further pass starts from better estimates of all that a pass treats explici
 earlier passes' results, by Anderson's acceleration (Walker and Ni 2011).
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import larger, smaller
 from timestepping.history import Bdf, TimeLevel
 from timestepping.splitting import Splitting
 from torchfem_bq.flow.background import Background
@@ -148,19 +148,11 @@ class Passes:
             )
         solvers = problem.solvers.transport
         memories = {name: solver.memory for name, solver in solvers.items()}
-        try:
-            self._newest, applications, memories = _solved(
-                self._history,
-                self._rotational,
-                estimate,
-                problem.background,
-                problem.step_data,
-                memories,
-                problem=problem,
-            )
-        finally:
-            for name, solver in solvers.items():
-                solver.memory = memories[name]
+        self._newest, applications, memories = _solved(
+            self._history, self._rotational, estimate, problem.background, problem.step_data, memories, problem=problem
+        )
+        for name, solver in solvers.items():
+            solver.memory = memories[name]
         self.count += 1
         for name, solution in self._newest.level.evolving.items():
             self._solutions[name].append(solution)
@@ -182,9 +174,9 @@ class Passes:
         norms = self._norms
         speeds = self._plan.buoyant_speeds
         squares = _squares(self._newest, self._previous, self._forecast, self._measure)
-        roots = {name: math.sqrt(max(total, 0.0)) for name, (total,) in squares.items()}
+        roots = {name: larger(total, 0.0) ** 0.5 for name, (total,) in squares.items()}
         speed = roots.pop("speed")
-        roots["spread"] = min(roots["spread"] + roots["extrapolation_error"], speed)
+        roots["spread"] = smaller(roots["spread"] + roots["extrapolation_error"], speed)
         scalars = {name: ScalarSizes(*(roots.pop(f"{name} {kind}") for kind in ScalarSizes._fields)) for name in speeds}
         buoyant = sum(speeds[name] * each.size for name, each in scalars.items())
         rounding = norms.noise(roots.pop("pressure"), self._plan.response) + norms.rounding * (speed + buoyant)

@@ -1,6 +1,6 @@
 """Which preconditioner an equation gets, and when it is built anew."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,16 @@ _MOVED = 10
 _LIFE = 500  # solves, after which coefficients that depend on the flow may have drifted
 
 
+class Built(NamedTuple):
+    """What a solve reads of a preconditioner, and the `sizes` and the `mass` of the system that it was built for."""
+
+    sizes: list[float]
+    mass: Tensor
+    stiffness: Tensor
+    jacobi: Map
+    schwarz: Map | None
+
+
 class Preconditioner:
     """Block Jacobi, which costs next to nothing, until a solve turns out slow. From then on, additive Schwarz.
 
@@ -33,9 +43,11 @@ class Preconditioner:
     All leave out convection, so they last for many steps.
 
     Attributes:
-        age: The solves since it was built.
-        version: It stands for all else that changes.
+        age: The solves since it was `built`.
+        version: It stands for all else that decides its results.
     """
+
+    changing = ("built", "age")
 
     def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
         self._equation = equation
@@ -45,7 +57,8 @@ class Preconditioner:
         high = equation.space.element.degree > HIGHEST_DENSE_DEGREE
         self._grid = NodalGrid(equation, kernels.basis_at) if high else None
         self._source: dict[str, Any] | None = None
-        self._stronger: Map | None = None
+        self._multigrid: Map | None = None
+        self.built = Built([], equation.zero, equation.zero, torch.clone, None)
         self.age = 0.0
         self.version = object()
 
@@ -65,8 +78,7 @@ class Preconditioner:
             sizes = [*means.tolist(), form.grad_div]
         self.age += 1
         fresh = self._source and not (drifting and self.age > _LIFE)
-        before = self._source["sizes"] if self._source else sizes
-        similar = all(0.55 * old <= new <= 1.8 * old for old, new in zip(before, sizes))
+        similar = all(0.55 * old <= new <= 1.8 * old for old, new in zip(self.built.sizes, sizes))
         if fresh and similar and not self._moved(mass):
             return
         unrepeatable("it builds a preconditioner")
@@ -99,9 +111,9 @@ class Preconditioner:
 
     def _moved(self, mass: Tensor) -> bool:
         """Whether the mass's coefficient has changed by a large factor in some cell, as it does where a front melts."""
-        if self._source is None or mass.numel() == 1:
+        if mass.numel() == 1:
             return False
-        ratio = mass.mean(0) / self._source["coefficients"]["reaction"].mean(0)
+        ratio = mass.mean(0) / self.built.mass.mean(0)
         return bool(self._equation.basis.points.largest(torch.maximum(ratio, 1 / ratio)) > _MOVED)
 
     def _build(self, source: dict[str, Any]) -> None:
@@ -114,17 +126,14 @@ class Preconditioner:
             blocks = torch.diag_embed(entries.T).permute(1, 2, 0) + facets
         else:
             blocks = diagonal(kernels.operator(form, kernels.full, packed=True)) + facets
+        if self._source is None or self._grid:
+            self.version = object()
         self._source = source
-        self.version = object()
-        self._stronger = None
-        self.stiffness = blocks.diagonal().T.abs()
-        self.jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
-        if self.strong and self._grid:
-            cycle = self._grid.multigrid(form, facets.diagonal().T)
-            self._stronger = lambda residual: cycle(residual).mul_(self._constraints.free)
-        elif self.strong:
-            schwarz = kernels.schwarz(form, facets)
-            self._stronger = lambda residual: equation.space.index_map.halo_sum(schwarz(residual))
+        self._multigrid = self._grid.multigrid(form, facets.diagonal().T) if self.strong and self._grid else None
+        schwarz = kernels.schwarz(form, facets) if self.strong and not self._grid else None
+        jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
+        mass = source["coefficients"]["reaction"]
+        self.built = Built(list(map(float, source["sizes"])), mass, blocks.diagonal().T.abs(), jacobi, schwarz)
 
     def _isotropic(self, reaction: Tensor, diffusivity: Tensor, grad_div: Any, streamline: Tensor | None) -> Form:
         equation = self._equation
@@ -142,9 +151,11 @@ class Preconditioner:
             self._source = None
 
     def __call__(self, residual: Tensor) -> Tensor:
-        if self._stronger is None:
-            return self.jacobi(residual)
-        return self._constraints.turn_(self._stronger(residual))
+        if self._multigrid:
+            return self._constraints.project_(self._multigrid(residual))
+        if self.built.schwarz:
+            return self._constraints.turn_(self._equation.space.index_map.halo_sum(self.built.schwarz(residual)))
+        return self.built.jacobi(residual)
 
 
 @pointwise

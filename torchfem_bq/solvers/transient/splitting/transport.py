@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import is_finite, larger, smaller
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.codegen.pointwise import as_dense, pointwise
 from torchfem_bq.fem.operator import Action
@@ -17,9 +18,8 @@ from torchfem_bq.linalg.deflation import conserving_shift
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, Result, bicgstab, gmres
 from torchfem_bq.replay.functions import repeat, unrepeatable
-from torchfem_bq.replay.numbers import is_finite, larger, smaller
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
-from torchfem_bq.solvers.transient.splitting.preconditioning import Preconditioner
+from torchfem_bq.solvers.transient.splitting.preconditioning import Built, Preconditioner
 
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
 # changes below the tolerance would be lost: weak instabilities, and the last approach to a steady state.
@@ -42,10 +42,11 @@ class Solve:
 
 
 class Memory(NamedTuple):
-    """All that a `TransportSolver` keeps from one solve to the next. The last two are its preconditioner's."""
+    """All that a `TransportSolver` keeps from one solve to the next. The last three are its preconditioner's."""
 
     history: History
     gmres_solves_left: int
+    built: Built
     age: float
     version: object
 
@@ -68,6 +69,8 @@ class TransportSolver:
     left of it adds up to zero, so that it makes none of the scalar.
     """
 
+    changing = ("history", "_gmres_solves_left")
+
     def __init__(
         self, equation: TransportEquation, kernels: Kernels, tolerance: float, conserving: bool = False
     ) -> None:
@@ -83,11 +86,12 @@ class TransportSolver:
 
     @property
     def memory(self) -> Memory:
-        return Memory(self.history, self._gmres_solves_left, self.preconditioner.age, self.preconditioner.version)
+        own = self.preconditioner
+        return Memory(self.history, self._gmres_solves_left, own.built, own.age, own.version)
 
     @memory.setter
     def memory(self, memory: Memory) -> None:
-        self.history, self._gmres_solves_left, self.preconditioner.age, _ = memory
+        self.history, self._gmres_solves_left, self.preconditioner.built, self.preconditioner.age, _ = memory
 
     @torch.no_grad()
     def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve:
@@ -115,7 +119,7 @@ class TransportSolver:
         rhs = project(load - apply(fixed) if has_data else load)
         drifting = self.equation.without_stream(x)
         fields = () if drifting is x else (drifting, x)
-        size, scale, stiff, *speeds = self._norms(residual, rhs, self.preconditioner.stiffness * x, *fields)
+        size, scale, stiff, *speeds = self._norms(residual, rhs, self.preconditioner.built.stiffness * x, *fields)
         if speeds and speeds[1]:
             scale = smaller(scale, scale * speeds[0] / speeds[1] + size)  # A stream must not hide what rides on it.
         if not is_finite(size + scale):
@@ -128,7 +132,7 @@ class TransportSolver:
             nonlocal fallback
             dtype = kernels.full if fallback else kernels.fast
             operator = self._on_unknowns(action if fallback else fast_action)
-            precondition = self.preconditioner.jacobi if fallback > 1 else self.preconditioner
+            precondition = self.preconditioner.built.jacobi if fallback > 1 else self.preconditioner
             system = KrylovSystem(operator, precondition, self._index_map.dots, kernels.asynchronous)
             correction = self._correct(system, (old.residual / old.size).to(dtype), aim / old.size, first, fallback)
             x = self._index_map.ghost_update(old.x - old.size * project(correction.solution))
