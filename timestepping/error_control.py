@@ -142,16 +142,15 @@ class ErrorController:
             gross: Whether the error is gross. Such a step is never accepted.
         """
         excess = self.excess(estimates)
-        if excess <= 1 and not gross:
-            growth = smaller(quotient(_SAFETY, excess, math.inf) ** (1 / (order + 1)), _GROWTH)
-            return Verdict(True, chosen(growth >= least_growth, growth, 1.0))
-
-        factor = max((_SAFETY / max(excess, 1)) ** (1 / order), 0.1)
+        factor = larger((_SAFETY / larger(excess, 1.0)) ** (1 / order), 0.1)
         at_floor = floor >= 0.9
-        tolerable = excess <= 2 or at_floor
+        tolerable = (excess <= 2) | at_floor
         if gross and tolerable:
             return Verdict(False, min(factor, 0.5), abrupt=at_floor, hopeless=_SHORTEST * floor > 1)
-        return Verdict(tolerable, max(factor, min(floor, _GROWTH)))
+        growth = smaller(quotient(_SAFETY, excess, math.inf) ** (1 / (order + 1)), _GROWTH)
+        longer = chosen(growth >= least_growth, growth, 1.0)
+        shorter = larger(factor, smaller(floor, _GROWTH))
+        return Verdict(tolerable, chosen(excess <= 1, longer, shorter))
 
     def after(self, estimates: Mapping[str, Estimate], count: int = 1) -> "ErrorController":
         """The controller after `count` accepted steps with these estimates."""

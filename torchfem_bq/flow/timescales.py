@@ -177,15 +177,20 @@ def _lowest_eigenvalue(model: Model) -> float:
 def quickest_time(state: Solution, rates: Rates) -> float:
     """The shortest time in which anything happens: by convection or diffusion over a node spacing, or by a force."""
     model = state.model
-    crowding = model.quadrature.inverse_jacobian.square().sum((0, 1)) * model.momentum.space.element.degree**2
+    crowding = model.cached(_crowding)
     diffusion = [
-        float(equation.basis.points.largest(_diffusivity(state, equation) * crowding))
+        equation.basis.points.largest(_diffusivity(state, equation) * crowding).item()
         for equation in model.transported
         if equation.evolves
     ]
     braking = rates.braking if model.fluid.inertia else 0.0
-    fastest = max(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
+    fastest = larger(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
     return 1 / (fastest or rates.braking)
+
+
+def _crowding(model: Model) -> Tensor:
+    """About one over the square of the nodes' spacing, (points, cells)."""
+    return model.quadrature.inverse_jacobian.square().sum((0, 1)) * model.momentum.space.element.degree**2
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ from torchfem_bq.replay.watching import watched_by
 Row = Mapping[str, Any]
 
 MOST_TURNS = 256
+WORTHWHILE = 50  # turns, whose time in Python is about that of recording a block
 
 
 class Holder(Protocol):
@@ -76,8 +77,8 @@ class Blocks:
                     table = self._logs[len(columns)][: last.turns].tolist()
                     return [{name: kind(value) for (name, kind), value in zip(columns, row)} for row in table]
             variants.note_miss(program)
-        if variants.is_due():
-            programs.learn(variants, self._rehearsed(turn, holders, arguments))
+        if variants.is_due() and programs.learn(variants, self._rehearsed(turn, holders, arguments)):
+            variants.pause = WORTHWHILE
         return []
 
     def _rehearsed(self, turn: Callable[..., tuple[Row, bool]], holders: Sequence[Holder], arguments: Any) -> Recording:

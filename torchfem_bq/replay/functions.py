@@ -113,6 +113,7 @@ class Variants:
 
     def note_hit(self, program: Program, count: int = 1) -> None:
         self.programs = {program: 0} | self.programs
+        self.pause = max(self.pause, 1)  # One miss alone may be a rare event.
         self.programs[program] += count
 
     def note_miss(self, program: Program) -> None:
@@ -182,8 +183,8 @@ class Programs:
             del self.variants[next(iter(self.variants))]
         return variants
 
-    def learn(self, variants: Variants, recording: Recording) -> None:
-        """Make a program of a recording, if an earlier one agrees with it."""
+    def learn(self, variants: Variants, recording: Recording) -> bool:
+        """Make a program of a recording, if an earlier one agrees with it. Return whether one does."""
         if recording.fault is None and any(map(recording.equals, variants.waiting)):
             program = Program(recording)
             if program.room > len(self.workspace):
@@ -192,12 +193,13 @@ class Programs:
             variants.waiting.clear()
             variants.fault = None
             variants.failures -= 1
-            return
+            return True
         if recording.fault is None:
             variants.waiting = [*variants.waiting, recording][-_MOST_VARIANTS:]
         variants.fault = recording.fault or "no two of its runs have been alike"
         variants.pause = 3**variants.failures - 1
         variants.failures += 1
+        return False
 
     def _recorded(self, variants: Variants, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         recording = Recording()

@@ -4,7 +4,7 @@ A register holds a real number, or the address of a tensor's storage. Register 0
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +26,9 @@ class Word(NamedTuple):
         return cls(None, struct.unpack("q", struct.pack("d", number))[0])
 
 
+ALWAYS = Word.of(0.0)  # the condition of a jump that is always taken
+
+
 class View(NamedTuple):
     """A tensor that begins so many bytes after the address in a register."""
 
@@ -45,11 +48,27 @@ class Tree(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A launch of a kernel, or of the driver's function with this name."""
+    """A launch of a kernel, or of the driver's function with this name.
+
+    Its parameters are the `offsets`, to which each of the `relocations` adds a register at one place.
+    """
 
     code: MachineCode | str
-    words: tuple[Word, ...]
+    offsets: tuple[int, ...]
+    relocations: tuple[tuple[int, int], ...]
     shares: int = 1
+
+    @classmethod
+    def of(cls, code: MachineCode | str, words: Sequence[Any], shares: int = 1) -> "Run":
+        """From its parameters, each a `Word` or a whole number."""
+        offsets = list(words)
+        relocations = []
+        for place, word in enumerate(words):
+            if type(word) is Word:
+                register, offsets[place] = word
+                if register is not None:
+                    relocations.append((place, register))
+        return cls(code, tuple(offsets), tuple(relocations), shares)
 
 
 class Jump(NamedTuple):

@@ -41,7 +41,8 @@ def _spans(recording: Recording) -> dict[int, tuple[int, int]]:
 
     for place, instruction in enumerate(recording.instructions):
         for register in _registers(instruction):
-            use(register, place)
+            if register in recording.sizes or register in recording.carried:
+                use(register, place)
     # What a loop is given, each of its turns needs.
     for top, bottom in recording.loops:
         for register, (first, last) in list(spans.items()):
@@ -52,8 +53,8 @@ def _spans(recording: Recording) -> dict[int, tuple[int, int]]:
 
 def _registers(instruction: Instruction) -> Iterator[int]:
     if isinstance(instruction, Run):
-        yield from (word.register for word in instruction.words if word.register)
+        yield from (register for _, register in instruction.relocations)
         if isinstance(instruction.code, str):
-            yield instruction.words[0].offset // 8  # the register that it sets
+            yield instruction.offsets[0] // 8  # the register that it sets
     elif isinstance(instruction, Call):
         yield from (view.register for view in (*instruction.arguments.tensors, *instruction.results.tensors))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfem_bq.codegen.cpu.team import team
 from torchfem_bq.replay.driver import driver
-from torchfem_bq.replay.instructions import MISS, Call, Jump, Run, Tree, View, Word
+from torchfem_bq.replay.instructions import ALWAYS, MISS, Call, Jump, Run, Tree, View
 from torchfem_bq.replay.memory import offsets
 from torchfem_bq.replay.recording import Recording
 from torchfem_bq.replay.trees import Leaves, flatten, unflatten
@@ -101,26 +101,26 @@ class Program:
 
     def _link(self) -> None:
         """Write the driver's tables."""
-        steps: list[tuple[int, int, tuple[Word, ...], int]] = []
-        for place, instruction in enumerate([*self.recording.instructions, Jump(Word.of(0.0), _END)]):
-            if isinstance(instruction, Run):
-                code, words, shares = instruction
-                steps.append((driver().arithmetic[code] if isinstance(code, str) else code.address, shares, words, 0))
-            else:
-                condition, target = instruction if isinstance(instruction, Jump) else (Word.of(0.0), _END - 1 - place)
-                steps.append((0, 0, (condition,), target))
-        parameters = np.array([word.offset for _, _, words, _ in steps for word in words], np.int64)
-        address = parameters.ctypes.data
+        parameters: list[int] = []
         rows = []
-        relocations: list[tuple[int, int, int]] = []
-        for function, shares, words, target in steps:
-            first = len(relocations)
-            for place, (register, offset) in enumerate(words):
-                if register is not None:
-                    relocations.append((address + 8 * place, register, offset))
-            rows.append((function, shares, address, first, len(relocations), target))
-            address += 8 * len(words)
-        self._arrays = np.array(rows, np.int64), np.array(relocations, np.int64), self._registers, parameters
+        relocations = []
+        for place, instruction in enumerate([*self.recording.instructions, Jump(ALWAYS, _END)]):
+            function = target = 0
+            if isinstance(instruction, Run):
+                code = instruction.code
+                function = driver().arithmetic[code] if isinstance(code, str) else code.address
+            else:
+                condition, target = instruction if isinstance(instruction, Jump) else (ALWAYS, _END - 1 - place)
+                instruction = Run.of("", [condition], shares=0)
+            _, words, moved, shares = instruction
+            start = 8 * len(parameters)
+            rows.append((function, shares, start, len(relocations), len(relocations) + len(moved), target))
+            relocations += [(start + 8 * word, register, words[word]) for word, register in moved]
+            parameters += words
+        self._arrays = [np.array(rows), np.array(relocations).reshape(-1, 3), self._registers, np.array(parameters)]
+        self._arrays = [each.astype(np.int64, copy=False) for each in self._arrays]
+        self._arrays[0][:, 2] += self._arrays[3].ctypes.data
+        self._arrays[1][:, 0] += self._arrays[3].ctypes.data
         self._tables = [each.ctypes.data for each in self._arrays[:3]]
         self._run = partial(driver().run, driver().launch)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from torchfem_bq.codegen.cpu.machine import Launch
-from torchfem_bq.replay.instructions import MISS, Call, Instruction, Jump, Run, Tree, View, Word
+from torchfem_bq.replay.instructions import ALWAYS, MISS, Call, Instruction, Jump, Run, Tree, View, Word
 from torchfem_bq.replay.numbers import Number, select, value_of
 from torchfem_bq.replay.operations import filling, launches
 from torchfem_bq.replay.trees import CARRIED, REALS, leaves, unflatten
@@ -106,9 +106,9 @@ class Recording:
         """Record a kernel's launch."""
         code, words, shares = launch
         if self.is_active:
-            recorded = (Word(None, word) if kind == "q" else self.word(word) for kind, word in zip(code.kinds, words))
-            self.instructions.append(Run(code, tuple(recorded), shares))
-        words[:] = map(value_of, words)
+            recorded = [word if kind == "q" else self.word(word) for kind, word in zip(code.kinds, words)]
+            self.instructions.append(Run.of(code, recorded, shares))
+        words[:] = [word.value if type(word) is Number else word for word in words]
 
     def operated(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Do an operation of ATen, and record it."""
@@ -197,7 +197,7 @@ class Recording:
             registers = registers or [self.new_register() for _ in numbers]
             for register, word in zip(registers, words):
                 self._assign(register, "move", word)
-            self.instructions.append(Jump(Word.of(0.0), len(self.instructions) + 1))
+            self.instructions.append(Jump(ALWAYS, len(self.instructions) + 1))
             self._land(skipping)
             skipping = len(self.instructions) - 1
         values = map(select, [condition.value] * len(registers), found[0][1], found[1][1])
@@ -231,7 +231,7 @@ class Recording:
             exits.append(len(self.instructions))
             self.instructions.append(Jump(self.word(condition), MISS))
             if not value_of(condition):
-                self.instructions.append(Jump(Word.of(0.0), MISS))
+                self.instructions.append(Jump(ALWAYS, MISS))
                 break
             state = body(state)
             tensors, numbers, structure = leaves(state, CARRIED)
@@ -240,7 +240,7 @@ class Recording:
             if self.is_active:
                 self._carry(registers, list(map(_laid_out, tensors, initial)), numbers, first_register)
             self._expire(first_register)
-        self.instructions.append(Jump(Word.of(0.0), top))
+        self.instructions.append(Jump(ALWAYS, top))
         self.loops.append((top, len(self.instructions) - 1))
         for place in exits:
             self._land(place)
@@ -300,8 +300,7 @@ class Recording:
         return results
 
     def _assign(self, register: int, function: str, *operands: Word) -> int:
-        unused = [Word(None)] * (3 - len(operands))
-        self.instructions.append(Run(function, (Word(0, 8 * register), *operands, *unused)))
+        self.instructions.append(Run.of(function, (Word(0, 8 * register), *operands, 0, 0)[:4]))
         return register
 
     def new_register(self) -> int:
@@ -329,18 +328,16 @@ class Recording:
         return self._valid(self.storages[storage])
 
     def _view(self, tensor: Tensor) -> View:
-        if not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
-            self.refuse("autograd must follow it, or it is not on the CPU")
-        offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
-        return View(
-            self.register_of(tensor.untyped_storage()), offset, tuple(tensor.shape), tensor.stride(), tensor.dtype
-        )
+        with torch._C.DisableTorchFunction():
+            if not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
+                self.refuse("autograd must follow it, or it is not on the CPU")
+            register = self.register_of(tensor.untyped_storage())
+            offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
+            return View(register, offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
 
     def word(self, value: Any) -> Word:
-        if isinstance(value, Tensor):
-            return Word(*self._view(value)[:2])
-        if not isinstance(value, Number):
-            return Word.of(value)
+        if type(value) is not Number:
+            return Word(*self._view(value)[:2]) if isinstance(value, Tensor) else Word.of(value)
         if value.recording is not self:
             self.refuse("it reads a number that an earlier run has left behind")
         return Word(self._valid(value.register))

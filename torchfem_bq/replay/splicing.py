@@ -15,7 +15,7 @@ def spliced(outer: Recording, inner: Recording, tensors: list[Tensor], numbers: 
 
     It returns the tree of results as the `outer` one knows them.
     """
-    words = dict(enumerate(map(outer.word, [*tensors, *numbers]), 1))
+    words: dict[int, Any] = dict(enumerate([Word(0), *map(outer.word, [*tensors, *numbers])]))
     words |= {register: Word(outer.register_of(storage())) for register, (storage, _) in inner.constants.items()}
     words |= {register: Word(outer.new_register()) for register in range(1, inner.registers) if register not in words}
     registers: dict[int, Any] = {register: word.register for register, word in words.items()}
@@ -24,8 +24,6 @@ def spliced(outer: Recording, inner: Recording, tensors: list[Tensor], numbers: 
     def word(old: Word) -> Word:
         if old.register is None:
             return old
-        if old.register == 0:
-            return Word(0, 8 * registers[old.offset // 8])
         return Word(registers[old.register], words[old.register].offset + old.offset)
 
     def tree(old: Tree) -> Tree:
@@ -34,7 +32,14 @@ def spliced(outer: Recording, inner: Recording, tensors: list[Tensor], numbers: 
 
     def moved(old: Instruction) -> Instruction:
         if isinstance(old, Run):
-            return Run(old.code, tuple(map(word, old.words)), old.shares)
+            offsets = list(old.offsets)
+            relocations = []
+            for place, register in old.relocations:
+                register, shift = words[register]
+                offsets[place] = 8 * registers[offsets[place] // 8] if register == 0 else offsets[place] + shift
+                if register is not None:
+                    relocations.append((place, register))
+            return Run(old.code, tuple(offsets), tuple(relocations), old.shares)
         if isinstance(old, Jump):
             return Jump(word(old.condition), old.target + start if old.target >= 0 else old.target)
         return Call(old.function, tree(old.arguments), tree(old.results))

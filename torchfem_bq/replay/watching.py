@@ -1,5 +1,6 @@
 """Showing a recording all that torch does, and all that Python reads of a tensor."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,8 +23,20 @@ _IMPORTS = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
 
 @contextmanager
 def watched_by(recording: Recording) -> Iterator[None]:
-    with set_to(RECORDING, recording), set_to(RECORDER, recording.launched), _Operations(recording), _Reads(recording):
-        yield
+    """A recording makes many small objects. They would set off a full collection of garbage, which takes longer."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with (
+            set_to(RECORDING, recording),
+            set_to(RECORDER, recording.launched),
+            _Operations(recording),
+            _Reads(recording),
+        ):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class _Operations(TorchDispatchMode):

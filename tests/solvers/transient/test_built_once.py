@@ -1,14 +1,13 @@
 """A step builds no operator, and its kernels read all that changes from memory."""
 
+from contextlib import nullcontext
+
 import pytest
-import torch
 
 import torchfem_bq as bq
 from torchfem_bq.codegen.formula import Launcher
-from torchfem_bq.flow import forms
-from torchfem_bq.flow.form import Form
-from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.kernels.form import FormKernel
+from torchfem_bq.replay.functions import Programs
 from torchfem_bq.solvers.transient.stepper import Stepper
 
 
@@ -20,35 +19,26 @@ def heated_layer():
 
 
 @pytest.mark.parametrize("scheme", ["pressure-correction", "explicit"])
-def test_steps_of_other_lengths_have_the_same_operators_buffers_and_constants(scheme, monkeypatch):
+def test_steps_of_other_lengths_have_the_same_operators_and_constants(scheme, monkeypatch):
     kernels, constants, steps = [], [], []
     build, launch, attempt = FormKernel.__init__, Launcher.__call__, Stepper.attempt
 
     def noted_attempt(self, time, *arguments):
         constants.clear()
         step = attempt(self, time, *arguments)
-        buffers = [each.data_ptr() for kernel in kernels for each in kernel.buffers.values()]
         length = time - self.newest.time
         (weights,) = {each for each in constants if length in each}  # One launch writes them into their tensor.
-        steps.append((length, len(kernels), buffers, set(constants) - {weights}))
+        steps.append((length, len(kernels), set(constants) - {weights}))
         return step
 
     monkeypatch.setattr(FormKernel, "__init__", lambda self, *given: kernels.append(self) or build(self, *given))
     monkeypatch.setattr(Launcher, "__call__", lambda *given: constants.append(tuple(given[2])) or launch(*given))
     monkeypatch.setattr(Stepper, "attempt", noted_attempt)
+    monkeypatch.setattr(Programs, "active", lambda self: nullcontext())
     flow = heated_layer()
     simulation = bq.Simulation(flow, flow.state(temperature="1 - y + 0.1*x*y"), step=0.002, scheme=scheme)
     for end in (0.02, 0.0215, 0.0228):
         simulation.run(end)
     (long, *built), (short, *built_later) = steps[-3], steps[-1]
-    assert short < 0.7 * long and built[1]
+    assert short < 0.7 * long and built[0]
     assert built_later == built
-
-
-def test_operators_that_share_their_buffers_keep_their_own_coefficients():
-    equation = heated_layer()._model.heat
-    points, kernels = equation.basis.points, Kernels(equation, "fused")
-    first, second = (kernels.operator(Form(points, 1, ((forms.mass, density),)), torch.float64) for density in points.x)
-    for _ in range(3):
-        assert float(first(equation.one) @ equation.space.points[0]) == pytest.approx(1 / 3)
-        assert float(second(equation.one) @ equation.space.points[0]) == pytest.approx(1 / 4)

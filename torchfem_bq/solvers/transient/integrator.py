@@ -20,7 +20,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, change_rate
 from torchfem_bq.kernels.choice import is_fused
-from torchfem_bq.replay.blocks import Blocks, Holder, Row
+from torchfem_bq.replay.blocks import WORTHWHILE, Blocks, Holder, Row
 from torchfem_bq.replay.functions import Programs, unrepeatable
 from torchfem_bq.solvers.checks.audit import Audit
 from torchfem_bq.solvers.checks.wellposed import (
@@ -234,6 +234,8 @@ class Integrator:
         """Take some steps in one replay, unless Python must see each. Return their rows."""
         has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
         if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK:
+            return []
+        if self.steps < WORTHWHILE and course.end - self.state.time < WORTHWHILE * self._control.last:
             return []
         holders = [self, self._control, self._stepper, self._audit, self._audit.lag, *self._stepper.scheme.holders()]
         if course.follower:

@@ -289,8 +289,8 @@ class StepControl:
         if not (self.tolerance and found):
             return Verdict(True, 1.0)
         gross = self._gross(origin, step, found)
-        if gross or self.errors.excess(found) > 1:
-            self._floor = self._resolving_step(origin)
+        matters = gross is not None or self.errors.excess(found) > 1
+        self._floor = either(matters, partial(self._resolving_step, origin), lambda: self._floor)
         scheme = origin.stepper.scheme
         length = step.plan.time - origin.state.time
         verdict = self.errors.judge(
@@ -316,9 +316,9 @@ class StepControl:
 
     def _resolving_step(self, origin: _Origin) -> float:
         """A step that follows all that the mesh and the data can do."""
-        for_mesh = 0.5 * math.sqrt(self.errors.tolerance) * quickest_time(origin.state, origin.rates)
+        for_mesh = 0.5 * self.errors.tolerance**0.5 * quickest_time(origin.state, origin.rates)
         for_data = 0.1 * origin.data.longest_step(origin.state.time) if origin.data else math.inf
-        return min(for_mesh, for_data)
+        return smaller(for_mesh, for_data)
 
     def _remember(self, origin: _Origin, step: Step, found: dict[str, Estimate]) -> None:
         """Keep what the next steps need to know of an accepted one."""
