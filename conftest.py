@@ -1,10 +1,16 @@
-"""What the examples in the docstrings can use. They run in a folder of their own."""
+"""Where tests keep their kernels, and what the examples in the docstrings can use, in a folder of their own."""
+
+import os
 
 import pytest
 import torch
 
 import timestepping
 import torchfem_bq as bq
+
+
+def pytest_configure(config):
+    os.environ.setdefault("TORCHFEM_BQ_CACHE", str(config.rootpath / ".pytest_cache" / "kernels"))
 
 
 @pytest.fixture(autouse=True)

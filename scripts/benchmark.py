@@ -1,9 +1,11 @@
-"""Time torchfem-bq, some jobs beside NGSolve (pip install ".[benchmark]"). docs/performance.md describes them.
+"""Time torchfem-bq, some jobs beside other codes (pip install ".[benchmark]"). docs/performance.md describes them.
 
     python scripts/benchmark.py burst            the error against the cost, with its picture
-    python scripts/benchmark.py                  steps of the thesis' scheme
+    python scripts/benchmark.py layers           two periodic layers, beside Dedalus
+    python scripts/benchmark.py                  steps of the thesis' scheme, beside NGSolve
     python scripts/benchmark.py --device cuda    both schemes on a GPU, to be pasted into a report
-    python scripts/benchmark.py scaling cylinder tight large tetrahedra steady reading startup gradient ranks
+    python scripts/benchmark.py against --commit a997bc2    the main runs, beside an earlier commit
+    python scripts/benchmark.py scaling threads cylinder tight large tetrahedra steady reading startup gradient ranks
     python scripts/benchmark.py stability statistics
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
@@ -12,16 +14,18 @@ Each contender runs in a process of its own, one after the other. Run nothing el
 import argparse
 import json
 import multiprocessing
+import subprocess
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks import averaging, burst, formats, gradient, product, ranks, stability, steady
+from benchmarks import averaging, burst, comparison, formats, gradient, layers, product, ranks, stability, steady
+from benchmarks.commands import in_turns, timed
 from benchmarks.jobs import JOBS, Job, peak_gb
 
 import torchfem_bq as bq
@@ -61,22 +65,17 @@ def transient(name: str, args: argparse.Namespace) -> Results:
 
 
 def burst_job(args: argparse.Namespace) -> Results:
-    """Each run counts with the median of three, since it is so short."""
     unit = args.unit or burst.unit()
-    results = {}
-    for name in burst.RUNS:
-        median = sorted((apart(burst.run, name) for _ in range(3)), key=lambda each: each["seconds"])[1]
-        results[name] = median | {"units": median["seconds"] / unit}
+    results = in_turns({name: partial(timed, run) for name, run in burst.RUNS.items()}, args.rounds)
+    for figures in results.values():
+        figures["units"] = figures["seconds"] / unit
     burst.draw(results, args.picture)
     return {"unit_s": unit} | results
 
 
-def scaling_job() -> Results:
-    sizes = [(2, 1, 800), (2, 2, 800), (4, 1, 80), (4, 2, 80), (5, 1, 40), (7, 1, 25)]
-    return {
-        f"n = {cells}, {threads} threads": apart(burst.step, threads, cells, "cpu", steps)
-        for cells, threads, steps in sizes
-    }
+def explicit_job(sizes: dict[int, int], threads: int, device: str) -> Results:
+    """`sizes` has the steps for each number of cells."""
+    return {f"n = {n}": timed(burst.short(n, steps), threads, device=device) for n, steps in sizes.items()}
 
 
 def steady_job(args: argparse.Namespace) -> Results:
@@ -99,6 +98,23 @@ def gradient_job(args: argparse.Namespace) -> Results:
     return results
 
 
+OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
+    "burst": burst_job,
+    "layers": lambda args: layers.beside_dedalus(args.dedalus, args.rounds),
+    "against": lambda args: comparison.against(args.commit, args.rounds),
+    "threads": lambda args: comparison.threads(args.rounds),
+    "explicit": lambda args: explicit_job({2: 80, 5: 80}, torch.get_num_threads(), args.device),
+    "scaling": lambda args: explicit_job({2: 800, 4: 80, 5: 40, 7: 25}, 1, "cpu"),
+    "reading": lambda args: product.reading() | formats.reading(),
+    "startup": lambda args: product.startup(args.device),
+    "steady": steady_job,
+    "stability": lambda args: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
+    "statistics": lambda args: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
+    "gradient": gradient_job,
+    "ranks": lambda args: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
+}
+
+
 def show(name: str, value: Any, depth: int = 0) -> None:
     if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
         print("  " * depth + name, flush=True)
@@ -113,19 +129,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [
-        *JOBS,
-        "burst",
-        "explicit",
-        "scaling",
-        "steady",
-        "reading",
-        "startup",
-        "gradient",
-        "ranks",
-        "stability",
-        "statistics",
-    ]
+    names = [*JOBS, *OTHERS]
     parser.add_argument("jobs", nargs="*", help=", ".join(names))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--kernels", default="auto", choices=["auto", "fused", "torch", "compiled"])
@@ -133,6 +137,9 @@ def main() -> None:
     parser.add_argument("--cells", type=int, help="another mesh size")
     parser.add_argument("--ranks", type=int, default=2, help="how many the job `ranks` compares with one")
     parser.add_argument("--no-baseline", dest="baseline", action="store_false", help="leave NGSolve out")
+    parser.add_argument("--dedalus", default=sys.executable, metavar="PYTHON", help="an interpreter that has Dedalus")
+    parser.add_argument("--commit", default="HEAD", help="the one that the job `against` compares with")
+    parser.add_argument("--rounds", type=int, default=3, help="how often short runs are repeated, for their median")
     parser.add_argument("--unit", type=float, help="the seconds of the burst's unit of cost, if they are known")
     parser.add_argument("--picture", type=Path, default=Path("burst.png"), help="where the job `burst` draws")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
@@ -141,8 +148,9 @@ def main() -> None:
     args.baseline &= args.device == "cpu"
     if unknown := set(args.jobs) - set(names):
         parser.error(f"unknown jobs {sorted(unknown)}: choose from {names}")
-    if args.baseline and find_spec("ngsolve") is None:
-        print('NGSolve is not installed, so there is no baseline: pip install ".[benchmark]"', file=sys.stderr)
+    args.baseline &= bool({*args.jobs} & {*WITH_BASELINE, "steady"})
+    if args.baseline and subprocess.run([sys.executable, "-c", "import ngsolve"], capture_output=True).returncode:
+        print('NGSolve cannot be imported, so there is no baseline: pip install ".[benchmark]"', file=sys.stderr)
         args.baseline = False
 
     try:
@@ -152,21 +160,7 @@ def main() -> None:
     print(", ".join(f"{key} {value}" for key, value in facts.items()), flush=True)
     results = {}
     for name in args.jobs:
-        others = {
-            "burst": lambda: burst_job(args),
-            "explicit": lambda: {
-                f"n = {n}": apart(burst.step, torch.get_num_threads(), n, args.device) for n in (2, 5)
-            },
-            "scaling": scaling_job,
-            "reading": lambda: product.reading() | formats.reading(),
-            "startup": lambda: product.startup(args.device),
-            "steady": lambda: steady_job(args),
-            "stability": lambda: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
-            "statistics": lambda: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
-            "gradient": lambda: gradient_job(args),
-            "ranks": lambda: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
-        }
-        results[name] = others[name]() if name in others else transient(name, args)
+        results[name] = OTHERS[name](args) if name in OTHERS else transient(name, args)
         show(name, results[name])
         if args.json:
             args.json.write_text(json.dumps(results, indent=2))

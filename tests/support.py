@@ -117,3 +117,13 @@ def transport_form(points, components, mass, diffusivity, wind=None, grad_div=0.
     parts += [] if wind is None else [(forms.convection, wind)]
     parts += [(forms.grad_div, grad_div)] if grad_div else []
     return Form(points, components, tuple(parts), lps and Lps(*lps))
+
+
+@contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from benchmarks import burst
+from benchmarks import comparison
+from benchmarks.commands import timed
 
 
 @pytest.fixture
@@ -35,6 +36,6 @@ def test_a_few_iterations_improve_the_objective(name, iterations, least, most, s
     assert least < last / first < most and (tmp_path / "figure.png").exists()
 
 
-def test_the_burst_follows_the_converged_curve(monkeypatch):
-    monkeypatch.setattr("torch.set_num_threads", lambda count: None)
-    assert burst.run("burst")["error_percent"] < 0.5
+@pytest.mark.parametrize(("name", "percent"), [("burst", 0.5), ("layer-2d", 0.15), ("layer-3d", 0.1)])
+def test_a_benchmark_follows_its_converged_curve(name, percent):
+    assert timed(comparison.RUNS[name])["error_percent"] < percent

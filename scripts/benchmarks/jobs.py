@@ -13,7 +13,11 @@ GRAD_DIV = 0.1
 
 def peak_gb() -> float:
     """The most memory that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def gigabytes(ru_maxrss: int) -> float:
+    return ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,7 @@ import torch
 import torchfem_bq as bq
 from benchmarks.jobs import Job
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.solvers.transient.auto import AutoScheme
-from torchfem_bq.solvers.transient.pressure_correction import SplittingScheme
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
-from torchfem_bq.solvers.transient.splitting.problem import SplitStep
-
-_PHASES = {"momentum": "velocity", "potential": "pressure", "viscous_pressure": "pressure", "transport": "temperature"}
 
 
 def _clock(device: str) -> float:
@@ -42,36 +37,14 @@ def steps(job: Job, device: str, kernels: str) -> dict[str, Any]:
     # Steps on the same mesh first, so that no kernel is compiled or tried later. This tolerance needs Schwarz.
     bq.Simulation(flow, start, tolerance=1e-10, **options).run(7 * job.step)
 
-    seconds: dict[str, float] = dict.fromkeys(_PHASES.values(), 0.0)
     iterations: Counter[str] = Counter()
-
-    def timed(phase: str, solve: Callable[..., Any]) -> Callable[..., Any]:
-        def timed_solve(*arguments: Any) -> Any:
-            before = _clock(device)
-            result = solve(*arguments)
-            seconds[phase] += _clock(device) - before
-            return result
-
-        return timed_solve
-
-    scheme = simulation._integrator._stepper.scheme
-    scheme = scheme.schemes["passes"] if isinstance(scheme, AutoScheme) else scheme
-    assert isinstance(scheme, SplittingScheme)
-    solvers = scheme.solvers
-
-    def count(state: bq.State) -> None:
-        iterations.update(simulation.iterations | solvers.pressure.iterations)
-
-    for name, phase in _PHASES.items():
-        setattr(SplitStep, name, timed(phase, getattr(SplitStep, name)))
-    simulation.every(None, count)
+    simulation.every(None, lambda state: iterations.update(simulation.iterations))
     ready = _clock(device)
     state = simulation.run(job.steps * job.step)
     return {
         "unknowns": flow.unknowns,
         "setup_s": setup,
         "step_s": (_clock(device) - ready) / job.steps,
-        "phase_s": {phase: total / job.steps for phase, total in seconds.items()},
         "iterations": {name: count / job.steps for name, count in iterations.items()},
         "nusselt": float(bq.nusselt(state, "bottom", "top")),
     }
@@ -95,7 +68,7 @@ def operators(job: Job, device: str, kernels: str) -> dict[str, Any]:
             for dtype in {choice.full, choice.fast}:
                 name = f"{equation.name} {str(dtype)[6:]}{label}"
                 x = u[: equation.components].to(dtype)
-                tasks[name] = partial(choice.operator(form, dtype), x)
+                tasks[name] = partial(choice.operator(form, dtype, packed=True), x)
                 data = (model.quadrature.inverse_jacobian, model.quadrature.determinant, state.evaluated.u.value, x, x)
                 sizes[name] = sum(part.numel() for part in data) * dtype.itemsize + 4 * equation.space.dofs.numel()
     stream = torch.ones(2**26, dtype=torch.float64, device=device)

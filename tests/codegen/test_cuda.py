@@ -21,7 +21,7 @@ from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.kernels import batches
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.runs.transient import TransientRun
+from torchfem_bq.runs.history import History
 from torchfem_bq.solvers.transient.divergence import Divergence
 
 slow = pytest.mark.slow
@@ -92,13 +92,13 @@ def test_each_kernel_s_own_source_equals_its_twin(cell_type, method, gpu):
 def case_on_gpu(gpu, case, settings, folder, monkeypatch):
     """The summary, and the launches, bytes and waits of each step but the first, with its row of history."""
     counts = []
-    record = TransientRun._record
+    deliver = History.deliver
 
-    def counted(run, state):
-        record(run, state)
+    def counted(history, rows):
+        deliver(history, rows)
         counts.append((gpu.launches.total(), gpu.bytes, gpu.waits))
 
-    monkeypatch.setattr(TransientRun, "_record", counted)
+    monkeypatch.setattr(History, "deliver", counted)
     summary = bq.run_case(case, settings, out=folder, device="gpu", resume=True, quiet=True)
     assert not any("goes on with torch" in each for each in summary["notices"])
     return summary, np.diff(counts, axis=0)

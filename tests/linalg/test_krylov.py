@@ -45,7 +45,7 @@ def test_the_first_guess_is_exact_when_the_solution_is_in_the_span_of_earlier_on
 
     history = History(depth=5, dtype=torch.float64)
     for t in (0.0, 0.1, 0.25, 0.3, 0.4, 0.55, 0.6):
-        history.record(solution(t))
+        history = history.after(solution(t))
     guess, residual = history.guess(system(SYMMETRIC), solution(1.0) @ SYMMETRIC)
     assert len(history.changes) == 4
     assert torch.allclose(guess, solution(1.0), atol=1e-7) and residual.norm() < 1e-6

@@ -10,7 +10,8 @@ from support import SMALL
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import field_files, read_columns
-from torchfem_bq.runs.transient import TransientRun
+from torchfem_bq.runs.history import History
+from torchfem_bq.solvers.transient import integrator
 
 CASE = "rayleigh-benard-2d"
 NUMBERS = [f"nusselt_{place}" for place in ("hot", "cold", "volume", "kinetic", "thermal")]
@@ -23,21 +24,23 @@ def run(folder, settings, case=CASE, **options):
 
 
 def stop_after(steps, monkeypatch):
-    record = TransientRun._record
+    deliver = History.deliver
 
-    def interrupting(self, state):
-        record(self, state)
-        if self._integrator.steps == steps:
+    def interrupting(self, rows):
+        deliver(self, rows)
+        if rows[-1]["step"] == steps:
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(TransientRun, "_record", interrupting)
+    monkeypatch.setattr(History, "deliver", interrupting)
+    monkeypatch.setattr(integrator, "_BLOCK", 0)
 
 
 @pytest.mark.parametrize("method", [{"degree": 2}, {"scheme": "hdiv"}, {"scheme": "mini"}])
 def test_mean_and_rms_fields_are_those_of_the_trapezoid_over_uneven_steps(method, tmp_path, monkeypatch):
-    record = TransientRun._record
+    measure = History.measure
     states = []
-    monkeypatch.setattr(TransientRun, "_record", lambda self, state: (record(self, state), states.append(state)))
+    monkeypatch.setattr(History, "measure", lambda self, run: states.append(run.state) or measure(self, run))
+    monkeypatch.setattr(integrator, "_BLOCK", 0)
     settings = {"method": method, "time.cfl": 0.05, "time.step": 0.1, "time.max_step": 0.5}
     run(tmp_path, GATHERING | settings)
     states = [state for state in states if state.time >= 0.5]

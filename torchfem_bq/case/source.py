@@ -48,6 +48,19 @@ def find_case(case: str | PathLike[str]) -> Path:
     raise unknown("case", str(case), shipped)
 
 
+def as_shipped_in(release: int, case: str | PathLike[str]) -> str | PathLike[str]:
+    """The file that a shipped case's name stood for in an earlier release, if it has been rewritten since.
+
+    A folder `release-N` among the shipped cases has those that the next release has changed. Any other case stays.
+    """
+    path = find_case(case)
+    if path != shipped_cases().get(str(case)):
+        return case
+    editions = {int(each.parent.name.split("-")[1]): each for each in path.parent.glob(f"release-*/{path.name}")}
+    later = [number for number in editions if number >= release]
+    return editions[min(later)] if later else case
+
+
 def default_folder(path: Path, study: str = "") -> Path:
     """Where a case file's results go, or those of a `study` of it. A run folder's own case goes on in that folder."""
     stored = path.name == "case.toml" and (path.parent / "fields").is_dir()

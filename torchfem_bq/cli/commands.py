@@ -1,9 +1,12 @@
 """The commands and their options."""
 
+import gc
 import json
 import os
 import shlex
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,6 +61,17 @@ def _options(
         refuse_ranks(f"`{context.invoked_subcommand}`")
 
 
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """For imports, whose objects are no garbage. Searching them for some takes a second, at the exit too."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @app.command()
 def run(
     case: CaseArgument,
@@ -73,7 +87,8 @@ def run(
     """Solve a case, and write its run folder."""
     changes = dict(map(parse_setting, settings or []))
     find_case(case)
-    from torchfem_bq.runs.run import run_case
+    with _lasting():
+        from torchfem_bq.runs.run import run_case
 
     run_case(case, changes, out=out, device=device, resume=resume, overwrite=overwrite)
 

@@ -7,6 +7,7 @@ or a NumPy array of them with the tensor's leading axes.
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,13 @@ def elementary(name: str, *operands: Any) -> Any:
     if not any(isinstance(each, Tensor) for each in operands):
         return _on_values(lambda writer, *values: writer.function(name, *values), operands)
     return getattr(torch, name)(*_tensors(operands))
+
+
+def largest(rows: Any) -> Any:
+    """The maximum along the first axis."""
+    if isinstance(rows, Tensor):
+        return rows.amax(0)
+    return reduce(lambda first, second: where(first, ">", second, first, second), rows)
 
 
 def stack(rows: Sequence[Any]) -> Any:

@@ -96,9 +96,7 @@ def arrange(table: Array, mesh: Triangulation, reference: Array) -> Tensor:
 def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Points:
     """The geometry at reference points."""
     x, jacobian = mapping(mesh, cells, reference)
-    scale = jacobian.abs().amax((0, 1, 2))
-    if ((jacobian - jacobian[:, :, :1]).abs() <= 1e3 * torch.finfo(torch.float64).eps * scale).all():
-        jacobian = jacobian[:, :, :1]
+    jacobian = _without_rounding(jacobian)
     inverse, determinant = invert(jacobian)
     tangled = ~(determinant * determinant[:1].sign() > 0).all(0)
     with mesh.communicator.shared_errors():
@@ -109,6 +107,15 @@ def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Po
             )
             raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}{advice}")
     return Points(mesh, cells, reference, x, inverse, determinant.abs())
+
+
+def _without_rounding(jacobian: Tensor) -> Tensor:
+    """With one point if all cells are affine, and with exact zeros where no cell has an entry, as in a box."""
+    sizes = jacobian.abs().amax((1, 2), keepdim=True)
+    noise = 8 * torch.finfo(jacobian.dtype).eps * sizes
+    if ((jacobian - jacobian[:, :, :1]).abs() <= noise + 1e3 * torch.finfo(torch.float64).eps * sizes.amax(0)).all():
+        jacobian = jacobian[:, :, :1]
+    return jacobian * (jacobian.abs() > noise).flatten(2).any(2)[:, :, None, None]
 
 
 def mapping(mesh: Triangulation, cells: Tensor | None, reference: Array) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.language import Array, Index, Writer, dot
+from torchfem_bq.codegen.language import Array, Index, Value, Writer, dot
 from torchfem_bq.codegen.pointwise import as_dense
 from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.codegen.trust import EXAMINATION, noise_like
@@ -184,6 +184,7 @@ def weak_form(
     if trial != test:
         local = writer.scratch(components, shapes.functions)
         values, *slopes = (writer.scratch(components, shapes.points) for _ in range(1 + shapes.dim * sloping))
+    absent = set()
     projected = None
     if coarse and coarse.degree >= 0:
         assert isinstance(shapes, Shapes)
@@ -198,10 +199,15 @@ def weak_form(
         if coarse and u:
             flux = flux + _streamline_flux(writer, point, u.grad, projected, coarse, metric)
         for c in range(components):
-            values[c, point] = density[c]
-            for each, pulled in zip(slopes, metric.pull(flux[c]) if slopes else ()):
-                each[c, point] = pulled
-    shapes.integrate(writer, components, values, slopes, local)
+            entries = [density[c], *(metric.pull(flux[c]) if slopes else ())]
+            is_needed = [isinstance(each, Value) or each != 0 or not shapes.is_factorised for each in entries]
+            is_needed[0] |= not any(is_needed)
+            for kind, target in enumerate([values, *slopes]):
+                if is_needed[kind]:
+                    target[c, point] = entries[kind]
+                else:
+                    absent.add((c, kind))
+    shapes.integrate(writer, components, values, slopes, local, absent)
     scatter_result(writer, components, shapes.functions, local)
 
 

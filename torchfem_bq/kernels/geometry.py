@@ -1,7 +1,7 @@
 """The cells' shapes at the points of a rule, for kernels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,11 +33,15 @@ class Cells:
             determinant = rule.determinant if rule.support is None else rule.determinant * rule.support
             geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), determinant[None]])
         self.geometry = self.batches.packed(torch.nn.functional.pad(geometry, (0, -cells % self.batches.lanes)))
+        is_used = rule.inverse_jacobian.flatten(0, 1).flatten(1).any(1).tolist()
+        self._zeros = frozenset(place for place, used in enumerate(is_used) if not used)
         self._nodes: dict[tuple[Space, int], Nodes] = {}
         self._triangles: dict[Tensor, Tensor] = {}
 
     def shapes(self, space: Space) -> Shapes | FacetShapes:
-        return (FacetShapes if isinstance(self._rule, FacetQuadrature) else Shapes)(space.element, self._rule.degree)
+        if isinstance(self._rule, FacetQuadrature):
+            return FacetShapes(space.element, self._rule.degree)
+        return Shapes(space.element, self._rule.degree, self._rule.determinant.shape[0] == 1, self._zeros)
 
     def nodes(self, space: Space, components: int) -> Nodes:
         if (space, components) not in self._nodes:
@@ -120,7 +124,16 @@ class Metric(NamedTuple):
 def metric_at(writer: Writer, shapes: Shapes | FacetShapes, point: Index) -> Metric:
     """From the argument "geometry"."""
     dim = shapes.dim
-    *entries, determinant = writer.cell_data("geometry").streamed(dim * dim + 1, point)
+    geometry = writer.cell_data("geometry")
+
+    def entry(row: int) -> Any:
+        if row in shapes.zeros:
+            return 0.0
+        if not shapes.affine:
+            geometry.prefetch(row, point)
+        return geometry[row, 0 if shapes.affine else point]
+
+    *entries, determinant = map(entry, range(dim * dim + 1))
     inverse = [entries[axis * dim : (axis + 1) * dim] for axis in range(dim)]
     weight = writer.table(shapes.rule[1][None])[0, point]
     return Metric(inverse, determinant, weight, weight * determinant)

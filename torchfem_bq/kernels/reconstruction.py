@@ -1,6 +1,6 @@
 """The wind and the pressure that make convection conservative, fused. `fem.reconstruction` has their twins in torch."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from torch import Tensor
@@ -23,7 +23,7 @@ class FusedReconstruction:
     def __init__(self, twin: Reconstruction) -> None:
         self._twin = twin
         self._cells = cells_of(twin.basis.points, twin.basis.points.x.dtype)
-        self._spaces = _Spaces(*(Shapes(each.space.element, each.points.degree) for each in (twin.basis, twin.coarse)))
+        self._spaces = _Spaces(*(cast(Shapes, self._cells.shapes(each.space)) for each in (twin.basis, twin.coarse)))
         self._nodes = self._cells.nodes(twin.basis.space, 1)
         self._jacobian = self._cells.batches.packed(twin.jacobian.flatten(0, 1))
         self._ordered = self._jacobian, self._jacobian  # the last potential, and the same in the kernel's order

@@ -1,5 +1,6 @@
 """An element's functions at the points of a rule, in a kernel."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import reference_rule
 from torchfem_bq.fem.tables import grid_order, lagrange, line_nodes
 from torchfem_bq.kernels.contraction import multiply, sweep, sweeps
+
+Absent = Collection[tuple[int, int]]  # each a row, and 0 for its values or 1 more than the axis of a slope
 
 
 def kernel_order(element: Element) -> np.ndarray:
@@ -27,10 +30,14 @@ class Shapes:
 
     Local coefficients and values have a row for each component. Slopes have such an array for each reference axis.
     On a line there are more points than the functions' degree, bubbles included, so values give the slopes.
+
+    The cells may all be `affine`. The entries of their inverse Jacobians at the places `zeros` vanish in all of them.
     """
 
     element: Element
     degree: int
+    affine: bool = False
+    zeros: frozenset[int] = frozenset()
 
     def __str__(self) -> str:
         element = self.element
@@ -59,6 +66,10 @@ class Shapes:
         points, weights = reference_rule(basix.CellType.interval, self.degree)
         return points[:, 0], weights
 
+    @property
+    def is_factorised(self) -> bool:
+        return not self.element.cell.simplex
+
     def evaluate(self, writer: Writer, rows: int, local: Array, sloping: bool) -> tuple[Array, list[Array]]:
         """The values, and if `sloping` the slopes."""
         values, *slopes = (writer.scratch(rows, self.points) for _ in range(1 + self.dim * sloping))
@@ -77,15 +88,21 @@ class Shapes:
                 sweep(writer, self._line_slopes, self._grid, axis, values.row(row), target.row(row))
         return values, slopes
 
-    def integrate(self, writer: Writer, rows: int, values: Array, slopes: list[Array], local: Array) -> None:
-        """The transpose of `evaluate`. It may overwrite the values."""
+    def integrate(
+        self, writer: Writer, rows: int, values: Array, slopes: list[Array], local: Array, absent: Absent = ()
+    ) -> None:
+        """The transpose of `evaluate`. It may overwrite the values. What is `absent` counts as zero."""
         if self.element.cell.simplex:
             for number, (table, source) in enumerate(zip(self._tables, [values, *slopes])):
                 multiply(writer, table.T, rows, source, local, add=number > 0)
             return
-        for row in writer.serial(rows):
-            for axis, source in enumerate(slopes):
-                sweep(writer, self._line_slopes.T, self._grid, axis, source.row(row), values.row(row), add=True)
+        present = [[kind for kind in range(1 + len(slopes)) if (row, kind) not in absent] for row in range(rows)]
+        are_alike = all(each == present[0] for each in present)
+        for number, row in enumerate(writer.serial(rows) if are_alike else range(rows)):
+            for place, kind in enumerate(present[number]):
+                if kind:
+                    source = slopes[kind - 1].row(row)
+                    sweep(writer, self._line_slopes.T, self._grid, kind - 1, source, values.row(row), add=place > 0)
             if self.element.bubbles:
                 multiply(writer, self._bubbles.T, 1, values.row(row), local.row(row).after(len(self.element.nodes)))
             sweeps(writer, [self._line_values.T] * self.dim, values.row(row), local.row(row))
@@ -121,6 +138,9 @@ class FacetShapes:
     element: Element
     degree: int
     dim = 0  # It has no slopes.
+    affine = False
+    zeros = ()
+    is_factorised = False
 
     def __str__(self) -> str:
         return f"a facet of {Shapes(self.element, self.degree)}"
@@ -149,7 +169,9 @@ class FacetShapes:
         multiply(writer, self._table, rows, local, values)
         return values, []
 
-    def integrate(self, writer: Writer, rows: int, values: Array, slopes: list[Array], local: Array) -> None:
+    def integrate(
+        self, writer: Writer, rows: int, values: Array, slopes: list[Array], local: Array, absent: Absent = ()
+    ) -> None:
         multiply(writer, self._table.T, rows, values, local)
 
     @cached_property

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyamg
 import scipy.sparse
 import torch
 from scipy.sparse.linalg import eigsh
@@ -57,6 +56,8 @@ class Multigrid:
         factor: Callable[[Any], Map] | None = None,
         index_map: IndexMap | None = None,
     ) -> None:
+        import pyamg  # Most runs need none, and it takes a while.
+
         index_map = index_map or IndexMap.serial(matrix.shape[0], like.device)
         shared_out = index_map.communicator.size > 1
         whole = index_map.assembled(matrix)

@@ -61,7 +61,8 @@ def interrupting(function: Function) -> Function:
 def repeat(state: State, is_going: Callable[[State], Any], *bodies: Callable[[State], State]) -> State:
     """Apply the `bodies` in turn while the state `is_going`. How often may change from one replay to the next.
 
-    The state is a tree of tensors and numbers, and keeps its form and its types. The bodies must change nothing else.
+    The state is a tree of tensors and numbers, and keeps its form and its types. The bodies must change nothing else:
+    a recording may run each once more than the loop does.
     """
     if recording := active_recording():
         return recording.looped(state, is_going, bodies)
@@ -86,7 +87,7 @@ def active_recording() -> Recording | None:
 
 def unrepeatable(reason: str) -> None:
     """Say that this run of a function must not be replayed, as when it changes what later runs depend on."""
-    if recording := active_recording():
+    if recording := RECORDING.get():
         recording.refuse(reason)
 
 

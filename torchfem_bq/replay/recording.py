@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import cycle, islice
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ RECORDING: ContextVar["Recording | None"] = ContextVar("recording", default=None
 
 
 class Refused(Exception):
-    """It ends a rehearsal."""
+    """It ends a rehearsal, or a turn of a loop that is only tried."""
 
 
 class Recording:
@@ -57,6 +57,7 @@ class Recording:
         self.cache: dict[Any, Any] = {}  # for what a function may keep during one run
         self.storages: weakref.WeakKeyDictionary[UntypedStorage, int] = weakref.WeakKeyDictionary()
         self._expired: set[int] = set()
+        self._is_trying = False
 
     def equals(self, other: "Recording") -> bool:
         """Whether the two runs have done the same, to the same constants."""
@@ -65,9 +66,9 @@ class Recording:
         )
 
     def refuse(self, reason: str) -> None:
-        if self.is_active:
+        if self.is_active or self._is_trying:
             self.fail(reason)
-            if self.is_rehearsal:
+            if self.is_rehearsal or self._is_trying:
                 raise Refused(reason)
 
     def fail(self, reason: str) -> None:
@@ -204,7 +205,7 @@ class Recording:
         return unflatten(structure, iter(()), (Number(*each, self) for each in zip(values, registers)))
 
     def looped(self, state: Any, is_going: Callable[[Any], Any], bodies: Sequence[Callable[[Any], Any]]) -> Any:
-        """As `repeat`. The first turn is recorded. If it ends early, that is a condition of the replay."""
+        """As `repeat`. Each body is recorded once. If the loop ends before that, it is only tried."""
         initial, numbers, form = leaves(state, CARRIED)
         registers = [self._assign(self.new_register(), "move", self.word(each)) for each in (*initial, *numbers)]
         self.carried |= {register: [self._view(each).register] for register, each in zip(registers, initial)}
@@ -223,17 +224,16 @@ class Recording:
 
         top = len(self.instructions)
         exits = []
-        turns = cycle(bodies)
-        for body in islice(turns, len(bodies)):
+        final = None
+        for body in bodies:
             first_register = self.registers
             state = in_registers(state)
             condition = is_going(state)
             exits.append(len(self.instructions))
             self.instructions.append(Jump(self.word(condition), MISS))
-            if not value_of(condition):
-                self.instructions.append(Jump(ALWAYS, MISS))
-                break
-            state = body(state)
+            if final is None and not value_of(condition):
+                final = state
+            state = body(state) if final is None else self._tried(body, state)
             tensors, numbers, structure = leaves(state, CARRIED)
             if structure != form or list(map(_kind, tensors)) != list(map(_kind, initial)):
                 self.refuse("a loop changes the form of its state")
@@ -245,10 +245,26 @@ class Recording:
         for place in exits:
             self._land(place)
 
+        state = state if final is None else final
+        turns = cycle(bodies)
         with self.suspended():
             while not self.is_rehearsal and is_going(state):
                 state = next(turns)(state)
         return in_registers(state, has_ended=True)
+
+    def _tried(self, body: Callable[[Any], Any], state: Any) -> Any:
+        """A turn that only the recording needs. A fault ends it before it can change anything."""
+        was_trying = self._is_trying
+        self._is_trying = True
+        try:
+            return body(state) if self.is_active else state
+        except Exception as error:
+            if was_trying or self.is_rehearsal:
+                raise
+            self.fail(self.fault or f"a loop's body raised {error!r}")
+            return state
+        finally:
+            self._is_trying = was_trying
 
     def _carry(self, registers: list[int], tensors: list[Tensor], numbers: list[Any], first_register: int) -> None:
         """End a turn of a loop. Its `tensors` stay where they are, and the next turn writes to their spares."""

@@ -1,5 +1,6 @@
 """The [adapt] table: refining a case's mesh where its velocity varies."""
 
+import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, notice
@@ -44,7 +45,9 @@ class Adaptation:
         if self._table is None:
             return None
         mesh = self.model.mesh
-        marked: Tensor = (velocity_variation(state) > self._table.variation) & (mesh.diameters > self._least)
+        # Halving often gives cells of just the least size, which rounding must not tell apart.
+        is_large = mesh.diameters > self._least * (1 + torch.finfo(mesh.points.dtype).eps ** 0.5)
+        marked: Tensor = (velocity_variation(state) > self._table.variation) & is_large
         marked = mesh.part.cells.gathered(marked, everywhere=True) if mesh.part else marked
         if not marked.any():
             return None

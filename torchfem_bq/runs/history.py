@@ -42,7 +42,7 @@ class History:
         self._clock = [(0, time.perf_counter())]
 
     def seconds(self, began: float) -> dict[str, float]:
-        """Of the set-up and of a step. The first steps build preconditioners and compile kernels, so they are set-up."""
+        """Of the set-up and of a step. The first steps build preconditioners and kernels, so they are set-up."""
         steps, now = self._clock[-1]
         skipped = _STARTING if steps >= 4 * _STARTING else int(steps > 1)
         first, then = self._clock[skipped]

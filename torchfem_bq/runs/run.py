@@ -17,7 +17,7 @@ from torchfem_bq.base.text import printable
 from torchfem_bq.case.advice import announce_changes
 from torchfem_bq.case.meshing import mesh_files, with_mesh_in
 from torchfem_bq.case.schema import FORMAT, load
-from torchfem_bq.case.source import default_folder, find_case
+from torchfem_bq.case.source import as_shipped_in, default_folder, find_case
 from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.checkpoint import Checkpoint, defaults_of
 from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, RunFolder
@@ -71,7 +71,7 @@ def run_case(
     with terminal.notices(), stopping(patient=False), scripts_allowed(allow_scripts):
         target = default_folder(find_case(case)) if out is None else Path(out)
         defaults = defaults_of(target) if resume else DEFAULTS
-        _, tables, checked = load(case, settings, defaults=defaults)
+        _, tables, checked = load(as_shipped_in(defaults, case), settings, defaults=defaults)
         with concerning(str(case)):
             if not checked.time:
                 refuse_ranks("a steady solve")
@@ -95,9 +95,9 @@ def run_case(
             communicator.on_root(folder.keep_mesh, files)
             communicator.on_root(folder.begin, resolved, run.kept)
             summary = run.solve(began)
+            terminal.results(summary, target)
             if checked.output.pictures and communicator.is_root:
                 terminal.say(make_pictures(target, Request(), terminal)[1])
-    terminal.results(summary, target)
     return summary
 
 

@@ -34,7 +34,7 @@ def test_fused_schwarz_equals_its_twin_up_to_rounding(limit, bits, accuracy, mon
     monkeypatch.setattr("torchfem_bq.kernels.schwarz._LARGEST_FOR_8_BITS", limit)
     equation, form, x, facets = momentum(rough_box(5, "quadrilateral"), 0.1)
     fused, plain = (Kernels(equation, choice).schwarz(form, facets) for choice in ("fused", "torch"))
-    assert 8 * fused._factors.itemsize == bits
+    assert 8 * fused.factors.itemsize == bits
     assert (fused(x) - plain(x)).norm() < accuracy * plain(x).norm()
 
 

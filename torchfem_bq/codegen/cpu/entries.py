@@ -25,11 +25,12 @@ class PointwiseKernel:
         self._results = writer.write(formula)
         self._dtype = dtype
         self._words = writer.words
+        self._accesses = writer.accesses
         self._code = MachineCode(writer.module(), "".join(_KINDS.get(kind, "q") for kind, *_ in writer.words))
 
     def launcher(self, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> Callable[..., list[Tensor]]:
         """For operands with these `strides` along their leading axes and their rows."""
-        shares = shares_of(rows * columns * len(strides), LEAST_SHARE)
+        shares = shares_of(rows * columns * self._accesses, LEAST_SHARE)
         by_share = (shares,) if shares > 1 else ()
         shapes = [
             (*each.shape, *by_share) if each.reduction else (*each.shape, rows, columns) for each in self._results
@@ -63,11 +64,15 @@ def _reduction(result: Result, dtype: torch.dtype) -> PointwiseKernel:
 
 
 class _EntryWriter(Assembly):
-    """`words` names each word of the parameters. Sums are kept in float64."""
+    """`words` names each word of the parameters. `accesses` counts the loads and stores for each entry.
+
+    Sums are kept in float64.
+    """
 
     def __init__(self, dtype: torch.dtype, lanes: int) -> None:
         super().__init__(dtype, lanes)
         self.words: list[Word] = []
+        self.accesses = 0
         self._wide = f"<{lanes} x double>"
         self._mask_type = f"<{lanes} x i1>"
         self._totals: dict[tuple[int, int], str] = {}
@@ -110,6 +115,7 @@ class _EntryWriter(Assembly):
             return self.broadcast(start)
         address = self.address(self.real, start, self._column)
         if self._mask is None:
+            self.accesses += 1
             return self.value(f"load {self.vector}, ptr {address}, align 1")
         arguments = ("ptr", address), ("i32", "1"), (self._mask_type, self._mask), (self.vector, "zeroinitializer")
         return Value(self, self.call(self.vector, f"masked.load.{self.suffix}.p0", *arguments))
@@ -125,6 +131,7 @@ class _EntryWriter(Assembly):
             offset = (self._size("rows") * leading + self._row) * self._size("columns") + self._column
             address = self.address(self.real, self._word("ptr", "result", place), offset)
             if self._mask is None:
+                self.accesses += 1
                 self.body.append(f"store {self.vector} {self.operand(value)}, ptr {address}, align 1")
             else:
                 arguments = (

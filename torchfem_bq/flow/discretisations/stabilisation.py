@@ -1,11 +1,14 @@
 """Models of the unresolved scales: streamline LPS (Dallmann 2015, section 2.2.3), grad-div, and Smagorinsky's."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.codegen.arithmetic import elementary, largest
+from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Quadrature
@@ -21,17 +24,17 @@ class LocalProjection:
         self.points = points
         self.fluctuation = fluctuation
         self._shares = points.weights / points.weights.sum(0)
-        self._centres = (points.x * self._shares).sum(1)
+        self._centres = (points.x * self._shares).sum(1, keepdim=True)
         corners = points.mesh.points[points.mesh.vertices].unflatten(0, (-1, points.group)).flatten(1, 2)
         self._diameters = torch.stack([(corners - c[:, None]).norm(dim=-1).amax(1) for c in corners.unbind(1)]).amax(0)
         self._tau(1.0)
 
     def streamline(self, wind: Tensor) -> Tensor:
         """The cell mean of the wind times the square root of tau, (dim, 1, cells)."""
+        tiny = torch.finfo(wind.dtype).tiny
         # At rest, a law such as h / speed is infinite while the term that it multiplies vanishes.
-        speed = wind.square().sum(0).amax(0).clamp(min=torch.finfo(wind.dtype).tiny ** 0.4).sqrt()
-        tau = self._tau(speed).clamp(min=torch.finfo(wind.dtype).tiny)
-        return tau.sqrt() * (wind * self._shares).sum(1, keepdim=True)
+        mean, speed = _mean_and_speed(wind[:, :, None], self._shares[:, None], tiny**0.4)
+        return _times_root(mean, self._tau(speed), tiny)
 
     def _tau(self, speed: Tensor | float) -> Tensor:
         with self.points.mesh.communicator.shared_errors():
@@ -40,6 +43,18 @@ class LocalProjection:
         if self.law.foreign and tau.requires_grad and not tau.any():
             raise InputError(f"{self.law.name} has no gradient at 0: keep it positive")
         return tau
+
+
+@pointwise
+def _mean_and_speed(wind: Any, shares: Any, least_square: Any) -> Any:
+    """Those of each cell. Its points lie along a leading axis."""
+    square = largest((wind * wind).sum(0))
+    return (wind * shares).sum(1), elementary("sqrt", where_above(square, least_square, square, least_square))
+
+
+@pointwise
+def _times_root(mean: Any, tau: Any, least: Any) -> Any:
+    return mean * elementary("sqrt", where_above(tau, least, tau, least))
 
 
 def coarse_degree(method: TaylorHood, mesh: Triangulation) -> int:

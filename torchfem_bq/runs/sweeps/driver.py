@@ -11,9 +11,11 @@ from threading import Event, Lock
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, integer, notice
-from torchfem_bq.case.source import default_folder, find_case
+from torchfem_bq.case.source import as_shipped_in, default_folder, find_case
 from torchfem_bq.mesh.files.script import scripts_allowed
+from torchfem_bq.output.checkpoint import defaults_of
 from torchfem_bq.output.lock import FolderLock
+from torchfem_bq.output.migration import DEFAULTS
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.launch import refuse_ranks
 from torchfem_bq.runs.interrupts import stopping
@@ -72,6 +74,8 @@ def sweep(
         scripts_allowed(allow_scripts),
         closing(FolderLock(folder)) as lock,
     ):
+        if not overwrite:
+            case = as_shipped_in(min(map(defaults_of, folder.glob("*/")), default=DEFAULTS), case)
         plan = SweepPlan(case, over, settings or {}, follow)
         lock.acquire()
         running = _Sweep(plan, folder, terminal, resumed(plan, folder, overwrite), stability)

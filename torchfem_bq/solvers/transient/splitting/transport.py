@@ -139,10 +139,11 @@ class TransportSolver:
             excess = apply(x) - load
             residual = project(excess)
             new = _Refined(x, excess, residual, *self._norms(residual), old.applications + correction.applications + 1)
-            if not (new.size <= goal) | (correction.converged & (new.size <= 0.5 * old.size)):
-                unrepeatable("a solve has stalled")
-                fallback += 1
-                self._gmres_solves_left = _GMRES_SOLVES
+            if (new.size <= goal) | (correction.converged & (new.size <= 0.5 * old.size)):
+                return new
+            unrepeatable("a solve has stalled")
+            fallback += 1
+            self._gmres_solves_left = _GMRES_SOLVES
             best = new if new.size < old.size else old._replace(applications=new.applications)
             if fallback > 2 and best.size > goal:
                 raise SolveError(
