@@ -16,7 +16,7 @@ from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.conjugate_gradients import Progress
 from torchfem_bq.linalg.deflation import conserving_shift
 from torchfem_bq.linalg.guess import History
-from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, Result, bicgstab, gmres
+from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, bicgstab, gmres
 from torchfem_bq.replay.functions import repeat, unrepeatable
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.preconditioning import Built, Preconditioner
@@ -52,13 +52,20 @@ class Memory(NamedTuple):
 
 
 class _Refined(NamedTuple):
-    """An iterate `x`, the operator's `excess` over the load, the `residual` on the unknowns, and that one's `size`."""
+    """An iterate `x`, the operator's `excess` over the load, and the `size` of the residual on the unknowns.
+
+    Its next correction, in units of that size, is a `guess` plus the solution for what is `left` of the residual. That
+    is to reach the `aim`.
+    """
 
     x: Tensor
     excess: Tensor
-    residual: Tensor
     size: float
+    guess: Tensor
+    left: Tensor
+    aim: float
     applications: int
+    is_going: bool
 
 
 class TransportSolver:
@@ -128,41 +135,56 @@ class TransportSolver:
         noise = torch.finfo(kernels.full).eps * stiff + NOTHING
         goal = larger(self.tolerance * scale, 10 * noise)
 
-        def refined(old: _Refined, aim: float, first: bool = False) -> _Refined:
-            nonlocal fallback
-            dtype = kernels.full if fallback else kernels.fast
+        def system() -> KrylovSystem:
             operator = self._on_unknowns(action if fallback else fast_action)
             precondition = self.preconditioner.built.jacobi if fallback > 1 else self.preconditioner
-            system = KrylovSystem(operator, precondition, self._index_map.dots, kernels.asynchronous)
-            correction = self._correct(system, (old.residual / old.size).to(dtype), aim / old.size, first, fallback)
-            x = self._index_map.ghost_update(old.x - old.size * project(correction.solution))
-            excess = apply(x) - load
-            residual = project(excess)
-            new = _Refined(x, excess, residual, *self._norms(residual), old.applications + correction.applications + 1)
-            if (new.size <= goal) | (correction.converged & (new.size <= 0.5 * old.size)):
-                return new
-            unrepeatable("a solve has stalled")
-            fallback += 1
-            self._gmres_solves_left = _GMRES_SOLVES
-            best = new if new.size < old.size else old._replace(applications=new.applications)
-            if fallback > 2 and best.size > goal:
-                raise SolveError(
-                    f"the {name} solve stalled at a relative residual of {best.size / (scale or 1):.1e} "
-                    f"after {best.applications} iterations, short of the tolerance {self.tolerance:g}"
-                )
-            return best
+            return KrylovSystem(operator, precondition, self._index_map.dots, kernels.asynchronous)
 
-        last = _Refined(x, excess, residual, size, 1 + has_data)
+        def unit(residual: Tensor, size: float) -> Tensor:
+            return (residual / larger(size, torch.finfo(kernels.full).tiny)).to(
+                kernels.full if fallback else kernels.fast
+            )
+
+        def refined(old: _Refined) -> _Refined:
+            nonlocal fallback
+            # Past this, the residual that the method carries along has drifted from the true one.
+            aim = larger(old.aim / old.size, 500 * torch.finfo(old.left.dtype).eps)
+            solution, iterations, converged = (gmres if fallback else bicgstab)(system(), old.left, aim)
+            self.preconditioner.observe(iterations)
+            x = self._index_map.ghost_update(old.x - old.size * project(solution + old.guess))
+            excess = apply(x) - load
+            (size,) = self._norms(residual := project(excess))
+            applications = old.applications + iterations + 1
+            if not (size <= goal) | (converged & (size <= 0.5 * old.size)):
+                unrepeatable("a solve has stalled")
+                fallback += 1
+                self._gmres_solves_left = _GMRES_SOLVES
+                if not size < old.size:
+                    x, excess, size, residual = old.x, old.excess, old.size, project(old.excess)
+                if fallback > 2 and size > goal:
+                    raise SolveError(
+                        f"the {name} solve stalled at a relative residual of {size / (scale or 1):.1e} "
+                        f"after {applications} iterations, short of the tolerance {self.tolerance:g}"
+                    )
+            left = unit(residual, size)
+            return _Refined(x, excess, size, torch.zeros_like(left), left, 0.5 * goal, applications, size > goal)
+
+        applications = 1 + has_data
         if size > noise:
-            last = refined(last, smaller(0.9 * goal, _LEAST_GAIN * size), first=True)
-            last = repeat(last, lambda each: each.size > goal, lambda each: refined(each, 0.5 * goal))
-        x, excess, *_ = last
+            left = unit(residual, size)
+            if fallback or self.history.last is None:
+                guess = torch.zeros_like(left)
+            else:
+                guess, left = self.history.guess(system(), left)
+                applications += len(self.history.changes) + 2
+            start = _Refined(x, excess, size, guess, left, smaller(0.9 * goal, _LEAST_GAIN * size), applications, True)
+            x, excess, *_, applications, _ = repeat(start, lambda each: each.is_going, refined)
         if self._conserving:
             x, excess = conserving_shift(apply, self._index_map.dots, project(self.equation.space.one), x, excess)
         self.history = self.history.after(project(x))
         if load is not linear.load:
             excess = excess + (load - linear.load)
-        return Solve(x, linear.reaction(excess, kernels, x, x), last.applications + self._conserving)
+        return Solve(x, linear.reaction(excess, kernels, x, x), applications + self._conserving)
 
     def fork(self, *, guesses: bool = True) -> "TransportSolver":
         """A solver that goes on from here by itself, with these first `guesses` or with none.
@@ -183,18 +205,6 @@ class TransportSolver:
         self.history = replace(self.history, last=snapshot["last"], changes=changes)
         self._gmres_solves_left = snapshot["caution"]
         self.preconditioner.restore(snapshot["preconditioner"])
-
-    def _correct(self, system: KrylovSystem, rhs: Tensor, goal: float, first: bool, fallback: int) -> Result:
-        """An approximate solution for a right-hand side of length 1."""
-        guesses = first and not fallback and self.history.last is not None
-        guess, left = self.history.guess(system, rhs) if guesses else (0.0, rhs)
-        # Past this, the residual that the method carries along has drifted from the true one.
-        goal = larger(goal, 500 * torch.finfo(rhs.dtype).eps)
-        solution, iterations, converged = (gmres if fallback else bicgstab)(system, left, goal)
-        self.preconditioner.observe(iterations)
-        if not guesses:
-            return Result(solution, iterations, converged)
-        return Result(solution + guess, iterations + len(self.history.changes) + 2, converged)
 
     def _on_unknowns(self, action: Action) -> Map:
         return lambda x: self.equation.constraints.turn_(_masked(action(x), self._masks[x.dtype]))
