@@ -80,6 +80,7 @@ def heated_layer(mesh=None, offset=0.0, reference=0.0, rayleigh=1e4, method=None
 
 
 SMALL = {"n": 3, "ra": 1e4, "time.step": 0.25, "time.end": 1, "output.pictures": False, "solver.kernels": "torch"}
+SMALL |= {"method.degree": 2, "method.grad_div": 0.1}
 
 
 def flags(settings):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.diagnostics.norms import root
 from torchfem_bq.diagnostics.nusselt import Plates, Scales
 from torchfem_bq.flow.boundaries.openings import fluid_passes
 from torchfem_bq.flow.form import AtPoints, applied
@@ -58,7 +59,7 @@ class Dissipation:
         kinetic, thermal, square = _numbers(
             totals, measures, tuple(scales), self._plates.height, self._buoyancy, self._thermal
         )
-        return dict(zip(COLUMNS, (kinetic, thermal, square.sqrt())))
+        return dict(zip(COLUMNS, (kinetic, thermal, root(square).reshape(()))))
 
 
 @pointwise

@@ -17,7 +17,7 @@ def kinetic_energy(state: Solution) -> Tensor:
 
 def rms_velocity(state: Solution) -> Tensor:
     """The square root of the volume mean of |u|^2."""
-    return _root(_mean_square(state)).reshape(())
+    return root(_mean_square(state)).reshape(())
 
 
 def enstrophy(state: Solution) -> Tensor:
@@ -41,5 +41,5 @@ def _square(velocity: Any, weights: Any, measure: Any) -> Any:
 
 
 @pointwise
-def _root(square: Any) -> Any:
+def root(square: Any) -> Any:
     return square.sqrt()

@@ -33,6 +33,7 @@ State = TypeVar("State")
 
 _ACTIVE: ContextVar["Programs | None"] = ContextVar("programs", default=None)
 _MOST_LAYOUTS = 64  # of all functions together, beyond which the one that was used longest ago is forgotten
+_PROVEN = 20  # replays, which have paid for a program, and for some failures before it
 _MOST_VARIANTS = 3  # of one layout: programs, and recordings that wait for their like
 
 
@@ -99,13 +100,15 @@ class Variants:
         programs: Each with its replays less its misses. The one that ran last comes first.
         waiting: Recordings that none has agreed with yet.
         fault: Why the last recording gave no program.
-        failures: The recordings and the programs that have been in vain. Each lengthens the pauses.
+        is_second: Whether the next recording is the second of a pair.
+        failures: The pairs and the programs that have been in vain. Each lengthens the pauses.
         pause: The calls that are left until the next recording. The first call builds and compiles.
     """
 
     programs: dict[Program, int] = field(default_factory=dict)
     waiting: list[Recording] = field(default_factory=list)
     fault: str | None = None
+    is_second: bool = False
     failures: int = 0
     pause: int = 1
 
@@ -116,14 +119,21 @@ class Variants:
         self.programs = {program: 0} | self.programs
         self.pause = max(self.pause, 1)  # One miss alone may be a rare event.
         self.programs[program] += count
+        if self.programs[program] > _PROVEN:
+            self.failures = 0
 
     def note_miss(self, program: Program) -> None:
         """A program goes when it has lately cost more time than it has saved."""
-        self.programs[program] = min(self.programs[program], 20) - 2
+        self.programs[program] = min(self.programs[program], _PROVEN) - 2
         if self.programs[program] < -4 or not program.is_valid:
             del self.programs[program]
-            self.pause = 3**self.failures
-            self.failures += 1
+            self.note_failure()
+
+    def note_failure(self) -> None:
+        """The pauses grow so fast that a function which no program suits is seldom recorded."""
+        self.pause = 3**self.failures - 1
+        self.failures += 1
+        self.is_second = False
 
     def is_due(self) -> bool:
         """Whether a call that no program has answered is to be recorded."""
@@ -193,13 +203,16 @@ class Programs:
             variants.programs = dict([(program, 0), *variants.programs.items()][:_MOST_VARIANTS])
             variants.waiting.clear()
             variants.fault = None
-            variants.failures -= 1
+            variants.is_second = False
             return True
         if recording.fault is None:
             variants.waiting = [*variants.waiting, recording][-_MOST_VARIANTS:]
         variants.fault = recording.fault or "no two of its runs have been alike"
-        variants.pause = 3**variants.failures - 1
-        variants.failures += 1
+        if recording.fault or variants.is_second:
+            variants.note_failure()
+        else:
+            variants.is_second = True
+            variants.pause = 0
         return False
 
     def _recorded(self, variants: Variants, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from timestepping import Every
 from torchfem_bq.base.exceptions import notice
@@ -51,9 +52,12 @@ class History:
     def measure(self, integrator: Integrator) -> Row:
         state = integrator.state
         report = self.report
-        averaged = report.is_averaged(state.time) and integrator.steps % integrator.stride == 0
-        # Its look at the device also brings the CFL number.
-        results = either(averaged, lambda: report.row(state, averaged=True), lambda: report.row(state))
+        # A row's look at the device also brings the CFL number.
+        plain, averaged = (partial(report.row, state, averaged=each) for each in (False, True))
+        if not report.is_averaged(state.time):
+            results = plain()
+        else:
+            results = either(integrator.stride == 1 or integrator.steps % integrator.stride == 0, averaged, plain)
         self.moments = statistics.gathered(self.moments, state, report)
         row = {"step": integrator.steps, "time": state.time, "dt": state.time - self._time, "cfl": integrator.cfl}
         self._time = state.time
