@@ -12,7 +12,7 @@ from benchmarks.jobs import RAYLEIGH
 _THESIS = Run("rayleigh-benard-cylinder", {"ra": RAYLEIGH, "time.end": 20, "time.average_from": 20})
 _LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 RUNS = {
-    **layers.RUNS,
+    **{name: layers.RUNS[name] for name in ("layer-2d", "layer-2d-defaults", "layer-3d")},
     "burst": burst.RUNS["burst"],
     "burst-fine": burst.RUNS["burst-fine"],
     "burst-fine, n = 4": burst.short(4, 80),

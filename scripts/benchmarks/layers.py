@@ -13,18 +13,18 @@ from benchmarks.commands import HERE, Run, error_percent, in_turns, timed
 
 PLANE = Run(str(HERE / "layer-2d.toml"), {}, "layer-2d.csv")
 SPACE = Run(str(HERE / "layer-3d.toml"), {}, "layer-3d.csv")
+_DEFAULTS = PLANE.changed({"mesh.cells": [48, 24], "mesh.stretch": 0, "method": {}, "time": {"end": 6}, "solver": {}})
 RUNS = {
     "layer-2d": PLANE,
-    "layer-2d-defaults": PLANE.changed(
-        {"mesh.cells": [48, 24], "mesh.stretch": 0, "method": {}, "time": {"end": 6}, "solver": {}}
-    ),
+    "layer-2d-defaults": _DEFAULTS,
+    "layer-2d-defaults, degree 6": _DEFAULTS.changed({"mesh.cells": [16, 8], "method.degree": 6}),
     "layer-3d": SPACE,
     "layer-3d-conservative-float64": SPACE.changed(
         {"method.heat_convection": "conservative", "solver.precision": "float64"}
     ),
 }
-# The modes along the plates and across them, and the steps: the cheapest that were found for about the same error.
-_SPECTRAL = {"layer-2d": (96, 48, 700), "layer-3d": (32, 40, 500)}
+# The modes along the plates and across them, the longest step and the CFL number: settings for about the same error.
+_SPECTRAL = {"layer-2d": (64, 32, 0.025, 0.27), "layer-3d": (22, 30, 1 / 70, 2)}
 
 
 def beside_dedalus(interpreter: str, rounds: int) -> dict[str, dict[str, float]]:

@@ -1,4 +1,4 @@
-"""The layers in Dedalus 3, which may have a Python of its own: layers_baseline.py DIMENSION ALONG ACROSS STEPS.
+"""The layers in Dedalus 3, which may have a Python of its own: layers_baseline.py DIMENSION ALONG ACROSS STEP CFL.
 
 It prints the volume's Nusselt number after each step, and the steps' seconds, as JSON.
 """
@@ -72,19 +72,26 @@ def weights_of_mean(dim: int, along: int, across: int) -> tuple[np.ndarray, np.n
 
 
 def main() -> None:
-    dim, along, across, steps = map(int, sys.argv[1:])
+    dim, along, across, longest, cfl = map(json.loads, sys.argv[1:])
     diffusivity = {2: 1e7, 3: 1e6}[dim] ** -0.5
     solver, velocity, warmth = solver_and_fields(dim, along, across, diffusivity)
     by_mode, gram = weights_of_mean(dim, along, across)
+    control = d3.CFL(solver, longest, cadence=3, safety=cfl, threshold=0.15, max_dt=longest)
+    control.add_velocity(velocity)
+    times = []
     nusselt = []
     clock = []
-    for _ in range(steps):
-        solver.step(END / steps)
+    while solver.sim_time < END:
+        solver.step(control.compute_timestep())
+        times.append(solver.sim_time)
         flux = (velocity["c"][-1] @ gram * warmth["c"]).sum(-1)
         nusselt.append(1 + (by_mode * flux).sum() / diffusivity)
         clock.append(time.perf_counter())
+        if not abs(nusselt[-1]) < 1e4:
+            sys.exit("the flow has blown up: take a smaller CFL number")
+    steps = len(times)
     seconds = (clock[-1] - clock[UNTIMED - 1]) / (steps - UNTIMED) * steps
-    print(json.dumps({"times": [END * (k + 1) / steps for k in range(steps)], "nusselt": nusselt, "seconds": seconds}))
+    print(json.dumps({"times": times, "nusselt": nusselt, "seconds": seconds}))
 
 
 if __name__ == "__main__":

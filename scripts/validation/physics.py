@@ -38,7 +38,7 @@ def more_physics(runs: Runs) -> Section:
     references = {1e4: 2.6486, 4e4: 3.9089, 1e5: 4.9943}
     found = []
     for ra, reference in references.items():
-        run = runs("rayleigh-benard-2d", ra=ra, pr=1, time=None, method=None, output__every=None)
+        run = runs("rayleigh-benard-2d", ra=ra, pr=1, n=24, time=None, method=None, output__every=None)
         found.append(run["nusselt"]["hot"])
         rows.append(near(f"Steady rolls, Ra {ra:g}: Nu", found[-1], reference, COMPUTED, 2e-3, run))
     rolls.semilogx(list(references), found, "o-", label="computed")

@@ -1,5 +1,7 @@
 """Notices about likely mistakes, and silence without them."""
 
+import re
+
 import pytest
 import tomli_w
 from support import SMALL
@@ -56,3 +58,20 @@ def test_long_steps_without_grad_div_get_one_notice(grad_div, count, tmp_path, c
     fast = {"boundary.top.velocity": [5, 0], "method.grad_div": grad_div}
     bq.run_case("rayleigh-benard-2d", SMALL | fast, out=tmp_path)
     assert capfd.readouterr().err.count("Without grad-div") == count
+
+
+@pytest.mark.parametrize(
+    ("settings", "advice"),
+    [
+        ({}, "method.degree = 6, on cells 3 times as wide.*as fast$"),
+        ({"method.degree": 3, "time.step": 0.1}, "2 times as wide.*Leave out time.step too"),
+        ({"time.scheme": "pressure-correction"}, "Leave out time.scheme too"),
+        ({"method.degree": 4}, None),
+        ({"ra": 3e3}, None),
+        ({"time": None, "output.every": None}, None),
+        ({"mesh.cell_type": "triangle"}, None),
+    ],
+)
+def test_check_says_when_a_higher_degree_would_be_faster(settings, advice):
+    found = describe_case("rayleigh-benard-2d", {"n": 3, "method.degree": 2} | settings)["advice"]
+    assert re.search(advice, found) if advice else found is None

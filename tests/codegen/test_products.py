@@ -1,10 +1,12 @@
 """Dense products, against NumPy's."""
 
 import pytest
+import scipy.sparse
 import torch
 from support import threads
 
 from torchfem_bq.codegen.products import product
+from torchfem_bq.linalg.sparse import sparse_map
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -25,3 +27,13 @@ def test_autograd_can_follow_it():
     first = torch.ones(2, 3, requires_grad=True)
     product(first, torch.arange(12.0).view(3, 4)).sum().backward()
     assert first.grad.tolist() == [[6, 22, 38]] * 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 40), (3001, 900)])
+def test_a_sparse_product_equals_scipy_s_with_empty_rows_too(shape, dtype):
+    matrix = scipy.sparse.random_array(shape, density=0.03, rng=0, format="csr")
+    x = torch.linspace(-1, 2, 2 * shape[1], dtype=dtype)[None, ::2]
+    with threads(3):
+        found = sparse_map(matrix, x)(x)
+    torch.testing.assert_close(found[0], x.new_tensor(matrix @ x[0].numpy()))

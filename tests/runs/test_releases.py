@@ -135,3 +135,18 @@ def test_a_stored_run_with_a_plate_goes_on_to_the_exact_flow(stored, name):
     below, above = run(folder, 10, folder, {"time.tolerance": 0.03}, resume=True)["probes"]
     assert [below["velocity"][0], above["velocity"][0]] == pytest.approx([1.5, -1.5], rel=1e-4)
     assert [below["dye"], above["dye"]] == pytest.approx([1, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("is_sweep", [False, True])
+def test_a_shipped_case_s_name_goes_on_as_the_case_that_the_stored_run_began_with(is_sweep, tmp_path):
+    folder = Path(shutil.copytree(DATA / "release-2/layer-sweep", tmp_path / "stored"))
+    settings = {"n": 3, "output.pictures": False, "time.end": 0.5}
+    if is_sweep:
+        bq.sweep("rayleigh-benard-2d", {"ra": [1e4]}, settings, out=folder, quiet=True)
+    else:
+        bq.run_case("rayleigh-benard-2d", settings | {"ra": 1e4}, out=folder / "ra=10000", resume=True, quiet=True)
+    summary = json.loads((folder / "ra=10000/summary.json").read_text())
+    expected = json.loads((DATA / "release-2/layer-resumed.json").read_text())
+    for key in ("unknowns", "steps", "rms_velocity", "heat_flow"):
+        assert summary[key] == pytest.approx(expected[key], rel=1e-5, abs=1e-12), key
+    assert not any("changes" in text for text in summary["notices"])

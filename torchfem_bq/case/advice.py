@@ -8,12 +8,18 @@ from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.case.schema import Case, load
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.solvers.checks.wellposed import check_cold_start
+from torchfem_bq.solvers.transient.auto import EXPLICIT_DEGREE, suits_explicit
+from torchfem_bq.solvers.transient.splitting.operators import can_split
 
 _LOST_INFLOW = 0.01
 _KELVIN = 200  # A wall that is warmer than this is taken to be in kelvin.
 RISKY_CFL = 1.5
+_CONVECTIVE = 100  # the Reynolds number from which convection, and not diffusion, sets the step
+_FAST_DEGREE = 6
 
 
 def advise(case: Case, start: Solution) -> None:
@@ -22,6 +28,23 @@ def advise(case: Case, start: Solution) -> None:
     unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
     if case.time and unstarted and case.fluid.reference_temperature is None:
         check_cold_start(start.model.heat, start.model.fluid)
+
+
+def faster_degree(case: Case, model: Model, reynolds: float | None) -> str | None:
+    """Advice for a run in time that explicit steps at a high degree would serve better than its own method."""
+    method = model.method
+    if not (case.time and isinstance(method, TaylorHood) and (reynolds or 0) > _CONVECTIVE):
+        return None
+    if method.degree >= EXPLICIT_DEGREE or not all(map(can_split, model.transported)) or not suits_explicit(model):
+        return None
+    text = (
+        f"method.degree = {_FAST_DEGREE}, on cells {_FAST_DEGREE / method.degree:g} times as wide, has as many "
+        "unknowns. Where the flow is smooth, it is more accurate and several times as fast"
+    )
+    is_fixed = case.time.step is not None and not case.time.tolerance
+    is_implicit = case.time.scheme not in (None, "auto", "explicit")
+    keys = ["time.step"] * is_fixed + ["time.scheme"] * is_implicit
+    return f"{text}. Leave out {' and '.join(keys)} too" if keys else text
 
 
 def announce_changes(stored: Path, text: str) -> None:

@@ -1,7 +1,7 @@
-"""Products of dense matrices. On the CPU they are kernels, so that the team shares them and a replay has them."""
+"""Products of matrices. On the CPU they are kernels, so that the team shares them and a replay has them."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchfem_bq.codegen.language import Counter, Value
 from torchfem_bq.codegen.pointwise import is_tracked
 
 _LEAST_SHARE = 300_000  # multiplications
+_LEAST_SPARSE_SHARE = 10_000  # the same, each with a look at another place in memory
 _SUMS = 12  # vectors of a tile of the result, which stay in registers
 
 
@@ -34,6 +35,16 @@ def product(first: Tensor, second: Tensor) -> Tensor:
     strides = [stride for each in (first, second) for stride in (0, *each.stride())[-3:]]
     words = [*ranges, rows, columns, depth, *strides, first, second, result]
     _code(first.dtype, height, vectors, width).run(words, shares)
+    return result
+
+
+def sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, vector: Tensor) -> Tensor:
+    """That of a matrix in CSR, with int32 indices, and a vector. It is only for the CPU, and hidden from autograd."""
+    assert vector.dtype == weights.dtype
+    result = vector.new_empty(len(starts) - 1)
+    shares = shares_of(len(weights), _LEAST_SPARSE_SHARE)
+    words = [*share_ranges(result.shape, shares), starts, columns, weights, vector.contiguous(), result]
+    _sparse_code(vector.dtype).run(words, shares)
     return result
 
 
@@ -58,12 +69,8 @@ def _code(dtype: torch.dtype, height: int, vectors: int, width: int) -> MachineC
     first, second, result = (writer.word(place, "ptr") for place in range(18, 21))
     sums = {(i, j): writer.emit(f"alloca {writer.vector}", writer.entry) for i in range(height) for j in range(vectors)}
 
-    def load(address: str) -> Value:
-        return writer.value(f"load {writer.vector}, ptr {address}, align 1")
-
-    def store(address: str, value: Value | float) -> None:
-        writer.body.append(f"store {writer.vector} {writer.operand(value)}, ptr {address}, align 1")
-
+    load = partial(_load, writer)
+    store = partial(_store, writer)
     for matrix in writer.loop(*writer.shared_range(0)):
         for block in writer.loop(*writer.shared_range(3)):
             row = writer.counting("min", block * height, rows + -height)
@@ -88,3 +95,32 @@ def _code(dtype: torch.dtype, height: int, vectors: int, width: int) -> MachineC
                     place = (matrix * rows + row + i) * columns + column + j * width
                     store(writer.address(writer.real, result, place), load(total))
     return MachineCode(writer.module(), "q" * 18 + "PPP")
+
+
+@cache
+def _sparse_code(dtype: torch.dtype) -> MachineCode:
+    writer = Assembly(dtype, 1)
+    starts, columns, weights, vector, result = (writer.word(place, "ptr") for place in range(3, 8))
+    total = writer.emit(f"alloca {writer.vector}", writer.entry)
+
+    def index(start: str, place: Counter) -> Counter:
+        number = writer.emit(f"load i32, ptr {writer.address('i32', start, place)}")
+        return Counter(writer, writer.emit(f"zext i32 {number} to i64"))
+
+    def entry(start: str, place: Counter) -> Value:
+        return _load(writer, writer.address(writer.real, start, place))
+
+    for row in writer.loop(*writer.shared_range(0)):
+        _store(writer, total, 0.0)
+        for k in writer.loop(index(starts, row), index(starts, row + 1)):
+            _store(writer, total, _load(writer, total) + entry(weights, k) * entry(vector, index(columns, k)))
+        _store(writer, writer.address(writer.real, result, row), _load(writer, total))
+    return MachineCode(writer.module(), "qqqPPPPP")
+
+
+def _load(writer: Assembly, address: str) -> Value:
+    return writer.value(f"load {writer.vector}, ptr {address}, align 1")
+
+
+def _store(writer: Assembly, address: str, value: Value | float) -> None:
+    writer.body.append(f"store {writer.vector} {writer.operand(value)}, ptr {address}, align 1")

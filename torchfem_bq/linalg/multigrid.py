@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.codegen.pointwise import as_dense, pointwise
+from torchfem_bq.codegen.products import product
 from torchfem_bq.codegen.sparse import Mapped, SparseMap
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.sparse import sparse_map
@@ -91,7 +92,7 @@ class Multigrid:
             index_map = below
             matrix = reach.T @ matrix @ reach if shared else whole
         whole.sort_indices()
-        inverse = factor(whole) if factor else like.new_tensor(np.linalg.inv(whole.toarray())).mv
+        inverse = factor(whole) if factor else _dense_inverse(whole, like)
         self._coarse = index_map.repeated(inverse)
         self._apply = self._scaled_cycle if shared_out else Graphed("multigrid", self._scaled_cycle)
 
@@ -114,6 +115,11 @@ class Multigrid:
         for step in level.steps:
             x = _smoothed(x, step, rhs, level.product(x))
         return x
+
+
+def _dense_inverse(matrix: Any, like: Tensor) -> Map:
+    transposed = like.new_tensor(np.linalg.inv(matrix.T.toarray())).contiguous()
+    return lambda rhs: product(rhs[None], transposed)[0]
 
 
 @pointwise

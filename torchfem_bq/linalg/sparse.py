@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.codegen.pointwise import is_tracked
+from torchfem_bq.codegen.products import sparse_product
 from torchfem_bq.codegen.sparse import SparseMap
 from torchfem_bq.linalg.scatter import Scatter
-from torchfem_bq.replay.functions import interrupting
 
 
 class Pattern:
@@ -111,4 +112,10 @@ def sparse_map(matrix: Any, like: Tensor) -> SparseMap:
     starts, columns = (torch.tensor(a.astype(np.int32), device=like.device) for a in (matrix.indptr, matrix.indices))
     values = like.new_tensor(matrix.data)
     stored = csr(starts, columns, values, matrix.shape)
-    return SparseMap(starts, columns, values, interrupting(lambda x: (stored @ x[0])[None]))
+
+    def apply(x: Tensor) -> Tensor:
+        if x.is_cpu and not is_tracked((x,)):
+            return sparse_product(starts, columns, values, x[0])[None]
+        return (stored @ x[0])[None]
+
+    return SparseMap(starts, columns, values, apply)

@@ -21,7 +21,7 @@ from torchfem_bq.replay.watching import watched_by
 Row = Mapping[str, Any]
 
 MOST_TURNS = 256
-WORTHWHILE = 50  # turns, whose time in Python is about that of recording a block
+WORTHWHILE = 50  # turns, whose time in Python is about that of recording them
 
 
 class Holder(Protocol):

@@ -8,7 +8,7 @@ import torch
 
 from torchfem_bq.base.exceptions import concerning, notice
 from torchfem_bq.base.memory import available
-from torchfem_bq.case.advice import advise
+from torchfem_bq.case.advice import advise, faster_degree
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.regime import regime
 from torchfem_bq.case.schema import TimeTable, load
@@ -61,13 +61,14 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
             advise(case, start)
     mesh = model.mesh
     memory = estimated_bytes(mesh.cell_type, len(mesh.cells), model.method, **case.solver_kind)
+    numbers = regime(start, [0.0, *balance_times(0, case.time.end)] if case.time else [0.0])
     boundaries = {name: f"{len(mesh.facets(name))} facets, {_words(model, name)}" for name in model.sides}
     return {
         "title": case.title,
         **_facts(mesh),
         "scheme": f"{model.method.scheme} of degree {model.method.degree}",
         "solve": _course(case.time) if case.time else "steady",
-        **regime(start, [0.0, *balance_times(0, case.time.end)] if case.time else [0.0]),
+        **numbers,
         "unknowns": model.unknowns,
         "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
         "boundaries": boundaries,
@@ -77,6 +78,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         }
         or None,
         "scalars": list(model.reader.scalars) or None,
+        "advice": faster_degree(case, model, numbers["reynolds"]),
     }
 
 

@@ -22,6 +22,7 @@ IMPLICIT = {
     "mesh.cells": [8, 5],
 }
 FIXED = {"time.step": 0.05, "time.end": 6}
+SMOOTH = {"parameters.ra": 5e3, "time.max_step": 0.05}
 STATISTICS = {"output.statistics": True, "time.average_from": 1, "output.energy": True}
 CASES = {
     "explicit by default": {},
@@ -32,8 +33,8 @@ CASES = {
     "explicit, data in time": {"boundary.bottom.temperature": "0.5 + 0.1*sin(t)", "fluid.heat_source": "0.1*(t > 5)"},
     "explicit, outputs": {"output.every": 2, "output.checkpoint_every": 1.7, "output.probes": [[0.3, 0.4]]},
     "pressure correction, LPS, statistics": IMPLICIT | FIXED | STATISTICS | {"time.scheme": "pressure-correction"},
-    "pressure correction, adaptive": IMPLICIT | {"time.scheme": "pressure-correction", "time.end": 15},
-    "auto, triangles": {"method": {"degree": 2}, "mesh.cell_type": "triangle", "time.end": 15},
+    "pressure correction, adaptive": IMPLICIT | SMOOTH | {"time.scheme": "pressure-correction"},
+    "auto, triangles": IMPLICIT | SMOOTH | {"mesh.cell_type": "triangle"},
 }
 
 
@@ -79,8 +80,8 @@ def test_a_step_needs_no_python_on_any_number_of_threads(scheme, monkeypatch):
     states = []
     with threads(3):
         for _ in range(2):
-            simulation = bq.Simulation(cavity(24), step=0.002, scheme=scheme)
-            states.append((simulation.run(0.13).velocity.values, simulation._integrator.programs))
+            simulation = bq.Simulation(cavity(20), step=0.002, scheme=scheme)
+            states.append((simulation.run(0.2).velocity.values, simulation._integrator.programs))
             without_replays(monkeypatch)
     (replayed, programs), (plain, _) = states
     blocks = [
@@ -101,14 +102,14 @@ def test_a_users_function_and_tensor_interrupt_the_replay_and_may_change(scheme,
             seen.append(t)
             return level + (0.1 * y if t > 0.3 else 0.0)
 
-        simulation = bq.Simulation(cavity(temperature=heated), step=0.02, scheme=scheme)
+        simulation = bq.Simulation(cavity(temperature=heated), step=0.008, scheme=scheme)
         simulation.every(None, lambda state, level=level: level.add_(0.01))
         results.append(
             (simulation.run(0.6).temperature.values, {float(t) for t in seen}, simulation._integrator.programs)
         )
         without_replays(monkeypatch)
     (replayed, times, programs), (plain, plain_times, _) = results
-    assert programs.replays > 2 * programs.unanswered
+    assert programs.replays > programs.unanswered
     assert torch.equal(replayed, plain) and times == plain_times
 
 

@@ -27,12 +27,13 @@ class MachineCode:
         self._tensors = [place for place, kind in enumerate(kinds) if kind == "P"]
 
     def run(self, words: list[Any], shares: int) -> None:
-        """Do all shares. The `words` are overwritten."""
+        """Do all shares."""
         if note := RECORDER.get():
             note(Launch(self, words, shares))
+        plain = words.copy()  # The words may be all that keeps a tensor alive.
         for place in self._tensors:
-            words[place] = words[place].data_ptr()
-        parameters = self._pack(*words)
+            plain[place] = words[place].data_ptr()
+        parameters = self._pack(*plain)
         if shares == 1:
             self._share(parameters, 0)
             return

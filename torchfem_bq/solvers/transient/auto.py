@@ -25,7 +25,7 @@ from torchfem_bq.solvers.transient.pressure_correction import require_implicit_m
 from torchfem_bq.solvers.transient.scheme import Feedback, Settings, TimeScheme
 from torchfem_bq.solvers.transient.step import Plan, Step
 
-_HIGH = 4  # the degree from which it begins with the explicit scheme
+EXPLICIT_DEGREE = 4  # the degree from which it begins with the explicit scheme
 _SLOW = 1e-3  # a field's relative change in an explicit step. An implicit step would be some thirty times as long.
 _TRUNCATION = 0.01  # of an explicit step's error. If splitting causes all the rest, implicit steps are much longer.
 _PATIENCE = 40  # needlessly short steps in a row, after which it leaves the explicit scheme
@@ -37,7 +37,12 @@ _MANY = 60  # passes, after which it makes do with what it has
 
 def begins_explicit(model: Model, controlled: bool) -> bool:
     """Whether a model that can be split begins with the explicit scheme. Its steps may be `controlled` by the error."""
-    if not controlled or model.method.degree < _HIGH or obstacle(model) or exchanges(model):
+    return controlled and model.method.degree >= EXPLICIT_DEGREE and suits_explicit(model)
+
+
+def suits_explicit(model: Model) -> bool:
+    """Whether the explicit scheme would serve such a model at a high degree."""
+    if obstacle(model) or exchanges(model):
         return False
     # A lone cell has pressures that no velocity feels, which an exact projection cannot take.
     return all(model.mesh.communicator.sum(part.sum()) > 1 for part in model.parts)

@@ -216,7 +216,7 @@ class Integrator:
 
     def _step(self, course: _Course) -> tuple[Row, bool]:
         """Take one. Return its row, and whether the flow has settled."""
-        with self.programs.active() if self.programs else nullcontext():
+        with self.programs.active() if self.programs and self._is_long(course) else nullcontext():
             while True:
                 if self._stepper.scheme.switch(failed=False):
                     self._tape.cut()
@@ -233,9 +233,7 @@ class Integrator:
     def _block(self, course: _Course) -> list[Row]:
         """Take some steps in one replay, unless Python must see each. Return their rows."""
         has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
-        if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK:
-            return []
-        if self.steps < WORTHWHILE and course.end - self.state.time < WORTHWHILE * self._control.last:
+        if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK or not self._is_long(course):
             return []
         holders = [self, self._control, self._stepper, self._audit, self._audit.lag, *self._stepper.scheme.holders()]
         if course.follower:
@@ -245,6 +243,10 @@ class Integrator:
         if rows:
             self.state.remember(rates=self._crossing)
         return rows
+
+    def _is_long(self, course: _Course) -> bool:
+        """Whether the run has enough steps for recordings to pay."""
+        return self.steps >= WORTHWHILE or course.end - self.state.time >= WORTHWHILE * self._control.step
 
     def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
         """A step within a block: its row, and whether the block may go on. It needs no tape."""
