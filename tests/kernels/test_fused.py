@@ -5,7 +5,8 @@ import torch
 from support import rough_box, transport_form
 
 import torchfem_bq as bq
-from torchfem_bq.fem.basis import Basis, Integrand
+from torchfem_bq.fem.basis import Basis, Integrand, basis_at
+from torchfem_bq.fem.locate import search
 from torchfem_bq.fem.operator import FieldTrial, FormOperator
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import cell_quadrature
@@ -137,3 +138,21 @@ def test_the_fused_corrections_of_conservative_convection_equal_their_twins(cell
     ]
     for name, *arguments in calls:
         assert gap(getattr(fused, name)(*arguments), getattr(twin, name)(*arguments)) < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "degree", "enriched"),
+    [("triangle", 3, False), ("quadrilateral", 2, True), ("quadrilateral", 6, False), ("hexahedron", 4, False)],
+)
+def test_fused_samples_equal_their_twin(cell_type, degree, enriched):
+    dim = 2 + (cell_type == "hexahedron")
+    mesh = bq.box([2] * dim, cell_type=cell_type).distorted(0.1)
+    flow = bq.Flow(mesh, bq.Fluid(viscosity=1), method=bq.TaylorHood(degree=degree, enriched=enriched))
+    space = flow.state()._solution.velocity.space
+    random = torch.Generator().manual_seed(0)
+    points = search(space.mesh, torch.rand(30, dim, dtype=torch.float64, generator=random)).points
+    field = torch.rand(dim, space.size, dtype=torch.float64, generator=random)
+    fused, twin = fused_basis_at(space, points), basis_at(space, points)
+    assert fused is not twin
+    torch.testing.assert_close(fused.values(field), twin.values(field))
+    torch.testing.assert_close(fused.gradients(field), twin.gradients(field))

@@ -1,12 +1,13 @@
 """Norms of the velocity."""
 
+from itertools import combinations
 from typing import Any
 
 from torch import Tensor
 
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
-from torchfem_bq.flow.forms import curl, div
+from torchfem_bq.flow.forms import div
 from torchfem_bq.flow.solution import Solution
 
 
@@ -22,7 +23,8 @@ def rms_velocity(state: Solution) -> Tensor:
 
 def enstrophy(state: Solution) -> Tensor:
     """The volume mean of |curl u|^2 / 2."""
-    return state.model.quadrature.mean(curl(state.evaluated.u.grad).square().sum(0)) / 2
+    rule = state.model.quadrature
+    return rule.mesh.communicator.sum(_squared_curl(state.evaluated.u.grad, rule.weights, rule.measure))[0] / 2
 
 
 def divergence_l2(state: Solution) -> Tensor:
@@ -38,6 +40,12 @@ def _mean_square(state: Solution) -> Tensor:
 @pointwise
 def _square(velocity: Any, weights: Any, measure: Any) -> Any:
     return Sums((velocity * velocity).sum(0) * weights / measure)
+
+
+@pointwise
+def _squared_curl(grad: Any, weights: Any, measure: Any) -> Any:
+    spins = (grad[i, j] - grad[j, i] for i, j in combinations(range(len(grad)), 2))
+    return Sums(sum(spin * spin for spin in spins) * weights / measure)
 
 
 @pointwise

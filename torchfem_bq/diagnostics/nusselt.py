@@ -15,6 +15,7 @@ from timestepping.bdf import combine
 from torchfem_bq.base.exceptions import InputError, Notice, unknown
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_above
+from torchfem_bq.codegen.products import product
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.locate import Located, search
@@ -108,8 +109,9 @@ class Plates:
         """The Nusselt number on each of the `planes`, from the fields' values and gradients on it."""
         located, weights = self._planes
         middle, _, conduction = scales or self.scales(state)
-        flux = located.total(_flux(*self._flux(state.evaluated.on_points(located.points), middle)))
-        return self._model.mesh.communicator.sum((flux.view_as(weights) * weights).sum(1)) / conduction
+        flux = located.total(_fused_flux(*self._flux(state.evaluated.on_points(located.points), middle)))
+        means = product(weights[:, None], flux.view_as(weights)[:, :, None]).flatten()
+        return self._model.mesh.communicator.sum(means) / conduction
 
     def _flux(self, at: FieldValues, middle: Tensor) -> tuple[Any, ...]:
         """What the flux from the hot plate toward the cold one is made of."""
@@ -154,6 +156,9 @@ class Plates:
 def _flux(direction: Any, velocity: Any, temperature: Any, middle: Any, diffusion: Any, gradient: Any) -> Any:
     conducted = applied(diffusion, AtPoints(None, gradient)).grad[0]
     return (direction * (velocity * (temperature - middle) - conducted)).sum(0)
+
+
+_fused_flux = pointwise(_flux)
 
 
 @pointwise

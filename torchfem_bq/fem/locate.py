@@ -36,7 +36,7 @@ class Located:
     def total(self, values: Tensor) -> Tensor:
         """From values at `points`, (..., points, entries), to their sum at each given point, (..., given)."""
         sums = values.new_zeros(*values.shape[:-2], self.size + 1)
-        return sums.index_add(-1, self.index.flatten(), values.flatten(-2))[..., :-1]
+        return sums.index_add_(-1, self.index.flatten(), values.flatten(-2))[..., :-1]
 
     @cached_property
     def counts(self) -> Tensor:

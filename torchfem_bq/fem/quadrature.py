@@ -1,5 +1,6 @@
 """Points in the cells of a mesh, with the geometry there: rules on cells, rules on facets, scattered points."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.codegen.formula import Largest
+from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.fem.tables import dense, economical
 from torchfem_bq.mesh.reference import Array
 from torchfem_bq.mesh.triangulation import Triangulation
@@ -53,8 +56,11 @@ class Quadrature(Points):
 
     def largest(self, values: Tensor) -> Tensor:
         """The largest of values at the points, on any rank."""
-        counted = values if self.support is None else torch.where(self.support, values, -torch.inf)
-        return self.mesh.communicator.max(counted.max())
+        return self.mesh.communicator.max(_largest(values, self._counted))[0]
+
+    @cached_property
+    def _counted(self) -> Tensor | float:
+        return 1.0 if self.support is None else self.support.to(self.weights.dtype)
 
     def integrate(self, values: Tensor) -> Tensor:
         return self.mesh.communicator.sum((values * self.weights).sum((-2, -1)))
@@ -215,3 +221,8 @@ def facet_normals(points: Points, local: Tensor) -> tuple[Tensor, Tensor]:
     area = (points.inverse_jacobian * mesh.tensor(mesh.reference.half_spaces[0])[local].T[:, None, None]).sum(0)
     length = area.norm(dim=0)
     return (area / length).expand_as(points.x), points.determinant * length
+
+
+@pointwise
+def _largest(values: Any, counted: Any) -> Any:
+    return Largest(where_above(counted, 0, values, -math.inf))

@@ -153,7 +153,9 @@ def economical(
     if mesh.reference.simplex or not len(reference):
         return None
     if reference.ndim == 3 and (element.dim >= LEAST_FACTORISED or once):
-        return _scattered(element, mesh, reference)
+        at_points, *slopes = scattered_factors(element, mesh, reference)
+        order = on_grid(element, mesh)
+        return Product(at_points, order), Product(Blocks(slopes), order)
     if element.dim < LEAST_FACTORISED:
         return None
     line = np.unique(reference[:, 0])
@@ -195,7 +197,8 @@ def lagrange(nodes: Array, points: Array, derivative: int = 0) -> Array:
     )
 
 
-def _scattered(element: FiniteElement, mesh: Triangulation, reference: Array) -> tuple[Table, Table]:
+def scattered_factors(element: FiniteElement, mesh: Triangulation, reference: Array) -> list[Scattered]:
+    """From the grid of nodes to the values at each cell's `reference` points, and to the slopes along each axis."""
     cells, points, dim = reference.shape
 
     def along_axes(derivative: int) -> Tensor:
@@ -211,5 +214,4 @@ def _scattered(element: FiniteElement, mesh: Triangulation, reference: Array) ->
     slopes = [Scattered(first_slope, values.others)]
     for axis, slope in enumerate(other_slopes):
         slopes.append(Scattered(first, across([*others[:axis], slope, *others[axis + 1 :]])))
-    order = on_grid(element, mesh)
-    return Product(values, order), Product(Blocks(slopes), order)
+    return [values, *slopes]

@@ -74,7 +74,7 @@ class Solution:
     def remember(self, velocity: Tensor | None = None, rates: Tensor | None = None) -> None:
         """Take the `velocity` at the fluid's points, or its `crossing_rates`, from a copy that has found them."""
         if velocity is not None and not velocity.requires_grad:
-            self.evaluated.u.value = velocity
+            vars(self.evaluated.u)["value"] = velocity
         if rates is not None:
             vars(self)["convection"] = Convection(self.model, rates)
 

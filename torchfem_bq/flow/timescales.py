@@ -205,7 +205,13 @@ def diffusion_speed(state: Solution) -> Tensor:
 
 
 def _diffusivity(state: Solution, equation: TransportEquation) -> Tensor:
-    return state.evaluated_on(equation).coefficient(equation.law, "> 0").mean(0)
+    """Its mean over the axes, if it has a value for each."""
+    return _mean_of_components(state.evaluated_on(equation).coefficient(equation.law, "> 0"))
+
+
+@pointwise
+def _mean_of_components(values: Any) -> Any:
+    return values.sum(0) / len(values)
 
 
 @replayed

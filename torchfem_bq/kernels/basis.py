@@ -17,18 +17,24 @@ from torchfem_bq.kernels.form import fused_operator
 from torchfem_bq.kernels.geometry import cells_of, metric_at
 from torchfem_bq.kernels.nodes import gather_field
 from torchfem_bq.kernels.reconstruction import FusedReconstruction
+from torchfem_bq.kernels.sampling import FusedSampling
 from torchfem_bq.kernels.shapes import FacetShapes, Shapes
 
 P = TypeVar("P", bound=Points)
 
 
 def fused_basis_at(space: Space, points: P) -> Basis[Any]:
-    """As `basis_at`, but fused if the points are a rule on all cells, or on some facets."""
-    if not isinstance(points, Quadrature) or points.group > 1 or not points.weights.numel():
+    """As `basis_at`, but fused where there are kernels: for a rule on all cells or on some facets, and for samples."""
+    kind: Any = None
+    if isinstance(points, Quadrature):
+        kind = FusedBasis if points.group == 1 else None
+    elif points.reference.ndim == 3 and points.x.is_cpu:
+        kind = FusedSampling
+    if kind is None or not points.x.numel():
         return basis_at(space, points)
-    if (FusedBasis, space) not in points.cache:
-        points.cache[FusedBasis, space] = FusedBasis(space, points)
-    return points.cache[FusedBasis, space]
+    if (kind, space) not in points.cache:
+        points.cache[kind, space] = kind(space, points)
+    return points.cache[kind, space]
 
 
 class FusedBasis(Basis[Quadrature]):

@@ -5,7 +5,7 @@ keeps the preconditioner positive definite, and costs only the square root of th
 would.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -86,7 +86,7 @@ def fused_schwarz(systems: CellSystems, nodes: Nodes) -> Map:
         residual = (noise_like(systems.diagonal, 0) - 1) * systems.diagonal.sqrt()
         return [fused(residual) * systems.diagonal.sqrt()], [Schwarz(systems)(residual) * systems.diagonal.sqrt()]
 
-    return fused if nodes.batches.trusts(schwarz, fused.options, trial, tolerance=0.1) else Schwarz(systems)
+    return cast(Map, fused) if nodes.batches.trusts(schwarz, fused.options, trial, tolerance=0.1) else Schwarz(systems)
 
 
 def schwarz(writer: Writer, size: _Size, stored: torch.dtype) -> None:

@@ -1,6 +1,6 @@
 """Jacobi's preconditioner, with a small block for the components at each node."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ def block_jacobi(blocks: Tensor, projectors: Tensor, dtype: torch.dtype) -> Map:
     size = a.abs().amax((1, 2), keepdim=True)
     regular = p @ a @ p + rest * torch.where(size > 0, size, 1)
     inverses = p @ torch.linalg.inv_ex(regular).inverse @ p
-    return _BlockJacobi(inverses.permute(1, 2, 0).contiguous().to(dtype)[:, :, None])
+    return cast(Map, _BlockJacobi(inverses.permute(1, 2, 0).contiguous().to(dtype)[:, :, None]))
 
 
 @pointwise

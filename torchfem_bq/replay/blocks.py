@@ -7,7 +7,7 @@ before the first turn in which one of its conditions fails. The caller then take
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
@@ -25,9 +25,11 @@ WORTHWHILE = 50  # turns, whose time in Python is about that of recording them
 
 
 class Holder(Protocol):
-    """An object that a turn changes. `changing` names those attributes, each a tree that keeps its form."""
+    """An object that a turn changes."""
 
-    changing: ClassVar[tuple[str, ...]]
+    @property
+    def changing(self) -> tuple[str, ...]:
+        """The names of those attributes, each a tree that keeps its form."""
 
 
 class _Loop(NamedTuple):

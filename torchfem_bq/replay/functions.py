@@ -189,7 +189,7 @@ class Programs:
             return None
         layouts = tuple([(each.shape, each.stride(), each.dtype) for each in tensors])
         key = function, structure, layouts, is_tracking, torch.get_num_threads()
-        variants = self.variants[key] = self.variants.pop(key, None) or Variants()
+        variants = self.variants[key] = self.variants.pop(key) if key in self.variants else Variants()
         if len(self.variants) > _MOST_LAYOUTS:
             del self.variants[next(iter(self.variants))]
         return variants

@@ -49,7 +49,7 @@ class Number:
     __pow__, __rpow__ = _recorded(operator.pow), _recorded(operator.pow, swapped=True)
     __lt__, __gt__ = _recorded(operator.lt), _recorded(operator.lt, swapped=True)
     __le__, __ge__ = _recorded(operator.le), _recorded(operator.le, swapped=True)
-    __eq__, __ne__ = _recorded(operator.eq), _recorded(operator.ne)  # type: ignore[assignment]
+    __eq__, __ne__ = _recorded(operator.eq), _recorded(operator.ne)
     __and__ = __rand__ = _recorded(operator.and_)
     __or__ = __ror__ = _recorded(operator.or_)
     __hash__ = object.__hash__

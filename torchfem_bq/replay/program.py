@@ -45,7 +45,7 @@ class Program:
         self._registers = np.zeros(recording.registers, np.int64)
         self._first_values = self._registers.copy()
         self._integers = memoryview(self._registers)  # type: ignore[arg-type]
-        self._reals = memoryview(self._registers.view(np.float64))  # type: ignore[arg-type]
+        self._reals: Any = memoryview(self._registers.view(np.float64))  # type: ignore[arg-type]
         self._workspace: int | None = None
         self._raw: dict[tuple[int, View], Tensor] = {}
         self._shares = max((each.shares for each in recording.instructions if isinstance(each, Run)), default=1)
@@ -103,7 +103,7 @@ class Program:
         """Write the driver's tables."""
         parameters: list[int] = []
         rows = []
-        relocations = []
+        relocations: list[tuple[int, int, int]] = []
         for place, instruction in enumerate([*self.recording.instructions, Jump(ALWAYS, _END)]):
             function = target = 0
             if isinstance(instruction, Run):
@@ -175,6 +175,7 @@ class Program:
             return lambda owners: owners[register]
 
         def result(owners: dict[int, Tensor]) -> Tensor:
+            storage: Any
             if register in owners:
                 storage = owners[register].untyped_storage()
                 offset = owners[register].data_ptr() - storage.data_ptr() + view.offset

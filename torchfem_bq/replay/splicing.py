@@ -27,7 +27,7 @@ def spliced(outer: Recording, inner: Recording, tensors: list[Tensor], numbers: 
         return Word(registers[old.register], words[old.register].offset + old.offset)
 
     def tree(old: Tree) -> Tree:
-        views = tuple(View(*word(Word(*view[:2])), *view[2:]) for view in old.tensors)  # type: ignore[arg-type,call-arg]
+        views = tuple(View(*word(Word(*view[:2])), *view[2:]) for view in old.tensors)  # type: ignore[arg-type]
         return Tree(old.structure, views, tuple((word(each), kind) for each, kind in old.numbers))
 
     def moved(old: Instruction) -> Instruction:

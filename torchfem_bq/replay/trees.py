@@ -3,7 +3,7 @@
 The branches are tuples, lists, dictionaries and `record`s. Anything else is a part of the tree's structure.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import fields
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfem_bq.replay.numbers import Number
 
 Class = TypeVar("Class", bound=type)
-Structure = Hashable
+Structure = Any  # It is hashable.
 Leaves = tuple[list[Tensor], list[Any]]
 
 REALS = frozenset({float, np.float64, Number})

@@ -38,6 +38,15 @@ CASES = {
 }
 
 
+INTERRUPTED = ("explicit, data in time", "auto, triangles")
+
+
+def interruptions(programs):
+    return [
+        call for variants in programs.variants.values() for each in variants.programs for call in each.interruptions
+    ]
+
+
 def without_replays(monkeypatch):
     monkeypatch.setattr(integrator, "Programs", lambda: None)
 
@@ -64,6 +73,7 @@ def test_a_replayed_run_leaves_the_files_and_the_state_of_a_plain_one(name, tmp_
         without_replays(monkeypatch)
     replayed, plain = runs
     assert replayed.blocks.turns > replayed.steps / 2 and plain.blocks is None
+    assert bool(interruptions(replayed.programs)) == (name in INTERRUPTED)
     assert (tmp_path / "replayed/history.csv").read_text() == (tmp_path / "plain/history.csv").read_text()
     assert summaries[0] == summaries[1]
     assert_same(replayed.snapshot(), plain.snapshot())

@@ -18,10 +18,10 @@ _AXES = 4
 
 
 class Indexed(NamedTuple):
-    """The entries of a `tensor` at an `index` of int64 along its last axis."""
+    """The entries of a `tensor` at some `places`, of int64, along its last axis."""
 
     tensor: Tensor
-    index: Tensor
+    places: Tensor
 
 
 def elementwise(function: Callable[..., Any], dtype: torch.dtype, result: Any, *operands: Any) -> Launch | None:
@@ -31,8 +31,8 @@ def elementwise(function: Callable[..., Any], dtype: torch.dtype, result: Any, *
     """
     arguments = [result, *operands]
     arrays = [each.tensor if isinstance(each, Indexed) else each for each in arguments]
-    index = next((each.index for each in arguments if isinstance(each, Indexed)), None)
-    shape = result.shape if isinstance(result, Tensor) else (*result.tensor.shape[:-1], len(result.index))
+    index = next((each.places for each in arguments if isinstance(each, Indexed)), None)
+    shape = result.shape if isinstance(result, Tensor) else (*result.tensor.shape[:-1], len(result.places))
     strides = [_strides(each, len(shape)) for each in arrays]
     axes = list(zip(shape, *strides))
     axes = _merged(axes) if index is None else axes
@@ -50,7 +50,7 @@ def elementwise(function: Callable[..., Any], dtype: torch.dtype, result: Any, *
             words.append(array)
         elif isinstance(argument, Indexed):
             accesses.append(_Access(array.dtype, "indexed"))
-            words += [array, *own, argument.index]
+            words += [array, *own, argument.places]
         else:
             accesses.append(_Access(array.dtype, {0: "repeated", 1: "dense"}.get(own[-1], "strided")))
             words += [array, *own]

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -182,7 +183,7 @@ class Team:
         self._lock = threading.Lock()
         self._workers: list[tuple[threading.Thread, threading.Event]] = []
         self._words = (ctypes.c_int64 * (_LINE * MOST_SHARES))()
-        self._words[_YIELD] = ctypes.cast(_yielding(), ctypes.c_void_p).value
+        self._words[_YIELD] = ctypes.cast(_yielding(), ctypes.c_void_p).value or 0
 
     def _serve(self, share: int, awake: threading.Event) -> None:
         while not self._words[_STOP]:
@@ -203,7 +204,7 @@ def team() -> Team:
     return Team()
 
 
-def _yielding() -> "ctypes._CFuncPtr":
+def _yielding() -> Any:
     """The system's function that offers a thread's core to others."""
     if sys.platform == "win32":
         return ctypes.windll.kernel32.SwitchToThread

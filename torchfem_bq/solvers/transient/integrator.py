@@ -235,7 +235,8 @@ class Integrator:
         has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
         if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK or not self._is_long(course):
             return []
-        holders = [self, self._control, self._stepper, self._audit, self._audit.lag, *self._stepper.scheme.holders()]
+        holders: list[Holder] = [self, self._control, self._stepper, self._audit, self._audit.lag]
+        holders += self._stepper.scheme.holders()
         if course.follower:
             holders.append(course.follower)
         given = course, course.follower and course.follower.pauses, self._stepper.background, self._stepper.scheme.order

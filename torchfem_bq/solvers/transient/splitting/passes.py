@@ -101,7 +101,9 @@ class _Measure(NamedTuple):
         norms = self.model.cached(Norms)
         product = self.divergent(first, second)
         wind = 1.0 if self.model.momentum.is_non_newtonian else _WIND
-        squares = [(name, speed**2) for name, speed in {"velocity": wind, **self.speeds}.items()]
+        squares: list[tuple[str, Tensor | float]] = [
+            (name, speed**2) for name, speed in {"velocity": wind, **self.speeds}.items()
+        ]
         for name, square in [*squares, *self.lagged.items()]:
             product = product + square * norms.product(name, first.gaps[name], second.gaps[name])
         return product
