@@ -9,9 +9,9 @@ import torch
 import torchfem_bq as bq
 
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "layer": ("rayleigh-benard-2d", {"time.end": 5, "output.every": None}),
-    "cylinder": ("rayleigh-benard-cylinder", {"n": 4, "ra": 1e6, "time.end": 6, "output.every": None}),
-    "burst": ("burst", {"time.end": 6}),
+    "layer": ("rayleigh-benard-2d", {"output.every": None}),
+    "cylinder": ("rayleigh-benard-cylinder", {"n": 4, "ra": 1e6, "time.end": 10, "output.every": None}),
+    "burst": ("burst", {}),
 }
 
 
