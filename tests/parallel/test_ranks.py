@@ -23,6 +23,7 @@ TIGHT = {"solver.tolerance": 1e-12, "solver.kernels": "torch", "output.pictures"
 FUSED = {"solver.kernels": "fused"}  # These factorise the pressure. The others use multigrid, and compile nothing.
 LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
+LAYER |= {"method.degree": 2, "method.grad_div": 0.1, "time.step": 0.05}
 LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
 LAYER |= {"output.statistics": True, "output.means.floor": {"formula": "T_y*n_y", "boundary": "bottom"}}
 SPLIT = {"time.scheme": "pressure-correction"}

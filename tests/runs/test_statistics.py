@@ -17,6 +17,7 @@ CASE = "rayleigh-benard-2d"
 NUMBERS = [f"nusselt_{place}" for place in ("hot", "cold", "volume", "kinetic", "thermal")]
 GATHERING = SMALL | {"output.statistics": True, "time.average_from": 0.5, "time.end": 3}
 STEADY = {"time": None, "output.every": None, "output.statistics": True, "output.pictures": False, "pr": 1}
+STEADY |= {"method": {"degree": 2, "grad_div": 0.1}}
 
 
 def run(folder, settings, case=CASE, **options):
