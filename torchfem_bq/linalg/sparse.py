@@ -84,7 +84,7 @@ def _positions(places: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray
     height = places.nnz // (8 * max(columns.size, 1)) + 1
     for first in range(0, len(rows) if positions.size else 0, height):
         i, j = np.broadcast_arrays(rows[first : first + height, None], columns)
-        found = places[i.ravel(), j.ravel()].reshape(i.shape)
+        found = places[i.flatten(), j.flatten()].reshape(i.shape)
         positions[first : first + height] = np.where((i < 0) | (j < 0), places.nnz, found)
     return positions
 
