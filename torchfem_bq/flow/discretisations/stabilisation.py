@@ -15,6 +15,8 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.methods import TaylorHood
 
+_UNROLLED = 16  # points. More would not fit a GPU's registers.
+
 
 class LocalProjection:
     """LPS on the cells or macro cells of `points`, with `law` for tau in their diameter h and largest speed."""
@@ -31,9 +33,12 @@ class LocalProjection:
 
     def streamline(self, wind: Tensor) -> Tensor:
         """The cell mean of the wind times the square root of tau, (dim, 1, cells)."""
+        mean, square = _mean_and_square(_in_groups(wind), _in_groups(self._shares))
+        while len(square) > 1:
+            mean, square = _sum_and_largest(_in_groups(mean), _in_groups(square))
         tiny = torch.finfo(wind.dtype).tiny
         # At rest, a law such as h / speed is infinite while the term that it multiplies vanishes.
-        mean, speed = _mean_and_speed(wind[:, :, None], self._shares[:, None], tiny**0.4)
+        speed = _times_root(1.0, square, tiny**0.4)
         return _times_root(mean, self._tau(speed), tiny)
 
     def _tau(self, speed: Tensor | float) -> Tensor:
@@ -45,16 +50,27 @@ class LocalProjection:
         return tau
 
 
-@pointwise
-def _mean_and_speed(wind: Any, shares: Any, least_square: Any) -> Any:
-    """Those of each cell. Its points lie along a leading axis."""
-    square = largest((wind * wind).sum(0))
-    return (wind * shares).sum(1), elementary("sqrt", where_above(square, least_square, square, least_square))
+def _in_groups(values: Tensor) -> Tensor:
+    """Split the axis of the points in two, the first of which is short enough for a kernel to unroll."""
+    points = values.shape[-2]
+    size = max((size for size in range(2, _UNROLLED + 1) if points % size == 0), default=points)
+    return values.unflatten(-2, (size, -1))
 
 
 @pointwise
-def _times_root(mean: Any, tau: Any, least: Any) -> Any:
-    return mean * elementary("sqrt", where_above(tau, least, tau, least))
+def _mean_and_square(wind: Any, shares: Any) -> Any:
+    """Each group's part of the mean wind, and its largest squared speed."""
+    return (wind * shares).sum(1), largest((wind * wind).sum(0))
+
+
+@pointwise
+def _sum_and_largest(means: Any, squares: Any) -> Any:
+    return means.sum(1), largest(squares)
+
+
+@pointwise
+def _times_root(factor: Any, square: Any, least: Any) -> Any:
+    return factor * elementary("sqrt", where_above(square, least, square, least))
 
 
 def coarse_degree(method: TaylorHood, mesh: Triangulation) -> int:
