@@ -247,7 +247,8 @@ class Integrator:
 
     def _is_long(self, course: _Course) -> bool:
         """Whether the run has enough steps for recordings to pay."""
-        return self.steps >= WORTHWHILE or course.end - self.state.time >= WORTHWHILE * self._control.step
+        length = self._control.last or self._control.step
+        return self.steps >= WORTHWHILE or course.end - self.state.time >= WORTHWHILE * length
 
     def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
         """A step within a block: its row, and whether the block may go on. It needs no tape."""
