@@ -11,9 +11,11 @@ from support import forced_flow, rough_box, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.fem.basis import Basis
+from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.fem.tables import dense
+from torchfem_bq.mesh.reference import reference_cell
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("quadrilateral", 10), ("hexahedron", 5)])
@@ -95,3 +97,10 @@ def test_simplices_and_bubbles_end_at_degree_4():
         bq.Flow(bq.box(1, cell_type="triangle"), bq.Fluid(1), method=bq.TaylorHood(degree=5))
     with pytest.raises(bq.InputError, match="enriched needs a degree of at most 4"):
         bq.TaylorHood(degree=5, enriched=True)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("quadrilateral", 9), ("hexahedron", 5)])
+def test_a_large_element_is_tabulated_as_basix_does_it(name, degree):
+    element = Element(reference_cell(name), degree)
+    points = np.random.default_rng(0).random((7, element.cell.dim))
+    np.testing.assert_allclose(element.tabulate(points), element.lagrange.tabulate(1, points)[..., 0], atol=1e-10)

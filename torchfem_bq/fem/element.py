@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from basix.finite_element import FiniteElement
 
+from torchfem_bq.fem.tables import LEAST_FACTORISED, tensor_product
 from torchfem_bq.mesh.reference import Array, ReferenceCell
 
 HIGHEST_DEGREE = 10
@@ -61,7 +62,10 @@ class Element:
     def tabulate(self, points: Array) -> Array:
         """Values and reference derivatives at (points, dim): (1 + dim, points, functions)."""
         points = np.ascontiguousarray(points)
-        table = np.asarray(self.lagrange.tabulate(1, points))[..., 0]
+        if self.cell.simplex or self.lagrange.dim < LEAST_FACTORISED:
+            table = np.asarray(self.lagrange.tabulate(1, points))[..., 0]
+        else:
+            table = tensor_product(self.lagrange, points)
         if not self.enriched:
             return table
         return np.concatenate(

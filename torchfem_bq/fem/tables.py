@@ -197,6 +197,19 @@ def lagrange(nodes: Array, points: Array, derivative: int = 0) -> Array:
     )
 
 
+def tensor_product(element: FiniteElement, points: Array) -> Array:
+    """A quadrilateral's or a hexahedron's values and slopes, (1 + dim, points, functions), from those on lines."""
+    nodes = line_nodes(element)
+    dim = points.shape[1]
+    places = np.unravel_index(np.argsort(grid_order(element)), (len(nodes),) * dim)
+    table = np.ones((1 + dim, len(points), element.dim))
+    for axis, place in enumerate(places):
+        values, slopes = (lagrange(nodes, points[:, axis], derivative)[:, place] for derivative in (0, 1))
+        for kind, rows in enumerate(table):
+            rows *= slopes if kind == 1 + axis else values
+    return table
+
+
 def scattered_factors(element: FiniteElement, mesh: Triangulation, reference: Array) -> list[Scattered]:
     """From the grid of nodes to the values at each cell's `reference` points, and to the slopes along each axis."""
     cells, points, dim = reference.shape
