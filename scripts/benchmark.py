@@ -124,7 +124,7 @@ def show(name: str, value: Any, depth: int = 0) -> None:
     text = (
         ", ".join(f"{key} {entry:.4g}" for key, entry in value.items()) if isinstance(value, dict) else f"{value:.7g}"
     )
-    print(f"{'  ' * depth + name:28}{text}", flush=True)
+    print(f"{'  ' * depth + name:32} {text}", flush=True)
 
 
 def main() -> None:

@@ -74,3 +74,15 @@ def test_the_eddy_viscosity_adds_its_stress_to_couette_flow(steady):
 def test_a_variant_names_what_it_needs(method, cause):
     with pytest.raises(bq.InputError, match=cause):
         bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1), method=method), step=1, scheme="pressure-correction")
+
+
+@pytest.mark.parametrize("degree", [2, 6])
+def test_the_streamline_is_the_mean_wind_times_the_root_of_tau_at_the_largest_speed(degree):
+    method = bq.TaylorHood(degree=degree, lps_velocity="h/speed")
+    model = bq.Flow(bq.box([2, 1, 1], size=[2, 1, 1]), bq.Fluid(1), method=method).state()._solution.model
+    rule = model.quadrature
+    x = rule.x[0]
+    found = model.momentum.lps.streamline(torch.stack([3 * x, 0 * x, -4 * x]))
+    tau = 3**0.5 / (5 * x.amax(0))
+    means = torch.tensor([[3.0], [0.0], [-4.0]], dtype=x.dtype) * x.mean(0)
+    torch.testing.assert_close(found[:, 0], means * tau.sqrt())
