@@ -8,6 +8,7 @@ import pytest
 import torch
 from support import threads
 
+from torchfem_bq.codegen import cache
 from torchfem_bq.codegen.cpu import compiler
 from torchfem_bq.codegen.cpu.compiler import Library
 from torchfem_bq.codegen.cpu.machine import MachineCode
@@ -55,9 +56,9 @@ def answer(number):
 def compiled(tmp_path, monkeypatch):
     """The list of all that is compiled, with a new folder as the cache."""
     found = []
-    compile_ = compiler._compiled
+    compile_ = compiler.object_code
     monkeypatch.setenv("TORCHFEM_BQ_CACHE", str(tmp_path / "kernels"))
-    monkeypatch.setattr(compiler, "_compiled", lambda *given: found.append(given) or compile_(*given))
+    monkeypatch.setattr(compiler, "object_code", lambda *given: found.append(given) or compile_(*given))
     return found
 
 
@@ -85,10 +86,10 @@ def test_it_compiles_where_nothing_can_or_should_be_kept(folder, compiled, tmp_p
 
 
 def test_the_folder_does_not_grow_for_ever_and_other_files_stay(compiled, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiler, "_MOST_FILES", 4)
+    monkeypatch.setattr(cache, "_MOST_FILES", 4)
     for number in range(6):
         answer(number)
     (tmp_path / "kernels" / "notes.txt").touch()
-    compiler._prune.cache_clear()
+    cache._prune.cache_clear()
     answer(6)
     assert sorted(each.suffix for each in (tmp_path / "kernels").iterdir()) == [".kernel"] * 3 + [".txt"]

@@ -35,7 +35,9 @@ def _library(program):
 
 class SimulatedRuntime(Runtime):
     def _connect(self):
+        self.name = "a simulated GPU"
         self.architecture = "sm_80"
+        self.most_shared = 99 * 1024
         self._used = {}
 
     def load(self, program):

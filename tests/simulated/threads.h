@@ -13,7 +13,7 @@ struct Thread {
 };
 
 static struct { unsigned x; } threadIdx, blockIdx, gridDim;
-alignas(8) static unsigned char shared_memory[100 * 1024];
+alignas(8) static unsigned char shared_memory[228 * 1024];
 
 #define KERNEL static Thread
 #define SHARED(type, name) type* const name = (type*)shared_memory

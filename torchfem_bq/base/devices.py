@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -11,7 +12,7 @@ from torchfem_bq.base.exceptions import InputError, notice
 
 
 def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
-    """The device, if this machine has it and it can compute in `dtype`."""
+    """The device, if this machine has it and it can compute in `dtype`. A GPU gets its index, as its tensors have."""
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"the precision must be float64 or float32, not {dtype}")
     try:
@@ -21,13 +22,15 @@ def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
     if device.type == "mps" and dtype == torch.float64:
         raise InputError("Apple's GPU (mps) has no float64: use float32, or the cpu")
     if device.type != "cpu":
-        backend = getattr(torch, device.type, None)
+        backend: Any = getattr(torch, device.type, None)
         count = backend.device_count() if backend and hasattr(backend, "device_count") and backend.is_available() else 0
         if (device.index or 0) >= count:
             raise InputError(
                 f"the device {str(device)!r} is not available: PyTorch {torch.__version__} finds {count} of type "
                 f"{device.type} here. Use the cpu, or install a build of PyTorch for your GPU"
             )
+        if device.index is None:
+            device = torch.device(device.type, backend.current_device() if count > 1 else 0)
     if device.type not in ("cpu", "cuda"):
         _require_sparse(device, dtype)
     use_full_float32(device)
@@ -43,7 +46,7 @@ def use_full_float32(device: torch.device) -> None:
     if getattr(products, "fp32_precision", None) == "tf32" or (
         not hasattr(products, "fp32_precision") and products.allow_tf32
     ):
-        products.allow_tf32 = False
+        torch.set_float32_matmul_precision("highest")  # It sets both, so that they agree.
         notice("TF32 has been switched off for this process, since it is too coarse for a flow")
 
 

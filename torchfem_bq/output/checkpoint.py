@@ -23,8 +23,9 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.mesh.topology import at_nodes
 from torchfem_bq.mesh.triangulation import Triangulation
-from torchfem_bq.output.folder import CHECKPOINT, replacing
+from torchfem_bq.output.folder import CHECKPOINT
 from torchfem_bq.output.migration import DEFAULTS, migrated, starting_defaults
+from torchfem_bq.output.writing import replacing
 from torchfem_bq.solvers.transient.integrator import Integrator
 from torchfem_bq.solvers.transient.snapshots import renumbered
 

@@ -1,22 +1,22 @@
-"""The run folder: its files, and how they are written so that a reader never sees half of one."""
+"""The run folder: its files, and how a run adds to them."""
 
 import csv
 import filecmp
 import io
 import json
 import math
-import os
 import re
 import shutil
 import xml.etree.ElementTree as ElementTree
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchfem_bq._version import __version__
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.output.lock import FolderLock
+from torchfem_bq.output.writing import if_free, replacing, synchronise, when_free, writing
 
 FORMAT = 1
 CASE = "case.toml"
@@ -37,34 +37,6 @@ MESH = "mesh-copy"
 LINE = "line_{}.csv"
 _LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path, which takes the place of `path` in one step if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.part")
-    try:
-        with writing(path):
-            yield temporary
-            _synchronise(temporary)
-            temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Name the file, and what is safe, when the disk refuses."""
-    try:
-        yield
-    except OSError as error:
-        cause = error.strerror or str(error)
-        raise OSError(f"cannot write {path}: {cause}. Earlier files are whole: make room, then use --resume") from error
-
-
-def _synchronise(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def field_files(folder: Path) -> list[tuple[float, Path]]:
@@ -111,6 +83,7 @@ class RunFolder:
         self._reuse = reuse
         self._series: list[tuple[float, Path]] = []
         self._columns: list[str] = []
+        self._waiting: list[str] = []  # lines of the history
         self._lock = FolderLock(path)
 
     def reserve(self) -> None:
@@ -140,7 +113,7 @@ class RunFolder:
             stay = [self.path / name for name in (CHECKPOINT, HISTORY, SERIES)] + [file for _, file in self._series]
         for file in self._own_files():
             if file not in stay and file.name != CASE:
-                file.unlink()
+                when_free(file, file.unlink)
         (self.path / FIELDS).mkdir(exist_ok=True)
         self._write(CASE, case)
 
@@ -148,7 +121,7 @@ class RunFolder:
         """Remove all that an earlier run wrote."""
         self._claim()
         for file in self._own_files():
-            file.unlink()
+            when_free(file, file.unlink)
 
     @property
     def frames(self) -> int:
@@ -166,21 +139,25 @@ class RunFolder:
                     shutil.copyfile(source, temporary)
         for file in list((self.path / MESH).rglob("*")):
             if file.is_file() and file not in copies:
-                file.unlink()
+                when_free(file, file.unlink)
 
     def add_rows(self, rows: Sequence[Mapping[str, float]]) -> None:
-        """Add to the history. The rows all have the same columns."""
+        """Add to the history. The rows all have the same columns. They wait while another program holds the file."""
         if new := [name for name in rows[0] if name not in self._columns]:
+            self.flush()
             earlier = zip(*read_history(self.path).values())
             self._write_history(self._columns + new, [(*old, *[math.nan] * len(new)) for old in earlier])
-        with writing(self.path / HISTORY), (self.path / HISTORY).open("a", encoding="utf-8", newline="") as file:
-            file.write(_lines([[row.get(name, math.nan) for name in self._columns] for row in rows]))
+        self._waiting.append(_lines([[row.get(name, math.nan) for name in self._columns] for row in rows]))
+        with writing(self.path / HISTORY):
+            if_free(self.path / HISTORY, self._append_waiting)
 
     def flush(self) -> None:
         """Make sure that the rows so far would outlast a power cut."""
+        path = self.path / HISTORY
         if self._columns:
-            with writing(self.path / HISTORY):
-                _synchronise(self.path / HISTORY)
+            with writing(path):
+                when_free(path, self._append_waiting)
+                when_free(path, partial(synchronise, path))
 
     def add_fields(self, time: float, write: Callable[[Path], None]) -> None:
         """Add a field file to the series, unless there is one for this time."""
@@ -207,6 +184,11 @@ class RunFolder:
             raise InputError(
                 f"{self.path} already holds a run: pass --resume or --overwrite, or another folder as --out"
             )
+
+    def _append_waiting(self) -> None:
+        with (self.path / HISTORY).open("a", encoding="utf-8", newline="") as file:
+            file.writelines(self._waiting)
+        self._waiting.clear()
 
     def _write_history(self, columns: list[str], rows: Iterable[Sequence[float]]) -> None:
         self._columns = columns

@@ -12,6 +12,7 @@ import meshio
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.diagnostics.temperature import with_liquid_fraction
@@ -27,6 +28,7 @@ from torchfem_bq.mesh.files.libraries import region_marks
 from torchfem_bq.mesh.files.shapes import VTK_TYPES, type_name, vtk_order
 from torchfem_bq.mesh.reference import Indices, ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
+from torchfem_bq.output.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 
 if TYPE_CHECKING:
     import pyvista
@@ -120,19 +122,9 @@ def xml_escaped(name: str) -> str:
 def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, Indices]:
     """VTK's number for the cell type, and our number for each of its nodes.
 
-    More programs read its quadratic cells than its Lagrange cells. Of the latter, VTK itself says where the nodes lie.
+    More programs read its quadratic cells than its Lagrange cells.
     """
-    from vtkmodules import vtkCommonDataModel
-
     if degree == 2:
         return VTK_TYPES[type_name(cell.name, 2)], vtk_order(cell.name, 2)
-    nodes = cell.nodes(degree)
-    name = "Tetra" if cell.name == "tetrahedron" else cell.name.title()
-    model = getattr(vtkCommonDataModel, f"vtkLagrange{name}")()
-    model.GetPointIds().SetNumberOfIds(len(nodes))
-    model.GetPoints().SetNumberOfPoints(len(nodes))
-    if not cell.simplex:
-        model.SetOrder(*[degree] * cell.dim)
-    model.Initialize()
-    theirs = np.reshape(model.GetParametricCoords(), (-1, 3))[:, : cell.dim]
-    return model.GetCellType(), np.abs(theirs[:, None] - nodes).sum(-1).argmin(1)
+    theirs = lagrange_nodes(cell.name, degree) / degree
+    return LAGRANGE_TYPES[cell.name], KDTree(cell.nodes(degree)).query(theirs)[1]

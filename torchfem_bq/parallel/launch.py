@@ -34,7 +34,7 @@ def own_device(name: str, dtype: torch.dtype) -> torch.device:
     device = usable_device(name, dtype)
     if launched()[1] == 1 or device.type == "cpu":
         return device
-    if device.type != "cuda" or device.index is not None:
+    if device.type != "cuda" or torch.device(name).index is not None:
         raise InputError(f"each rank needs a device of its own, so under torchrun use cpu or cuda, not {name}")
     return usable_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}", dtype)
 

@@ -15,6 +15,7 @@ from torchfem_bq.case.schema import load
 from torchfem_bq.diagnostics.errors import errors
 from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.output.writing import replacing
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.reachable import check_count
 
@@ -52,7 +53,7 @@ class Study:
         from matplotlib.figure import Figure
 
         folder.mkdir(parents=True, exist_ok=True)
-        with (folder / "convergence.csv").open("w", newline="") as file:
+        with replacing(folder / "convergence.csv") as temporary, temporary.open("w", newline="") as file:
             rows = zip(self.sizes, self.unknowns, *self.errors.values())
             csv.writer(file, lineterminator="\n").writerows([[self.variable, "unknowns", *self.errors], *rows])
         figure = Figure(figsize=(6.4, 4), layout="constrained")

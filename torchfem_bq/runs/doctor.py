@@ -86,8 +86,8 @@ def system(device: torch.device) -> dict[str, Any]:
         with suppress(PackageNotFoundError):
             facts[package] = version(package)
     facts |= {"platform": platform.platform(), "threads": torch.get_num_threads(), "device": str(device)}
-    if device.type == "cuda" and runtime_of(device):
-        facts |= {"gpu": torch.cuda.get_device_name(device), "cuda": torch.version.cuda}
+    if runtime := runtime_of(device):
+        facts |= {"gpu": runtime.name, "architecture": runtime.architecture, "cuda": torch.version.cuda}
     return facts
 
 

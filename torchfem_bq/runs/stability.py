@@ -13,9 +13,10 @@ from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.parameters import Parameters, number
 from torchfem_bq.case.schema import InitialTable, load
 from torchfem_bq.flow.model import Model
-from torchfem_bq.output.folder import STABILITY, replacing
+from torchfem_bq.output.folder import STABILITY
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
+from torchfem_bq.output.writing import replacing
 from torchfem_bq.solvers.stability.critical import critical_value
 from torchfem_bq.solvers.stability.leading import Eigenmodes, stability
 

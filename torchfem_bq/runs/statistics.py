@@ -15,8 +15,9 @@ from torchfem_bq.diagnostics.profiles import nodes_within, profiles
 from torchfem_bq.diagnostics.statistics import time_mean
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.output.folder import PROFILES, STATISTICS, RunFolder, replacing
+from torchfem_bq.output.folder import PROFILES, STATISTICS, RunFolder
 from torchfem_bq.output.grid import Grid
+from torchfem_bq.output.writing import replacing
 from torchfem_bq.runs.report import Report
 
 History = Mapping[str, list[float]]

@@ -14,8 +14,8 @@ from torchfem_bq.codegen.language import Array, Counter, Index, Real, Value, Wri
 
 _THREADS = 128
 _POINTS = 400  # in a batch, at most, unless one cell has more
-_MOST_SHARED = 96 * 1024  # bytes. Larger cells keep their scratch arrays in the device's main memory.
-_BLOCKS_WITH_SCRATCH = 512  # that then work at once
+_LEAST_SHARED = 64 * 1024  # bytes for a block, on any GPU since Turing
+_BLOCKS_WITH_SCRATCH = 512  # that work at once, if their scratch arrays are too large for shared memory
 
 
 def lanes(points: int) -> int:
@@ -24,7 +24,8 @@ def lanes(points: int) -> int:
 
 
 def cell_program(write: Callable[..., None], dtype: torch.dtype, lanes: int, *options: Hashable) -> Program:
-    return _CellWriter(write, dtype, lanes, options).written
+    """One that suits any GPU."""
+    return _CellWriter(write, dtype, lanes, options, _LEAST_SHARED).written
 
 
 class CellKernel:
@@ -33,7 +34,7 @@ class CellKernel:
     def __init__(
         self, runtime: Runtime, write: Callable[..., None], dtype: torch.dtype, lanes: int, *options: Hashable
     ) -> None:
-        writer = _CellWriter(write, dtype, lanes, options)
+        writer = _CellWriter(write, dtype, lanes, options, runtime.most_shared)
         self._runtime = runtime
         self._dtype = dtype
         self._arguments = writer.arguments
@@ -59,7 +60,14 @@ class CellKernel:
 class _CellWriter(Source, Writer):
     """Its `scatter` stores, so no two cells may name one place. `scratch_size` counts a cell's scratch values."""
 
-    def __init__(self, write: Callable[..., None], dtype: torch.dtype, lanes: int, options: tuple[Hashable, ...]):
+    def __init__(
+        self,
+        write: Callable[..., None],
+        dtype: torch.dtype,
+        lanes: int,
+        options: tuple[Hashable, ...],
+        most_shared: int,
+    ) -> None:
         super().__init__(dtype, _THREADS)
         self.arguments = {}
         self.scratch_size = 0
@@ -68,7 +76,7 @@ class _CellWriter(Source, Writer):
         scratch = self.field("scratch", "real*")
         write(self, *options)
         shared = self.scratch_size * lanes * dtype.itemsize
-        in_memory = shared > _MOST_SHARED
+        in_memory = shared > most_shared
         self.body = [
             f"real* const own = {scratch} + blockIdx.x * {self.scratch_size * lanes}ll;"
             if in_memory

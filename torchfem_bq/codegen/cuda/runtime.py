@@ -1,9 +1,10 @@
 """Loading and launching kernels on torch's stream, through NVIDIA's cuda.bindings."""
 
+import ctypes
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,13 @@ Launch = Callable[[int, bytes], None]  # of so many blocks, with the bytes of th
 
 
 class Runtime:
-    """All that the kernels need of one GPU. A simulated device takes its place in the tests."""
+    """All that the kernels need of one GPU. A simulated device takes its place in the tests.
+
+    Attributes:
+        name: The GPU's, as its driver has it.
+        architecture: Such as "sm_80".
+        most_shared: The bytes of shared memory that a block may have.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -24,19 +31,25 @@ class Runtime:
 
     def load(self, program: Program) -> Launch:
         driver = self._driver
-        code = np.frombuffer(compiled(program, self.architecture).code, np.uint8)
-        with self._current():
-            module = checked(driver.cuModuleLoadData(code.ctypes.data))
+        code = compiled(program, self.architecture).code
+        context = self._context
+        checked(driver.cuCtxPushCurrent(context))
+        try:
+            module = checked(driver.cuModuleLoadData(code))
             function = checked(driver.cuModuleGetFunction(module, ENTRY.encode()))
             limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
             checked(driver.cuFuncSetAttribute(function, limit, program.shared))
+        finally:
+            driver.cuCtxPopCurrent()
 
         def launch(blocks: int, parameters: bytes) -> None:
-            argument = np.frombuffer(parameters, np.uint8)
-            arguments = np.array([argument.ctypes.data], np.uint64)
+            arguments = ctypes.c_char_p(parameters)  # The driver takes a list of pointers, and this is a list of one.
             shape = blocks, 1, 1, program.threads, 1, 1, program.shared
-            with self._current():
-                checked(driver.cuLaunchKernel(function, *shape, self.stream(), arguments.ctypes.data, 0))
+            checked(driver.cuCtxPushCurrent(context))
+            try:
+                checked(driver.cuLaunchKernel(function, *shape, self.stream(), ctypes.addressof(arguments), 0))
+            finally:
+                driver.cuCtxPopCurrent()
 
         return launch
 
@@ -61,7 +74,8 @@ class Runtime:
             with torch.cuda.stream(side):
                 work()  # Libraries set themselves up for a stream on first use, which a capture forbids.
             graph = torch.cuda.CUDAGraph()
-            with torch.cuda.graph(graph, stream=side):
+            # Other threads, such as NCCL's watchdog, may call CUDA meanwhile.
+            with _without_collections(), torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
                 result = work()
         return graph.replay, result
 
@@ -69,15 +83,27 @@ class Runtime:
         from cuda.bindings import driver
 
         self._driver = driver
-        self.architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self.device))
         checked(driver.cuInit(0))
-        self._context = checked(driver.cuDevicePrimaryCtxRetain(checked(driver.cuDeviceGet(self.device.index))))
+        device = checked(driver.cuDeviceGet(self.device.index))
 
-    @contextmanager
-    def _current(self) -> Iterator[None]:
-        """The context that torch uses. A thread that has not called CUDA yet has none."""
-        checked(self._driver.cuCtxPushCurrent(self._context))
-        try:
-            yield
-        finally:
-            self._driver.cuCtxPopCurrent()
+        def attribute(name: str) -> int:
+            number = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return checked(driver.cuDeviceGetAttribute(number, device))
+
+        self.name = checked(driver.cuDeviceGetName(256, device)).partition(b"\0")[0].decode()
+        self.architecture = f"sm_{attribute('COMPUTE_CAPABILITY_MAJOR')}{attribute('COMPUTE_CAPABILITY_MINOR')}"
+        self.most_shared = attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
+        # That is torch's context too. A thread that has not called CUDA yet has none, so each call must name it.
+        self._context = checked(driver.cuDevicePrimaryCtxRetain(device))
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """A collection of cycles could free an earlier run's graph, which CUDA forbids during a capture."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

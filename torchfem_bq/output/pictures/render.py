@@ -10,10 +10,11 @@ import pyvista
 from PIL import Image
 
 from torchfem_bq.base.exceptions import InputError
-from torchfem_bq.output.folder import ANIMATION, PICTURE, STABILITY, field_files, read_history, replacing
+from torchfem_bq.output.folder import ANIMATION, PICTURE, STABILITY, field_files, read_history
 from torchfem_bq.output.pictures.frame import frame
 from torchfem_bq.output.pictures.request import BAD_INPUT, FRAME, MADE, Request
 from torchfem_bq.output.pictures.section import Range, Section, coloured, is_flat, liveliest_slice
+from torchfem_bq.output.writing import replacing
 
 NO_OPENGL = 3
 _MOST_FRAMES = 120

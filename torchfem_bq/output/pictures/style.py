@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchfem_bq.base.text import printable
-from torchfem_bq.output.folder import replacing
+from torchfem_bq.output.writing import replacing
 
 INK = "#1d2330"
 HOT = "#c43c3c"

@@ -17,7 +17,8 @@ from torchfem_bq.case.advice import differences
 from torchfem_bq.case.meshing import mesh_files
 from torchfem_bq.case.schema import load
 from torchfem_bq.case.settings import place_of, plain
-from torchfem_bq.output.folder import RunFolder, replacing
+from torchfem_bq.output.folder import RunFolder
+from torchfem_bq.output.writing import replacing
 
 FORMAT = 1
 RECORD = "point.json"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchfem_bq.output.folder import replacing
+from torchfem_bq.output.writing import replacing
 from torchfem_bq.runs.sweeps.points import Point
 
 TABLE = "sweep.csv"

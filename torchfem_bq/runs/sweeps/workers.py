@@ -18,7 +18,7 @@ from typing import IO, Any
 from torchfem_bq.runs.interrupts import SIGNALS
 
 STOP = "stop"
-_THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "LP_NUM_THREADS")
+_THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LP_NUM_THREADS")
 
 
 class Worker:
@@ -90,9 +90,12 @@ def _serve() -> None:
     # Whatever a library prints must not come between the answers.
     answers = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)
+    # On Windows, a library that looks at the standard input as it loads would wait for the thread that reads there.
+    orders = os.fdopen(os.dup(0), encoding="utf-8")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
     with suppress(KeyboardInterrupt):
-        threading.Thread(target=_listen, args=(os.fdopen(os.dup(0), encoding="utf-8"), tasks), daemon=True).start()
+        threading.Thread(target=_listen, args=(orders, tasks), daemon=True).start()
         from torchfem_bq.runs.sweeps.task import perform
 
         while (task := tasks.get()) != STOP:
