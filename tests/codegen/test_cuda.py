@@ -17,7 +17,6 @@ import torchfem_bq as bq
 from torchfem_bq.base.context import set_to
 from torchfem_bq.codegen import pointwise, trust
 from torchfem_bq.codegen.cuda.nvrtc import compiled
-from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.kernels import batches
 from torchfem_bq.kernels.choice import Kernels
@@ -180,17 +179,6 @@ def test_a_kernel_that_is_wrong_on_purpose_gives_way_to_torch(fault, gpu, untrie
         assert torch.equal(
             kernels.operator(form, torch.float64)(u), Kernels(model.momentum, "torch").operator(form, torch.float64)(u)
         )
-
-
-def test_a_graph_is_replayed_unless_it_has_missed_something(gpu):
-    x = torch.arange(4.0, device="gpu")
-    calls = iter(range(100))
-    with set_to(trust.FUSING, True):
-        assert Graphed("a square", lambda x: x * x + 1)(x).tolist() == [1, 2, 5, 10] and gpu.graphs == 2
-        with pytest.warns(bq.Notice, match="the graph of a count differs"):
-            Graphed("a count", lambda x: x + next(calls))(x)
-        with pytest.warns(bq.Notice, match="the graph of a look has failed"):
-            assert Graphed("a look", lambda x: x + float(x[1]))(x).tolist() == [1, 2, 3, 4]
 
 
 def test_a_gpu_without_a_driver_runs_on_torch_with_a_notice():

@@ -49,14 +49,6 @@ def test_an_exact_preconditioner_is_applied_once():
     assert result.converged and len(calls) == 1
 
 
-def test_planned_iterations_are_taken_and_tell_afterwards_how_many_were_needed():
-    free = conjugate_gradients(diffusion(), 0 * LOAD, -LOAD, 1e-4)
-    for planned, needed in ((free.iterations - 1, None), (free.iterations + 3, free.iterations)):
-        result = conjugate_gradients(diffusion(), 0 * LOAD, -LOAD, 1e-4, planned=planned)
-        assert (result.iterations, result.progress.needed()) == (planned, needed)
-        assert torch.allclose(result.residual, result.solution @ MATRIX - LOAD, atol=1e-12, rtol=0)
-
-
 def test_a_guess_that_meets_the_tolerance_still_gains_as_much_as_is_asked():
     guess = SOLUTION + 1e-8 * LOAD
     residual = guess @ MATRIX - LOAD

@@ -34,7 +34,7 @@ class Oscillator:
 
 
 def run(oscillator, end, limit):
-    programs = Programs()
+    programs = Programs(torch.device("cpu"))
     blocks = Blocks(programs)
     rows = []
     while oscillator.count < end:

@@ -27,7 +27,7 @@ def assert_same(found, expected):
 
 def replays(function, calls):
     """The programs after these calls, all of whose results are checked at the end."""
-    programs = Programs()
+    programs = Programs(torch.device("cpu"))
     with programs.active():
         found = [replayed(function)(*arguments) for arguments in calls]
     assert_same(found, [function(*arguments) for arguments in calls])
@@ -122,7 +122,7 @@ def test_a_function_with_an_effect_is_not_replayed(effect):
 
 
 def test_a_hidden_number_that_changes_gives_no_program():
-    programs = Programs()
+    programs = Programs(torch.device("cpu"))
     function = replayed(lambda a: a * random.random())
     with programs.active():
         assert len({function(torch.ones(1)).item() for _ in range(20)}) == 20
@@ -132,7 +132,7 @@ def test_a_hidden_number_that_changes_gives_no_program():
 def test_a_hidden_tensor_is_read_where_it_lies_until_it_is_replaced():
     hidden = [torch.ones(3)]
     function = replayed(lambda a: a * hidden[0])
-    programs = Programs()
+    programs = Programs(torch.device("cpu"))
     with programs.active():
         for _ in range(4):
             function(torch.ones(3))
@@ -150,7 +150,7 @@ def test_arguments_that_were_one_tensor_in_the_recording_may_be_two_later():
 def test_what_autograd_must_follow_is_not_replayed():
     weight = torch.tensor(2.0, requires_grad=True)
     function = replayed(lambda a: a * weight)
-    with Programs().active():
+    with Programs(torch.device("cpu")).active():
         sum(function(torch.ones(3)).sum() for _ in range(6)).backward()
     assert weight.grad == 18
 
@@ -162,7 +162,7 @@ def test_an_error_is_raised_as_it_is_without_replays():
         return a + 1
 
     for good_calls in range(5):
-        with Programs().active():
+        with Programs(torch.device("cpu")).active():
             for _ in range(good_calls):
                 replayed(function)(torch.ones(1))
             with pytest.raises(ValueError, match="-2 is negative"):

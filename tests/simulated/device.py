@@ -4,6 +4,7 @@ As on a real one, mixing its tensors with the CPU's is an error, and so is handi
 launches, the bytes that they move, and the times that the host must wait.
 """
 
+import ctypes
 import math
 from collections import Counter
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ import torch
 import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from torchfem_bq.replay.functions import active_recording
 
 _setup_privateuseone_for_python_backend("gpu")
 GPU = torch.device("gpu", 0)
@@ -25,25 +28,31 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 @dataclass
 class Ledger:
-    """A graph's `launches` count one by one. While one is captured, `recording` has what repeats each."""
+    """`launches` and `bytes` are those outside graphs. `nodes` counts the launches within the `graphs`.
+
+    While a graph is captured, `recording` has what repeats each launch. `named` has the bytes of each tensor whose
+    address has been taken since the last launch.
+    """
 
     launches: Counter = field(default_factory=Counter)
     bytes: int = 0
     waits: int = 0
     graphs: int = 0
+    nodes: int = 0
+    named: dict = field(default_factory=dict)
     recording: list | None = None
     is_full: bool = False
 
     def launch(self, name, size, again):
-        def counted():
+        if self.recording is not None:
+            self.recording.append(again)
+        else:
             self.launches[name] += 1
             self.bytes += size
-            return again()
 
-        if self.recording is not None:
-            self.recording.append(counted)
-        self.launches[name] += 1
-        self.bytes += size
+    def named_bytes(self):
+        named, self.named = self.named, {}
+        return sum(named.values())
 
     def wait(self):
         if self.recording is not None:
@@ -73,8 +82,20 @@ class OnGpu(torch.Tensor):
         return _dispatch(operation, args, kwargs or {})
 
     def tolist(self):
+        if active_recording():
+            return torch.overrides.handle_torch_function(torch.Tensor.tolist, (self,), self)
         LEDGER.wait()
         return self.host.tolist()
+
+    def data_ptr(self):
+        LEDGER.named[self.host.data_ptr()] = touched(self.host)
+        return self.host.data_ptr()
+
+    def untyped_storage(self):
+        return self.host.untyped_storage()
+
+    def set_(self, *source):
+        return OnGpu(self.host.set_(*source))
 
     def __repr__(self):
         return f"OnGpu({self.host})"
@@ -127,6 +148,9 @@ def _dispatch(operation, args, kwargs):
         return return_and_correct_aliasing(operation, args, kwargs, OnGpu(result))
     results = _tensors_in(result)
 
+    if LEDGER.recording is not None:
+        plain = _each_tensor(plain, _unowned)
+
     def again():
         for new, old in zip(_tensors_in(operation(*plain, **options)), results):
             old.copy_(new)
@@ -141,10 +165,20 @@ def _dispatch(operation, args, kwargs):
     return _each_tensor(result, OnGpu) if stays else result
 
 
+def _unowned(tensor):
+    """A graph has addresses, and keeps no tensor alive but those that were made in it."""
+    if not tensor.numel():
+        return tensor
+    entries = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride()))
+    memory = (ctypes.c_char * (entries * tensor.itemsize)).from_address(tensor.data_ptr())
+    return torch.frombuffer(memory, dtype=tensor.dtype).as_strided(tensor.shape, tensor.stride())
+
+
 def _needs_host(name, operation, args, foreign, tensors, stays):
     """It also refuses the CPU's tensors where CUDA would."""
     if name in ("copy_", "_to_copy"):
-        return bool(foreign) or not stays
+        is_queued = name == "copy_" and type(args[0]) is OnGpu and args[2:] == (True,)
+        return (bool(foreign) or not stays) and not is_queued
     if name in _INDEXING and type(args[0]) is OnGpu:
         if len(args) > 2 and type(args[2]) is not OnGpu and args[2].numel() > 1:
             raise RuntimeError(f"{name} mixes tensors on the CPU and on the GPU")

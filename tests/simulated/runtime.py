@@ -6,7 +6,7 @@ import os
 import subprocess
 from pathlib import Path
 
-from simulated.device import LEDGER, touched
+from simulated.device import LEDGER
 from torchfem_bq.codegen.cuda.runtime import Runtime
 from torchfem_bq.codegen.cuda.source import ENTRY
 
@@ -38,27 +38,20 @@ class SimulatedRuntime(Runtime):
         self.name = "a simulated GPU"
         self.architecture = "sm_80"
         self.most_shared = 99 * 1024
-        self._used = {}
 
     def load(self, program):
         PROGRAMS.add(program)
         function = _library(program).launch
 
         def launch(blocks, parameters):
-            tensors, self._used = list(self._used.values()), {}
-
-            def run(tensors=tensors):  # A graph keeps its tensors.
+            def run():
                 if function(parameters, blocks, program.threads, program.shared):
                     raise RuntimeError("a block's threads disagree on a barrier, or have overrun its shared memory")
 
-            LEDGER.launch("kernel", sum(map(touched, tensors)), run)
+            LEDGER.launch("kernel", LEDGER.named_bytes(), run)
             run()
 
         return launch
-
-    def address(self, tensor):
-        self._used[tensor.host.data_ptr()] = tensor.host
-        return tensor.host.data_ptr()
 
     def stream(self):
         return 0
@@ -73,6 +66,7 @@ class SimulatedRuntime(Runtime):
 
         def replay():
             LEDGER.graphs += 1
+            LEDGER.nodes += len(recorded)
             for launch in recorded:
                 launch()
 

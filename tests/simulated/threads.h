@@ -17,6 +17,8 @@ alignas(8) static unsigned char shared_memory[228 * 1024];
 
 #define KERNEL static Thread
 #define SHARED(type, name) type* const name = (type*)shared_memory
+#define RETURN co_return
+#define __dmul_rn(a, b) ((a) * (b))
 #define __device__ static
 #define __syncthreads() co_await std::suspend_always{}
 #define __threadfence()
@@ -24,7 +26,7 @@ alignas(8) static unsigned char shared_memory[228 * 1024];
 
 #define UNARY(name) template <class Real> static Real name(Real x) { return __builtin_##name(x); }
 #define BINARY(name) template <class Real> static Real name(Real x, Real y) { return __builtin_##name(x, y); }
-UNARY(sqrt) UNARY(fabs) UNARY(floor) UNARY(ceil) UNARY(exp) UNARY(log) UNARY(log10) UNARY(erf) UNARY(erfc)
+UNARY(sqrt) UNARY(fabs) UNARY(floor) UNARY(ceil) UNARY(rint) UNARY(exp) UNARY(log) UNARY(log10) UNARY(erf) UNARY(erfc)
 UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
 UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
 BINARY(pow) BINARY(atan2) BINARY(hypot) BINARY(fmod)

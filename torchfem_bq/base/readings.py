@@ -1,43 +1,15 @@
-"""Numbers that the host needs from a device. A look waits for all queued work, so one look brings all that are due."""
+"""Numbers that the host needs from a device. A look waits for all queued work, so one look should bring many."""
 
-import threading
+from collections.abc import Mapping
 from itertools import islice
 
 import torch
 from torch import Tensor
 
 
-class Reading:
-    """The entries of a tensor, which stay on their device until these or any others are asked for."""
-
-    def __init__(self, values: Tensor) -> None:
-        self._values = values.detach().reshape(-1)
-        self._numbers: list[float] | None = None
-        if values.is_cpu:
-            self._numbers = self._values.tolist()
-        else:
-            _due.readings.append(self)
-
-    @property
-    def numbers(self) -> list[float]:
-        if self._numbers is None:
-            kind = self._values.device, self._values.dtype
-            fellows = [
-                each
-                for each in {self: None, **dict.fromkeys(_due.readings)}
-                if (each._values.device, each._values.dtype) == kind
-            ]
-            _due.readings = []
-            numbers = iter(torch.cat([each._values for each in fellows]).tolist())
-            for each in fellows:
-                each._numbers = list(islice(numbers, len(each._values)))
-        assert self._numbers is not None
-        return self._numbers
-
-
-class _Due(threading.local):
-    def __init__(self) -> None:
-        self.readings: list[Reading] = []
-
-
-_due = _Due()
+def read(tensors: Mapping[str, Tensor]) -> dict[str, list[float]]:
+    """The entries of each."""
+    vectors = {name: each.detach().reshape(-1) for name, each in tensors.items()}
+    away = [each for each in vectors.values() if not each.is_cpu]
+    numbers = iter(torch.cat(away).tolist() if away else ())
+    return {name: each.tolist() if each.is_cpu else list(islice(numbers, len(each))) for name, each in vectors.items()}

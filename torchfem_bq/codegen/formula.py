@@ -94,10 +94,7 @@ def entries(values: Any) -> Iterator[Value]:
 
 
 class Launcher:
-    """Makes a kernel's results, which have these `shapes`, and the `words` of its parameters.
-
-    Those have each tensor itself, or its `address`.
-    """
+    """Makes a kernel's results, which have these `shapes`, and the `words` of its parameters."""
 
     def __init__(
         self,
@@ -105,10 +102,8 @@ class Launcher:
         sizes: Mapping[str, int],
         strides: Sequence[Sequence[int]],
         shapes: Sequence[tuple[int, ...]],
-        address: Callable[[Tensor], int] | None = None,
     ) -> None:
         self._shapes = shapes
-        self._address = address
         self._words: list[Any] = [0] * len(words)
         self._given = []
         for slot, (kind, *place) in enumerate(words):
@@ -122,8 +117,6 @@ class Launcher:
     ) -> tuple[list[Any], list[Tensor]]:
         results = list(map(operands[0].new_empty, self._shapes))
         given: list[Sequence[Any]] = [operands, results, work, numbers]
-        if self._address:
-            given[:3] = [list(map(self._address, tensors)) for tensors in given[:3]]
         words = self._words.copy()
         for slot, kind, place in self._given:
             words[slot] = given[kind][place]

@@ -175,6 +175,13 @@ class Writer(Arithmetic, Counting):
     def serial(self, stop: Index, start: Index = 0) -> Iterator[Index]:
         """A loop over a range, whose turns follow each other."""
 
+    def apart(self, rows: int) -> Iterator[Index]:
+        """A loop around `each` loops, whose turns are independent. A GPU takes all its turns at once.
+
+        Its counter has a value only within those loops. Scratch that is made in it belongs to one turn.
+        """
+        return self.serial(rows)
+
     @abstractmethod
     def scratch(self, rows: int, places: int) -> Array:
         """Room that all turns of all loops share."""
@@ -192,8 +199,11 @@ class Writer(Arithmetic, Counting):
         """An entry of an argument that is the same for all cells."""
 
     @abstractmethod
-    def cell_data(self, name: str, stored: torch.dtype | None = None) -> Array:
-        """An argument of the shape (batches, rows, places, lanes). It may be `stored` as small whole numbers."""
+    def cell_data(self, name: str, stored: torch.dtype | None = None, interleaved: bool = False) -> Array:
+        """An argument of the shape (batches, rows, places, lanes). It may be `stored` as small whole numbers.
+
+        A GPU has a cell's places side by side, unless the cells are `interleaved`, as on the CPU.
+        """
 
     @abstractmethod
     def nodes(self, name: str, function: Index) -> Any:

@@ -90,7 +90,8 @@ class pointwise:
         _, _, dtype, device, _ = tensors[0]
         if dtype not in (torch.float32, torch.float64) or any(each[2:4] != (dtype, device) for each in tensors):
             return None
-        if any(_strides(each)[-1] > 1 for each in tensors) or not (device.type == "cpu" or runtime_of(device)):
+        is_strided = any(_strides(each)[-1] > 1 for each in tensors)
+        if not (runtime_of(device) or (device.type == "cpu" and not is_strided)):
             return None
         rows, columns = np.broadcast_shapes((1, 1), *(shape[-2:] for shape, *_ in tensors))
         strides = [_strides(each) for each in tensors for _ in range(1 + each[4])]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import Notice
 from torchfem_bq.codegen.cuda.runtime import Runtime
 from torchfem_bq.codegen.cuda.source import Program
+from torchfem_bq.codegen.launch import RECORDER
 
 RUNTIMES: dict[str, Callable[[torch.device], Runtime]] = {"cuda": Runtime}  # by the type of device
 _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-10}  # of a result's largest entry
@@ -35,7 +37,7 @@ class Examination:
 
 
 EXAMINATION: ContextVar[Examination | None] = ContextVar("examination", default=None)
-FUSING = ContextVar("fusing", default=False)  # whether a GPU takes pointwise kernels and graphs. The CPU always does.
+FUSING = ContextVar("fusing", default=False)  # whether a GPU takes pointwise kernels. The CPU always does.
 _verdicts: dict[Hashable, bool] = {}
 
 
@@ -69,7 +71,9 @@ def trusted(
         return True
     verdicts = examination.verdicts if examination else _verdicts
     if (device, key) not in verdicts:
-        fault = _fault(trial, tolerance)
+        recorder = RECORDER.get()
+        with recorder.suspended() if recorder else nullcontext():
+            fault = _fault(trial, tolerance)
         verdicts[device, key] = fault is None
         if examination:
             label = name()

@@ -158,8 +158,10 @@ def reference_rule(kind: basix.CellType, degree: int) -> tuple[Array, Array]:
 def cell_quadrature(mesh: Triangulation, degree: int) -> Quadrature:
     reference, weights = reference_rule(mesh.reference.kind, degree)
     points = points_in(mesh, None, reference)
-    scaled = mesh.tensor(weights)[:, None] * points.determinant
-    return Quadrature(**vars(points), degree=degree, reference_weights=weights, weights=scaled)
+    given: dict[str, Any] = vars(points) | {"weights": mesh.tensor(weights)[:, None] * points.determinant}
+    if not points.x.is_cpu:  # A GPU's kernels have a cell's points side by side.
+        given |= {name: each.mT.contiguous().mT for name, each in given.items() if isinstance(each, Tensor)}
+    return Quadrature(**given, degree=degree, reference_weights=weights)
 
 
 def macro_quadrature(rule: Quadrature) -> Quadrature:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.readings import Reading
 from torchfem_bq.codegen.formula import Largest
 from torchfem_bq.codegen.pointwise import largest_magnitudes, pointwise
 from torchfem_bq.fem.quadrature import reference_rule
@@ -26,21 +25,16 @@ def crossing_rates(model: Discretisation, velocity: Tensor) -> Tensor:
 
 
 class Convection:
-    """The `crossing_rates` of a velocity, which stay on their device until they are asked for."""
+    """The `crossing_rates` of a velocity, as numbers.
+
+    Attributes:
+        crossing: The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction.
+        frequency: On quadrilaterals and hexahedra, the highest that convection would have at its top speed.
+    """
 
     def __init__(self, model: Discretisation, rates: Tensor) -> None:
-        self._degree = model.momentum.space.element.degree
-        self._rates = Reading(rates)
-
-    @property
-    def crossing(self) -> float:
-        """The CFL number of a step of length 1: the most node spacings that the fluid crosses in any direction."""
-        return self._degree * self._rates.numbers[0]
-
-    @property
-    def frequency(self) -> float:
-        """On quadrilaterals and hexahedra, the highest that convection would have at its top speed."""
-        return self._rates.numbers[1]
+        cells_crossed, self.frequency = rates.tolist()
+        self.crossing = model.momentum.space.element.degree * cells_crossed
 
 
 @pointwise

@@ -1,7 +1,7 @@
 """How fast a state changes: what the step size and the end of a run are judged by."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from timestepping.arithmetic import larger, quotient, smaller
-from torchfem_bq.base.readings import Reading
+from torchfem_bq.base.readings import read
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.fem.basis import added
@@ -53,17 +53,9 @@ class Rates:
 
     @classmethod
     def of(cls, state: Solution) -> "Rates":
-        return cls.measured(state)()
-
-    @classmethod
-    def measured(cls, state: Solution) -> Callable[[], "Rates"]:
-        """What gives them, once the device has been asked for its numbers."""
-        buoyant, means = _means_for_rates(state)
-        readings = {name: Reading(values) for name, values in means.items()}
-        return lambda: cls._from_means({name: each.numbers for name, each in readings.items()}, buoyant, state.model)
-
-    @classmethod
-    def _from_means(cls, means: Mapping[str, list[float]], buoyant: list[str], model: Model) -> "Rates":
+        model = state.model
+        buoyant, tensors = _means_for_rates(state)
+        means = read(tensors)
         wavenumber_squared = model.cached(_lowest_eigenvalue)
         viscosity, steepness, signed, gross, *forces = means["velocity"]
         viscous = viscosity * wavenumber_squared

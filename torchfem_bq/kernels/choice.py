@@ -37,7 +37,7 @@ def is_fused(choice: str, device: torch.device) -> bool:
 class Kernels:
     """Makes an equation's operators in the mesh's precision, and in the `fast` one that iterations may use.
 
-    Iterations should be `asynchronous` with their looks at a number, unless that costs nothing.
+    Iterations should be `asynchronous` with their looks at a number, unless those are free: on the CPU, or in a graph.
     """
 
     def __init__(self, equation: TransportEquation, choice: str) -> None:
@@ -46,7 +46,7 @@ class Kernels:
         self._built: dict[Any, Any] = {}
         self.full = points.dtype
         self.fused = is_fused(choice, points.device)
-        self.asynchronous = not (self.fused and points.device.type == "cpu")
+        self.asynchronous = not self.fused or (not points.is_cpu and equation.mesh.part is not None)
         self.basis_at: BasisAt = fused_basis_at if self.fused else basis_at
         self.fast = torch.float32 if self.fused else self.full
 

@@ -257,7 +257,7 @@ def _projected(writer: Writer, shapes: Shapes, components: int, coarse: _Coarse,
         for c in range(components):
             stream[c, point] = dot(direction, [each[c, point] for each in slopes])
     if not coarse.gram:
-        for row in writer.serial(components):
+        for row in writer.apart(components):
             sweeps(
                 writer, [line_projection(*shapes.line, coarse.degree)] * shapes.dim, stream.row(row), stream.row(row)
             )
@@ -271,7 +271,7 @@ def _projected(writer: Writer, shapes: Shapes, components: int, coarse: _Coarse,
         if cell.simplex:
             multiply(writer, matrix, components, source, target)
             return
-        for c in writer.serial(components):
+        for c in writer.apart(components):
             sweeps(writer, [along_axes] * shapes.dim, source.row(c), target.row(c))
 
     size = table.shape[1]

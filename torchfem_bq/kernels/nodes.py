@@ -49,7 +49,8 @@ class Nodes:
         """What an operator's kernel makes of one basis function on each cell, (components, functions, cells)."""
         batches = self.batches
         component, function = index
-        result = batches.empty(self.components, len(self.order)).zero_()
+        shape = self.components, len(self.order), batches.count * batches.lanes
+        result = torch.zeros(shape, dtype=batches.dtype, device=batches.device)
         unit = result.new_zeros(self.components, 2)
         unit[component, 1] = 1
         picks = batches.view((self.order == function)[None, :, None], torch.int32)

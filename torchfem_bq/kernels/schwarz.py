@@ -65,7 +65,7 @@ class FusedSchwarz(NamedTuple):
         if torch.stack(largest).max() < _LARGEST_FOR_8_BITS:
             factors = [((part + 128) >> 8).to(torch.int8) for part in factors]
             scales = [part * 256**2 for part in scales]
-        return cls(nodes, systems.weights(), torch.cat(factors), torch.cat(scales))
+        return cls(nodes, systems.weights(), *(batches.interleaved(torch.cat(each)) for each in (factors, scales)))
 
     @property
     def options(self) -> tuple[_Size, torch.dtype]:
@@ -95,7 +95,7 @@ def schwarz(writer: Writer, size: _Size, stored: torch.dtype) -> None:
     pairs = list(enumerate(np.ndindex(components, components)))
     residual = gather_field(writer, components, functions)
     halfway = writer.scratch(components, functions)
-    factors = writer.cell_data("factors", stored)
+    factors = writer.cell_data("factors", stored, interleaved=True)
 
     def block(node: Index, other: Index) -> Index:
         return (node * (node + 1) // 2 + other) * len(pairs)
@@ -107,7 +107,7 @@ def schwarz(writer: Writer, size: _Size, stored: torch.dtype) -> None:
             for place, (column, row) in pairs:
                 sums[row, column] += factors[0, first + place] * residual[column, other]
         for row in range(components):
-            scale = writer.cell_data("scales")[0, node * components + row]
+            scale = writer.cell_data("scales", interleaved=True)[0, node * components + row]
             halfway[row, node] = scale * sum(sums[row, column] for column in range(components))
     for (other,) in writer.each(functions):
         sums = writer.private(components, components)

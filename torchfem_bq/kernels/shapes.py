@@ -77,7 +77,7 @@ class Shapes:
             for table, target in zip(self._tables, [values, *slopes]):
                 multiply(writer, table, rows, local, target)
             return values, slopes
-        for row in writer.serial(rows):
+        for row in writer.apart(rows):
             sweeps(writer, [self._line_values] * self.dim, local.row(row), values.row(row))
             if bubbles := range(self.element.bubbles):
                 table = writer.table(self._bubbles)
@@ -98,7 +98,7 @@ class Shapes:
             return
         present = [[kind for kind in range(1 + len(slopes)) if (row, kind) not in absent] for row in range(rows)]
         are_alike = all(each == present[0] for each in present)
-        for number, row in enumerate(writer.serial(rows) if are_alike else range(rows)):
+        for number, row in enumerate(writer.apart(rows) if are_alike else range(rows)):
             for place, kind in enumerate(present[number]):
                 if kind:
                     source = slopes[kind - 1].row(row)

@@ -1,10 +1,9 @@
 """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), in two passes over the vectors for each iteration.
 
 The passes also add a diagonal to the operator and apply Jacobi's preconditioner, which is all that a step of diffusion
-needs. With a planned number of iterations, the host never waits for the device.
+needs.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import torch
 from torch import Tensor
 
 from timestepping.arithmetic import chosen, is_finite, larger, negated, smaller
-from torchfem_bq.base.readings import Reading
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.codegen.sparse import Mapped
@@ -50,43 +48,13 @@ class SymmetricSystem:
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
-    """`sizes` has the squares of the residual's norm at the start and after each iteration.
-
-    The first comes with the square that the `tolerance` is relative to.
-    """
-
-    sizes: list[Reading]
-    tolerance: float
-    least_gain: float
-    dtype: torch.dtype
-
-    def needed(self, slack: float = 1.0) -> int | None:
-        """The iterations after which the residual was within `slack` times its goal, if it ever was."""
-        goal = slack**2 * self.goal
-        return next((count for count, size in enumerate(self.sizes) if size.numbers[0] <= goal < math.inf), None)
-
-    @property
-    def goal(self) -> float:
-        """The square of the norm that the residual is to reach, as far as rounding and underflow allow."""
-        size, reference = self.sizes[0].numbers
-        numbers = torch.finfo(self.dtype)
-        goal = smaller(self.tolerance**2 * larger(reference, size), self.least_gain**2 * size)
-        return larger(goal, (100 * numbers.eps) ** 2 * size, numbers.tiny**0.9)
-
-
-@dataclass(frozen=True, eq=False)
 class Relaxed:
-    """The result of conjugate gradients. Its `residual` includes the rows that are held.
-
-    Whether planned iterations have `converged` is None: their `progress` tells that, after a wait for the device.
-    """
+    """The result of conjugate gradients. Its `residual` includes the rows that are held."""
 
     solution: Tensor
     residual: Tensor
     iterations: int
-    converged: bool | None
-    progress: Progress
+    converged: bool
 
 
 class _Iterate(NamedTuple):
@@ -98,7 +66,7 @@ class _Iterate(NamedTuple):
     square: Tensor
     last: tuple[Tensor, Tensor, Tensor]
     iterations: int
-    watch: Watch | None
+    watch: Watch
 
 
 def conjugate_gradients(
@@ -108,21 +76,18 @@ def conjugate_gradients(
     tolerance: float,
     *,
     least_gain: float = 1.0,
-    planned: int | None = None,
     patience: int = 300,
 ) -> Relaxed:
     """Correct `x`, at which the matrix times x less the load is `residual`.
 
     The residual is to fall by the factor `least_gain`, and to `tolerance` times its first size or that of
     `factor * diagonal * x`, whichever is larger. The iteration gives up after `patience` iterations without progress.
-    A `planned` number of iterations is taken whatever the residual.
     """
     index_map = system.index_map
     total = index_map.communicator.sum
     owned = index_map.weights(x.dtype)
     smoothed, sums = _begin(x, residual, system.factor, system.diagonal, system.jacobi, owned)
     sums = total(sums)
-    progress = Progress([Reading(sums)], tolerance, least_gain, x.dtype)
 
     def iterate(old: _Iterate) -> _Iterate:
         smoothed = old.smoothed
@@ -138,23 +103,24 @@ def conjugate_gradients(
             old.x, old.residual, direction, image, rho, total(curvature), system.jacobi, owned
         )
         square = total(square)
-        progress.sizes.append(Reading(square))
         count = old.iterations + 1
-        watch = old.watch
-        if watch and watch.is_due(count):
-            watch = watch.after(progress.sizes[-1].numbers[0] ** 0.5, count)
+        watch = old.watch.after(square.item() ** 0.5, count) if old.watch.is_due(count) else old.watch
         return _Iterate(x, residual, smoothed, square, (direction, image, rho), count, watch)
 
-    def is_going(each: _Iterate) -> bool:
-        return negated(each.watch.done) if each.watch else each.iterations != planned
-
-    watch = None
-    if planned is None:
-        watch = Watch.of(progress.sizes[0].numbers[0] ** 0.5, progress.goal**0.5, patience, system.asynchronous)
+    square, reference = sums.tolist()
+    goal = _goal(square, reference, tolerance, least_gain, x.dtype)
+    watch = Watch.of(square**0.5, goal**0.5, patience, system.asynchronous)
     start = _Iterate(x, residual, smoothed, sums[:1], (smoothed, smoothed, sums[:1]), 0, watch)
-    last = repeat(start, is_going, iterate)
-    converged = last.watch.converged & is_finite(last.watch.goal) if last.watch else None
-    return Relaxed(index_map.ghost_update(last.x), last.residual, last.iterations, converged, progress)
+    last = repeat(start, lambda each: negated(each.watch.done), iterate)
+    converged = last.watch.converged & is_finite(last.watch.goal)
+    return Relaxed(index_map.ghost_update(last.x), last.residual, last.iterations, converged)
+
+
+def _goal(square: float, reference: float, tolerance: float, least_gain: float, dtype: torch.dtype) -> float:
+    """The square of the norm that the residual is to reach from its first, as far as rounding and underflow allow."""
+    numbers = torch.finfo(dtype)
+    goal = smaller(tolerance**2 * larger(reference, square), least_gain**2 * square)
+    return larger(goal, (100 * numbers.eps) ** 2 * square, numbers.tiny**0.9)
 
 
 @pointwise

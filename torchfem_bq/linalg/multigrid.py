@@ -10,7 +10,6 @@ import torch
 from scipy.sparse.linalg import eigsh
 from torch import Tensor
 
-from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.codegen.pointwise import as_dense, pointwise
 from torchfem_bq.codegen.products import product
 from torchfem_bq.codegen.sparse import Mapped, SparseMap
@@ -94,12 +93,8 @@ class Multigrid:
         whole.sort_indices()
         inverse = factor(whole) if factor else _dense_inverse(whole, like)
         self._coarse = index_map.repeated(inverse)
-        self._apply = self._scaled_cycle if shared_out else Graphed("multigrid", self._scaled_cycle)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        return self._apply(rhs)
-
-    def _scaled_cycle(self, rhs: Tensor) -> Tensor:
         return self._cycle(rhs.reshape(1, -1).float(), 0).view_as(rhs).to(rhs.dtype) / self._unit
 
     def _cycle(self, rhs: Tensor, depth: int) -> Tensor:

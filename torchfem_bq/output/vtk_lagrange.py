@@ -31,7 +31,7 @@ def lagrange_nodes(name: str, degree: int) -> Indices:
 
 
 def _simplex(vertices: int, degree: int) -> Indices:
-    """Barycentric coordinates times the degree. The nodes inside a face or a cell are a smaller simplex of their own."""
+    """Barycentric coordinates times the degree. The nodes inside a face or a cell form a smaller simplex."""
     if degree <= 0:
         return np.zeros((int(degree == 0), vertices), np.int64)
     corners = np.eye(vertices, dtype=np.int64)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from torchfem_bq.replay.functions import Programs
+from torchfem_bq.replay.functions import Example, Programs
 from torchfem_bq.replay.numbers import value_of
 from torchfem_bq.replay.program import Missed
 from torchfem_bq.replay.recording import Recording, Refused
@@ -79,12 +79,19 @@ class Blocks:
                     table = self._logs[len(columns)][: last.turns].tolist()
                     return [{name: kind(value) for (name, kind), value in zip(columns, row)} for row in table]
             variants.note_miss(program)
-        if variants.is_due() and programs.learn(variants, self._rehearsed(turn, holders, arguments)):
-            variants.pause = WORTHWHILE
+        if variants.is_due():
+            recording, results = self._rehearsed(turn, holders, arguments)
+            if programs.learn(variants, recording, Example("a whole step", tensors, [*numbers[:-1], 1.0], results)):
+                variants.pause = WORTHWHILE
         return []
 
-    def _rehearsed(self, turn: Callable[..., tuple[Row, bool]], holders: Sequence[Holder], arguments: Any) -> Recording:
-        recording = Recording(rehearsal=True)
+    def _rehearsed(
+        self, turn: Callable[..., tuple[Row, bool]], holders: Sequence[Holder], arguments: Any
+    ) -> tuple[Recording, Any]:
+        """The recording, and the results of one turn."""
+        device = self._programs.device
+        recording = Recording(device, rehearsal=True)
+        results = None
         before = [dict(vars(each)) for each in holders]
         columns: list[tuple[str, type]] = []
 
@@ -98,7 +105,7 @@ class Blocks:
             columns.extend((name, type(value_of(value))) for name, value in row.items())
             if len(row) not in self._logs:
                 with recording.suspended():
-                    self._logs[len(row)] = torch.empty(MOST_TURNS, len(row), dtype=torch.float64, device="cpu")
+                    self._logs[len(row)] = torch.empty(MOST_TURNS, len(row), dtype=torch.float64, device=device)
             recording.log(self._logs[len(row)], loop.turns, row.values())
             return _Loop(_attributes(holders), loop.turns + 1, is_going)
 
@@ -108,14 +115,14 @@ class Blocks:
                 start = _Loop(attributes, 0, True)
                 last = recording.looped(start, lambda loop: loop.is_going & (loop.turns < limit), [body])
                 recording.rescue = len(recording.instructions)
-                recording.end((last, columns))
+                results = recording.end((last, columns))
         except Exception as error:  # If it is the turn's own, the caller meets it next.
             recording.fail(str(error) if isinstance(error, Refused) else f"it raised {error!r}")
         finally:
             for holder, earlier in zip(holders, before):
                 vars(holder).clear()
                 vars(holder).update(earlier)
-        return recording
+        return recording, results
 
 
 def _attributes(holders: Sequence[Holder]) -> list[list[Any]]:

@@ -74,6 +74,9 @@ declare double @llvm.rint.f64(double)
 
 _TRUTH = "%result = uitofp i1 %holds to double"
 _NONZERO = "%p = fcmp une double %a, 0.0\n%q = fcmp une double %b, 0.0"
+_ENTRY = """%result = bitcast double %c to double
+%place = fptosi double %b to i64
+%entry = getelementptr {}, ptr %address, i64 %place"""
 # By name, the lines that make a result from the parameters a, b and c. The first is also read as an address.
 _ARITHMETIC = {
     operator.add.__name__: "%result = fadd double %a, %b",
@@ -92,8 +95,8 @@ _ARITHMETIC = {
     math.ceil.__name__: "%result = call double @llvm.ceil.f64(double %a)",
     round.__name__: "%result = call double @llvm.rint.f64(double %a)",
     math.log10.__name__: "%result = call double @log10(double %a)",
-    "store": "%place = fptosi double %b to i64\n%entry = getelementptr double, ptr %address, i64 %place\n"
-    "store double %c, ptr %entry\n%result = bitcast double %c to double",
+    "store_float64": f"{_ENTRY.format('double')}\nstore double %c, ptr %entry",
+    "store_float32": f"{_ENTRY.format('float')}\n%narrow = fptrunc double %c to float\nstore float %narrow, ptr %entry",
     "move": "%result = bitcast double %a to double",
     "load_float64": "%result = load double, ptr %address",
     "load_float32": "%narrow = load float, ptr %address\n%result = fpext float %narrow to double",

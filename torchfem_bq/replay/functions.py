@@ -1,9 +1,9 @@
 """Functions that are replayed, and what they use for loops and for calls to Python.
 
 A `replayed` function is plain Python, and runs as such on any device and under autograd. Within `Programs.active`, it
-is recorded when it is called again with arguments of the same layout. Once two recordings agree, machine code takes its
-place, and gives the same bits. Each decision that it has taken on a number is a condition of that program. If one
-fails, the function itself runs again.
+is recorded when it is called again with arguments of the same layout. Once two recordings agree, a program takes its
+place: machine code on the CPU, which gives the same bits, or a CUDA graph. Each decision that the function has taken on
+a number is a condition of that program. If one fails, the function itself runs again.
 
 So it must change nothing but its own new tensors, and all that varies must reach it through its arguments: as tensors
 and floats, or as other values, each of which gets a program of its own. Other tensors are read where they lie.
@@ -13,19 +13,22 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial, wraps
+from functools import wraps
 from itertools import cycle
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.context import set_to
+from torchfem_bq.codegen.trust import runtime_of, trusted
+from torchfem_bq.replay.graph import GraphProgram
+from torchfem_bq.replay.native import NativeProgram
 from torchfem_bq.replay.numbers import Number, value_of
 from torchfem_bq.replay.program import Missed, Program
 from torchfem_bq.replay.recording import RECORDING, Recording, Refused
 from torchfem_bq.replay.splicing import spliced
-from torchfem_bq.replay.trees import leaves, unflatten
+from torchfem_bq.replay.trees import CARRIED, leaves, unflatten
 from torchfem_bq.replay.watching import watched_by
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,6 +37,7 @@ State = TypeVar("State")
 _ACTIVE: ContextVar["Programs | None"] = ContextVar("programs", default=None)
 _MOST_LAYOUTS = 64  # of all functions together, beyond which the one that was used longest ago is forgotten
 _PROVEN = 20  # replays, which have paid for a program, and for some failures before it
+_TRIAL_TOLERANCE = 1e-3  # Iterations work in float32, whatever they are given.
 _MOST_VARIANTS = 3  # of one layout: programs, and recordings that wait for their like
 
 
@@ -92,6 +96,15 @@ def unrepeatable(reason: str) -> None:
         recording.refuse(reason)
 
 
+class Example(NamedTuple):
+    """The `name` of a function, the leaves of some arguments, and the tree of `results` that it has given for them."""
+
+    name: str
+    tensors: list[Tensor]
+    numbers: list[float]
+    results: Any
+
+
 @dataclass(eq=False)
 class Variants:
     """What is known of a function for one layout of its arguments.
@@ -142,7 +155,7 @@ class Variants:
 
 
 class Programs:
-    """Those of one run, and the `workspace` that they all use. One thread uses them at a time.
+    """Those of one run on a `device`, and the `workspace` that they all use. One thread uses them at a time.
 
     Attributes:
         variants: By function and layout.
@@ -150,11 +163,12 @@ class Programs:
         unanswered: The number of all others.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
         self.variants: dict[Hashable, Variants] = {}
         self.replays = 0
         self.unanswered = 0
-        self.workspace = torch.empty(0, dtype=torch.uint8, device="cpu")
+        self.workspace = torch.empty(0, dtype=torch.uint8, device=device)
 
     def active(self) -> AbstractContextManager[Any]:
         return set_to(_ACTIVE, self)
@@ -179,7 +193,7 @@ class Programs:
                 return results
             self.unanswered += 1
             if variants and variants.is_due():
-                return self._recorded(variants, partial(function, **unseen), arguments)
+                return self._recorded(variants, function, arguments, unseen)
             return function(*arguments, **unseen)
 
     def variants_of(self, function: Hashable, structure: Hashable, tensors: list[Tensor]) -> Variants | None:
@@ -194,12 +208,10 @@ class Programs:
             del self.variants[next(iter(self.variants))]
         return variants
 
-    def learn(self, variants: Variants, recording: Recording) -> bool:
-        """Make a program of a recording, if an earlier one agrees with it. Return whether one does."""
-        if recording.fault is None and any(map(recording.equals, variants.waiting)):
-            program = Program(recording)
-            if program.room > len(self.workspace):
-                self.workspace = self.workspace.new_empty(program.room)
+    def learn(self, variants: Variants, recording: Recording, example: Example) -> bool:
+        """Make a program of the recording of an `example`, if an earlier one agrees with it. Return whether it has."""
+        is_confirmed = recording.fault is None and any(map(recording.equals, variants.waiting))
+        if is_confirmed and (program := self._program(recording, example)):
             variants.programs = dict([(program, 0), *variants.programs.items()][:_MOST_VARIANTS])
             variants.waiting.clear()
             variants.fault = None
@@ -215,18 +227,42 @@ class Programs:
             variants.pause = 0
         return False
 
-    def _recorded(self, variants: Variants, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        recording = Recording()
+    def _program(self, recording: Recording, example: Example) -> Program | None:
+        """A graph must first give the example's results. If it does not, the recording has a fault."""
+        if (runtime := runtime_of(self.device)) is None:
+            return self._with_room(NativeProgram(recording))
+        programs = []
+
+        def trial() -> tuple[list[Tensor], list[Tensor]]:
+            programs.append(self._with_room(GraphProgram(recording, runtime)))
+            found = programs[0](example.tensors, example.numbers, self.workspace)
+            return _as_tensors(found), _as_tensors(example.results)
+
+        if trusted(self.device, object(), lambda: f"the graph of {example.name}", trial, tolerance=_TRIAL_TOLERANCE):
+            return programs[0]
+        recording.fail("its graph has failed its trial")
+        return None
+
+    def _with_room(self, program: Program) -> Program:
+        if program.room > len(self.workspace):
+            self.workspace = self.workspace.new_empty(program.room)
+        return program
+
+    def _recorded(
+        self, variants: Variants, function: Callable[..., Any], arguments: tuple[Any, ...], unseen: dict[str, Any]
+    ) -> Any:
+        recording = Recording(self.device)
         results = []
         try:
             with watched_by(recording):
-                results.append(recording.end(function(*recording.begin(arguments))))
+                results.append(recording.end(function(*recording.begin(arguments), **unseen)))
         except Exception as error:  # If it is the function's own, that raises it again below.
             if recording.fault:
                 raise
             recording.fail(f"it raised {error!r}")
-        self.learn(variants, recording)
-        return results[0] if results else function(*arguments)
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.strip('_')}"
+        self.learn(variants, recording, Example(name, *leaves(arguments)[:2], results[0] if results else None))
+        return results[0] if results else function(*arguments, **unseen)
 
     def _spliced(self, rehearsal: Recording, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Whole numbers and truths belong to the layout, so their values become conditions."""
@@ -240,3 +276,9 @@ class Programs:
                     results = program.leaves(tensors, list(map(value_of, numbers)), self.workspace)
                 return spliced(rehearsal, program.recording, tensors, numbers, results)
         raise Refused(f"no program answers for {function.__name__}")
+
+
+def _as_tensors(results: Any) -> list[Tensor]:
+    tensors, numbers, _ = leaves(results, CARRIED)
+    reals = [each for each in tensors if each.is_floating_point() and each.numel()]
+    return [*reals, *torch.tensor(numbers, dtype=torch.float64, device="cpu")]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchfem_bq.codegen.cpu.machine import MachineCode
+from torchfem_bq.codegen.launch import Code
 from torchfem_bq.replay.trees import Structure
 
 MISS = -1  # the target of a jump that gives the replay up
@@ -25,6 +25,11 @@ class Word(NamedTuple):
     def of(cls, number: float) -> "Word":
         return cls(None, struct.unpack("q", struct.pack("d", number))[0])
 
+    @property
+    def real(self) -> float:
+        """The number that it was made `of`."""
+        return struct.unpack("d", struct.pack("q", self.offset))[0]
+
 
 ALWAYS = Word.of(0.0)  # the condition of a jump that is always taken
 
@@ -37,6 +42,12 @@ class View(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: torch.dtype
+
+    @property
+    def size(self) -> int:
+        """The bytes from its first entry to the end of its last."""
+        entries = 1 + sum((length - 1) * stride for length, stride in zip(self.shape, self.strides))
+        return entries * self.dtype.itemsize if all(self.shape) else 0
 
 
 class Tree(NamedTuple):
@@ -53,13 +64,13 @@ class Run(NamedTuple):
     Its parameters are the `offsets`, to which each of the `relocations` adds a register at one place.
     """
 
-    code: MachineCode | str
+    code: Code | str
     offsets: tuple[int, ...]
     relocations: tuple[tuple[int, int], ...]
     shares: int = 1
 
     @classmethod
-    def of(cls, code: MachineCode | str, words: Sequence[Any], shares: int = 1) -> "Run":
+    def of(cls, code: Code | str, words: Sequence[Any], shares: int = 1) -> "Run":
         """From its parameters, each a `Word` or a whole number."""
         offsets = list(words)
         relocations = []
@@ -69,6 +80,11 @@ class Run(NamedTuple):
                 if register is not None:
                     relocations.append((place, register))
         return cls(code, tuple(offsets), tuple(relocations), shares)
+
+    @property
+    def words(self) -> list[Word]:
+        registers = dict(self.relocations)
+        return [Word(registers.get(place), offset) for place, offset in enumerate(self.offsets)]
 
 
 class Jump(NamedTuple):
@@ -84,6 +100,14 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     arguments: Tree
     results: Tree
+
+
+class Loop(NamedTuple):
+    """Its first and its last instruction. `state` has the bytes of each tensor that it changes, by register."""
+
+    top: int
+    bottom: int
+    state: dict[int, int]
 
 
 Instruction = Run | Jump | Call

@@ -5,7 +5,16 @@ from collections.abc import Collection, Iterator
 from torchfem_bq.replay.instructions import Call, Instruction, Run
 from torchfem_bq.replay.recording import Recording
 
-_ALIGNMENT = 64  # bytes, as torch has it
+_ALIGNMENT = 128  # bytes: a line of a GPU's cache
+
+
+def aligned(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def last_uses(recording: Recording) -> dict[int, int]:
+    """By register, the last instruction that names it."""
+    return {register: place for place, each in enumerate(recording.instructions) for register in _registers(each)}
 
 
 def offsets(recording: Recording, elsewhere: Collection[int]) -> tuple[dict[int, int], int]:
@@ -16,7 +25,7 @@ def offsets(recording: Recording, elsewhere: Collection[int]) -> tuple[dict[int,
     living: list[tuple[int, int, int]] = []  # each with its first byte, the one after its last, and its last use
     for register in sorted(spans.keys() & recording.sizes.keys() - {*elsewhere}, key=lambda each: (spans[each], each)):
         first, last = spans[register]
-        size = -(-recording.sizes[register] // _ALIGNMENT) * _ALIGNMENT
+        size = aligned(recording.sizes[register])
         living = sorted(each for each in living if each[2] >= first)
         offset = 0
         for begin, end, _ in living:
@@ -44,7 +53,7 @@ def _spans(recording: Recording) -> dict[int, tuple[int, int]]:
             if register in recording.sizes or register in recording.carried:
                 use(register, place)
     # What a loop is given, each of its turns needs.
-    for top, bottom in recording.loops:
+    for top, bottom, _ in recording.loops:
         for register, (first, last) in list(spans.items()):
             if first < top <= last:
                 spans[register] = first, max(last, bottom)

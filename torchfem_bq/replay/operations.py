@@ -1,4 +1,4 @@
-"""Those of torch's operations that a replay does by kernels. Each is exact, so the kernel gives torch's very bits."""
+"""Those of torch's operations that the CPU replays by kernels. Each is exact, so it gives torch's very bits."""
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.arithmetic import where
-from torchfem_bq.codegen.cpu.machine import Launch
 from torchfem_bq.codegen.cpu.strided import Indexed, elementwise
+from torchfem_bq.codegen.launch import Launch
 
 REAL_DTYPES = (torch.float32, torch.float64)
 
@@ -44,12 +44,14 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def launches(operation: Any, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> list[Launch] | None:
+def launches(
+    operation: Any, args: Sequence[Any], kwargs: dict[str, Any], result: Any, device: torch.device
+) -> list[Launch] | None:
     """What writes the `result` of an operation of ATen, or None if only torch can."""
     name = operation.overloadpacket.__name__.rstrip("_")
     if name in _UNWRITTEN:
         return []
-    if not (isinstance(result, Tensor) and result.dtype in REAL_DTYPES) or "out" in kwargs:
+    if not (isinstance(result, Tensor) and result.dtype in REAL_DTYPES) or "out" in kwargs or device.type != "cpu":
         return None
     found = []
     for function, target, *operands in _assignments(name, args, kwargs, result):
@@ -61,13 +63,6 @@ def launches(operation: Any, args: Sequence[Any], kwargs: dict[str, Any], result
             return None
         found.append(launch)
     return found or None
-
-
-def filling(tensor: Tensor, number: Any) -> Launch:
-    """What sets a tensor's one entry."""
-    launch = elementwise(_same, tensor.dtype, tensor, number)
-    assert launch is not None
-    return launch
 
 
 def _assignments(name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Tensor) -> Iterator[tuple[Any, ...]]:

@@ -4,16 +4,15 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import cycle
 from typing import Any
 
 import torch
 from torch import Tensor, UntypedStorage
 
-from torchfem_bq.codegen.cpu.machine import Launch
-from torchfem_bq.replay.instructions import ALWAYS, MISS, Call, Instruction, Jump, Run, Tree, View, Word
+from torchfem_bq.codegen.launch import Launch
+from torchfem_bq.replay.instructions import ALWAYS, MISS, Call, Instruction, Jump, Loop, Run, Tree, View, Word
 from torchfem_bq.replay.numbers import Number, select, value_of
-from torchfem_bq.replay.operations import filling, launches
+from torchfem_bq.replay.operations import REAL_DTYPES, launches
 from torchfem_bq.replay.trees import CARRIED, REALS, leaves, unflatten
 
 RECORDING: ContextVar["Recording | None"] = ContextVar("recording", default=None)
@@ -33,7 +32,8 @@ class Recording:
         constants: By register, the storage of each tensor that it has found elsewhere, and its address. It is held
             weakly, so that a tensor which its owner replaces is never read.
         literals: By register, the bytes of each tensor that it has made from numbers.
-        loops: The first and the last instruction of each.
+        loops: Inner ones come before those around them.
+        capacities: For each, the turns that a graph is to have room for.
         carried: For each register that a loop carries a tensor in, the registers of the tensors that it may stand for.
         storages: The register of each tensor's storage.
         rescue: The instruction at which a replay goes on after a miss, if there is one.
@@ -42,14 +42,16 @@ class Recording:
     arguments: Tree
     results: Tree
 
-    def __init__(self, rehearsal: bool = False) -> None:
+    def __init__(self, device: torch.device, rehearsal: bool = False) -> None:
+        self.device = device
         self.is_rehearsal = rehearsal
         self.instructions: list[Instruction] = []
         self.registers = 1
         self.sizes: dict[int, int] = {}
         self.constants: dict[int, tuple[weakref.ref[UntypedStorage], int]] = {}
         self.literals: dict[int, bytes] = {}
-        self.loops: list[tuple[int, int]] = []
+        self.loops: list[Loop] = []
+        self.capacities: list[int] = []
         self.carried: dict[int, list[int]] = {}
         self.rescue: int | None = None
         self.fault: str | None = None
@@ -115,7 +117,9 @@ class Recording:
         """Do an operation of ATen, and record it."""
         given = leaves((args, kwargs))[0]
         if operation is torch.ops.aten.lift_fresh.default:
-            self.literals[self._made(given[0])] = bytes(given[0].untyped_storage())
+            self.literals[self._made(given[0])] = bytes(given[0].untyped_storage().cpu())
+        if operation is torch.ops.aten._local_scalar_dense.default and given[0].dtype in REAL_DTYPES:
+            return float(self.entries(given[0].reshape(())))
         self._check(operation, given)
         storages = {each.untyped_storage() for each in given}
         result = operation(*args, **kwargs)
@@ -125,15 +129,19 @@ class Recording:
             return result  # It is a view.
         for each in made:
             self._made(each)
-        if (kernels := launches(operation, args, kwargs, result)) is not None:
+        if (kernels := launches(operation, args, kwargs, result, self.device)) is not None:
             for launch in kernels:
                 self.launched(launch)
             return result
+        if self.device.type != "cpu" and not _suits_graph(operation, results):
+            self.refuse(f"a graph cannot have {operation}")
         recorded = self._call(_operate, (operation, args, kwargs), result)
         return float(recorded) if isinstance(recorded, Number) else result
 
     def called(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that a replay is to call too."""
+        if self.device.type != "cpu":
+            self.refuse("a graph cannot call Python")
         tensors, numbers, structure = leaves(arguments)
         with self.suspended():
             results = function(*unflatten(structure, iter(tensors), map(value_of, numbers)))
@@ -159,19 +167,24 @@ class Recording:
 
     def entries(self, tensor: Tensor) -> Any:
         """As `tensor.tolist()`."""
-        if tensor.ndim:
-            return [self.entries(each) for each in tensor]
-        with self.suspended():
-            value = tensor.tolist()
+        register, offset = self.word(tensor)
         load = f"load_float{8 * tensor.dtype.itemsize}"
-        return Number(value, self._assign(self.new_register(), load, self.word(tensor)), self)
+
+        def loaded(value: Any, place: int, strides: Sequence[int]) -> Any:
+            if strides:
+                return [loaded(each, place + k * strides[0], strides[1:]) for k, each in enumerate(value)]
+            address = Word(register, offset + place * tensor.dtype.itemsize)
+            return Number(value, self._assign(self.new_register(), load, address), self)
+
+        with self.suspended():
+            return loaded(tensor.tolist(), 0, tensor.stride())
 
     def as_tensor(self, number: Number, dtype: torch.dtype) -> Tensor:
         with self.suspended():
-            tensor = torch.full((), number.value, dtype=dtype, device="cpu")
+            tensor = torch.full((), number.value, dtype=dtype, device=self.device)
         if self.is_active:
             self._made(tensor)
-            self.launched(filling(tensor, number))
+            self._assign(self.new_register(), f"store_float{8 * dtype.itemsize}", *map(self.word, (tensor, 0, number)))
         return tensor
 
     def log(self, table: Tensor, row: Any, numbers: Iterable[Any]) -> None:
@@ -179,7 +192,8 @@ class Recording:
         first = self.word(row * table.shape[1])
         register, offset = self.word(table)
         for column, number in enumerate(numbers):
-            self._assign(self.new_register(), "store", Word(register, offset + 8 * column), first, self.word(number))
+            address = Word(register, offset + 8 * column)
+            self._assign(self.new_register(), "store_float64", address, first, self.word(number))
 
     def branched(self, condition: Number, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
         """As `either`. Both are run."""
@@ -241,15 +255,19 @@ class Recording:
                 self._carry(registers, list(map(_laid_out, tensors, initial)), numbers, first_register)
             self._expire(first_register)
         self.instructions.append(Jump(ALWAYS, top))
-        self.loops.append((top, len(self.instructions) - 1))
+        changed = {register: each for register, each in zip(registers, initial) if len(self.carried[register]) > 1}
+        sizes = {register: self._view(each).size for register, each in changed.items()}
+        self.loops.append(Loop(top, len(self.instructions) - 1, sizes))
         for place in exits:
             self._land(place)
 
         state = state if final is None else final
-        turns = cycle(bodies)
+        count = len(bodies)
         with self.suspended():
             while not self.is_rehearsal and is_going(state):
-                state = next(turns)(state)
+                state = bodies[count % len(bodies)](state)
+                count += 1
+        self.capacities.append(count // len(bodies) + 1)
         return in_registers(state, has_ended=True)
 
     def _tried(self, body: Callable[[Any], Any], state: Any) -> Any:
@@ -330,9 +348,15 @@ class Recording:
         return register
 
     def _alias(self, tensor: Tensor, register: int) -> Tensor:
-        """A tensor on the same memory, whose own storage tells it from any other that shares that."""
+        """A tensor on the same memory, whose own storage tells it from any other that shares that.
+
+        On a GPU it is a copy.
+        """
         with self.suspended():
-            alias = torch.from_numpy(tensor.detach().numpy()).as_strided(tensor.shape, tensor.stride())
+            if tensor.is_cpu:
+                alias = torch.from_numpy(tensor.detach().numpy()).as_strided(tensor.shape, tensor.stride())
+            else:
+                alias = _laid_out(tensor.detach(), tensor, copy=True)
         self.storages[alias.untyped_storage()] = register
         return alias
 
@@ -345,8 +369,8 @@ class Recording:
 
     def _view(self, tensor: Tensor) -> View:
         with torch._C.DisableTorchFunction():
-            if not tensor.is_cpu or (tensor.requires_grad and torch.is_grad_enabled()):
-                self.refuse("autograd must follow it, or it is not on the CPU")
+            if tensor.device != self.device or (tensor.requires_grad and torch.is_grad_enabled()):
+                self.refuse("autograd must follow it, or it is on another device")
             register = self.register_of(tensor.untyped_storage())
             offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
             return View(register, offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
@@ -381,6 +405,12 @@ def _laid_out(tensor: Tensor, like: Tensor, copy: bool = False) -> Tensor:
     result = tensor.new_empty_strided(like.shape, like.stride())
     result[stored].copy_(tensor[stored])
     return result
+
+
+def _suits_graph(operation: Any, results: list[Tensor]) -> bool:
+    """It must not wait for the device. Nor may it make indices, which in a skipped part could point anywhere."""
+    is_plain = all(each.is_floating_point() or each.dtype == torch.bool for each in results)
+    return bool(results) and is_plain and torch.Tag.dynamic_output_shape not in operation.tags
 
 
 def _operate(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfem_bq.replay.instructions import Call, Instruction, Jump, Run, Tree, View, Word
+from torchfem_bq.replay.instructions import Call, Instruction, Jump, Loop, Run, Tree, View, Word
 from torchfem_bq.replay.numbers import Number
 from torchfem_bq.replay.recording import Recording
 from torchfem_bq.replay.trees import Leaves, unflatten
@@ -50,7 +50,9 @@ def spliced(outer: Recording, inner: Recording, tensors: list[Tensor], numbers: 
     outer.carried |= {
         registers[register]: [registers[each] for each in held] for register, held in inner.carried.items()
     }
-    outer.loops += [(start + top, start + bottom) for top, bottom in inner.loops]
+    for top, bottom, state in inner.loops:
+        outer.loops.append(Loop(start + top, start + bottom, {registers[each]: size for each, size in state.items()}))
+    outer.capacities += inner.capacities
 
     tensors, numbers = results
     for tensor, view in zip(tensors, inner.results.tensors):

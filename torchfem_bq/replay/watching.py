@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchfem_bq.base.context import set_to
-from torchfem_bq.codegen.cpu.machine import RECORDER
+from torchfem_bq.codegen.launch import RECORDER
 from torchfem_bq.replay.numbers import Number
 from torchfem_bq.replay.operations import REAL_DTYPES
 from torchfem_bq.replay.recording import RECORDING, Recording
@@ -29,7 +29,7 @@ def watched_by(recording: Recording) -> Iterator[None]:
     try:
         with (
             set_to(RECORDING, recording),
-            set_to(RECORDER, recording.launched),
+            set_to(RECORDER, recording),
             _Operations(recording),
             _Reads(recording),
         ):

@@ -52,7 +52,6 @@ class History:
     def measure(self, integrator: Integrator) -> Row:
         state = integrator.state
         report = self.report
-        # A row's look at the device also brings the CFL number.
         plain, averaged = (partial(report.row, state, averaged=each) for each in (False, True))
         if not report.is_averaged(state.time):
             results = plain()

@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, concerning, integer
-from torchfem_bq.base.readings import Reading
+from torchfem_bq.base.readings import read
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.budgets import balance, volume_flow
 from torchfem_bq.diagnostics.dissipation import COLUMNS, Dissipation
@@ -37,8 +36,6 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 from torchfem_bq.replay.functions import replayed
-
-_MISSING = torch.tensor(math.nan, device="cpu")
 
 
 def size(model: Model) -> dict[str, Any]:
@@ -115,6 +112,7 @@ class Report:
     @replayed
     def _row(self, state: Solution, velocity: Tensor, averaged: bool) -> dict[str, float]:
         state.remember(velocity)
+        missing = velocity.new_full((), math.nan)
         found = {"rms_velocity": rms_velocity(state)}
         if self._output.energy:
             found |= {"kinetic_energy": kinetic_energy(state), "enstrophy": enstrophy(state)}
@@ -124,9 +122,9 @@ class Report:
             if self._output.planes or averaged:
                 found |= zip(self._plane_columns, self.plates.through_planes(state, scales))
             elif self._average_from is not None:
-                found |= dict.fromkeys(self._plane_columns, _MISSING)
+                found |= dict.fromkeys(self._plane_columns, missing)
             if self.dissipation:
-                found |= self.dissipation.numbers(state, scales) if averaged else dict.fromkeys(COLUMNS, _MISSING)
+                found |= self.dissipation.numbers(state, scales) if averaged else dict.fromkeys(COLUMNS, missing)
         # Users' names come after a word of ours, so a spreadsheet never takes a header for a formula.
         for name, force in self._walls.forces(state, self._followed).items():
             found |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force)}
@@ -139,8 +137,7 @@ class Report:
         if state.model.fluid.melting:
             found["liquid_fraction"] = liquid_fraction(state)
         found |= {f"{kind}_{name}": formula(state) for (kind, name), formula in self._formulas.items()}
-        readings = {column: Reading(value) for column, value in found.items()}
-        row = {column: reading.numbers[0] for column, reading in readings.items()}
+        row = {column: value for column, (value,) in read(found).items()}
         for number, probe in enumerate(self._probes(state), 1):
             row |= {f"probe_{number}_velocity_{axis}": value for axis, value in zip(AXES, probe["velocity"])}
             row |= {f"probe_{number}_{name}": probe[name] for name in state.fields if name != "velocity"}

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.readings import Reading
+from torchfem_bq.base.readings import read
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.basis import Basis
@@ -54,8 +54,7 @@ class Norms:
         vectors = [each.detach().reshape(-1) for each in shares.values()]
         if self._communicator.size > 1:
             vectors = list(self._communicator.sum(torch.cat(vectors)).split(list(map(len, vectors))))
-        readings = dict(zip(shares, map(Reading, vectors)))
-        return {name: reading.numbers for name, reading in readings.items()}
+        return read(dict(zip(shares, vectors)))
 
 
 @pointwise

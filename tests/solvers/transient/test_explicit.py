@@ -291,14 +291,3 @@ def test_error_control_takes_it_beyond_the_cfl_limit_where_viscosity_allows():
         errors = bq.errors(simulation.run(3), velocity=["y + 0.1*sin(pi*y)*exp(-0.05*pi^2*t)", 0])
         assert errors["velocity_l2"] < 1e-3
     assert controlled.steps < 0.75 * limited.steps
-
-
-def test_a_step_on_a_gpu_is_repeated_if_its_planned_iterations_were_too_few(gpu):
-    def heated(device):
-        """The diffusivity jumps, so that the next solve needs many more iterations than the last."""
-        mesh = bq.box(3).distorted(0.1).to(device)
-        flow = bq.Flow(mesh, bq.Fluid(1, "where(t > 0.035, 0.3, 1e-4)"), method=bq.TaylorHood(degree=3))
-        start = flow.state(temperature="cos(5*x)*cos(7*y)")
-        return explicit(flow, start, step=0.01, tolerance=1e-8).run(0.05).temperature.values.cpu()
-
-    assert torch.allclose(heated("gpu"), heated("cpu"), atol=1e-6)

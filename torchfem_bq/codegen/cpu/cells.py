@@ -89,7 +89,7 @@ class _CellWriter(Assembly, Writer):
     def number(self, name: str, place: int = 0) -> Value:
         return self.broadcast(self.address(self.real, self._argument(name, self.dtype)[0], place))
 
-    def cell_data(self, name: str, stored: torch.dtype | None = None) -> Array:
+    def cell_data(self, name: str, stored: torch.dtype | None = None, interleaved: bool = False) -> Array:
         kind = TYPES[stored or self.dtype]
         vector = f"<{self.lanes} x {kind}>"
         start, (by_batch, by_row, by_place) = self._argument(name, stored or self.dtype)

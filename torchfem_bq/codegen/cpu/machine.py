@@ -2,21 +2,17 @@
 
 import ctypes
 import struct
-from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any
 
 from torchfem_bq.codegen.cpu.compiler import Library
 from torchfem_bq.codegen.cpu.team import team
+from torchfem_bq.codegen.launch import RECORDER, Launch
 
 _Share = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64)
 
 
 class MachineCode:
-    """From the assembly of `share(parameters, number)`, which does one thread's part of the work.
-
-    `kinds` has a letter for each word of the parameters: "P" for a tensor, "q" for a whole number, "d" for a real one.
-    """
+    """The `Code` from the assembly of `share(parameters, number)`, which does one thread's part of the work."""
 
     def __init__(self, assembly: str, kinds: str) -> None:
         self.kinds = kinds
@@ -28,8 +24,8 @@ class MachineCode:
 
     def run(self, words: list[Any], shares: int) -> None:
         """Do all shares."""
-        if note := RECORDER.get():
-            note(Launch(self, words, shares))
+        if recorder := RECORDER.get():
+            recorder.launched(Launch(self, words, shares))
         plain = words.copy()  # The words may be all that keeps a tensor alive.
         for place in self._tensors:
             plain[place] = words[place].data_ptr()
@@ -39,15 +35,3 @@ class MachineCode:
             return
         with team().ready(shares) as address:
             team().launch(address, self.address, parameters, shares)
-
-
-class Launch(NamedTuple):
-    """A kernel with its arguments."""
-
-    code: MachineCode
-    words: list[Any]
-    shares: int
-
-
-# It is told of each launch beforehand, and leaves plain numbers in its words.
-RECORDER: ContextVar[Callable[[Launch], None] | None] = ContextVar("recorder", default=None)

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchfem_bq.codegen.cpu.assembly import TYPES, Assembly
 from torchfem_bq.codegen.cpu.compiler import lanes
 from torchfem_bq.codegen.cpu.entries import LEAST_SHARE
-from torchfem_bq.codegen.cpu.machine import Launch, MachineCode
+from torchfem_bq.codegen.cpu.machine import MachineCode
 from torchfem_bq.codegen.cpu.team import shares_of
 from torchfem_bq.codegen.language import Counter, Value
+from torchfem_bq.codegen.launch import Launch
 
 _AXES = 4
 

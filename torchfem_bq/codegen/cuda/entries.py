@@ -4,12 +4,12 @@ Each block reduces its own entries. The one that finishes last then adds up all 
 """
 
 import math
-import struct
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchfem_bq.codegen.cuda.code import DeviceCode
 from torchfem_bq.codegen.cuda.runtime import MOST_BLOCKS, Runtime
 from torchfem_bq.codegen.cuda.source import Program, Source, operand
 from torchfem_bq.codegen.formula import Formula, Launcher, Operand, Result, Sums, Word, described, entries
@@ -30,20 +30,28 @@ class PointwiseKernel:
         self._results = writer.results
         self._words = writer.words
         self._terms = len(writer.totals)
-        self._launch = runtime.load(writer.written)
-        self._parameters = struct.Struct("".join("d" if kind == "number" else "q" for kind, *_ in writer.words))
+        self._is_sparse = writer.is_sparse
+        self._code = DeviceCode(runtime, writer.written)
 
     def launcher(self, rows: int, columns: int, strides: Sequence[Sequence[int]]) -> Callable[..., list[Tensor]]:
-        """For operands with these `strides` along their leading axes and their rows."""
+        """For operands with these `strides`.
+
+        Neighbouring threads take neighbouring columns. If an operand has its rows side by side instead, as values at
+        a cell's points have, they take neighbouring rows, and the results lie in that order too.
+        """
+        is_transposed = any(by_row == 1 < by_column for *_, by_row, by_column in strides) and not self._is_sparse
+        if is_transposed:
+            rows, columns = columns, rows
+            strides = [(*leading, by_column, by_row) for *leading, by_row, by_column in strides]
         blocks = min(math.ceil(rows * columns / _THREADS), MOST_BLOCKS) or 1
         shapes = [each.shape if each.reduction else (*each.shape, rows, columns) for each in self._results]
-        launcher = Launcher(self._words, {"rows": rows, "columns": columns}, strides, shapes, self._runtime.address)
+        launcher = Launcher(self._words, {"rows": rows, "columns": columns}, strides, shapes)
 
         def launch(operands: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
             work = [self._runtime.workspace(self._terms)] if self._terms else []
             words, results = launcher(operands, numbers, work)
-            self._launch(blocks, self._parameters.pack(*words))
-            return results
+            self._code.run(words, blocks)
+            return [each.mT if is_transposed and each.ndim > 1 else each for each in results]
 
         return launch
 
@@ -52,7 +60,8 @@ class _EntryWriter(Source):
     """`words` names each field of the parameters. `totals` has each term's result, place and reduction."""
 
     def __init__(self, formula: Formula, dtype: torch.dtype) -> None:
-        super().__init__(dtype, _THREADS)
+        super().__init__(dtype)
+        self.is_sparse = False
         self.words: list[Word] = []
         self.totals: list[tuple[int, int, str]] = []
         self.results: list[Result] = []
@@ -75,22 +84,23 @@ class _EntryWriter(Source):
         self.body.append("}")
         if self.totals:
             self._reduce()
-        self.written = self.program(8 * (_THREADS * len(self.totals) + 1) if self.totals else 0)
+        self.written = self.program(_THREADS, 8 * (_THREADS * len(self.totals) + 1) if self.totals else 0)
 
     def _load(self, place: int, kind: Operand, index: tuple[int, ...]) -> Value:
         offset = " + ".join(
             f"{each} * {self._word('long long', 'stride', place, k)}" for k, each in enumerate((*index, "row"))
         )
         start = f"({self._word('const real*', 'operand', place)} + {offset})"
+        by_column = self._word("long long", "stride", place, len(index) + 1)
         if not kind.sparse:
-            return self.value(f"{start}[{'0' if kind.repeated else 'column'}]")
+            return self.value(f"{start}[column * {by_column}]")
+        self.is_sparse = True
         starts, places = (self._word("const int*", "operand", place + k) for k in (1, 2))
         weight = f"{self._word('const real*', 'operand', place + 3)}[k] * " if kind.sparse == 3 else ""
         total = self.name()
         self.body.append(f"real {total} = 0;")
-        self.body.append(
-            f"for (int k = {starts}[column]; k < {starts}[column + 1]; k++) {total} += {weight}{start}[{places}[k]];"
-        )
+        self.body.append(f"for (int k = {starts}[column]; k < {starts}[column + 1]; k++)")
+        self.body.append(f"{total} += {weight}{start}[{places}[k] * {by_column}];")
         return Value(self, total)
 
     def _number(self, place: int) -> Value:

@@ -4,12 +4,15 @@ import ctypes
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.cuda.nvrtc import checked, compiled
 from torchfem_bq.codegen.cuda.source import ENTRY, Program
+
+Result = TypeVar("Result")
 
 MOST_BLOCKS = 1024  # of a pointwise kernel
 Launch = Callable[[int, bytes], None]  # of so many blocks, with the bytes of the parameters
@@ -53,9 +56,6 @@ class Runtime:
 
         return launch
 
-    def address(self, tensor: Tensor) -> int:
-        return tensor.data_ptr()
-
     def stream(self) -> int:
         return torch.cuda.current_stream(self.device).cuda_stream
 
@@ -66,8 +66,8 @@ class Runtime:
             self._workspaces[key] = torch.zeros(1 + terms * MOST_BLOCKS, dtype=torch.float64, device=self.device)
         return self._workspaces[key]
 
-    def capture(self, work: Callable[[], Tensor]) -> tuple[Callable[[], None], Tensor]:
-        """A graph of all that `work` launches: what replays it, and the tensor that then holds the result."""
+    def capture(self, work: Callable[[], Result]) -> tuple[Callable[[], None], Result]:
+        """A graph of all that `work` launches: what replays it, and the result. The work is also done once."""
         with torch.cuda.device(self.device):
             side = torch.cuda.Stream()
             side.wait_stream(torch.cuda.current_stream())
@@ -77,6 +77,7 @@ class Runtime:
             # Other threads, such as NCCL's watchdog, may call CUDA meanwhile.
             with _without_collections(), torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
                 result = work()
+            torch.cuda.current_stream().wait_stream(side)
         return graph.replay, result
 
     def _connect(self) -> None:

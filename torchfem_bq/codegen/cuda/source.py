@@ -17,45 +17,55 @@ ENTRY = "run"
 
 
 class Program(NamedTuple):
-    """The `text` of one kernel, the `threads` of its blocks, and the bytes of `shared` memory that each needs."""
+    """The `text` of one kernel, the `threads` of its blocks, and the bytes of `shared` memory that each needs.
+
+    `kinds` are those of its parameters, as a `Code` has them.
+    """
 
     text: str
     threads: int
     shared: int
+    kinds: str = ""
 
 
 class Source(Arithmetic, Counting):
     """The `body` of a kernel, whose one parameter `p` has the `fields`, by name and type. Each takes 64 bits."""
 
-    def __init__(self, dtype: torch.dtype, threads: int) -> None:
+    def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
-        self.threads = threads
         self.fields: dict[str, str] = {}
         self.globals: list[str] = []
         self.body: list[str] = []
         self._names = 0
 
-    def program(self, shared: int) -> Program:
-        """A test on the CPU may define the two macros otherwise."""
+    def program(self, threads: int, shared: int = 0) -> Program:
+        """After the fields come the addresses of `DeviceCode.launch`. A test on the CPU may define other macros."""
+        reals = [name for name, kind in self.fields.items() if kind == "double"]
         lines = [
             "#ifndef KERNEL",
-            f'#define KERNEL extern "C" __global__ void __launch_bounds__({self.threads}, 1)',
+            f'#define KERNEL extern "C" __global__ void __launch_bounds__({threads}, 1)',
             "#define SHARED(type, name) extern __shared__ type name[]",
+            "#define RETURN return",
             "#endif",
             f"typedef {TYPES[self.dtype]} real;",
             "struct Parameters {",
             *(f"{kind} {name};" for name, kind in self.fields.items()),
+            *(f"const double* held_{name};" for name in reals),
+            "const double* skip;",
             "};",
             *self.globals,
             f"KERNEL {ENTRY}(const Parameters p) {{",
+            "if (p.skip && *p.skip != 0) RETURN;",
+            *(f"const real {name} = p.held_{name} ? *p.held_{name} : p.{name};" for name in reals),
             *self.body,
             "}",
         ]
-        return Program("\n".join(lines), self.threads, shared)
+        kinds = ("P" if kind.endswith("*") else "d" if kind == "double" else "q" for kind in self.fields.values())
+        return Program("\n".join(lines), threads, shared, "".join(kinds))
 
     def field(self, name: str, kind: str = "long long") -> str:
         self.fields.setdefault(name, kind)
-        return f"p.{name}"
+        return name if kind == "double" else f"p.{name}"
 
     def counting(self, operation: str, first: Index, second: Index) -> Counter:
         a, b = index(first), index(second)

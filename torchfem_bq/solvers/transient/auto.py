@@ -121,9 +121,6 @@ class AutoScheme(TimeScheme):
     def differentiable(self, history: Bdf, step: Step, background: Background, reactions: Collection[str]) -> Step:
         return self.schemes[step.plan.scheme].differentiable(history, step, background, reactions)
 
-    def confirms(self, step: Step) -> bool:
-        return self.schemes[step.plan.scheme].confirms(step)
-
     def observe(self, feedback: Feedback) -> None:
         self._first.observe(feedback)
         if self._can_leave:

@@ -77,7 +77,7 @@ class Integrator:
         state: The newest state. After a failure it is the last good one.
         iterations: By equation, the operator applications in the last step, or Newton's iterations.
         is_steady: Whether the last `run` stopped at a steady state.
-        programs: The replays of its steps. Only fused kernels in one process on the CPU have any.
+        programs: The replays of its steps. Only fused kernels in one process have any.
         blocks: The same for many steps at once.
     """
 
@@ -106,8 +106,7 @@ class Integrator:
         self.model = model
         self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
         self._tape = Tape(stepper)
-        is_native = model.mesh.points.is_cpu and is_fused(kernels, model.mesh.points.device)
-        self.programs = Programs() if is_native and not model.mesh.part else None
+        self.programs = Programs(model.mesh.points.device) if _is_replayable(model, kernels) else None
         self.blocks = Blocks(self.programs) if self.programs else None
         self._seconds = math.inf  # that the last step took
         self._crossing: Tensor | None = None  # the newest state's rates of convection
@@ -240,10 +239,17 @@ class Integrator:
         if course.follower:
             holders.append(course.follower)
         given = course, course.follower and course.follower.pauses, self._stepper.background, self._stepper.scheme.order
-        rows = self.blocks.run(Integrator._turn, holders, (self, *given), int(_BLOCK / self._seconds))
+        rows = self.blocks.run(Integrator._turn, holders, (self, *given), self._block_length(course))
         if rows:
             self.state.remember(rates=self._crossing)
         return rows
+
+    def _block_length(self, course: _Course) -> int:
+        """The steps that fill a block's time. A GPU launches them unseen, so they should not be many too many."""
+        now = self.state.time
+        schedules = [*course.schedules, *(course.follower.pauses if course.follower else ())]
+        stop = min([course.end, *(schedule.after(now) for schedule in schedules)])
+        return int(min(_BLOCK / self._seconds, 1.2 * (stop - now) / self._control.last + 2))
 
     def _is_long(self, course: _Course) -> bool:
         """Whether the run has enough steps for recordings to pay."""
@@ -291,7 +297,6 @@ class Integrator:
         if stepper.scheme.lags and self.model.momentum.is_non_newtonian:
             forecast = state_of(self.model, stepper.background, history.extrapolated(taken.time), {})
             audit.lag.observe(self.state, forecast, self._control.last)
-        self._control.look_ahead(stepper, self.state)
         if not step.converged and audit.unsettled is None:
             audit.unsettled = step.level.time
         tolerance = course.steady_tolerance
@@ -414,3 +419,10 @@ class Integrator:
                 f"the steps are too long to follow this flow in time: their errors add up to {error:.0%} of its "
                 f"change, which matters unless it ends steady. {advice}",
             )
+
+
+def _is_replayable(model: Model, kernels: str) -> bool:
+    """A GPU's powers and logarithms round otherwise than the host's, so a run that must repeat gets no graphs."""
+    device = model.mesh.points.device
+    must_repeat = device.type != "cpu" and torch.are_deterministic_algorithms_enabled()
+    return is_fused(kernels, device) and not (model.mesh.part or must_repeat)

@@ -98,10 +98,6 @@ class TimeScheme(Protocol):
         """
         return self.replay(history, step.plan, background)
 
-    def confirms(self, step: Step) -> bool:
-        """Whether an attempt's solves have converged, where it did not wait for that. If not, it is made again."""
-        return True
-
     def observe(self, feedback: Feedback) -> None:
         """Learn from error control's estimate for an attempt, be that accepted or not."""
         return None

@@ -9,7 +9,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.graphs import Graphed
 from torchfem_bq.fem.extrusion import Extrusion, Subspace
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.model import Model
@@ -68,7 +67,7 @@ def separable_projection(model: Model, velocities: Extrusion, apply: Map, dtype:
         masses.append(_square(pressure, velocity, velocity.values, free[across][place]))
     everywhere = [np.ones(factor.size, bool) for factor in pressures.factors]
     solver = _solver(pressures, stiffnesses, masses, everywhere, dtype, singular=bool(model.closed_parts))
-    return Graphed("fast diagonalisation", solver) if solver and _inverts(solver, apply, model.continuity.one) else None
+    return solver if solver and _inverts(solver, apply, model.continuity.one) else None
 
 
 @torch.no_grad()
@@ -82,7 +81,7 @@ def separable_pressure(extrusion: Extrusion, massive: bool, apply: Map, unknown:
     if solver is None:
         return None
     solve = partial(solver, factors=(1.0, 0.0)) if massive else solver
-    return Graphed("fast diagonalisation", solve) if _inverts(solve, lambda x: apply(x) * unknown, unknown) else None
+    return solve if _inverts(solve, lambda x: apply(x) * unknown, unknown) else None
 
 
 def _square(pressure: Subspace, velocity: Subspace, functions: Array, free: np.ndarray) -> Any:

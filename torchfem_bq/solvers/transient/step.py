@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from timestepping import TimeLevel
-from torchfem_bq.linalg.conjugate_gradients import Progress
 from torchfem_bq.replay.trees import record
 
 
@@ -21,7 +20,6 @@ class Plan:
         passes: Those of the pressure correction.
         response: The speed that a unit of force causes within the step.
         buoyant_speeds: The same for a unit of each buoyant scalar.
-        iterations: Those of an explicit step's solves, if they are set in advance so that a GPU need not wait.
     """
 
     time: float
@@ -30,7 +28,6 @@ class Plan:
     passes: int = 1
     response: float = 0.0
     buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
-    iterations: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +41,6 @@ class Step:
         data: What its terms held fixed.
         splitting_error: An estimate of an error in the velocity that no later step takes out.
         error_constant: Its scheme's, over that of the implicit backward differences.
-        progress: How the residuals of an explicit step's solves have fallen on a GPU.
     """
 
     plan: Plan
@@ -57,4 +53,3 @@ class Step:
     data: Mapping[str, Tensor] = field(default_factory=dict)
     splitting_error: Tensor | None = None
     error_constant: float = 1.0
-    progress: Mapping[str, Progress] = field(default_factory=dict)

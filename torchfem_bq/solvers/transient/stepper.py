@@ -112,7 +112,7 @@ class Stepper:
         self.reactions = step.reactions
 
     def fusing(self) -> AbstractContextManager[bool]:
-        """Within this, pointwise functions and graphs follow the choice of kernels on a GPU too."""
+        """Within this, pointwise functions follow the choice of kernels on a GPU too."""
         return set_to(FUSING, is_fused(self.settings.kernels, self.model.mesh.points.device))
 
     def fork(self) -> "Stepper":

@@ -172,7 +172,7 @@ class _Backward:
             with recorded.frozen.active(), Inputs().active():
                 step = stepper.replay(recorded.plan)
             history = stepper.history(step.plan.restart)
-            self._steps.append((history, replace(step, reactions={}, data={}, progress={})))
+            self._steps.append((history, replace(step, reactions={}, data={})))
             stepper.accept(step)
         assert segment.end is not None
         slack = 100 * max(stepper.settings.implicit_tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)

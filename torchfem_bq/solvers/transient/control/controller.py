@@ -25,7 +25,7 @@ TOLERANCE = 1e-3
 _BLOWN_UP = 1e6  # a CFL number that no step means to have
 _FIRST = 0.02  # of the quickest time scale: the first steps, whose error cannot be estimated
 _RETRIES = 8  # of a step whose solves fail
-_SAMPLED = 8  # steps for which the rates last, and without error control an estimate. Each is a wait for a GPU.
+_SAMPLED = 8  # steps for which the rates last, and without error control an estimate
 
 
 record(ErrorController)
@@ -76,7 +76,6 @@ class StepControl:
         self._older: TimeLevel | None = None
         self._divergent: list[float] = []  # of the history and the level before it, newest first
         self._first_stream: list[float] = []  # the mean velocity that the run began with
-        self._next_rates: tuple[Solution, Callable[[], Rates]] | None = None
 
     @property
     def longest(self) -> float:
@@ -124,9 +123,6 @@ class StepControl:
             else:
                 found = self._estimates(origin, step) if self.tolerance else {}
                 verdict = self._judge(origin, step, found)
-                # The scheme is asked last, so that its answer comes with the same wait for a GPU as the estimate.
-                if not stepper.scheme.confirms(step):
-                    continue
                 if found:
                     stepper.scheme.observe(Feedback(state, tried, found, self.errors, self._floor))
                 if verdict.accepted:
@@ -149,11 +145,6 @@ class StepControl:
         """Let adaptive steps start anew, as after a jump in the data."""
         if self.adaptive:
             self._age = 0
-
-    def look_ahead(self, stepper: Stepper, state: Solution) -> None:
-        """Ask for what the next step will need to know of `state`, so that it comes with the host's next look."""
-        if not stepper.newest.velocity.is_cpu and self._renews_rates(stepper, self._age):
-            self._next_rates = state, Rates.measured(state)
 
     def succeed(self, earlier: "StepControl") -> None:
         """Take over the count and the length of the steps from a run on another mesh."""
@@ -195,11 +186,9 @@ class StepControl:
         if not self._first_stream and (stream := stepper.model.momentum.stream(stepper.newest.velocity)) is not None:
             self._first_stream = stream.flatten().tolist()
         age = 0 if data and data.jumps_at(state.time) else self._age
-        ahead = self._next_rates
-        measured = ahead[1] if ahead and ahead[0] is state else partial(Rates.of, state)
+        measured = partial(Rates.of, state)
         earlier = self.rates
         rates = either(self._renews_rates(stepper, age), measured, lambda: earlier) if earlier else measured()
-        self._next_rates = None
         return _Origin(stepper, state, rates, data, age)
 
     def _renews_rates(self, stepper: Stepper, age: int) -> bool:

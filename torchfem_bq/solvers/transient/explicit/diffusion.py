@@ -1,6 +1,5 @@
 """One equation's step with explicit convection: a correction of the extrapolated field, by its symmetric terms."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from timestepping import Stage
+from timestepping.arithmetic import is_finite
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.codegen.pointwise import as_dense, pointwise, weighted_sum
 from torchfem_bq.codegen.sparse import Mapped
@@ -67,20 +67,18 @@ class DiffusionSolver:
         linear: LinearSystem,
         stage: Stage,
         fixed: Tensor,
-        planned: int | None = None,
         loads: Sequence[Tensor | Mapped] = (),
         stream: Tensor | None = None,
     ) -> Solve:
         """`linear` and the `loads` have all terms but the time derivative. `fixed` has the constrained values.
 
-        If the iterations are `planned`, the caller must see to it that they were enough. A velocity's `stream` is not
-        convected: see `_forces`.
+        A velocity's `stream` is not convected: see `_forces`.
         """
         guess = self.equation.constraints.imposed(stage.extrapolated, fixed)
         forces, drifting = self._forces(linear, guess, stream)
         excess = _excess(forces, (linear.load, *loads), self.grid.mass, stage.weight, guess, stage.past)
         system = self._system(*self._implicit_terms(linear), stage)
-        relaxed = self._relaxed(system, drifting, excess, planned)
+        relaxed = self._relaxed(system, drifting, excess)
         solution = relaxed.solution if stream is None else guess.detach() + (relaxed.solution - drifting.detach())
         reaction = relaxed.residual
         if torch.is_grad_enabled():
@@ -90,7 +88,7 @@ class DiffusionSolver:
             reaction = excess + system(change)
 
         reaction = linear.reaction(reaction, self._kernels, solution, guess)
-        return Solve(solution, reaction, relaxed.iterations, progress=relaxed.progress)
+        return Solve(solution, reaction, relaxed.iterations)
 
     def residual(self, linear: LinearSystem, stage: Stage, fixed: Tensor, values: Tensor) -> Tensor:
         """What these `values` of a scalar leave of the equations that `step` solves."""
@@ -129,19 +127,17 @@ class DiffusionSolver:
         return implicit_forms[0], self._kernels.action(implicit_forms)
 
     def _solved(self, system: SymmetricSystem, load: Tensor) -> Tensor:
-        return self._relaxed(system, torch.zeros_like(load), -load, None).solution
+        return self._relaxed(system, torch.zeros_like(load), -load).solution
 
     @torch.no_grad()
-    def _relaxed(self, system: SymmetricSystem, guess: Tensor, excess: Tensor, planned: int | None) -> Relaxed:
+    def _relaxed(self, system: SymmetricSystem, guess: Tensor, excess: Tensor) -> Relaxed:
         equation = self.equation
         if equation.constraints.oblique is None:
-            relaxed = conjugate_gradients(
-                system, guess, excess, self.tolerance, least_gain=_LEAST_GAIN, planned=planned
-            )
+            relaxed = conjugate_gradients(system, guess, excess, self.tolerance, least_gain=_LEAST_GAIN)
         else:
-            relaxed = self._relaxed_along_walls(system, guess, excess, planned)
-        if planned is None and not relaxed.converged:
-            finite = math.isfinite(relaxed.progress.sizes[-1].numbers[0])
+            relaxed = self._relaxed_along_walls(system, guess, excess)
+        if not relaxed.converged:
+            finite = is_finite(equation.space.index_map.dots((relaxed.residual, relaxed.residual)).item())
             raise SolveError(f"the {equation.name} {'solve has stalled' if finite else 'is no longer finite'}")
         if not self._conserving:
             return relaxed
@@ -151,9 +147,7 @@ class DiffusionSolver:
         )
         return replace(relaxed, solution=solution, residual=residual)
 
-    def _relaxed_along_walls(
-        self, system: SymmetricSystem, guess: Tensor, excess: Tensor, planned: int | None
-    ) -> Relaxed:
+    def _relaxed_along_walls(self, system: SymmetricSystem, guess: Tensor, excess: Tensor) -> Relaxed:
         """At a slanted wall each component holds some of the wall's reaction, whose rounding would swamp the residual.
 
         So the iteration sees only the tangential part, and the reaction is found afterwards.
@@ -161,7 +155,7 @@ class DiffusionSolver:
         constraints = self.equation.constraints
         tangential = replace(system, operator=lambda x: constraints.turn_(as_dense(system.operator(x))))
         relaxed = conjugate_gradients(
-            tangential, guess, constraints.tangential(excess), self.tolerance, least_gain=_LEAST_GAIN, planned=planned
+            tangential, guess, constraints.tangential(excess), self.tolerance, least_gain=_LEAST_GAIN
         )
         return replace(relaxed, residual=excess + system(relaxed.solution - guess))
 

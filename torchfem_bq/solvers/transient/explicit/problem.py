@@ -63,7 +63,6 @@ class ExplicitStep:
     solvers: ExplicitSolvers
     background: Background
     step_data: Mapping[str, Tensor]
-    planned: Mapping[str, int] = field(default_factory=dict)
     _trials: dict[Any, Trial] = field(default_factory=dict)
 
     def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
@@ -73,7 +72,7 @@ class ExplicitStep:
         solver = self.solvers.diffusion[name]
         fixed = equation.boundary_values(fields)
         if not any(term.nonlinear for term in equation.terms):
-            return solver.step(linear, stage, fixed, self.planned.get(name))
+            return solver.step(linear, stage, fixed)
         return nonlinear_step(solver, NonlinearSystem(equation, linear, fields), stage, fixed)
 
     def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> ExplicitMomentum:
@@ -81,14 +80,12 @@ class ExplicitStep:
         linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars, stream)
         fixed = self.solvers.model.momentum.dirichlet(stage.time)
         loads = [self.solvers.projection.gradient_load(pressure)]
-        solve = self.solvers.diffusion["velocity"].step(
-            linear, stage, fixed, self.planned.get("velocity"), loads, stream
-        )
+        solve = self.solvers.diffusion["velocity"].step(linear, stage, fixed, loads, stream)
         shift = self.background.reaction - traction if isinstance(traction, Tensor) else self.background.reaction
         reaction = solve.reaction + shift if isinstance(shift, Tensor) else solve.reaction
         form = linear.operators.cells
         drag = _least(self.solvers.model, form.mass)
-        return ExplicitMomentum(solve.solution, reaction, solve.applications, form, drag, progress=solve.progress)
+        return ExplicitMomentum(solve.solution, reaction, solve.applications, form, drag)
 
     def projection(self, stage: Stage, momentum: ExplicitMomentum) -> tuple[Tensor, Tensor]:
         viscosity = _least(self.solvers.model, momentum.transport.diffusivity)

@@ -62,7 +62,7 @@ class Projection:
         if not self.exact:
             index_map = model.continuity.space.index_map
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
-            self._system = SymmetricSystem(self._apply, index_map, multigrid, asynchronous=not mass.is_cpu)
+            self._system = SymmetricSystem(self._apply, index_map, multigrid, asynchronous=kernels.asynchronous)
             self._unit_load = self._norm(weights) / float(model.mesh.extent.min())
 
     def __call__(

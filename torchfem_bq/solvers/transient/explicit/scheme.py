@@ -27,7 +27,6 @@ _STABLE = 0.6  # the step times a frequency, up to which third-order extrapolati
 _ERROR_CONSTANT = 3  # Extrapolation errs by 1, and the backward difference by -1/4.
 _GROWTH = 1.3  # from step to step. Third-order backward differences are unstable from about 1.5 on.
 _LARGEST_CFL_FACTOR = 2.5  # on the limit that follows from _STABLE
-_SHORTFALL = 3  # times its goal: the residual that planned iterations may leave
 
 
 def obstacle(model: Model) -> str | None:
@@ -61,7 +60,6 @@ class ExplicitScheme(TimeScheme):
         self.basis_at = self.solvers.basis_at
         self._is_controlled = settings.time_tolerance is not None
         self._cfl_factor = _LARGEST_CFL_FACTOR
-        self._planned: dict[str, int] = {}
 
     def start(self, level: TimeLevel, background: Background, step: float, has_pressure: bool) -> TimeLevel:
         """A start without divergence, under the pressure that keeps it so."""
@@ -80,14 +78,12 @@ class ExplicitScheme(TimeScheme):
         return replace(level, velocity=velocity, pressure=first.pressure + second.pressure)
 
     def attempt(self, history: Bdf, plan: Plan, background: Background, rates: Rates) -> Step:
-        iterations = self._planned if len(history.levels) > 1 else {}
-        return self.replay(history, replace(plan, iterations=iterations), background)
+        return self.replay(history, plan, background)
 
     def replay(self, history: Bdf, plan: Plan, background: Background) -> Step:
         whole = self._step(history, plan, background)
         if len(history.levels) > 1:
             return whole
-        assert not plan.iterations
         # A first step of first order would spoil the third order of the run, so it is extrapolated from two halves.
         first = self._step(history, replace(plan, time=(history.levels[0].time + plan.time) / 2), background)
         second = self._step(replace(history, levels=(first.level,)), plan, background)
@@ -108,21 +104,6 @@ class ExplicitScheme(TimeScheme):
         grown = _GROWTH * (times[0] - times[1]) if len(times) > 1 else math.inf
         return smaller(quotient(_STABLE, frequency, math.inf), grown)
 
-    def confirms(self, step: Step) -> bool:
-        """Whether a step's planned iterations came near enough to their goal. If not, its next attempt has no plan.
-
-        On a GPU, the next step is planned to take as many as this one needed.
-        """
-        if not step.progress:
-            return True
-        self._planned = {}
-        if any(solve.needed(_SHORTFALL) is None for solve in step.progress.values()):
-            return False
-        for name, solve in step.progress.items():
-            needed = solve.needed()
-            self._planned[name] = step.iterations[name] + 1 if needed is None else max(needed, 1)
-        return True
-
     def observe(self, feedback: Feedback) -> None:
         """Errors count against the change alone here, or a flow at the edge of stability would never come to rest."""
         tolerance = feedback.controller.tolerance
@@ -134,30 +115,25 @@ class ExplicitScheme(TimeScheme):
         self._cfl_factor = chosen(beyond_limit & inaccurate, lower, higher)
 
     def snapshot(self) -> dict[str, Any]:
-        return {"explicit": True, "planned": self._planned, "cfl_factor": self._cfl_factor}
+        return {"explicit": True, "cfl_factor": self._cfl_factor}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self._planned = {} if self.model.mesh.points.is_cpu else dict(snapshot.get("planned", {}))
         self._cfl_factor = snapshot.get("cfl_factor", _LARGEST_CFL_FACTOR)
 
     def _step(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        return Step(
-            plan, **self._solved(history, plan.time, plan.iterations, background), error_constant=_ERROR_CONSTANT
-        )
+        return Step(plan, **self._solved(history, plan.time, background), error_constant=_ERROR_CONSTANT)
 
     @replayed
-    def _solved(self, history: Bdf, time: float, planned: Mapping[str, int], background: Background) -> dict[str, Any]:
+    def _solved(self, history: Bdf, time: float, background: Background) -> dict[str, Any]:
         """What a `Step` has of the solves."""
         forecast = history.extrapolated(time)
         data = step_data(self.model, history, forecast, background, self.basis_at, explicit=True)
-        result = ExplicitSplitting(history).solve(ExplicitStep(self.solvers, background, data, planned), forecast)
+        result = ExplicitSplitting(history).solve(ExplicitStep(self.solvers, background, data), forecast)
         solves = {"velocity": result.momentum, **result.scalars}
-        on_cpu = forecast.velocity.is_cpu
         return {
             "level": result.level,
             "reactions": {name: each.reaction for name, each in solves.items()},
             "iterations": {name: each.applications for name, each in solves.items()},
-            "progress": {} if on_cpu else {name: each.progress for name, each in solves.items() if each.progress},
             "data": data,
             "splitting_error": self._splitting_error(
                 history.weights(time).length, result.level.velocity, result.momentum

@@ -84,7 +84,7 @@ class PressureSolver:
         if basis.space.element.degree < HIGHEST_DENSE_DEGREE:
             matrix = _restricted(to_scipy(FormOperator(function, basis).matrix()), free)
             small = factorises_symmetric(index_map.total, basis.space.mesh.dim, index_map.communicator.size)
-            if small and not self._kernels.asynchronous:
+            if small and free.is_cpu and self._kernels.fused:
                 factor = factored(matrix, index_map)
                 return symmetric(lambda load: factor(load * free))
             stored = sparse_map(matrix, free)

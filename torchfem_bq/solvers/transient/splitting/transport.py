@@ -1,7 +1,7 @@
 """The linear solve of the velocity or of a scalar in one time step."""
 
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torchfem_bq.codegen.pointwise import as_dense, pointwise
 from torchfem_bq.fem.operator import Action
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.linalg.conjugate_gradients import Progress
 from torchfem_bq.linalg.deflation import conserving_shift
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, bicgstab, gmres
@@ -30,15 +29,11 @@ _GMRES_SOLVES = 20  # solves that go straight to GMRES after BiCGStab has stalle
 
 @dataclass(frozen=True, eq=False)
 class Solve:
-    """The `solution`, the `reaction` at the constrained nodes, and the operator `applications` that it took.
-
-    An explicit step has the `progress` of its iterations too.
-    """
+    """The `solution`, the `reaction` at the constrained nodes, and the operator `applications` that it took."""
 
     solution: Tensor
     reaction: Tensor
     applications: int
-    progress: Progress | None = field(default=None, kw_only=True)
 
 
 class Memory(NamedTuple):

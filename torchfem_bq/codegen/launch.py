@@ -1,0 +1,33 @@
+"""A kernel's launch on any device, as a recording sees it."""
+
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Protocol
+
+
+class Code(Protocol):
+    """A compiled kernel.
+
+    `kinds` has a letter for each word of the parameters: "P" for a tensor, "q" for a whole number, "d" for a real one.
+    """
+
+    kinds: str
+
+
+class Launch(NamedTuple):
+    """A kernel with its arguments. The `shares` of its work go to the CPU's threads, or to a GPU's blocks."""
+
+    code: Code
+    words: list[Any]
+    shares: int
+
+
+class Recorder(Protocol):
+    def launched(self, launch: Launch) -> None:
+        """It is told of each launch beforehand, and leaves plain numbers in the words."""
+
+    def suspended(self) -> AbstractContextManager[None]:
+        """Within this, nothing is recorded."""
+
+
+RECORDER: ContextVar[Recorder | None] = ContextVar("recorder", default=None)

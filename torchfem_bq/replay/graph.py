@@ -1,0 +1,225 @@
+"""A recording as CUDA graphs.
+
+A graph has fixed addresses, so all its tensors lie in the workspace: the arguments are copied in, and the results out.
+Its numbers stay on the device, in the registers of `replay.control`. A block of turns has a graph for one turn, which
+the host launches again and again without waiting.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import takewhile
+from typing import cast
+
+import torch
+from torch import Tensor, UntypedStorage
+
+from torchfem_bq.codegen.cuda.code import DeviceCode
+from torchfem_bq.codegen.cuda.copies import Piece, copy_pieces
+from torchfem_bq.codegen.cuda.runtime import Runtime
+from torchfem_bq.replay.control import Control, Part, Repeated, Segment
+from torchfem_bq.replay.instructions import MISS, Call, Jump, Run, View, Word
+from torchfem_bq.replay.memory import aligned, last_uses, offsets
+from torchfem_bq.replay.program import Missed, Program
+from torchfem_bq.replay.recording import Recording
+from torchfem_bq.replay.trees import leaves, unflatten
+
+Memory = dict[int, Tensor]  # by register, the bytes from its address on
+
+_MOST_TURNS = 256  # that a loop is unrolled for
+_UNSEEN = 32  # turns of a block that are launched before the host looks whether it has ended
+_REVIEW = 200  # replays or turns, after which loops that are much too long are shortened
+
+
+class GraphProgram(Program):
+    """If a loop needs more turns than its graph has, the graph is captured again with more, and the replay repeated."""
+
+    def __init__(self, recording: Recording, runtime: Runtime) -> None:
+        super().__init__(recording)
+        self._runtime = runtime
+        self._control = control = Control(recording)
+        self._code = DeviceCode(runtime, control.program)
+        self._host = torch.zeros(control.registers, dtype=torch.float64, device="cpu")
+        self._reals = self._host.numpy()
+        self._registers = torch.empty_like(self._host, device=runtime.device)
+        self._skip = self._registers.data_ptr()
+        self._is_block = recording.rescue is not None
+        self._is_watched = bool(recording.results.numbers) or any(type(each) is Jump for each in recording.instructions)
+
+        last = last_uses(recording)
+        self._inputs = {view.register: view.size for view in recording.arguments.tensors if view.register in last}
+        self._outputs = {each: recording.sizes[each] for each in self._made.keys() - recording.literals.keys()}
+        # Later turns of an unrolled loop are skipped, so what is needed of its state is copied out as it ends.
+        self._exits = [
+            {register: size for register, size in loop.state.items() if last[register] > loop.bottom}
+            for loop in recording.loops[: len(recording.loops) - self._is_block]
+        ]
+        self._offsets, self.room = offsets(recording, {*self._made, *recording.literals})
+        self._offsets |= self._reserved(self._inputs | self._outputs)
+        self._exit_offsets = list(map(self._reserved, self._exits))
+
+        self._graphs: list[Callable[[], None]] = []
+        self._workspace = 0  # the address that they were captured for
+        self._most_turns = [0] * len(self._exits)
+        self._unreviewed = 0
+
+    def _replay(self, owners: dict[int, Tensor], numbers: list[float], workspace: Tensor) -> None:
+        recording = self.recording
+        while True:
+            if not self._graphs or workspace.data_ptr() != self._workspace:
+                self._capture(workspace)
+            self._launch(owners, numbers)
+            if (loop := self._control.overflowed(self._reals[0])) is None:
+                break
+            if recording.capacities[loop] >= _MOST_TURNS:
+                raise Missed
+            recording.capacities[loop] *= 2
+            self._graphs = []
+        if self._is_block:
+            self._graphs[-1]()
+        elif self._reals[0] == MISS:
+            raise Missed
+        pieces = [Piece(owners[each].data_ptr(), self._address(each), size) for each, size in self._outputs.items()]
+        copy_pieces(self._runtime, pieces)
+        self._review()
+
+    def _launch(self, owners: dict[int, Tensor], numbers: list[float]) -> None:
+        """All but the end of a block. A block's last number is its limit of turns."""
+        self._host.zero_()
+        for register, number in enumerate(numbers, len(self.recording.arguments.tensors) + 1):
+            self._reals[register] = float(number)
+        self._registers.copy_(self._host, non_blocking=True)
+        pieces = [Piece(self._address(each), owners[each].data_ptr(), size) for each, size in self._inputs.items()]
+        copy_pieces(self._runtime, pieces)
+        self._graphs[0]()
+        if not self._is_block:
+            self._unreviewed += 1
+            if self._is_watched:
+                self._host.copy_(self._registers)
+            return
+        left = int(numbers[-1])
+        while left > 0 and not self._reals[0]:
+            for _ in range(min(left, _UNSEEN)):
+                self._graphs[1]()
+            self._unreviewed += min(left, _UNSEEN)
+            left -= _UNSEEN
+            self._host.copy_(self._registers)
+
+    def _review(self) -> None:
+        """A turn that is skipped still costs its launches."""
+        turns = (int(self._reals[register]) for register in self._control.turns)
+        self._most_turns = list(map(max, self._most_turns, turns))
+        if self._unreviewed < _REVIEW:
+            return
+        capacities = self.recording.capacities
+        for loop, most in enumerate(self._most_turns):
+            if capacities[loop] > 2 * max(most, 1):
+                capacities[loop] = most + most // 4 + 1
+                self._graphs = []
+        self._most_turns = [0] * len(self._exits)
+        self._unreviewed = 0
+
+    def _reserved(self, sizes: dict[int, int]) -> dict[int, int]:
+        """By register, the offset of new room in the workspace."""
+        found = {}
+        for register, size in sizes.items():
+            found[register] = self.room
+            self.room += aligned(size)
+        return found
+
+    def _address(self, register: int) -> int:
+        return self._workspace + self._offsets[register]
+
+    def _capture(self, workspace: Tensor) -> None:
+        """A capture also runs its work, so all of that is skipped."""
+        self._workspace = workspace.data_ptr()
+        self._registers.fill_(MISS)
+        memory = {register: workspace[offset:] for register, offset in self._offsets.items()} | self._literals
+        for register, (storage, _) in self.recording.constants.items():
+            memory[register] = workspace.new_empty(0).set_(cast(UntypedStorage, storage()))
+        parts = self._control.parts
+        pieces: list[tuple[Sequence[Part], Iterable[int]]] = [(parts, ())]
+        if self._is_block:
+            place, turn = next((place, each) for place, each in enumerate(parts) if isinstance(each, Repeated))
+            pieces = [(parts[:place], ()), (turn.parts, self.recording.loops[-1].state), (parts[place + 1 :], ())]
+        graphs = []
+        for some, carried in pieces:
+            graph, memory = self._runtime.capture(partial(self._piece, some, carried, memory, workspace))
+            graphs.append(graph)
+        self._graphs = graphs
+
+    def _piece(self, parts: Sequence[Part], carried: Iterable[int], before: Memory, workspace: Tensor) -> Memory:
+        """Launch the work of one graph. What it has `carried` ends where it began, unless it has been skipped."""
+        memory = dict(before)
+        self._follow(parts, memory, workspace)
+        if not carried:
+            return memory
+        sizes = self.recording.loops[-1].state
+        pieces = [Piece(before[each].data_ptr(), memory[each].data_ptr(), sizes[each]) for each in carried]
+        copy_pieces(self._runtime, pieces, self._skip)
+        return before
+
+    def _follow(
+        self, parts: Iterable[Part], memory: Memory, workspace: Tensor, loop: int | None = None, turn: int = 0
+    ) -> None:
+        """Launch some parts, which may be those of one `turn` of a `loop`."""
+        for part in parts:
+            if isinstance(part, Segment):
+                self._compute(part, memory, turn)
+                if part.exits and loop is not None:
+                    targets = {each: self._workspace + offset for each, offset in self._exit_offsets[loop].items()}
+                    pieces = [Piece(targets[each], memory[each].data_ptr(), n) for each, n in self._exits[loop].items()]
+                    copy_pieces(self._runtime, pieces, self._skip + 8 * self._control.stays)
+            elif isinstance(part, Repeated):
+                self._unroll(part, memory, workspace)
+            elif isinstance(part, Run):
+                self._run(part, memory)
+            else:
+                _operate(part, memory)
+
+    def _unroll(self, loop: Repeated, memory: Memory, workspace: Tensor) -> None:
+        capacity = self.recording.capacities[loop.number]
+        for turn in range(1, capacity + 1):
+            self._follow(loop.parts, memory, workspace, loop.number, turn)
+        test = len(list(takewhile(lambda part: not (isinstance(part, Segment) and part.exits), loop.parts)))
+        self._follow([*loop.parts[: test + 1], loop.overflow], memory, workspace, loop.number, capacity + 1)
+        memory |= {register: workspace[offset:] for register, offset in self._exit_offsets[loop.number].items()}
+
+    def _compute(self, segment: Segment, memory: Memory, turn: int) -> None:
+        given = []
+        for target, word in segment.addresses:
+            if target is None:
+                given.append(_address(word, memory))
+            else:
+                memory[target] = memory[cast(int, word.register)][word.offset :]
+        if segment.lines:
+            padding = [0] * (self._control.most_given - len(given))
+            self._code.launch([self._skip, segment.number, turn, *given, *padding], 1)
+
+    def _run(self, run: Run, memory: Memory) -> None:
+        code = cast(DeviceCode, run.code)
+        words: list[float] = []
+        held = []
+        for kind, word in zip(code.kinds, run.words):
+            if kind == "d":
+                held.append(0 if word.register is None else self._skip + 8 * word.register)
+            words.append(_address(word, memory) if kind == "P" else word.real if kind == "d" else word.offset)
+        code.launch(words, run.shares, held, self._skip)
+
+
+def _operate(call: Call, memory: Memory) -> None:
+    """An operation of torch cannot be skipped. It then works on stale numbers, and nothing reads its results."""
+    function, arguments, results = call
+    tensors = (_tensor(view, memory) for view in arguments.tensors)
+    given = unflatten(arguments.structure, tensors, (kind(word.real) for word, kind in arguments.numbers))
+    for tensor, view in zip(leaves(function(*given))[0], results.tensors, strict=True):
+        if view not in arguments.tensors:
+            _tensor(view, memory).copy_(tensor)
+
+
+def _address(word: Word, memory: Memory) -> int:
+    return memory[cast(int, word.register)].data_ptr() + word.offset
+
+
+def _tensor(view: View, memory: Memory) -> Tensor:
+    entries = memory[view.register][view.offset : view.offset + view.size]
+    return entries.view(view.dtype).as_strided(view.shape, view.strides)
