@@ -3,7 +3,12 @@ import pytest
 import scipy.sparse
 import torch
 
-from torchfem_bq.linalg.separable import FastDiagonalisation
+from torchfem_bq.linalg.separable import FastDiagonalisation, Modes
+from torchfem_bq.parallel.index_map import IndexMap
+
+
+def solver(modes, places):
+    return FastDiagonalisation(modes, places, IndexMap.serial(places.numel(), places.device), torch.float64)
 
 
 def line(count, graded=False):
@@ -21,20 +26,15 @@ def test_mirrors_split_the_modes_only_where_they_are_symmetries(graded, held, cl
     nodes = np.arange(20).reshape(5, 4)
     free = ~np.isin(np.arange(20), nodes[held])
     places = torch.randperm(60, generator=torch.Generator().manual_seed(0))
-    solve = FastDiagonalisation(
-        [scipy.sparse.csr_array(stiffness), kz],
-        [mass, mz],
-        [free, np.ones(3, bool)],
-        places.view(20, 3),
-        [nodes[::-1].ravel(), nodes[:, ::-1].ravel()],
-        torch.float64,
-    )
+    mirrors = [nodes[::-1].ravel(), nodes[:, ::-1].ravel()]
+    modes = Modes.of([scipy.sparse.csr_array(stiffness), kz], [mass, mz], [free, np.ones(3, bool)], mirrors)
+    solve = solver(modes, places.view(20, 3))
     kept = free.repeat(3)
     matrix = 2 * np.kron(mass, mz) + 3 * (np.kron(stiffness, mz) + np.kron(mass, kz))
     load = torch.randn(2, 60, dtype=torch.float64)
     expected = np.zeros((2, 60))
     expected[:, kept] = np.linalg.solve(matrix[kept][:, kept], load[:, places].numpy()[:, kept].T).T
-    assert len(solve._first_modes) == classes
+    assert len(modes.first) == classes
     assert solve(load, (2, 3))[:, places].numpy() == pytest.approx(expected, abs=1e-12)
 
 
@@ -44,7 +44,7 @@ def test_a_load_that_is_uniform_across_a_very_thin_grid_has_the_solution_along_i
     (kx, mx), (ky, my) = line(6), line(across, graded=True)
     free = np.arange(6) > 0
     places = torch.arange(6 * across).view(6, across)
-    solve = FastDiagonalisation([kx, 1e14 * ky], [mx, my], [free, np.ones(across, bool)], places, [], torch.float64)
+    solve = solver(Modes.of([kx, 1e14 * ky], [mx, my], [free, np.ones(across, bool)], []), places)
     found = solve(torch.tensor(np.kron(np.eye(6)[-1], my.sum(1)))[None])
     assert found.view(6, across).numpy() == pytest.approx(np.arange(6.0)[:, None] * np.ones(across), abs=1e-6)
 
@@ -53,5 +53,4 @@ def test_a_factor_that_would_take_minutes_to_diagonalise_is_refused():
     large = scipy.sparse.eye_array(10_000)
     factors = [large, np.eye(1)]
     free = [np.ones(10_000, bool), np.ones(1, bool)]
-    with pytest.raises(np.linalg.LinAlgError, match="too large"):
-        FastDiagonalisation(factors, factors, free, torch.arange(10_000)[:, None], [], torch.float64)
+    assert Modes.of(factors, factors, free, []) is None

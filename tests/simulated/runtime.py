@@ -20,14 +20,14 @@ extern "C" int launch(const Parameters* parameters, int blocks, int threads, int
 _BUILT = Path(__file__).parents[2] / "build/simulated"
 
 
-def _library(program):
+def library(program, *flags):
     body = program.text.removesuffix("}") + "co_return;\n}"
     source = _HEADER + body + _LAUNCH
     _BUILT.mkdir(parents=True, exist_ok=True)
-    path = _BUILT / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
+    path = _BUILT / f"{hashlib.sha256(f'{flags}{source}'.encode()).hexdigest()}.so"
     if not path.exists():
         own = path.with_suffix(f".{os.getpid()}")
-        command = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", "-xc++", "-", "-o", own]
+        command = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", *flags, "-xc++", "-", "-o", own]
         subprocess.run(command, input=source, text=True, check=True, timeout=900)
         own.replace(path)
     return ctypes.CDLL(path)
@@ -41,7 +41,7 @@ class SimulatedRuntime(Runtime):
 
     def load(self, program):
         PROGRAMS.add(program)
-        function = _library(program).launch
+        function = library(program).launch
 
         def launch(blocks, parameters):
             def run():

@@ -13,6 +13,7 @@ struct Thread {
 };
 
 static struct { unsigned x; } threadIdx, blockIdx, gridDim;
+static int barriers;  // that the block has passed
 alignas(8) static unsigned char shared_memory[228 * 1024];
 
 #define KERNEL static Thread
@@ -42,15 +43,19 @@ static unsigned atomicInc(unsigned* count, unsigned last) {
 template <class Parameters>
 static int launch_all(Thread (*kernel)(Parameters), const Parameters* parameters, int blocks, int threads, int shared) {
     gridDim.x = blocks;
+#ifdef FIRST_BLOCKS
+    blocks = blocks < FIRST_BLOCKS ? blocks : FIRST_BLOCKS;
+#endif
+    if (parameters->skip && *parameters->skip) blocks = 1;  // One shows whether it heeds that.
     for (int block = blocks - 1; block >= 0; block--) {
         blockIdx.x = block;
         __builtin_memset(shared_memory, 0xff, shared + 64);
         Thread team[1024];
         for (int i = 0; i < threads; i++) team[i] = kernel(*parameters);
         int ended = 0;
-        for (int round = block; !ended; round++) {
+        for (barriers = 0; !ended; barriers++) {
             for (int i = 0; i < threads; i++) {
-                threadIdx.x = round % 2 ? i : threads - 1 - i;
+                threadIdx.x = (block + barriers) % 2 ? i : threads - 1 - i;
                 team[threadIdx.x].handle.resume();
                 ended += team[threadIdx.x].handle.done();
             }

@@ -97,10 +97,12 @@ class Plates:
         """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""
         rule = self._model.whole_quadrature
         middle, _, conduction = scales or self.scales(state)
+        communicator = self._model.mesh.communicator
+        own = _carried(rule.weights, *self._flux(state.evaluated_on(self._heat), middle))
+        with communicator.postponed():
+            carried = communicator.sum(own)
         flows = self._walls.flows(state, "temperature", self.names)
-        carried = self._model.mesh.communicator.sum(
-            _carried(rule.weights, *self._flux(state.evaluated_on(self._heat), middle))
-        )
+        communicator.complete()
         measures = rule.measure, *self.areas
         numbers = _numbers(conduction, (carried, *(flows[name] for name in self.names)), measures)
         return dict(zip(("volume", "hot", "cold"), numbers))
@@ -121,7 +123,8 @@ class Plates:
     def scales(self, state: Solution) -> Scales:
         assert state.temperature is not None
         communicator = self._model.mesh.communicator
-        hot, cold = communicator.sum(weighted_totals(self._plate_shares, state.temperature.coefficients))
+        with communicator.postponed():
+            hot, cold = communicator.sum(weighted_totals(self._plate_shares, state.temperature.coefficients))
         minus_low, high = communicator.max(state.extremes("temperature"))
         diffusivity = self._mean_diffusivity(state, hot, cold)
         rounding = 100 * torch.finfo(hot.dtype).eps

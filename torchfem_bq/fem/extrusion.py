@@ -11,9 +11,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Basis
-from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.mesh.reference import Array
+from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.parallel.index_map import IndexMap
 
 Axes = tuple[int, ...]
 
@@ -52,20 +54,20 @@ class Subspace:
 class Extrusion:
     """The `factors` of a space. `places`, with an axis for each, has the coefficient at each point of their grid.
 
-    `mirrors` permute the first factor's nodes as a reflection along one of its axes does, where there is one.
+    `mirrors` permute the first factor's nodes as a reflection along one of its axes does, where there is one. On
+    several ranks these are all of the whole space, to which `index_map` ties a rank's coefficients.
     """
 
     factors: list[Subspace]
     places: Tensor
     mirrors: list[np.ndarray]
+    index_map: IndexMap
 
     @classmethod
     def of(cls, basis: Basis[Quadrature]) -> "Extrusion | None":
         """None unless the nodes form such a grid along the axes of space. The caller must check what it builds."""
-        space = basis.space
+        space = basis.space.global_space
         dim = space.mesh.dim
-        if space.mesh.part:
-            return None
         ranks = _coordinate_ranks(space)
         splits: list[list[Axes]] = [[(axis,) for axis in range(dim)]]
         if dim == 3:
@@ -78,12 +80,14 @@ class Extrusion:
                 places = np.argsort(np.ravel_multi_index(numbers, sizes)).reshape(sizes)
                 factors = _factors(basis, groups, numbers)
                 mirrors = _mirrors(space, groups[0], places.reshape(sizes[0], -1)[:, 0])
-                return None if factors is None else cls(factors, space.mesh.indices(places), mirrors)
+                return (
+                    None if factors is None else cls(factors, torch.from_numpy(places), mirrors, basis.space.index_map)
+                )
         return None
 
     def free(self, mask: Tensor) -> list[np.ndarray]:
-        """For each factor, which of its nodes have any coefficient that is marked in `mask`, (dofs,)."""
-        grid = mask[self.places].cpu().numpy() > 0
+        """For each factor, which of its nodes have any coefficient that is marked in the whole `mask`, (dofs,)."""
+        grid = mask.cpu()[self.places].numpy() > 0
         return [np.isin(np.arange(size), marked) for size, marked in zip(grid.shape, grid.nonzero())]
 
 
@@ -112,13 +116,11 @@ def _mirrors(space: Space, axes: Axes, nodes: np.ndarray) -> list[np.ndarray]:
 
 
 def _factors(basis: Basis[Quadrature], groups: list[Axes], numbers: list[np.ndarray]) -> list[Subspace] | None:
-    rule = basis.points
-    mesh = rule.mesh
-    dofs = basis.dofs.cpu().numpy()
-    centres = rule.x.mean(1).cpu().double().numpy()
-    noise = 1e-3 * float(mesh.diameters.min()) * torch.finfo(rule.x.dtype).eps ** 0.2
-    # Each factor's weights include the first cell's extent along the other axes.
-    surplus = float(rule.weights[:, 0].sum()) ** (1 - 1 / len(groups))
+    mesh = basis.space.mesh
+    whole = mesh.global_mesh
+    dofs = basis.space.global_space.dofs.cpu().numpy()
+    centres = whole.points[whole.cells].mean(1).T.cpu().double().numpy()
+    noise = 1e-3 * float(whole.diameters.min()) * torch.finfo(whole.points.dtype).eps ** 0.2
     factors = []
     for axes, number in zip(groups, numbers):
         across = np.delete(centres - centres[:, :1], axes, 0)
@@ -129,11 +131,16 @@ def _factors(basis: Basis[Quadrature], groups: list[Axes], numbers: list[np.ndar
             return None
         nodes = np.array(distinct)
         functions = mesh.tensor(nodes.T[:, None] == local.T).contiguous()
-        inverse = rule.inverse_jacobian[..., mesh.indices(cells)][:, list(axes)]
+        layer = Triangulation(
+            whole.points.to(mesh.points), whole.cells[whole.indices(cells)].to(mesh.cells), mesh.cell_type
+        )
+        rule = cell_quadrature(layer, basis.points.degree)
+        inverse = rule.inverse_jacobian[:, list(axes)]
         slopes = (basis.to_slopes @ functions).unflatten(1, (mesh.dim, -1))
         gradients = torch.einsum("faqc,adqc->dcqf", slopes, inverse.expand(-1, -1, *slopes.shape[2:]))
         values = (basis.to_values @ functions).permute(2, 1, 0)
-        weights = rule.weights[:, mesh.indices(cells)].T / surplus
+        # The weights include the first cell's extent along the other axes.
+        weights = rule.weights.T / rule.weights[:, 0].sum() ** (1 - 1 / len(groups))
         arrays = (each.cpu().double().numpy() for each in (values, gradients, weights))
         factors.append(Subspace(axes, int(number.max()) + 1, nodes, *arrays))
     return factors

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import as_dense, pointwise
 from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.quadrature import Quadrature
@@ -136,10 +136,14 @@ Action = Callable[[Tensor], Tensor | Mapped]
 def total_action(operators: Sequence[Operator], x: Tensor) -> Tensor | Mapped:
     """That of all operators and ranks together, for a pointwise function to read."""
     space = operators[0].basis.space
+    share = own_action(operators, x)
+    return space.index_map.halo_sum(as_dense(share)) if space.mesh.part else share
+
+
+def own_action(operators: Sequence[Operator], x: Tensor) -> Tensor | Mapped:
+    """This rank's share of that."""
     shares = tuple(each.operand(x) for each in operators)
-    if len(shares) == 1 and not space.mesh.part:
-        return shares[0]
-    return space.index_map.halo_sum(_total(shares))
+    return shares[0] if len(shares) == 1 else _total(shares)
 
 
 @pointwise

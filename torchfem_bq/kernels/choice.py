@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import InputError, unknown
 from torchfem_bq.codegen.trust import RUNTIMES, runtime_of
 from torchfem_bq.fem.basis import BasisAt, basis_at
-from torchfem_bq.fem.operator import Action, Operator, total_action
+from torchfem_bq.fem.operator import Action, Operator, own_action, total_action
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
@@ -88,9 +88,16 @@ class Kernels:
 
     def action(self, forms: Sequence[Form], dtype: torch.dtype | None = None, packed: bool = False) -> Action:
         """That of the sum of linear forms, on all ranks. Autograd can look only into the operators of torch."""
+        return partial(total_action, self._operators(forms, dtype or self.full, packed))
+
+    def share(self, forms: Sequence[Form]) -> Action:
+        """This rank's share of that."""
+        return partial(own_action, self._operators(forms, self.full))
+
+    def _operators(self, forms: Sequence[Form], dtype: torch.dtype, packed: bool = False) -> list[Operator]:
         if torch.is_grad_enabled():
-            return self.twin_action(forms)
-        return partial(total_action, [self.operator(form, dtype or self.full, packed=packed) for form in forms])
+            return [self.twin(form) for form in forms]
+        return [self.operator(form, dtype, packed=packed) for form in forms]
 
     def twin_action(self, forms: Sequence[Form]) -> Action:
         return partial(total_action, [self.twin(form) for form in forms])

@@ -25,6 +25,7 @@ class SymmetricSystem:
     """The matrix `operator + factor * diagonal`, which is symmetric and positive definite where it is not held.
 
     Attributes:
+        operator: It gives this rank's share.
         precondition: The preconditioner, if it is not `jacobi`.
         jacobi: About the inverse of the matrix's diagonal, and 0 in the rows that are held. It also weights the
             square of a residual's norm.
@@ -40,7 +41,8 @@ class SymmetricSystem:
     asynchronous: bool = False
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _product(x, self.operator(x), self.factor, self.diagonal)
+        owned = self.index_map.weights(x.dtype)
+        return self.index_map.halo_sum(_product(x, self.operator(x), self.factor, self.diagonal, owned))
 
     def solve(self, load: Tensor, tolerance: float, patience: int = 300) -> "Relaxed":
         """Solve from a guess of zero, until the residual is `tolerance` times the `load`."""
@@ -99,6 +101,8 @@ def conjugate_gradients(
         direction, image, curvature = _search(
             smoothed, system.operator(smoothed), system.factor, system.diagonal, owned, rho, kept, old.last
         )
+        with index_map.communicator.postponed():
+            index_map.halo_sum(image)
         x, residual, smoothed, square = _advance(
             old.x, old.residual, direction, image, rho, total(curvature), system.jacobi, owned
         )
@@ -124,8 +128,8 @@ def _goal(square: float, reference: float, tolerance: float, least_gain: float, 
 
 
 @pointwise
-def _product(x: Any, image: Any, factor: Any, diagonal: Any) -> Any:
-    return image + factor * diagonal * x
+def _product(x: Any, image: Any, factor: Any, diagonal: Any, owned: Any) -> Any:
+    return image + owned * factor * diagonal * x
 
 
 @pointwise
@@ -137,12 +141,15 @@ def _begin(x: Any, residual: Any, factor: Any, diagonal: Any, jacobi: Any, owned
 
 @pointwise
 def _search(smoothed: Any, image: Any, factor: Any, diagonal: Any, owned: Any, rho: Any, kept: Any, last: Any) -> Any:
-    """The next direction and its image, which follows from that of the `smoothed` residual. At first none is `kept`."""
+    """The next direction, and this rank's share of its image, from that of the `smoothed` residual's.
+
+    At first nothing is `kept` of the last direction.
+    """
     last_direction, last_image, last_rho = last
     beta = kept * ratio(rho, last_rho)
     direction = smoothed + beta * last_direction
-    image = image + factor * diagonal * smoothed + beta * last_image
-    return direction, image, Sums(owned * direction * image)
+    image = image + owned * (factor * diagonal * smoothed + beta * last_image)
+    return direction, image, Sums(direction * image)
 
 
 @pointwise

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import largest_magnitudes
 from torchfem_bq.codegen.products import product
+from torchfem_bq.parallel.index_map import IndexMap
+from torchfem_bq.parallel.transposes import Transposes
 
 Array = NDArray[np.float64]
 
@@ -21,73 +23,97 @@ _ASYMMETRY = 1e-3  # of a matrix's largest entry. Rounding leaves less, and othe
 _MOST_MODES = 6000  # of one eigenproblem, which takes a minute at this size
 
 
-class FastDiagonalisation:
-    """Solves (a M + b K) x = f on a grid of unknowns, for any numbers a and b.
+class Modes(NamedTuple):
+    """The eigenvectors of a grid's factors, as columns.
 
-    M is the Kronecker product of the sparse `masses` of the grid's factors. K is the sum of the products in which one
-    factor has its stiffness instead. `places` has each grid point's place in a vector. Unknowns that are not `free`
-    stay 0. If K is known to be `singular`, each factor's lowest eigenvalue is 0, whatever rounding has made of it.
-
-    `mirrors` are reflections of the first factor, as permutations of its nodes. Each that leaves the problem as it is
-    splits that factor's modes into even and odd ones, which halves the work and the memory. Loads need no symmetry.
+    The `first` factor's are in classes, by their parities on the `orbits` of its nodes. `eigenvalues` has those of the
+    whole grid, with one axis for all classes of the first factor, and one for each of the `others`.
     """
 
-    def __init__(
-        self,
+    orbits: np.ndarray
+    first: Array
+    others: list[Array]
+    eigenvalues: Array
+
+    @classmethod
+    def of(
+        cls,
         stiffnesses: Sequence[Any],
         masses: Sequence[Any],
         free: Sequence[np.ndarray],
-        places: Tensor,
         mirrors: Sequence[np.ndarray],
-        dtype: torch.dtype,
         singular: bool = False,
-    ) -> None:
-        def tensor(array: np.ndarray) -> Tensor:
-            return torch.tensor(array, dtype=dtype, device=places.device)
+    ) -> "Modes | None":
+        """None if a factor is too large, or its mass is singular, as where one cell has too many pressures.
 
+        The matrices are sparse, and nodes that are not `free` stay 0. If the stiffness is known to be `singular`, each
+        factor's lowest eigenvalue is 0, whatever rounding has made of it.
+
+        `mirrors` are reflections of the first factor, as permutations of its nodes. Each that leaves the problem as it
+        is splits that factor's modes into even and odd ones, which halves the work and the memory. Loads need no
+        symmetry.
+        """
         first, *others = zip(map(scipy.sparse.csr_array, stiffnesses), map(scipy.sparse.csr_array, masses), free)
         orbits = _orbits([each for each in mirrors if _is_symmetry(each, *first)], len(free[0]))
         if max(orbits.shape[1], *map(len, free[1:])) > _MOST_MODES:
-            raise np.linalg.LinAlgError("a factor is too large to diagonalise")
-        # A node on a mirror occurs several times in its orbit.
-        shares = 1 / (orbits == orbits[0]).sum(0)
-        parities = scipy.linalg.hadamard(len(orbits))
-        classes = [_modes_of_parity(*first, orbits, signs[:, None] * shares) for signs in parities]
-        eigenvalues = _without_noise(np.stack([values for values, _ in classes]), singular)[:, :, None]
-        self._parities = tensor(parities)
-        self._first_modes = torch.stack([tensor(modes) for _, modes in classes])
-        self._other_modes = []
-        for factor in others:
-            values, modes = _modes(*factor)
-            self._other_modes.append(tensor(modes))
+            return None
+        signs = scipy.linalg.hadamard(len(orbits))[:, :, None]
+        try:
+            classes = [_modes_of_parity(*first, orbits, each * _shares(orbits)) for each in signs]
+            lines = [_modes(*factor) for factor in others]
+        except np.linalg.LinAlgError:
+            return None
+        eigenvalues = _without_noise(np.concatenate([values for values, _ in classes]), singular)
+        for values, _ in lines:
             eigenvalues = np.add.outer(eigenvalues, _without_noise(values, singular))
-        self._transposed_modes = [modes.T.contiguous() for modes in self._other_modes]
-        self._eigenvalues = tensor(eigenvalues)
+        return cls(orbits, np.stack([each for _, each in classes]), [each for _, each in lines], eigenvalues)
+
+
+class FastDiagonalisation:
+    """Solves (a M + b K) x = f on a grid of unknowns with these `modes`, for any numbers a and b.
+
+    M is the Kronecker product of the factors' masses. K is the sum of the products in which one factor has its
+    stiffness instead. `places` has each grid point's entry in the whole vector of an `index_map`.
+
+    On several ranks, each transforms some copies of the first factor, and then some of its modes along the others.
+    """
+
+    def __init__(self, modes: Modes, places: Tensor, index_map: IndexMap, dtype: torch.dtype) -> None:
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.tensor(array, dtype=dtype, device=index_map.ids.device)
+
+        self._communicator = index_map.communicator
+        self._transposes = Transposes(index_map, places[torch.from_numpy(modes.orbits).flatten()].flatten(1))
+        self._parities = tensor(scipy.linalg.hadamard(len(modes.orbits)))
+        self._shares = tensor(_shares(modes.orbits))[:, None]
+        self._first_modes = tensor(modes.first).contiguous()
+        self._other_modes = list(map(tensor, modes.others))
+        self._transposed_modes = [each.T.contiguous() for each in self._other_modes]
+        self._eigenvalues = tensor(modes.eigenvalues[self._transposes.rows, None])
         self._inverse_eigenvalues = torch.where(self._eigenvalues > 0, 1 / self._eigenvalues, 0)
-        self._shares = tensor(shares)[:, None]
-        self._places = places[torch.from_numpy(orbits).to(places.device)].flatten()
-        slots = torch.arange(len(self._places), device=places.device)
-        self._order = slots.new_zeros(places.numel()).scatter_reduce_(0, self._places, slots, "amax")
 
     def __call__(self, load: Tensor, factors: tuple[Tensor | float, Tensor | float] | None = None) -> Tensor:
         """For each row of `load`, with the `factors` a > 0 and b. Without them it inverts K but for its null space."""
         dtype = self._eigenvalues.dtype
         if load.dtype != dtype:
-            scale = largest_magnitudes((load,))[0] + torch.finfo(load.dtype).tiny  # so that nothing underflows
+            largest = self._communicator.max(largest_magnitudes((load,)))[0]
+            scale = largest + torch.finfo(load.dtype).tiny  # so that nothing underflows
             return self((load / scale).to(dtype), factors).to(load.dtype) * scale
         rows = len(load)
+        transposes = self._transposes
         classes, size, _ = self._first_modes.shape
-        grid = load.index_select(1, self._places).view(rows, classes * size, -1).transpose(0, 1)
-        grid = self._by_parity(grid.reshape(classes, size, -1))
+        own, _, *others = self._eigenvalues.shape
+        grid = self._by_parity(transposes.columns_of(load).reshape(classes, size, -1))
         grid = product(self._first_modes.mT, grid * self._shares if classes > 1 else grid)
-        amplitudes = _along_last_axes(grid, self._other_modes).view(classes, size, rows, *self._eigenvalues.shape[3:])
+        grid = transposes.to_rows(grid.view(classes * size, rows, -1))
+        amplitudes = _along_last_axes(grid, self._other_modes).view(own, rows, *others)
         if factors is None:
             amplitudes *= self._inverse_eigenvalues
         else:
             amplitudes /= factors[0] + factors[1] * self._eigenvalues
-        grid = _along_last_axes(amplitudes, self._transposed_modes)
+        grid = transposes.to_columns(_along_last_axes(amplitudes, self._transposed_modes).view(own, rows, -1))
         grid = self._by_parity(product(self._first_modes, grid.view(classes, size, -1)))
-        return grid.view(classes * size, rows, -1).transpose(0, 1).reshape(rows, -1).index_select(1, self._order)
+        return transposes.vector_of(grid.view(classes * size, rows, -1))
 
     def _by_parity(self, grid: Tensor) -> Tensor:
         """Between the values on the mirror images and their even and odd parts, either way."""
@@ -137,6 +163,11 @@ def _orbits(mirrors: Sequence[np.ndarray], size: int) -> np.ndarray:
     for mirror in mirrors:
         images = np.vstack([images, mirror[images]])
     return images[:, images[0] == images.min(0)]
+
+
+def _shares(orbits: np.ndarray) -> Array:
+    """A node on a mirror occurs several times in its orbit."""
+    return 1 / (orbits == orbits[0]).sum(0)
 
 
 def _is_symmetry(mirror: np.ndarray, stiffness: Any, mass: Any, free: np.ndarray) -> bool:

@@ -28,8 +28,7 @@ def partitioned(
     group = 2**whole.dim if whole.nested and len(whole.cells) >= communicator.size * 2**whole.dim else 1
     if len(whole.cells) < communicator.size:
         raise InputError(f"{len(whole.cells)} cells are too few for {communicator.size} ranks")
-    ranks = communicator.gather_objects(communicator.on_root(_ranks, whole, group, communicator.size))[0]
-    assert ranks is not None
+    ranks = communicator.from_root(_ranks, whole, group, communicator.size)
     ids = torch.from_numpy(np.flatnonzero(np.repeat(ranks, group) == communicator.rank))
     used, cells = whole.cells[ids].unique(return_inverse=True)
     part = Part(

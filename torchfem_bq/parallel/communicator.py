@@ -1,10 +1,10 @@
 """The processes that share one run, and their messages, which all go through torch.distributed."""
 
 import socket
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import reduce
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -18,17 +18,28 @@ _FEW = 4  # ranks that reduce by sending their terms straight to each other
 _SHARED_ERRORS = (InputError, SolveError, OSError)
 
 
+class _Pending(NamedTuple):
+    """A part of a round: some `operations` between two ranks or a `collective` one, and what is to `finish` it."""
+
+    operations: list[Any]
+    finish: Callable[[], object]
+    collective: Callable[[], object] = lambda: None
+
+
 class Communicator:
     """Every rank must make the same calls in the same order. `Communicator()` is one process, which sends nothing.
 
-    `messages` and `bytes` count what this rank has sent.
+    `messages` and `bytes` count what this rank has sent, and `rounds` the times that it has waited for others'.
     """
 
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank = rank
         self.size = size
+        self.rounds = 0
         self.messages = 0
         self.bytes = 0
+        self._pending: list[_Pending] = []
+        self.is_postponing = False
         machine = socket.gethostname()
         self._ranks_on_machine = self.gather_objects(machine).count(machine)
 
@@ -55,28 +66,68 @@ class Communicator:
         """For each flag, whether it is set on some rank."""
         if self.size == 1:
             return list(flags)
+        assert not self.is_postponing
         return self.max(torch.tensor(flags, dtype=torch.float32, device="cpu")).bool().tolist()
 
-    def exchange(self, outgoing: Mapping[int, Tensor]) -> dict[int, Tensor]:
-        """Send values to each of some ranks, and get as many from each."""
+    def exchange(
+        self,
+        outgoing: Mapping[int, Tensor],
+        shapes: Mapping[int, Sequence[int]] | None = None,
+        then: Callable[[dict[int, Tensor]], object] = lambda incoming: None,
+    ) -> dict[int, Tensor]:
+        """Send values to each of some ranks, and get as many from each, or else values of some `shapes`.
+
+        `then` is given those when they have arrived.
+        """
         incoming = {}
         operations = []
         for rank, values in outgoing.items():
             self._count(values)
-            sent = values.contiguous()
-            incoming[rank] = torch.empty_like(sent)
-            if sent.numel():
-                operations += [dist.P2POp(dist.irecv, incoming[rank], rank), dist.P2POp(dist.isend, sent, rank)]
-        if operations:
-            with lost_ranks_reported():
-                for request in dist.batch_isend_irecv(operations):
-                    request.wait()
+            incoming[rank] = values.new_empty(shapes[rank] if shapes else values.shape)
+            for kind, message in ((dist.irecv, incoming[rank]), (dist.isend, values.contiguous())):
+                operations += [dist.P2POp(kind, message, rank)] if message.numel() else []
+        self._post(_Pending(operations, partial(then, incoming)))
         return incoming
+
+    def postponed(self) -> AbstractContextManager[None]:
+        """Reductions and halo sums in this wait for the next round, or for `complete`. Till then they are NaN."""
+        return nullcontext() if self.size == 1 else self._postponing()
+
+    def complete(self) -> None:
+        """Send all that is pending in one round, and wait for it."""
+        if not self._pending:
+            return
+        pending, self._pending = self._pending, []
+        self.rounds += 1
+        operations = [operation for each in pending for operation in each.operations]
+        with lost_ranks_reported():
+            requests = dist.batch_isend_irecv(operations) if operations else []
+            for each in pending:
+                each.collective()
+            for request in requests:
+                request.wait()
+        for each in pending:
+            each.finish()
+
+    def all_to_all(self, pieces: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        """Send each rank its piece, and get one of a known shape from each."""
+        others = {rank: piece for rank, piece in enumerate(pieces) if rank != self.rank}
+        incoming = self.exchange(others, dict(enumerate(shapes))) if others else {}
+        return [incoming.get(rank, piece) for rank, piece in enumerate(pieces)]
+
+    def from_root(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Have the root work something out for all. It should be on the CPU."""
+        results: Any = [self.on_root(work, *arguments)]
+        if self.size > 1:
+            with lost_ranks_reported():
+                dist.broadcast_object_list(results)
+        return results[0]
 
     def gather_objects(self, item: Result, *, everywhere: bool = True) -> list[Result]:
         """Each rank's item, which should be on the CPU. Unless `everywhere`, only the root gets any."""
         if self.size == 1:
             return [item]
+        self.rounds += 1
         items: Any = [None] * self.size if everywhere or self.is_root else None
         with lost_ranks_reported():
             if everywhere:
@@ -107,15 +158,33 @@ class Communicator:
 
     def _reduce(self, values: Tensor, largest: bool) -> Tensor:
         """A few ranks each take the terms in rank order, so that all get the very same result, and decide alike."""
-        if self.size <= _FEW:
-            terms = self.exchange({rank: values for rank in range(self.size) if rank != self.rank})
+        result = values.new_full(values.shape, torch.nan if self.is_postponing else 0)
+        if self.size > _FEW:
+            self._count(values)
+            total = values.contiguous().clone()
+            collective = partial(dist.all_reduce, total, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
+            self._post(_Pending([], partial(result.copy_, total), collective))
+            return result
+
+        def join(terms: dict[int, Tensor]) -> None:
             ordered = (terms.get(rank, values) for rank in range(self.size))
-            return reduce(torch.maximum if largest else torch.add, ordered)
-        self._count(values)
-        result = values.contiguous().clone()
-        with lost_ranks_reported():
-            dist.all_reduce(result, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
+            result.copy_(reduce(torch.maximum if largest else torch.add, ordered))
+
+        self.exchange({rank: values for rank in range(self.size) if rank != self.rank}, then=join)
         return result
+
+    @contextmanager
+    def _postponing(self) -> Iterator[None]:
+        self.is_postponing = True
+        try:
+            yield
+        finally:
+            self.is_postponing = False
+
+    def _post(self, work: _Pending) -> None:
+        self._pending.append(work)
+        if not self.is_postponing:
+            self.complete()
 
     def _count(self, message: Tensor) -> None:
         self.messages += 1

@@ -61,15 +61,20 @@ class IndexMap:
         if self.communicator.size == 1:
             return shares
         own = {rank: shares[..., common] for rank, common in self._shared.items()}
-        theirs = self.communicator.exchange(own)
-        # All holders of an entry add in the order of the ranks. If they rounded apart, a Krylov method could blow up.
         mine = shares[..., self._halo]
-        shares[..., self._halo] = 0
-        for rank in sorted([*theirs, self.communicator.rank]):
-            if rank == self.communicator.rank:
-                shares[..., self._halo] += mine
-            else:
-                shares[..., self._shared[rank]] += theirs[rank]
+        if self.communicator.is_postponing:
+            shares[..., self._halo] = torch.nan
+
+        def add(theirs: dict[int, Tensor]) -> None:
+            """All holders add in the order of the ranks. If they rounded apart, a Krylov method could blow up."""
+            shares[..., self._halo] = 0
+            for rank in sorted([*theirs, self.communicator.rank]):
+                if rank == self.communicator.rank:
+                    shares[..., self._halo] += mine
+                else:
+                    shares[..., self._shared[rank]] += theirs[rank]
+
+        self.communicator.exchange(own, then=add)
         return shares
 
     def owned(self, vector: Tensor) -> Tensor:

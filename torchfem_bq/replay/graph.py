@@ -26,7 +26,7 @@ from torchfem_bq.replay.trees import leaves, unflatten
 Memory = dict[int, Tensor]  # by register, the bytes from its address on
 
 _MOST_TURNS = 256  # that a loop is unrolled for
-_UNSEEN = 32  # turns of a block that are launched before the host looks whether it has ended
+_UNSEEN = 2, 32  # turns of a block that are launched before the host looks whether it has ended: at first, and later
 _REVIEW = 200  # replays or turns, after which loops that are much too long are shortened
 
 
@@ -97,11 +97,13 @@ class GraphProgram(Program):
                 self._host.copy_(self._registers)
             return
         left = int(numbers[-1])
+        count = _UNSEEN[0]
         while left > 0 and not self._reals[0]:
-            for _ in range(min(left, _UNSEEN)):
+            for _ in range(min(left, count)):
                 self._graphs[1]()
-            self._unreviewed += min(left, _UNSEEN)
-            left -= _UNSEEN
+            self._unreviewed += min(left, count)
+            left -= count
+            count = _UNSEEN[1]
             self._host.copy_(self._registers)
 
     def _review(self) -> None:

@@ -48,13 +48,14 @@ def outcome(
     levels = level, *step.history.levels
     weights = tuple(bdf_weights(step.time, [each.time for each in levels[1:]]))
     derivatives = {name: weighted_sum(weights, tuple(each.scalars[name] for each in levels)) for name in level.scalars}
-    rates = model.cached(Budgets).rates(level, step.reactions, background, derivatives, step.data, basis_at)
+    state = state_of(model, background, step.level, step.reactions)
     state = replace(
-        state_of(model, background, step.level, step.reactions),
-        budget=multiply_add(rates, step.time - levels[1].time, budget),
-        heating=derivatives.get("temperature") if model.materials.solids else None,
-        basis_at=basis_at,
+        state, heating=derivatives.get("temperature") if model.materials.solids else None, basis_at=basis_at
     )
     with torch.no_grad():
         velocity = state.evaluated.u.value
-    return Outcome(state, widened(ranges, state), velocity, crossing_rates(model, velocity))
+    with model.mesh.communicator.postponed():  # until the budgets are summed
+        crossing = crossing_rates(model, velocity)
+    rates = model.cached(Budgets).rates(level, step.reactions, background, derivatives, step.data, basis_at)
+    state = replace(state, budget=multiply_add(rates, step.time - levels[1].time, budget))
+    return Outcome(state, widened(ranges, state), velocity, crossing)

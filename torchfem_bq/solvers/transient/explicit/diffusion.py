@@ -97,7 +97,8 @@ class DiffusionSolver:
         forces, _ = self._forces(linear, guess, None)
         _, action = self._implicit_terms(linear)
         excess = _excess(forces, (linear.load,), self.grid.mass, stage.weight, values, stage.past)
-        return constraints.project(excess + as_dense(action(values - guess)))
+        implicit_part = self.equation.space.index_map.halo_sum(as_dense(action(values - guess)))
+        return constraints.project(excess + implicit_part)
 
     def acceleration(self, linear: LinearSystem, values: Tensor, stream: Tensor | None) -> Tensor:
         """The time derivative that the terms give to a field."""
@@ -122,9 +123,9 @@ class DiffusionSolver:
         return weighted_sum((1.0,) * len(shares), tuple(shares)) if shares[1:] else shares[0], drifting
 
     def _implicit_terms(self, linear: LinearSystem) -> tuple[Form, Action]:
-        """The implicit form on the cells, and the action of that and of the implicit ones elsewhere."""
+        """The implicit form on the cells, and this rank's share of the action of all implicit forms."""
         implicit_forms = linear.operators.symmetric().in_matrix
-        return implicit_forms[0], self._kernels.action(implicit_forms)
+        return implicit_forms[0], self._kernels.share(implicit_forms)
 
     def _solved(self, system: SymmetricSystem, load: Tensor) -> Tensor:
         return self._relaxed(system, torch.zeros_like(load), -load).solution

@@ -79,7 +79,8 @@ class ExplicitStep:
         stream = self.solvers.model.momentum.stream(stage.extrapolated)
         linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars, stream)
         fixed = self.solvers.model.momentum.dirichlet(stage.time)
-        loads = [self.solvers.projection.gradient_load(pressure)]
+        with self.solvers.model.mesh.communicator.postponed():  # until the other forces are summed
+            loads = [self.solvers.projection.gradient_load(pressure)]
         solve = self.solvers.diffusion["velocity"].step(linear, stage, fixed, loads, stream)
         shift = self.background.reaction - traction if isinstance(traction, Tensor) else self.background.reaction
         reaction = solve.reaction + shift if isinstance(shift, Tensor) else solve.reaction

@@ -62,7 +62,9 @@ class Projection:
         if not self.exact:
             index_map = model.continuity.space.index_map
             multigrid = Multigrid(self._laplacian(), mass, index_map=index_map)
-            self._system = SymmetricSystem(self._apply, index_map, multigrid, asynchronous=kernels.asynchronous)
+            self._system = SymmetricSystem(
+                lambda p: index_map.owned(self._apply(p)), index_map, multigrid, asynchronous=kernels.asynchronous
+            )
             self._unit_load = self._norm(weights) / float(model.mesh.extent.min())
 
     def __call__(
@@ -77,9 +79,13 @@ class Projection:
             scale, whole = self._scales(drifting, velocity.detach())
             forward = partial(self._iterate, scale=scale, whole=whole)
             minus_potential = linear(forward, self._iterate, self._levels.balanced(divergence))
-        corrected = _corrected(velocity, self._inverse_mass, self.gradient_load(minus_potential))
+        communicator = self._model.mesh.communicator
+        with communicator.postponed():
+            force = self.gradient_load(minus_potential)
         pressure = _increment(rate, drag, minus_potential, viscosity, divergence, self._inverse_volumes)
-        return Projected(self._turned(corrected, velocity), self._levels.centred(pressure))
+        pressure = self._levels.centred(pressure)
+        communicator.complete()
+        return Projected(self._turned(_corrected(velocity, self._inverse_mass, force), velocity), pressure)
 
     def gradient_load(self, pressure: Tensor) -> Tensor | Mapped:
         """(p, div v) for every v, for a pointwise function to read."""

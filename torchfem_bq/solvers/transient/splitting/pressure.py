@@ -88,11 +88,11 @@ class PressureSolver:
                 factor = factored(matrix, index_map)
                 return symmetric(lambda load: factor(load * free))
             stored = sparse_map(matrix, free)
-            apply = lambda p: index_map.halo_sum(as_dense(stored(p)))  # noqa: E731
+            apply = lambda p: as_dense(stored(p))  # noqa: E731
         else:
             masses = scipy.sparse.diags_array(index_map.owned(mass_weights(basis))[0].cpu().double().numpy())
             matrix = _restricted(masses if massive else low_order_laplacian(basis), free)
-            apply = lambda p: operator(p).mul_(free)  # noqa: E731
+            apply = lambda p: operator.share(p).mul_(free)  # noqa: E731
         precondition = (_jacobi if massive else Multigrid)(matrix, free, index_map=index_map)
         system = SymmetricSystem(
             apply, index_map, lambda load: precondition(load).mul_(free), asynchronous=self._kernels.asynchronous

@@ -49,7 +49,8 @@ def balancing_pressure(problem: SplitStep, level: TimeLevel, step: float) -> Ten
     def schur_complement(pressure: Tensor) -> Tensor:
         return divergence_of_acceleration(pressure_solver.divergence.transposed(pressure))
 
-    schur = SymmetricSystem(schur_complement, model.continuity.space.index_map, pressure_solver.poisson)
+    index_map = model.continuity.space.index_map
+    schur = SymmetricSystem(lambda p: index_map.owned(schur_complement(p)), index_map, pressure_solver.poisson)
 
     @symmetric
     def inverse_schur(rhs: Tensor) -> Tensor:
@@ -65,19 +66,20 @@ def _mass_matrix(solver: TransportSolver, accuracy: float) -> tuple[Map, Map]:
     equation = solver.equation
     kernels = solver.kernels
     constraints = equation.constraints
-    masses = symmetric(
-        kernels.operator(Form(equation.basis.points, equation.components, ((forms.mass,),)), kernels.full)
-    )
+    masses = kernels.operator(Form(equation.basis.points, equation.components, ((forms.mass,),)), kernels.full)
 
     identity = torch.eye(equation.components, dtype=kernels.full, device=equation.mesh.points.device)[..., None]
     blocks = mass_weights(equation.basis) * identity
     jacobi = block_jacobi(blocks, constraints.nodal_projectors(), kernels.full)
     system = SymmetricSystem(
-        lambda a: constraints.project_(masses(a)), equation.space.index_map, jacobi, asynchronous=kernels.asynchronous
+        lambda a: constraints.project_(masses.share(a)),
+        equation.space.index_map,
+        jacobi,
+        asynchronous=kernels.asynchronous,
     )
 
     @symmetric
     def inverse(load: Tensor) -> Tensor:
         return system.solve(constraints.project(load), accuracy).solution
 
-    return masses, inverse
+    return symmetric(masses), inverse
