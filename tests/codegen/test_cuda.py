@@ -1,6 +1,7 @@
 """The CUDA kernels: compiled by NVRTC, and run from the same source on the simulated device."""
 
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.kernels import batches
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.runs.history import History
+from torchfem_bq.solvers.transient import integrator
 from torchfem_bq.solvers.transient.divergence import Divergence
 
 slow = pytest.mark.slow
@@ -88,44 +90,47 @@ def test_each_kernel_s_own_source_equals_its_twin(cell_type, method, gpu):
         assert (each - twin).abs().max() < (1e-5 if each.dtype == torch.float32 else 1e-12) * twin.abs().max()
 
 
-def case_on_gpu(gpu, case, settings, folder, monkeypatch):
-    """The summary, and the launches, bytes and waits of each step but the first, with its row of history."""
+def resumed_on_gpu(gpu, case, settings, times, folder, monkeypatch):
+    """From the first of two `times`: the graphs, the other calls and the waits in a step, once there are blocks."""
+    settings = settings | {"output.pictures": False, "output.every": None}
+    bq.run_case(case, settings | {"time.end": times[0]}, out=folder / "cpu", quiet=True)
+    shutil.copytree(folder / "cpu", folder / "gpu")
+    settings["time.end"] = times[1]
+    expected = bq.run_case(case, settings, out=folder / "cpu", resume=True, quiet=True)
     counts = []
     deliver = History.deliver
 
     def counted(history, rows):
         deliver(history, rows)
-        counts.append((gpu.launches.total(), gpu.bytes, gpu.waits))
+        if counts or len(rows) > 1:
+            counts.append((rows[-1]["step"], gpu.graphs, gpu.launches.total(), gpu.waits))
 
     monkeypatch.setattr(History, "deliver", counted)
-    summary = bq.run_case(case, settings, out=folder, device="gpu", resume=True, quiet=True)
+    # A real GPU takes a hundred steps in a block's time, and this one takes none.
+    monkeypatch.setattr(integrator, "_BLOCK", math.inf)
+    block_length = integrator.Integrator._block_length
+    monkeypatch.setattr(
+        integrator.Integrator, "_block_length", lambda *given: min(block_length(*given), 100 if counts else 2)
+    )
+    summary = bq.run_case(case, settings, out=folder / "gpu", device="gpu", resume=True, quiet=True)
     assert not any("goes on with torch" in each for each in summary["notices"])
-    return summary, np.diff(counts, axis=0)
-
-
-@slow
-def test_the_fine_burst_has_the_cpu_s_result_in_few_launches_and_waits(gpu, tmp_path, monkeypatch):
-    """It goes on from the height of the burst, where the solves take longest."""
-    settings = {"output.pictures": False, "time.end": 6}
-    bq.run_case("burst-fine", settings, out=tmp_path / "cpu", quiet=True)
-    shutil.copytree(tmp_path / "cpu", tmp_path / "gpu")
-    settings["time.end"] = 6.3
-    expected = bq.run_case("burst-fine", settings, out=tmp_path / "cpu", resume=True, quiet=True)
-    summary, steps = case_on_gpu(gpu, "burst-fine", settings, tmp_path / "gpu", monkeypatch)
-    launches, _, waits = steps[1:].max(0)
-    print(">>", len(steps), steps[1:].mean(0), steps[1:].max(0))
     assert summary["nusselt"] == pytest.approx(expected["nusselt"], rel=1e-4)
-    assert len(steps) > 24 and launches <= 100 and waits <= 2 and gpu.graphs >= len(steps)
+    steps, *calls = np.subtract(counts[-1], counts[0])
+    print(">>", counts, steps, np.divide(calls, steps))
+    return np.divide(calls, steps)
 
 
 @slow
-def test_a_step_of_the_thesis_job_stays_within_its_launches_and_traffic(gpu, tmp_path, monkeypatch):
-    settings = {"ra": 1e6, "output.pictures": False, "output.every": None}
-    bq.run_case("rayleigh-benard-cylinder", settings | {"time.end": 8}, out=tmp_path, quiet=True)
-    _, steps = case_on_gpu(gpu, "rayleigh-benard-cylinder", settings | {"time.end": 8.4}, tmp_path, monkeypatch)
-    print(">>", steps)
-    launches, size, waits = steps[1:].max(0)  # By then each kernel has had its trial.
-    assert launches <= 800 and size <= 4e9 and waits <= 30
+def test_a_step_of_the_fine_burst_is_one_graph_and_seldom_waits(gpu, tmp_path, monkeypatch):
+    graphs, calls, waits = resumed_on_gpu(gpu, "burst-fine", {}, (6, 8.5), tmp_path, monkeypatch)
+    assert graphs < 1.5 and calls <= 5 and waits <= 0.1
+
+
+@slow
+def test_a_step_of_the_thesis_job_with_lps_takes_few_calls_and_waits(gpu, tmp_path, monkeypatch):
+    settings = {"ra": 1e6, "n": 3} | {f"method.{key}": value for key, value in LPS.items()}
+    graphs, calls, waits = resumed_on_gpu(gpu, "rayleigh-benard-cylinder", settings, (5, 11), tmp_path, monkeypatch)
+    assert graphs + calls <= 30 and waits <= 4
 
 
 @slow
@@ -144,7 +149,7 @@ def test_a_whole_run_and_its_gradient_are_the_cpu_s(scheme, gpu):
 
     with no_fallback():
         assert run("gpu") == pytest.approx(run("cpu"), rel=1e-6)
-    assert gpu.graphs and gpu.launches["kernel"] > 1000
+    assert gpu.launches["kernel"] > 1000
 
 
 @pytest.fixture

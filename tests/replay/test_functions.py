@@ -6,15 +6,12 @@ import random
 import pytest
 import torch
 from support import threads
+from support_replay import heron, noise
 
-from timestepping.arithmetic import chosen, larger, log10, negated, quotient, smaller
-from torchfem_bq.codegen.pointwise import multiply_add, weighted_totals
+from timestepping.arithmetic import larger, log10, negated, quotient, smaller
+from torchfem_bq.codegen.pointwise import multiply_add
 from torchfem_bq.replay.functions import Programs, interrupting, repeat, replayed, unrepeatable
 from torchfem_bq.replay.trees import CARRIED, leaves
-
-
-def noise(*shape, seed=0, dtype=torch.float64):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
 
 
 def assert_same(found, expected):
@@ -167,25 +164,6 @@ def test_an_error_is_raised_as_it_is_without_replays():
                 replayed(function)(torch.ones(1))
             with pytest.raises(ValueError, match="-2 is negative"):
                 replayed(function)(torch.tensor([-2.0]))
-
-
-def heron(squares, tolerance):
-    """The roots by a loop of two bodies, with a loop in one of them, a tensor that it only hands on, and a shift."""
-
-    def improve(state):
-        root, _, given, count, _ = state
-        better = (root + given / root) / 2
-        gap = weighted_totals((better - root).abs()[None], 1.0).item()
-        return better, root, given, count + 1, gap
-
-    def dither(state):
-        root, before, given, count, gap = state
-        root, _ = repeat((root, 0), lambda inner: inner[1] < count % 3, lambda inner: (inner[0] * 1, inner[1] + 1))
-        return root + 0, before, given, count, gap
-
-    start = squares + 1, squares, squares, 0, chosen(tolerance < 1, math.inf, 0.0)
-    root, before, _, count, _ = repeat(start, lambda state: state[4] > tolerance, improve, dither)
-    return root, before - root, count
 
 
 def test_a_loop_takes_as_many_turns_as_each_replay_needs():

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import os
 import subprocess
+from functools import partial
 from pathlib import Path
 
 from simulated.device import LEDGER
@@ -41,15 +42,20 @@ class SimulatedRuntime(Runtime):
 
     def load(self, program):
         PROGRAMS.add(program)
+        launcher = self.launcher(program)
+
+        def launch(blocks, parameters):
+            LEDGER.launch("kernel", LEDGER.named_bytes(), partial(launcher, blocks, parameters))
+            launcher(blocks, parameters)
+
+        return launch
+
+    def launcher(self, program):
         function = library(program).launch
 
         def launch(blocks, parameters):
-            def run():
-                if function(parameters, blocks, program.threads, program.shared):
-                    raise RuntimeError("a block's threads disagree on a barrier, or have overrun its shared memory")
-
-            LEDGER.launch("kernel", LEDGER.named_bytes(), run)
-            run()
+            if function(parameters, blocks, program.threads, program.shared):
+                raise RuntimeError("a block's threads disagree on a barrier, or have overrun its shared memory")
 
         return launch
 

@@ -147,6 +147,13 @@ def test_tf32_is_switched_off_with_a_notice(switch, value, gpu):
     assert torch.backends.cuda.matmul.fp32_precision == "ieee"
 
 
+def test_torch_can_still_tell_its_precision_after_tf32_is_switched_off(gpu):
+    torch.set_float32_matmul_precision("high")
+    with pytest.warns(bq.Notice, match="TF32"):
+        bq.box(1).to("gpu")
+    assert torch.get_float32_matmul_precision() == "highest"
+
+
 def test_a_broken_torch_scatter_gives_way_to_torch(tmp_path, monkeypatch):
     (tmp_path / "torch_scatter.py").write_text("raise OSError('undefined symbol: _ZN3c10')")
     monkeypatch.syspath_prepend(tmp_path)

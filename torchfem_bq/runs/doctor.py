@@ -31,18 +31,21 @@ from torchfem_bq.solvers.transient.integrator import Integrator
 
 _LPS: dict[str, Any] = {"lps_velocity": "h/(2*speed)", "lps_temperature": "h/(2*speed)"}
 _BDF2 = {"scheme": "pressure-correction", "tolerance": 1e-11}  # So small a tolerance calls for Schwarz.
+_REPLAYED = {"step": 5e-4, "time_tolerance": None}  # So many steps are recorded, which on a GPU gives graphs.
 _FLOWS: list[tuple[str, TaylorHood, dict[str, Any]]] = [
     ("triangle", TaylorHood(degree=3), _BDF2),
     ("quadrilateral", TaylorHood(enriched=True, **_LPS), _BDF2),
     ("tetrahedron", TaylorHood(), _BDF2),
-    ("hexahedron", TaylorHood(), _BDF2),
-    ("hexahedron", TaylorHood(degree=5, lps_coarse_degree=3, **_LPS), {"scheme": "explicit"}),
+    ("hexahedron", TaylorHood(), _BDF2 | _REPLAYED),
+    ("hexahedron", TaylorHood(degree=5, lps_coarse_degree=3, **_LPS), {"scheme": "explicit"} | _REPLAYED),
 ]
 _ERROR = 0.01  # of the velocity. These meshes and steps leave less.
 
 
 def doctor(device: str = "cpu", architecture: str | None = None) -> dict[str, Any]:
     """Do what `torchfem-bq doctor` does: try each fast kernel against its twin in torch, in small runs.
+
+    On a GPU the graphs of time steps are tried too, and are listed among the kernels.
 
     The result has "ok", the "system", the "runs" with their errors, and the "kernels". Each of those has a "name" and a
     "fault", and for CUDA its "registers" and the bytes of its "spills".
@@ -103,7 +106,7 @@ def _shear_wave(device: torch.device, cell_type: str, method: TaylorHood, option
     velocity: list[Any] = [f"sin(pi*{across})*exp(-pi^2*t)", *[0] * (mesh.dim - 1)]
     start = initial_solution(model, {"velocity": velocity, "temperature": f"1 - {across}"})
     try:
-        state = Integrator(model, start, step=0.01, time_tolerance=0.01, **options).run(0.05)
+        state = Integrator(model, start, **{"step": 0.01, "time_tolerance": 0.01} | options).run(0.05)
     except SolveError as failure:
         return {"name": name, "error": None, "fault": f"has failed ({failure})"}
     gaps = (

@@ -171,14 +171,15 @@ class _CellWriter(Source, Writer):
         self.body.append(f"{self._nodal(name, component, nodes)} = {value.name};")
 
     def _chosen_lanes(self) -> int:
-        """The fewest cells that give a block enough points, and if it can be whole lines of the cache."""
+        """The fewest cells that give a block enough points, and begin most often at a line of the cache."""
         itemsize = self.dtype.itemsize
         points = max(loop.turns for loop in self._loops.values() if loop.fastest)
         size = itemsize * sum(array.rows * (array.places + 1) for array in self._arrays.values())
         fitting = [2**k for k in range(6) if 2**k * size <= _LEAST_SHARED] or [1]
         enough = [lanes for lanes in fitting if lanes * points in _POINTS]
-        aligned = [lanes for lanes in enough if lanes * points * itemsize % WIDTH == 0]
-        return min(aligned or enough or (fitting[-1:] if points < _POINTS.start else [1]))
+        if not enough:
+            return fitting[-1] if points < _POINTS.start else 1
+        return max(enough, key=lambda lanes: math.gcd(lanes * points * itemsize, WIDTH))
 
     def _chosen_threads(self) -> int:
         """The most that are kept busy."""
