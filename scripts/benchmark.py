@@ -3,7 +3,7 @@
     python scripts/benchmark.py burst            the error against the cost, with its picture
     python scripts/benchmark.py layers           two periodic layers, beside Dedalus
     python scripts/benchmark.py                  steps of the thesis' scheme, beside NGSolve
-    python scripts/benchmark.py --device cuda    both schemes on a GPU, to be pasted into a report
+    python scripts/benchmark.py --device cuda --json report.json    the checks and both schemes on a GPU
     python scripts/benchmark.py against --commit a997bc2    the main runs, beside an earlier commit
     python scripts/benchmark.py scaling threads cylinder tight large tetrahedra steady reading startup gradient ranks
     python scripts/benchmark.py stability statistics
@@ -78,6 +78,34 @@ def explicit_job(sizes: dict[int, int], threads: int, device: str) -> Results:
     return {f"n = {n}": timed(burst.short(n, steps), threads, device=device) for n, steps in sizes.items()}
 
 
+def doctor_job(args: argparse.Namespace) -> Results:
+    report = bq.doctor(args.device)
+    parts = [*report["kernels"], *report["runs"]]
+    faults = {each["name"]: each["fault"] for each in parts if each["fault"]}
+    spills = sum(each["spills"] or 0 for each in report["kernels"])
+    return (
+        {"ok": str(report["ok"]), "tried": len(parts), "spills": spills}
+        | faults
+        | dict.fromkeys(report["problems"], "")
+    )
+
+
+def replayed_job(args: argparse.Namespace) -> Results:
+    """A step's cost from the difference of two runs, without the compiling and the recording that both have."""
+    steps = args.steps or 1000
+    runs = {f"burst-fine, n = {n}": partial(burst.short, n) for n in ([args.cells] if args.cells else [2, 5])}
+    runs["the thesis' job with LPS"] = partial(comparison.thesis_with_lps, args.cells or 8)
+    results = {}
+    for name, run in runs.items():
+        lengths = steps // 5, steps // 5, steps  # The first fills the cache of kernels.
+        _, short, long = (timed(run(each), torch.get_num_threads(), device=args.device) for each in lengths)
+        step = (long["seconds"] - short["seconds"]) / (long["steps"] - short["steps"])
+        results[name] = {key: long[key] for key in ("unknowns", "steps", "setup_s", "process_s", "fallbacks")} | {
+            "step_s": step
+        }
+    return results
+
+
 def steady_job(args: argparse.Namespace) -> Results:
     cells = args.cells or 128
     contenders = {"torchfem-bq": (steady.assembly, steady.cavity)}
@@ -104,6 +132,8 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
     "against": lambda args: comparison.against(args.commit, args.rounds),
     "threads": lambda args: comparison.threads(args.rounds),
     "explicit": lambda args: explicit_job({2: 80, 5: 80}, torch.get_num_threads(), args.device),
+    "doctor": doctor_job,
+    "replayed": replayed_job,
     "scaling": lambda args: explicit_job({2: 800, 4: 80, 5: 40, 7: 25}, 1, "cpu"),
     "reading": lambda args: product.reading() | formats.reading(),
     "startup": lambda args: product.startup(args.device),
@@ -115,6 +145,10 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
 }
 
 
+def _shown(value: Any, digits: int) -> str:
+    return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
 def show(name: str, value: Any, depth: int = 0) -> None:
     if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
         print("  " * depth + name, flush=True)
@@ -122,7 +156,9 @@ def show(name: str, value: Any, depth: int = 0) -> None:
             show(*item, depth + 1)
         return
     text = (
-        ", ".join(f"{key} {entry:.4g}" for key, entry in value.items()) if isinstance(value, dict) else f"{value:.7g}"
+        ", ".join(f"{key} {_shown(entry, 4)}" for key, entry in value.items())
+        if isinstance(value, dict)
+        else _shown(value, 7)
     )
     print(f"{'  ' * depth + name:32} {text}", flush=True)
 
@@ -144,7 +180,7 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, default=Path("burst.png"), help="where the job `burst` draws")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     args = parser.parse_args()
-    args.jobs = args.jobs or (["cylinder"] if args.device == "cpu" else ["cylinder", "explicit"])
+    args.jobs = args.jobs or (["cylinder"] if args.device == "cpu" else ["doctor", "replayed"])
     args.baseline &= args.device == "cpu"
     if unknown := set(args.jobs) - set(names):
         parser.error(f"unknown jobs {sorted(unknown)}: choose from {names}")
@@ -158,7 +194,7 @@ def main() -> None:
     except bq.InputError as error:
         parser.error(str(error))
     print(", ".join(f"{key} {value}" for key, value in facts.items()), flush=True)
-    results = {}
+    results: Results = {"system": facts}
     for name in args.jobs:
         results[name] = OTHERS[name](args) if name in OTHERS else transient(name, args)
         show(name, results[name])

@@ -20,6 +20,8 @@ from torchfem_bq.flow.form import Form, Lps
 from torchfem_bq.mesh.triangulation import Triangulation
 
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+# After these lines, Python finds neither VTK nor MKL.
+BARE = 'import sys\nsys.modules.update(dict.fromkeys(["vtk", "vtkmodules", "pyvista", "pypardiso", "mkl"]))\n'
 LPS = {"lps_velocity": "h/(2*speed)", "lps_temperature": "h/(2*speed)"}
 
 

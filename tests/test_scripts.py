@@ -1,5 +1,8 @@
+import json
+import os
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -7,13 +10,16 @@ import numpy as np
 import pytest
 from benchmarks import comparison
 from benchmarks.commands import timed
+from support import BARE
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
 @pytest.fixture
 def script(monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        runpy.run_path(str(Path(__file__).parents[1] / "scripts" / name), run_name="__main__")
+        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
         return capsys.readouterr().out
 
     return run
@@ -39,3 +45,14 @@ def test_a_few_iterations_improve_the_objective(name, iterations, least, most, s
 @pytest.mark.parametrize(("name", "percent"), [("burst", 0.5), ("layer-2d", 0.15), ("layer-3d", 0.1)])
 def test_a_benchmark_follows_its_converged_curve(name, percent):
     assert timed(comparison.RUNS[name])["error_percent"] < percent
+
+
+@pytest.mark.slow
+def test_one_command_checks_and_times_a_bare_node_and_writes_a_report(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(BARE)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    arguments = "doctor", "replayed", "--cells", "1", "--steps", "50", "--json", tmp_path / "report.json"
+    subprocess.run([sys.executable, SCRIPTS / "benchmark.py", *arguments], env=environment, check=True, timeout=900)
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert report["doctor"]["ok"] == "True" and report["system"]["device"] == "cpu"
+    assert [each["steps"] >= 50 and not each["fallbacks"] for each in report["replayed"].values()] == [True] * 2

@@ -22,6 +22,10 @@ RUNS = {
 _THREADED = ("layer-3d", "burst-fine", "burst-fine, n = 4", "thesis")
 
 
+def thesis_with_lps(cells: int, steps: int) -> Run:
+    return RUNS["thesis with LPS"].changed({"n": cells, "time.end": steps / 10, "time.average_from": steps / 10})
+
+
 def against(commit: str, rounds: int) -> dict[str, Any]:
     """On one thread. `ratio` has the figures of the commit over today's."""
     results: dict[str, Any] = in_turns({"import torch": partial(python, ["-c", "import torch"])}, rounds)

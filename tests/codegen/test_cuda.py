@@ -1,16 +1,14 @@
 """The CUDA kernels: compiled by NVRTC, and run from the same source on the simulated device."""
 
 import json
-import math
-import shutil
 import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
 
-import numpy as np
 import pytest
 import torch
+from simulated.counts import QUIET, counted_run
 from simulated.runtime import PROGRAMS, SimulatedRuntime
 from support import LPS, heated_layer, rough_box, transport_form
 
@@ -21,8 +19,6 @@ from torchfem_bq.codegen.cuda.nvrtc import compiled
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.kernels import batches
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.runs.history import History
-from torchfem_bq.solvers.transient import integrator
 from torchfem_bq.solvers.transient.divergence import Divergence
 
 slow = pytest.mark.slow
@@ -90,47 +86,27 @@ def test_each_kernel_s_own_source_equals_its_twin(cell_type, method, gpu):
         assert (each - twin).abs().max() < (1e-5 if each.dtype == torch.float32 else 1e-12) * twin.abs().max()
 
 
-def resumed_on_gpu(gpu, case, settings, times, folder, monkeypatch):
-    """From the first of two `times`: the graphs, the other calls and the waits in a step, once there are blocks."""
-    settings = settings | {"output.pictures": False, "output.every": None}
-    bq.run_case(case, settings | {"time.end": times[0]}, out=folder / "cpu", quiet=True)
-    shutil.copytree(folder / "cpu", folder / "gpu")
-    settings["time.end"] = times[1]
-    expected = bq.run_case(case, settings, out=folder / "cpu", resume=True, quiet=True)
-    counts = []
-    deliver = History.deliver
-
-    def counted(history, rows):
-        deliver(history, rows)
-        if counts or len(rows) > 1:
-            counts.append((rows[-1]["step"], gpu.graphs, gpu.launches.total(), gpu.waits))
-
-    monkeypatch.setattr(History, "deliver", counted)
-    # A real GPU takes a hundred steps in a block's time, and this one takes none.
-    monkeypatch.setattr(integrator, "_BLOCK", math.inf)
-    block_length = integrator.Integrator._block_length
-    monkeypatch.setattr(
-        integrator.Integrator, "_block_length", lambda *given: min(block_length(*given), 100 if counts else 2)
-    )
-    summary = bq.run_case(case, settings, out=folder / "gpu", device="gpu", resume=True, quiet=True)
+def counts_of(case, settings, folder):
+    """Those in the longest block of a run, which must have the CPU's result. They do not depend on the mesh."""
+    expected = bq.run_case(case, settings | QUIET, out=folder / "cpu", quiet=True)
+    summary, counts = counted_run(case, settings, folder / "gpu")
     assert not any("goes on with torch" in each for each in summary["notices"])
-    assert summary["nusselt"] == pytest.approx(expected["nusselt"], rel=1e-4)
-    steps, *calls = np.subtract(counts[-1], counts[0])
-    print(">>", counts, steps, np.divide(calls, steps))
-    return np.divide(calls, steps)
+    assert summary["nusselt"]["volume"] == pytest.approx(expected["nusselt"]["volume"], rel=1e-4)
+    assert counts["longest"]["steps"] > summary["steps"] / 3
+    return counts["longest"]
 
 
 @slow
-def test_a_step_of_the_fine_burst_is_one_graph_and_seldom_waits(gpu, tmp_path, monkeypatch):
-    graphs, calls, waits = resumed_on_gpu(gpu, "burst-fine", {}, (6, 8.5), tmp_path, monkeypatch)
-    assert graphs < 1.5 and calls <= 5 and waits <= 0.1
+def test_a_step_of_the_burst_is_one_graph_and_seldom_waits(gpu, tmp_path):
+    counts = counts_of("burst-fine", {"n": 1, "method.degree": 4, "time.end": 12, "time.max_step": 0.05}, tmp_path)
+    assert counts["graphs"] < 1.3 and counts["other calls"] <= 5 and counts["waits"] <= 0.1
 
 
 @slow
-def test_a_step_of_the_thesis_job_with_lps_takes_few_calls_and_waits(gpu, tmp_path, monkeypatch):
-    settings = {"ra": 1e6, "n": 3} | {f"method.{key}": value for key, value in LPS.items()}
-    graphs, calls, waits = resumed_on_gpu(gpu, "rayleigh-benard-cylinder", settings, (5, 11), tmp_path, monkeypatch)
-    assert graphs + calls <= 30 and waits <= 4
+def test_a_step_of_the_thesis_job_with_lps_takes_few_calls_and_waits(gpu, tmp_path):
+    settings = {"ra": 1e6, "n": 2, "time.end": 8} | {f"method.{key}": value for key, value in LPS.items()}
+    counts = counts_of("rayleigh-benard-cylinder", settings, tmp_path)
+    assert counts["graphs"] + counts["other calls"] <= 30 and counts["waits"] <= 4
 
 
 @slow

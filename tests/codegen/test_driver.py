@@ -10,21 +10,22 @@ from pathlib import Path
 
 import pytest
 from simulated import driven
-from support import flags
 
 import torchfem_bq as bq
 
 pytest.importorskip("cuda.bindings")
 pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="it needs Linux and g++")
 
-SEVENTH_DEGREE = {
-    "mesh": {"shape": "box", "cells": [1, 1, 2], "periodic": ["x", "y"]},
-    "method": {"degree": 7, "lps_velocity": "h/(2*speed)", "lps_coarse_degree": 5},
-    "time": {"scheme": "explicit", "step": 0.01, "end": 0.5},
-    "solver": {"tolerance": 1e-10},
-    "initial.temperature": "0.5 - z + 0.1*sin(2*pi*x)*sin(pi*z)",
-    "output.pictures": False,
-}
+LAYER = """
+mesh = {shape = "box", cells = [1, 1, 2], periodic = ["x", "y"]}
+fluid = {viscosity = 0.01, diffusivity = 0.01, buoyancy = [0, 0, 1]}
+boundary = {bottom.temperature = 0.5, top.temperature = -0.5}
+method = {degree = 7, lps_velocity = "h/(2*speed)", lps_coarse_degree = 5}
+initial.temperature = "0.5 - z + 0.1*sin(2*pi*x)*sin(pi*z)"
+time = {scheme = "explicit", step = 0.01, end = 0.5}
+solver.tolerance = 1e-10
+output = {pictures = false, nusselt = ["bottom", "top"]}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -65,14 +66,18 @@ def test_the_doctor_tries_kernels_and_graphs(on_mock):
 
 
 @pytest.fixture(scope="module")
-def on_cpu(tmp_path_factory):
-    return bq.run_case("burst", SEVENTH_DEGREE, out=tmp_path_factory.mktemp("cpu"), quiet=True)
+def layer(tmp_path_factory):
+    """Its case file, and its summary on the CPU."""
+    folder = tmp_path_factory.mktemp("layer")
+    (folder / "layer.toml").write_text(LAYER)
+    return folder / "layer.toml", bq.run_case(folder / "layer.toml", out=folder / "cpu", quiet=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", driven.GPUS)
-def test_a_run_at_degree_7_in_float64_has_no_fallback_and_no_spills(name, on_mock, on_cpu, tmp_path):
-    arguments = "run", "burst", *flags(SEVENTH_DEGREE), "--device", "cuda", "--out", tmp_path
+def test_a_run_at_degree_7_in_float64_has_no_fallback_and_no_spills(name, on_mock, layer, tmp_path):
+    case, on_cpu = layer
+    arguments = "run", case, "--device", "cuda", "--out", tmp_path
     said = on_mock("-m", "simulated.driven", name, *arguments).stderr
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert not any("goes on with torch" in each for each in summary["notices"])

@@ -6,7 +6,7 @@ import sys
 
 import llvmlite.binding as llvm
 import pytest
-from support import LPS
+from support import BARE, LPS
 
 import torchfem_bq as bq
 from torchfem_bq.codegen import pointwise
@@ -21,14 +21,18 @@ PLATFORMS = {
     "x86_64-pc-windows-msvc-elf": ("skylake", {"__chkstk"}),
 }
 
+LARGE_FRAME = "define void @large(ptr %out) { %room = alloca [9000 x i8] store ptr %room, ptr %out ret void }"
+
 
 @pytest.fixture(scope="module")
 def assemblies():
     """Those of a run at degree 7 with LPS, of Schwarz, and of the driver of replays."""
-    found = [driver._RUN]
+    found = [driver._RUN, LARGE_FRAME]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batches, "_kernel", batches._kernel.__wrapped__)
         patch.setattr(pointwise, "_kernel", pointwise._kernel.__wrapped__)
+        for module in (cells, entries, batches):
+            patch.setattr(module, "lanes", lambda dtype: 16 // dtype.itemsize)
         for module in (cells, entries):
             code = module.MachineCode
             patch.setattr(module, "MachineCode", lambda text, kinds, code=code: found.append(text) or code(text, kinds))
@@ -43,7 +47,7 @@ def assemblies():
                 bq.TaylorHood(degree=degree, **LPS),
             )
             bq.Simulation(flow, step=0.01, scheme=scheme, tolerance=1e-12).run(0.02)
-    return found
+    return set(found)
 
 
 @pytest.mark.slow
@@ -53,22 +57,10 @@ def test_the_kernels_compile_for_other_processors_and_call_nothing_that_is_missi
     llvm.initialize_all_asmprinters()
     processor, provided = PLATFORMS[triple]
     machine = llvm.Target.from_triple(triple).create_target_machine(processor, "", opt=2, jit=True)
-    called = set()
-    for text in assemblies:
-        assert compiler.object_code(text, machine)
-        listing = machine.emit_assembly(compiler._parsed(text, machine))
-        called |= set(
-            re.findall(
-                r"\b(__\w+)\b(?<!__TEXT)(?<!__text)", "\n".join(re.findall(r"\t(?:bl|callq?|movabsq)\t.*", listing))
-            )
-        )
-    assert len(assemblies) > 10 and called <= provided
-
-
-BARE = """
-import sys
-sys.modules.update(dict.fromkeys(["vtk", "vtkmodules", "pyvista", "pypardiso", "mkl"]))
-"""
+    # Helpers of the compiler have two underscores before their names, to which Mach-O adds one.
+    helper = rb"\0_(__\w+)" if "apple" in triple else rb"\0(__\w+)"
+    called = {name.decode() for text in assemblies for name in re.findall(helper, compiler.object_code(text, machine))}
+    assert len(assemblies) > 10 and called == provided
 
 
 def test_a_run_without_pictures_needs_neither_vtk_nor_mkl(tmp_path):

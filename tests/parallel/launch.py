@@ -20,6 +20,9 @@ from torchfem_bq.linalg import multigrid
 from torchfem_bq.parallel import communicator
 from torchfem_bq.parallel.index_map import IndexMap
 from torchfem_bq.runs import run
+from torchfem_bq.runs.history import History
+
+rounds = []  # of messages, by the end of each step
 
 
 def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
@@ -30,6 +33,11 @@ def checked_sum(self, shares, halo_sum=IndexMap.halo_sum):
         total = halo_sum(self, torch.randn(50, len(self.ids), generator=random).to(self.ids.device))
         assert torch.equal(total.cpu(), self.gathered(total, everywhere=True)[:, self.ids.cpu()])
     return halo_sum(self, shares)
+
+
+def counted_delivery(history, rows, deliver=History.deliver):
+    deliver(history, rows)
+    rounds.append(history.report.communicator.rounds)
 
 
 def simulated_gpu():
@@ -45,6 +53,7 @@ def simulated_gpu():
 
 if __name__ == "__main__":
     IndexMap.halo_sum = checked_sum
+    History.deliver = counted_delivery
     multigrid.LARGEST_REPEATED = 50
     if os.environ["RANK"] in sys.argv[2:]:
         socket.gethostname = lambda: "another machine"
@@ -54,6 +63,9 @@ if __name__ == "__main__":
         communicator._FEW = 0 if job.pop("as_on_gpu", False) else few
         try:
             with simulated_gpu() if job.get("device") == "gpu" else nullcontext():
+                rounds.clear()
                 bq.run_case(**job, quiet=True)
+            if os.environ["RANK"] == "0":
+                Path(f"{job['out']}.rounds").write_text(json.dumps(rounds))
         except (bq.InputError, bq.SolveError) as error:
             Path(f"{job['out']}.error").write_text(str(error))

@@ -20,12 +20,13 @@ from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.output.folder import read_history
 
 TIGHT = {"solver.tolerance": 1e-12, "solver.kernels": "torch", "output.pictures": False}
-FUSED = {"solver.kernels": "fused"}  # These factorise the pressure. The others use multigrid, and compile nothing.
+FUSED = {"solver.kernels": "fused"}  # Off an extrusion these factorise the pressure, where the others use multigrid.
 LPS = {"method.lps_velocity": "h/(2*speed)", "method.lps_temperature": "h/(2*speed)"}
 LAYER = {"n": 12, "time.end": 0.2, "time.average_from": 0, "initial.noise": 0.01, "time.cfl": 1, "time.max_step": 0.06}
 LAYER |= {"method.degree": 2, "method.grad_div": 0.1, "time.step": 0.05}
 LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "output.spectrum": True}
 LAYER |= {"output.statistics": True, "output.means.floor": {"formula": "T_y*n_y", "boundary": "bottom"}}
+TWISTED = {"mesh.map": ["x*cos(z/3) - y*sin(z/3)", "x*sin(z/3) + y*cos(z/3)", "z"]}  # It is no extrusion.
 SPLIT = {"time.scheme": "pressure-correction"}
 CHANNEL = SPLIT | {"method.degree": 2, "time.end": 0.006, "output.every": None}
 CHANNEL |= {"method.lps_velocity": "h/(2*speed)"}
@@ -44,7 +45,7 @@ OTHERS = {
         {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.4}, "adapt.variation": 0.3} | SPLIT,
     ),
     "plate": ("blasius", {"n": 4, "mesh.refine": 1, "method.lps_levels": 2, "time": {"step": 0.02, "end": 0.04}}),
-    "fused": ("rayleigh-benard-cylinder", FUSED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
+    "fused": ("rayleigh-benard-cylinder", FUSED | TWISTED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),
     # The middle rank shares all of its pressure unknowns.
     "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}} | SPLIT),
@@ -73,6 +74,16 @@ OTHERS = {
         {
             "n": 1,
             "method": {"degree": 5},
+            "time": {"scheme": "explicit", "step": 0.05, "end": 0.2},
+            "solver.precision": "float64",
+        },
+    ),
+    "twisted": (
+        "burst",
+        TWISTED
+        | {
+            "n": 1,
+            "method.degree": 3,
             "time": {"scheme": "explicit", "step": 0.05, "end": 0.2},
             "solver.precision": "float64",
         },
@@ -169,6 +180,21 @@ def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks,
         shared, alone = (sum(sum(rows[key]) for key in rows if key.endswith("_iterations")) for rows in histories)
         print(">>", ranks, name, f"{gap:.1e}", shared / alone)
         assert shared < 1.3 * alone
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(ranks, tmp_path):
+    """Multigrid would take hundreds of rounds in a step."""
+    cases = {"burst": "burst-fine", "layer": str(Path(__file__).parents[2] / "scripts/benchmarks/layer-3d.toml")}
+    settings = {"time.end": 0.4, "time.max_step": 0.02, "output.pictures": False}
+    launch(ranks, [{"case": case, "settings": settings, "out": str(tmp_path / name)} for name, case in cases.items()])
+    for name, case in cases.items():
+        bq.run_case(case, settings, out=tmp_path / "one", overwrite=True, quiet=True)
+        shared, alone = read_history(tmp_path / name), read_history(tmp_path / "one")
+        for column in ("nusselt", "nusselt_hot", "rms_velocity"):
+            assert shared[column][-1] == pytest.approx(alone[column][-1], rel=1e-4)
+        assert np.diff(json.loads((tmp_path / f"{name}.rounds").read_text()))[5:].max() <= 40
 
 
 @pytest.mark.slow

@@ -80,7 +80,7 @@ def test_each_way_of_a_decision_gets_its_graph():
 def test_loops_are_unrolled_as_far_as_they_need_and_shortened_again():
     hard = [(10.0**k * there(2, 21, seed=k).abs(), tolerance) for k in range(8) for tolerance in (1e-2, 1e-9)]
     easy = [(hard[0][0], 2.0)] * 400
-    for calls, capacities in ((hard, range(15, 65)), (hard + easy, range(1, 4))):
+    for calls, capacities in ((hard, range(8, 30)), (hard + easy, [1])):
         programs = replays(heron, calls)
         ((program,),) = (each.programs for each in programs.variants.values())
         assert programs.replays == len(calls) - 3 and program.recording.capacities[-1] in capacities

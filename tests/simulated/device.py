@@ -28,7 +28,7 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 @dataclass
 class Ledger:
-    """`launches` and `bytes` are those outside graphs. `nodes` counts the launches within the `graphs`.
+    """`launches` are the host's, also into a capture. `nodes` counts those within the `graphs`. `bytes` has both.
 
     While a graph is captured, `recording` has what repeats each launch. `named` has the bytes of each tensor whose
     address has been taken since the last launch.
@@ -43,11 +43,15 @@ class Ledger:
     recording: list | None = None
     is_full: bool = False
 
-    def launch(self, name, size, again):
+    def launch(self, name, size, again, is_skipped=lambda: False):
+        def counted():
+            self.bytes += 0 if is_skipped() else size
+            again()
+
+        self.launches[name] += 1
         if self.recording is not None:
-            self.recording.append(again)
-        else:
-            self.launches[name] += 1
+            self.recording.append(counted)
+        elif not is_skipped():
             self.bytes += size
 
     def named_bytes(self):

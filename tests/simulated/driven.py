@@ -54,4 +54,4 @@ if __name__ == "__main__":
             cli.main()
     finally:
         assert not any(compiled(each, f"sm_{mock.major}{mock.minor}").spills for each in PROGRAMS)
-        print(f"The most shared memory: {max(each.shared for each in PROGRAMS)}", file=sys.stderr)
+        print(f"The most shared memory: {max((each.shared for each in PROGRAMS), default=0)}", file=sys.stderr)

@@ -44,8 +44,20 @@ class SimulatedRuntime(Runtime):
         PROGRAMS.add(program)
         launcher = self.launcher(program)
 
+        sizes = {}  # A graph names no tensors, so its launches count as the last one outside with as many blocks did.
+
         def launch(blocks, parameters):
-            LEDGER.launch("kernel", LEDGER.named_bytes(), partial(launcher, blocks, parameters))
+            *words, skip = memoryview(parameters).cast("q")
+            named = LEDGER.named_bytes()
+            if "long long size0;" in program.text:
+                sizes[blocks] = 2 * sum(words[2::3])
+            elif not skip and "p.segment" not in program.text:
+                sizes[blocks] = named
+
+            def is_skipped():
+                return skip and ctypes.c_double.from_address(skip).value
+
+            LEDGER.launch("kernel", sizes.get(blocks, 0), partial(launcher, blocks, parameters), is_skipped)
             launcher(blocks, parameters)
 
         return launch

@@ -101,11 +101,11 @@ class Control:
 
     @property
     def program(self) -> Program:
-        """Its parameters are the registers, a segment's number, the turn of its loop, and its addresses."""
+        """Its parameters are the registers, a segment's number, the turns that its loop has begun, and its addresses."""
         source = Source(torch.float64)
         source.body.append(f"double* const __restrict__ r = {source.field('registers', 'double*')};")
         source.body += ["int skip = r[0];", f"switch ({source.field('segment')}) {{"]
-        source.field("turn")
+        source.field("begun")
         for place in range(self.most_given):
             source.field(f"address{place}")
         for segment in self._segments:
@@ -158,7 +158,7 @@ class Control:
         condition = _number(jump.condition)
         if loop is not None and jump.target == self._recording.loops[loop].bottom + 1:
             turns = f"r[{self.turns[loop]}]"
-            segment.lines.append(f"if (!skip && {turns} < p.turn) {turns} = p.turn;")
+            segment.lines.append(f"if (!skip && {turns} < p.begun) {turns} = p.begun;")
             segment.lines.append(f"r[{self.stays}] = skip || {condition} != 0;")
             segment.exits = True
         segment.lines.append(f"if (!skip && {condition} == 0) skip = {jump.target};")

@@ -27,11 +27,17 @@ Memory = dict[int, Tensor]  # by register, the bytes from its address on
 
 _MOST_TURNS = 256  # that a loop is unrolled for
 _UNSEEN = 2, 32  # turns of a block that are launched before the host looks whether it has ended: at first, and later
-_REVIEW = 200  # replays or turns, after which loops that are much too long are shortened
+_FIRST_REVIEW = 100  # replays or turns, after which loops that are too long are shortened
+# Operations of torch that copy their first argument, and those that can write their result where it belongs
+_COPYING = ("clone", "_to_copy")
+_WITH_OUT = ("add", "sub", "mul", "div", "mm", "bmm", "cat", "stack", "index_select")
 
 
 class GraphProgram(Program):
-    """If a loop needs more turns than its graph has, the graph is captured again with more, and the replay repeated."""
+    """If a loop needs more turns than its graph has, the graph is captured again with more, and the replay repeated.
+
+    A block that has come some way just ends there.
+    """
 
     def __init__(self, recording: Recording, runtime: Runtime) -> None:
         super().__init__(recording)
@@ -60,30 +66,35 @@ class GraphProgram(Program):
         self._graphs: list[Callable[[], None]] = []
         self._workspace = 0  # the address that they were captured for
         self._most_turns = [0] * len(self._exits)
-        self._unreviewed = 0
+        self._count = 0  # of replays or turns
+        self._next_review = _FIRST_REVIEW
 
     def _replay(self, owners: dict[int, Tensor], numbers: list[float], workspace: Tensor) -> None:
         recording = self.recording
         while True:
             if not self._graphs or workspace.data_ptr() != self._workspace:
                 self._capture(workspace)
-            self._launch(owners, numbers)
+            graphs = self._graphs
+            count = self._launch(owners, numbers)
+            self._count += count
             if (loop := self._control.overflowed(self._reals[0])) is None:
                 break
             if recording.capacities[loop] >= _MOST_TURNS:
                 raise Missed
-            recording.capacities[loop] *= 2
+            recording.capacities[loop] += 1 + recording.capacities[loop] // 2
             self._graphs = []
+            if count > _UNSEEN[0]:
+                break
         if self._is_block:
-            self._graphs[-1]()
+            graphs[-1]()
         elif self._reals[0] == MISS:
             raise Missed
         pieces = [Piece(owners[each].data_ptr(), self._address(each), size) for each, size in self._outputs.items()]
         copy_pieces(self._runtime, pieces)
         self._review()
 
-    def _launch(self, owners: dict[int, Tensor], numbers: list[float]) -> None:
-        """All but the end of a block. A block's last number is its limit of turns."""
+    def _launch(self, owners: dict[int, Tensor], numbers: list[float]) -> int:
+        """All but the end of a block, whose last number is its limit. Return the turns that were launched, or 1."""
         self._host.zero_()
         for register, number in enumerate(numbers, len(self.recording.arguments.tensors) + 1):
             self._reals[register] = float(number)
@@ -92,33 +103,32 @@ class GraphProgram(Program):
         copy_pieces(self._runtime, pieces)
         self._graphs[0]()
         if not self._is_block:
-            self._unreviewed += 1
             if self._is_watched:
                 self._host.copy_(self._registers)
-            return
-        left = int(numbers[-1])
-        count = _UNSEEN[0]
-        while left > 0 and not self._reals[0]:
-            for _ in range(min(left, count)):
+            return 1
+        count = 0
+        while count < numbers[-1] and not self._reals[0]:
+            unseen = min(_UNSEEN[count > 0], int(numbers[-1]) - count)
+            for _ in range(unseen):
                 self._graphs[1]()
-            self._unreviewed += min(left, count)
-            left -= count
-            count = _UNSEEN[1]
+            count += unseen
             self._host.copy_(self._registers)
+        return count
 
     def _review(self) -> None:
-        """A turn that is skipped still costs its launches."""
+        """A turn that is skipped still costs its launches. A capture costs many steps, so each makes the next wait."""
         turns = (int(self._reals[register]) for register in self._control.turns)
         self._most_turns = list(map(max, self._most_turns, turns))
-        if self._unreviewed < _REVIEW:
+        if self._count < self._next_review:
             return
         capacities = self.recording.capacities
         for loop, most in enumerate(self._most_turns):
-            if capacities[loop] > 2 * max(most, 1):
-                capacities[loop] = most + most // 4 + 1
+            if capacities[loop] > max(most + most // 2, 1):
+                capacities[loop] = max(most + most // 4, 1)
                 self._graphs = []
         self._most_turns = [0] * len(self._exits)
-        self._unreviewed = 0
+        self._count = 0
+        self._next_review *= 1 if self._graphs else 2
 
     def _reserved(self, sizes: dict[int, int]) -> dict[int, int]:
         """By register, the offset of new room in the workspace."""
@@ -164,9 +174,11 @@ class GraphProgram(Program):
         self, parts: Iterable[Part], memory: Memory, workspace: Tensor, loop: int | None = None, turn: int = 0
     ) -> None:
         """Launch some parts, which may be those of one `turn` of a `loop`."""
+        begun = turn - 1
         for part in parts:
             if isinstance(part, Segment):
-                self._compute(part, memory, turn)
+                self._compute(part, memory, begun)
+                begun = turn if part.exits else begun
                 if part.exits and loop is not None:
                     targets = {each: self._workspace + offset for each, offset in self._exit_offsets[loop].items()}
                     pieces = [Piece(targets[each], memory[each].data_ptr(), n) for each, n in self._exits[loop].items()]
@@ -186,7 +198,7 @@ class GraphProgram(Program):
         self._follow([*loop.parts[: test + 1], loop.overflow], memory, workspace, loop.number, capacity + 1)
         memory |= {register: workspace[offset:] for register, offset in self._exit_offsets[loop.number].items()}
 
-    def _compute(self, segment: Segment, memory: Memory, turn: int) -> None:
+    def _compute(self, segment: Segment, memory: Memory, begun: int) -> None:
         given = []
         for target, word in segment.addresses:
             if target is None:
@@ -195,7 +207,7 @@ class GraphProgram(Program):
                 memory[target] = memory[cast(int, word.register)][word.offset :]
         if segment.lines:
             padding = [0] * (self._control.most_given - len(given))
-            self._code.launch([self._skip, segment.number, turn, *given, *padding], 1)
+            self._code.launch([self._skip, segment.number, begun, *given, *padding], 1)
 
     def _run(self, run: Run, memory: Memory) -> None:
         code = cast(DeviceCode, run.code)
@@ -213,9 +225,16 @@ def _operate(call: Call, memory: Memory) -> None:
     function, arguments, results = call
     tensors = (_tensor(view, memory) for view in arguments.tensors)
     given = unflatten(arguments.structure, tensors, (kind(word.real) for word, kind in arguments.numbers))
-    for tensor, view in zip(leaves(function(*given))[0], results.tensors, strict=True):
-        if view not in arguments.tensors:
-            _tensor(view, memory).copy_(tensor)
+    operation, args, kwargs = given
+    name = operation.overloadpacket.__name__
+    if name in _COPYING:
+        _tensor(results.tensors[0], memory).copy_(args[0])
+    elif name in _WITH_OUT:
+        getattr(torch, name)(*args, **kwargs, out=_tensor(results.tensors[0], memory))
+    else:
+        for tensor, view in zip(leaves(function(*given))[0], results.tensors, strict=True):
+            if view not in arguments.tensors:
+                _tensor(view, memory).copy_(tensor)
 
 
 def _address(word: Word, memory: Memory) -> int:

@@ -1,5 +1,6 @@
 """The instructions that one run of a function amounts to."""
 
+import math
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -267,7 +268,7 @@ class Recording:
             while not self.is_rehearsal and is_going(state):
                 state = bodies[count % len(bodies)](state)
                 count += 1
-        self.capacities.append(count // len(bodies) + 1)
+        self.capacities.append(math.ceil(count / len(bodies)))
         return in_registers(state, has_ended=True)
 
     def _tried(self, body: Callable[[Any], Any], state: Any) -> Any:
