@@ -107,9 +107,11 @@ def test_a_hidden_tensor_is_read_where_it_lies_until_it_is_replaced():
         assert function(one).tolist() == [5] * 3
 
 
-@pytest.mark.parametrize("fault", ["differs", "has failed"])
+@pytest.mark.parametrize("fault", ["differs", "has failed", "has failed .the GPU has no room"])
 def test_a_graph_that_is_wrong_on_purpose_gives_way_to_the_function(fault, monkeypatch):
     def sabotaged(program, run, memory):
+        if "room" in fault:
+            raise torch.OutOfMemoryError
         if fault == "has failed":
             raise RuntimeError("operation not permitted when stream is capturing")
 

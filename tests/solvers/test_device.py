@@ -147,10 +147,11 @@ def test_tf32_is_switched_off_with_a_notice(switch, value, gpu):
     assert torch.backends.cuda.matmul.fp32_precision == "ieee"
 
 
-def test_torch_can_still_tell_its_precision_after_tf32_is_switched_off(gpu):
-    torch.set_float32_matmul_precision("high")
-    with pytest.warns(bq.Notice, match="TF32"):
-        bq.box(1).to("gpu")
+@pytest.mark.parametrize(("setting", "device", "name"), [("high", "gpu", "TF32"), ("medium", "cpu", "bfloat16")])
+def test_torch_can_still_tell_its_precision_after_coarse_products_are_switched_off(setting, device, name, gpu):
+    torch.set_float32_matmul_precision(setting)
+    with pytest.warns(bq.Notice, match=name):
+        bq.box(1).to(device, torch.float32)
     assert torch.get_float32_matmul_precision() == "highest"
 
 

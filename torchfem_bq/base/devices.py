@@ -33,13 +33,20 @@ def usable_device(name: torch.device | str, dtype: torch.dtype) -> torch.device:
             device = torch.device(device.type, backend.current_device() if count > 1 else 0)
     if device.type not in ("cpu", "cuda"):
         _require_sparse(device, dtype)
-    use_full_float32(device)
+    use_full_float32(device, dtype)
     return device
 
 
-def use_full_float32(device: torch.device) -> None:
-    """Switch off TF32, which some containers switch on. Its three digits would spoil the geometry and stall solves."""
+def use_full_float32(device: torch.device, dtype: torch.dtype) -> None:
+    """Switch off TF32, which some containers switch on. Its three digits would spoil the geometry and stall solves.
+
+    Some CPUs have bfloat16 in its place, which a flow in float64 never meets but in its preconditioners.
+    """
     if device.type == "cpu":
+        precision = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)
+        if dtype == torch.float32 and precision == "bf16":
+            torch.set_float32_matmul_precision("highest")
+            notice("products in bfloat16 have been switched off for this process, since they are too coarse for a flow")
         return
     products = torch.backends.cuda.matmul
     # PyTorch 2.9 brought a second switch, and refuses to read the first once the second has been set.

@@ -101,7 +101,7 @@ class Control:
 
     @property
     def program(self) -> Program:
-        """Its parameters are the registers, a segment's number, the turns that its loop has begun, and its addresses."""
+        """Its parameters are the registers, a segment's number, the turns begun in its loop, and its addresses."""
         source = Source(torch.float64)
         source.body.append(f"double* const __restrict__ r = {source.field('registers', 'double*')};")
         source.body += ["int skip = r[0];", f"switch ({source.field('segment')}) {{"]

@@ -234,8 +234,11 @@ class Programs:
         programs = []
 
         def trial() -> tuple[list[Tensor], list[Tensor]]:
-            programs.append(self._with_room(GraphProgram(recording, runtime)))
-            found = programs[0](example.tensors, example.numbers, self.workspace)
+            try:
+                programs.append(self._with_room(GraphProgram(recording, runtime)))
+                found = programs[0](example.tensors, example.numbers, self.workspace)
+            except torch.OutOfMemoryError:  # The function itself needs less.
+                raise RuntimeError("the GPU has no room for it") from None
             return _as_tensors(found), _as_tensors(example.results)
 
         if trusted(self.device, object(), lambda: f"the graph of {example.name}", trial, tolerance=_TRIAL_TOLERANCE):

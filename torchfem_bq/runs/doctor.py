@@ -105,8 +105,9 @@ def _shear_wave(device: torch.device, cell_type: str, method: TaylorHood, option
     model = Model(mesh, Fluid(1, 1, buoyancy="up"), walls, method)
     velocity: list[Any] = [f"sin(pi*{across})*exp(-pi^2*t)", *[0] * (mesh.dim - 1)]
     start = initial_solution(model, {"velocity": velocity, "temperature": f"1 - {across}"})
+    options = {"step": 0.01, "time_tolerance": 0.01} | options
     try:
-        state = Integrator(model, start, **{"step": 0.01, "time_tolerance": 0.01} | options).run(0.05)
+        state = Integrator(model, start, **options).run(0.05)
     except SolveError as failure:
         return {"name": name, "error": None, "fault": f"has failed ({failure})"}
     gaps = (

@@ -6,6 +6,7 @@ import torch
 from support import threads
 
 import torchfem_bq as bq
+from torchfem_bq.output.folder import read_history
 from torchfem_bq.replay.trees import CARRIED, leaves
 from torchfem_bq.runs.transient import TransientRun
 from torchfem_bq.solvers.transient import integrator
@@ -48,7 +49,7 @@ def interruptions(programs):
 
 
 def without_replays(monkeypatch):
-    monkeypatch.setattr(integrator, "Programs", lambda: None)
+    monkeypatch.setattr(integrator, "Programs", lambda device: None)
 
 
 def assert_same(first, second):
@@ -135,3 +136,24 @@ def test_callbacks_and_the_steady_state_come_at_the_steps_of_a_plain_run(monkeyp
         without_replays(monkeypatch)
     (times, steps, blocks), plain = results
     assert (times, steps) == plain[:2] and len(times) > 3 and steps < 5000 and blocks.turns > 0.8 * steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "explicit, no extrusion, a law",
+        "explicit, data in time",
+        "pressure correction, LPS, statistics",
+        "auto, triangles",
+    ],
+)
+def test_a_run_in_graphs_has_the_history_of_the_cpu(name, gpu, tmp_path, monkeypatch):
+    monkeypatch.setattr(integrator, "_BLOCK", 1e6)
+    for device in ("cpu", "gpu"):
+        settings = LAYER | CASES[name] | {"solver.tolerance": 1e-9}
+        summary = bq.run_case("rayleigh-benard-2d", settings, out=tmp_path / device, device=device, quiet=True)
+    assert gpu.graphs > summary["steps"] and not any("goes on with torch" in each for each in summary["notices"])
+    found, expected = read_history(tmp_path / "gpu"), read_history(tmp_path / "cpu")
+    for column in ("time", "nusselt", "rms_velocity"):
+        assert found[column] == pytest.approx(expected[column], rel=1e-5)

@@ -174,7 +174,7 @@ class Integrator:
         if steady_tolerance is None:
             check_count("the step", self._control.longest, end - self.state.time)
         check_balance(self.model, balance_times(self.state.time, end))
-        use_full_float32(self.model.mesh.points.device)
+        use_full_float32(self.model.mesh.points.device, self.model.mesh.points.dtype)
         with suppress(torch.OutOfMemoryError), self._stepper.fusing():
             return self._run(end, steady_tolerance, follower, watch)
         # By now the failed step's tensors are free again, so the last level can be saved.
