@@ -254,7 +254,7 @@ class Integrator:
     def _is_long(self, course: _Course) -> bool:
         """Whether the run has enough steps for recordings to pay."""
         length = self._control.last or self._control.step
-        return self.steps >= WORTHWHILE or course.end - self.state.time >= WORTHWHILE * length
+        return self.steps >= WORTHWHILE or course.end - self.state.time >= (WORTHWHILE - self.steps) * length
 
     def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
         """A step within a block: its row, and whether the block may go on. It needs no tape."""
