@@ -28,6 +28,9 @@ LAYER |= {"output.lines": [[[0, 0], [1, 1]]], "output.stream_function": True, "o
 LAYER |= {"output.statistics": True, "output.means.floor": {"formula": "T_y*n_y", "boundary": "bottom"}}
 TWISTED = {"mesh.map": ["x*cos(z/3) - y*sin(z/3)", "x*sin(z/3) + y*cos(z/3)", "z"]}  # It is no extrusion.
 SPLIT = {"time.scheme": "pressure-correction"}
+# One of three ranks has no fluid.
+SOLID_RANK = {"ra": 1e3, "mesh": {"shape": "box", "cells": [3, 2]}, "method": {"degree": 5}}
+SOLID_RANK |= {"region.wall": {"where": "x < 0.334", "solid": True, "diffusivity": 5}}
 CHANNEL = SPLIT | {"method.degree": 2, "time.end": 0.006, "output.every": None}
 CHANNEL |= {"method.lps_velocity": "h/(2*speed)"}
 CASES = {
@@ -88,6 +91,8 @@ OTHERS = {
             "solver.precision": "float64",
         },
     ),
+    "solid rank": ("heated-cavity", SOLID_RANK | {"time": {"step": 0.005, "end": 0.02, "scheme": "explicit"}}),
+    "solid rank, stiff": ("heated-cavity", SOLID_RANK | {"time": {"step": 0.1, "end": 0.3}} | SPLIT),
     "exact": ("couzy", {"n": 3, "time.end": 3e-5, "time.steady_tolerance": 1e-9}),
 }
 ON_GPUS = {

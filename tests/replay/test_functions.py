@@ -99,6 +99,7 @@ def test_a_decision_is_a_condition_and_each_way_gets_its_program():
         lambda a, t: a * int(10 * a[0]),
         lambda a, t: a * a.numpy()[0],
         lambda a, t: a * (a > 0).tolist()[0],
+        lambda a, t: a * (a[0] > 0).item(),
         lambda a, t: a[a > 0].sum() * a,
         lambda a, t: torch.tensor([a[0], a[1]]) * 2,
         lambda a, t: a.new_tensor([t, 1.0]) * 2,

@@ -48,7 +48,16 @@ def test_operations_of_torch_views_and_literals_are_in_the_graph(dtype):
 
     def function(a, b):
         joined = torch.cat([a, b.exp()]).index_select(1, index)
-        return a, b[1:], (a @ b.T)[1:].T, joined, a.clone().mul_(b[0]), a > 0, a.new_tensor([0.1, 2]) * a[0, :2]
+        return (
+            a,
+            b[1:],
+            b[:, index],
+            (a @ b.T)[1:].T,
+            joined,
+            a.clone().mul_(b[0]),
+            a > 0,
+            a.new_tensor([0.1, 2]) * a[0, :2],
+        )
 
     calls = [[there(3, 7, seed=2 * k + j, dtype=dtype) for j in range(2)] for k in range(6)]
     assert replays(function, calls).replays == 3
@@ -74,7 +83,7 @@ def test_arithmetic_on_numbers_stays_on_the_device(gpu):
 def test_each_way_of_a_decision_gets_its_graph():
     signs = [1] * 20 + [-1] * 6 + [1, -1, 1, -1]
     calls = [(sign * there(3, seed=k).abs(),) for k, sign in enumerate(signs)]
-    assert replays(lambda a: a + 1 if a[0].item() > 0 else a * 2, calls).replays == 17 + 3 + 4
+    assert replays(lambda a: a + 1 if (a > 0).all() else a * 2, calls).replays == 17 + 3 + 4
 
 
 def test_loops_are_unrolled_as_far_as_they_need_and_shortened_again():

@@ -50,7 +50,9 @@ class Walls:
         self._model = model
         faces = list(model.materials.faces(model.mesh.global_mesh)) if model.heat else []
         self._dirichlet = cache(lambda equation: _Facets(equation, equation.dirichlet_facets))
-        self._pushed = _pushed_facets(model)
+        self._named = cache(lambda facets, name: torch.isin(facets, model.mesh.facets(name)))
+        pushed = _pushed_facets(model)
+        self._pushed = cache(lambda facets, name: torch.isin(facets, pushed[model.mesh.name_of(name)]))
         self._solids = [_Solid(model, name, faces) for name, _, _ in faces]
 
     def flows(self, state: Solution, scalar: str, names: list[str]) -> dict[str, Tensor]:
@@ -90,9 +92,7 @@ class Walls:
         normal = wall.points.normal
         stress = along(normal, momentum.diffusion(fields, eddies=False).flux(fields.u.grad))
         totals = wall.totals(stress - fields.p.value * normal, state.reactions.get("velocity"))
-        name_of = self._model.mesh.name_of
-        sides = {name: torch.isin(wall.points.facets, self._pushed[name_of(name)]) for name in names}
-        return self._summed({name: -(totals * sides[name]).sum(-1) for name in names})
+        return self._summed({name: -(totals * self._pushed(wall.points.facets, name)).sum(-1) for name in names})
 
     def _solid_inflows(self, state: Solution) -> Iterator[tuple["_Solid", Tensor]]:
         """What a solid has taken from a later one counts for that one too, so that each one's heat flows add up."""
@@ -110,7 +110,7 @@ class Walls:
         return dict(zip(shares, communicator.sum(torch.stack(list(shares.values())))))
 
     def _on(self, name: str, facets: Tensor, totals: Tensor) -> Tensor:
-        return (totals * torch.isin(facets, self._model.mesh.facets(name))).sum(-1)
+        return (totals * self._named(facets, name)).sum(-1)
 
     @cached_property
     def _all(self) -> "_Facets":

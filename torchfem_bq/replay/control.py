@@ -36,6 +36,7 @@ _ARITHMETIC = {
     math.log10.__name__: "log10({a})",
     "move": "{a}",
     "load_float64": "*(double*){a}",
+    "load_bool": "*(bool*){a}",
     "load_float32": "*(float*){a}",
     "store_float64": "((double*){a})[(long long){b}] = {c}",
     "store_float32": "((float*){a})[(long long){b}] = {c}",

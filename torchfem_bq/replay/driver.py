@@ -99,6 +99,7 @@ _ARITHMETIC = {
     "store_float32": f"{_ENTRY.format('float')}\n%narrow = fptrunc double %c to float\nstore float %narrow, ptr %entry",
     "move": "%result = bitcast double %a to double",
     "load_float64": "%result = load double, ptr %address",
+    "load_bool": "%byte = load i8, ptr %address\n%result = uitofp i8 %byte to double",
     "load_float32": "%narrow = load float, ptr %address\n%result = fpext float %narrow to double",
 }
 _FUNCTION = """

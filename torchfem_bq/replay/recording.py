@@ -119,8 +119,9 @@ class Recording:
         given = leaves((args, kwargs))[0]
         if operation is torch.ops.aten.lift_fresh.default:
             self.literals[self._made(given[0])] = bytes(given[0].untyped_storage().cpu())
-        if operation is torch.ops.aten._local_scalar_dense.default and given[0].dtype in REAL_DTYPES:
-            return float(self.entries(given[0].reshape(())))
+        if operation is torch.ops.aten._local_scalar_dense.default and given[0].dtype in (*REAL_DTYPES, torch.bool):
+            number = self.entries(given[0].reshape(()))
+            return type(number.value)(number)
         self._check(operation, given)
         storages = {each.untyped_storage() for each in given}
         result = operation(*args, **kwargs)
@@ -134,7 +135,7 @@ class Recording:
             for launch in kernels:
                 self.launched(launch)
             return result
-        if self.device.type != "cpu" and not _suits_graph(operation, results):
+        if self.device.type != "cpu" and not _suits_graph(operation, given, results):
             self.refuse(f"a graph cannot have {operation}")
         recorded = self._call(_operate, (operation, args, kwargs), result)
         return float(recorded) if isinstance(recorded, Number) else result
@@ -169,7 +170,7 @@ class Recording:
     def entries(self, tensor: Tensor) -> Any:
         """As `tensor.tolist()`."""
         register, offset = self.word(tensor)
-        load = f"load_float{8 * tensor.dtype.itemsize}"
+        load = f"load_{str(tensor.dtype).removeprefix('torch.')}"
 
         def loaded(value: Any, place: int, strides: Sequence[int]) -> Any:
             if strides:
@@ -408,10 +409,14 @@ def _laid_out(tensor: Tensor, like: Tensor, copy: bool = False) -> Tensor:
     return result
 
 
-def _suits_graph(operation: Any, results: list[Tensor]) -> bool:
+def _suits_graph(operation: Any, given: list[Tensor], results: list[Tensor]) -> bool:
     """It must not wait for the device. Nor may it make indices, which in a skipped part could point anywhere."""
     is_plain = all(each.is_floating_point() or each.dtype == torch.bool for each in results)
-    return bool(results) and is_plain and torch.Tag.dynamic_output_shape not in operation.tags
+    if operation.overloadpacket.__name__.rstrip("_") in ("index", "index_put"):
+        waits = any(each.dtype == torch.bool for each in given)  # for the number of entries that a mask picks
+    else:
+        waits = torch.Tag.dynamic_output_shape in operation.tags
+    return bool(results) and is_plain and not waits
 
 
 def _operate(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

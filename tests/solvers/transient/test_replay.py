@@ -151,9 +151,10 @@ def test_callbacks_and_the_steady_state_come_at_the_steps_of_a_plain_run(monkeyp
 def test_a_run_in_graphs_has_the_history_of_the_cpu(name, gpu, tmp_path, monkeypatch):
     monkeypatch.setattr(integrator, "_BLOCK", 1e6)
     for device in ("cpu", "gpu"):
-        settings = LAYER | CASES[name] | {"solver.tolerance": 1e-9}
+        settings = LAYER | CASES[name] | {"solver.tolerance": 1e-9, "output.boundaries": ["top"]}
+        settings["boundary.top"] = {"heat_transfer": 0.1, "ambient_temperature": -0.5}
         summary = bq.run_case("rayleigh-benard-2d", settings, out=tmp_path / device, device=device, quiet=True)
-    assert gpu.graphs > summary["steps"] and not any("goes on with torch" in each for each in summary["notices"])
+    assert gpu.nodes > 100 * summary["steps"] and not any("goes on with torch" in each for each in summary["notices"])
     found, expected = read_history(tmp_path / "gpu"), read_history(tmp_path / "cpu")
-    for column in ("time", "nusselt", "rms_velocity"):
+    for column in ("time", "nusselt", "rms_velocity", "heat_flow_top"):
         assert found[column] == pytest.approx(expected[column], rel=1e-5)

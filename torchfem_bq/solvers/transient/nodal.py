@@ -67,9 +67,10 @@ class NodalGrid:
         spreading = (diffusivity.abs() + form.grad_div / equation.mesh.dim).expand_as(self.mass)[0]
         laplacian = low_order_laplacian(equation.basis, spreading)
         diagonals = self.mass * drag.abs() + extra
+        in_solids = equation.mesh.communicator.max(diagonals.mean())
         cycles = []
         for free, diagonal in zip(equation.constraints.free, diagonals):
-            held = torch.where(diagonal > 0, diagonal, diagonals.mean())
+            held = torch.where(diagonal > 0, diagonal, in_solids)
             kept, own = (_diagonal_matrix(each) for each in (free, index_map.owned(held)))
             cycles.append(Multigrid(kept @ laplacian @ kept + own, free, index_map=index_map))
         return lambda residual: torch.stack([cycle(row) for cycle, row in zip(cycles, residual)])

@@ -6,7 +6,6 @@ With the Laplacian in the place of that matrix, some divergence would remain, an
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -132,8 +131,11 @@ class Projection:
         held = self._levels.first_nodes.index_fill(
             0, model.continuity.space.nodes_on(model.momentum.outflow_facets), True
         )
-        diagonal = matrix.diagonal()
-        return matrix + scipy.sparse.diags_array(np.where(diagonal > 0, diagonal * held.cpu().numpy(), diagonal.mean()))
+        index_map = model.continuity.space.index_map
+        diagonal = index_map.halo_sum(model.mesh.tensor(matrix.diagonal()))
+        in_solids = model.mesh.communicator.max(diagonal.mean())
+        added = index_map.owned(torch.where(diagonal > 0, diagonal * held, in_solids))
+        return matrix + scipy.sparse.diags_array(added.cpu().double().numpy())
 
 
 @pointwise
