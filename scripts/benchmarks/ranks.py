@@ -55,7 +55,7 @@ def _rank(job: Job, device: str) -> None:
         integrator.every(None, lambda _, s=integrator, a=applications: a.append(s.iterations["velocity"]))  # type: ignore[misc]
         began = time.perf_counter()
         stolen = _stolen_s()
-        sent = (communicator.messages, communicator.bytes)
+        sent = (communicator.messages, communicator.bytes, communicator.rounds)
         integrator.run(steps * job.step)
     seconds = time.perf_counter() - began
     results = {
@@ -64,6 +64,7 @@ def _rank(job: Job, device: str) -> None:
         "velocity_iterations": sum(applications) / steps,
         "messages": (communicator.messages - sent[0]) / steps,
         "bytes": (communicator.bytes - sent[1]) / steps,
+        "rounds": (communicator.rounds - sent[2]) / steps,
         "solver_gb": peak_gb() - before,
         "process_gb": peak_gb(),
     }
