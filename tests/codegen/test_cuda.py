@@ -104,7 +104,7 @@ def test_a_step_of_the_burst_is_one_graph_and_seldom_waits(gpu, tmp_path):
 
 @slow
 def test_a_step_of_the_thesis_job_with_lps_takes_few_calls_and_waits(gpu, tmp_path):
-    settings = {"ra": 1e6, "n": 2, "time.end": 8} | {f"method.{key}": value for key, value in LPS.items()}
+    settings = {"ra": 1e6, "n": 2, "time.end": 20} | {f"method.{key}": value for key, value in LPS.items()}
     counts = counts_of("rayleigh-benard-cylinder", settings, tmp_path)
     assert counts["graphs"] + counts["other calls"] <= 30 and counts["waits"] <= 4
 
