@@ -144,3 +144,21 @@ def test_a_pool_goes_on_with_a_simulation_whose_parent_has_used_its_threads(meth
     (tmp_path / "program.py").write_text(textwrap.dedent(PROGRAM))
     threads = dict.fromkeys(["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "MKL_NUM_THREADS"], "2")
     subprocess.run([sys.executable, tmp_path / "program.py", method], env=os.environ | threads, timeout=400, check=True)
+
+
+GRADIENT = """
+    import torch
+    import torchfem_bq as bq
+
+    viscosity = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
+    walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
+    flow = bq.Flow(bq.box(8), bq.Fluid(viscosity, 0.02, buoyancy="up"), walls)
+    state = bq.Simulation(flow, flow.state(temperature="1 - x"), step=0.02).run(0.1)
+    energy = bq.kinetic_energy(state)
+    energy.backward()
+"""
+
+
+def test_a_program_that_takes_a_gradient_ends_in_silence():
+    program = [sys.executable, "-c", textwrap.dedent(GRADIENT)]
+    assert subprocess.run(program, capture_output=True, text=True, timeout=200, check=True).stderr == ""

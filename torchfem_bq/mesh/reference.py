@@ -1,5 +1,6 @@
 """The four reference cells, as Basix defines them."""
 
+import atexit
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -80,3 +81,7 @@ def reference_cell(name: str) -> ReferenceCell:
 def _lagrange(kind: basix.CellType, degree: int, equispaced: bool) -> FiniteElement:
     variant = basix.LagrangeVariant.equispaced if equispaced else basix.LagrangeVariant.gll_warped
     return basix.create_element(basix.ElementFamily.P, kind, degree, variant, discontinuous=degree == 0)
+
+
+# An autograd graph keeps this module alive at exit, and Basix would then print its elements as leaks.
+atexit.register(_lagrange.cache_clear)
