@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     )
     from torchfem_bq.api.simulation import Simulation, restore_checkpoint, save_checkpoint
     from torchfem_bq.api.steady import Stability, critical_value, solve_steady, stability
+    from torchfem_bq.api.stored import open_run
+    from torchfem_bq.api.tracers import Tracers
     from torchfem_bq.base.exceptions import InputError, Notice, SolveError
     from torchfem_bq.diagnostics.statistics import time_mean
     from torchfem_bq.problem.boundaries import Outflow, Wall
@@ -65,6 +67,7 @@ __all__ = [
     "Stability",
     "State",
     "TaylorHood",
+    "Tracers",
     "Wall",
     "__version__",
     "balance",
@@ -84,6 +87,7 @@ __all__ = [
     "mean",
     "mean_temperature",
     "nusselt",
+    "open_run",
     "plot",
     "read_mesh",
     "restore_checkpoint",
@@ -132,6 +136,8 @@ _MODULES = {
     ],
     "api.simulation": ["Simulation", "restore_checkpoint", "save_checkpoint"],
     "api.steady": ["Stability", "critical_value", "solve_steady", "stability"],
+    "api.stored": ["open_run"],
+    "api.tracers": ["Tracers"],
     "diagnostics.statistics": ["time_mean"],
     "exceptions": ["InputError", "Notice", "SolveError"],
     "problem.boundaries": ["Outflow", "Wall"],
