@@ -7,6 +7,7 @@ from torchfem_bq._version import __version__
 from torchfem_bq.base.forks import keep_children_to_one_thread
 
 if TYPE_CHECKING:
+    from torchfem_bq.api.ensemble import Ensemble
     from torchfem_bq.api.fields import Field
     from torchfem_bq.api.flows import Flow, State
     from torchfem_bq.api.meshes import Mesh, box, cylinder, read_mesh
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DG",
+    "Ensemble",
     "Field",
     "Flow",
     "Fluid",
@@ -108,6 +110,7 @@ __all__ = [
 
 # Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
 _MODULES = {
+    "api.ensemble": ["Ensemble"],
     "api.fields": ["Field"],
     "api.flows": ["Flow", "State"],
     "api.meshes": ["Mesh", "box", "cylinder", "read_mesh"],

@@ -5,13 +5,15 @@ from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from torchfem_bq.api.fields import Field
 from torchfem_bq.api.meshes import Mesh
 from torchfem_bq.api.pickling import cloned, labelled, packed, unpacked
-from torchfem_bq.base.exceptions import InputError, unknown
+from torchfem_bq.base.exceptions import InputError, notice, unknown
 from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.expressions.copies import Copy, Walk
-from torchfem_bq.expressions.frozen import FrozenData
+from torchfem_bq.expressions.frozen import ControlValues, FrozenData
 from torchfem_bq.expressions.refusals import refuse_forward_mode, refuse_transforms
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.data.given import foreign_data, frozen_now, given, mapped
@@ -37,6 +39,8 @@ class Flow:
         regions: A `Region` for each of the mesh's regions that is a solid, or differs from the rest of the fluid. They
             must not overlap. A solid's name also names its surface in the fluid, as a boundary.
         scalars: A `Scalar` for the name of each quantity that the fluid carries besides heat.
+        controls: A first value for the name of each number or tensor that `Simulation.run` may set. Formulas and
+            functions among the data read them by these names.
 
     Examples:
         >>> walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
@@ -53,12 +57,15 @@ class Flow:
         *,
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
+        controls: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"the mesh must be a Mesh, as from box or read_mesh, not {mesh!r}")
         refuse_transforms()
         refuse_forward_mode("the mesh", [mesh.points])
-        self._model = Model(mesh._triangulation, fluid, boundaries, method, regions, scalars)
+        self._model = Model(mesh._triangulation, fluid, boundaries, method, regions, scalars, controls)
+        for name in self._model.controls.given.keys() - self._model.controls.read:
+            notice(f"the control {name} has no effect, since no formula or function of the flow names it")
         self._mesh = mesh if self._model.mesh is mesh._triangulation else Mesh(self._model.mesh)
 
     @classmethod
@@ -69,7 +76,8 @@ class Flow:
         return flow
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_mesh": self._mesh, "_given": mapped(given(self._model), labelled)}
+        data = mapped(given(self._model), labelled)
+        return {"_mesh": self._mesh, "_given": data | {"controls": cloned(self._model.controls.given)}}
 
     @cached_property
     def _model(self) -> Model:
@@ -103,6 +111,11 @@ class Flow:
     def scalars(self) -> dict[str, Scalar]:
         """The scalars other than the temperature, by name."""
         return dict(self._model.reader.scalars)
+
+    @property
+    def controls(self) -> dict[str, Any]:
+        """The first values of the controls, by name."""
+        return dict(self._model.controls.given)
 
     @property
     def method(self) -> Method:
@@ -206,6 +219,12 @@ class State:
         """The other scalars, by name."""
         return {name: self._fields[name] for name in self.flow.scalars}
 
+    @property
+    def controls(self) -> dict[str, Tensor]:
+        """The values that the flow's controls had, by name."""
+        held = self._frozen.controls
+        return {name: each.clone() for name, each in held.tensors.items()} if held else {}
+
     @cached_property
     def _fields(self) -> dict[str, Field]:
         return {name: Field(function) for name, function in self._found.fields.items()}
@@ -224,7 +243,7 @@ class State:
     @property
     def _solution(self) -> Solution:
         """What results are taken from."""
-        if not self._frozen.copies:
+        if not (self._frozen.copies or self._frozen.controls):
             return self._start
         return replace(self._start, frozen=self._frozen) if self._is_edited else self._kept
 
@@ -248,7 +267,8 @@ class State:
         copies = {key: packed(data, self._frozen.copy_of(data)) for key, data in foreign_data(model).items()}
         spaces = {name: owners[function.space] for name, function in solution.fields.items()}
         values = {name: (function.coefficients, function.support) for name, function in solution.fields.items()}
-        return {"_flow": self._flow, "_time": self.time, "_saved": (saved, spaces, cloned(values), copies)}
+        kept = {"_flow": self._flow, "_time": self.time, "_saved_controls": cloned(self.controls)}
+        return kept | {"_saved": (saved, spaces, cloned(values), copies)}
 
     # An unpickled state makes the next two when they are first used, as its flow does its model.
 
@@ -263,7 +283,9 @@ class State:
     def _frozen(self) -> FrozenData:
         copies = vars(self)["_saved"][-1]
         data = foreign_data(self._flow._model)
-        return FrozenData({id(data[key]): Copy(unpacked(each)) for key, each in copies.items() if each is not None})
+        kept = {id(data[key]): Copy(unpacked(each)) for key, each in copies.items() if each is not None}
+        controls = vars(self).get("_saved_controls")
+        return FrozenData(kept, controls=ControlValues(self._flow._model.controls, controls) if controls else None)
 
 
 def solution_of(start: State | None) -> Solution | None:

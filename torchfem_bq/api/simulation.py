@@ -1,7 +1,7 @@
 """Runs in time, and their checkpoints."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,7 +9,7 @@ from typing import Any
 
 from torchfem_bq.api.flows import Flow, State, solution_of
 from torchfem_bq.api.pickling import cloned, labelled
-from torchfem_bq.base.exceptions import notice
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.copies import Walk
 from torchfem_bq.expressions.inputs import CALLING
 from torchfem_bq.expressions.refusals import refuse_forward_mode, refuse_transforms
@@ -63,6 +63,7 @@ class Simulation:
         self._flow = flow
         self._options: dict[str, Any] = steps | solves | {"kernels": kernels}
         self._callbacks: list[tuple[float | None, Callable[[State], object]]] = []
+        self._on_jump: list[Callable[[State], object]] = []  # called after a reset, and after a restore
         self._is_read_by_data = False
         self._integrator = Integrator(flow._model, solution_of(start), **self._options)
         self._state = State(flow, self._integrator.state, self._integrator.frozen)
@@ -72,7 +73,7 @@ class Simulation:
         # A run that was interrupted when it had settled has no step left, but this simulation's next run is a new one.
         saved = cloned(integrator.snapshot() | {"settled": None}), integrator.iterations
         callbacks = [(interval, labelled("a callback", callback)) for interval, callback in self._callbacks]
-        kept = {name: vars(self)[name] for name in ("_flow", "_options", "_is_read_by_data")}
+        kept = {name: vars(self)[name] for name in ("_flow", "_options", "_on_jump", "_is_read_by_data")}
         return kept | {"_state": self.state, "_callbacks": callbacks, "_saved": saved}
 
     @cached_property
@@ -140,11 +141,19 @@ class Simulation:
         self._register(self._integrator, interval, callback)
         self._callbacks.append((interval, callback))
 
-    def run(self, end: float, *, steady_tolerance: float | None = None, progress: bool = False) -> State:
+    def run(
+        self,
+        end: float,
+        *,
+        controls: Mapping[str, Any] | None = None,
+        steady_tolerance: float | None = None,
+        progress: bool = False,
+    ) -> State:
         """Advance in time, and return the last state. Call it again to go on. A `Notice` says if it is in doubt.
 
         Args:
             end: The time to reach.
+            controls: New values for some of the flow's controls, by name. They hold from the present time on.
             steady_tolerance: Stop early once the fields' relative change in unit time is below this. The run goes on
                 while that change grows, or would add up to 0.1 % in a time of diffusion, or if the data will change.
             progress: Show the time, the CFL number and the time left, in a terminal, a notebook or a log.
@@ -156,16 +165,53 @@ class Simulation:
         """
         refuse_transforms()
         refuse_forward_mode("end", [end])
-        if not progress:
-            self._integrator.run(end, steady_tolerance=steady_tolerance)
-            return self.state
-        with Terminal().progress(self.state.time, end, is_new=not self.steps) as advance:
-            self._integrator.run(
-                end,
-                steady_tolerance=steady_tolerance,
-                watch=lambda: advance({"time": self.state.time, "cfl": self.cfl}),
-            )
+        run = partial(self._integrator.run, end, steady_tolerance=steady_tolerance, controls=controls)
+        if progress:
+            with Terminal().progress(self.state.time, end, is_new=not self.steps) as advance:
+                run(watch=lambda: advance({"time": self.state.time, "cfl": self.cfl}))
+        else:
+            run()
         return self.state
+
+    def reset(self, state: State) -> State:
+        """Go on from another state as a new simulation would, but without its set-up. Return the new start.
+
+        The time is the state's, the steps count from 0, and the controls have their first values. Callbacks stay.
+
+        Args:
+            state: One of the same flow.
+
+        Examples:
+            >>> simulation = bq.Simulation(cavity, step=0.1)
+            >>> state = simulation.run(end=0.3)
+            >>> simulation.reset(cavity.state(temperature="1 - x")).time, simulation.steps
+            (0.0, 0)
+        """
+        if (start := solution_of(state)) is None:
+            raise InputError("reset needs a State, as from flow.state()")
+        self._integrator.reset(start)
+        return self._jumped()
+
+    def detach(self) -> State:
+        """Cut the run from autograd's graph, so that later gradients end here. Return the present state, cut too.
+
+        The values of the run do not change. The controls that hold are cut as well.
+
+        Examples:
+            >>> flow = bq.Flow(bq.box(2), bq.Fluid(1, 1, heat_source="q"), controls={"q": 0.0})
+            >>> simulation = bq.Simulation(flow, step=0.1)
+            >>> state = simulation.run(end=0.2, controls={"q": torch.ones((), requires_grad=True)})
+            >>> state.temperature.values.requires_grad, simulation.detach().temperature.values.requires_grad
+            (True, False)
+        """
+        self._integrator.detach()
+        return self.state
+
+    def _jumped(self) -> State:
+        state = self.state
+        for follower in self._on_jump:
+            follower(state)
+        return state
 
     def _register(self, integrator: Integrator, interval: float | None, callback: Callable[[State], object]) -> None:
         integrator.every(interval, lambda _: callback(self.state))
@@ -213,3 +259,4 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
         (3, 0.3)
     """
     checkpoint.Checkpoint.read(Path(path)).restore(simulation._integrator)
+    simulation._jumped()

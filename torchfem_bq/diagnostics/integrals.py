@@ -42,7 +42,8 @@ class Integral:
         if region not in (None, _FLUID) and boundary is not None:
             raise InputError(f'give a region or a boundary, not both. Only region = "{_FLUID}" goes with a boundary')
         known = symbols(model.reader.scalars, model.mesh.dim)
-        self._density = Coefficient("the formula", formula, (*AXES[: model.mesh.dim], "t", *known))
+        known = {name: each for name, each in known.items() if name not in model.controls.given}
+        self._density = model.reader.parameter("the formula", formula, (*AXES[: model.mesh.dim], "t", *known))
         self._symbols = {name: known[name][0] for name in sorted(self._density.symbols)}
         for name, symbol in self._symbols.items():
             if len(known[name]) > 1:
@@ -65,7 +66,8 @@ class Integral:
     def __call__(self, state: Solution) -> Tensor:
         fields = state.evaluated.on_points(self._rule)
         variables = {name: _values(fields, name, symbol) for name, symbol in self._symbols.items()}
-        density = self._density(self._rule.x, t=state.time, **variables)[0]
+        with fields.freezing():
+            density = self._density(self._rule.x, t=state.time, **variables)[0]
         return self._rule.integrate(torch.where(self._counted, density, 0))
 
     def mean(self, state: Solution) -> Tensor:

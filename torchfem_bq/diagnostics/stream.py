@@ -1,6 +1,5 @@
 """The stream function of a plane flow (Dallmann 2015, section 5.5.2)."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +31,7 @@ def stream_function(state: Solution) -> Function:
     changing = any(patch.velocity and patch.velocity.foreign for patch in model.patches)
     if not changing:
         return model.cached(_Projection)(state)
-    frozen = state.evaluated.frozen
-    with frozen.active() if frozen else nullcontext():
+    with state.evaluated.freezing():
         return _Projection(model)(state)
 
 

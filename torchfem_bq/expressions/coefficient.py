@@ -17,6 +17,7 @@ from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.codegen.arithmetic import stack, where
 from torchfem_bq.codegen.formula import Largest
 from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.expressions.controls import Controls
 from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE, evaluated
 from torchfem_bq.expressions.refusals import note_if_nonlocal, refuse_forward_mode
@@ -54,11 +55,12 @@ class Coefficient:
 
     A callable is given, as tensors, the variables that its arguments name: `lambda x, t: ...`. A vector has
     `components` entries; `name` stands for the data in error messages. `foreign` data hold a user's tensor or
-    function, so their values may require gradients, and may change from step to step.
+    function, or read some of the flow's `controls`. So their values may require gradients, and may change from step to
+    step. `calls_python` says whether they hold a tensor or a function, which no kernel can read.
 
     Those of the `solution` are allowed too, and `meanings` has the ones that it uses. Unless it is among the `allowed`,
-    a callable gets one only through an argument without a default. So in `lambda t, T=10: sin(t / T)`, T can stay a
-    period.
+    a callable gets one of these or a control only through an argument without a default. So in
+    `lambda t, T=10: sin(t / T)`, T can stay a period. `controlled` has the names by which it reads controls.
     """
 
     def __init__(
@@ -69,8 +71,10 @@ class Coefficient:
         components: int | None = None,
         *,
         solution: Mapping[str, Any] | None = None,
+        controls: Controls | None = None,
     ) -> None:
         self.name = name
+        self.controls = controls
         self.components = components
         with concerning(name):
             listed = is_listed(data)
@@ -81,9 +85,14 @@ class Coefficient:
                 raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
             # A tensor stays whole, since views of it would go stale when an optimiser changes it.
             parts = [data] if isinstance(data, Tensor) else parts
-            self._parts = [_function(part, allowed, solution or ()) for part in parts]
-        self.foreign = any(map(is_foreign, parts))
-        self.variables = frozenset(name for _, names in self._parts for name in names)
+            self._parts = [_function(part, allowed, _optional(part, solution or (), controls)) for part in parts]
+        named = frozenset(name for _, names in self._parts for name in names)
+        self.controlled = frozenset(named & {*controls.given, *controls.entries} - {*allowed} if controls else ())
+        self.variables = named - self.controlled
+        self.calls_python = any(map(is_foreign, parts))
+        self.foreign = self.calls_python or bool(self.controlled)
+        if controls:
+            controls.read |= {name.partition("[")[0] for name in self.controlled}
         self.meanings = {name: meaning for name, meaning in (solution or {}).items() if name in self.variables}
 
     @property
@@ -106,13 +115,14 @@ class Coefficient:
 
     def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
-        if self.foreign and active_recording():
+        if self.calls_python and active_recording():
             return _from_python(self.__call__, x, others)
         variables = self._variables_at(x, others)
-        calls = [(part, {name: variables[name] for name in names}) for part, names in self._parts]
-        values = [
-            evaluated(self.name, part, own) if self.foreign and is_foreign(part) else part(**own) for part, own in calls
-        ]
+        values = []
+        for part, names in self._parts:
+            is_users = is_foreign(part)
+            own = {name: variables[name] if name in variables else self._control(name, is_users) for name in names}
+            values.append(evaluated(self.name, part, own) if is_users else part(**own))
         if self.components is not None and len(values) == 1:
             (vector,) = values
             stacked = isinstance(vector, Tensor) and vector.ndim in (1, x.ndim)
@@ -127,7 +137,7 @@ class Coefficient:
         if not fits:
             raise InputError(f"{self.name}: the function must return numbers, or tensors shaped like its arguments")
         result = torch.stack(torch.broadcast_tensors(*tensors, x.new_empty((1,) * (x.ndim - 1)))[:-1])
-        if self.foreign:
+        if self.calls_python:
             refuse_forward_mode(self.name, tensors)
             if ACTIVE.get() is None:
                 note_if_nonlocal(self.name, result, variables.values())
@@ -150,13 +160,13 @@ class Coefficient:
 
         A formula that every step must evaluate anew does both in one kernel.
         """
-        if self.foreign and active_recording():
+        if self.calls_python and active_recording():
             return _from_python(self.checked, x, {"sign": sign, **others})
-        if self._is_traceable and x.ndim == 3 and x.numel():
-            variables = tuple(map(torch.atleast_2d, self._variables_at(x, others).values()))
-            values, faults = _with_faults(self._components, _SIGNS[sign], variables)
+        if self._is_traceable and x.ndim in (2, 3) and x.numel():
+            operands = tuple(map(torch.atleast_2d, self._numbers_at(x, others).values()))
+            values, faults = _with_faults(self._components, _SIGNS[sign], operands)
             if not faults:
-                return values
+                return values if x.ndim == 3 else values[:, 0]
         values = self(x, **others)
         good = values.isfinite()
         if sign:
@@ -164,7 +174,7 @@ class Coefficient:
         if x.numel() and not good.all():
             shape = (len(values), *x.shape[1:])
             index = tuple((~good).expand(shape).nonzero()[0])
-            known = self._variables_at(x, others)
+            known = self._numbers_at(x, others)
             numbers = [name for name in known if known[name].ndim < len(shape)]
             place = ", ".join(f"{name} = {known[name].expand(shape)[index]:.6g}" for name in numbers)
             raise InputError(
@@ -178,16 +188,26 @@ class Coefficient:
         given = {**dict(zip(AXES, x)), **others}
         return {name: _tensor(given[name], x) for name in sorted(self.variables)}
 
+    def _numbers_at(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The same, and then those of its controls that are single numbers, in alphabetical order."""
+        names = sorted(self.controlled & self.controls.entries.keys()) if self.controls else []
+        return self._variables_at(x, others) | {name: self._control(name, whole=False) for name in names}
+
+    def _control(self, name: str, whole: bool) -> Tensor:
+        """A function gets a `whole` control, as a tensor of its own. A formula gets one number."""
+        assert self.controls is not None
+        return self.controls.value(name).clone() if whole else self.controls.entry(name)
+
     @property
     def _is_traceable(self) -> bool:
         """Whether it changes during a run, and consists of formulas and numbers alone."""
         plain = all(isinstance(part, Formula) or not names for part, names in self._parts)
-        return plain and not self.foreign and bool(self.variables - {*AXES})
+        return plain and not self.calls_python and bool(self.variables - {*AXES} or self.controlled)
 
     @cached_property
     def _components(self) -> Callable[..., Any]:
-        """Its components as one pointwise function of its `variables`, in alphabetical order."""
-        order = sorted(self.variables)
+        """Its components as one pointwise function of its `variables` and then its controls."""
+        order = [*sorted(self.variables), *sorted(self.controlled)]
         parts = self._parts
 
         def components(*values: Any) -> Any:
@@ -222,6 +242,14 @@ def _tensor(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, float | int):
         return like.new_full((), value)
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def _optional(data: Any, solution: Collection[str], controls: Controls | None) -> list[str]:
+    """The further names that one entry may read. A control hides a variable of the solution that has its name."""
+    if controls is None:
+        return list(solution)
+    visible = [name for name in solution if name not in controls.given]
+    return [*visible, *(controls.given if is_foreign(data) else controls.entries)]
 
 
 def _function(data: Any, usual: Collection[str], optional: Collection[str]) -> tuple[Any, Collection[str]]:

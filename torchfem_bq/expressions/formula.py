@@ -101,7 +101,8 @@ class Formula:
         self.parameters: dict[str, float] = {}
         self._allowed = allowed
         self._parameters = {} if parameters is None else parameters
-        self._root = self._build(_parse(text), depth=0)
+        self._tree = _parse(text)
+        self._root = self._build(self._tree, depth=0)
 
     def __repr__(self) -> str:
         return repr(self.text)
@@ -109,6 +110,10 @@ class Formula:
     def __call__(self, /, **variables: Any) -> Any:
         """Its value, for variables that are tensors or a kernel's values."""
         return self._root(variables) if callable(self._root) else self._root
+
+    def is_affine_in(self, variables: Collection[str]) -> bool:
+        """Whether its form shows that it is a sum of terms, each with at most one of these variables as a factor."""
+        return _degree(self._tree, {name.partition("[")[0] for name in variables}) <= 1
 
     def _build(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:
@@ -122,6 +127,8 @@ class Formula:
                 return self._finite(float(value) if abs(value) < 1e308 else math.inf)
             case ast.Name(id=name):
                 return self._name(name)
+            case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
+                return self._name(f"{name}[{index}]")
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], build(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -179,6 +186,24 @@ class Formula:
         if not math.isfinite(value):
             raise InputError(f"{self.text!r} has no finite value: it divides by zero, overflows or leaves a domain")
         return value
+
+
+def _degree(node: ast.AST, names: Collection[str]) -> float:
+    """That of a formula as a polynomial in some names. It is infinite if the formula is none."""
+    match node:
+        case ast.Name(id=name) | ast.Subscript(value=ast.Name(id=name)):
+            return int(name in names)
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+            return _degree(operand, names)
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+            return max(_degree(left, names), _degree(right, names))
+        case ast.BinOp(left=left, op=ast.Mult(), right=right):
+            return _degree(left, names) + _degree(right, names)
+        case ast.BinOp(left=left, op=ast.Div(), right=right):
+            return math.inf if _degree(right, names) else _degree(left, names)
+        case ast.Call(func=ast.Name(id="where"), args=[condition, *branches]):
+            return math.inf if _degree(condition, names) else max(_degree(each, names) for each in branches)
+    return math.inf if any(_degree(child, names) for child in ast.iter_child_nodes(node)) else 0
 
 
 def refuse_temperature(name: str, allowed: Collection[str]) -> None:

@@ -19,15 +19,33 @@ FROZEN: ContextVar["FrozenData | None"] = ContextVar("frozen", default=None)
 Call = tuple[Mapping[str, Tensor], Any]  # a function's variables, and what it returned
 
 
+@dataclass(frozen=True, eq=False)
+class ControlValues:
+    """A value for each of the controls of their `owner`. They never change."""
+
+    owner: object
+    tensors: Mapping[str, Tensor]
+
+    def detached(self) -> "ControlValues":
+        return ControlValues(self.owner, {name: each.detach() for name, each in self.tensors.items()})
+
+    @property
+    def tracked(self) -> list[Tensor]:
+        """Those that require a gradient."""
+        return [each for each in self.tensors.values() if each.requires_grad]
+
+
 @dataclass(frozen=True)
 class FrozenData:
     """`copies` has one for each tensor or function, by its id. Two are equal if nothing has changed between them.
 
     `calls` has one of each function whose copy is not whole, by which a change that reaches the copy shows.
+    `controls` has the values of the flow's controls, if it has any.
     """
 
     copies: Mapping[int, Copy]
     calls: Mapping[int, Call] = field(default_factory=dict, compare=False)
+    controls: ControlValues | None = None
 
     def active(self) -> AbstractContextManager["FrozenData"]:
         """Within this, coefficients read the copies."""
@@ -67,7 +85,8 @@ class FrozenData:
 
     def without_states(self) -> "FrozenData":
         """A state that a function reads must lose these, or each state of a run would keep all earlier ones alive."""
-        return FrozenData({key: each for key, each in self.copies.items() if not each.holds_states})
+        copies = {key: each for key, each in self.copies.items() if not each.holds_states}
+        return FrozenData(copies, controls=self.controls)
 
 
 class Freezer:
@@ -76,8 +95,9 @@ class Freezer:
     def __init__(self, data: Iterable[Any]) -> None:
         self._copiers = {id(each): Copier(each) for each in data}
 
-    def __call__(self) -> FrozenData:
-        return FrozenData({key: copier() for key, copier in self._copiers.items()})
+    def __call__(self, controls: ControlValues | None = None) -> FrozenData:
+        copies = {key: copier() for key, copier in self._copiers.items()}
+        return FrozenData(copies, controls=controls if controls and controls.tensors else None)
 
 
 def _agree(first: Any, second: Any) -> bool:

@@ -85,7 +85,7 @@ class Inputs:
             if key not in self.watched and not _needing(values := function(**variables)):
                 return values
             self.watched.add(key)
-            swapping = _Swapping(self._note)
+            swapping = _Swapping(self.exchanged)
             values = swapping.call(function, variables)
         # A custom autograd function is handed the tensors themselves, so these stand for themselves.
         for leaf in _leaves(_needing(values)):
@@ -93,7 +93,8 @@ class Inputs:
                 self.tensors["itself", id(leaf)] = leaf
         return tree_map_only(Tensor, Tensor.detach, values)
 
-    def _note(self, tensor: Tensor) -> Tensor:
+    def exchanged(self, tensor: Tensor) -> Tensor:
+        """What the step reads in the place of a tensor that requires a gradient."""
         refuse_forward_mode("a tensor in the flow's data", [tensor])
         self.tensors[id(tensor)] = tensor
         return tensor.detach()
@@ -116,9 +117,9 @@ class Replay(Inputs):
         return [each if isinstance(key, tuple) else self._stand_ins.get(key) for key, each in self._noted.items()]
 
     def call(self, key: int, function: Callable[..., Any], variables: Mapping[str, Tensor]) -> Any:
-        return _Swapping(self._stand_in).call(function, variables) if key in self.watched else function(**variables)
+        return _Swapping(self.exchanged).call(function, variables) if key in self.watched else function(**variables)
 
-    def _stand_in(self, tensor: Tensor) -> Tensor:
+    def exchanged(self, tensor: Tensor) -> Tensor:
         frozen = FROZEN.get()
         key = id(frozen.original(tensor) if frozen else tensor)
         if key not in self._noted:

@@ -65,7 +65,7 @@ class DirichletValues:
         for facets, coefficient in data:
             nodes = space.nodes_on(facets)
             count[nodes] += 1
-            self._parts.append((nodes, space.points[:, nodes], coefficient))
+            self._parts.append((nodes, space.points[:, nodes].contiguous(), coefficient))
         self._varies = any("t" in coefficient.variables or coefficient.foreign for _, coefficient in data)
         self._values: Tensor | None = None
         self.has_data = bool(data)
@@ -81,6 +81,6 @@ class DirichletValues:
             values = self._weights.new_zeros(self._components, len(self._weights))
             with self._communicator.shared_errors():
                 for nodes, x, coefficient in self._parts:
-                    values[:, nodes] += coefficient.checked(x, t=time)
+                    values.index_add_(1, nodes, coefficient.checked(x, t=time).expand(len(values), len(nodes)))
             self._values = values * self._weights
         return self._values

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchfem_bq.replay.trees import record
 
+
+@record
 @dataclass(frozen=True, eq=False)
 class Background:
     """A solver's scalars are the true ones less their `offsets`, and its pressure is the true one less `pressure`.

@@ -27,7 +27,7 @@ from torchfem_bq.flow.form import Form
 from torchfem_bq.flow.nonlinear_sources import Storage
 from torchfem_bq.flow.term import DiffusiveFlux, Term
 from torchfem_bq.problem.fluid import Fluid
-from torchfem_bq.problem.methods import Method
+from torchfem_bq.problem.methods import Method, has_eddies
 
 
 class Equation:
@@ -152,7 +152,7 @@ class MomentumEquation(TransportEquation):
         super().__init__("velocity", basis, viscosity, lps)
         self.components = mesh.dim
         self.evolves = fluid.inertia
-        self.symmetric_stress = has_symmetric_stress(fluid, viscosity) or bool(getattr(method, "smagorinsky", 0.0))
+        self.symmetric_stress = has_symmetric_stress(fluid, viscosity) or has_eddies(method)
 
         def facets(kind: str) -> Tensor:
             return facets_of(mesh, [patch for patch in patches if patch.kind == kind])

@@ -1,7 +1,7 @@
 """The fields of a flow at a set of points: what terms and material laws read."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -110,10 +110,13 @@ class FieldValues:
         cache = coefficient.store(self.points.cache)
         if (coefficient, x) not in cache:
             variables = self.variables(coefficient)
-            frozen = self.frozen.active() if self.frozen else nullcontext()
-            with self.points.mesh.communicator.shared_errors(), frozen:
+            with self.points.mesh.communicator.shared_errors(), self.freezing():
                 cache[coefficient, x] = self._checked(coefficient, sign, variables)
         return cache[coefficient, x]
+
+    def freezing(self) -> AbstractContextManager[Any]:
+        """Within this, coefficients read the users' data as these fields have them."""
+        return self.frozen.active() if self.frozen else nullcontext()
 
     def variables(self, coefficient: Coefficient) -> dict[str, Tensor]:
         """What a law reads of the solution, by the names that it uses."""

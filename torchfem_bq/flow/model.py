@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries.outflow import ExteriorPressure
+from torchfem_bq.flow.data.given import given
 from torchfem_bq.flow.data.manufactured import compensations
 from torchfem_bq.flow.discretisations import conforming, dg, hdiv
 from torchfem_bq.flow.discretisations.base import Discretisation
@@ -46,8 +48,9 @@ class Model(Discretisation):
         method: Method | None = None,
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
+        controls: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(mesh, fluid, boundaries, method, regions, scalars)
+        super().__init__(mesh, fluid, boundaries, method, regions, scalars, controls)
         self.formulation = _FORMULATIONS[self.method.scheme]
         physics = physical_terms(self)
         self.exterior_pressure = ExteriorPressure.of(self, physics)
@@ -83,7 +86,7 @@ class Model(Discretisation):
 
     def on(self, mesh: Triangulation) -> "Model":
         """The same flow on another mesh."""
-        return Model(mesh, self.fluid, self.boundaries, self.method, self.materials.regions, self.reader.scalars)
+        return Model(mesh, *given(self).values(), self.controls.given)
 
     @cached_property
     def global_model(self) -> "Model":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
 from torchfem_bq.base.exceptions import InputError, integer, positive, unknown
-from torchfem_bq.expressions.coefficient import ScalarLike
+from torchfem_bq.expressions.coefficient import ScalarLike, is_foreign
 from torchfem_bq.fem.element import HIGHEST_DEGREE, HIGHEST_DENSE_DEGREE
 
 HEAT_CONVECTION = ("conservative", "skew")
@@ -52,7 +52,7 @@ class TaylorHood(_Conforming):
         lps_coarse_degree: That of the space which LPS leaves alone. -1 is none. By default it is
             `degree - 1`, or `degree - 2` on simplices with one level and no enrichment, where more would leave no term.
         lps_levels: 2 puts that space on the cells that a refined mesh was cut from.
-        smagorinsky: The constant of that eddy viscosity, such as 0.17.
+        smagorinsky: The constant of that eddy viscosity, such as 0.17. It may be a tensor, or a formula in controls.
         turbulent_prandtl: With it, the temperature and the other scalars gain the eddy viscosity over this number, such
             as 0.85, as a diffusivity. By default they gain none.
         pressure_jump: A law in `h`. It makes the pressure discontinuous, and penalises its jumps.
@@ -71,7 +71,7 @@ class TaylorHood(_Conforming):
     lps_temperature: ScalarLike = 0.0
     lps_coarse_degree: int | None = None
     lps_levels: int = 1
-    smagorinsky: float = 0.0
+    smagorinsky: ScalarLike = 0.0
     turbulent_prandtl: float | None = None
     pressure_jump: ScalarLike | None = None
 
@@ -81,7 +81,8 @@ class TaylorHood(_Conforming):
         if self.enriched and self.degree > HIGHEST_DENSE_DEGREE:
             raise InputError(f"enriched needs a degree of at most {HIGHEST_DENSE_DEGREE}, not {self.degree}")
         self._check("lps_levels", integer, 1, 2)
-        self._check("smagorinsky", positive, or_zero=True)
+        if not (isinstance(self.smagorinsky, str) or is_foreign(self.smagorinsky)):
+            self._check("smagorinsky", positive, or_zero=True)
         if self.turbulent_prandtl is not None:
             self._check("turbulent_prandtl", positive)
         if self.lps_coarse_degree is not None:
@@ -157,3 +158,8 @@ class DG(_InteriorPenalty):
 
 Method: TypeAlias = TaylorHood | Mini | Hdiv | DG
 METHODS: dict[str, type[Method]] = {"taylor-hood": TaylorHood, "mini": Mini, "hdiv": Hdiv, "dg": DG}
+
+
+def has_eddies(method: Method) -> bool:
+    """Whether it has Smagorinsky's eddy viscosity, be that only with a constant that is now zero."""
+    return isinstance(method, TaylorHood) and (not isinstance(method.smagorinsky, float) or method.smagorinsky > 0)

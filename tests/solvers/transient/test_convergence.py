@@ -84,7 +84,7 @@ def test_second_order_in_time(spacing, rotational):
     errors = []
     for steps in (40, 80):
         stepper = Stepper(start._solution, "pressure-correction", rotational, 1e-10, "torch")
-        stepper.begin(0.5 / steps, has_pressure=False)
+        stepper.begin(start._solution, 0.5 / steps)
         for time in 0.5 * SPACINGS[spacing](np.arange(1, steps + 1) / steps):
             stepper.accept(stepper.replay(Plan(float(time), restart=False, passes=1)))
         state = bq.State(flow, state_of(stepper.model, stepper.background, stepper.newest, {}))

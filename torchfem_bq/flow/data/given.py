@@ -10,7 +10,7 @@ from torchfem_bq.flow.discretisations.base import Discretisation
 
 
 def given(model: Discretisation) -> dict[str, Any]:
-    """All that makes a model but the mesh, by the names that its keys begin with."""
+    """All that makes a model but the mesh and the controls, by the names that its keys begin with."""
     return {
         "fluid": model.fluid,
         "boundary": model.boundaries,
@@ -28,8 +28,8 @@ def foreign_data(model: Discretisation) -> dict[str, Any]:
 
 
 def frozen_now(model: Discretisation) -> FrozenData:
-    """Copies of them."""
-    return Freezer(foreign_data(model).values())()
+    """Copies of them, and of the controls' first values."""
+    return Freezer(foreign_data(model).values())(model.controls.first())
 
 
 def mapped(tree: Any, convert: Callable[[str, Any], Any], key: str = "") -> Any:

@@ -3,14 +3,16 @@
 import math
 import warnings
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.codegen.pointwise import weighted_sum
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
+from torchfem_bq.expressions.frozen import FrozenData
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.subdivision import Boxes, Density, Subdivision
 from torchfem_bq.flow.data.piecewise import Piece, Piecewise, pieces_of
@@ -52,13 +54,17 @@ class Load:
         varies = bool(given.variables & {*AXES}) and not manufactured
         self._timed = "t" in given.variables
         self._corrects = varies and not given.symbols and not (self._timed and given.foreign)
-        self.is_uncertain = varies and (given.foreign or self._timed or bool(given.symbols))
+        self._is_superposed = self._corrects and _is_affine_in_controls(given)
+        may_change = given.foreign and not self._is_superposed
+        self.is_uncertain = varies and (may_change or self._timed or bool(given.symbols))
         self._plan: _Plan | None = None
         self._time = math.nan  # that of the last change of shape
         self._changes = 0  # of shape in time, since a plan last had a correction
 
     @property
     def is_corrected(self) -> bool:
+        if self._is_superposed:
+            return bool(self._unit_corrections)
         return self._plan is not None and self._plan.correction is not None
 
     def values(self, fields: FieldValues) -> Tensor:
@@ -68,7 +74,8 @@ class Load:
         cache = self.given.store(self.rule.cache)
         if self not in cache:
             values = fields.coefficient(self.given).expand(-1, *self.rule.weights.shape)
-            cache[self] = self._in_time(values, fields) if self._timed else self._corrected(values, fields)
+            correct = self._in_time if self._timed else self._superposed if self._is_superposed else self._corrected
+            cache[self] = correct(values, fields)
         return cache[self]
 
     def size(self, fields: FieldValues, scalars: Mapping[str, Tensor]) -> Tensor:
@@ -104,6 +111,34 @@ class Load:
             differentiable = plan.boxes.correction(density, values)
             return corrected + (differentiable - differentiable.detach())
         return corrected
+
+    def _superposed(self, values: Tensor, fields: FieldValues) -> Tensor:
+        """The correction is affine in the controls, as the data are."""
+        controls = self.given.controls
+        assert controls is not None
+        with fields.freezing():
+            amounts = [controls.entry(name) if name else 1.0 for name in self._unit_corrections]
+        return weighted_sum((1.0, *amounts), (values, *self._unit_corrections.values())) if amounts else values
+
+    @cached_property
+    @torch.no_grad()
+    def _unit_corrections(self) -> dict[str, Tensor]:
+        """Those for a unit of each control's entry, and under "" that for controls of zero, where any is needed."""
+        unrepeatable("it plans a source")
+        controls = self.given.controls
+        assert controls is not None
+
+        def density_for(name: str) -> Density:
+            values = controls.changed(controls.first(), {key: torch.zeros(shape) for key, shape in controls.shapes.items()})
+            if name:
+                control, index = controls.entries[name]
+                values.tensors[control][index] = 1
+            return density_of(self._pieces, FieldValues(self.rule, {}, 0.0, frozen=FrozenData({}, controls=values)))
+
+        base = density_for("")
+        parts = {"": base} | {name: partial(_difference, density_for(name), base) for name in sorted(self.given.controlled)}
+        plans = {name: self._planned(part(self.rule.x, self._places), part) for name, part in parts.items()}
+        return {name: plan.correction for name, plan in plans.items() if plan.correction is not None}
 
     @torch.no_grad()
     def _renew(self, values: Tensor, density: Density, time: float) -> None:
@@ -170,7 +205,8 @@ class Load:
     def _note_absence(self) -> None:
         """A formula that is zero wherever it was tried may be on in a place that is too small to be found."""
         formulas = [formula for piece in pieces_of(self.given) for formula in piece.formulas]
-        if formulas and not any(0 in formula.parameters.values() for formula in formulas):
+        may_be_off = self.given.controlled or any(0 in formula.parameters.values() for formula in formulas)
+        if formulas and not may_be_off:
             warnings.warn(
                 f"{self.given.name} is zero at every point that was tried, so it delivers nothing. If it is meant to "
                 "act in a very small place, refine the mesh there, or make that place a region or a boundary",
@@ -205,12 +241,23 @@ def density_of(pieces: list[Piece], fields: FieldValues, scalars: Mapping[str, T
             if len(index := marks[owner].nonzero()[:, 0]):
                 own = {name: each[..., None, owner[index]] for name, each in (scalars or {}).items()}
                 own = {name: each.expand(*each.shape[:-2], x.shape[1], -1) for name, each in own.items()}
-                with fields.frozen.active() if fields.frozen else nullcontext():
+                with fields.freezing():
                     found = piece(x[..., index], t=fields.time, **own).nan_to_num(0, 0, 0)
                 values = values.index_copy(2, index, found.expand(*values.shape[:2], len(index)))
         return values
 
     return density
+
+
+def _is_affine_in_controls(given: Coefficient) -> bool:
+    """Whether it reads some, and nothing else that may change."""
+    formulas = (formula for piece in pieces_of(given) for formula in piece.formulas)
+    names = given.controlled
+    return bool(names) and not given.calls_python and all(formula.is_affine_in(names) for formula in formulas)
+
+
+def _difference(first: Density, second: Density, x: Tensor, owner: Tensor) -> Tensor:
+    return first(x, owner) - second(x, owner)
 
 
 def _shape(values: Tensor, density: Density, probes: tuple[Tensor, Tensor]) -> Tensor:

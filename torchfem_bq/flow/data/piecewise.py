@@ -20,6 +20,9 @@ class Piecewise(Coefficient):
         self.name = " and ".join(piece.name for _, piece in pieces)
         self.components = max((piece.components for _, piece in pieces), key=lambda count: count or 0)
         self.foreign = any(piece.foreign for _, piece in pieces)
+        self.calls_python = any(piece.calls_python for _, piece in pieces)
+        self.controls = pieces[0][1].controls
+        self.controlled = frozenset().union(*(piece.controlled for _, piece in pieces))
         self.variables = frozenset().union(*(piece.variables for _, piece in pieces))
         self.meanings = {name: meaning for _, piece in pieces for name, meaning in piece.meanings.items()}
 

@@ -1,10 +1,11 @@
 """From what a user gives to the coefficients of a flow, each with the variables that it may use."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike, is_listed
+from torchfem_bq.expressions.controls import Controls
 from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.data.piecewise import Piecewise, by_region
 from torchfem_bq.flow.data.transported import ScalarData
@@ -19,12 +20,15 @@ Given = ScalarLike | VectorLike
 class DataReader:
     """Its methods take the data's key, for error messages. `heated` says whether there is a temperature."""
 
-    def __init__(self, dim: int, fluid: Fluid, scalars: Mapping[str, Scalar], materials: Materials) -> None:
+    def __init__(
+        self, dim: int, fluid: Fluid, scalars: Mapping[str, Scalar], materials: Materials, controls: Controls
+    ) -> None:
         for name, scalar in scalars.items():
             check_name(name)
             if not isinstance(scalar, Scalar):
                 raise InputError(f"scalar.{name}: expected a Scalar, not {scalar!r}")
         self.scalars = scalars
+        self.controls = controls
         self.heated = fluid.diffusivity is not None
         self._dim = dim
         self._fluid = fluid
@@ -33,9 +37,13 @@ class DataReader:
         self._temperature = ("T",) if self.heated else ()
         self._check_regions()
 
+    def parameter(self, name: str, data: ScalarLike, variables: Collection[str] = ()) -> Coefficient:
+        """One value, which may depend on some `variables`."""
+        return Coefficient(name, data, variables, controls=self.controls)
+
     def field(self, name: str, data: Given, components: int | None = None) -> Coefficient:
         """Data in x, y, z and t."""
-        return Coefficient(name, data, self._variables, components)
+        return Coefficient(name, data, self._variables, components, controls=self.controls)
 
     def dependent(self, name: str, data: Given, solid: bool = False, components: int | None = None) -> Coefficient:
         """Data that may also read the solution: in a `solid` only T, and elsewhere the velocity and the scalars too."""
@@ -50,8 +58,8 @@ class DataReader:
 
     def _law(self, name: str, data: Given, usual: tuple[str, ...], solid: bool, components: int | None) -> Coefficient:
         variables = law_variables(self._dim, heated=self.heated, scalars=self.scalars, solid=solid)
-        law = Coefficient(name, data, usual, components, solution=variables)
-        if "grad_u" in law.variables - self.scalars.keys() and not law.foreign:
+        law = Coefficient(name, data, usual, components, solution=variables, controls=self.controls)
+        if "grad_u" in law.variables - self.scalars.keys() and not law.calls_python:
             raise InputError(
                 f"{name}: grad_u is a matrix, which only a Python function can take: use u_x, u_y and so on"
             )
@@ -77,8 +85,8 @@ class DataReader:
                 value_key=f"scalars.{name}",
                 flux_key=f"scalar_fluxes.{name}",
                 diffusivity=self.law(f"{key}.diffusivity", scalar.diffusivity),
-                reference=Coefficient(f"{key}.reference", scalar.reference, ()),
-                lps=Coefficient(f"{key}.lps", scalar.lps, ("h", "speed")),
+                reference=self.parameter(f"{key}.reference", scalar.reference),
+                lps=self.parameter(f"{key}.lps", scalar.lps, ("h", "speed")),
                 buoyancy=self._buoyancy(f"{key}.buoyancy", scalar.buoyancy),
                 source=None if scalar.source is None else self.dependent(f"{key}.source", scalar.source),
             )
@@ -91,7 +99,7 @@ class DataReader:
         capacities = [
             (
                 materials.cells[name],
-                Coefficient(f"region.{name}.heat_capacity", region.heat_capacity, AXES[: self._dim]),
+                self.parameter(f"region.{name}.heat_capacity", region.heat_capacity, AXES[: self._dim]),
             )
             for name, region in materials.regions.items()
             if region.heat_capacity is not None
@@ -102,8 +110,8 @@ class DataReader:
             value_key="temperature",
             flux_key="heat_flux",
             diffusivity=diffusivity,
-            reference=Coefficient("fluid.reference_temperature", fluid.reference_temperature, ()),
-            lps=Coefficient("method.lps_temperature", getattr(method, "lps_temperature", 0.0), ("h", "speed")),
+            reference=self.parameter("fluid.reference_temperature", fluid.reference_temperature),
+            lps=self.parameter("method.lps_temperature", getattr(method, "lps_temperature", 0.0), ("h", "speed")),
             buoyancy=self._buoyancy("fluid.buoyancy", fluid.buoyancy),
             source=self.in_regions("heat_source"),
             capacity=Piecewise(capacities, elsewhere=1.0) if capacities else None,

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Mapping, Set
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
-from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.expressions.coefficient import AXES, Coefficient
+from torchfem_bq.expressions.controls import Controls
 from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.projection import Fluctuation
@@ -37,6 +38,7 @@ class Discretisation:
 
     Attributes:
         materials: Which cells are in which region.
+        controls: The named values that its data may read.
         reader: It makes coefficients of a user's data.
         patches: The boundary facets, by their conditions.
         whole_quadrature: The rule on all cells.
@@ -58,6 +60,7 @@ class Discretisation:
         method: Method | None = None,
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
+        controls: Mapping[str, Any] | None = None,
     ) -> None:
         self.fluid = fluid
         self.boundaries = dict(boundaries or {})
@@ -74,7 +77,9 @@ class Discretisation:
         mesh = suited(mesh, method, self.boundaries)
         self.materials = materials = Materials(mesh, regions or {})
         self.mesh = mesh = materials.with_interfaces(mesh)
-        self.reader = DataReader(mesh.dim, fluid, dict(scalars or {}), materials)
+        scalars = dict(scalars or {})
+        self.controls = Controls({} if controls is None else controls, mesh.points, (*AXES, "t", "T", *scalars))
+        self.reader = DataReader(mesh.dim, fluid, scalars, materials, self.controls)
         self.patches = patches(mesh, self.boundaries, materials, self.reader)
         self._plates = [patch for patch in self.global_patches() if patch.inside and patch.kind != "solid"]
         self.plates = facets_of(mesh.global_mesh, self._plates)
@@ -93,7 +98,8 @@ class Discretisation:
         self.quadrature = rule = whole.restricted(materials.fluid) if materials.solids else whole
 
         viscosity = self.reader.law("fluid.viscosity", fluid.viscosity)
-        lps = self._lps(Coefficient("method.lps_velocity", getattr(method, "lps_velocity", 0.0), ("h", "speed")))
+        tau = self.reader.parameter("method.lps_velocity", getattr(method, "lps_velocity", 0.0), ("h", "speed"))
+        lps = self._lps(tau)
         self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, viscosity, self.patches, method, lps)
         self.continuity = Equation("pressure", basis_at(pressure_space, rule))
         self.scalars = {}

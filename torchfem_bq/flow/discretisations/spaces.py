@@ -14,7 +14,7 @@ from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
-from torchfem_bq.problem.methods import DG, Hdiv, Method, Mini, TaylorHood
+from torchfem_bq.problem.methods import DG, Hdiv, Method, Mini, TaylorHood, has_eddies
 
 
 def suited(mesh: Triangulation, method: Method, conditions: Mapping[str, Wall | Outflow]) -> Triangulation:
@@ -50,7 +50,7 @@ def check_method(method: Method, patches: list[Patch], materials: Materials) -> 
         raise InputError(f"{name} has no solid regions: use taylor-hood with a continuous pressure, or mini")
     if isinstance(method, Hdiv | DG) and any(patch.inside for patch in patches):
         raise InputError(f"{method.scheme} has no conditions inside the domain: use taylor-hood")
-    if isinstance(method, TaylorHood) and method.turbulent_prandtl and not method.smagorinsky:
+    if isinstance(method, TaylorHood) and method.turbulent_prandtl and not has_eddies(method):
         warnings.warn("turbulent_prandtl has no effect without smagorinsky", Notice, stacklevel=4)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import TransportEquation
@@ -12,7 +13,7 @@ from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Part
 from torchfem_bq.flow.term import DiffusiveFlux, Term
 from torchfem_bq.flow.variables import strain_rate
-from torchfem_bq.problem.methods import TaylorHood
+from torchfem_bq.problem.methods import TaylorHood, has_eddies
 
 
 class Diffusion(DiffusiveFlux):
@@ -38,26 +39,29 @@ def by_axis(scalar: Any, diffusivities: Any) -> Integrand:
 
 
 class EddyDiffusion(DiffusiveFlux):
-    """The mixing length squared, times the rate of strain (Smagorinsky 1963)."""
+    """The square of a `constant` times a `length`, times the rate of strain (Smagorinsky 1963)."""
 
     modelled = True
 
-    def __init__(self, equation: TransportEquation, mixing_length: Tensor) -> None:
+    def __init__(self, equation: TransportEquation, constant: Coefficient, length: Tensor) -> None:
         super().__init__(equation.name, equation.basis.points)
-        self._squares = mixing_length**2
+        self._constant = constant
+        self._squares = length**2
         self._isotropic = equation.isotropic_diffusion
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
         cells = slice(None) if old.points.cells is None else old.points.cells
-        yield self._isotropic, self._squares[cells] * strain_rate(old.u.grad)
+        constant = old.coefficient(self._constant, ">= 0")[0]
+        yield self._isotropic, constant**2 * self._squares[cells] * strain_rate(old.u.grad)
 
 
 def terms(model: Discretisation) -> Iterator[Term]:
     method = model.method
     yield from map(Diffusion, model.transported)
-    if isinstance(method, TaylorHood) and method.smagorinsky:
+    if isinstance(method, TaylorHood) and has_eddies(method):
         cell_size = model.quadrature.weights.sum(0) ** (1 / model.mesh.dim)
-        mixing_length = method.smagorinsky * cell_size / method.degree
-        yield EddyDiffusion(model.momentum, mixing_length)
+        constant = model.reader.parameter("method.smagorinsky", method.smagorinsky)
+        spacing = cell_size / method.degree
+        yield EddyDiffusion(model.momentum, constant, spacing)
         if prandtl := method.turbulent_prandtl:
-            yield from (EddyDiffusion(scalar, mixing_length / prandtl**0.5) for scalar in model.scalars.values())
+            yield from (EddyDiffusion(scalar, constant, spacing / prandtl**0.5) for scalar in model.scalars.values())

@@ -39,6 +39,9 @@ class Audit:
 
     def __init__(self) -> None:
         self._noticed: set[str] = set()
+        self._forget()
+
+    def _forget(self) -> None:
         self.unsettled: float | None = None  # the time of the first step whose iteration was given up
         # Of each scalar on this rank, (2, 2): its data's and its own lowest value, negated, and highest so far.
         self.ranges: dict[str, Tensor] = {}
@@ -50,6 +53,7 @@ class Audit:
     def begin(self, start: Solution) -> None:
         """Take the start of a run in time as data. Where a scalar cannot pass, its budget counts what there is."""
         model = start.model
+        self._forget()
         self.budget = model.mesh.points.new_zeros(2 * len(model.scalars) + 1, 2)
         self._origin = origin_of(start)
         for row, (name, scalar) in zip(balances(model, self.budget), model.scalars.items()):

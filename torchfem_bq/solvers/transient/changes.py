@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchfem_bq.expressions.frozen import Freezer
+from torchfem_bq.expressions.frozen import ControlValues, Freezer
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.hydrostatics import background_at
 from torchfem_bq.flow.model import Model
@@ -21,16 +21,16 @@ def foreseen_data(model: Model, signals: Sequence[Signal]) -> list[Any]:
 class BackgroundUpdate:
     """Keeps a background's hydrostatic pressure in step with the uniform buoyancies and the reference values."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, controls: ControlValues) -> None:
         self._model = model
         pairs = [(each.data.buoyancy, each.data.reference) for each in model.scalars.values() if each.data.buoyancy]
         self._data = [each for pair in pairs for each in pair if each.foreign and not each.variables]
         self._freezer = Freezer(part for each in self._data for part in each.foreign_parts)
-        self._last = self._present()
+        self._last = self._present(controls)
 
-    def __call__(self, background: Background) -> Background:
+    def __call__(self, background: Background, controls: ControlValues) -> Background:
         """The same background, unless the data have changed since the last call."""
-        if not self._data or (present := self._present()) == self._last:
+        if not self._data or (present := self._present(controls)) == self._last:
             return background
         self._last = present
         return self.renewed(background)
@@ -39,7 +39,7 @@ class BackgroundUpdate:
         return background_at(self._model, background.offsets, background.exterior, background.force)
 
     @torch.no_grad()
-    def _present(self) -> tuple[Any, ...]:
+    def _present(self, controls: ControlValues) -> tuple[Any, ...]:
         """A new tensor with the old values is a change too, since gradients go to it."""
         x = self._model.mesh.points.T
-        return self._freezer(), [each(x).tolist() for each in self._data]
+        return self._freezer(controls), [each(x).tolist() for each in self._data]

@@ -1,7 +1,7 @@
 """A flow running in time: the clock and the callbacks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,8 @@ from timestepping import Bdf, Every
 from timestepping.arithmetic import is_finite, larger, negated
 from torchfem_bq.base.devices import use_full_float32
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
-from torchfem_bq.expressions.frozen import Freezer, FrozenData
+from torchfem_bq.expressions.controls import HeldControls, outside_of_run
+from torchfem_bq.expressions.frozen import ControlValues, Freezer, FrozenData
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, change_rate
@@ -45,6 +46,7 @@ from torchfem_bq.solvers.transient.tape import Tape
 _UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
 _BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
 _FEWEST = 8  # steps in that time, below which a block would only take memory
+_UNREPORTED = 100  # steps, at most, in a loop of actions. A report costs as much as tens of them.
 _INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
 
@@ -77,6 +79,7 @@ class Integrator:
         state: The newest state. After a failure it is the last good one.
         iterations: By equation, the operator applications in the last step, or Newton's iterations.
         is_steady: Whether the last `run` stopped at a steady state.
+        controls: The values that hold from now on.
         programs: The replays of its steps. Only fused kernels in one process have any.
         blocks: The same for many steps at once.
     """
@@ -97,29 +100,49 @@ class Integrator:
         tolerance: float = 1e-6,
         kernels: str = "auto",
     ) -> None:
-        self._control = control = StepControl(step, cfl, max_step, time_tolerance)
+        self._new_control = partial(StepControl, step, cfl, max_step, time_tolerance)
+        control = self._new_control()
         fraction("tolerance", tolerance)
         if start is None:
             check_cold_start(model.heat, model.fluid)
-        start = checked_start(model, start)
-        check_starting_phase(model, start.evaluated)
+        start = _checked(model, start)
         self.model = model
-        self._stepper = stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
-        self._tape = Tape(stepper)
+        self.controls = HeldControls(model.controls.first())
+        self._stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
         self.programs = Programs(model.mesh.points.device) if _is_replayable(model, kernels) else None
         self.blocks = Blocks(self.programs) if self.programs else None
         self._seconds = math.inf  # that the last step took
+        self._earlier_steps = 0  # those before the last reset
+        self._callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
+        self._audit = Audit()
+        self._begin(start, self.controls.values)
+
+    def reset(self, start: Solution) -> None:
+        """Begin again as a new integrator would, but with the solvers, replays and callbacks that are there."""
+        with outside_of_run():
+            start = _checked(self.model, start)
+        steps = self.steps
+        self._begin(start, self.model.controls.first())
+        self._earlier_steps += steps
+
+    def _begin(self, start: Solution, controls: ControlValues) -> None:
+        model = self.model
+        stepper = self._stepper
+        self.controls.set(controls)
+        self._control = self._new_control()
+        with self.controls.active():
+            self._tape = Tape(stepper, self.controls)
+            # A coupled start reads the data again for its gradient, when they may have changed.
+            with stepper.fusing(), self.frozen.active():
+                stepper.begin(start, self._control.first_step(start))
+            self._signals = signals(model, stepper.background)
+            self._audit.begin(start)
+        self._start: Solution | None = start  # until the run has gone on from it
         self._crossing: Tensor | None = None  # the newest state's rates of convection
-        # A coupled start reads the data again for its gradient, when they may have changed.
-        with stepper.fusing(), self.frozen.active():
-            stepper.begin(control.first_step(start), has_pressure=start.pressure is not None)
-        self._signals = signals(model, stepper.background)
         self._timetable: Timetable | None = None
         self._foreseen = Freezer(foreseen_data(model, self._signals))
         self._last_seen = self.frozen  # the users' data as they were when the user last got control
-        self._audit = Audit()
-        self._audit.begin(start)
-        self._callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
+        self._reported = 0  # the number of steps at the last report
         self._heating: dict[str, Tensor] = {}  # dT/dt in the last step, from which a solid's heat flows are found
         self.state = self._newest()
         self.iterations = {equation.name: 0 for equation in model.transported}
@@ -127,6 +150,17 @@ class Integrator:
         self._settled: list[float | None] | None = None  # the arguments of the `run` that found this state steady
         self._restored: list[float | None] | None = None  # the same from a snapshot: that run has no step left
         self.is_steady = False
+
+    def detach(self) -> None:
+        """Cut the fields and the controls from autograd's graph. That is no action, so the steps go on as they would."""
+        has_acted = self._tape.present() != self._last_seen
+        self.controls.set(self.controls.values.detached())
+        self._tape.detach()
+        self._start = None
+        if not has_acted:
+            self._last_seen = self._tape.present()
+        self._heating = {name: each.detach() for name, each in self._heating.items()}
+        self.state = self._newest()
 
     @property
     def frozen(self) -> FrozenData:
@@ -160,6 +194,7 @@ class Integrator:
         end: float,
         *,
         steady_tolerance: float | None = None,
+        controls: Mapping[str, Any] | None = None,
         follower: Follower | None = None,
         watch: Callable[[], object] | None = None,
     ) -> Solution:
@@ -173,9 +208,9 @@ class Integrator:
         end = float(end)
         if steady_tolerance is None:
             check_count("the step", self._control.longest, end - self.state.time)
-        check_balance(self.model, balance_times(self.state.time, end))
+        self._act({} if controls is None else controls, end)
         use_full_float32(self.model.mesh.points.device, self.model.mesh.points.dtype)
-        with suppress(torch.OutOfMemoryError), self._stepper.fusing():
+        with suppress(torch.OutOfMemoryError), self._stepper.fusing(), self.controls.active():
             return self._run(end, steady_tolerance, follower, watch)
         # By now the failed step's tensors are free again, so the last level can be saved.
         self.state = self._newest()
@@ -184,13 +219,25 @@ class Integrator:
             'use fewer cells, the precision "float32", or more GPUs'
         )
 
+    def _act(self, given: Mapping[str, Any], end: float) -> None:
+        """Set some controls, unless the walls' velocities would then not balance until the `end`."""
+        values = self.model.controls.changed(self.controls.values, given)
+        with FrozenData({}, controls=values).active():
+            check_balance(self.model, balance_times(self.state.time, end))
+        if given and self._start:
+            self._begin(self._start, values)
+        elif given:
+            self.controls.set(values)
+            self._timetable = None
+        self._start = None
+
     def _run(
         self, end: float, steady_tolerance: float | None, follower: Follower | None, watch: Callable[[], object] | None
     ) -> Solution:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         steady = self.is_steady = self._restored == [end, steady_tolerance]
         self._restored = None
-        self._restart_if_edited()
+        has_acted = self._restart_if_edited()
         while not steady and end - self.state.time > self._slack(end):
             since = self.state.time
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
@@ -209,7 +256,9 @@ class Integrator:
             if watch:
                 watch()
         self._last_seen = self._tape.present()
-        self._report(steady)
+        # A loop of actions gets a report whenever its steps have doubled, and then at intervals.
+        if not has_acted or self.steps >= min(2 * self._reported, self._reported + _UNREPORTED):
+            self._report(steady)
         self.is_steady = steady
         return self.state
 
@@ -234,6 +283,9 @@ class Integrator:
         has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
         if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK or not self._is_long(course):
             return []
+        is_tracking = torch.is_grad_enabled() and self.controls.values.tracked
+        if is_tracking or not self._control.is_settled(self._stepper.scheme.order):
+            return []
         holders: list[Holder] = [self, self._control, self._stepper, self._audit, self._audit.lag]
         holders += self._stepper.scheme.holders()
         if course.follower:
@@ -254,7 +306,8 @@ class Integrator:
     def _is_long(self, course: _Course) -> bool:
         """Whether the run has enough steps for recordings to pay."""
         length = self._control.last or self._control.step
-        return self.steps >= WORTHWHILE or course.end - self.state.time >= (WORTHWHILE - self.steps) * length
+        lacking = WORTHWHILE - self.steps - self._earlier_steps
+        return lacking <= 0 or course.end - self.state.time >= lacking * length
 
     def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
         """A step within a block: its row, and whether the block may go on. It needs no tape."""
@@ -304,8 +357,8 @@ class Integrator:
         return course.follower.measure(self) if course.follower else {"time": self.state.time}, steady
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
-        """Steps pass over a scheduled time near another stop. Long ones must not, if a callback can change the data."""
-        if not (self.frozen.copies and self._control.adaptive and self.steps):
+        """Steps pass over a scheduled time near another stop. They must not if a callback can change the data."""
+        if not (self.frozen.copies and self.steps):
             return end
         times = (schedule.after(self.state.time + self._slack(end)) for schedule in schedules)
         return min((time for time in times if time < end - self._slack(end)), default=end)
@@ -318,21 +371,23 @@ class Integrator:
             return
         before = self._foreseen()
         self._last_seen = self._tape.present()
-        for callback in due:
-            callback(self.state)
+        with outside_of_run():
+            for callback in due:
+                callback(self.state)
         if all(schedule for schedule, callback in self._callbacks if callback in due):
             self._restart_if_edited()
         if self._foreseen() != before:
             self._timetable = None
             check_balance(self.model, balance_times(time, end))
 
-    def _restart_if_edited(self) -> None:
+    def _restart_if_edited(self) -> bool:
         """An action at a given time is a jump, even if its value is the old one: its gradient would be smeared.
 
         What changes after every step is feedback, and counts as smooth.
         """
-        if self._tape.present() != self._last_seen:
+        if has_acted := self._tape.present() != self._last_seen:
             self._control.restart()
+        return has_acted
 
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors."""
@@ -343,12 +398,21 @@ class Integrator:
             "change": self._change,
             "settled": self._settled,
             "heating": self._heating,
+            "controls": [[name, each.detach()] for name, each in self.controls.values.tensors.items()],
         }
         return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
 
     def restore(self, snapshot: dict[str, Any], iterations: dict[str, int] | None = None) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it."""
         snapshot = restricted(snapshot, self.model)
+        controls = self.model.controls
+        saved = {name: value for name, value in snapshot.get("controls", ()) if name in controls.given}
+        self.controls.set(controls.changed(self.controls.values, saved))
+        with self.controls.active():
+            self._restore(snapshot, iterations)
+
+    def _restore(self, snapshot: dict[str, Any], iterations: dict[str, int] | None) -> None:
+        self._start = None
         self._stepper.restore(snapshot)
         self._control.restore(snapshot)
         self._tape.cut()
@@ -405,6 +469,7 @@ class Integrator:
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
 
     def _report(self, steady: bool) -> None:
+        self._reported = self.steps
         if self.steps:
             self._audit.report(self.state)
             self._audit.report_outflow(self.state, self._stepper.background.exterior)
@@ -419,6 +484,12 @@ class Integrator:
                 f"the steps are too long to follow this flow in time: their errors add up to {error:.0%} of its "
                 f"change, which matters unless it ends steady. {advice}",
             )
+
+
+def _checked(model: Model, start: Solution | None) -> Solution:
+    start = checked_start(model, start)
+    check_starting_phase(model, start.evaluated)
+    return start
 
 
 def _is_replayable(model: Model, kernels: str) -> bool:

@@ -10,7 +10,7 @@ from torchfem_bq.parallel.index_map import IndexMap
 
 Axis = TypeVar("Axis")
 
-_CLOSED = ("coupled", "audit", "coefficients")  # Under these keys, no key names a field.
+_CLOSED = ("coupled", "audit", "coefficients", "controls")  # Under these keys, no key names a field.
 
 
 def gathered(snapshot: dict[str, Any], model: Model) -> dict[str, Any]:

@@ -59,6 +59,9 @@ class Stepper:
     The levels are newest first, and the `reactions` belong to the newest.
     """
 
+    background: Background
+    levels: tuple[TimeLevel, ...]
+    reactions: dict[str, Tensor]
     changing = ("levels", "reactions")
 
     def __init__(
@@ -74,13 +77,8 @@ class Stepper:
         build = scheme_for(self.model, scheme, rotational, controlled=time_tolerance is not None)
         slowest = float(diffusion_speed(start))
         self.settings = Settings(self.model, tolerance, time_tolerance, kernels, rotational, slowest)
-        background = background_of(start)
-        level = level_of(start, background)
-        exterior = {name: level.scalars[name] for name in subcritical_scalars(start)}
-        self.background = replace(background, exterior=exterior)
-        self.levels: tuple[TimeLevel, ...] = (level,)
-        self.reactions: dict[str, Tensor] = {}
         self.scheme = build(self.settings)
+        self._unused = self.scheme.snapshot()
 
     @property
     def newest(self) -> TimeLevel:
@@ -91,9 +89,16 @@ class Stepper:
         order = self.scheme.order
         return FusedBdf(self.levels[: 1 if restart else order], order)
 
-    def begin(self, step: float, has_pressure: bool) -> None:
-        """Give the start what follows from its other fields."""
-        self.levels = (self.scheme.start(self.newest, self.background, step, has_pressure),)
+    def begin(self, start: Solution, step: float) -> None:
+        """Begin a history, with what follows from the start's other fields. The scheme forgets any earlier one."""
+        background = background_of(start)
+        level = level_of(start, background)
+        exterior = {name: level.scalars[name] for name in subcritical_scalars(start)}
+        background = replace(background, exterior=exterior)
+        self.scheme.restore(self._unused)
+        self.levels = (self.scheme.start(level, background, step, start.pressure is not None),)
+        self.background = background
+        self.reactions = {}
 
     def attempt(self, time: float, restart: bool, rates: Rates) -> Step:
         """A step to `time`, which is not yet part of the history."""

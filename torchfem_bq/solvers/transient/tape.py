@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from timestepping import Bdf, TimeLevel
 from torchfem_bq.base.exceptions import InputError, SolveError
+from torchfem_bq.expressions.controls import HeldControls
 from torchfem_bq.expressions.frozen import Freezer, FrozenData
 from torchfem_bq.expressions.inputs import CHANGED, Inputs, Replay, latest_calls
 from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
@@ -34,18 +35,33 @@ _GROWTH = 4  # steps from one segment's length to the next: a segment's start ta
 class Tape:
     """Adds steps to a stepper's history, and makes them differentiable if anything that they read requires that.
 
-    `frozen` has the users' data as they were in the last step, and `present()` gives them as they are now.
+    `frozen` has the users' data as they were in the last step.
     """
 
-    def __init__(self, stepper: Stepper) -> None:
+    def __init__(self, stepper: Stepper, controls: HeldControls) -> None:
         self._stepper = stepper
-        self.present = Freezer(foreign_data(stepper.model).values())
-        self._background_update = BackgroundUpdate(stepper.model)
+        self._controls = controls
+        self._freezer = Freezer(foreign_data(stepper.model).values())
+        self._background_update = BackgroundUpdate(stepper.model, controls.values)
         self._inputs = Inputs()
         self._segment: _Segment | None = None
         self._backward: _Backward | None = None
         self._wanted = torch.is_grad_enabled()
         self.frozen = self.present()
+
+    def present(self) -> FrozenData:
+        """The users' data as they are now."""
+        return self._freezer(self._controls.values)
+
+    def detach(self) -> None:
+        """Let no gradient pass from the next steps to the earlier ones."""
+        stepper = self._stepper
+        stepper.levels = tuple(map(_detached, stepper.levels))
+        stepper.reactions = {name: each.detach() for name, each in stepper.reactions.items()}
+        stepper.background = _detached(stepper.background)
+        self.frozen = replace(self.frozen, controls=self.present().controls)
+        self._wanted = False
+        self.cut()
 
     def cut(self) -> None:
         """The next step does not follow from the last, or is taken by another scheme."""
@@ -64,12 +80,14 @@ class Tape:
             # The fields have been cut from the graph, so what they are measured from must be too.
             stepper.background = self._background_update.renewed(_detached(stepper.background))
         self._wanted = wanted
-        stepper.background = self._background_update(stepper.background)
+        stepper.background = self._background_update(stepper.background, self._controls.values)
         segment = self._segment
         self._segment = None
         if wanted and (segment is None or len(segment.steps) == segment.length):
             segment = _Segment(stepper.fork(), _GROWTH + (segment.length if segment else 0))
         inputs = self._inputs = Inputs(noting=wanted, earlier=self._inputs)
+        for control in self._controls.values.tracked if wanted else ():
+            inputs.exchanged(control)  # A replay reads it unseen.
         with inputs.active(), latest_calls() as calls, torch.no_grad():
             step = take()
         frozen = self.present()

@@ -52,7 +52,8 @@ class StepControl:
         rates: Those that the last step was planned with.
     """
 
-    changing = ("step", "last", "count", "errors", "rates", "_floor", "_age", "_older", "_divergent")
+    changing: tuple[str, ...] = ("step", "last", "count", "errors", "rates", "_floor", "_age", "_older", "_divergent")
+    changing += ("_acted", "_first_stream")  # No step changes these, but an action or a reset does.
 
     def __init__(self, step: float | None, cfl: float | None, max_step: float | None, tolerance: float | None) -> None:
         self.tolerance = TOLERANCE if step is None and tolerance is None else tolerance
@@ -73,6 +74,7 @@ class StepControl:
         self._floor = 0.0  # the step that resolves any smooth motion, as it was when it last mattered
         self._is_resumed = False  # whether no step has been taken since `restore`
         self._age = 0
+        self._acted = False  # whether the next step is the first after an action
         self._older: TimeLevel | None = None
         self._divergent: list[float] = []  # of the history and the level before it, newest first
         self._first_stream: list[float] = []  # the mean velocity that the run began with
@@ -131,6 +133,7 @@ class StepControl:
             length = verdict.factor * tried
             if verdict.hopeless or (verdict.abrupt and were_edited()):
                 origin = replace(origin, age=0)
+                self._acted = False
                 length = self._first_length(origin, end, schedules)
             length = max(length, math.ulp(time))
 
@@ -142,9 +145,13 @@ class StepControl:
         return step
 
     def restart(self) -> None:
-        """Let adaptive steps start anew, as after a jump in the data."""
-        if self.adaptive:
-            self._age = 0
+        """Let the next step start a new history, since an action has made the data jump."""
+        self._acted = self._acted or self._age > 0
+        self._age = 0
+
+    def is_settled(self, order: int) -> bool:
+        """Whether the steps of a scheme of this order are past those that follow a start or a jump."""
+        return self._age > order
 
     def succeed(self, earlier: "StepControl") -> None:
         """Take over the count and the length of the steps from a run on another mesh."""
@@ -157,6 +164,7 @@ class StepControl:
     def snapshot(self) -> dict[str, Any]:
         control = {
             "age": self._age,
+            "acted": self._acted,
             "older": self._older and vars(self._older),
             "divergent": self._divergent,
             "first_stream": self._first_stream,
@@ -174,6 +182,7 @@ class StepControl:
             self.step = snapshot["step"]
         control = snapshot["control"]
         self._age = control["age"]
+        self._acted = control.get("acted", False)
         self._older = control["older"] and TimeLevel(**control["older"])
         self._divergent = control["divergent"]
         self._first_stream = control.get("first_stream", [])
@@ -210,19 +219,22 @@ class StepControl:
             return self.step
         stepper = origin.stepper
         return smaller(
-            self._planned(origin, end),
+            self._planned(origin, end, schedules),
             self._longest,
             origin.data.longest_step(origin.state.time) if origin.data else math.inf,
             stepper.scheme.longest_step(origin.state, stepper.history(), origin.rates),
             *(schedule.interval for schedule in schedules),
         )
 
-    def _planned(self, origin: _Origin, end: float) -> float:
+    def _planned(self, origin: _Origin, end: float, schedules: Sequence[Every]) -> float:
         """The length that the last step's error and the CFL number ask for. After a jump, a run starts small again."""
         state = origin.state
         rates = origin.rates
         length = self.step or math.inf
-        if origin.age == 0 and (self.tolerance or self.count):
+        if self._acted:
+            span = min([end - state.time, *(schedule.interval for schedule in schedules)])
+            length = self._after_action(origin, span)
+        elif origin.age == 0 and (self.tolerance or self.count):
             first = min(_FIRST * quickest_time(state, rates), 1e-3 * (end - state.time))
             length = min(length, max(first, 1e-10 * abs(state.time)))
         if self._cfl is None:
@@ -231,6 +243,17 @@ class StepControl:
         if origin.age == 0 or self.tolerance:
             return smaller(length, self._cfl.limit(frequency))
         return smaller(self._cfl.propose(length, frequency), 2 * self.last)
+
+    def _after_action(self, origin: _Origin, span: float) -> float:
+        """The length of the steps after an action, which are of one order less, and have no estimate of their error.
+
+        They must follow the flow that was there before, and the response to the action when it is seen after a `span`.
+        """
+        tolerance = self.errors.tolerance
+        order = origin.stepper.scheme.order
+        for_flow = self.step * tolerance ** (1 / order**2)
+        for_response = span * tolerance ** (1 / order)
+        return min(for_flow, for_response, quickest_time(origin.state, origin.rates))
 
     def _attempt(self, origin: _Origin, time: float) -> Step:
         state = origin.state
@@ -320,6 +343,7 @@ class StepControl:
         elif not self.tolerance:
             self.errors = self._sampled_errors(origin, step)
         self._age = origin.age + 1
+        self._acted = False
         self._is_resumed = False
         self._older = _fields_alone(history.levels[-1])
         self._divergent = [step.divergent, *self._divergent[: history.order]]

@@ -37,7 +37,7 @@ class Signal:
     @torch.no_grad()
     def __call__(self, times: Array) -> Array:
         """The values, (times, entries). Those that are not finite count as zero: the step that meets them says so."""
-        if self.coefficient.foreign:  # A user's function may count on a single time.
+        if self.coefficient.calls_python:  # A user's function may count on a single time.
             values = torch.stack([self._at(self.x, float(time)) for time in times])
         else:
             x = self.x[:, :, None].expand(-1, -1, len(times))

@@ -80,7 +80,7 @@ class Timetable:
     def _sample(self) -> bool:
         """Sample the data, and bisect where they change fast. False if that takes too many samples."""
         # The samples are uneven, so that no periodic data can hide between them.
-        count = _SAMPLES // 4 if any(signal.coefficient.foreign for signal in self._signals) else _SAMPLES
+        count = _SAMPLES // 4 if any(signal.coefficient.calls_python for signal in self._signals) else _SAMPLES
         inner = np.arange(1, count) + (np.arange(1, count) ** 2 * _GOLDEN % 1 - 0.5) / 2
         self._times = new = np.unique(
             [self.begin, *(self.begin + inner / count * (self.reach - self.begin)), self.reach]
