@@ -6,7 +6,7 @@
     python scripts/benchmark.py --device cuda --json report.json    the checks and both schemes on a GPU
     python scripts/benchmark.py against --commit a997bc2    the main runs, beside an earlier commit
     python scripts/benchmark.py scaling threads cylinder tight large tetrahedra steady reading startup gradient ranks
-    python scripts/benchmark.py stability statistics
+    python scripts/benchmark.py stability statistics control
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -24,7 +24,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmarks import averaging, burst, comparison, formats, gradient, layers, product, ranks, stability, steady
+from benchmarks import (
+    averaging,
+    burst,
+    comparison,
+    control,
+    formats,
+    gradient,
+    layers,
+    product,
+    ranks,
+    stability,
+    steady,
+)
 from benchmarks.commands import in_turns, timed
 from benchmarks.jobs import JOBS, Job, peak_gb
 
@@ -141,6 +153,7 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
     "stability": lambda args: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
     "statistics": lambda args: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
     "gradient": gradient_job,
+    "control": lambda args: apart(control.costs),
     "ranks": lambda args: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
 }
 
