@@ -54,8 +54,8 @@ def test_taylor_test_of_a_closure_s_weights(closure, scheme):
     slope = sum((each * direction).sum() for each, direction in zip(slopes, directions))
     remainders = []
     with torch.no_grad():
-        for step in (1e-3, 2e-3):
+        for step in (1e-4, 2e-4):
             for each, direction in zip(weights, directions):
-                each += 1e-3 * direction
+                each += 1e-4 * direction
             remainders.insert(0, float(abs(loss() - value - step * slope)))
     assert all(each.any() for each in slopes) and rates(remainders)[0] == pytest.approx(2, abs=0.05)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, Notice
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike
+from torchfem_bq.expressions.coefficient import AXES, ScalarLike
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.data.materials import own_cells
 from torchfem_bq.flow.field_values import FieldValues

@@ -68,6 +68,7 @@ class DirichletValues:
             self._parts.append((nodes, space.points[:, nodes].contiguous(), coefficient))
         self._varies = any("t" in coefficient.variables or coefficient.foreign for _, coefficient in data)
         self._values: Tensor | None = None
+        self._lasting: dict[Tensor, Tensor] = {}  # by their points, the values of the parts that never change
         self.has_data = bool(data)
         self.mask = count > 0
         self._weights = 1 / count.clamp(min=1)
@@ -81,6 +82,9 @@ class DirichletValues:
             values = self._weights.new_zeros(self._components, len(self._weights))
             with self._communicator.shared_errors():
                 for nodes, x, coefficient in self._parts:
-                    values.index_add_(1, nodes, coefficient.checked(x, t=time).expand(len(values), len(nodes)))
+                    kept = coefficient.store(self._lasting)
+                    if x not in kept:
+                        kept[x] = coefficient.checked(x, t=time).expand(len(values), len(nodes))
+                    values.index_add_(1, nodes, kept[x])
             self._values = values * self._weights
         return self._values

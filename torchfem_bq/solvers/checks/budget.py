@@ -145,8 +145,9 @@ def _by_sign(sink: Any, weights: Any) -> Any:
     return Sums(weights * (abs(sink) - sink) / 2, weights * (abs(sink) + sink) / 2)
 
 
-def _net_and_gross(amounts: Tensor) -> Tensor:
-    return torch.stack([amounts.sum(), amounts.abs().sum()])
+@pointwise
+def _net_and_gross(amounts: Any) -> Any:
+    return Sums(amounts, abs(amounts))
 
 
 @pointwise

@@ -152,7 +152,7 @@ class Integrator:
         self.is_steady = False
 
     def detach(self) -> None:
-        """Cut the fields and the controls from autograd's graph. That is no action, so the steps go on as they would."""
+        """Cut the fields and the controls from autograd's graph. That is no action, so the steps do not change."""
         has_acted = self._tape.present() != self._last_seen
         self.controls.set(self.controls.values.detached())
         self._tape.detach()

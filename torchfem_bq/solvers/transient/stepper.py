@@ -15,6 +15,7 @@ from torchfem_bq.base.context import set_to
 from torchfem_bq.codegen.arithmetic import stack
 from torchfem_bq.codegen.pointwise import pointwise, weighted_sum
 from torchfem_bq.codegen.trust import FUSING
+from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.boundaries.exterior import subcritical_scalars
 from torchfem_bq.flow.hydrostatics import background_at, background_of
 from torchfem_bq.flow.solution import Solution

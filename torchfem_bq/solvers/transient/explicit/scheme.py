@@ -81,12 +81,19 @@ class ExplicitScheme(TimeScheme):
         return self.replay(history, plan, background)
 
     def replay(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        whole = self._step(history, plan, background)
-        if len(history.levels) > 1:
-            return whole
-        # A first step of first order would spoil the third order of the run, so it is extrapolated from two halves.
-        first = self._step(history, replace(plan, time=(history.levels[0].time + plan.time) / 2), background)
+        newest, *older = history.levels
+        if len(older) == 1:  # The first level may have the pressure from before a jump in the data.
+            history = replace(history, levels=(newest, replace(older[0], pressure=newest.pressure)))
+        return self._step(history, plan, background) if older else self._first_step(history, plan, background)
+
+    def _first_step(self, history: Bdf, plan: Plan, background: Background) -> Step:
+        """One of first order would spoil the third order of the run, so it is extrapolated from two halves."""
+        (start,) = history.levels
+        first = self._step(history, replace(plan, time=(start.time + plan.time) / 2), background)
         second = self._step(replace(history, levels=(first.level,)), plan, background)
+        # If the pressure has jumped, the first half errs by h^2 / 4 of that. With half the jump, this error cancels it.
+        halfway = replace(start, pressure=(start.pressure + first.level.pressure) / 2)
+        whole = self._step(replace(history, levels=(halfway,)), plan, background)
         fields = {name: 2 * second.level.evolving[name] - values for name, values in whole.level.evolving.items()}
         reactions = {
             name: combine([1, 1, -1], [each.reactions[name] for each in (first, second, whole)])
