@@ -1,6 +1,7 @@
 """Train heaters on the floor of a convection cell to lower its heat transfer, after Beintema et al. 2020."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,12 +29,12 @@ def cell() -> bq.Flow:
 
 
 def convecting(flow: bq.Flow, seed: int) -> bq.State:
-    """A start at t = 0, in which a random disturbance has grown for 20 to 40 free-fall times."""
+    """A start at t = 0, in which a random disturbance has grown for 4 to 16 free-fall times."""
     random = torch.Generator().manual_seed(seed)
-    sizes = 0.1 * torch.randn(3, generator=random)
+    sizes = 0.1 * torch.randn(4, generator=random)
     modes = " + ".join(f"{size}*cos({k}*pi*x)" for k, size in enumerate(sizes.tolist(), 1))
     start = flow.state(temperature=f"0.5 - y + sin(pi*y)*({modes})")
-    state = bq.Simulation(flow, start, **OPTIONS).run(int(torch.randint(20, 41, (), generator=random)))
+    state = bq.Simulation(flow, start, **OPTIONS).run(int(torch.randint(4, 17, (), generator=random)))
     return flow.state(velocity=state.velocity, temperature=state.temperature)
 
 
@@ -91,7 +92,7 @@ def draw(free: Tensor, held: Tensor, states: Sequence[bq.State], path: Path) -> 
     for numbers, colour, label in ((free, "0.6", "no control"), (held, "C0", "trained heaters")):
         chart.plot(times, numbers, color=colour)[0].set_label(label)
     chart.set(xlabel="time", ylabel="Nu")
-    chart.legend(frameon=False)
+    chart.legend(frameon=False, loc="upper right")
     for panel, state, title in zip(panels, states, ("no control", "trained heaters")):
         grid = bq.to_pyvista(state)
         panel.tricontourf(
@@ -104,17 +105,19 @@ def draw(free: Tensor, held: Tensor, states: Sequence[bq.State], path: Path) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--iterations", type=int, default=12, help="episodes of training")
+    parser.add_argument("--iterations", type=int, default=10, help="episodes of training")
     parser.add_argument("--out", type=Path, default=Path("runs/control.png"))
     args = parser.parse_args()
     flow = cell()
-    policy = trained(flow, args.iterations)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the steps are too long", bq.Notice)  # They serve for training.
+        policy = trained(flow, args.iterations)
 
     unseen = [convecting(flow, seed) for seed in range(100, 104)]
-    without, with_heaters = (bq.Ensemble(flow, unseen, **OPTIONS) for _ in range(2))
+    without, with_heaters = (bq.Ensemble(flow, unseen) for _ in range(2))  # under error control
     with torch.no_grad():
-        free = torch.stack([nusselt(without.run(INTERVAL * number)) for number in range(1, 151)])
-        held = controlled(with_heaters, policy, 150)
+        free = torch.stack([nusselt(without.run(INTERVAL * number)) for number in range(1, 101)])
+        held = controlled(with_heaters, policy, 100)
     before, after = free[50:].mean(0), held[50:].mean(0)
     print(f"Nu after t = 50, from {before.mean():.3f} to {after.mean():.3f}, on starts that it was not trained on")
     print("by start:", ", ".join(f"{change:+.1%}" for change in (after / before - 1).tolist()))

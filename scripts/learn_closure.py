@@ -13,10 +13,10 @@ from torch import Tensor
 
 import torchfem_bq as bq
 
-VISCOSITY = 1e-3
-CELLS = 12  # of the coarse mesh, on each side
-STEP = 0.04
-TIMES = [0.2 * number for number in range(1, 11)]
+VISCOSITY = 5e-4
+CELLS = 5  # of the coarse mesh, on each side
+STEP = 0.025
+TIMES = [0.4 * number for number in range(1, 11)]
 SAMPLES = torch.cartesian_prod(*[(torch.arange(32, dtype=torch.float64) + 0.5) * 2 * math.pi / 32] * 2)
 
 
@@ -34,7 +34,7 @@ class Truth:
 
 def fine_run(seed: int) -> Truth:
     """Random waves, with an rms speed of 1, are left to form eddies for two units of time."""
-    flow = bq.Flow(square(20), bq.Fluid(VISCOSITY), method=bq.TaylorHood(degree=7))
+    flow = bq.Flow(square(24), bq.Fluid(VISCOSITY), method=bq.TaylorHood(degree=7))
     waves = torch.cartesian_prod(torch.arange(-4.0, 5), torch.arange(1.0, 5)).double()
     waves = waves[(waves.norm(dim=1) >= 2) & (waves.norm(dim=1) <= 4)]
     phases = 2 * math.pi * torch.rand(len(waves), generator=torch.Generator().manual_seed(seed))
@@ -65,9 +65,9 @@ class EddyViscosity(torch.nn.Module):
 
 
 def coarse(viscosity: float | torch.nn.Module = VISCOSITY, smagorinsky: float | Tensor = 0.0) -> bq.Simulation:
-    method = bq.TaylorHood(degree=3, smagorinsky=smagorinsky)
+    method = bq.TaylorHood(degree=6, smagorinsky=smagorinsky)
     flow = bq.Flow(square(CELLS), bq.Fluid(viscosity), method=method)
-    return bq.Simulation(flow, step=STEP, scheme="pressure-correction")
+    return bq.Simulation(flow, step=STEP, scheme="explicit")
 
 
 def errors(simulation: bq.Simulation, truth: Truth) -> Tensor:
@@ -106,7 +106,7 @@ def draw(curves: dict[str, Tensor], closure: EddyViscosity, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--iterations", type=int, default=30)
+    parser.add_argument("--iterations", type=int, default=24)
     parser.add_argument("--out", type=Path, default=Path("runs/closure.png"))
     args = parser.parse_args()
     *seen, unseen = map(fine_run, range(3))
