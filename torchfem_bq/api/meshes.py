@@ -125,7 +125,7 @@ class Mesh:
         return Mesh(with_periodic(self._triangulation, first, second))
 
     def mapped(self, function: VectorLike, order: int = 2) -> "Mesh":
-        """The mesh with every point moved.
+        """The mesh with every point moved. Steady results have gradients by the tensors that the function uses.
 
         Args:
             function: The new coordinates, as a vector in x, y and z.

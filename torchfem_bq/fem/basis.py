@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, grouped
+from torchfem_bq.fem.element import Element
+from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, grouped, shifted_table
 from torchfem_bq.fem.space import Space
 from torchfem_bq.fem.tables import dense, economical
 from torchfem_bq.linalg.scatter import Scatter
+from torchfem_bq.mesh.gradients import tracking
 
 P = TypeVar("P", bound=Points, covariant=True)
 Q = TypeVar("Q", bound=Points)
@@ -55,7 +57,7 @@ class Basis(Generic[P]):
         self.dofs = space.dofs if points.cells is None else space.dofs[:, points.cells]
         if points.group > 1:
             self.dofs = grouped(self.dofs, points.group)
-        plain = space.element.enriched or points.group > 1
+        plain = space.element.enriched or points.group > 1 or points.shift is not None
         tables = None if plain else economical(space.element.lagrange, space.mesh, points.reference)
         self.to_values, self.to_slopes = tables or (dense(self.value_table), dense(self.slope_table))
 
@@ -76,7 +78,13 @@ class Basis(Generic[P]):
         table: np.ndarray = self.space.element.tabulate(points.reference.reshape(-1, mesh.dim))
         if points.group > 1:
             table = np.kron(np.eye(points.group), table)
-        return arrange(table[:1], mesh, points.reference), arrange(table[1:], mesh, points.reference)
+        values, slopes = arrange(table[:1], mesh, points.reference), arrange(table[1:], mesh, points.reference)
+        if points.shift is None:
+            return values, slopes
+        host = Element(mesh.reference, self.space.element.full_degree)
+        with tracking(points.shift):
+            change = shifted_table(self.space.element.tabulate(host.nodes), host, mesh, points.reference, points.shift)
+            return values + change[0], slopes + change[1:].flatten(0, 1)
 
     @cached_property
     def scatter(self) -> Scatter:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfem_bq.codegen.pointwise import multiply_add
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.space import Space
+from torchfem_bq.mesh.gradients import tracking
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ class DirichletValues:
         self, space: Space, components: int, data: Sequence[tuple[Tensor, Coefficient]], zero: Tensor | None = None
     ) -> None:
         self._components = components
+        self._points = space.points
         self._communicator = space.mesh.communicator
         self._parts = []
         count = space.points.new_zeros(space.size)
@@ -77,10 +79,16 @@ class DirichletValues:
 
     def __call__(self, time: float) -> Tensor:
         """The values, (components, dofs), with zeros at all other nodes."""
-        if self._values is None or self._varies:
-            values = self._weights.new_zeros(self._components, len(self._weights))
-            with self._communicator.shared_errors():
-                for nodes, x, coefficient in self._parts:
-                    values[:, nodes] += coefficient.checked(x, t=time)
-            self._values = values * self._weights
+        if self._varies:
+            return self._evaluated(time)
+        if self._values is None:
+            with tracking(self._points):
+                self._values = self._evaluated(time)
         return self._values
+
+    def _evaluated(self, time: float) -> Tensor:
+        values = self._weights.new_zeros(self._components, len(self._weights))
+        with self._communicator.shared_errors():
+            for nodes, x, coefficient in self._parts:
+                values[:, nodes] += coefficient.checked(x, t=time)
+        return values * self._weights

@@ -10,10 +10,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.fem.basis import Basis, basis_at
+from torchfem_bq.fem.following import following
 from torchfem_bq.fem.locate import Located, locate, search
 from torchfem_bq.fem.quadrature import points_in
 from torchfem_bq.fem.space import Space
+from torchfem_bq.mesh.gradients import refusing
 
 Places = Tensor | Sequence[float] | Sequence[Sequence[float]]
 
@@ -73,9 +76,10 @@ class Function:
             flat = x.reshape(-1, x.shape[-1])
         except (TypeError, ValueError, IndexError, RuntimeError):
             raise InputError(f"each point needs {self.space.mesh.dim} finite coordinates") from None
-        if x.requires_grad and torch.is_grad_enabled():
+        mesh = self.space.mesh
+        if is_tracked([x]) and not mesh.points.requires_grad:
             raise InputError("a field cannot be differentiated by the points that it is read at: detach them")
-        values = torch.cat([at(locate(self.space.mesh, some)) for some in flat.split(POINTS_AT_ONCE)], 1)
+        values = torch.cat([at(following(locate, mesh, some)) for some in flat.split(POINTS_AT_ONCE)], 1)
         return values.T.reshape(*x.shape[:-1], len(values))
 
     def extremum(self) -> tuple[Tensor, Tensor]:
@@ -97,7 +101,8 @@ class Function:
             best = points[np.arange(len(cells)), sizes.argmax(1)]
         winner = int(sizes.max(1).argmax())
         point = points_in(space.mesh, cells[winner, None], best[winner, None, None])
-        return Basis(space, point).values(self.coefficients).sum(), point.x.flatten()
+        position = point.x.detach().flatten() + refusing(space.mesh.points, "the position of an extremum has none")
+        return Basis(space, point).values(self.coefficients).sum(), position
 
     def gathered(self, *, everywhere: bool = False) -> "Function | None":
         """The field on the global mesh, for the root rank or for all."""
@@ -114,16 +119,19 @@ class Function:
         pieces = []
         nodes = self.space.dofs[:, slice(None) if self.support is None or not self.support.any() else self.support]
         nodes = nodes[: len(self.space.element.nodes)].unique()
-        tree = KDTree(self.points[nodes].cpu().numpy())
+        tree = KDTree(self.points[nodes].detach().cpu().numpy())
         for x in space.sided_points.T.to(self.coefficients).split(POINTS_AT_ONCE):
-            values = self.at(search(self.space.mesh, x))
+            values = self.at(following(search, self.space.mesh, x))
             lost = values[0].isnan()
-            values[:, lost] = self.coefficients[:, nodes[self.space.mesh.indices(tree.query(x[lost].cpu().numpy())[1])]]
+            nearest = self.space.mesh.indices(tree.query(x[lost].detach().cpu().numpy())[1])
+            values[:, lost] = self.coefficients[:, nodes[nearest]]
             pieces.append(values)
         return space.from_nodes(torch.cat(pieces, 1).to(space.points))
 
     def _has_nodes_of(self, space: Space) -> bool:
         own = self.space
         if self.support is not None or own.mesh.part or space.mesh.part or own.points.device != space.points.device:
+            return False
+        if is_tracked([own.points, space.points]):  # The two may coincide, and yet move apart.
             return False
         return not own.broken and own.dofs.equal(space.dofs) and own.points.equal(space.points.to(own.points))

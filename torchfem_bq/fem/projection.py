@@ -5,8 +5,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.quadrature import Quadrature, arrange, reference_rule
+from torchfem_bq.fem.element import Element
+from torchfem_bq.fem.quadrature import Quadrature, arrange, reference_rule, shifted_table
 from torchfem_bq.fem.tables import Kronecker, dense, legendre_at
+from torchfem_bq.mesh.gradients import variation
 from torchfem_bq.mesh.reference import Array
 
 
@@ -68,13 +70,17 @@ def _coarse_table(rule: Quadrature, degree: int) -> Tensor:
     mesh = rule.mesh
     cell = rule.mesh.reference
     points = rule.reference
+    change: Tensor | float = 0.0
     if rule.group > 1 and cell.simplex:
         # Macro simplices are cut in several ways. Any affine coordinates give the same polynomials.
         offsets = rule.x - rule.x.mean(1, keepdim=True)
-        affine = torch.einsum("adc,dqc->cqa", rule.inverse_jacobian[:, :, 0], offsets).cpu().double().numpy()
-        points = affine / 2 + cell.vertices.mean(0)
+        affine = torch.einsum("adc,dqc->cqa", rule.inverse_jacobian[:, :, 0], offsets) / 2
+        points = affine.detach().cpu().double().numpy() + cell.vertices.mean(0)
+        if affine.requires_grad and degree > 0:
+            host = Element(cell, degree)
+            at_nodes = coarse_basis(cell.kind, degree, host.nodes)[None]
+            change = shifted_table(at_nodes, host, mesh, points, variation(affine).permute(2, 1, 0))[0]
     elif rule.group > 1:
         points = ((cell.vertices[:, None] + points) / 2).reshape(-1, cell.dim)
-    return arrange(
-        coarse_basis(cell.kind, degree, np.ascontiguousarray(points.reshape(-1, cell.dim)))[None], mesh, points
-    )
+    table = coarse_basis(cell.kind, degree, np.ascontiguousarray(points.reshape(-1, cell.dim)))
+    return arrange(table[None], mesh, points) + change

@@ -13,7 +13,9 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.codegen.formula import Largest
 from torchfem_bq.codegen.pointwise import pointwise, where_above
+from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.tables import dense, economical
+from torchfem_bq.mesh import gradients
 from torchfem_bq.mesh.reference import Array
 from torchfem_bq.mesh.triangulation import Triangulation
 
@@ -27,6 +29,7 @@ class Points:
     (reference axis, dim, points, cells) and `determinant` is (points, cells), with one point if all cells are affine.
 
     A `group` above 1 makes that many cells in a row count as one macro cell, with their points one after the other.
+    A `shift`, (dim, points, cells), is zero, and has the gradient of the `reference` points. See `fem.following`.
     """
 
     mesh: Triangulation
@@ -36,7 +39,15 @@ class Points:
     inverse_jacobian: Tensor
     determinant: Tensor
     group: int = field(default=1, kw_only=True)
+    shift: Tensor | None = field(default=None, kw_only=True)
     cache: dict[Any, Any] = field(default_factory=dict, kw_only=True, repr=False)  # what others derive from the points
+
+    @property
+    def data_cache(self) -> dict[Any, Any]:
+        """For the values of data here. Those found without gradients must not stand in for those that need them."""
+        if self.x.requires_grad and not torch.is_grad_enabled():
+            return self.cache.setdefault("without gradients", {})
+        return self.cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +82,23 @@ class Quadrature(Points):
     @cached_property
     def measure(self) -> Tensor:
         """Never quite zero, so that a mean over nothing is 0."""
-        return self.mesh.communicator.sum(self.weights.sum()).clamp(min=torch.finfo(self.weights.dtype).tiny)
+        with gradients.tracking(self.weights):
+            return self.mesh.communicator.sum(self.weights.sum()).clamp(min=torch.finfo(self.weights.dtype).tiny)
 
     @cached_property
     def extents(self) -> list[float]:
         """The sides of the box with the same second moments, the least first. They stay as the mesh is turned."""
+        return self._sides().tolist()
+
+    def width(self) -> Tensor | float:
+        """The least of the `extents`, with its gradient by the mesh's points."""
+        return -gradients.largest(-self._sides(), 0).to(self.x) if self.x.requires_grad else self.extents[0]
+
+    def _sides(self) -> Tensor:
         offsets = self.x - self.mean(self.x)[:, None, None]
         shares = self.weights / self.measure
         moments = self.mesh.communicator.sum((offsets * shares).flatten(1) @ offsets.flatten(1).T)
-        return (12 * torch.linalg.eigvalsh(moments.cpu().double()).clamp(min=0)).sqrt().tolist()
+        return (12 * torch.linalg.eigvalsh(moments.cpu().double()).clamp(min=0)).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +116,16 @@ def arrange(table: Array, mesh: Triangulation, reference: Array) -> Tensor:
     cells, points = reference.shape[:2]
     table = table.reshape(len(table), cells, points, table.shape[-1]).transpose(0, 2, 3, 1)
     return mesh.tensor(table).flatten(0, 1)
+
+
+def shifted_table(at_nodes: Array, host: Element, mesh: Triangulation, reference: Array, shift: Tensor) -> Tensor:
+    """The change of a table, (kinds, points, functions, cells), as its `reference` points move by a `shift`.
+
+    Its polynomials lie in the `host` element, and are given `at_nodes` of that, (kinds, nodes, functions).
+    """
+    slopes = host.tabulate(reference.reshape(-1, mesh.dim))[1:].reshape(mesh.dim, *reference.shape[:2], -1)
+    weights = torch.einsum("acpm,apc->cpm", mesh.tensor(slopes), shift)
+    return torch.einsum("cpm,kmn->kpnc", weights, mesh.tensor(at_nodes))
 
 
 def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Points:
@@ -117,6 +146,8 @@ def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Po
 
 def _without_rounding(jacobian: Tensor) -> Tensor:
     """With one point if all cells are affine, and with exact zeros where no cell has an entry, as in a box."""
+    if jacobian.requires_grad:  # Its derivative need have neither.
+        return _without_rounding(jacobian.detach()) + gradients.variation(jacobian)
     sizes = jacobian.abs().amax((1, 2), keepdim=True)
     noise = 8 * torch.finfo(jacobian.dtype).eps * sizes
     if ((jacobian - jacobian[:, :, :1]).abs() <= noise + 1e3 * torch.finfo(torch.float64).eps * sizes.amax(0)).all():

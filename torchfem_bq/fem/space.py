@@ -1,6 +1,7 @@
 """Finite element spaces."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.fem.cuts import node_copies, with_copies
 from torchfem_bq.fem.element import Element
 from torchfem_bq.linalg.scatter import Scatter
+from torchfem_bq.mesh.gradients import without_graphs
 from torchfem_bq.mesh.topology import at_nodes, number_nodes
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.parallel.index_map import IndexMap
@@ -59,6 +61,9 @@ class Space:
             self._number()
             self.global_nodal = self.nodal
             self.index_map = IndexMap.serial(self.size, mesh.cells.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_graphs(vars(self))
 
     @cached_property
     def global_space(self) -> "Space":
@@ -155,6 +160,7 @@ class Space:
         bubbles = torch.arange(self.nodal, self.size, device=numbers.device).view(len(numbers), element.bubbles)
         self.dofs = torch.cat([numbers, bubbles], 1).T.contiguous()
 
+    @torch.no_grad()
     def _merge_periodic(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The new number of each node, and one old node for each new one.
 

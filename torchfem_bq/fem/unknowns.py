@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.quadrature import invert
 from torchfem_bq.fem.space import Space
+from torchfem_bq.mesh.gradients import variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,10 @@ class Unknowns:
         free = constraints.free != 0
         frames = None
         if constraints.oblique is not None and constraints.projectors is not None:
-            kept, directions = torch.linalg.eigh(constraints.projectors.permute(2, 0, 1))
+            projectors = constraints.projectors.permute(2, 0, 1)
+            kept, directions = torch.linalg.eigh(projectors.detach())
+            if projectors.requires_grad:  # Equal eigenvalues leave eigh without a derivative.
+                directions = directions + variation(projectors) @ directions
             frames = torch.diag_embed(torch.ones_like(fixed.T)).permute(1, 2, 0).contiguous()
             frames[:, :, constraints.oblique] = directions.permute(1, 2, 0)
             free[:, constraints.oblique] = kept.T > 0.5

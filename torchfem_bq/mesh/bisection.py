@@ -13,14 +13,17 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.mesh.gradients import variation
 from torchfem_bq.mesh.reference import Array, Indices
-from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.mesh.simplices import split_curved
+from torchfem_bq.mesh.triangulation import Triangulation, keeps_graph
 
 # Lengths are measured in slightly skewed axes. That breaks ties, and does so alike on periodic sides.
 _SKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _BASE = 2**31  # an edge's key is its lower vertex times this, plus its higher one
 
 
+@keeps_graph
 def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
     """Halve the `marked` triangles or tetrahedra, (cells,), and as many others as keep the mesh conforming."""
     marked = torch.as_tensor(marked)
@@ -34,13 +37,21 @@ def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
         cells.cut(wanted)
         edges, longest, _ = cells.edges()
         wanted = longest[(np.isin(edges, cells.keys) | cells.cut_opposite(edges)).any(1)]
-    refined = mesh.with_nodes(mesh.indices(cells.vertices), mesh.tensor(cells.nodes), mesh.order)
+    positions = mesh.tensor(cells.nodes)
+    if mesh.points.requires_grad:
+        weights = mesh.tensor(split_curved(mesh.reference, mesh.order, cells.corners))
+        positions = positions + variation(weights @ mesh.points[mesh.cells[mesh.indices(cells.parents)]])
+    refined = mesh.with_nodes(mesh.indices(cells.vertices), positions, mesh.order)
     return replace(refined, nested=False).descended(mesh.indices(cells.origin), mesh.indices(cells.parents))
 
 
 class _Cells:
-    """Simplices with their `nodes`' positions, their `parents` in the mesh, and each facet's `origin` there, or -1."""
+    """Simplices with their `nodes`' positions, their `parents` in the mesh, and each facet's `origin` there, or -1.
 
+    `corners` has their vertices in their parents' reference cells.
+    """
+
+    @torch.no_grad()
     def __init__(self, mesh: Triangulation) -> None:
         cell = mesh.reference
         host = mesh.to("cpu", torch.float64)
@@ -48,6 +59,7 @@ class _Cells:
         self.nodes = host.points[host.cells].numpy()
         self.origin = np.arange(self.vertices.size).reshape(self.vertices.shape)
         self.parents = np.arange(len(self.vertices))
+        self.corners = np.tile(cell.vertices, (len(self.vertices), 1, 1))
         self.keys: Indices = np.empty(0, np.int64)  # of the edges that have been cut, in the order of their midpoints
         self._first = len(mesh.points)
         self._ends = np.array(cell.entities[1])
@@ -83,10 +95,13 @@ class _Cells:
         edge = local[chosen]
         first = np.flatnonzero(chosen) + np.arange(chosen.sum())
         parents = self.nodes[chosen]
-        self.vertices, self.nodes, self.origin, self.parents = (
-            np.repeat(array, 1 + chosen, 0) for array in (self.vertices, self.nodes, self.origin, self.parents)
+        midpoints = self.corners[np.flatnonzero(chosen)[:, None], self._ends[edge]].mean(1)
+        arrays = self.vertices, self.nodes, self.origin, self.parents, self.corners
+        self.vertices, self.nodes, self.origin, self.parents, self.corners = (
+            np.repeat(array, 1 + chosen, 0) for array in arrays
         )
         for end in range(2):
+            self.corners[first + end, self._ends[edge, end]] = midpoints
             self.vertices[first + end, self._ends[edge, end]] = middle
             self.origin[first + end, self._ends[edge, 1 - end]] = -1  # Facet j is opposite to vertex j.
             self.nodes[first + end] = self._halves[edge, end] @ parents

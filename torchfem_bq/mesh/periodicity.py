@@ -25,6 +25,7 @@ def with_periodic(mesh: Triangulation, first: str, second: str | None = None) ->
     return joined(mesh, low, high)
 
 
+@torch.no_grad()
 def joined(mesh: Triangulation, first: Tensor, second: Tensor, shift: Tensor | None = None) -> Triangulation:
     """Pair facets by their midpoints. Without a `shift`, all of `first` must be a translated copy of `second`."""
     a, b = (mesh.facet_centres(facets) for facets in (first, second))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.mesh.reference import Array, Indices, ReferenceCell, reference_cell
 from torchfem_bq.mesh.topology import number_entities
-from torchfem_bq.mesh.triangulation import Triangulation
+from torchfem_bq.mesh.triangulation import Triangulation, keeps_graph
 
 _FAN = np.array([[0, 1], [1, 2], [2, 3], [3, 0]])  # the edges of a quadrilateral face
 _FLAT = 1e-12  # of a cell's volume: a simplex with less has none but for rounding
@@ -202,11 +202,12 @@ def split_curved(cell: ReferenceCell, order: int, corners: Array) -> Array:
     return cell.shape_functions(order, nodes.reshape(-1, cell.dim)).reshape(*nodes.shape[:2], -1)[kind.ravel()]
 
 
+@keeps_graph
 def simplices(mesh: Triangulation) -> Triangulation:
     """Quadrilaterals as triangles, or hexahedra as tetrahedra, curved as they were."""
     cell = mesh.reference
     simplex = reference_cell("triangle" if mesh.dim == 2 else "tetrahedron")
-    splitting = Splitting([(cell.name, mesh.vertices.cpu().numpy())], mesh.points.cpu().numpy())
+    splitting = Splitting([(cell.name, mesh.vertices.cpu().numpy())], mesh.points.detach().cpu().numpy())
     if mesh.order == 1:
         splitting.require_sound()
     parents, numbers, corners = splitting.pieces(0)

@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Concatenate, ParamSpec
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from torch import Tensor
 from torchfem_bq.base.devices import usable_device
 from torchfem_bq.base.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.base.memory import require
+from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike
+from torchfem_bq.mesh.gradients import kept, largest, reusable, tracking, without_graphs
 from torchfem_bq.mesh.reference import Array, Indices, ReferenceCell, reference_cell
 from torchfem_bq.mesh.refinement import DIAGONALS, subdivision
 from torchfem_bq.mesh.topology import at_nodes, inner_facets, number_nodes, outer_facets
@@ -25,6 +27,24 @@ MAX_ORDER = 10
 FARTHEST = 1e30  # of a coordinate, so that its powers in the integrals stay finite
 BYTES_PER_CELL = 500  # at least, while a mesh is being made
 _EDGE_SLACK = 0.01  # of a cell's size, by which the edge of a region may miss its facets
+
+P = ParamSpec("P")
+
+
+def keeps_graph(
+    change: Callable[Concatenate["Triangulation", P], "Triangulation"],
+) -> Callable[Concatenate["Triangulation", P], "Triangulation"]:
+    """For an operation that computes new points from a mesh's, so that `backward()` can pass it many times."""
+
+    @wraps(change)
+    def changed(mesh: "Triangulation", /, *arguments: P.args, **options: P.kwargs) -> "Triangulation":
+        if not is_tracked([mesh.points]):
+            return change(mesh, *arguments, **options)
+        stand_in = mesh.points.detach().requires_grad_()
+        new = change(replace(mesh, points=stand_in), *arguments, **options)
+        return replace(new, points=kept(new.points, [stand_in], [mesh.points]))
+
+    return changed
 
 
 @dataclass(eq=False)
@@ -87,6 +107,9 @@ class Triangulation:
     def __repr__(self) -> str:
         return f"Mesh({len(self.cells)} {self.cell_type} cells of order {self.order}, {list(self.boundaries)})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return without_graphs(vars(self))
+
     @property
     def dim(self) -> int:
         return self.reference.dim
@@ -143,15 +166,17 @@ class Triangulation:
     def mapped(self, function: VectorLike, order: int = 2) -> "Triangulation":
         """Move every point to `function` of x, y, z. Cells follow it to at least `order`; 1 keeps them straight."""
         mesh = self.curved(max(self.order, integer("order", order, 1, MAX_ORDER)))
-        points = Coefficient("map", function, AXES[: self.dim], self.dim).checked(mesh.points.T)
-        return mesh._moved(points.T.expand_as(mesh.points).contiguous(), "the map")
+        given = Coefficient("map", function, AXES[: self.dim], self.dim)
+        points = reusable(lambda: given.checked(mesh.points.T).T.expand_as(mesh.points).contiguous())
+        return mesh._moved(points, "the map")
 
+    @keeps_graph
     def distorted(self, amount: float, seed: int = 0) -> "Triangulation":
         """Move each inner vertex in a random direction, by `amount` times its shortest edge."""
         edges = self.vertices[:, self.reference.entities[1]].reshape(-1, 2)
         lengths = (self.points[edges[:, 0]] - self.points[edges[:, 1]]).norm(dim=1).repeat_interleave(2)
         reach = self.points.new_zeros(len(self.points))
-        reach.scatter_reduce_(0, edges.flatten(), lengths, "amin", include_self=False)
+        reach = reach.scatter_reduce(0, edges.flatten(), lengths, "amin", include_self=False).clone()
         reach[self.facet_vertices(outer_facets(self.vertices, self.reference))] = 0
         directions = self.tensor(np.random.default_rng(seed).normal(size=tuple(self.points.shape)))
         shift = positive("distort", amount, or_zero=True) * (reach / directions.norm(dim=1))[:, None] * directions
@@ -184,8 +209,9 @@ class Triangulation:
 
     @cached_property
     def extent(self) -> Tensor:
-        """The length of the whole domain along each axis."""
-        return self.communicator.max(self.points.amax(0)) - self.communicator.min(self.points.amin(0))
+        """The length of the whole domain along each axis. It sets scales, and has no gradient."""
+        points = self.points.detach()
+        return self.communicator.max(points.amax(0)) - self.communicator.min(points.amin(0))
 
     @property
     def vertices(self) -> Tensor:
@@ -206,14 +232,15 @@ class Triangulation:
         """The two sides of each facet between cells, periodic ones included."""
         pairs = [inner_facets(self.vertices, self.reference)]
         for first, second in self.periodic:
-            a, b = (self.facet_centres(facets).cpu().numpy() for facets in (first, second))
+            a, b = (self.facet_centres(facets).detach().cpu().numpy() for facets in (first, second))
             pairs.append((first, second[self.indices(KDTree(b - b.mean(0)).query(a - a.mean(0))[1])]))
         return torch.cat([first for first, _ in pairs]), torch.cat([second for _, second in pairs])
 
     @cached_property
     def diameters(self) -> Tensor:
-        corners = self.points[self.vertices]
-        return (corners[:, :, None] - corners[:, None]).norm(dim=-1).amax((1, 2))
+        with tracking(self.points):
+            corners = self.points[self.vertices]
+            return largest((corners[:, :, None] - corners[:, None]).norm(dim=-1).flatten(1), 1)
 
     @property
     def unnamed(self) -> Tensor:
@@ -285,6 +312,7 @@ class Triangulation:
         """Where points of the reference cell lie in every cell, (cells, points, dim)."""
         return self.tensor(self.reference.shape_functions(self.order, reference_points)) @ self.points[self.cells]
 
+    @keeps_graph
     def curved(self, order: int) -> "Triangulation":
         """The same cells, described by polynomials of degree `order`."""
         if order == self.order:
@@ -305,6 +333,7 @@ class Triangulation:
         regions = {name: torch.isin(parents, cells).nonzero()[:, 0] for name, cells in self.regions.items()}
         return replace(mesh, regions=regions)
 
+    @torch.no_grad()
     def _moved(self, points: Tensor, cause: str) -> "Triangulation":
         element = self.reference.lagrange(self.order)
         slopes = self.tensor(np.asarray(element.tabulate(1, self.reference.nodes(self.order)))[1:, :, :, 0])
@@ -316,6 +345,7 @@ class Triangulation:
             raise InputError(f"{cause} folds {int(folded.sum())} cells over, the first from near {near}")
         return replace(self, points=points)
 
+    @keeps_graph
     def _refined(self) -> "Triangulation":
         cell = self.reference
         children = subdivision(cell)

@@ -108,7 +108,7 @@ class Grid:
         """
         counted = torch.ones_like(values[0]) if support is None else torch.ones_like(values[0]) * support
         merged = self._sum(values * counted) / self._sum(counted).clamp(min=1)
-        array = merged.cpu().numpy()
+        array = merged.detach().cpu().numpy()
         return array[0] if len(array) == 1 else np.pad(array.T, ((0, 0), (0, 3 - len(array)))).copy()
 
 

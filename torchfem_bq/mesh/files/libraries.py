@@ -140,6 +140,7 @@ def _escaped(name: str) -> str:
     return re.sub(r'[&<>"]|%(?=25|26|3C|3E|22)', lambda match: _ESCAPES[match[0]], xml_safe(name))
 
 
+@torch.no_grad()
 def to_meshio(mesh: Triangulation) -> Any:
     mesh = mesh.to("cpu", torch.float64).curved(min(mesh.order, 2))
     cells = mesh.cells.numpy()[:, vtk_order(mesh.cell_type, mesh.order)]
