@@ -1,6 +1,7 @@
 """The spaces and the equations of a flow, before they have their terms."""
 
 from collections.abc import Callable, Hashable, Mapping, Set
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -22,6 +23,7 @@ from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.flow.discretisations.spaces import check_method, spaces, suited
 from torchfem_bq.flow.discretisations.stabilisation import LocalProjection, coarse_degree
 from torchfem_bq.flow.equation import Equation, MomentumEquation, ScalarEquation, TransportEquation
+from torchfem_bq.mesh.gradients import tracking
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
 from torchfem_bq.problem.fluid import Fluid
@@ -64,8 +66,8 @@ class Discretisation:
         self.method = method = method or TaylorHood()
         if not isinstance(method, Method):
             raise InputError(f"the method must be a TaylorHood, Mini, Hdiv or DG, not {method!r}")
-        if mesh.points.requires_grad:
-            raise InputError("a flow cannot be differentiated by the points of its mesh: detach them")
+        if mesh.points.requires_grad and not torch.is_grad_enabled():
+            mesh = replace(mesh, points=mesh.points.detach())
         with mesh.communicator.shared_errors():
             # The least that any solver needs. Each checks its own need when it is chosen.
             require_memory(
@@ -164,7 +166,8 @@ class Discretisation:
     def cached(self, make: Callable[..., Cached], *arguments: Hashable) -> Cached:
         """`make(self, *arguments)`, made only once."""
         if (make, arguments) not in self.quadrature.cache:
-            self.quadrature.cache[make, arguments] = make(self, *arguments)
+            with tracking(self.mesh.points):
+                self.quadrature.cache[make, arguments] = make(self, *arguments)
         return self.quadrature.cache[make, arguments]
 
     @cached_property

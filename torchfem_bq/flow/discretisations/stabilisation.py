@@ -12,6 +12,7 @@ from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.mesh import gradients
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.methods import TaylorHood
 
@@ -28,7 +29,8 @@ class LocalProjection:
         self._shares = points.weights / points.weights.sum(0)
         self._centres = (points.x * self._shares).sum(1, keepdim=True)
         corners = points.mesh.points[points.mesh.vertices].unflatten(0, (-1, points.group)).flatten(1, 2)
-        self._diameters = torch.stack([(corners - c[:, None]).norm(dim=-1).amax(1) for c in corners.unbind(1)]).amax(0)
+        farthest = [gradients.largest((corners - corner[:, None]).norm(dim=-1), 1) for corner in corners.unbind(1)]
+        self._diameters = gradients.largest(torch.stack(farthest), 0)
         self._tau(1.0)
 
     def streamline(self, wind: Tensor) -> Tensor:
