@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchfem_bq.api.flows import Field, State
@@ -11,6 +12,7 @@ from torchfem_bq.diagnostics import errors as error_norms
 from torchfem_bq.diagnostics import nusselt as plates
 from torchfem_bq.diagnostics.integrals import Integral
 from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
+from torchfem_bq.mesh.gradients import refusing
 from torchfem_bq.output import grid
 
 if TYPE_CHECKING:
@@ -264,7 +266,13 @@ def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
         >>> round(float(wavenumbers[energies.argmax()]), 6)
         3.0
     """
-    return spectrum.energy_spectrum(state._solution)
+    points = state._solution.model.mesh.points
+    if not points.requires_grad:
+        return spectrum.energy_spectrum(state._solution)
+    with torch.no_grad():
+        wavenumbers, energies = spectrum.energy_spectrum(state._solution)
+    zero = refusing(points, "an energy spectrum is taken in a fixed box")
+    return wavenumbers + zero, energies + zero
 
 
 def stream_function(state: State) -> Field:

@@ -16,6 +16,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.stability import critical, leading
+from torchfem_bq.solvers.steady import shape
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.iterations import Iteration
 
@@ -50,7 +51,13 @@ def solve_steady(
         >>> round(float(bq.nusselt(bq.solve_steady(cavity), "left", "right")), 3)
         1.118
     """
-    solver = SteadySolver(flow._model, solution_of(start), tolerance, nonlinear, linear)
+    model = flow._model
+    guess = solution_of(start)
+    if model.mesh.points.requires_grad:
+        model = shape.renewed(model)
+        if guess and start and start.flow is flow:
+            guess = shape.start_in(model, guess)
+    solver = SteadySolver(model, guess, tolerance, nonlinear, linear, by_shape=True)
     with nonlocal_laws() as laws, latest_calls() as calls:
         try:
             solution = solver.solve(callback)

@@ -53,7 +53,7 @@ def errors(
         squares |= {f"{name}_l2": _square(rule, error.value), f"{name}_h1": _square(rule, error.grad)}
         if field.space.broken:
             squares[f"{name}_energy"] = _energy(state, name, error)
-    return {name: float(square.sqrt()) for name, square in squares.items()}
+    return {name: square.sqrt().item() for name, square in squares.items()}
 
 
 class _Error:

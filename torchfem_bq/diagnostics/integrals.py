@@ -58,7 +58,7 @@ class Integral:
         self.measure = rule.integrate(self._counted)
         self._solid_share = 0.0  # of the measure, while a mean of the velocity has not yet said that it counts solids
         if region is None and "velocity" in read:
-            self._solid_share = float(rule.integrate(self._counted & ~fluid) / self.measure)
+            self._solid_share = (rule.integrate(self._counted & ~fluid) / self.measure).item()
         if not self.measure > 0:
             raise InputError("there is no fluid there, and so no pressure and no scalar but the temperature")
 

@@ -18,6 +18,7 @@ from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_abov
 from torchfem_bq.codegen.products import product
 from torchfem_bq.diagnostics.walls import Walls
 from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.following import following
 from torchfem_bq.fem.locate import Located, search
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.field_values import FieldValues
@@ -25,6 +26,7 @@ from torchfem_bq.flow.form import AtPoints, applied
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.nonlinear_sources import convected
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.mesh.gradients import tracking
 
 PLANES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the thesis' five, as fractions of the way from the hot plate to the cold one
 _EQUAL = 1e-5  # of the range of T: a smaller difference between the plates may be the error of the solves
@@ -150,10 +152,12 @@ class Plates:
     @cached_property
     def _planes(self) -> tuple[Located, Tensor]:
         """The hot plate's quadrature, moved to each plane, as a mean. Points that leave the domain get no weight."""
-        located = search(self._model.mesh, self._on_planes.flatten(0, 1))
-        counts = self._model.mesh.communicator.sum(located.counts).view(len(self.planes), -1)
-        areas = self._weights * (counts > 0)
-        return located, areas / areas.sum(1, keepdim=True) / counts.clamp(min=1)
+        mesh = self._model.mesh
+        with tracking(mesh.points):
+            located = following(search, mesh, self._on_planes.flatten(0, 1))
+            counts = mesh.communicator.sum(located.counts).view(len(self.planes), -1)
+            areas = self._weights * (counts > 0)
+            return located, areas / areas.sum(1, keepdim=True) / counts.clamp(min=1)
 
 
 def _flux(direction: Any, velocity: Any, temperature: Any, middle: Any, diffusion: Any, gradient: Any) -> Any:

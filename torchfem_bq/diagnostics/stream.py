@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.operator import FormOperator
@@ -21,6 +22,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.sparse import to_scipy
+from torchfem_bq.mesh.gradients import variation
 
 
 def stream_function(state: Solution) -> Function:
@@ -47,12 +49,16 @@ class _Projection:
         self._basis = Basis(space, rule)
         self._velocity = Basis(model.momentum.space, rule)
         self._spread = _unknowns(space, _tight_facets(model))
-        stiffness = to_scipy(FormOperator(laplacian, self._basis).matrix())
+        self._laplacian = FormOperator(laplacian, self._basis)
+        with torch.no_grad():
+            stiffness = to_scipy(self._laplacian.matrix())
         self._factor = SymmetricFactor(self._spread.T @ stiffness @ self._spread)
 
     def __call__(self, state: Solution) -> Function:
         u, v = self._velocity.values(state.velocity.coefficients)
         load = self._basis.integrate(Integrand(grad=torch.stack([-v, u])[None]))
+        if is_tracked([self._basis.points.x]):  # The matrix depends on the mesh's points too.
+            load = load - variation(self._laplacian(self._solve(load.detach())))
         return Function(self._basis.space, symmetric(self._solve)(load))
 
     def _solve(self, load: Tensor) -> Tensor:
@@ -76,7 +82,7 @@ def _tight_facets(model: Model) -> Tensor:
 def _unknowns(space: Space, walls: Tensor) -> scipy.sparse.csr_array:
     """The matrix from unknowns to coefficients. Each connected wall has one unknown, and the lowest has none."""
     dofs = space.facet_dofs(walls).cpu().numpy()
-    (x, y) = space.points.cpu().numpy()
+    (x, y) = space.points.detach().cpu().numpy()
     groups = connected_nodes(space, dofs)
     nodes = dofs.ravel() if dofs.size else np.arange(space.size)
     lowest = groups[nodes[np.lexsort((x[nodes], y[nodes]))[0]]]

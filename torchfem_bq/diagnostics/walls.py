@@ -22,6 +22,7 @@ from torchfem_bq.flow.equation import Equation, ScalarEquation
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.mesh.gradients import tracking
 
 
 def heat_flow(state: Solution, boundary: str) -> Tensor:
@@ -200,12 +201,13 @@ def _influx(state: Solution, equation: ScalarEquation, facets: "_Facets") -> Ten
 class _Facets:
     def __init__(self, equation: Equation, facets: Tensor) -> None:
         space = equation.space.continuous
-        self.points = equation.facet_basis(facets).points
-        self._basis = basis_at(space, self.points)
-        self._dofs = space.facet_dofs(facets)
-        areas = self.points.weights.sum(0).expand_as(self._dofs)
-        self._scatter = space.scatter(self._dofs)
-        self._shares = areas / self._scatter(areas)[self._dofs]
+        with tracking(space.mesh.points):
+            self.points = equation.facet_basis(facets).points
+            self._basis = basis_at(space, self.points)
+            self._dofs = space.facet_dofs(facets)
+            areas = self.points.weights.sum(0).expand_as(self._dofs)
+            self._scatter = space.scatter(self._dofs)
+            self._shares = areas / self._scatter(areas)[self._dofs]
 
     def totals(self, flux: Tensor, reaction: Tensor | None) -> Tensor:
         """The integral over each facet, (components, facets)."""

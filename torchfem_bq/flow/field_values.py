@@ -107,7 +107,7 @@ class FieldValues:
         They are kept with the points if they can never change.
         """
         x = self.points.x
-        cache = coefficient.store(self.points.cache)
+        cache = coefficient.store(self.points.data_cache)
         if (coefficient, x) not in cache:
             variables = self.variables(coefficient)
             frozen = self.frozen.active() if self.frozen else nullcontext()

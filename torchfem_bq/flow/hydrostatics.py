@@ -51,6 +51,13 @@ def background_at(
     return Background(offsets, excess, *_hydrostatic(model, weight), exterior or {}, force)
 
 
+def uniform_weights(model: Model) -> list[Tensor]:
+    """The buoyancies and the forces that a background's pressure may balance, each (dim,)."""
+    force = model.reader.in_regions("force", model.mesh.dim)
+    given = [*(pieces_of(force) if force else ()), *(scalar.data.buoyancy for scalar in model.scalars.values())]
+    return [weight for each in given if each and (weight := _uniform_force(model, each)) is not None]
+
+
 def _typical_value(scalar: ScalarEquation, state: Solution) -> Tensor:
     """The mean of a scalar's Dirichlet values, or else of its terms' targets, or else of all its values.
 

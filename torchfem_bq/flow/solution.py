@@ -63,7 +63,8 @@ class Solution:
     @property
     def evaluated(self) -> FieldValues:
         """The fields at the fluid's quadrature points. Diagnostics share them, unless they are part of a graph."""
-        if any(function.coefficients.requires_grad for function in self.fields.values()):
+        tensors = self.model.mesh.points, *(function.coefficients for function in self.fields.values())
+        if any(tensor.requires_grad for tensor in tensors):
             return replace(self._evaluated, trials=[])
         return self._evaluated
 

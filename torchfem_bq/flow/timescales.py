@@ -162,7 +162,7 @@ def _lowest_eigenvalue(model: Model) -> float:
     if not model.patches:
         return 4 * periodic
     walls, rule = (model.fluid_boundary, model.quadrature) if model.parts else (mesh.outer, model.whole_quadrature)
-    return max(2.5 * float(model.momentum.facet_basis(walls).points.measure / rule.measure) ** 2, periodic)
+    return max(2.5 * (model.momentum.facet_basis(walls).points.measure / rule.measure).item() ** 2, periodic)
 
 
 @torch.no_grad()

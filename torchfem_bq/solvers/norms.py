@@ -34,7 +34,7 @@ class Norms:
         by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in model.fields.values())}
         self.weights = {name: by_basis[equation.basis] for name, equation in model.fields.items()}
         cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
-        self.spacing = float(model.whole_quadrature.measure / cells) ** (1 / mesh.dim)
+        self.spacing = (model.whole_quadrature.measure / cells).item() ** (1 / mesh.dim)
         self.width = float(mesh.extent.min())
         self.rounding = max(_ROUNDING, 10 * torch.finfo(mesh.points.dtype).eps)
 

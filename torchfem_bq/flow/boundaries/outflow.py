@@ -27,6 +27,7 @@ from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.term import CoupledTerm, Term
+from torchfem_bq.mesh.gradients import varies
 
 
 class ExteriorPressure(Equation):
@@ -106,7 +107,8 @@ class ExteriorPressure(Equation):
 
     def _acts_along(self, model: Discretisation, term: Term) -> bool:
         """Whether a force may have a tangential part. One with constant data is tried on uniform fields."""
-        if any(data.variables or data.foreign for data in term.data):
+        turns = varies(self.points.normal * self.mesh.extent.max(), self.mesh.points)
+        if turns or any(data.variables or data.foreign for data in term.data):
             return True
         uniform = {}
         for equation in model.transported:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.quadrature import FacetQuadrature, facet_normals, points_in
+from torchfem_bq.mesh.gradients import variation, varies
 
 # Facets that meet at more than about 30 degrees make an edge or a corner, where each one's normal is constrained.
 _SHARP = math.sin(math.radians(15)) ** 2
@@ -38,15 +39,29 @@ def slip_constraints(wall: Basis[FacetQuadrature], dirichlet: Tensor) -> Constra
     normal = torch.nn.functional.normalize(normal, dim=1, eps=torch.finfo(normal.dtype).tiny)
 
     tangential = torch.eye(mesh.dim, dtype=normal.dtype, device=normal.device) - normal[:, :, None] * normal[:, None]
-    # On the CPU, since cuSOLVER is reported to fail on more than some 32,000 matrices at once.
-    strength, directions = (each.to(normal) for each in torch.linalg.eigh((tangential @ spread @ tangential).cpu()))
-    blocked = directions * (strength > _SHARP)[:, None]
-    projectors = (tangential - blocked @ blocked.mT).permute(1, 2, 0)
+    projectors = (tangential - _blocked(tangential @ spread @ tangential)).permute(1, 2, 0)
 
     free = (~dirichlet).to(normal.dtype).repeat(mesh.dim, 1)
     axes = projectors.diagonal().T.round()
     slant = (projectors - torch.diag_embed(axes.T).permute(1, 2, 0)).abs().amax((0, 1))
     aligned = slant < 1e3 * torch.finfo(free.dtype).eps
-    free[:, nodes[aligned]] = axes[:, aligned]
+    if normal.requires_grad and varies(normals * mesh.diameters.detach()[cells], mesh.points):
+        aligned = torch.zeros_like(aligned)  # The gradient by the mesh's points turns the wall off the axes.
+    free[:, nodes[aligned]] = axes.detach()[:, aligned]
     (oblique,) = mesh.communicator.any(not aligned.all())
     return Constraints(free, nodes[~aligned], projectors[:, :, ~aligned]) if oblique else Constraints(free)
+
+
+def _blocked(spread: Tensor) -> Tensor:
+    """The projectors onto the directions in which the normals' `spread`, (nodes, dim, dim), makes an edge."""
+    # On the CPU, since cuSOLVER is reported to fail on more than some 32,000 matrices at once.
+    strength, directions = (each.to(spread) for each in torch.linalg.eigh(spread.detach().cpu()))
+    is_sharp = strength > _SHARP
+    blocked = directions * is_sharp[:, None]
+    if not spread.requires_grad:
+        return blocked @ blocked.mT
+    # Equal eigenvalues leave eigh without a derivative. The projectors' has only the gaps across the threshold.
+    gaps = (strength[:, :, None] - strength[:, None]).abs()
+    rates = torch.where(is_sharp[:, :, None] != is_sharp[:, None], 1 / gaps, 0)
+    change = rates * (directions.mT @ variation(spread) @ directions)
+    return blocked @ blocked.mT + directions @ change @ directions.mT

@@ -15,6 +15,7 @@ from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.subdivision import Boxes, Density, Subdivision
 from torchfem_bq.flow.data.piecewise import Piece, Piecewise, pieces_of
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.mesh.gradients import variation
 from torchfem_bq.replay.functions import unrepeatable
 
 _TOLERANCE = 1e-4  # of a total, relative to the integral of the data's distance from their mean
@@ -65,7 +66,7 @@ class Load:
         """At the rule's points, (components, points, cells)."""
         if not self._corrects or fields.points is not self.rule:
             return fields.coefficient(self.given)
-        cache = self.given.store(self.rule.cache)
+        cache = self.given.store(self.rule.data_cache)
         if self not in cache:
             values = fields.coefficient(self.given).expand(-1, *self.rule.weights.shape)
             cache[self] = self._in_time(values, fields) if self._timed else self._corrected(values, fields)
@@ -97,12 +98,14 @@ class Load:
         if factor is None:
             self._renew(values, density, fields.time)
             factor = 1.0
+        return self._with_correction(values, factor, density)
+
+    def _with_correction(self, values: Tensor, factor: float, density: Density) -> Tensor:
         plan = self._plan
         assert plan is not None
         corrected = values if plan.correction is None else values + factor * plan.correction
         if values.requires_grad and len(plan.boxes):
-            differentiable = plan.boxes.correction(density, values)
-            return corrected + (differentiable - differentiable.detach())
+            return corrected + variation(plan.boxes.correction(density, values))
         return corrected
 
     @torch.no_grad()
@@ -131,8 +134,7 @@ class Load:
                 self._plan = None
                 return values
         factor = self._factor(values, density)
-        assert self._plan.correction is not None
-        return values if factor is None else values + factor * self._plan.correction
+        return values if factor is None else self._with_correction(values, factor, density)
 
     @torch.no_grad()
     def _factor(self, values: Tensor, density: Density) -> float | None:
@@ -164,7 +166,7 @@ class Load:
         correction = None if resolved else boxes.correction(density, values)
         spreads = (values.amax(1) - values.amin(1)).norm(dim=0)
         uniform = spreads <= 1e-6 * float(communicator.max(torch.cat([spreads, spreads.new_zeros(1)]).max()))
-        boxes = found.boxes[(wrong | uniform)[found.boxes.owner]]
+        boxes = found.boxes[(wrong | (uniform & self.given.foreign))[found.boxes.owner]]
         return _Plan(boxes, probes, _shape(values, density, probes), correction)
 
     def _note_absence(self) -> None:
@@ -184,16 +186,19 @@ class Load:
 
     @property
     def _pieces(self) -> list[Piece]:
-        """Each with its marks along the rule's last axis."""
-        rule = self.rule
-        if isinstance(self.given, Piecewise):
-            return [(cells if rule.cells is None else cells[rule.cells], each) for cells, each in self.given.pieces]
-        return [(rule.weights.sum(0) > 0, self.given)]
+        return pieces_on(self.given, self.rule)
 
     @property
     def _varying(self) -> Tensor:
         """The cells or facets in which the data vary."""
         return torch.stack([marks for marks, each in self._pieces if each.variables & {*AXES}]).any(0)
+
+
+def pieces_on(given: Coefficient, rule: Quadrature) -> list[Piece]:
+    """The pieces of some data, each with its marks along a rule's last axis."""
+    if isinstance(given, Piecewise):
+        return [(cells if rule.cells is None else cells[rule.cells], each) for cells, each in given.pieces]
+    return [(rule.weights.sum(0) > 0, given)]
 
 
 def density_of(pieces: list[Piece], fields: FieldValues, scalars: Mapping[str, Tensor] | None = None) -> Density:

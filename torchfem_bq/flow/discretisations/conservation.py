@@ -23,6 +23,7 @@ from torchfem_bq.flow.data.manufactured import exact_fields
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.mesh.gradients import tracking
 
 
 class Conservation:
@@ -105,7 +106,7 @@ class Conservation:
         buoyancy = self.scalar.data.buoyancy
         assert buoyancy is not None
         points = self._basis.points
-        cache = buoyancy.store(points.cache)
+        cache = buoyancy.store(points.data_cache)
         if (buoyancy, self) not in cache:
             slopes = self._cells.slopes(fields.on_points(points).coefficient(buoyancy))
             cache[buoyancy, self] = self._cells.potential(slopes.expand_as(points.x))
@@ -114,7 +115,9 @@ class Conservation:
     @cached_property
     def _wall_normals(self) -> Tensor:
         assert self.leaky_wall is not None
-        return self.leaky_wall.local_integrals(Integrand(self.leaky_wall.points.normal))
+        normal = self.leaky_wall.points.normal
+        with tracking(normal):
+            return self.leaky_wall.local_integrals(Integrand(normal))
 
 
 class Weight(Conservation):
@@ -138,7 +141,8 @@ class Weight(Conservation):
         """From the scalars on some facets to those at the points of the rule on their cells."""
         facets = fields.points
         if self not in facets.cache:
-            facets.cache[self] = points_in(facets.mesh, facets.cells, self._basis.points.reference)
+            with tracking(facets.x):
+                facets.cache[self] = points_in(facets.mesh, facets.cells, self._basis.points.reference)
         points = facets.cache[self]
         names = {each.field for each in self._force.meanings.values()} & fields.functions.keys()
         trials = {name: Trial(basis_at(fields[name].basis.space, points), fields[name].local) for name in names}

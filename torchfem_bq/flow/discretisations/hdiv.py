@@ -54,20 +54,24 @@ def _velocity(model: Discretisation, start: FieldValues) -> Unknowns:
     held = [patch for patch in model.patches if patch.kind != "outflow"]
     values = [space.facet_dofs(model.mesh.outer[:0]).to(space.points)]
     volumes = []
+    rounding = 0.0
     for patch in held:
         fields = start.on_points(model.facet_rule(patch, 15))
         basis = basis_at(space, fields.points)
         local = model.mesh.indices(space.element.lagrange.entity_closure_dofs[-2])[model.mesh.split(patch.facets)[1]]
         table = basis.value_table.permute(2, 0, 1).take_along_dim(local[:, None], 2)
         weighted = table.mT * fields.points.weights.T[:, None]
-        normal_velocity = normal_part(wall_velocity(patch, fields), fields).permute(2, 1, 0)
+        given = wall_velocity(patch, fields)
+        rounding = max(rounding, torch.finfo(given.dtype).eps ** 0.5 * float(given.detach().abs().max()))
+        normal_velocity = normal_part(given, fields).permute(2, 1, 0)
         values.append(torch.linalg.solve(weighted @ table, weighted @ normal_velocity)[..., 0].T)
         volumes.append(weighted.sum(2).T)
     normal = torch.cat(values, 1)
     if volumes and not model.momentum.has_outflow:
         # What quadrature leaves of the net flow is taken from the facets that carry flow, or div u could not vanish.
         shares = torch.cat(volumes, 1)
-        through = (shares * normal.detach()).sum(0).abs() / shares.sum(0)
+        through = (shares * normal).sum(0).abs() / shares.sum(0)
+        through = through if through.max() > rounding else through.detach()
         spread = through / (shares * through).sum().clamp(min=torch.finfo(normal.dtype).tiny)
         normal = normal - spread * (shares * normal).sum()
     return bdm_unknowns(space, facets_of(model.mesh, held), normal)

@@ -18,6 +18,7 @@ from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Form
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.term import CoupledTerm, Role, Term
+from torchfem_bq.mesh.gradients import largest
 from torchfem_bq.problem.methods import DG, Hdiv
 
 # A term on facets. It gets the patch, or None between cells, and then the new and the old fields.
@@ -66,7 +67,7 @@ class Facets:
         """The papers' constant over h. Area over volume in place of 1 / h keeps stretched cells coercive."""
         volume = self._volumes[fields.points.cells]
         if fields.neighbours is not None:
-            volume = torch.minimum(volume, self._volumes[fields.neighbours.cells])
+            volume = -largest(-torch.stack([volume, self._volumes[fields.neighbours.cells]]), 0)
         return self._factor * fields.points.weights.sum(0) / volume
 
 

@@ -30,7 +30,7 @@ class SolidDrag(SplitTerm):
         self._phases = phases
         self._momentum = model.momentum
         self._heat = model.heat
-        self._width = model.whole_quadrature.extents[0]
+        self._width = model.whole_quadrature.width()
         self.drag = drag
 
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:

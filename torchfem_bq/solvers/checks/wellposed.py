@@ -138,8 +138,16 @@ def _check_net_flow(
             )
 
 
-def checked_start(model: Model, start: Solution | None) -> Solution:
-    """The solution that a solver starts from, once the material laws and the terms' coefficients have been tried."""
+def checked_start(model: Model, start: Solution | None, *, by_shape: bool = False) -> Solution:
+    """The solution that a solver starts from, once the material laws and the terms' coefficients have been tried.
+
+    `by_shape` says whether the solver has gradients by the mesh's points.
+    """
+    if model.mesh.points.requires_grad and not by_shape:
+        raise InputError(
+            "only solve_steady can differentiate a flow by the points of its mesh: for a run in time or for stability, "
+            "make the Flow under torch.no_grad()"
+        )
     start = start or initial_solution(model, {})
     if start.model is not model:
         raise InputError("the starting state belongs to another flow: make it with this flow's state()")

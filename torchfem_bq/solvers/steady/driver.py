@@ -16,6 +16,7 @@ from torchfem_bq.solvers.steady.iterations import Callback, Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative
 from torchfem_bq.solvers.steady.onset import is_above_onset
 from torchfem_bq.solvers.steady.relaxation import runaways
+from torchfem_bq.solvers.steady.shape import guard
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
@@ -34,6 +35,8 @@ class SteadySolver:
         tolerance: float = 1e-8,
         nonlinear: str = "auto",
         linear: str = "auto",
+        *,
+        by_shape: bool = False,
     ) -> None:
         for kind, choice, choices in (("nonlinear solver", nonlinear, NONLINEAR), ("linear solver", linear, LINEAR)):
             if choice not in choices:
@@ -42,7 +45,10 @@ class SteadySolver:
         self.iterative = is_iterative(model, linear, steady=True)
         self._nonlinear = nonlinear
         require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
-        self.system = system = SteadySystem(checked_start(model, start or initial_solution(model, {}, guess=True)))
+        start = checked_start(model, start or initial_solution(model, {}, guess=True), by_shape=by_shape)
+        self.system = system = SteadySystem(start)
+        if model.mesh.points.requires_grad:
+            guard(system, start)
         # This reads all the data, and so checks them.
         first = system.initial()
         self._differentiable = system.residual(first + system.anchors(first)).requires_grad

@@ -181,7 +181,7 @@ class SteadySystem(System):
     def __init__(self, start: Solution) -> None:
         model = start.model
         surroundings = FieldValues(model.quadrature, {}, start.time, background_of(start))
-        super().__init__(model, surroundings, float(diffusion_speed(start)))
+        super().__init__(model, surroundings, diffusion_speed(start).item())
         self._start = start
         check_exchange(model)
         self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
@@ -253,7 +253,7 @@ class SteadySystem(System):
         reactions = self.reactions(y)
         budget = model.cached(Budgets).rates(level, reactions, self.background)
         # Where next to nothing passes, a budget is held against what rounding would conduct or carry.
-        conductance = self.diffusion_speed * model.whole_quadrature.measure / model.mesh.extent.max()
+        conductance = self.diffusion_speed * model.whole_quadrature.measure.detach() / model.mesh.extent.max()
         for row, name in zip(balances(model, budget), model.scalars):
             row[1] += 1e-8 * conductance * self._largest_at_start(name)
         balances(model, budget)[-1, 1] += torch.finfo(budget.dtype).eps ** 0.5 * conductance
