@@ -33,7 +33,8 @@ def test_the_sweep_finds_conduction_below_the_onset_and_convection_above(script,
 
 
 @pytest.mark.parametrize(
-    ("name", "iterations", "least", "most"), [("recover_viscosity.py", 5, 0, 0.5), ("optimise_wall.py", 2, 1.01, 1.5)]
+    ("name", "iterations", "least", "most"),
+    [("recover_viscosity.py", 5, 0, 0.5), ("optimise_wall.py", 2, 1.01, 1.5), ("optimise_shape.py", 2, 1.01, 1.5)],
 )
 @pytest.mark.slow
 def test_a_few_iterations_improve_the_objective(name, iterations, least, most, script, tmp_path):

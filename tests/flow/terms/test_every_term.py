@@ -187,3 +187,17 @@ def test_a_term_that_cannot_be_split_is_coupled_or_refused(monkeypatch):
     assert torch.allclose(readings(simulate(flow, step=0.02, end=0.04)), expected, atol=1e-8)
     with pytest.raises(bq.InputError, match="terms that can be split"):
         bq.Simulation(flow, scheme="pressure-correction")
+
+
+@pytest.mark.parametrize("key", TERMS, ids=str)
+@pytest.mark.slow
+def test_the_term_has_its_gradient_by_the_mesh_s_points(key):
+    flat = flow_with(key, 1.0, cells=2)
+
+    def result(a):
+        mesh = flat.mesh.mapped(lambda x, y: [x + a * y * (1 - y), y + a * (1 - y) * torch.sin(2 * x)])
+        return readings(bq.solve_steady(bq.Flow(mesh, flat.fluid, flat.boundaries, flat.method), tolerance=1e-12)).sum()
+
+    a = torch.tensor(0.11, dtype=torch.float64, requires_grad=True)
+    result(a).backward()
+    assert a.grad.item() == pytest.approx((result(0.11 + 1e-5) - result(0.11 - 1e-5)).item() / 2e-5, rel=1e-5)

@@ -399,6 +399,14 @@ def test_the_other_solvers_are_refused(solver):
         solver(cavity(bent(bq.box(2), tensor(0.1))))
 
 
+@slow
+def test_a_periodic_axis_may_tilt_against_a_buoyancy_that_is_a_function():
+    def flow_at(a):
+        return layer(sheared(a), fluid={"buoyancy": lambda: [0, 30]}, top=bq.Wall(temperature=0))
+
+    assert_right(flow_at, 0.0, lambda state: {"drift": bq.mean(state, "u")})
+
+
 def test_a_jump_matters_only_where_the_mesh_moves():
     def flow_at(a):
         mesh = bq.box(3).mapped(lambda x, y: [x + a * y * x, y])
