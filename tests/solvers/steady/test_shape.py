@@ -118,7 +118,7 @@ def test_the_heat_flow_through_a_slab_falls_as_one_over_its_width():
     [
         ("taylor-hood", "quadrilateral", 2, 0.0),
         ("hdiv", "quadrilateral", 2, 0.1),
-        ("dg", "triangle", 2, 0.1),
+        pytest.param("dg", "triangle", 2, 0.1, marks=slow),
         ("mini", "triangle", 1, 0.1),
         pytest.param("taylor-hood", "triangle", 3, 0.1, marks=slow),
         pytest.param("taylor-hood", "hexahedron", 2, 0.1, marks=slow),
@@ -182,10 +182,10 @@ FEATURES = {
     "curved slip": (on_square(bottom=SLIDING, top=SLIP, right=bq.Wall(velocity="slip", temperature=0)), 0.1),
     "flat slip that bends": (on_square(bottom=SLIDING, top=SLIP), 0.0),
     "solids": (with_block, 0.1),
-    "periodic": (lambda a: layer(wavy(bq.box(3, periodic=["x"]), a), top=bq.Wall(temperature=0)), 0.1),
-    "corrected loads": (on_square(fluid={"heat_source": NARROW}, top=bq.Wall(heat_flux="exp(-99*(x - 0.6)^2)")), 0.1),
 }
 MORE_FEATURES = {
+    "periodic": (lambda a: layer(wavy(bq.box(3, periodic=["x"]), a), top=bq.Wall(temperature=0)), 0.1),
+    "corrected loads": (on_square(fluid={"heat_source": NARROW}, top=bq.Wall(heat_flux="exp(-99*(x - 0.6)^2)")), 0.1),
     "plain outflow": (on_square(left=INLET, right=bq.Outflow(hydrostatic=False), top=ROBIN), 0.1),
     "through hdiv": (passage, 0.1),
     "ties of h": (on_square(bq.TaylorHood(**LPS), fluid={"viscosity": "0.5 + h"}), 0.0),
@@ -293,6 +293,7 @@ def test_a_mesh_and_a_flow_serve_many_gradients():
     assert abs(slopes[0]) > 0.01 and slopes == pytest.approx([slopes[0]] * 3, rel=1e-6)
 
 
+@slow
 def test_an_optimiser_finds_a_slab_s_width_with_warm_starts():
     logarithm = tensor(0.0)
     optimiser = torch.optim.SGD([logarithm], lr=0.5)
@@ -308,6 +309,7 @@ def test_an_optimiser_finds_a_slab_s_width_with_warm_starts():
     assert logarithm.item() == pytest.approx(math.log(3))
 
 
+@slow
 def test_a_network_may_be_the_map():
     torch.manual_seed(0)
     layer = torch.nn.Linear(2, 2).double()
@@ -324,10 +326,12 @@ def test_a_network_may_be_the_map():
     assert layer.weight.grad.sum().item() == pytest.approx((values[0] - values[1]).item() / 2e-4, rel=1e-5)
 
 
+@slow
 def test_a_tensor_may_be_in_the_map_and_in_the_data():
     assert_right(lambda a: cavity(bent(bq.box(2), a), fluid={"diffusivity": lambda x: 0.5 + a * x}))
 
 
+@slow
 def test_float32_has_the_gradient_of_float64():
     a = tensor(0.1)
     mesh = bent(bq.box(3), a)
