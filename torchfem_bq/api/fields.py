@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.api.pickling import cloned
+from torchfem_bq.diagnostics.sampling import sampled
 from torchfem_bq.expressions.refusals import refuse_forward_mode
 from torchfem_bq.fem.function import Function
 
@@ -54,6 +55,8 @@ class Field:
 
         In a solid the velocity is 0, and the pressure and the scalars other than T are NaN.
 
+        Points are located only once. Reading the same ones again, also in a later state of the flow, is one product.
+
         Args:
             points: The coordinates, (..., dim).
 
@@ -62,7 +65,7 @@ class Field:
             (3, 2)
         """
         refuse_forward_mode("the points", [points])
-        return self._function(points)
+        return sampled(self._function, points)
 
     def gradient(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
         """The gradient at points of the domain: (..., dim) for a scalar field, and (..., dim, dim) for a vector.
