@@ -252,19 +252,28 @@ def divergence_l2(state: State) -> Tensor:
     return norms.divergence_l2(state._solution)
 
 
-def energy_spectrum(state: State) -> tuple[Tensor, Tensor]:
+def energy_spectrum(state: State, *, field: str = "velocity", height: float | None = None) -> tuple[Tensor, Tensor]:
     """Wavenumbers k, and the energy E(k) in a shell of unit width about each. Its integral is the kinetic energy.
 
     Args:
         state: One on a box. The modes are Fourier's along periodic axes, and sines or cosines between walls.
+        field: The name of another field, such as "temperature". The integral is then the mean of half its square.
+        height: For a layer, the spectrum over the horizontal wavenumber in the plane at this height, whose integral is
+            the mean over that plane. The box must be periodic along all axes but one, and this is the coordinate along
+            that one. If all are periodic, it is the last coordinate.
 
     Examples:
         >>> flow = bq.Flow(bq.box(8, size=[2 * torch.pi] * 2, periodic=["x", "y"]), bq.Fluid(1))
         >>> wavenumbers, energies = bq.energy_spectrum(flow.state(velocity=["sin(3*y)", 0]))
         >>> round(float(wavenumbers[energies.argmax()]), 6)
         3.0
+        >>> layer = bq.Flow(bq.box(8, size=[2 * torch.pi, 1], periodic=["x"]), bq.Fluid(1, 1))
+        >>> state = layer.state(temperature="4*y*cos(2*x)")
+        >>> wavenumbers, energies = bq.energy_spectrum(state, field="temperature", height=0.5)
+        >>> energies[:4].round(decimals=6).tolist()
+        [0.0, 0.0, 1.0, 0.0]
     """
-    return spectrum.energy_spectrum(state._solution)
+    return spectrum.energy_spectrum(state._solution, field, height)
 
 
 def stream_function(state: State) -> Field:
@@ -293,7 +302,7 @@ def velocity_variation(state: State) -> Tensor:
         >>> len(mesh.bisected(bq.velocity_variation(state) > 0.5).cells) > len(mesh.cells)
         True
     """
-    return variation.velocity_variation(state._solution)
+    return variation.velocity_variation(state._start)
 
 
 def errors(
