@@ -50,6 +50,21 @@ def field_files(folder: Path) -> list[tuple[float, Path]]:
         raise InputError(f"{folder / SERIES} is damaged: {error}") from None
 
 
+def read_summary(folder: Path) -> dict[str, Any] | None:
+    """None while the run goes on, or if it was killed."""
+    file = folder / SUMMARY
+    if not file.is_file():
+        return None
+    try:
+        summary = json.loads(file.read_bytes())
+        is_newer = summary["format"] > FORMAT
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged, or is no summary of a run") from None
+    if is_newer:
+        raise InputError(f"{file} has a newer format than this version reads: upgrade torchfem-bq")
+    return summary
+
+
 def read_history(folder: Path) -> dict[str, list[float]]:
     return read_columns(folder / HISTORY)
 

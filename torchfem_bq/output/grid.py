@@ -33,6 +33,8 @@ from torchfem_bq.output.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 if TYPE_CHECKING:
     import pyvista
 
+BY_CELL = "coefficients:{}"  # the cell data of a discontinuous field, whose point data have lost the jumps
+
 
 def to_pyvista(state: Solution) -> "pyvista.UnstructuredGrid":
     """A grid with each field and the "vorticity" as point data, and with the regions as cell data."""
@@ -49,10 +51,11 @@ class Grid:
         mesh = model.mesh.global_mesh
         cell = model.mesh.reference
         self._mesh = mesh
+        self._solved = set(model.fields)
         self._degree = max(model.momentum.space.element.full_degree, mesh.order, 2)
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
-        if model.continuity.space.copies is not None:
+        if any(equation.space.copies is not None for equation in model.fields.values()):
             fluid = model.materials.global_fluid
             copies = node_copies(replace(mesh, periodic=()), self._numbers.T, model.plates, fluid)
             self._numbers = self._numbers if copies is None else with_copies(self._numbers, copies.T)[0]
@@ -75,14 +78,14 @@ class Grid:
 
     def write(self, fields: Mapping[str, Function], path: str | PathLike[str]) -> None:
         name = self._mesh.cell_type
-        cells = self._cells.copy()
         k = self._degree
-        if k > 2 and name == "hexahedron":
-            # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
-            edges = 8 + 10 * (k - 1) + np.arange(2 * (k - 1))
-            cells[:, edges] = cells[:, np.roll(edges, k - 1)]
+        cells = self._numbers.cpu().numpy()[:, file_order(self._mesh.reference, k)]
         kind = type_name(name, 2) if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
         cell_data = {xml_escaped(name): [marks] for name, marks in self._cell_data.items()}
+        for key, field in fields.items():
+            if field.space.broken and key in self._solved:
+                local = field.coefficients.detach()[:, field.space.dofs].flatten(0, 1).T
+                cell_data[xml_escaped(BY_CELL.format(key))] = [local.contiguous().cpu().numpy()]
         point_data = {xml_escaped(name): values for name, values in self._data(fields).items()}
         meshio.vtu.write(path, meshio.Mesh(self._points, [(kind, cells)], point_data, cell_data))
 
@@ -116,6 +119,16 @@ def xml_escaped(name: str) -> str:
     """meshio puts an array's name into the file as it is."""
     escaped = re.sub(r"[\t\n\r]", lambda match: f"&#{ord(match[0])};", html.escape(name))
     return escaped.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def file_order(cell: ReferenceCell, degree: int) -> Indices:
+    """Our number for each node of a cell in a file."""
+    order = _vtk_cell(cell, degree)[1].copy()
+    if degree > 2 and cell.name == "hexahedron":
+        # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
+        edges = 8 + 10 * (degree - 1) + np.arange(2 * (degree - 1))
+        order[edges] = order[np.roll(edges, degree - 1)]
+    return order
 
 
 @cache
