@@ -167,6 +167,12 @@ def test_a_steady_state_has_the_numbers_of_its_summary(variant, tmp_path):
     assert abs(bq.balance(state)["heat"]) < 1e-6
 
 
+def test_a_heat_flow_that_cancels_by_symmetry_gives_no_notice(tmp_path):
+    settings = {"mesh.periodic": ["x"], "boundary": {"bottom": {"temperature": "cos(2*pi*x)"}}, "initial": {}}
+    run = bq.open_run(made(tmp_path / "run", settings | {"output.boundaries": ["bottom"], "fluid.buoyancy": None}))
+    assert_agrees_with_history(run, [0.6], rel=1e-6, abs=1e-8)
+
+
 def test_a_simulation_from_a_stored_state_follows_the_run(cavity):
     run = bq.open_run(cavity)
     state = bq.Simulation(run.flow, run.state(0.6), step=0.05, kernels="torch").run(end=0.9)

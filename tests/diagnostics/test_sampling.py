@@ -43,6 +43,15 @@ def test_later_states_are_read_without_a_search(cell_type, searches):
     assert searches == [10]
 
 
+def test_a_high_degree_is_read_exactly_on_the_simulated_gpu_too(gpu):
+    for device in ("cpu", "gpu"):
+        state = open_flow(bq.box([2, 1, 1]).to(device), bq.TaylorHood(degree=5)).state(temperature="x^5*y - z^4")
+        points = torch.tensor([[0.5, 0.2, 0.1], [0.3, 0.7, 1.0], [0.9, 0.4, 0.6]], dtype=torch.float64)
+        x, y, z = points.T
+        for given in (points.tolist(), points.to(device)):
+            assert state.temperature(given).tolist() == pytest.approx((x**5 * y - z**4).tolist())
+
+
 def test_the_sensors_of_a_run_are_located_once(searches):
     simulation = bq.Simulation(*heated_layer(), step=0.05, kernels="torch")
     readings = []

@@ -51,9 +51,9 @@ class StoredRun:
     """A run as its folder was when `open_run` read it. To see what a run has added since, open it again.
 
     Examples:
-        >>> settings = {"n": 3, "time.end": 1, "output.every": 0.5, "output.pictures": False}
-        >>> summary = bq.run_case("heated-cavity", settings, out="cavity", quiet=True)
-        >>> bq.open_run("cavity").times
+        >>> settings = {"n": 2, "time.end": 1, "output.every": 0.5, "output.pictures": False}
+        >>> summary = bq.run_case("rayleigh-benard-2d", settings, out="layer", quiet=True)
+        >>> bq.open_run("layer").times
         [0.0, 0.5, 1.0]
     """
 
@@ -90,9 +90,9 @@ class StoredRun:
             time: One of the `times`. By default it is the last.
 
         Examples:
-            >>> settings = {"n": 3, "time.end": 1, "output.every": 0.5, "output.pictures": False}
-            >>> summary = bq.run_case("heated-cavity", settings, out="cavity", quiet=True)
-            >>> run = bq.open_run("cavity")
+            >>> settings = {"n": 2, "time.end": 1, "output.every": 0.5, "output.pictures": False}
+            >>> summary = bq.run_case("rayleigh-benard-2d", settings, out="layer", quiet=True)
+            >>> run = bq.open_run("layer")
             >>> bq.Simulation(run.flow, run.state(0.5)).run(end=0.6).time
             0.6
         """
@@ -113,9 +113,9 @@ class StoredRun:
             times: Some of the stored `times`. By default it takes all.
 
         Examples:
-            >>> settings = {"n": 3, "time.end": 1, "output.every": 0.5, "output.pictures": False}
-            >>> summary = bq.run_case("heated-cavity", settings, out="cavity", quiet=True)
-            >>> dict(bq.open_run("cavity").to_xarray([20, 10]).sizes)
+            >>> settings = {"n": 2, "time.end": 1, "output.every": 0.5, "output.pictures": False}
+            >>> summary = bq.run_case("rayleigh-benard-2d", settings, out="layer", quiet=True)
+            >>> dict(bq.open_run("layer").to_xarray([20, 10]).sizes)
             {'time': 3, 'x': 20, 'y': 10}
         """
         self._stored(None)

@@ -9,24 +9,37 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.codegen.products import product
-from torchfem_bq.diagnostics.sampling import Stencil
 from torchfem_bq.expressions.coefficient import AXES
+from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.locate import Located, locate, search
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.linalg.scatter import segments
 
 
-class _FusedStencil:
-    """A `Stencil` for any number of ranks, whose product is a kernel that a step's replay can hold."""
+class _Stencil:
+    """`Function.at` for all fields `like` one, as one product. It suits few points that are read many times."""
 
     def __init__(self, like: Function, located: Located) -> None:
-        stencil = Stencil(like, located)
+        basis = basis_at(like.space, located.points)
         self._communicator = like.space.mesh.communicator
-        self._dofs = stencil.dofs
-        self._weights = stencil.weights[:, :, None]
-        if stencil.missing is not None:
-            self._weights[stencil.missing] = torch.nan
+        counted = torch.ones_like(located.points.x[0])
+        if like.support is not None:
+            counted = counted * like.support[located.points.cells]
+        counts = self._communicator.sum(located.total(counted))
+
+        # Each of the cells that hold a point gets a slot in that point's row.
+        order, starts = segments(located.index.flatten(), located.size)
+        order = order[: starts[-1]]
+        point = located.index.flatten()[order]
+        slot = torch.arange(len(order), device=order.device) - starts[point]
+        shape = located.size, max(int(starts.diff().max()), 1), len(basis.dofs)
+        values = (basis.value_table * counted[:, None]).transpose(1, 2).flatten(0, 1)
+        dofs = basis.dofs.T.repeat(len(counted), 1)
+        weights = values.new_zeros(shape).index_put_((point, slot), values[order])
+        self._weights = (weights / counts[:, None, None]).flatten(1)[:, :, None]  # NaN where no cell counts
+        self._dofs = dofs.new_zeros(shape).index_put_((point, slot), dofs[order]).flatten()
 
     def __call__(self, field: Function) -> Tensor:
         """(points, components)."""
@@ -39,7 +52,7 @@ class Probes:
         if any(len(point) != model.mesh.dim for point in points):
             raise InputError(f"each probe needs {model.mesh.dim} coordinates")
         self._points = [list(point) for point in points]
-        self._stencils: dict[str, _FusedStencil] = {}
+        self._stencils: dict[str, _Stencil] = {}
         if points:
             locate(model.mesh.global_mesh, model.mesh.global_mesh.tensor(points))
             self._located = search(model.mesh, model.mesh.tensor(points))
@@ -49,7 +62,7 @@ class Probes:
         fields = {}
         for name, field in state.fields.items() if self._points else ():
             if name not in self._stencils:
-                self._stencils[name] = _FusedStencil(field, self._located)
+                self._stencils[name] = _Stencil(field, self._located)
             fields[name] = self._stencils[name](field)
         return [
             {"point": point, "velocity": None, "pressure": None, "temperature": None}

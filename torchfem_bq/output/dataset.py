@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, integer
 from torchfem_bq.base.memory import available
-from torchfem_bq.diagnostics.sampling import Stencil, most_points
+from torchfem_bq.diagnostics.sampling import Sampler, most_points
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.function import POINTS_AT_ONCE, Function
 from torchfem_bq.fem.locate import search
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Fields = Mapping[str, Function]
 
-_SLAB = 4  # times the points whose stencil is small enough to keep. Each slab reads all the files again.
+_SLAB = 8  # times the points whose samplers are small enough to keep. Each slab reads all the files again.
 
 
 def on_grid(
@@ -66,7 +66,7 @@ class _Reader:
     def __init__(self, x: Tensor) -> None:
         self._x = x
         self._mesh: Triangulation | None = None
-        self._stencils: dict[tuple[Space, bool], list[Stencil]] = {}
+        self._samplers: dict[tuple[Space, bool], list[Sampler]] = {}
 
     def __call__(self, fields: Fields) -> dict[str, Tensor]:
         kinds = {name: (field.space, field.support is None) for name, field in fields.items()}
@@ -74,8 +74,8 @@ class _Reader:
             self._mesh = mesh
             located = [search(mesh, piece) for piece in self._x.split(POINTS_AT_ONCE)]
             examples = {kinds[name]: field for name, field in fields.items()}
-            self._stencils = {kind: [Stencil(field, each) for each in located] for kind, field in examples.items()}
-        return {name: torch.cat([each(fields[name]) for each in self._stencils[kinds[name]]], 1) for name in fields}
+            self._samplers = {kind: [Sampler(field, each) for each in located] for kind, field in examples.items()}
+        return {name: torch.cat([each(fields[name]) for each in self._samplers[kinds[name]]], 1) for name in fields}
 
 
 def _counts(points: Any, dim: int) -> list[int]:

@@ -1,6 +1,7 @@
 """Reading a field file back into the coefficients that it was written from."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import meshio
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.function import Function
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.bisection import bisected
@@ -80,13 +82,8 @@ class Frame:
         if name not in self.content.point_data:
             raise InputError(f"{self.path} has no {name}, so it does not belong to the folder's case")
         cells = self.content.cells[0].data
-        degree = 2
-        while len(element.cell.nodes(degree)) < cells.shape[1]:
-            degree += 1
-        # The file's polynomials contain the element's, bubbles included, so least squares give them back exactly.
-        table = element.tabulate(element.cell.nodes(degree)[file_order(element.cell, degree)])[0]
         values = self.content.point_data[name].reshape(len(self.content.points), -1).T[:components]
-        return torch.from_numpy(np.linalg.pinv(table) @ values[:, cells.T])
+        return torch.from_numpy(_to_coefficients(element, cells.shape[1]) @ values[:, cells.T])
 
     def _corners(self, mesh: Triangulation) -> Array:
         """(cells, vertices, dim), in the mesh's order of a cell's vertices."""
@@ -100,3 +97,16 @@ class Frame:
         """A distance that rounding does not reach, in the precision of the file or of the mesh."""
         eps = max(float(np.finfo(self.content.points.dtype).eps), torch.finfo(mesh.points.dtype).eps)
         return eps**0.75 * float(mesh.points.abs().max())
+
+
+@cache
+def _to_coefficients(element: Element, nodes: int) -> Array:
+    """The matrix from a cell's values at so many `nodes` in a file to the element's coefficients.
+
+    The file's polynomials contain the element's, bubbles included, so least squares give those back exactly.
+    """
+    cell = element.cell
+    degree = 2
+    while len(cell.nodes(degree)) < nodes:
+        degree += 1
+    return np.linalg.pinv(element.tabulate(cell.nodes(degree)[file_order(cell, degree)])[0])

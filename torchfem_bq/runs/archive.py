@@ -37,6 +37,7 @@ from torchfem_bq.solvers.recovery import recovered, recovered_steady
 from torchfem_bq.solvers.transient.snapshots import renumbered, restricted
 
 _AGREEMENT = 0.01  # between a recovered flow or force and the history's
+_CANCELLED = 1e-3  # of the sum of the nodes' magnitudes: the least that a total counts as, if it cancels by symmetry
 
 
 class Archive:
@@ -225,8 +226,10 @@ class Archive:
         for field in significant(state, origin_of(state)):
             found = {name: value for name, value in self._at_walls(state, field).items() if name in recorded}
             largest = max((abs(recorded[name]) for name in found), default=0.0)
+            gross = float(state.reactions[field].abs().sum())
             for name, value in found.items():
-                if abs(value - recorded[name]) > _AGREEMENT * largest:
+                scale = largest if name.startswith("nusselt") else max(largest, _CANCELLED * gross)
+                if abs(value - recorded[name]) > _AGREEMENT * scale:
                     yield f"{name} = {value:.4g}, where the history has {recorded[name]:.4g}"
 
     def _at_walls(self, state: Solution, field: str) -> dict[str, float]:
