@@ -209,6 +209,7 @@ def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_han
     failures = {
         "steady": ("lid-driven-cavity", {}, "only runs in time are distributed"),
         "corner": (case, settings | {"fluid.viscosity": "0.9 - x - z"}, "fluid.viscosity must be finite and > 0"),
+        "tracers": (case, settings | {"output.tracers": [[0, 0, 0]]}, "output.tracers: they are not distributed"),
         "wall": (case, settings | {"boundary.top.temperature": "sqrt(0.05 - t)"}, "step 1 .* must be finite"),
         "later": (case, settings | {"fluid.viscosity": "1.15 - t - x - z"}, "step 2 .* must be finite and > 0"),
     }

@@ -215,6 +215,7 @@ class OutputTable(Table):
     planes: Numbers | None = None
     boundaries: tuple[Name, ...] = ()
     probes: Points = ()
+    tracers: Points = ()
     lines: Lines = ()
     line_points: Natural = 201
     energy: bool = False

@@ -50,10 +50,23 @@ def locate(mesh: Triangulation, x: Tensor) -> Located:
         raise InputError(f"each point needs {mesh.dim} finite coordinates")
     located = search(mesh, x)
     if not located.counts.all():
-        low, high = (np.round(end.tolist(), 6).tolist() for end in mesh.points.aminmax(dim=0))
-        lost = x[located.counts == 0][0].tolist()
-        raise InputError(f"the point {lost} is outside the mesh, which spans {low} to {high}")
+        raise _outside(mesh, x[located.counts == 0][0])
     return located
+
+
+def first_cells(mesh: Triangulation, x: Tensor, preferred: Tensor) -> tuple[Tensor, Array]:
+    """One cell for each of the points `x`, a `preferred` one if it can be, and the reference coordinates there."""
+    index, cells, reference = _search(mesh, x, _ON_FACE[mesh.points.dtype])
+    order = np.lexsort((cells, ~preferred.cpu().numpy()[cells], index))
+    found, first = np.unique(index[order], return_index=True)
+    if len(found) < len(x):
+        raise _outside(mesh, x[int(np.setdiff1d(np.arange(len(x)), found)[0])])
+    return mesh.indices(cells[order[first]]), reference[order[first]]
+
+
+def _outside(mesh: Triangulation, point: Tensor) -> InputError:
+    low, high = (np.round(end.tolist(), 6).tolist() for end in mesh.points.aminmax(dim=0))
+    return InputError(f"the point {point.tolist()} is outside the mesh, which spans {low} to {high}")
 
 
 def search(mesh: Triangulation, x: Tensor) -> Located:

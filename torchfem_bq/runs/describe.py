@@ -24,6 +24,7 @@ from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.problem.boundaries import Wall
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.runs.report import Report
+from torchfem_bq.runs.tracers import check_tracers
 from torchfem_bq.solvers.checks.wellposed import balance_times, checked_start
 from torchfem_bq.solvers.transient.control.controller import TOLERANCE, StepControl
 from torchfem_bq.solvers.transient.schemes import scheme_for
@@ -58,6 +59,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
             else:
                 build_steady_solver(case, start)
             Report(case, start)
+            check_tracers(case, start)
             advise(case, start)
     mesh = model.mesh
     memory = estimated_bytes(mesh.cell_type, len(mesh.cells), model.method, **case.solver_kind)

@@ -22,6 +22,7 @@ from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.checkpoint import Checkpoint, defaults_of
 from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, RunFolder
 from torchfem_bq.output.migration import DEFAULTS
+from torchfem_bq.output.paths import PathFile
 from torchfem_bq.output.pictures.driver import make_pictures
 from torchfem_bq.output.pictures.request import Request
 from torchfem_bq.output.terminal import Terminal
@@ -94,6 +95,8 @@ def run_case(
                 announce_changes(target / CASE, resolved)
             communicator.on_root(folder.keep_mesh, files)
             communicator.on_root(folder.begin, resolved, run.kept)
+            if not checked.output.tracers:
+                communicator.on_root(PathFile(target).remove)
             summary = run.solve(began)
             terminal.results(summary, target)
             if checked.output.pictures and communicator.is_root:

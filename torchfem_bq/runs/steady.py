@@ -19,6 +19,7 @@ from torchfem_bq.runs import statistics
 from torchfem_bq.runs.adaptation import Adaptation
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
+from torchfem_bq.runs.tracers import check_tracers
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.steady.iterations import Iteration
 
@@ -39,6 +40,7 @@ class SteadyRun:
         model = self._adaptation.model
         terminal.describe(case.title, model)
         start = saved.state(model) if saved else build_state(case, model)
+        check_tracers(case, start)
         self._prepare(start)
         advise(case, start)
         self._steps = 0

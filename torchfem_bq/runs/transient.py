@@ -23,6 +23,7 @@ from torchfem_bq.runs.history import History
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
+from torchfem_bq.runs.tracers import RunTracers, resumed_tracers
 
 _LONGEST_UNSAVED = 600  # seconds
 
@@ -52,6 +53,8 @@ class TransientRun:
             notice(f"the case changed at t = {course.since:g}, so the time means begin after that")
         self.kept: Kept | None = None
         moments = self._resume(saved) if saved else None
+        earlier = resumed_tracers(case, saved, folder.path)
+        self._tracers = RunTracers(case, self._integrator, folder.path, earlier) if case.output.tracers else None
         interval = case.output.checkpoint_every or case.output.every
         self._time = self._integrator.state.time
         pauses = [Every(interval)] if interval else []
@@ -62,6 +65,8 @@ class TransientRun:
             part.global_mesh = None
 
     def solve(self, began: float) -> dict[str, Any]:
+        if self._tracers:
+            self._tracers.begin()
         if not self.kept:
             self._write_fields(self._integrator.state)
         with stopping(patient=True) as interrupted:
@@ -112,6 +117,8 @@ class TransientRun:
                 self._integrator.succeed(integrator)
                 history.report = self._report
                 history.moments = history.moments and history.moments.moved(self._integrator.state)
+                if self._tracers:
+                    self._tracers.move_to(self._integrator)
                 raise _Refined
 
         if case.output.every:
@@ -151,6 +158,8 @@ class TransientRun:
         path = self._folder.path / CHECKPOINT
         moments = self._history.moments and self._history.moments.snapshot() | {"window": self._report.window}
         output = {"frames": None if finished else self._folder.frames, "moments": moments}
+        if self._tracers:
+            output["tracers"] = self._tracers.snapshot()
         write(path, integrator.state, integrator.snapshot(), self._adaptation.marks, self._course.as_dict(), output)
         self._saved_at = time.monotonic()
 
@@ -174,6 +183,8 @@ class TransientRun:
                 notice("there are no statistics yet: they need two steps after time.average_from, so go on for longer")
         if moments:
             results["statistics"] = statistics.written(moments, history, self._report, self._folder, self._grid)
+        if self._tracers:
+            results["tracers"] = self._tracers.summary()
         results["notices"] = self._terminal.noticed
         summary = self._communicator.on_root(
             self._folder.write_summary, {"title": self._case.title} | outcome | run | results

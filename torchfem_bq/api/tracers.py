@@ -1,0 +1,105 @@
+"""Particles that follow the flow of a simulation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.api.flows import State
+from torchfem_bq.api.pickling import cloned
+from torchfem_bq.api.simulation import Simulation
+from torchfem_bq.base.exceptions import InputError, concerning
+from torchfem_bq.diagnostics.particles import Advection, Particles
+from torchfem_bq.expressions.refusals import refuse_forward_mode
+
+
+class Tracers:
+    """Particles that follow the flow from the simulation's present time on. They do not act on it.
+
+    They cross periodic sides, stay out of walls and solids, and stop where they leave by an opening.
+
+    Args:
+        simulation: The one whose steps move them.
+        points: Where they start, (count, dim). All must lie in the fluid.
+
+    Examples:
+        A uniform stream takes a particle across a periodic side:
+
+        >>> flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(viscosity=1))
+        >>> simulation = bq.Simulation(flow, flow.state(velocity=[1, 0]))
+        >>> tracers = bq.Tracers(simulation, [[0.5, 0.25]])
+        >>> state = simulation.run(end=0.7)
+        >>> tracers.points.round(decimals=6).tolist()
+        [[0.2, 0.25]]
+    """
+
+    def __init__(self, simulation: Simulation, points: Tensor | Sequence[Sequence[float]]) -> None:
+        if not isinstance(simulation, Simulation):
+            raise InputError(f"tracers need a Simulation, not {simulation!r}")
+        self._flow = simulation.flow
+        with concerning("tracers"):
+            self._particles = self._advection.released(_as_tensor(points), simulation.state._found)
+        self._tracked: Tensor | None = None  # the last velocity that has moved them and has a gradient
+        simulation.every(None, self._follow)
+        # They move first, so that each other callback finds them at its own time, and may end the run or reset it.
+        for callbacks in (simulation._callbacks, simulation._integrator._callbacks):
+            callbacks.insert(0, callbacks.pop())  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_particles": Particles(**cloned(vars(self._particles))), "_tracked": None}
+
+    def __repr__(self) -> str:
+        return f"Tracers({len(self._particles.cells):,} at t = {self._particles.time:g})"
+
+    @property
+    def points(self) -> Tensor:
+        """A copy of their present positions, (count, dim). These have no gradient, and `backward` says so."""
+        return self._result(self._advection.points(self._particles))
+
+    @property
+    def exit_times(self) -> Tensor:
+        """The time at which each has left by an opening, (count,). It is infinite for those that have not."""
+        return self._result(self._particles.exit_times.clone())
+
+    @property
+    def _advection(self) -> Advection:
+        return self._flow._model.cached(Advection)
+
+    def _follow(self, state: State) -> None:
+        self._particles = self._advection.carried(self._particles, state._found)
+        if (velocity := state._found.velocity.coefficients).requires_grad:
+            self._tracked = velocity
+
+    def _jump(self, state: State) -> None:
+        self._particles = replace(self._particles, time=state.time, velocity=state._found.velocity.coefficients.detach())
+
+    def _result(self, values: Tensor) -> Tensor:
+        values = values.to(self._particles.velocity.dtype)
+        return values if self._tracked is None else _NoGradient.apply(values, self._tracked)
+
+
+class _NoGradient(torch.autograd.Function):
+    """Ties values to the flow's graph, so that a backward pass cannot take them for constants."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, velocity: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> None:
+        raise InputError("tracers cannot be differentiated: detach their points, or follow a Scalar in their place")
+
+
+def _as_tensor(points: Any) -> Tensor:
+    rows = points if isinstance(points, list | tuple) else [points]
+    given = [each for row in rows for each in (row if isinstance(row, list | tuple) else [row])]
+    refuse_forward_mode("the points", given)
+    if torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in given):
+        raise InputError("they cannot be differentiated by their starting points: detach those")
+    try:
+        listed = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+        return torch.tensor(listed if rows is points else listed[0], dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        raise InputError("the points must be real numbers in the shape (count, dim), as in [[0.5, 0.5]]") from None
