@@ -14,6 +14,11 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.solution import Solution
 
 
+@pytest.fixture(autouse=True)
+def _with_their_divergence(monkeypatch):
+    monkeypatch.setattr(particles, "HIGHEST_DENSE_DEGREE", 0)
+
+
 def given(flow, velocity):
     """A state whose velocity is a function of the coordinates at all nodes, whatever the walls say."""
     space = flow._model.momentum.space

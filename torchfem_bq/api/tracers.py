@@ -1,7 +1,6 @@
 """Particles that follow the flow of a simulation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -73,7 +72,7 @@ class Tracers:
             self._tracked = velocity
 
     def _jump(self, state: State) -> None:
-        self._particles = replace(self._particles, time=state.time, velocity=state._found.velocity.coefficients.detach())
+        self._particles = self._advection.in_state(self._particles, state._found)
 
     def _result(self, values: Tensor) -> Tensor:
         values = values.to(self._particles.velocity.dtype)

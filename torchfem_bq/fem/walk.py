@@ -60,11 +60,23 @@ class Positions(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """Where a walk has ended, the part of the displacement that is `unused`, and which points `have_left` the mesh."""
+    """Where a walk has ended, the part of the displacement that is `unused`, and which points `have_left` the mesh.
+
+    The `distance` that they have gone is in cells.
+    """
 
     positions: Positions
     unused: Tensor
     have_left: Tensor
+    distance: Tensor
+
+
+def twin_vertices(mesh: Triangulation) -> tuple[Tensor, Tensor, Tensor]:
+    """Each side of each inner facet, its other side, and the numbers that its vertices have in the cell beyond."""
+    here = torch.cat(mesh.inner)
+    there = torch.cat(mesh.inner[::-1])
+    matched = matching(*(mesh.points[mesh.facet_vertices(side)] for side in (here, there)))
+    return here, there, mesh.indices(mesh.reference.facets)[mesh.split(there)[1]].gather(1, matched)
 
 
 class Walk:
@@ -91,15 +103,13 @@ class Walk:
         # A point on a facet is a mean of `dim` of its vertices, and the same mean of their twins in the next cell.
         spanning = cell.vertices[cell.facets][:, : mesh.dim]
         self._weights = points.new_tensor(np.linalg.pinv(np.insert(spanning, 0, 1, axis=2)))
-        here, there = torch.cat(mesh.inner), torch.cat(mesh.inner[::-1])
+        here, there, twins = twin_vertices(mesh)
         cells, local = mesh.split(here)
-        beyond, local_beyond = mesh.split(there)
+        beyond = mesh.split(there)[0]
         facets = mesh.indices(cell.facets)
-        matched = matching(*(points[mesh.facet_vertices(side)] for side in (here, there)))
-        twins = facets[local_beyond].gather(1, matched[:, : mesh.dim])
         count = len(mesh.cells) * len(facets)
         self._neighbours = here.new_full((count,), -1).index_copy_(0, here, beyond)
-        self._twins = here.new_zeros(count, mesh.dim).index_copy_(0, here, twins)
+        self._twins = here.new_zeros(count, mesh.dim).index_copy_(0, here, twins[:, : mesh.dim])
         shifts = nodes[:, twins[:, 0], beyond] - nodes[:, facets[local, 0], cells]
         self._shifts = points.new_zeros(mesh.dim, count).index_copy_(1, here, shifts)
 
@@ -138,6 +148,7 @@ class Walk:
         found = Positions(*map(torch.empty_like, start))
         unused = torch.zeros_like(displacement)
         have_left = torch.zeros_like(start.cells, dtype=torch.bool)
+        distance = torch.zeros_like(displacement[0])
         active = torch.arange(len(have_left), device=have_left.device)
         now = start
         target = start.x + displacement
@@ -146,7 +157,9 @@ class Walk:
             # With this margin, a point that moves along a facet is not passed to and fro by rounding errors.
             gaps = (self._offsets + self._rounding)[:, None] - self._normals @ now.reference
             share, local = (gaps / (self._normals @ step).clamp(min=self._rounding / 2)).min(0)
-            reference = now.reference + share.clamp(max=1) * step
+            step *= share.clamp(max=1)
+            distance.index_add_(0, active, step.abs().amax(0))
+            reference = now.reference + step
             cells = now.cells
             blocked = hits = (share < 1).nonzero()[:, 0]
             if len(hits):
@@ -177,7 +190,7 @@ class Walk:
                 active = active[going]
                 now = now.select(going)
                 target = target[:, going]
-        return Moved(found, unused, have_left)
+        return Moved(found, unused, have_left, distance)
 
     def _beyond(self, facets: Tensor, reference: Tensor) -> Tensor:
         """The reference coordinates that points on some facets have in the cells beyond them."""
