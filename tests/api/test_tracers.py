@@ -116,6 +116,13 @@ def test_they_stop_where_and_when_they_leave_a_channel(outlet):
     assert tracers.exit_times.tolist() == pytest.approx([2, 4 / 3, math.inf, math.inf])
 
 
+def test_a_given_velocity_takes_them_out_at_a_shallow_angle_beside_a_corner():
+    simulation = driven(bq.box(2).with_boundary("all", "x > -1"), [1, 0.01], step=1)
+    tracers = bq.Tracers(simulation, [[0.1, 0.998]])
+    simulation.run(end=1)
+    assert tracers.points[0].tolist() == pytest.approx([0.3, 1]) and float(tracers.exit_times) == pytest.approx(0.2)
+
+
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_none_leaves_through_the_facets_of_a_turning_drum(order):
     drum = bq.cylinder(2 if order == 1 else 1, radius=1, order=order)

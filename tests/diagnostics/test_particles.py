@@ -78,6 +78,11 @@ def test_a_solid_and_a_plate_hold_them_back():
     assert moved[:, 0].tolist() == pytest.approx([0.75, 0.75, 0.5, 0.9])
 
 
+def test_a_wall_whose_velocity_is_a_rounding_error_holds_them_back():
+    flow = bq.Flow(bq.box(2), bq.Fluid(1), {"right": bq.Wall(velocity=["sin(pi*x)", 0])})
+    assert carried(given(flow, lambda x, y: [1, 0]), [[0.9, 0.3]], 1)[0].tolist() == pytest.approx([1, 0.3])
+
+
 def ring(cell_type, order):
     """Between the radii 1 and 2."""
     mesh = bq.box([2, 12], origin=[1, 0], size=[1, 2 * math.pi], cell_type=cell_type, periodic=["y"])

@@ -84,6 +84,7 @@ class Advection:
         if not self._space.broken and element.degree <= HIGHEST_DENSE_DEGREE:
             self._correction = DivergenceCorrection(model.momentum.basis, self._walls, like)
 
+    @torch.no_grad()
     def released(self, points: Tensor, state: Solution) -> Particles:
         """Particles at `points`, (particles, dim), which must lie in the fluid."""
         mesh = self._model.mesh
@@ -187,7 +188,7 @@ class Advection:
     def _longest(self, step: _Step, positions: Positions) -> Tensor:
         """The longest sub-step from each position."""
         nodal = self._local(step, positions).view(len(positions.cells), -1, len(positions.x))
-        low, high = (positions.inverse_jacobian.permute(2, 0, 1) @ nodal.mT).aminmax(dim=2)
+        low, high = (positions.inverse_jacobian.permute(2, 0, 1).contiguous() @ nodal.mT).aminmax(dim=2)
         return (self._reach / high.abs().maximum(low.abs())).minimum(_TURN / (high - low).abs()).amin(1)
 
     def _local(self, step: _Step, positions: Positions) -> Tensor:
