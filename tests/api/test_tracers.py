@@ -10,6 +10,7 @@ import torch
 from support import heated_layer, rates, rough_box, shuffled
 
 import torchfem_bq as bq
+from torchfem_bq.diagnostics.particles import Advection
 
 STOKES = bq.Fluid(1, inertia=False)
 
@@ -152,6 +153,18 @@ def test_they_do_not_change_the_steps_of_a_steered_run():
         return float(bq.mean_temperature(simulation.run(0.3))), simulation.steps
 
     assert run(True) == run(False)
+
+
+def test_a_step_of_theirs_that_is_interrupted_is_not_lost(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    simulation = stream([1, 0], step=0.1)
+    tracers = bq.Tracers(simulation, [[0.1, 0.3]])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Advection, "carried", interrupt)
+        simulation.run(end=1)
+    assert simulation.steps == 1 and tracers.points[0].tolist() == pytest.approx([0.2, 0.3])
 
 
 def test_an_earlier_callback_finds_them_at_its_own_time():

@@ -40,6 +40,7 @@ class Tracers:
         self._flow = simulation.flow
         with concerning("tracers"):
             self._particles = self._advection.released(_as_tensor(points), simulation.state._found)
+        self._waiting: list[State] = []  # the ends of the steps that they have yet to follow
         self._tracked: Tensor | None = None  # the last velocity that has moved them and has a gradient
         simulation.every(None, self._follow)
         # They move first, so that each other callback finds them at its own time, and may end the run or reset it.
@@ -55,24 +56,32 @@ class Tracers:
     @property
     def points(self) -> Tensor:
         """A copy of their present positions, (count, dim). These have no gradient, and `backward` says so."""
-        return self._result(self._advection.points(self._particles))
+        return self._result(self._advection.points(self._caught_up()))
 
     @property
     def exit_times(self) -> Tensor:
         """The time at which each has left by an opening, (count,). It is infinite for those that have not."""
-        return self._result(self._particles.exit_times.clone())
+        return self._result(self._caught_up().exit_times.clone())
 
     @property
     def _advection(self) -> Advection:
         return self._flow._model.cached(Advection)
 
     def _follow(self, state: State) -> None:
-        self._particles = self._advection.carried(self._particles, state._found)
         if (velocity := state._found.velocity.coefficients).requires_grad:
             self._tracked = velocity
+        self._waiting.append(state)
+        self._caught_up()
 
     def _jump(self, state: State) -> None:
-        self._particles = self._advection.in_state(self._particles, state._found)
+        self._particles = self._advection.in_state(self._caught_up(), state._found)
+
+    def _caught_up(self) -> Particles:
+        """The present particles. If Ctrl-C has broken into a step of theirs, they take it now."""
+        while self._waiting:
+            self._particles = self._advection.carried(self._particles, self._waiting[0]._found)
+            del self._waiting[0]
+        return self._particles
 
     def _result(self, values: Tensor) -> Tensor:
         values = values.to(self._particles.velocity.dtype)
