@@ -189,6 +189,20 @@ def test_a_copy_goes_on_with_its_own_tracers(duplicate):
     assert torch.equal(tracers.points, others.points)
 
 
+@pytest.mark.parametrize("time", [0.1, 0.3, 5])
+def test_after_a_jump_they_go_on_from_where_they_are(time, tmp_path):
+    other = stream([0, 1], step=0.1 if time < 1 else 5)
+    other.run(end=time)
+    bq.save_checkpoint(other, tmp_path / "other.npz")
+    simulation = stream([1, 0], step=0.1)
+    simulation, tracers = copy.deepcopy((simulation, bq.Tracers(simulation, [[0.1, 0.1]])))
+    simulation.run(end=0.3)
+    bq.restore_checkpoint(simulation, tmp_path / "other.npz")
+    assert tracers.points[0].tolist() == pytest.approx([0.4, 0.1])
+    simulation.run(end=time + 0.2)
+    assert tracers.points[0].tolist() == pytest.approx([0.4, 0.3])
+
+
 def test_a_gradient_through_them_is_refused_and_others_stay_right():
     force = double(0.2).requires_grad_()
     flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1, force=[force, 0]))

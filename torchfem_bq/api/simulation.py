@@ -63,6 +63,7 @@ class Simulation:
         self._flow = flow
         self._options: dict[str, Any] = steps | solves | {"kernels": kernels}
         self._callbacks: list[tuple[float | None, Callable[[State], object]]] = []
+        self._on_jump: list[Callable[[State], object]] = []  # each gets the new state after a reset or a restore
         self._is_read_by_data = False
         self._integrator = Integrator(flow._model, solution_of(start), **self._options)
         self._state = State(flow, self._integrator.state, self._integrator.frozen)
@@ -72,7 +73,7 @@ class Simulation:
         # A run that was interrupted when it had settled has no step left, but this simulation's next run is a new one.
         saved = cloned(integrator.snapshot() | {"settled": None}), integrator.iterations
         callbacks = [(interval, labelled("a callback", callback)) for interval, callback in self._callbacks]
-        kept = {name: vars(self)[name] for name in ("_flow", "_options", "_is_read_by_data")}
+        kept = {name: vars(self)[name] for name in ("_flow", "_options", "_on_jump", "_is_read_by_data")}
         return kept | {"_state": self.state, "_callbacks": callbacks, "_saved": saved}
 
     @cached_property
@@ -213,3 +214,5 @@ def restore_checkpoint(simulation: Simulation, path: str | PathLike[str]) -> Non
         (3, 0.3)
     """
     checkpoint.Checkpoint.read(Path(path)).restore(simulation._integrator)
+    for listener in simulation._on_jump:
+        listener(simulation.state)

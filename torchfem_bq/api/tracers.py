@@ -42,6 +42,7 @@ class Tracers:
             self._particles = self._advection.released(_as_tensor(points), simulation.state._found)
         self._waiting: list[State] = []  # the ends of the steps that they have yet to follow
         self._tracked: Tensor | None = None  # the last velocity that has moved them and has a gradient
+        simulation._on_jump.append(self._jump)
         simulation.every(None, self._follow)
         # They move first, so that each other callback finds them at its own time, and may end the run or reset it.
         for callbacks in (simulation._callbacks, simulation._integrator._callbacks):
