@@ -14,9 +14,12 @@ nav:
       - Commands: commands.md
       - Case files: case-file.md
       - Run folders: runs.md
+      - Stored runs in Python: stored-runs.md
       - Notices: notices.md
       - Mesh files: meshes.md
       - Python: python.md
+      - Controls and ensembles: control.md
+      - Tracers: tracers.md
       - Stability: stability.md
       - GPUs: gpu.md
       - Several processes: distributed.md
@@ -24,6 +27,9 @@ nav:
       - Overview: gradients.md
       - A viscosity law from probes: recover-viscosity.md
       - The best wall temperature: optimise-wall.md
+      - The best wall shape: optimise-shape.md
+      - Heaters that lower the heat transfer: control-convection.md
+      - A learnt eddy viscosity: learn-closure.md
   - How it works:
       - Equations and discretisation: methods.md
       - Physical models: physics.md

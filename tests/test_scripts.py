@@ -57,3 +57,33 @@ def test_one_command_checks_and_times_a_bare_node_and_writes_a_report(tmp_path):
     report = json.loads((tmp_path / "report.json").read_text())
     assert report["doctor"]["ok"] == "True" and report["system"]["device"] == "cpu"
     assert [each["steps"] >= 50 and not each["fallbacks"] for each in report["replayed"].values()] == [True] * 2
+
+
+@pytest.mark.slow
+def test_the_trained_heaters_lower_the_heat_transfer_on_unseen_starts(script, tmp_path):
+    said = script("control_convection.py", "--iterations", 2, "--out", tmp_path / "figure.png")
+    before, after = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
+    assert after < 0.85 * before and (tmp_path / "figure.png").exists()
+
+
+@pytest.mark.slow
+def test_a_few_updates_of_the_closure_lower_the_error_on_an_unseen_start(script, tmp_path):
+    said = script("learn_closure.py", "--iterations", 4, "--out", tmp_path / "figure.png")
+    before, after = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
+    assert after < 0.8 * before and (tmp_path / "figure.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchfem_bq.Notice")
+def test_the_environments_keep_gymnasium_s_rules():
+    checker = pytest.importorskip("gymnasium.utils.env_checker")
+    from convection_environment import ConvectionCell, ConvectionCells
+
+    checker.check_env(ConvectionCell(), skip_render_check=True)
+    cells = ConvectionCells(2, actions=2)
+    observations, _ = cells.reset(seed=1)
+    assert observations in cells.observation_space and not np.array_equal(*observations)
+    for is_last in (False, True, False):
+        observations, rewards, terminated, truncated, infos = cells.step(cells.action_space.sample())
+        assert observations in cells.observation_space and rewards.shape == (2,) and not terminated.any()
+        assert truncated.tolist() == [is_last] * 2 and ("final_obs" in infos) == is_last

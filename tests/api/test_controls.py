@@ -298,6 +298,27 @@ def test_a_steady_state_has_a_gradient_by_a_first_value():
     assert power.grad.item() == pytest.approx(4 / 3)
 
 
+def test_a_state_on_a_moved_mesh_keeps_its_controls_and_has_both_gradients():
+    power, length = tensor(2.0), tensor(3.0)
+    mesh = bq.box(2).mapped(lambda x, y: [length * x, y])
+    flow = bq.Flow(mesh, bq.Fluid(1, 1, heat_source="q"), {"left": bq.Wall(temperature=0)}, controls={"q": power})
+    state = bq.solve_steady(flow)
+    power.detach().fill_(9)
+    total = bq.integral(state, "q*T")  # q^2 length^3 / 3
+    assert [each.item() for each in (total, *torch.autograd.grad(total, [power, length]))] == pytest.approx([36] * 3)
+
+
+def test_tracers_stay_where_they_are_at_a_reset():
+    flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1, force=["q", 0]), controls={"q": 0.0})
+    simulation = bq.Simulation(flow, step=0.1)
+    tracers = bq.Tracers(simulation, [[0.1, 0.1]])
+    simulation.run(0.2)
+    simulation.run(0.6, controls={"q": 2})
+    simulation.reset(flow.state(velocity=[0, 1]))
+    simulation.run(0.3)
+    assert tracers.points[0].tolist() == pytest.approx([0.26, 0.4], abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("controls", "cause"),
     [

@@ -68,7 +68,7 @@ def solve_steady(
     if laws:
         _refuse_gradient(solution, f"this steady state has no gradient, since {not_pointwise(laws)}")
     audit_steady(solution)
-    return State(flow, solution, frozen_now(flow._model).with_calls(calls))
+    return State(flow, solution, frozen_now(model).with_calls(calls))
 
 
 def _refuse_gradient(solution: Solution, message: str) -> None:

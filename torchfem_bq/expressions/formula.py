@@ -104,6 +104,9 @@ class Formula:
         self._tree = _parse(text)
         self._root = self._build(self._tree, depth=0)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self.text, tuple(self._allowed), self.parameters)
+
     def __repr__(self) -> str:
         return repr(self.text)
 

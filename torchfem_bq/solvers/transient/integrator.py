@@ -366,16 +366,16 @@ class Integrator:
     def _call_back(self, since: float, end: float) -> None:
         """Call the callbacks that are due. What they change in the data counts as if a new run began."""
         time = self.state.time
-        due = [callback for schedule, callback in self._callbacks if schedule is None or schedule.due(since, time)]
+        due = [(schedule, each) for schedule, each in self._callbacks if schedule is None or schedule.due(since, time)]
         if not due:
             return
         before = self._foreseen()
-        self._last_seen = self._tape.present()
-        with outside_of_run():
-            for callback in due:
+        for schedule, callback in due:
+            self._last_seen = self._tape.present()
+            with outside_of_run():
                 callback(self.state)
-        if all(schedule for schedule, callback in self._callbacks if callback in due):
-            self._restart_if_edited()
+            if schedule:
+                self._restart_if_edited()
         if self._foreseen() != before:
             self._timetable = None
             check_balance(self.model, balance_times(time, end))
