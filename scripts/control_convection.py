@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ RAYLEIGH = 2e4
 HEATERS = 6
 POWER = 0.75  # the most by which a heater departs from the floor's mean temperature
 INTERVAL = 1.0  # between two actions, in free-fall times
-OPTIONS = {"step": 0.25, "scheme": "pressure-correction"}
+OPTIONS: dict[str, Any] = {"step": 0.25, "scheme": "pressure-correction"}
 SENSORS = torch.cartesian_prod(torch.linspace(0.1, 0.9, 5), torch.linspace(0.2, 0.8, 3)).double()
 
 
@@ -41,7 +42,10 @@ def convecting(flow: bq.Flow, seed: int) -> bq.State:
 def readings(states: Sequence[bq.State]) -> Tensor:
     """For each state, the upward velocity and the departure from conduction at the sensors. They are of order 1."""
     conduction = 0.5 - SENSORS[:, 1]
-    rows = [torch.cat([each.velocity(SENSORS)[:, 1], each.temperature(SENSORS) - conduction]) for each in states]
+    rows = []
+    for state in states:
+        assert state.temperature is not None
+        rows.append(torch.cat([state.velocity(SENSORS)[:, 1], state.temperature(SENSORS) - conduction]))
     return 4 * torch.stack(rows)
 
 
@@ -67,8 +71,9 @@ def controlled(ensemble: bq.Ensemble, policy: torch.nn.Module, actions: int) -> 
 
 def trained(flow: bq.Flow, episodes: int) -> torch.nn.Module:
     """By truncated backpropagation: an episode has five windows of 12 actions, with one update after each."""
-    policy = torch.nn.Sequential(torch.nn.Linear(2 * len(SENSORS), HEATERS, bias=False), torch.nn.Tanh()).double()
-    torch.nn.init.zeros_(policy[0].weight)
+    gains = torch.nn.Linear(2 * len(SENSORS), HEATERS, bias=False, dtype=torch.float64)
+    torch.nn.init.zeros_(gains.weight)
+    policy = torch.nn.Sequential(gains, torch.nn.Tanh())
     optimiser = torch.optim.Adam(policy.parameters(), lr=0.03)
     starts = [convecting(flow, seed) for seed in range(6)]
     ensemble = bq.Ensemble(flow, starts[:2], **OPTIONS)

@@ -52,9 +52,9 @@ class ConvectionCells(VectorEnv):
         rewards = np.where(terminated, _FAILURE, 1 - nusselt(ensemble.states).numpy())
         final = self._observations()
         infos: dict[str, Any] = {}
-        for member in np.flatnonzero(terminated | truncated):
+        for member in np.flatnonzero(terminated | truncated).tolist():
             infos = self._add_info(infos, {"final_obs": final[member], "final_info": {}}, member)
-            ensemble.reset(self._new_start(), member=int(member))
+            ensemble.reset(self._new_start(), member=member)
             self._ages[member] = 0
         return self._observations() if infos else final, rewards, terminated, truncated, infos
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -30,7 +31,7 @@ def layer(controlled: bool = True) -> bq.State:
 def closed_loop(simulation: bq.Simulation, actions: int, gain: Tensor | float = 0.01) -> bq.State:
     state = simulation.state
     for number in range(1, actions + 1):
-        action = gain * state.temperature(SENSORS)[:2]
+        action = gain * state.velocity(SENSORS)[:2, 1]
         state = simulation.run(END * number / actions, controls={"q": action})
     return state
 
@@ -55,7 +56,7 @@ def costs() -> dict[str, Any]:
     results = {}
     for name, options, actions in (("adaptive", ADAPTIVE, 100), ("fixed", FIXED, 200)) * 2:
         results[f"{name}, plain"] = _timed(layer(controlled=False), options, lambda run: run.run(END))
-        results[f"{name}, closed loop"] = _timed(layer(), options, lambda run, count=actions: closed_loop(run, count))
+        results[f"{name}, closed loop"] = _timed(layer(), options, partial(closed_loop, actions=actions))
     results["fixed, with the gradient"] = _timed(
         layer(), FIXED, lambda run: bq.kinetic_energy(closed_loop(run, 200, gain)).backward()
     )

@@ -8,7 +8,6 @@ from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries.outflow import ExteriorPressure
-from torchfem_bq.flow.data.given import given
 from torchfem_bq.flow.data.manufactured import compensations
 from torchfem_bq.flow.discretisations import conforming, dg, hdiv
 from torchfem_bq.flow.discretisations.base import Discretisation
@@ -86,7 +85,8 @@ class Model(Discretisation):
 
     def on(self, mesh: Triangulation) -> "Model":
         """The same flow on another mesh."""
-        return Model(mesh, *given(self).values(), self.controls.given)
+        data = self.fluid, self.boundaries, self.method, self.materials.regions, self.reader.scalars
+        return Model(mesh, *data, self.controls.given)
 
     @cached_property
     def global_model(self) -> "Model":
