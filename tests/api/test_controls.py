@@ -66,6 +66,23 @@ def test_so_does_a_tensor_that_is_changed_in_place_between_fixed_steps(by_callba
     assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.03, abs=1e-8)
 
 
+def test_a_tensor_that_is_set_before_each_step_stands_for_smooth_data():
+    power = torch.zeros((), dtype=torch.float64)
+    edited = bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1, 1, heat_source=power)), step=0.1, tolerance=1e-10)
+    for number in range(1, 11):
+        power.fill_(math.sin(0.1 * number))
+        state = edited.run(0.1 * number)
+    given = bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1, 1, heat_source="sin(t)")), step=0.1, tolerance=1e-10)
+    assert float(bq.mean_temperature(state)) == pytest.approx(float(bq.mean_temperature(given.run(1))), rel=1e-8)
+
+
+def test_an_action_at_every_step_is_on_time_and_gets_a_notice():
+    simulation = bq.Simulation(heated_box(), step=0.1, tolerance=1e-10)
+    with pytest.warns(bq.Notice, match="only one or two steps apart"):
+        states = [simulation.run(0.1 * number, controls={"q": number}) for number in range(1, 11)]
+    assert float(bq.mean_temperature(states[-1])) == pytest.approx(5.5)
+
+
 def acted(flow, actions, interval=0.5, **options):
     simulation = bq.Simulation(flow, rolls(flow), **options)
     for number, action in enumerate(actions, 1):
@@ -367,3 +384,15 @@ def test_an_inflow_that_cannot_leave_is_refused():
     simulation.run(0.1)
     with pytest.raises(bq.InputError, match="net flow"):
         simulation.run(0.2, controls={"jet": 1})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*goes on with torch")
+@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+def test_graphs_on_a_gpu_read_each_action(scheme, gpu, monkeypatch):
+    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    options = {"scheme": scheme, "step": 0.02, "tolerance": 1e-9}
+    mesh = bq.box([4, 2], size=[2, 1], periodic=["x"])
+    state, simulation = acted(layer(mesh=mesh.to("gpu")), ACTIONS * 2, **options)
+    expected = fields(acted(layer(mesh=mesh), ACTIONS * 2, **options)[0])
+    assert gpu.graphs > simulation.steps / 2 and (fields(state).cpu() - expected).abs().max() < 1e-6

@@ -32,6 +32,7 @@ from torchfem_bq.solvers.checks.wellposed import (
     checked_start,
 )
 from torchfem_bq.solvers.levels import state_of
+from torchfem_bq.solvers.transient.actions import Actions
 from torchfem_bq.solvers.transient.changes import foreseen_data
 from torchfem_bq.solvers.transient.control.controller import StepControl
 from torchfem_bq.solvers.transient.control.signals import signals
@@ -46,7 +47,6 @@ from torchfem_bq.solvers.transient.tape import Tape
 _UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
 _BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
 _FEWEST = 8  # steps in that time, below which a block would only take memory
-_UNREPORTED = 100  # steps, at most, in a loop of actions. A report costs as much as tens of them.
 _INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
 
@@ -141,8 +141,7 @@ class Integrator:
         self._crossing: Tensor | None = None  # the newest state's rates of convection
         self._timetable: Timetable | None = None
         self._foreseen = Freezer(foreseen_data(model, self._signals))
-        self._last_seen = self.frozen  # the users' data as they were when the user last got control
-        self._reported = 0  # the number of steps at the last report
+        self._actions = Actions(self._control, self.frozen)
         self._heating: dict[str, Tensor] = {}  # dT/dt in the last step, from which a solid's heat flows are found
         self.state = self._newest()
         self.iterations = {equation.name: 0 for equation in model.transported}
@@ -153,12 +152,11 @@ class Integrator:
 
     def detach(self) -> None:
         """Cut the fields and the controls from autograd's graph. That is no action, so the steps do not change."""
-        has_acted = self._tape.present() != self._last_seen
+        self._actions.detect(self._tape.present())
         self.controls.set(self.controls.values.detached())
         self._tape.detach()
         self._start = None
-        if not has_acted:
-            self._last_seen = self._tape.present()
+        self._actions.seen = self._tape.present()
         self._heating = {name: each.detach() for name, each in self._heating.items()}
         self.state = self._newest()
 
@@ -237,7 +235,7 @@ class Integrator:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         steady = self.is_steady = self._restored == [end, steady_tolerance]
         self._restored = None
-        has_acted = self._restart_if_edited()
+        has_acted = self._actions.detect(self._tape.present())
         while not steady and end - self.state.time > self._slack(end):
             since = self.state.time
             data = self._data(end) if self._control.adaptive or steady_tolerance else None
@@ -255,9 +253,8 @@ class Integrator:
             self._call_back(since, end)
             if watch:
                 watch()
-        self._last_seen = self._tape.present()
-        # A loop of actions gets a report whenever its steps have doubled, and then at intervals.
-        if not has_acted or self.steps >= min(2 * self._reported, self._reported + _UNREPORTED):
+        self._actions.seen = self._tape.present()
+        if self._actions.is_report_due(has_acted):
             self._report(steady)
         self.is_steady = steady
         return self.state
@@ -371,23 +368,14 @@ class Integrator:
             return
         before = self._foreseen()
         for schedule, callback in due:
-            self._last_seen = self._tape.present()
+            self._actions.seen = self._tape.present()
             with outside_of_run():
                 callback(self.state)
-            if schedule:
-                self._restart_if_edited()
+            if schedule:  # What changes after every step is feedback, and counts as smooth.
+                self._actions.detect(self._tape.present())
         if self._foreseen() != before:
             self._timetable = None
             check_balance(self.model, balance_times(time, end))
-
-    def _restart_if_edited(self) -> bool:
-        """An action at a given time is a jump, even if its value is the old one: its gradient would be smeared.
-
-        What changes after every step is feedback, and counts as smooth.
-        """
-        if has_acted := self._tape.present() != self._last_seen:
-            self._control.restart()
-        return has_acted
 
     def snapshot(self) -> dict[str, Any]:
         """All that decides the next steps, as a tree of numbers and tensors."""
@@ -398,6 +386,7 @@ class Integrator:
             "change": self._change,
             "settled": self._settled,
             "heating": self._heating,
+            "last_action": self._actions.last,
             "controls": [[name, each.detach()] for name, each in self.controls.values.tensors.items()],
         }
         return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
@@ -416,7 +405,8 @@ class Integrator:
         self._stepper.restore(snapshot)
         self._control.restore(snapshot)
         self._tape.cut()
-        self._tape.frozen = self._last_seen = self._tape.present()
+        self._tape.frozen = self._tape.present()
+        self._actions = Actions(self._control, self.frozen, snapshot.get("last_action", 0))
         self.iterations = iterations or self.iterations
         self._change = snapshot["change"]
         self._restored = self._settled = snapshot.get("settled")
@@ -469,13 +459,14 @@ class Integrator:
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
 
     def _report(self, steady: bool) -> None:
-        self._reported = self.steps
         if self.steps:
             self._audit.report(self.state)
             self._audit.report_outflow(self.state, self._stepper.background.exterior)
+        topics = self._actions.advice()
         if rates := self._control.rates:
-            for topic, text in self._stepper.scheme.advice(self._control.last, rates).items():
-                self._audit.notice(topic, text)
+            topics |= self._stepper.scheme.advice(self._control.last, rates)
+        for topic, text in topics.items():
+            self._audit.notice(topic, text)
         tolerance = self._control.tolerance
         if not steady and (error := self._control.errors.total_error) > max(_INACCURATE, 30 * (tolerance or 0.0)):
             advice = "Give a shorter max_step" if tolerance else "Leave out the step, so that error control sets it"
