@@ -66,6 +66,12 @@ def test_so_does_a_tensor_that_is_changed_in_place_between_fixed_steps(by_callba
     assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.03, abs=1e-8)
 
 
+def test_a_callback_acts_by_a_run_that_takes_no_step():
+    simulation = bq.Simulation(heated_box(), step=0.1, tolerance=1e-10)
+    simulation.every(0.97, lambda state: simulation.run(state.time, controls={"q": 1}))
+    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.03, abs=1e-8)
+
+
 def test_a_tensor_that_is_set_before_each_step_stands_for_smooth_data():
     power = torch.zeros((), dtype=torch.float64)
     edited = bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1, 1, heat_source=power)), step=0.1, tolerance=1e-10)
@@ -108,6 +114,72 @@ def test_error_control_keeps_its_tolerance_across_actions_without_crawling(schem
     change = (fields(exact) - fields(rolls(flow))).norm()
     assert (fields(state) - fields(exact)).norm() < 3e-3 * change
     assert simulation.steps < 6 * 30
+
+
+@pytest.mark.parametrize(
+    ("data", "start", "end", "expected"),
+    [
+        ({"rotation": "q"}, {"velocity": [1e-3, 0]}, 6, 1e-3),
+        ({"heat_source": "q*T"}, {"temperature": 1}, 5, math.exp(5)),
+        ({"heat_source": "10*q*T*(1 - T)"}, {"temperature": 1e-3}, 1, 1 / (1 + 999 * math.exp(-10))),
+    ],
+    ids=["rotation", "growth", "logistic"],
+)
+def test_error_control_follows_a_rate_that_is_switched_on_in_a_quiet_flow(data, start, end, expected):
+    flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1e-6, 1e-6, **data), controls={"q": 0.0})
+    simulation = bq.Simulation(flow, flow.state(**start))
+    simulation.run(100)
+    state = simulation.run(100 + end, controls={"q": 1})
+    found = bq.rms_velocity(state) if "velocity" in start else bq.mean_temperature(state)
+    assert float(found) == pytest.approx(expected, rel=6e-3)
+
+
+def test_error_control_follows_the_flow_that_an_action_sets_off():
+    fluid = bq.Fluid(1e-3, 1e-3, force=["q*sin(2*pi*y)", 0])
+    flow = bq.Flow(bq.box(4, periodic=["x", "y"]), fluid, controls={"q": 0.0})
+    simulation = bq.Simulation(flow, flow.state(temperature="sin(2*pi*x)"))
+    simulation.run(10)
+
+    def stop(state):
+        raise InterruptedError
+
+    simulation.every(None, stop)
+    with pytest.raises(InterruptedError):
+        simulation.run(100, controls={"q": 10})
+    assert simulation.cfl < 2
+
+
+@pytest.mark.parametrize(
+    ("source", "inflow", "text"),
+    [
+        ("q*(2 + sin(t))*(x < 0.36)", 0, "does not resolve"),
+        (0, "q*y*(1 - y)", "no temperature"),
+        (0, "q", "carries only"),
+    ],
+)
+def test_what_is_on_for_one_action_only_gets_its_notice(source, inflow, text):
+    walls = {"left": bq.Wall(velocity=[inflow, 0]), "right": bq.Outflow(), "top": bq.Wall(temperature=1)}
+    flow = bq.Flow(bq.box(4), bq.Fluid(0.1, 0.1, heat_source=source), walls, controls={"q": 0.0})
+    simulation = bq.Simulation(flow, flow.state(temperature=1), step=0.05)
+    with pytest.warns(bq.Notice, match=text):
+        for number, value in enumerate([0, 0, 0, 0, 1, 0], 1):
+            simulation.run(0.25 * number, controls={"q": value})
+
+
+def test_a_heater_that_is_off_leaves_the_heat_balanced():
+    walls = {"top": bq.Wall(heat_transfer="q", ambient_temperature=350)}
+    flow = bq.Flow(bq.box(4, size=[0.1, 0.1]), bq.Fluid(1e-6, 1e-6), walls, controls={"q": 0.0})
+    assert abs(bq.balance(bq.Simulation(flow, flow.state(temperature=300)).run(100))["heat"]) < 1e-3
+
+
+def test_tracers_leave_by_a_wall_that_an_action_opens():
+    walls = {name: bq.Wall(velocity=["q", 0]) for name in ("left", "right")}
+    flow = bq.Flow(bq.box(2, periodic=["y"]), bq.Fluid(0.1), walls, controls={"q": 0.0})
+    simulation = bq.Simulation(flow, step=0.01)
+    tracers = bq.Tracers(simulation, [[0.8, 0.3]])
+    simulation.run(0.1)
+    simulation.run(0.4, controls={"q": 1})
+    assert tracers.exit_times.item() == pytest.approx(0.3, abs=0.01)
 
 
 def everything(value, **options):

@@ -80,7 +80,9 @@ class Tracers:
     def _caught_up(self) -> Particles:
         """The present particles. If Ctrl-C has broken into a step of theirs, they take it now."""
         while self._waiting:
-            self._particles = self._advection.carried(self._particles, self._waiting[0]._found)
+            state = self._waiting[0]
+            with state._frozen.active():
+                self._particles = self._advection.carried(self._particles, state._found)
             del self._waiting[0]
         return self._particles
 

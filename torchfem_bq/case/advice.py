@@ -8,6 +8,7 @@ from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.case.schema import Case, load
+from torchfem_bq.flow.boundaries.openings import lost_inflows
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.problem.methods import TaylorHood
@@ -15,7 +16,6 @@ from torchfem_bq.solvers.checks.wellposed import check_cold_start
 from torchfem_bq.solvers.transient.auto import EXPLICIT_DEGREE, suits_explicit
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 
-_LOST_INFLOW = 0.01
 _KELVIN = 200  # A wall that is warmer than this is taken to be in kelvin.
 RISKY_CFL = 1.5
 _CONVECTIVE = 100  # the Reynolds number from which convection, and not diffusion, sets the step
@@ -23,7 +23,8 @@ _FAST_DEGREE = 6
 
 
 def advise(case: Case, start: Solution) -> None:
-    for text in (*_inflows(start), *_reference(case, start), *_plain_regions(case)):
+    lost = (text for _, text in lost_inflows(start.model, start.evaluated))
+    for text in (*lost, *_reference(case, start), *_plain_regions(case)):
         notice(text)
     unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
     if case.time and unstarted and case.fluid.reference_temperature is None:
@@ -77,28 +78,6 @@ def _plain_regions(case: Case) -> Iterator[str]:
     for name, table in (case.region or {}).items():
         if not table.given().keys() - {"where"}:
             yield f"region.{name} has no properties, so it is like the rest of the fluid. A solid needs solid = true"
-
-
-def _inflows(start: Solution) -> Iterator[str]:
-    """No-slip wins at the rim of an inlet, which takes a part of a uniform profile's flow."""
-    model = start.model
-    for patch in model.patches if model.momentum.has_outflow and not model.momentum.space.broken else ():
-        if patch.velocity and not patch.inside:
-            rule = model.momentum.facet_basis(patch.facets).points
-            fields = start.evaluated.on_points(rule)
-            inward = [
-                -(velocity * rule.normal).sum(0) for velocity in (fields.coefficient(patch.velocity), fields.u.value)
-            ]
-            given, found = (float(rule.integrate(flux)) for flux in inward)
-            # A wall that slides along itself, or lets as much out as in, has no net flow to lose.
-            if (
-                abs(given) > 0.1 * float(rule.integrate(fields.u.value.norm(dim=0)))
-                and found / given < 1 - _LOST_INFLOW
-            ):
-                yield (
-                    f"{patch.velocity.name} carries only {found / given:.0%} of its flow on this mesh: "
-                    "give a profile that is zero at no-slip walls, or refine the mesh there"
-                )
 
 
 def _reference(case: Case, start: Solution) -> Iterator[str]:

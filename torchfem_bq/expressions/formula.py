@@ -132,6 +132,8 @@ class Formula:
                 return self._name(name)
             case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
                 return self._name(f"{name}[{index}]")
+            case ast.Subscript():
+                raise InputError(f"{self.text!r} is not mathematics: only a control's list has entries, as in q[0]")
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], build(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:

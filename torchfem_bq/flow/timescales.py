@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import AtPoints, applied
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.nonlinear_sources import RATE
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.replay.functions import replayed
@@ -123,7 +124,8 @@ def _means_for_rates(state: Solution) -> tuple[list[str], dict[str, Tensor]]:
         own = state.evaluated_on(scalar)
         capacity = scalar.capacity(own)
         means[name] = _means(own.points, _in_scalar(own.points.weights, scalar.diffusivity(own), capacity))
-        if (matrix := reaction_matrix(scalar, own)) is not None:
+        in_step = replace(own, step_data={RATE: own.points.x.new_zeros(())})  # There a source's growth counts too.
+        if (matrix := reaction_matrix(scalar, in_step)) is not None:
             means[f"{name} reaction"] = own.points.mean(matrix[0, 0].abs() / capacity)
     for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
         for name, traction in term.buoyancy(fields.on_points(term.points)).items():

@@ -17,6 +17,7 @@ from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.methods import DG
 
 _BACKFLOW = 0.1  # of the flow that leaves by an opening. Less is a passing vortex, which brings back what it took.
+_LOST = 0.01  # of a given inflow
 _SLOW = 0.1  # the Peclet number of an inflow below which it hardly changes a scalar
 GRAZING = 1e-3  # the angle to a wall below which a given velocity only slides along it
 
@@ -114,6 +115,24 @@ def unknown_inflows(model: Discretisation, fields: FieldValues) -> Iterator[tupl
                 f"{scalar.name} at {patch.name}",
                 f"fluid enters by {patch.name!r} with the {scalar.name} that it finds inside, since nothing says what "
                 f"is beyond: give boundary.{patch.name}.{scalar.data.ambient_key}",
+            )
+
+
+def lost_inflows(model: Discretisation, fields: FieldValues) -> Iterator[tuple[str, str]]:
+    """The same for each inlet that loses a part of its flow, since no-slip wins at its rim."""
+    for patch in model.patches if model.momentum.has_outflow and not model.momentum.space.broken else ():
+        if not patch.velocity or patch.inside:
+            continue
+        rule = model.momentum.facet_basis(patch.facets).points
+        here = fields.on_points(rule)
+        velocities = here.coefficient(patch.velocity), here.u.value
+        given, found = (-rule.integrate((each * rule.normal).sum(0)).item() for each in velocities)
+        # A wall that slides along itself, or lets as much out as in, has no net flow to lose.
+        if abs(given) > 0.1 * rule.integrate(here.u.value.norm(dim=0)).item() and found / given < 1 - _LOST:
+            yield (
+                f"flow of {patch.name}",
+                f"{patch.velocity.name} carries only {found / given:.0%} of its flow on this mesh: "
+                "give a profile that is zero at no-slip walls, or refine the mesh there",
             )
 
 

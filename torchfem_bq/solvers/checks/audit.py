@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import Notice
 from torchfem_bq.flow.boundaries.exterior import departure, subcritical_scalars
-from torchfem_bq.flow.boundaries.openings import unknown_inflows
+from torchfem_bq.flow.boundaries.openings import lost_inflows, unknown_inflows
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
@@ -62,7 +62,9 @@ class Audit:
             values = start.evaluated_on(scalar)[name].value[0]
             content = rule.integrate((values - rule.mean(values)).abs())
             insulated = scalar.is_bounded and not (scalar.is_held or model.momentum.has_outflow)
-            row[1] = content * (1 if insulated else 1e-6)
+            # What rounding makes of an idle scalar must stay far below the share that gets a notice.
+            rounding = 10 * torch.finfo(row.dtype).eps * rule.integrate(values.abs())
+            row[1] = content * (1 if insulated else 1e-6) + rounding / _least_imbalance(row.dtype)
         self.observe(start)
 
     def observe(self, state: Solution) -> None:
@@ -163,13 +165,17 @@ def audit_steady(state: Solution) -> None:
     audit.report(state)
 
 
+def _least_imbalance(dtype: torch.dtype) -> float:
+    return max(_IMBALANCE, 1e5 * torch.finfo(dtype).eps)
+
+
 def _imbalances(state: Solution) -> Iterator[tuple[str, str]]:
     model = state.model
     if state.budget is None:
         return
     errors = imbalances(model, state.budget)
     mass = errors.pop("mass")
-    least = max(_IMBALANCE, 1e5 * torch.finfo(state.budget.dtype).eps)
+    least = _least_imbalance(state.budget.dtype)
     if abs(mass) > least:
         if model.momentum.has_outflow:
             advice = 'The steps are too long for the pressure correction: use the time scheme "auto" or "coupled"'
@@ -192,6 +198,7 @@ def _imbalances(state: Solution) -> Iterator[tuple[str, str]]:
 
 
 def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
+    yield from lost_inflows(state.model, state.evaluated)
     yield from unknown_inflows(state.model, state.evaluated)
     for term in state.model.terms:
         if text := term.doubt(state.evaluated.on_points(term.points)):

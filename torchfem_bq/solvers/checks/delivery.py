@@ -34,6 +34,10 @@ class Deliveries:
             self._times = self._times[::2]
             self._stride *= 2
 
+    def recheck(self) -> None:
+        """The data have changed, so the next check is due at once."""
+        self._checked = 0
+
     def doubts(self, state: Solution) -> Iterator[tuple[str, str]]:
         """A program may run a few steps at a time. It gets a check whenever their number has doubled."""
         if self._steps < 2 * self._checked:

@@ -22,6 +22,7 @@ class Actions:
         self.last = last
         self._hasty = 0  # the jumps that came only a few steps after another
         self._reported = 0  # the number of steps at the last report
+        self._signs: set[tuple[int, float]] = set()  # each with the place of its entry
 
     def detect(self, present: FrozenData) -> bool:
         """Whether the data have changed since they were `seen`. If so, the next step starts a new history.
@@ -41,10 +42,18 @@ class Actions:
             self._hasty += steps > 0
         return True
 
-    def is_report_due(self, has_acted: bool) -> bool:
-        """A run that began with an action gets one only if the steps have doubled, and then at intervals."""
+    def has_new_sign(self) -> bool:
+        """Whether an entry of a control now has a sign for the first time, as when a heater or an inlet comes on."""
+        tensors = self.seen.controls.tensors.values() if self.seen.controls else ()
+        signs = set(enumerate(sign for each in tensors for sign in each.detach().sign().flatten().tolist()))
+        is_new = not signs <= self._signs
+        self._signs |= signs
+        return is_new
+
+    def is_report_due(self, is_in_loop: bool) -> bool:
+        """A loop of actions gets one only if its steps have doubled, and then at intervals."""
         steps = self._control.count
-        if has_acted and steps < min(2 * self._reported, self._reported + _UNREPORTED):
+        if is_in_loop and steps < min(2 * self._reported, self._reported + _UNREPORTED):
             return False
         self._reported = steps
         return True

@@ -235,6 +235,7 @@ class Integrator:
         schedules = [schedule for schedule, _ in self._callbacks if schedule]
         steady = self.is_steady = self._restored == [end, steady_tolerance]
         self._restored = None
+        first_step = self.steps
         has_acted = self._actions.detect(self._tape.present())
         while not steady and end - self.state.time > self._slack(end):
             since = self.state.time
@@ -254,8 +255,8 @@ class Integrator:
             if watch:
                 watch()
         self._actions.seen = self._tape.present()
-        if self._actions.is_report_due(has_acted):
-            self._report(steady)
+        if self.steps > first_step or not has_acted:  # Otherwise the state does not fit the data yet.
+            self._report_if_due(steady, has_acted)
         self.is_steady = steady
         return self.state
 
@@ -355,7 +356,7 @@ class Integrator:
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
         """Steps pass over a scheduled time near another stop. They must not if a callback can change the data."""
-        if not (self.frozen.copies and self.steps):
+        if not ((self.frozen.copies or self.frozen.controls) and self.steps):
             return end
         times = (schedule.after(self.state.time + self._slack(end)) for schedule in schedules)
         return min((time for time in times if time < end - self._slack(end)), default=end)
@@ -458,7 +459,11 @@ class Integrator:
             return False
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
 
-    def _report(self, steady: bool) -> None:
+    def _report_if_due(self, steady: bool, has_acted: bool) -> None:
+        if is_new := self._actions.has_new_sign():
+            self._audit.deliveries.recheck()
+        if not self._actions.is_report_due(has_acted and not is_new):
+            return
         if self.steps:
             self._audit.report(self.state)
             self._audit.report_outflow(self.state, self._stepper.background.exterior)

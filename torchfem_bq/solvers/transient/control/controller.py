@@ -14,6 +14,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, quickest_time
 from torchfem_bq.replay.functions import either
 from torchfem_bq.replay.trees import record
+from torchfem_bq.solvers.levels import state_of
 from torchfem_bq.solvers.transient.control import accuracy
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.reachable import MOST_STEPS, check_cfl, check_count, check_tolerance
@@ -253,7 +254,21 @@ class StepControl:
         order = origin.stepper.scheme.order
         for_flow = self.step * tolerance ** (1 / order**2)
         for_response = span * tolerance ** (1 / order)
-        return min(for_flow, for_response, quickest_time(origin.state, origin.rates))
+        return min(for_flow, for_response, self._following(origin.state, origin.rates, order))
+
+    def _following(self, state: Solution, rates: Rates, order: int) -> float:
+        """Such a step for what grows or turns in a state. An error in that does not fade, as one in diffusion does."""
+        rate = max(rates.slowed(rates.frequency), rates.turning, rates.reacting)
+        share = self.errors.tolerance ** (1 / order)
+        return min(quickest_time(state, rates), share / rate if rate else math.inf)
+
+    def _judge_response(self, origin: _Origin, step: Step) -> Verdict:
+        """The first step after an action must also follow what that has set off, which its start cannot tell."""
+        stepper = origin.stepper
+        state = state_of(stepper.model, stepper.background, step.level, {})
+        state = replace(state, basis_at=stepper.scheme.basis_at)
+        ratio = self._following(state, Rates.of(state), stepper.scheme.order) / (state.time - origin.state.time)
+        return Verdict(True, 1.0) if ratio > 0.5 else Verdict(False, ratio**0.5)
 
     def _attempt(self, origin: _Origin, time: float) -> Step:
         state = origin.state
@@ -298,6 +313,8 @@ class StepControl:
         """Error control's verdict on an attempt. It raises `SolveError` if no step could be accurate."""
         if self.tolerance and origin.age and not step.converged:
             return Verdict(False, 0.5)
+        if self.tolerance and self._acted:
+            return self._judge_response(origin, step)
         if not (self.tolerance and found):
             return Verdict(True, 1.0)
         gross = self._gross(origin, step, found)
