@@ -59,17 +59,24 @@ def test_so_does_a_tensor_that_is_changed_in_place_between_fixed_steps(by_callba
     power = torch.zeros((), dtype=torch.float64)
     simulation = bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1, 1, heat_source=power)), step=0.1, tolerance=1e-10)
     if by_callback:
-        simulation.every(0.97, lambda state: power.fill_(1))
+        simulation.every(0.73, lambda state: power.fill_(1))
     else:
-        simulation.run(0.97)
+        simulation.run(0.73)
         power.fill_(1)
-    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.03, abs=1e-8)
+    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.27, abs=1e-8)
 
 
 def test_a_callback_acts_by_a_run_that_takes_no_step():
     simulation = bq.Simulation(heated_box(), step=0.1, tolerance=1e-10)
-    simulation.every(0.97, lambda state: simulation.run(state.time, controls={"q": 1}))
-    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.03, abs=1e-8)
+    simulation.every(0.73, lambda state: simulation.run(state.time, controls={"q": 1}))
+    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(0.27, abs=1e-8)
+
+
+def test_a_callback_that_is_due_more_often_than_a_fixed_step_does_not_shorten_that():
+    simulation = bq.Simulation(heated_box(heat_source=lambda q: q), step=0.1)
+    simulation.every(0.01, lambda state: None)
+    simulation.run(1)
+    assert simulation.steps == 10
 
 
 def test_a_tensor_that_is_set_before_each_step_stands_for_smooth_data():

@@ -355,8 +355,8 @@ class Integrator:
         return course.follower.measure(self) if course.follower else {"time": self.state.time}, steady
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
-        """Steps pass over a scheduled time near another stop. They must not if a callback can change the data."""
-        if not ((self.frozen.copies or self.frozen.controls) and self.steps):
+        """Steps pass over a scheduled time near another stop. Long ones must not, if a callback can change the data."""
+        if not ((self.frozen.copies or self.frozen.controls) and self._control.adaptive and self.steps):
             return end
         times = (schedule.after(self.state.time + self._slack(end)) for schedule in schedules)
         return min((time for time in times if time < end - self._slack(end)), default=end)
