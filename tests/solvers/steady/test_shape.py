@@ -422,3 +422,13 @@ def test_a_jump_matters_only_where_the_mesh_moves():
     assert [str(each.message).split()[0] for each in caught if "jumps" in str(each.message)] == [
         "boundary.top.temperature"
     ]
+
+
+def test_a_narrow_source_that_a_control_scales_keeps_its_total_as_the_mesh_moves():
+    length = torch.tensor(1.1, dtype=torch.float64, requires_grad=True)
+    mesh = bq.box(4).mapped(lambda x, y: [length * x, y])
+    fluid = bq.Fluid(1, 1, heat_source="q*exp(-((x - 0.4)^2 + (y - 0.55)^2)/0.001)/(0.001*pi)")
+    flow = bq.Flow(mesh, fluid, {"left": bq.Wall(temperature=0)}, controls={"q": 2.0})
+    heat = bq.heat_flow(bq.solve_steady(flow), "left")
+    heat.backward()
+    assert heat.item() == pytest.approx(-2, rel=1e-3) and abs(length.grad) < 0.01

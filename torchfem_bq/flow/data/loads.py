@@ -55,7 +55,8 @@ class Load:
         varies = bool(given.variables & {*AXES}) and not manufactured
         self._timed = "t" in given.variables
         self._corrects = varies and not given.symbols and not (self._timed and given.foreign)
-        self._is_superposed = self._corrects and _is_affine_in_controls(given)
+        # Superposed corrections are constants, so they would have no gradient by the mesh's points.
+        self._is_superposed = self._corrects and _is_affine_in_controls(given) and not rule.x.requires_grad
         may_change = given.foreign and not self._is_superposed
         self.is_uncertain = varies and (may_change or self._timed or bool(given.symbols))
         self._plan: _Plan | None = None
