@@ -46,11 +46,19 @@ class Controls:
             if len(shape) == 1:
                 self.entries |= {f"{name}[{index}]": (name, (index,)) for index in range(shape[0])}
         self.read: set[str] = set()
-        self.first()
+        self.first()  # It checks them.
 
     def first(self) -> ControlValues:
         """The first values, as they are now."""
         return self.changed(ControlValues(self, {}), self.given)
+
+    def unit(self, entry: str) -> ControlValues:
+        """Values that are all 0, but for a 1 in one of the `entries` unless that is empty."""
+        tensors = {name: self._like.new_zeros(shape) for name, shape in self.shapes.items()}
+        if entry:
+            control, index = self.entries[entry]
+            tensors[control][index] = 1
+        return ControlValues(self, tensors)
 
     def changed(self, values: ControlValues, given: Mapping[str, Any]) -> ControlValues:
         """With a user's values for some."""
@@ -61,10 +69,8 @@ class Controls:
         """A user's values for each of so many members. A value is for all of them if it has its control's shape."""
         actions: list[dict[str, Tensor]] = [{} for _ in range(count)]
         for name, value in _by_name(given).items():
-            if name not in self.shapes:
-                raise unknown("control", name, self.shapes)
+            shape = self._shape(name)
             tensor = self._tensor(name, value)
-            shape = self.shapes[name]
             is_shared = tensor.shape == shape
             if not (is_shared or tensor.shape[:1] == (count,)):
                 raise InputError(
@@ -78,10 +84,8 @@ class Controls:
 
     def _checked(self, name: str, value: Any) -> Tensor:
         """A copy of a value for a control, with its graph."""
-        if name not in self.shapes:
-            raise unknown("control", name, self.shapes)
+        shape = self._shape(name)
         tensor = self._tensor(name, value)
-        shape = self.shapes[name]
         if tensor.shape != shape and not tensor.numel() == shape.numel() == 1:
             raise InputError(f"the control {name} has the shape {tuple(shape)}, not {tuple(tensor.shape)}")
         if not tensor.isfinite().all():
@@ -107,6 +111,11 @@ class Controls:
         """The same for one of the `entries`."""
         control, index = self.entries[name]
         return self.value(control)[index]
+
+    def _shape(self, name: str) -> torch.Size:
+        if name not in self.shapes:
+            raise unknown("control", name, self.shapes)
+        return self.shapes[name]
 
     def _tensor(self, name: str, value: Any) -> Tensor:
         refuse_forward_mode(f"the control {name}", [value])

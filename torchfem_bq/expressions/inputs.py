@@ -88,7 +88,7 @@ class Inputs:
             swapping = _Swapping(self.exchanged)
             values = swapping.call(function, variables)
         # A custom autograd function is handed the tensors themselves, so these stand for themselves.
-        for leaf in _leaves(_needing(values)):
+        for leaf in graph_leaves(_needing(values)):
             if id(leaf) not in swapping.made:
                 self.tensors["itself", id(leaf)] = leaf
         return tree_map_only(Tensor, Tensor.detach, values)
@@ -159,7 +159,8 @@ def _needing(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor) and leaf.requires_grad]
 
 
-def _leaves(tensors: list[Tensor]) -> Iterator[Tensor]:
+def graph_leaves(tensors: list[Tensor]) -> Iterator[Tensor]:
+    """The leaves of autograd's graph that these tensors were computed from."""
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
     seen = {None}
     while pending:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
-from torchfem_bq.expressions.inputs import Inputs, Replay
+from torchfem_bq.expressions.inputs import Inputs, Replay, graph_leaves
 
 
 def reusable(compute: Callable[[], Tensor]) -> Tensor:
@@ -56,7 +56,7 @@ def varies(lengths: Tensor, points: Tensor) -> bool:
     """Whether some `lengths` on a mesh have a derivative by any of the tensors that its `points` were made from."""
     if not (lengths.requires_grad and lengths.numel()):
         return False
-    leaves = _leaves(points)
+    leaves = [points] if points.is_leaf else list(graph_leaves([points]))
     random = torch.Generator().manual_seed(0)
 
     def slopes(values: Tensor) -> Sequence[Tensor]:
@@ -69,16 +69,6 @@ def varies(lengths: Tensor, points: Tensor) -> bool:
         return True
     rounding = torch.finfo(points.dtype).eps ** 0.7
     return any(own.norm() > rounding * whole.norm() for own, whole in pairs)
-
-
-def _leaves(tensor: Tensor) -> list[Tensor]:
-    pending: list[Any] = [torch.autograd.graph.get_gradient_edge(tensor).node]
-    nodes = {}
-    while pending:
-        if (node := pending.pop()) is not None and node not in nodes:
-            nodes[node] = getattr(node, "variable", None)
-            pending += [child for child, _ in node.next_functions]
-    return [leaf for leaf in nodes.values() if leaf is not None]
 
 
 def largest(values: Tensor, dim: int) -> Tensor:

@@ -160,7 +160,7 @@ class Checkpoint:
         with concerning(f"cannot go on from {self.path}"):
             self._check(model)
         fields = {}
-        sources = self._sources(model)
+        sources = self.sources(model)
         for name, equation in model.fields.items():
             values = self.tree["fields"].get(name, {}).get("coefficients")
             values = values[:, sources[name]] if name in sources else values
@@ -176,10 +176,10 @@ class Checkpoint:
         if not self.transient:
             raise InputError(f"{self.path} holds a steady state, not a run in time: start from it with [initial] from")
         dropped = [key for key, kept in (("audit", audit), ("settled", settled)) if not kept]
-        snapshot = renumbered(self.tree["simulation"], self._sources(integrator.model))
+        snapshot = renumbered(self.tree["simulation"], self.sources(integrator.model))
         integrator.restore(snapshot | dict.fromkeys(dropped))
 
-    def _sources(self, model: Model) -> dict[str, torch.Tensor]:
+    def sources(self, model: Model) -> dict[str, torch.Tensor]:
         """For each field that plates cut otherwise than they did, the stored coefficient that each one comes from."""
         sources = {}
         for name, field in self.tree["fields"].items():

@@ -192,7 +192,7 @@ class Archive:
         assert self._saved is not None
         model = state.model
         wanted = {key: self._snapshot.get(key) for key in ("reactions", "heating", "audit")}
-        snapshot = restricted(renumbered(wanted, self._saved._sources(model)), model)
+        snapshot = restricted(renumbered(wanted, self._saved.sources(model)), model)
         state = replace(state, reactions=snapshot["reactions"], heating=(snapshot["heating"] or {}).get("temperature"))
         if not snapshot["audit"]:
             return state

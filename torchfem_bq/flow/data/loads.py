@@ -133,18 +133,13 @@ class Load:
         assert controls is not None
 
         def density_for(name: str) -> Density:
-            values = controls.changed(
-                controls.first(), {key: torch.zeros(shape) for key, shape in controls.shapes.items()}
-            )
-            if name:
-                control, index = controls.entries[name]
-                values.tensors[control][index] = 1
-            return density_of(self._pieces, FieldValues(self.rule, {}, 0.0, frozen=FrozenData({}, controls=values)))
+            frozen = FrozenData({}, controls=controls.unit(name))
+            return density_of(self._pieces, FieldValues(self.rule, {}, 0.0, frozen=frozen))
 
         base = density_for("")
-        parts = {"": base} | {
-            name: partial(_difference, density_for(name), base) for name in sorted(self.given.controlled)
-        }
+        parts = {"": base}
+        for name in sorted(self.given.controlled):
+            parts[name] = partial(_difference, density_for(name), base)
         plans = {name: self._planned(part(self.rule.x, self._places), part) for name, part in parts.items()}
         return {name: plan.correction for name, plan in plans.items() if plan.correction is not None}
 

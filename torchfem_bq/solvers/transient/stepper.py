@@ -79,7 +79,7 @@ class Stepper:
         slowest = float(diffusion_speed(start))
         self.settings = Settings(self.model, tolerance, time_tolerance, kernels, rotational, slowest)
         self.scheme = build(self.settings)
-        self._unused = self.scheme.snapshot()
+        self._fresh_scheme = self.scheme.snapshot()
 
     @property
     def newest(self) -> TimeLevel:
@@ -96,7 +96,7 @@ class Stepper:
         level = level_of(start, background)
         exterior = {name: level.scalars[name] for name in subcritical_scalars(start)}
         background = replace(background, exterior=exterior)
-        self.scheme.restore(self._unused)
+        self.scheme.restore(self._fresh_scheme)
         self.levels = (self.scheme.start(level, background, step, start.pressure is not None),)
         self.background = background
         self.reactions = {}
