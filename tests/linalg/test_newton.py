@@ -50,8 +50,9 @@ def at(*values):
 
 
 def test_the_errors_are_those_of_heron_s_iterates():
-    errors = []
-    last = newton(Equations(lambda x: x**2 - 2), at(1.5), 1e-9, line_search, report=errors.append)
+    iterates = []
+    last = newton(Equations(lambda x: x**2 - 2), at(1.5), 1e-9, line_search, report=iterates.append)
+    errors = [each.error for each in iterates]
     assert errors == pytest.approx([1 / 12, 1 / 408, 1 / 470832, 0], abs=1e-11)
     assert float(last.x) == pytest.approx(math.sqrt(2), abs=1e-14)
 

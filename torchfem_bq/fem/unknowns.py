@@ -1,6 +1,7 @@
 """A field's coefficients as a function of the unknowns of an assembled system."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class Unknowns:
             free[:, constraints.oblique] = kept.T > 0.5
         return cls(space, torch.where(free, free.flatten().cumsum(0).view_as(free) - 1, -1), fixed, frames)
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.index.max()) + 1
 

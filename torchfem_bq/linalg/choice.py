@@ -5,18 +5,20 @@ Every choice rests on sizes and counts of iterations, and never on the clock, so
 
 # Unknowns up to which a system is factorised, by dimension.
 _LARGEST_COUPLED = {2: 1_500_000, 3: 80_000}
+_FASTEST_COUPLED = 10_000  # In 3D, Newton's method is faster without a matrix above this.
 _LARGEST_SYMMETRIC = {2: 300_000, 3: 12_000}  # A kept factor is then faster than multigrid, its set-up included.
 
 _SLOW = 20  # iterations
 _STIFF = 30  # diffusion over inertia at a node
 
 
-def factorises_coupled(unknowns: float, dim: int, *, steady: bool) -> bool:
-    """Whether the system of all fields is small enough to factorise.
+def factorises_coupled(unknowns: float, dim: int, *, steady: bool, slowly: bool = False) -> bool:
+    """Whether the system of all fields is faster to factorise, or if `slowly` whether that is feasible at all.
 
-    A steady system in 2D always is, because without a time derivative the iterative solver is much less sure.
+    A steady system in 2D always is, because without a time derivative the iterative solver is less sure.
     """
-    return (steady and dim == 2) or unknowns <= _LARGEST_COUPLED[dim]
+    largest = _LARGEST_COUPLED[dim] if slowly or dim == 2 else _FASTEST_COUPLED
+    return (steady and dim == 2) or unknowns <= largest
 
 
 def factorises_symmetric(unknowns: int, dim: int, ranks: int) -> bool:

@@ -45,6 +45,7 @@ class Result(NamedTuple):
     solution: Tensor
     applications: int
     converged: bool
+    residual: float = math.nan  # its norm, where the method has it anyway
 
 
 class Watch(NamedTuple):
@@ -155,23 +156,37 @@ def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200
 
 
 def gmres(
-    system: KrylovSystem, rhs: Tensor, goal: Scalar, patience: int = 1000, restart: int = 80, limit: int = 20_000
+    system: KrylovSystem,
+    rhs: Tensor,
+    goal: Scalar,
+    patience: int = 1000,
+    restart: int = 80,
+    limit: int = 20_000,
+    flexible: bool = False,
 ) -> Result:
-    """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
+    """Saad and Schultz 1986, preconditioned from the right. Its residual never grows.
+
+    If `flexible`, it keeps the preconditioner's results too, which then need not be linear (Saad 1993).
+    """
     unrepeatable("GMRES decides on each of its iterations")
     dot = system.dot
     x = torch.zeros_like(rhs)
     residual = rhs
     watch = Watch.of(float(system.norm(rhs)), float(goal), patience, system.asynchronous)
     count = 0
+    left: Scalar = watch.start
     basis = rhs.new_empty(restart + 1, *rhs.shape)
+    searches = rhs.new_empty(restart * flexible, *rhs.shape)
     done = watch.converged
     while not done:
         start = system.norm(residual)
         basis[0] = residual / start
         hessenberg = rhs.new_zeros(restart + 1, restart)
         for size in range(1, restart + 1):
-            vector = system.apply(system.precondition(basis[size - 1]))
+            search = system.precondition(basis[size - 1])
+            vector = system.apply(search)
+            if flexible:
+                searches[size - 1] = search
             for _ in range(2):  # Classical Gram-Schmidt needs a second pass to keep the basis orthogonal.
                 overlap = dot(basis[:size], vector)
                 vector -= torch.tensordot(overlap, basis[:size], 1)
@@ -184,11 +199,12 @@ def gmres(
                 watch = watch.after(float(left), count)
                 if done := watch.done or count >= limit:
                     break
-        x += system.precondition(torch.tensordot(weights.to(rhs), basis[:size], 1))
+        combination = torch.tensordot(weights.to(rhs), (searches if flexible else basis)[:size], 1)
+        x += combination if flexible else system.precondition(combination)
         if not done:
             residual = rhs - system.apply(x)
             count = count + 1
-    return Result(x, count, watch.converged)
+    return Result(x, count, watch.converged, float(left))
 
 
 def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:

@@ -50,7 +50,7 @@ def newton(
     *,
     limit: int = 100,
     kept: bool = False,
-    report: Callable[[float], object] | None = None,
+    report: Callable[[Iterate], object] | None = None,
 ) -> Iterate:
     """Iterate from `x` until the error is within `tolerance`, or `limit` times. The caller must check which it was.
 
@@ -61,7 +61,7 @@ def newton(
         damped: It goes from an iterate along a Newton step, as `line_search` and `monotonic_step` do.
         limit: The most iterations.
         kept: Whether to begin with the Jacobian that the problem already has.
-        report: It is called with the error of each new iterate.
+        report: It is called with each new iterate.
     """
     residual = problem.residual(x)
     iterate = Iterate(x, residual, change=problem.solve(x, residual) if kept else None)
@@ -73,7 +73,7 @@ def newton(
             change = problem.solve(start.x, start.residual)
         iterate = damped(problem, start, change, tolerance)
         if report is not None and iterate.x is not start.x:
-            report(iterate.error)
+            report(iterate)
         if iterate.error <= tolerance:
             break
     return iterate

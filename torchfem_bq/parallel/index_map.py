@@ -56,6 +56,12 @@ class IndexMap:
     def serial(cls, size: int, device: torch.device) -> "IndexMap":
         return cls(SERIAL, torch.arange(size, device=device), size)
 
+    def among(self, entries: Tensor) -> "IndexMap":
+        """That of some of this rank's `entries`, in rising order, and of those that the other ranks name."""
+        ids = self.ids[entries]
+        everyone = torch.cat(self.communicator.gather_objects(ids.cpu())).unique().to(ids.device)
+        return IndexMap(self.communicator, torch.searchsorted(everyone, ids), len(everyone))
+
     def halo_sum(self, shares: Tensor) -> Tensor:
         """Add the neighbours' shares to this rank's, (..., entries), in place."""
         if self.communicator.size == 1:

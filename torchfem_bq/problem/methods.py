@@ -44,7 +44,8 @@ class TaylorHood(_Conforming):
         degree: That of the velocity and the temperature, from 2 to 10, or to 4 on simplices.
         heat_convection: "conservative", which keeps heat, constants and a fluid at rest, or the papers' own "skew".
         grad_div: The factor on grad-div stabilisation, in the units of a viscosity. "auto" makes it a speed times a
-            cell size in time, and 0 in a steady solve.
+            cell size in time. A steady solve then adds grad-div and LPS if the mesh is too coarse for the flow, unless
+            `lps_velocity`, `lps_temperature` or `smagorinsky` is given.
         enriched: Adds bubble functions to the velocity and the temperature.
         lps_velocity: The factor tau of local projection stabilisation (LPS) for the velocity: a law in the cell's
             diameter `h` and its largest `speed`, such as "h/(2*speed)".
@@ -67,8 +68,8 @@ class TaylorHood(_Conforming):
     scheme: ClassVar = "taylor-hood"
     degree: int = 2
     enriched: bool = False
-    lps_velocity: ScalarLike = 0.0
-    lps_temperature: ScalarLike = 0.0
+    lps_velocity: ScalarLike | None = None
+    lps_temperature: ScalarLike | None = None
     lps_coarse_degree: int | None = None
     lps_levels: int = 1
     smagorinsky: ScalarLike = 0.0
@@ -163,3 +164,9 @@ METHODS: dict[str, type[Method]] = {"taylor-hood": TaylorHood, "mini": Mini, "hd
 def has_eddies(method: Method) -> bool:
     """Whether it has Smagorinsky's eddy viscosity, be that only with a constant that is now zero."""
     return isinstance(method, TaylorHood) and (not isinstance(method.smagorinsky, float) or method.smagorinsky > 0)
+
+
+def given_lps(method: Method, key: str) -> ScalarLike:
+    """The factor tau under a key such as "lps_velocity", or 0 if the method has none."""
+    tau = getattr(method, key, None)
+    return 0.0 if tau is None else tau

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import tomli_w
 import torch
 
 from torchfem_bq.base.devices import repeatable
-from torchfem_bq.base.exceptions import InputError, concerning
+from torchfem_bq.base.exceptions import InputError, SolveError, concerning
 from torchfem_bq.base.text import printable
 from torchfem_bq.case.advice import announce_changes
 from torchfem_bq.case.meshing import mesh_files, with_mesh_in
@@ -27,7 +27,7 @@ from torchfem_bq.output.pictures.driver import make_pictures
 from torchfem_bq.output.pictures.request import Request
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.communicator import Communicator
-from torchfem_bq.parallel.launch import join, launched, own_device, refuse_ranks
+from torchfem_bq.parallel.launch import join, launched, own_device
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.resuming import Course
 from torchfem_bq.runs.steady import SteadyRun
@@ -74,8 +74,6 @@ def run_case(
         defaults = defaults_of(target) if resume else DEFAULTS
         _, tables, checked = load(as_shipped_in(defaults, case), settings, defaults=defaults)
         with concerning(str(case)):
-            if not checked.time:
-                refuse_ranks("a steady solve")
             communicator = join(own_device(device, getattr(torch, checked.solver.precision)))
         with (
             repeatable(checked.solver.repeatable),
@@ -97,9 +95,16 @@ def run_case(
             communicator.on_root(folder.begin, resolved, run.kept)
             if not checked.output.tracers:
                 communicator.on_root(PathFile(target).remove)
-            summary = run.solve(began)
+            draws = checked.output.pictures and communicator.is_root
+            try:
+                summary = run.solve(began)
+            except SolveError:
+                if draws and not checked.time:
+                    with suppress(InputError):
+                        terminal.say(make_pictures(target, Request(), terminal)[1])
+                raise
             terminal.results(summary, target)
-            if checked.output.pictures and communicator.is_root:
+            if draws:
                 terminal.say(make_pictures(target, Request(), terminal)[1])
     return summary
 

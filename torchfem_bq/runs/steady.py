@@ -1,8 +1,11 @@
 """A case without a [time] table, solved into its folder."""
 
 import math
+import shlex
 import time
+from contextlib import suppress
 from functools import partial
+from threading import Event
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, SolveError
@@ -10,6 +13,7 @@ from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.moments import Moments
+from torchfem_bq.diagnostics.norms import rms_velocity
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, Kept, RunFolder
@@ -17,15 +21,21 @@ from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.runs import statistics
 from torchfem_bq.runs.adaptation import Adaptation
+from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
 from torchfem_bq.runs.tracers import check_tracers
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.steady.iterations import Iteration
 
+_LONGEST_UNSAVED = 60  # seconds
+_LONGEST_UNSHOWN = 2  # seconds between two lines of results
+_AFFORDABLE = 20  # Saving and showing each take no more than one part in so many of the time.
+_CROSSINGS = 20  # of the domain, in the run in time that is suggested
+
 
 class SteadyRun:
-    """If the iteration fails, the folder gets its history and a summary, but no fields and no results."""
+    """If the iteration fails or is stopped, the folder gets its last iterate, but the summary has no results."""
 
     def __init__(
         self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
@@ -43,36 +53,50 @@ class SteadyRun:
         check_tracers(case, start)
         self._prepare(start)
         advise(case, start)
+        self._communicator = model.mesh.communicator
         self._steps = 0
-        # The checkpoint stays until a new state has converged. Rows and field files start afresh.
-        self.kept = Kept(0, -math.inf) if saved else None
+        self._showing = _Pace(_LONGEST_UNSHOWN)
+        self._saving = _Pace(_LONGEST_UNSAVED)
+        # After a finished solve, the checkpoint stays until there is a new one. Rows and field files start afresh.
+        if saved and (unfinished := saved.output.get("iteration")):
+            self._solver.restore(unfinished)
+            self._steps = unfinished["steps"]
+            terminal.say(f"Resuming after iteration {self._steps}")
+        self._first = self._steps
+        self.kept = Kept(self._steps, -math.inf) if saved else None
 
     def solve(self, began: float) -> dict[str, Any]:
         ready = time.perf_counter()
 
         def finish(outcome: dict[str, Any]) -> dict[str, Any]:
-            seconds = {"setup": ready - began, "step": (time.perf_counter() - ready) / max(self._steps, 1)}
-            run = size(self._adaptation.model) | {"steps": self._steps, "time": 0.0, "seconds": seconds}
-            notices = {"notices": self._terminal.noticed}
-            return self._folder.write_summary({"title": self._case.title} | run | outcome | notices)
+            each = (time.perf_counter() - ready) / max(self._steps - self._first, 1)
+            run = size(self._adaptation.model) | {"steps": self._steps, "time": 0.0}
+            run |= {"seconds": {"setup": ready - began, "step": each}}
+            summary = {"title": self._case.title} | run | outcome | {"notices": self._terminal.noticed}
+            return self._communicator.from_root(self._folder.write_summary, summary)
 
+        folder = shlex.quote(str(self._folder.path))
         try:
-            state = self._solver.solve(self._record)
-            while finer := self._adaptation.refined(state):
-                self._prepare(finer)
-                state = self._solver.solve(self._record, near=True)
-        except KeyboardInterrupt:
+            with stopping(patient=True) as interrupted:
+                state = self._solver.solve(partial(self._record, interrupted))
+                while finer := self._adaptation.refined(state):
+                    self._prepare(finer)
+                    state = self._solver.solve(partial(self._record, interrupted), near=True)
+        except _Stopped:
+            self._keep(self._solver.latest(), finished=False)
             finish({"status": "interrupted"})
-            raise
+            again = f"torchfem-bq run {folder} --resume"
+            self._terminal.say(f"Interrupted after iteration {self._steps}. Go on with: {again}")
+            raise KeyboardInterrupt from None
         except SolveError as error:
+            last = self._solver.latest()
+            self._keep(last, finished=False)
             finish({"status": "failed", "error": str(error)})
-            raise
+            raise SolveError(f"{error}. The last iterate is in {self._folder.path}{_in_time(last, folder)}") from error
         audit_steady(state)
-        write(self._folder.path / CHECKPOINT, state, marks=self._adaptation.marks, course=self._course.as_dict())
-        grid = Grid(state.model)
-        self._folder.add_fields(0.0, partial(grid.write, self._report.fields(state)))
+        grid = self._keep(state, finished=True)
         for name, columns in self._report.tables(state).items():
-            self._folder.write_table(name, columns)
+            self._communicator.on_root(self._folder.write_table, name, columns)
         results = self._report.summary(state, {})
         if self._report.has_statistics:
             results["statistics"] = statistics.written(Moments.of(state), {}, self._report, self._folder, grid)
@@ -82,8 +106,66 @@ class SteadyRun:
         self._solver = build_steady_solver(self._case, start)
         self._report = Report(self._case, start)
 
-    def _record(self, iteration: Iteration) -> None:
+    def _record(self, interrupted: Event, iteration: Iteration) -> None:
         self._steps += 1
-        self._folder.add_rows([{"step": self._steps, "load": iteration.load, "change": iteration.change}])
-        load = f" at {iteration.load:.3g} of the forcing" if iteration.load < 1 else ""
-        self._terminal.say(f"{self._steps:4}  {iteration.kind:8}  change {iteration.change:.1e}{load}")
+        residuals = {f"residual_{name.replace(' ', '_')}": value for name, value in iteration.residuals.items()}
+        row = {"step": self._steps, "load": iteration.load, "change": iteration.change} | residuals
+        self._communicator.on_root(self._folder.add_rows, [row])
+        shown = "".join(f"  {name} {value:.0e}" for name, value in iteration.residuals.items())
+        self._terminal.say(f"{self._steps:4}  {iteration.kind:8}  change {iteration.change:.1e}  residuals:{shown}")
+        stop, show, save = self._communicator.any(interrupted.is_set(), self._showing.is_due, self._saving.is_due)
+        if stop:
+            raise _Stopped
+        if show:
+            with self._showing, suppress(InputError):  # A user's formula may fail on an iterate.
+                results = self._report.row(self._solver.latest())
+                self._terminal.say(" " * 6 + "  ".join(f"{name} {value:.5g}" for name, value in results.items()))
+        if save:
+            with self._saving:
+                self._checkpoint(self._solver.latest(), finished=False)
+
+    def _checkpoint(self, state: Solution, finished: bool) -> None:
+        self._communicator.on_root(self._folder.flush)
+        output = None if finished else {"iteration": self._solver.snapshot() | {"steps": self._steps}}
+        write(self._folder.path / CHECKPOINT, state, None, self._adaptation.marks, self._course.as_dict(), output)
+
+    def _keep(self, state: Solution, finished: bool) -> Grid | None:
+        """Write a checkpoint and a field file. Only the root rank has the grid of that."""
+        self._checkpoint(state, finished)
+        grid = Grid(state.model) if self._communicator.is_root else None
+        fields = self._report.fields(state)
+        self._communicator.on_root(self._folder.add_fields, 0.0, grid and partial(grid.write, fields))
+        return grid
+
+
+def _in_time(last: Solution, folder: str) -> str:
+    """The command that goes on in time from the `last` iterate, if that moves at all."""
+    speed = float(rms_velocity(last))
+    if not 0 < speed < math.inf:
+        return ""
+    end = _CROSSINGS * float(last.model.mesh.extent.max()) / speed
+    settings = f"--set time.end={end:.1g} --set initial.from={folder}"
+    return f". To run in time from there: torchfem-bq run {folder} {settings} --out {folder}-in-time"
+
+
+class _Pace:
+    """Says when some work `is_due`: after so many `seconds`, or later if it is slow. It is done within `with`."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._next = time.monotonic() + seconds
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def __enter__(self) -> None:
+        self._began = time.monotonic()
+
+    def __exit__(self, *_: object) -> None:
+        now = time.monotonic()
+        self._next = now + max(self._seconds, _AFFORDABLE * (now - self._began))
+
+
+class _Stopped(Exception):
+    """A signal has been heeded between two iterations."""

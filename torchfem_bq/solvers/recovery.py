@@ -23,6 +23,7 @@ from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.parallel.index_map import IndexMap
 from torchfem_bq.solvers.levels import field_values, has_total_pressure, level_of
 from torchfem_bq.solvers.norms import mass_weights
+from torchfem_bq.solvers.steady.stabilisation import needs_stabilisation
 from torchfem_bq.solvers.steady.system import SteadySystem, System
 from torchfem_bq.solvers.transient.splitting.exterior_pressure import ExteriorPressureSolver
 
@@ -30,7 +31,13 @@ from torchfem_bq.solvers.transient.splitting.exterior_pressure import ExteriorPr
 def recovered_steady(state: Solution) -> Solution:
     """A steady state with its reactions and its budgets."""
     system = SteadySystem(state)
-    return replace(system.state(_unknowns(system, state)), fields=state.fields)
+    y = _unknowns(system, state)
+    if needs_stabilisation(state):
+        # Its solver may have used none. The equations that it solves leave the smaller residual.
+        plain = system.norm(system.residual(y))
+        system.stabilise(True)
+        system.stabilise(system.norm(system.residual(y)) < plain)
+    return replace(system.state(y), fields=state.fields)
 
 
 def recovered(state: Solution, past: Sequence[float], explicit: bool, exterior: Mapping[str, Tensor]) -> Solution:

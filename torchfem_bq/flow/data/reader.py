@@ -11,7 +11,7 @@ from torchfem_bq.flow.data.piecewise import Piecewise, by_region
 from torchfem_bq.flow.data.transported import ScalarData
 from torchfem_bq.flow.variables import law_variables
 from torchfem_bq.problem.fluid import Fluid
-from torchfem_bq.problem.methods import Method
+from torchfem_bq.problem.methods import Method, given_lps
 from torchfem_bq.problem.scalars import Scalar, check_name
 
 Given = ScalarLike | VectorLike
@@ -111,7 +111,7 @@ class DataReader:
             flux_key="heat_flux",
             diffusivity=diffusivity,
             reference=self.parameter("fluid.reference_temperature", fluid.reference_temperature),
-            lps=self.parameter("method.lps_temperature", getattr(method, "lps_temperature", 0.0), ("h", "speed")),
+            lps=self.parameter("method.lps_temperature", given_lps(method, "lps_temperature"), ("h", "speed")),
             buoyancy=self._buoyancy("fluid.buoyancy", fluid.buoyancy),
             source=self.in_regions("heat_source"),
             capacity=Piecewise(capacities, elsewhere=1.0) if capacities else None,

@@ -28,7 +28,7 @@ from torchfem_bq.mesh.gradients import tracking
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
 from torchfem_bq.problem.fluid import Fluid
-from torchfem_bq.problem.methods import Method, TaylorHood
+from torchfem_bq.problem.methods import Method, TaylorHood, given_lps
 from torchfem_bq.problem.regions import Region
 from torchfem_bq.problem.scalars import Scalar
 
@@ -100,7 +100,7 @@ class Discretisation:
         self.quadrature = rule = whole.restricted(materials.fluid) if materials.solids else whole
 
         viscosity = self.reader.law("fluid.viscosity", fluid.viscosity)
-        tau = self.reader.parameter("method.lps_velocity", getattr(method, "lps_velocity", 0.0), ("h", "speed"))
+        tau = self.reader.parameter("method.lps_velocity", given_lps(method, "lps_velocity"), ("h", "speed"))
         lps = self._lps(tau)
         self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, viscosity, self.patches, method, lps)
         self.continuity = Equation("pressure", basis_at(pressure_space, rule))

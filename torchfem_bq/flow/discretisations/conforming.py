@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.discretisations.formulation import Formulation
 from torchfem_bq.flow.equation import ScalarEquation, TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
-from torchfem_bq.flow.form import Part
+from torchfem_bq.flow.form import Form, Part
 from torchfem_bq.flow.forms import div, pressure_load
 from torchfem_bq.flow.term import CoupledTerm, Role, SplitTerm, Term
 
@@ -86,6 +87,37 @@ def wall_shear(u: Any, viscosity: Any, normal: Any) -> Integrand:
     return Integrand(forms.tangential(forms.along(normal, u.grad.swapaxes(0, 1)), normal) * viscosity)
 
 
+class PressureGradient(Term):
+    """-(p, div v) on the cells."""
+
+    conserving = True
+    in_projection = True
+
+    def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(grad=-pressure_load(new.p, self.points.mesh.dim).grad)
+
+    def form(self, fields: FieldValues) -> Form:
+        """The same for a known pressure."""
+        return Form(self.points, self.points.mesh.dim, ((_PUSHES[self.points.mesh.dim], fields.p.value),))
+
+
+def _push(dim: int, u: Any, pressure: Any) -> Integrand:
+    return Integrand(grad=forms.times_identity(-pressure, dim))
+
+
+_PUSHES = {dim: partial(_push, dim) for dim in (2, 3)}
+
+
+class Continuity(Term):
+    """-(div u, q) on the cells."""
+
+    conserving = True
+    in_projection = True
+
+    def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
+        return Integrand(-div(new.u.grad))
+
+
 def terms(model: Discretisation) -> Iterator[Term]:
     momentum = model.momentum
     if momentum.slip_wall and momentum.constraints.oblique is not None and not momentum.symmetric_stress:
@@ -106,16 +138,8 @@ def terms(model: Discretisation) -> Iterator[Term]:
 
 
 def pressure_terms(model: Discretisation) -> Iterator[Term]:
-    """-(p, div v) and -(div u, q) on the cells."""
-
-    def gradient(new: FieldValues, old: FieldValues) -> Integrand:
-        return Integrand(grad=-pressure_load(new.p, model.mesh.dim).grad)
-
-    def divergence(new: FieldValues, old: FieldValues) -> Integrand:
-        return Integrand(-div(new.u.grad))
-
-    yield CoupledTerm("velocity", model.quadrature, gradient, in_projection=True)
-    yield CoupledTerm("pressure", model.quadrature, divergence, in_projection=True)
+    yield PressureGradient("velocity", model.quadrature)
+    yield Continuity("pressure", model.quadrature)
 
 
 def scalar_terms(model: Discretisation, scalar: ScalarEquation) -> Iterator[Term]:

@@ -58,6 +58,10 @@ class Constants:
         """The integrals of a density against the basis functions, once its mean on each part is taken out."""
         return self._less(integrals, self.ones, self._shares)
 
+    def completed(self, integrals: Tensor) -> Tensor:
+        """Integrals that lack those at the `first_nodes`, with such ones there that each part's add up to zero."""
+        return integrals - self._products(self.ones, integrals) @ (self.ones * self.first_nodes)
+
     def pinned(self, coefficients: Tensor) -> Tensor:
         """A field less the constants that make it 0 at the `first_nodes`."""
         return coefficients - self._products(self.ones * self.first_nodes, coefficients) @ self.ones

@@ -12,8 +12,13 @@ from torchfem_bq.problem.methods import DG, Hdiv, Method, Mini, TaylorHood
 _BASE = 0.5e9  # torch and the other libraries
 
 
-def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool, explicit: bool = False) -> float:
-    """A rough peak. The constants follow the runs in docs/performance.md; for 3D factors, nested dissection."""
+def estimated_bytes(
+    cell_type: str, cells: int, method: Method, *, steady: bool, explicit: bool = False, iterative: bool | None = None
+) -> float:
+    """A rough peak. The constants follow the runs in docs/performance.md; for 3D factors, nested dissection.
+
+    A steady solve is `iterative` or not, by default as its size suggests.
+    """
     cell = reference_cell(cell_type)
     dim = cell.dim
     simplices = 2 if cell.dim == 2 else 6
@@ -32,8 +37,10 @@ def estimated_bytes(cell_type: str, cells: int, method: Method, *, steady: bool,
     nodes = method.degree**dim / (simplices if cell.simplex else 1) + element.bubbles
     unknowns = (dim + 1.2) * cells * (element.size if isinstance(method, Hdiv | DG) else nodes)
     entries = cells * ((dim + 1.2) * element.size) ** 2 * {"hdiv": 0.6 * (dim + 2), "dg": dim + 2}.get(method.scheme, 1)
-    if isinstance(method, TaylorHood) and not factorises_coupled(unknowns, dim, steady=True):
-        return _BASE + 50 * entries
+    if iterative is None:
+        iterative = isinstance(method, TaylorHood) and not factorises_coupled(unknowns, dim, steady=True)
+    if iterative:
+        return _BASE + cells * (dim / 3) ** 2 * 700 * points + 800 * unknowns
     coupling = (entries / unknowns) ** 0.5
     return _BASE + 40 * entries + (80 * coupling * unknowns**1.1 if dim == 2 else 20 * coupling * unknowns**1.4)
 
@@ -45,10 +52,10 @@ def require_memory(
     *,
     steady: bool,
     explicit: bool = False,
+    iterative: bool | None = None,
     device: torch.device | None = None,
 ) -> None:
-    """A run in time lives on its `device`. A steady solve factorises on the host."""
+    """A run lives on its `device`. But a steady solve that is not `iterative` factorises on the host."""
     what = f"a {'steady' if steady else 'transient'} {method.scheme} flow on {cells:,} cells"
-    require(
-        estimated_bytes(cell_type, cells, method, steady=steady, explicit=explicit), what, None if steady else device
-    )
+    size = estimated_bytes(cell_type, cells, method, steady=steady, explicit=explicit, iterative=iterative)
+    require(size, what, None if steady and not iterative else device)

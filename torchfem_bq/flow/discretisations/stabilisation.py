@@ -52,11 +52,22 @@ class LocalProjection:
         return tau
 
 
+def cell_means(values: Tensor, shares: Tensor) -> Tensor:
+    """From values at the points of each cell, whose `shares` add up to 1, to their mean, (..., 1, cells)."""
+    means = _weighted(_in_groups(values.reshape(-1, *values.shape[-2:])), _in_groups(shares))
+    return (means if means.shape[1] == 1 else means.sum(1, keepdim=True)).view(*values.shape[:-2], 1, -1)
+
+
 def _in_groups(values: Tensor) -> Tensor:
     """Split the axis of the points in two, the first of which is short enough for a kernel to unroll."""
     points = values.shape[-2]
     size = max((size for size in range(2, _UNROLLED + 1) if points % size == 0), default=points)
     return values.unflatten(-2, (size, -1))
+
+
+@pointwise
+def _weighted(values: Any, shares: Any) -> Any:
+    return (values * shares).sum(1)
 
 
 @pointwise

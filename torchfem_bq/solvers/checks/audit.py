@@ -205,16 +205,22 @@ def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
             yield type(term).__name__, text
 
 
-def _unresolved(state: Solution, origin: Mapping[str, Tensor]) -> Iterator[tuple[str, str]]:
+def unresolved_fields(state: Solution, origin: Mapping[str, Tensor]) -> Iterator[tuple[str, float]]:
+    """The fields that the mesh is too coarse for, each with the uncertainty of its gradient."""
     for name in significant(state, origin):
         rule = state.model.equations[name].basis.points
         rough = roughness(state.fields[name], rule, state.model.materials.uniform, solenoidal=name == "velocity")
         if rough > _ROUGH:
-            yield (
-                "mesh",
-                f"the mesh is too coarse for the {name}: its gradient is uncertain by "
-                f"{rough:.0%}. {_FINER}, until the results stop changing",
-            )
+            yield name, rough
+
+
+def _unresolved(state: Solution, origin: Mapping[str, Tensor]) -> Iterator[tuple[str, str]]:
+    for name, rough in unresolved_fields(state, origin):
+        yield (
+            "mesh",
+            f"the mesh is too coarse for the {name}: its gradient is uncertain by "
+            f"{rough:.0%}. {_FINER}, until the results stop changing",
+        )
 
 
 def _in_words(found: list[float], bounds: list[float], holds: list[bool]) -> str:

@@ -14,7 +14,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.linalg.newton import Iterate, newton
 from torchfem_bq.solvers.levels import level_of
-from torchfem_bq.solvers.stability.pencil import TOLERANCE, Pencil, Workspace
+from torchfem_bq.solvers.stability.pencil import TOLERANCE, Pencil, Workspace, steady_solver
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.iterations import AllFields
 from torchfem_bq.solvers.steady.linear import Linearisation
@@ -109,7 +109,7 @@ class Branch:
     def _step(self, state: Solution, model: Model) -> _Point | None:
         """The steady state of a nearby model on the same branch, or None."""
         start = _moved(state, model)
-        solver = SteadySolver(model, start, TOLERANCE)
+        solver = steady_solver(model, start)
         system = solver.system
         system.least_speed = system.diffusion_speed  # That of a steady state nearby is a fair scale for any viscosity.
         self._workspace = Workspace.of(solver, self._workspace)
@@ -135,7 +135,7 @@ def _solved(solver: SteadySolver, linear: Linearisation, first: Tensor) -> Tenso
 
 def _corrected(solver: SteadySolver, linear: Linearisation, first: Tensor) -> Tensor | None:
     """The state that Newton's method reaches from `first`. None or a `SolveError` if it leaves the branch."""
-    problem = AllFields(linear, None if solver.iterative else 1e-13)
+    problem = AllFields(linear, 1e-13)
     if linear.point is not None:
         change = problem.solve(first, problem.residual(first))
         if problem.norm_at(first)(change) <= TOLERANCE:

@@ -54,6 +54,11 @@ def _content(storage: Storage) -> Term:
     return CoupledTerm(storage.equation, storage.points, lambda new, old: Integrand(storage.content(new)))
 
 
+def steady_solver(model: Model, start: Solution | None) -> SteadySolver:
+    """That for the equations of a run in time. It factorises, as the eigenvalues need anyway."""
+    return SteadySolver(model, start, TOLERANCE, linear="direct", stabilises=False)
+
+
 @dataclass
 class Workspace:
     """What the pencils of a search hand on: the matrices' patterns, the factors' orders, and Newton's factors."""
@@ -70,7 +75,7 @@ class Workspace:
             earlier.shifted.follow(system)
             earlier.mass.system = system
             return earlier
-        return cls(Linearisation(system, solver.iterative), Linearisation(system), Jacobian(system, system.names))
+        return cls(Linearisation(system), Linearisation(system), Jacobian(system, system.names))
 
 
 class Pencil:
@@ -88,7 +93,7 @@ class Pencil:
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
-        solver = SteadySolver(model, start, TOLERANCE)
+        solver = steady_solver(model, start)
         self.workspace = workspace = Workspace.of(solver, workspace)
         self.system = system = solver.system
         self.y = y = solver.unknowns(near=True, linear=workspace.newton) if y is None else y

@@ -1,69 +1,159 @@
-"""A block-triangular preconditioner for flows too large to factorise whole."""
+"""A block-triangular preconditioner for the equations of all fields, on the fused kernels."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchfem_bq.fem.unknowns import Unknowns
+from torchfem_bq.codegen.arithmetic import stack
+from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.operator import Operator
+from torchfem_bq.flow import forms
+from torchfem_bq.flow.boundaries.openings import opening_velocities
+from torchfem_bq.flow.equation import TransportEquation
+from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.form import Form
+from torchfem_bq.flow.nonlinear_sources import RATE, Storage
+from torchfem_bq.flow.term import SplitTerm
+from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.linalg.multigrid import Multigrid
-
-# Coarser levels than this would be dominated by convection, which the smoother cannot handle, so they are factorised.
-_COARSEST = 15_000
+from torchfem_bq.solvers.steady.cells import CellScales
+from torchfem_bq.solvers.steady.cycle import Cycle, Wind
+from torchfem_bq.solvers.steady.jacobian import Jacobian
+from torchfem_bq.solvers.steady.schur import SchurComplement
+from torchfem_bq.solvers.steady.system import Block, System
 
 
 class BlockPreconditioner:
-    """Pressure, scalars, any other field, then each velocity component, each with the others' results so far.
+    """It finds the pressure and the scalars, and then the velocity that these drive. Its transpose goes backward.
 
-    Scalar blocks get a multigrid cycle. The Schur complement is the least-squares commutator of Elman et al. 2006,
-    which needs only the matrix, and so suits variable viscosity and porous drag as well.
+    Any other field, such as the pressure beyond an outflow, lives on some facets. Its own matrix is factorised.
+
+    Attributes:
+        dtype: The precision that it works in.
+        diagonal: For each unknown of the block, about the sum of the magnitudes in its own field's row.
     """
 
-    def __init__(self, matrix: Any, spans: Mapping[str, slice], velocity: Unknowns, scalars: Collection[str]) -> None:
-        self._spans = spans
-        self._stages: list[tuple[slice, Any, Map]] = []
-        for name in sorted(spans.keys() - {"velocity", "pressure"}, key=lambda name: (name not in scalars, name)):
-            rows = matrix[spans[name]]
-            own = rows[:, spans[name]]
-            self._stages.append((spans[name], rows, _cycle(own) if name in scalars else Factor(own)))
-        self._components: list[tuple[slice, Any, Map]] = []
-        if "velocity" not in spans or not velocity.count:
-            return
-        u = spans["velocity"]
-        p = spans["pressure"]
-        ends = np.cumsum([0, *(velocity.index >= 0).sum(1).tolist()])
-        for span in map(slice, ends, ends[1:]):
-            rows = matrix[span]
-            self._components.append((span, rows, _cycle(rows[:, span])))
-        weights = scipy.sparse.diags_array(1 / np.abs(matrix.diagonal()[u]))
-        self._divergence = matrix[p, u] @ weights
-        self._gradient = weights @ matrix[u, p]
-        laplacian = (matrix[p, u] @ self._gradient).tocsr()
-        laplacian.sort_indices()
-        self._poisson = Factor(laplacian)
+    def __init__(self, system: System, block: Block) -> None:
+        model = system.model
+        self._block = block
+        self._kernels = kernels = Kernels(model.momentum, "auto")
+        self.dtype = kernels.fast
+        equations = [each for each in model.transported if each.name in block]
+        self._cycles = {each.name: Cycle(model, each.basis, each.constraints, kernels) for each in equations}
+        self._schur = SchurComplement(model, kernels) if "pressure" in block else None
+        self._others: dict[str, Map] = {}
 
-    def __call__(self, rhs: Tensor) -> Tensor:
-        b = rhs[0].numpy()
-        x = np.zeros(rhs.shape[1])
-        spans = self._spans
+    def update(self, system: System, y: Tensor, transposed: bool, coarse: bool) -> None:
+        """Take the operators at `y`. Unless `coarse`, the matrices on the vertices stay as they are."""
+        model = system.model
+        self._system = system
+        self._transposed = transposed
+        fields_on = system.shared_values(system.functions(y))
+        fields = fields_on(model.quadrature, None)
+        mean, rate = (each.to(self.dtype) for each in model.cached(CellScales).crossing(fields))
+        passing = opening_velocities(model, fields)
+        wind = Wind(mean, rate, {here.points: (velocity * here.points.normal).sum(0) for here, velocity in passing})
+        diagonals = {}
+        for equation in (each for each in model.transported if each.name in self._block):
+            cycle = self._cycles[equation.name]
+            parts = [form.transposed if transposed else form for form in _own_forms(system, equation, fields_on)]
+            cycle.update(parts, wind.times(-equation.evolves if transposed else equation.evolves), coarse)
+            diagonals[equation.name] = cycle.diagonal
+        if self._schur:
+            self._schur.update(self._cycles["velocity"], wind.times(model.momentum.evolves), transposed, coarse)
+            diagonals["pressure"] = self._schur.diagonal
+            self._forces = self._force_operators(fields)
+        for name in (name for name in self._block if name not in diagonals):
+            self._others[name], diagonals[name] = _factorised(system, name, y, transposed)
+        self.diagonal = torch.cat([system.at_unknowns(name, diagonals[name]).to(self.dtype) for name in self._block])
 
-        def solve(inverse: Map, vector: np.ndarray) -> np.ndarray:
-            return inverse(torch.from_numpy(vector)).numpy()
+    def __call__(self, rhs: Tensor, jacobian: Map) -> Tensor:
+        """The `jacobian` gives the couplings of the other fields, which have no operators here."""
+        loads = self._fields(rhs)
+        if not self._schur:
+            return self._vector({name: cycle(loads[name]) for name, cycle in self._cycles.items()})
+        driving: dict[str, Map] = {**self._cycles, "pressure": lambda load: -self._schur(load)}  # type: ignore[misc]
+        velocity = driving.pop("velocity")
+        found = {}
+        if self._transposed:
+            found["velocity"] = velocity(loads["velocity"])
+            for name, force in self._forces.items():
+                loads[name] = loads[name] + force(found["velocity"])
+        else:
+            found = {name: solve(loads[name]) for name, solve in driving.items()}
+        if self._others:
+            left = self._fields(rhs - jacobian(self._vector(found)))
+            found |= {name: solve(left[name]) for name, solve in self._others.items()}
+            loads = self._fields(rhs - jacobian(self._vector(found)))
+        elif not self._transposed:
+            loads["velocity"] = sum((force(found[name]) for name, force in self._forces.items()), loads["velocity"])
+        last = driving if self._transposed else {"velocity": velocity}
+        return self._vector(found | {name: solve(loads[name]) for name, solve in last.items()})
 
-        if self._components:
-            x[spans["velocity"]] = self._gradient @ solve(self._poisson, b[spans["pressure"]])
-            commuted = np.concatenate([rows @ x for _, rows, _ in self._components])
-            x[spans["velocity"]] = 0
-            x[spans["pressure"]] = -solve(self._poisson, self._divergence @ commuted)
-        for span, rows, inverse in (*self._stages, *self._components):
-            x[span] = solve(inverse, b[span] - rows @ x)
-        return torch.from_numpy(x)[None]
+    def _force_operators(self, fields: FieldValues) -> dict[str, Operator]:
+        """From the pressure and from each buoyant scalar to its force on the fluid, or the transposes."""
+        model = self._system.model
+        dim = model.mesh.dim
+        parts: dict[str, Any] = {"pressure": (forms.divergence if self._transposed else forms.PRESSURE_LOADS[dim],)}
+        for name, force in model.momentum.buoyancies(fields).items():
+            if name in self._block:
+                parts[name] = _work if self._transposed else forms.mass, force
+        operators = {}
+        for name, part in parts.items():
+            sides = [(model.equations[name].space, 1), (model.momentum.space, dim)]
+            trial, test = reversed(sides) if self._transposed else sides
+            form = Form(model.quadrature, trial[1], (part,))
+            operators[name] = self._kernels.operator(form, self.dtype, trial[0], test, packed=True)
+        return operators
+
+    def _fields(self, vector: Tensor) -> dict[str, Tensor]:
+        unknowns = self._system.unknowns
+        pieces = vector.split([unknowns[name].count for name in self._block])
+        return {name: unknowns[name].expand(piece).to(self.dtype) for name, piece in zip(self._block, pieces)}
+
+    def _vector(self, fields: Mapping[str, Tensor]) -> Tensor:
+        """It has zeros for the fields that are not given."""
+        unknowns = self._system.unknowns
+        pieces = [
+            unknowns[name].restrict(fields[name]) if name in fields else self.diagonal.new_zeros(unknowns[name].count)
+            for name in self._block
+        ]
+        return torch.cat([piece.to(self.dtype) for piece in pieces])
 
 
-def _cycle(matrix: Any) -> Map:
-    return Multigrid(matrix, torch.empty(0, device="cpu"), _COARSEST, Factor)
+def _own_forms(system: System, equation: TransportEquation, fields_on: Callable[..., FieldValues]) -> list[Form]:
+    """How an equation's terms answer a change in its unknown, as in a time step. The first form is on its cells."""
+    cells = equation.basis.points
+    sums = {cells: Form(cells, equation.components)}
+    for term in system.terms:
+        if term.equation != equation.name or term.role == "reaction" or not isinstance(term, SplitTerm):
+            continue
+        fields = fields_on(term.points, term.neighbours)
+        if isinstance(term, Storage) and RATE not in fields.step_data:
+            continue
+        if form := (term.form(fields) + term.form_of(term.stabiliser(fields), fields)).linear:
+            points = cells if term.joins_cells else term.points
+            sums[points] = sums[points] + form if points in sums else replace(form, points=points)
+    return list(sums.values())
+
+
+def _work(u: Any, force: Any) -> Integrand:
+    return Integrand(stack([(u.value * force).sum(0)]))
+
+
+def _factorised(system: System, name: str, y: Tensor, transposed: bool) -> tuple[Map, Tensor]:
+    """The inverse of a scalar field's own block, which every rank factorises whole, and the block's diagonal."""
+    unknowns = system.unknowns[name]
+    nodes = (unknowns.index[0] >= 0).nonzero()[:, 0]
+    index_map = unknowns.space.index_map.among(nodes)
+    matrix = index_map.assembled(Jacobian(system, [name])(y))
+    matrix = matrix.T.tocsr() if transposed else matrix
+    matrix.sort_indices()
+    factor = Factor(matrix, pivoting=True)
+    solve = index_map.repeated(lambda load: factor(load.cpu()).to(load))
+    diagonal = y.new_tensor(abs(matrix).sum(1))[index_map.ids]
+    return lambda load: unknowns.expand(solve(unknowns.restrict(load))), unknowns.expand(diagonal)

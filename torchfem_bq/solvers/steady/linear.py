@@ -1,4 +1,4 @@
-"""The linear solves of a steady iteration: GMRES on the scaled system, around a factorisation or around blocks."""
+"""The linear solves of a steady iteration: by a factorisation, or by `matrix_free` where that is faster."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,8 +17,8 @@ from torchfem_bq.linalg.deflation import Deflation
 from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.problem.methods import TaylorHood
-from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.jacobian import Jacobian
+from torchfem_bq.solvers.steady.matrix_free import MatrixFree
 from torchfem_bq.solvers.steady.system import Block, System
 
 # Put on the zero diagonal of the scaled pressure block, in the factors only, so that they need no pivoting.
@@ -29,11 +29,33 @@ _ROUNDING = 1e-10  # a relative residual that GMRES cannot lower, if the factors
 def is_iterative(model: Model, linear: str = "auto", *, steady: bool) -> bool:
     """Whether the system of all fields is solved by iteration, given the user's choice of a `linear` solver."""
     has_blocks = isinstance(model.method, TaylorHood) and model.method.pressure_jump is None
-    if linear == "auto":
-        return has_blocks and not factorises_coupled(model.unknowns, model.mesh.dim, steady=steady)
+    if model.mesh.part and (linear == "direct" or not has_blocks):
+        raise InputError(
+            "on several ranks this flow needs the iterative linear solver, and so taylor-hood with a continuous "
+            "pressure: start it without torchrun"
+        )
     if linear == "iterative" and not has_blocks:
         raise InputError('only taylor-hood with a continuous pressure has an iterative solver: use linear = "direct"')
-    return linear == "iterative"
+    if linear != "auto" or model.mesh.part:
+        return linear != "direct"
+    # A step with inertia keeps its factors for long. A yield stress or a melting front needs exact solves.
+    needs_factors = (model.fluid.inertia and not steady) or is_sharp(model)
+    return has_blocks and not factorises_coupled(model.unknowns, model.mesh.dim, steady=steady, slowly=needs_factors)
+
+
+def can_fall_back(model: Model) -> bool:
+    """Whether a factorisation is feasible, where an iterative solve fails."""
+    return not model.mesh.part and factorises_coupled(model.unknowns, model.mesh.dim, steady=True, slowly=True)
+
+
+def is_sharp(model: Model) -> bool:
+    """Whether Newton's method is known to overshoot, as it does where a fluid yields, and at a melting front."""
+    return model.momentum.is_non_newtonian or bool(model.fluid.melting)
+
+
+def linearisation(system: System, block: Block = (), *, lagged: bool = False) -> "Linearisation | MatrixFree":
+    """The linear solver that a system asks for."""
+    return (MatrixFree if system.iterative else Linearisation)(system, block, lagged=lagged)
 
 
 class Linearisation:
@@ -42,20 +64,25 @@ class Linearisation:
     If `lagged`, it is the matrix of the fixed-point map.
     """
 
-    def __init__(self, system: System, iterative: bool = False, block: Block = (), *, lagged: bool = False) -> None:
+    iterative = False
+
+    def __init__(self, system: System, block: Block = (), *, lagged: bool = False) -> None:
         self.system = system
         self.block = block = block or system.names
         self.span = system.span(block)
-        self.iterative = iterative
         self.point: Tensor | None = None
         self.jacobian = Jacobian(system, block, lagged=lagged)
-        self._spans = {name: self._local(system.spans[name]) for name in block}
+        self._spans = system.spans_within(block)
         self._factor: Factor | None = None
         self._precondition: Map | None = None
         self._pivoting = False
+        self._kinds = list(map(type, system.terms))
 
     def follow(self, system: System) -> None:
         """Go over to a system with the same `spans`. The matrix stays until the next `update`."""
+        if list(map(type, system.terms)) != self._kinds:
+            self._kinds = list(map(type, system.terms))
+            self.jacobian.recheck_pattern()
         self.system = system
         self.jacobian.system = system
 
@@ -67,7 +94,7 @@ class Linearisation:
         self.use(matrix.T.tocsr() if transposed else matrix, modes)
 
     def use(self, matrix: Any, modes: Sequence[Mode]) -> None:
-        """Take another matrix of the same pattern. It may be complex if the solves are direct.
+        """Take another matrix of the same pattern. It may be complex.
 
         Solutions will have none of the `modes`.
         """
@@ -94,15 +121,16 @@ class Linearisation:
             return torch.zeros_like(residual)
         if not rhs.isfinite().all():
             raise SolveError("the iteration has diverged")
-        enough = 1e-3 if self.iterative else 1e-7
+        enough = 1e-7
         while True:
             solution, left = self._refined(rhs, accuracy or enough)
             # Near a singular matrix, rounding in the large solution leaves a residual that nothing removes.
             if left <= min(enough + 1e-13 * float(solution.norm() / rhs.norm()), 0.01):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
-            if self.iterative or self._pivoting:
-                hint = 'try linear = "direct"' if self.iterative else "the system is singular, or nearly so"
-                raise SolveError(f"the linear solve stalled after {self.iterations} iterations: {hint}")
+            if self._pivoting:
+                raise SolveError(
+                    f"the linear solve stalled after {self.iterations} iterations: the system is singular, or nearly so"
+                )
             self._pivoting = True
             self._factor = None
             self._precondition = None
@@ -111,12 +139,12 @@ class Linearisation:
         """A solution and its true relative residual. Factors correct it by themselves, while they gain fast."""
         self._precondition = precondition = self._precondition or self._preconditioner()
         system = krylov.KrylovSystem(self._product, precondition)
-        patience = (60 if self.iterative else 8) + (3 * self._deflation.count if self._deflation else 0)
+        patience = 8 + (3 * self._deflation.count if self._deflation else 0)
         solution = torch.zeros_like(rhs)
         residual = rhs
         left = 1.0
         self.iterations = 0
-        plain = not (self.iterative or self._deflation)
+        plain = not self._deflation
         while left > accuracy:
             if plain:
                 change, iterations = precondition(residual), 1
@@ -140,13 +168,8 @@ class Linearisation:
         """1 for the unknowns of each block whose residual is above rounding error, and 0 for the others."""
         terms = abs(self._matrix) @ np.abs(y[self.span].cpu().numpy() / self._scale)
         scaled = self._scale * residual.cpu().numpy()
-        mask = torch.ones_like(residual)
-        rounding = 5 * torch.finfo(y.dtype).eps
-        for block in self.system.blocks:
-            if block[0] in self.block:
-                span = self._local(self.system.span(block))
-                mask[span] = float(np.abs(scaled[span]).sum() > rounding * terms[span].sum())
-        return mask
+        magnitudes = (torch.from_numpy(np.abs(each)).to(y) for each in (scaled, terms))
+        return self.system.above_rounding(self.block, *magnitudes)
 
     def _product(self, x: Tensor) -> Tensor:
         vector = x[0].numpy()
@@ -160,9 +183,6 @@ class Linearisation:
         vector = mode.direction.cpu().numpy()
         response = block @ vector - (0 if mode.resistance is None else mode.resistance.cpu().numpy())
         return bool(np.linalg.norm(response) < 1e-6 * np.linalg.norm(abs(block) @ abs(vector)))
-
-    def _local(self, span: slice) -> slice:
-        return slice(span.start - self.span.start, span.stop - self.span.start)
 
     def _scales(self, matrix: Any) -> np.ndarray:
         """Factors for rows and columns that bring each field's own block, and the Schur complement, to size 1."""
@@ -185,16 +205,11 @@ class Linearisation:
         shifts = np.zeros(matrix.shape[0])
         if self._deflation:
             shifts[self._deflation.pins] = 1
-        if not self.iterative:
-            shifts[self._spans.get("pressure", slice(0))] -= _SHIFT
+        shifts[self._spans.get("pressure", slice(0))] -= _SHIFT
         shifted = matrix
         if shifts.any():
             shifted = scipy.sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), matrix.shape)
             shifted.setdiag(matrix.diagonal() + shifts)
-        if self.iterative:
-            return BlockPreconditioner(
-                shifted, self._spans, self.system.unknowns["velocity"], self.system.model.scalars
-            )
         if not (self._factor and self._factor.suits(shifted)):
             self._factor = None  # to free its memory first
             self._factor = Factor(shifted, pivoting=self._pivoting)

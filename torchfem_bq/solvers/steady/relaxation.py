@@ -9,7 +9,7 @@ from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.flow.nonlinear_sources import NonlinearSource
 from torchfem_bq.linalg.newton import line_search, newton
 from torchfem_bq.solvers.levels import volumes
-from torchfem_bq.solvers.steady.linear import Linearisation
+from torchfem_bq.solvers.steady.linear import linearisation
 from torchfem_bq.solvers.steady.system import SteadySystem, System
 
 
@@ -41,7 +41,7 @@ class _OneScalar:
 
     def __init__(self, system: System, name: str, y: Tensor) -> None:
         self._system = system
-        self._linear = Linearisation(system, block=[name])
+        self._linear = linearisation(system, [name])
         self._y = y
 
     def among_others(self, x: Tensor) -> Tensor:
@@ -59,11 +59,11 @@ class _OneScalar:
         return self._linear.solve(residual) * self._linear.above_rounding(residual, self.among_others(x))
 
     def dot(self, change: Tensor, residual: Tensor) -> float:
-        return float(change @ residual)
+        return float(self._system.dots((change[None], residual[None]), span=self._linear.span))
 
     def error(self, x: Tensor, change: Tensor, residual: Tensor) -> float:
         weights = self._system.weights(self.among_others(x))[self._linear.span]
-        return float((weights * change).norm())
+        return self._system.norm(weights * change, self._linear.span)
 
 
 @torch.no_grad()
@@ -72,9 +72,10 @@ def runaways(system: SteadySystem, y: Tensor) -> Iterator[str]:
     for name in nonlinear_scalars(system):
         fields = system.reported(y).evaluated
         reactions = [term for term in system.model.scalars[name].sources_and_sinks if isinstance(term, NonlinearSource)]
-        if any(fields.on_points(term.points).slope(term.density, name).max() > 0 for term in reactions):
-            linear = Linearisation(system, block=[name])
+        slopes = [fields.on_points(term.points).slope(term.density, name) for term in reactions]
+        if system.communicator.any(any(bool((slope > 0).any()) for slope in slopes))[0]:
+            linear = linearisation(system, [name])
             linear.update(y)
             source = system.unknowns[name].restrict(system.model.cached(volumes, name))
-            if source @ linear.solve(-source) < 0:
+            if system.dots((source[None], linear.solve(-source)[None]), span=linear.span) < 0:
                 yield name

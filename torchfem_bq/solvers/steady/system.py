@@ -1,10 +1,10 @@
 """A model's equations as a function of one vector of unknowns."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import accumulate, pairwise
 
 import torch
@@ -14,17 +14,24 @@ from timestepping.history import TimeLevel
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import FacetQuadrature
-from torchfem_bq.flow.equation import ScalarEquation
+from torchfem_bq.flow import forms
+from torchfem_bq.flow.equation import Equation, ScalarEquation
+from torchfem_bq.flow.form import Part
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.hydrostatics import background_of
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode, check_exchange, rigid_motions, scalar_levels
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.term import CoupledTerm, Term, integrated
+from torchfem_bq.flow.term import CoupledTerm, SplitTerm, Term, integrated
 from torchfem_bq.flow.timescales import diffusion_speed
+from torchfem_bq.kernels.basis import fused_basis_at
+from torchfem_bq.kernels.choice import is_fused
+from torchfem_bq.parallel.index_map import euclidean
 from torchfem_bq.solvers.checks.budget import Budgets, balances
 from torchfem_bq.solvers.checks.significance import origin_of
 from torchfem_bq.solvers.levels import level_of, pressure_of, state_of
+from torchfem_bq.solvers.steady.fused import fused_integrals, has_form
+from torchfem_bq.solvers.steady.stabilisation import Stabilisation, stabilising_terms
 
 Block = Sequence[str]  # the names of equations that are solved together, in the order of the system
 FieldsOn = Callable[..., FieldValues]  # of a term's points and neighbours
@@ -43,16 +50,20 @@ class System:
         load: The factor on all that drives the flow.
         modes: What the equations leave open.
         least_speed: Changes in the velocity are measured against no less than this.
+        iterative: Whether it is solved without a matrix. Its residual then runs on the fused kernels, if there are any.
     """
 
     modes: list[Mode]
 
-    def __init__(self, model: Model, surroundings: FieldValues, slowest: float) -> None:
+    def __init__(self, model: Model, surroundings: FieldValues, slowest: float, iterative: bool = False) -> None:
         """`slowest` is the speed of diffusion at the start."""
         self.model = model
         self.background = surroundings.background
         self.load = 1.0
-        self._surroundings = surroundings
+        self.communicator = model.mesh.communicator
+        self.iterative = iterative
+        self.is_fused = iterative and is_fused("auto", model.mesh.points.device)
+        self._surroundings = replace(surroundings, basis_at=fused_basis_at) if self.is_fused else surroundings
         self.diffusion_speed = slowest
         # A viscosity that falls with the shear may be any amount larger at rest, where that speed was taken.
         self.least_speed = slowest * torch.finfo(torch.float64).eps if model.momentum.is_non_newtonian else slowest
@@ -68,12 +79,50 @@ class System:
         ends = list(accumulate((each.count for each in self.unknowns.values()), initial=0))
         self.spans = {name: slice(*span) for name, span in zip(self.names, pairwise(ends))}
 
+        owns = {name: self.at_unknowns(name, each.space.index_map.owns[None]) for name, each in self.unknowns.items()}
+        self._owned = torch.cat(list(owns.values()))
+        self._counts = dict(zip(owns, self.communicator.sum(torch.stack([each.sum() for each in owns.values()])).tolist()))
+
         precomputed = [term for term in model.terms if term.constant and term.role == "equation"]
         self.terms = [term for term in model.terms if term not in precomputed]
-        self.loads = {name: -self._integrals(name, precomputed, self._shared_values({})) for name in self.names}
+        self.loads = {name: -self._integrals(name, precomputed, self.shared_values({})) for name in self.names}
 
     def span(self, block: Block) -> slice:
         return slice(self.spans[block[0]].start, self.spans[block[-1]].stop)
+
+    def spans_within(self, block: Block) -> dict[str, slice]:
+        """Those of a block's fields among the block's own unknowns."""
+        first = self.span(block).start
+        return {name: slice(self.spans[name].start - first, self.spans[name].stop - first) for name in block}
+
+    def at_unknowns(self, name: str, values: Tensor) -> Tensor:
+        """For each unknown of a field, the one of some `values` at the nodes, (1, dofs), that belongs to its node."""
+        index = self.unknowns[name].index
+        spread = values.new_zeros(self.unknowns[name].count + 1)
+        return spread.scatter_(0, index.flatten() + 1, values.expand_as(index).flatten())[1:]
+
+    def dots(self, *pairs: tuple[Tensor, Tensor], span: slice = slice(None)) -> Tensor:
+        """As `IndexMap.dots`, for rows of the unknowns in a `span`."""
+        if self.communicator.size == 1:
+            return euclidean(*pairs)
+        return self.communicator.sum(euclidean(*((a, b * self._owned[span]) for a, b in pairs)))
+
+    def norm(self, vector: Tensor, span: slice = slice(None)) -> float:
+        return float(self.communicator.sum((vector.square() * self._owned[span]).sum())) ** 0.5
+
+    def rms(self, name: str, values: Tensor) -> float:
+        """That of values at a field's unknowns."""
+        return self.norm(values, self.spans[name]) / max(self._counts[name], 1) ** 0.5
+
+    def above_rounding(self, block: Block, residual: Tensor, terms: Tensor) -> Tensor:
+        """1 for the unknowns of those `blocks` whose `residual` exceeds the rounding of the `terms` that it sums."""
+        mask = torch.ones_like(residual)
+        spans = self.spans_within(block)
+        for names in (names for names in self.blocks if names[0] in block):
+            span = slice(spans[names[0]].start, spans[names[-1]].stop)
+            error, size = self.communicator.sum(torch.stack([residual[span].sum(), terms[span].sum()]))
+            mask[span] = (error > 5 * torch.finfo(mask.dtype).eps * size).to(mask)
+        return mask
 
     @torch.no_grad()
     def fit(self, fields: Mapping[str, Tensor]) -> Tensor:
@@ -94,13 +143,14 @@ class System:
         """What the terms read, on the cells."""
         return replace(self._surroundings, functions=functions, load=self.load, trials=[])
 
-    def residual(self, y: Tensor, block: Block = ()) -> Tensor:
-        """That of all equations, or of one `block`."""
-        fields_on = self._shared_values(self.functions(y))
+    def residual(self, y: Tensor, block: Block = (), old: Tensor | None = None) -> Tensor:
+        """That of all equations, or of one `block`. With `old` unknowns, it is that of the fixed-point map there."""
+        fields_on = self.shared_values(self.functions(y))
+        old_on = None if old is None else self.shared_values(self.functions(old))
         terms = [term for term in self.terms if term.role != "reaction"]
         pieces = []
         for name in block or self.names:
-            integrals = self._integrals(name, terms, fields_on) - self._factor(name) * self.loads[name]
+            integrals = self._integrals(name, terms, fields_on, old_on=old_on) - self._factor(name) * self.loads[name]
             if name == "pressure":
                 # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
                 integrals = self.model.pressure_levels().balanced(integrals)
@@ -116,16 +166,26 @@ class System:
         other._surroundings = replace(self._surroundings, step_data={**held, **self._surroundings.step_data})
         return other
 
-    def weights(self, y: Tensor) -> Tensor:
-        """Factors under which the norm of a change is its rms size relative to the velocity and to each scalar."""
-        weights = torch.zeros_like(y)
+    def sizes(self, y: Tensor) -> dict[str, float]:
+        """The rms values of the velocity and of each scalar, or the least that count as more than zero."""
         functions = self.functions(y)
         floors = {name: 1e-8 * self._magnitude(name) + 1e-30 for name in self.background.offsets}
+        sizes = {}
         for name, floor in (floors | {"velocity": self.least_speed}).items():
-            span = self.spans[name]
-            if span.stop > span.start:
-                size = max(float(functions[name].coefficients.square().mean().sqrt()), floor)
-                weights[span] = 1 / (size * (span.stop - span.start) ** 0.5)
+            values = functions[name].coefficients
+            index_map = functions[name].space.index_map
+            square = self.communicator.sum(index_map.owned(values).square().sum())
+            sizes[name] = max((float(square) / (len(values) * index_map.total)) ** 0.5, floor)
+        return sizes
+
+    def weights(self, y: Tensor) -> Tensor:
+        """Factors under which the `norm` of a change is its rms size relative to the velocity and to each scalar."""
+        return self.weights_for(self.sizes(y))
+
+    def weights_for(self, sizes: Mapping[str, float]) -> Tensor:
+        weights = self.model.mesh.points.new_zeros(len(self._owned))
+        for name, size in sizes.items():
+            weights[self.spans[name]] = 1 / (size * max(self._counts[name], 1) ** 0.5)
         return weights
 
     def level(self, y: Tensor) -> TimeLevel:
@@ -136,14 +196,14 @@ class System:
     def reactions(self, y: Tensor) -> dict[str, Tensor]:
         """What the walls must supply to the velocity's and each scalar's equation."""
         model = self.model
-        fields_on = self._shared_values(self.functions(y))
+        fields_on = self.shared_values(self.functions(y))
         reactions = {}
         for equation in model.transported:
             name = equation.name
             integrals = self._integrals(name, self.terms, fields_on, without_walls=True)
             reactions[name] = equation.space.join(integrals - self._factor(name) * self.loads[name])
         reactions["velocity"] = reactions["velocity"] + self.background.reaction
-        if model.closed_parts and len(model.fluid_boundary):
+        if model.closed_parts and self.communicator.any(len(model.fluid_boundary) > 0)[0]:
             mean = pressure_of(model, self.background, self.level(y))[1]
             wall = model.cached(_fluid_boundary)
             push = basis_at(mean.space, wall.points).values(mean.coefficients) * wall.points.normal
@@ -157,31 +217,44 @@ class System:
     def _factor(self, name: str) -> float:
         return self.load if self.model.equations[name].driven else 1.0
 
-    def _shared_values(self, functions: Mapping[str, Function]) -> FieldsOn:
+    def shared_values(self, functions: Mapping[str, Function]) -> FieldsOn:
         """All terms on the same points share the fields' values there."""
         return cache(self.field_values(functions).on_points)
 
-    def _integrals(self, name: str, terms: Iterable[Term], fields_on: FieldsOn, without_walls: bool = False) -> Tensor:
+    def _integrals(
+        self,
+        name: str,
+        terms: Iterable[Term],
+        fields_on: FieldsOn,
+        without_walls: bool = False,
+        old_on: FieldsOn | None = None,
+    ) -> Tensor:
         """Those `terms` of one equation against every basis function."""
+        terms = [term for term in terms if term.equation == name]
+        unknowns = self.unknowns[name]
+        total = torch.zeros_like(unknowns.fixed)
+        if self.is_fused and not (old_on or torch.is_grad_enabled()):
+            fused = [term for term in terms if has_form(term) and not (without_walls and term.role == "wall")]
+            terms = [term for term in terms if term not in fused]
+            total = fused_integrals(self.model.equations[name], fused, fields_on, total)
         integrands = []
-        for term in (term for term in terms if term.equation == name):
+        for term in terms:
             fields = fields_on(term.points, term.neighbours)
-            integrand = term.integrand(fields, fields)
+            integrand = term.integrand(fields, old_on(term.points, term.neighbours) if old_on else fields)
             if without_walls and term.role == "wall":
                 # Nitsche's symmetry term multiplies the gradient. It belongs to the equation, and is no traction.
                 integrand = Integrand(grad=integrand.grad if isinstance(integrand, Integrand) else None)
             integrands.append((term.points, integrand))
-        unknowns = self.unknowns[name]
-        return torch.zeros_like(unknowns.fixed) + integrated(unknowns.space, integrands)
+        return total + integrated(unknowns.space, integrands, self._surroundings.basis_at)
 
 
 class SteadySystem(System):
     """The steady equations. What they leave open stays as it is in `start`."""
 
-    def __init__(self, start: Solution) -> None:
+    def __init__(self, start: Solution, iterative: bool = False) -> None:
         model = start.model
         surroundings = FieldValues(model.quadrature, {}, start.time, background_of(start))
-        super().__init__(model, surroundings, diffusion_speed(start).item())
+        super().__init__(model, surroundings, diffusion_speed(start).item(), iterative)
         self._start = start
         check_exchange(model)
         self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
@@ -191,15 +264,26 @@ class SteadySystem(System):
             self.modes += scalar_levels(model, scalar, self.unknowns[name], self.loads[name], surroundings)
 
     def initial(self) -> Tensor:
-        """The starting state at the present load. The equations are linear in the pressure, so that starts from 0."""
-        return self.fit(self._levelled(level_of(self._start, self.background).evolving))
+        """The starting state. The equations are linear in the pressure, so only an inexact solve needs one."""
+        level = level_of(self._start, self.background)
+        pressure = {"pressure": self.model.pressure_levels().pinned(level.pressure)} if self.iterative else {}
+        return self.fit(self._levelled(level.evolving) | pressure)
+
+    def stabilise(self, wanted: bool) -> None:
+        """Add the terms of `steady.stabilisation`, or take them out."""
+        self.terms = [term for term in self.terms if not isinstance(term, Stabilisation)]
+        self.terms += stabilising_terms(self.model) if wanted else []
+
+    @property
+    def is_stabilised(self) -> bool:
+        return any(isinstance(term, Stabilisation) for term in self.terms)
 
     def _magnitude(self, name: str) -> float:
         """The start counts too, or a scalar that tends to zero everywhere would never converge."""
         return max(super()._magnitude(name), self._largest_at_start(name))
 
     def _largest_at_start(self, name: str) -> float:
-        return float(self._start.fields[name].values.detach().abs().max())
+        return float(self.communicator.max(self._start.fields[name].values.detach().abs().max()))
 
     @torch.no_grad()
     def _levelled(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -215,11 +299,12 @@ class SteadySystem(System):
         def supply(shift: float) -> float:
             shifted = fields | {scalar.name: fields[scalar.name] + shift * scalar.one}
             functions = {name: Function(self.unknowns[name].space, values) for name, values in shifted.items()}
-            integrals = self._integrals(scalar.name, scalar.sources_and_sinks, self._shared_values(functions))
-            return -float((integrals * scalar.one).sum())
+            integrals = self._integrals(scalar.name, scalar.sources_and_sinks, self.shared_values(functions))
+            return -float(scalar.space.index_map.dots((integrals, scalar.one)))
 
         net = supply(0)
-        size = float((fields[scalar.name] + self.background.offsets[scalar.name] * scalar.one).abs().max())
+        values = fields[scalar.name] + self.background.offsets[scalar.name] * scalar.one
+        size = float(self.communicator.max(values.abs().max()))
         shift = math.copysign(0.1 * size or 1e-9, net)
         for doublings in range(_MOST_DOUBLINGS):
             if supply(shift) * net <= 0:
@@ -260,14 +345,20 @@ class SteadySystem(System):
         return replace(state_of(model, self.background, level, reactions), budget=budget, origin=origin_of(self._start))
 
 
+class Mass(SplitTerm):
+    conserving = True
+
+    def __init__(self, equation: Equation, rate: float) -> None:
+        super().__init__(equation.name, equation.basis.points)
+        self._rate = self.points.weights.new_full((1, 1), rate)
+
+    def parts(self, old: FieldValues) -> Iterator[Part]:
+        yield forms.mass, self._rate
+
+
 def masses(model: Model, rate: float = 1.0) -> list[Term]:
     """For each field that evolves, `rate` times its unknown: the new level's share of its time derivative."""
-
-    def mass(name: str, new: FieldValues, old: FieldValues) -> Integrand:
-        return Integrand(rate * new[name].value)
-
-    evolving = [equation for equation in model.equations.values() if equation.evolves]
-    return [CoupledTerm(each.name, each.basis.points, partial(mass, each.name)) for each in evolving]
+    return [Mass(equation, rate) for equation in model.equations.values() if equation.evolves]
 
 
 def _is_braked_by_laws_alone(model: Model) -> bool:

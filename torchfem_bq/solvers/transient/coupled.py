@@ -20,7 +20,8 @@ from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.replay.functions import unrepeatable
 from torchfem_bq.solvers.levels import has_total_pressure, step_data
 from torchfem_bq.solvers.steady.iterations import Iterations
-from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative
+from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative, linearisation
+from torchfem_bq.solvers.steady.matrix_free import MatrixFree
 from torchfem_bq.solvers.steady.system import System, masses
 from torchfem_bq.solvers.transient.scheme import Settings, TimeScheme
 from torchfem_bq.solvers.transient.step import Plan, Step
@@ -52,10 +53,16 @@ class StepSystem(System):
     """`past` has the earlier levels' share of each field's time derivative."""
 
     def __init__(
-        self, model: Model, background: Background, weights: _Weights, past: Mapping[str, Tensor], slowest: float
+        self,
+        model: Model,
+        background: Background,
+        weights: _Weights,
+        past: Mapping[str, Tensor],
+        slowest: float,
+        iterative: bool = False,
     ) -> None:
         surroundings = FieldValues(model.quadrature, {}, weights.time, background, step_data=weights.step_data)
-        super().__init__(model, surroundings, slowest)
+        super().__init__(model, surroundings, slowest, iterative)
         self.step = weights
         self.modes = []
         if not model.momentum.evolves:
@@ -66,16 +73,16 @@ class StepSystem(System):
                 basis = equation.basis
                 self.loads[name] = self.loads[name] - basis.integrate(Integrand(basis.values(past[name])))
 
-    def weights(self, y: Tensor) -> Tensor:
+    def sizes(self, y: Tensor) -> dict[str, float]:
         """The velocity counts against its spread about a uniform stream, as far as rounding allows."""
-        weights = super().weights(y)
+        sizes = super().sizes(y)
         velocity = self.functions(y)["velocity"].coefficients
         drifting = self.model.momentum.without_stream(velocity)
         if drifting is not velocity:
             speed, spread = (float(each.square().mean().sqrt()) for each in (velocity, drifting))
             least = max(self.least_speed, torch.finfo(y.dtype).eps ** 0.3 * speed)
-            weights[self.spans["velocity"]] *= max(speed, least) / max(spread, least)
-        return weights
+            sizes["velocity"] *= max(spread, least) / max(speed, least)
+        return sizes
 
 
 class NewtonScheme(TimeScheme):
@@ -91,8 +98,8 @@ class NewtonScheme(TimeScheme):
         self._starter = starter(settings) if starter else None
         self.basis_at = self._starter.basis_at if self._starter else basis_at
         self._iterative = is_iterative(model, steady=False)
-        self._linear: Linearisation | None = None
-        self._adjoint: Linearisation | None = None
+        self._linear: Linearisation | MatrixFree | None = None
+        self._adjoint: Linearisation | MatrixFree | None = None
         self._point: tuple[_Weights, Tensor] | None = None
 
     def start(self, level: TimeLevel, background: Background, step: float, has_pressure: bool) -> TimeLevel:
@@ -116,9 +123,8 @@ class NewtonScheme(TimeScheme):
         forecast = history.extrapolated(plan.time)
         stages = {name: history.stage(name, forecast) for name in forecast.evolving}
         weights = _Weights(plan.time, stages["velocity"].rate, step_data(model, history, forecast, background))
-        system = StepSystem(
-            model, background, weights, {name: stage.past for name, stage in stages.items()}, self._slowest
-        )
+        past = {name: stage.past for name, stage in stages.items()}
+        system = StepSystem(model, background, weights, past, self._slowest, self._iterative)
 
         solution, iterations = self._solve(system, forecast) if known is None else (known, 0)
         y = self._with_gradient(system, solution)
@@ -157,7 +163,7 @@ class NewtonScheme(TimeScheme):
         guess = system.fit(forecast.evolving | {"pressure": pressure})
         kept = self._suits(system.step, guess)
         if self._linear is None:
-            self._linear = Linearisation(system, self._iterative)
+            self._linear = linearisation(system)
             if kept and self._point:
                 earlier = StepSystem(self._model, system.background, self._point[0], {}, self._slowest)
                 self._linear.follow(earlier)
@@ -168,7 +174,7 @@ class NewtonScheme(TimeScheme):
         point = self._point
         self._point = None
 
-        iterations = Iterations(system, self._iterative)
+        iterations = Iterations(system)
         iterations.coupled = linear
         try:
             solution = iterations.newton_or_loop(guess, 0.1 * self._tolerance, kept)
@@ -182,7 +188,7 @@ class NewtonScheme(TimeScheme):
 
     def _suits(self, step: _Weights, guess: Tensor) -> bool:
         """Whether the kept matrix is worth a try."""
-        if self._point is None or self._point[1].shape != guess.shape:
+        if self._iterative or self._point is None or self._point[1].shape != guess.shape:
             return False
         before = self._point[0]
         return before.step_data.keys() == step.step_data.keys() and abs(step.rate / before.rate - 1) < _DRIFT
@@ -192,7 +198,7 @@ class NewtonScheme(TimeScheme):
             return solution
 
         def solve_transposed(load: Tensor) -> Tensor:
-            adjoint = self._adjoint or Linearisation(system, self._iterative)
+            adjoint = self._adjoint or linearisation(system)
             self._adjoint = adjoint
             adjoint.follow(system)
             adjoint.update(solution, transposed=True)

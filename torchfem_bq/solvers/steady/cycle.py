@@ -1,0 +1,165 @@
+"""An approximate solve of one field's convection and diffusion, without its matrix.
+
+Algebraic multigrid on the vertices gives the smooth part. A few steps of GCR (Eisenstat, Elman and Schultz 1983) on the
+fused operator then give the rest. They choose their own lengths, so no slivers or winds can make them diverge.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchfem_bq.codegen.pointwise import as_dense, pointwise, ratio
+from torchfem_bq.fem.basis import Basis, Integrand, basis_at
+from torchfem_bq.fem.constraints import Constraints
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow import forms
+from torchfem_bq.flow.form import Form, Function
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.term import integrated
+from torchfem_bq.kernels.choice import Kernels
+from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.linalg.multigrid import Multigrid
+from torchfem_bq.solvers.steady.cells import CellScales
+from torchfem_bq.solvers.steady.vertices import Vertices
+
+_FAINT = 0.01  # of the rate of diffusion across the domain: a mass that keeps the coarse matrix regular
+
+
+class Wind(NamedTuple):
+    """Its `mean` in each cell, the `rate` at which that passes nodes, and its `outward` speed on each opening."""
+
+    mean: Tensor
+    rate: Tensor
+    outward: dict[Quadrature, Tensor]
+
+    def times(self, factor: float) -> "Wind":
+        outward = {points: factor * speed for points, speed in self.outward.items()}
+        return Wind(factor * self.mean, abs(factor) * self.rate, outward)
+
+
+class Cycle:
+    """For a field in the space of `basis`. All is in the precision `kernels.fast`.
+
+    Attributes:
+        masses: The sums of the magnitudes in each row of the cells' mass matrices, (functions, cells).
+        diagonal: About the same for the whole operator, (1, dofs).
+        mass: The mean coefficient of the operator's mass in each cell.
+        diffusivity: The same for its diffusion.
+        grad_div: The same for its grad-div term.
+    """
+
+    def __init__(self, model: Model, basis: Basis[Quadrature], constraints: Constraints, kernels: Kernels) -> None:
+        self._basis = basis
+        self._constraints = constraints
+        self._kernels = kernels
+        self._free = constraints.free.to(kernels.fast)
+        self._cells = model.cached(CellScales)
+        self._vertices = model.cached(Vertices, basis.space, kernels.fast)
+        self._inside = 1.0 if basis.points.support is None else self._cells.fluid.to(kernels.fast)
+        self._steps = 3 * (basis.space.element.full_degree - 1)
+        self._faint = _FAINT / float(model.mesh.extent.max()) ** 2
+        self.masses = self._row_sums(forms.mass)
+        self._stiffnesses = self._row_sums(forms.laplacian)
+        self._coarse: list[Map] = []
+
+    def update(self, parts: Sequence[Form], wind: Wind | None = None, coarse: bool = True) -> None:
+        """Take the operator that is the sum of some linear forms, the first of which is on the basis' own points.
+
+        It convects with the `wind`. Unless `coarse`, the matrices on the vertices stay as they are.
+        """
+        dtype = self._kernels.fast
+        cells, *others = parts
+        self._operators = [self._kernels.operator(form, dtype, self._basis.space, packed=True) for form in parts]
+        self.mass, self.diffusivity = (self._cells.mean(each).abs().to(dtype) for each in cells.sizes)
+        self.grad_div = cells.grad_div.to(dtype) if isinstance(cells.grad_div, Tensor) else cells.grad_div
+        rate = wind.rate if wind else 0.0
+        local = (self.mass + rate) * self.masses + (self.diffusivity + self.grad_div / 2) * self._stiffnesses
+        on_facets = [form for form in others if form.points.cells is not None]
+        self.diagonal = sum(map(self._facet_sums, on_facets), self._basis.scatter(local[None]))
+        self._jacobi = ratio(self._free, self.diagonal)
+        if coarse or not self._coarse:
+            self._build_coarse(on_facets, wind)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        rhs = self._constraints.project(rhs).to(self._free.dtype)
+        loads = self._vertices.restricted(rhs)
+        coarse = torch.stack([solve(load) for solve, load in zip(self._coarse, loads)])
+        x = self._constraints.turn_(self._vertices.prolonged(coarse).mul_(self._free))
+        if not self._steps:
+            return x
+        dots = self._basis.space.index_map.dots
+        residual = rhs - self._apply(x)
+        earlier: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
+        for _ in range(self._steps):
+            search = self._jacobi * residual
+            image = self._apply(search)
+            for other, its_image, weighted, square in earlier[-2:]:
+                search, image = _less(search, image, other, its_image, dots((weighted, image)), square)
+            weighted = self._jacobi * image
+            overlap, square = dots((weighted, residual), (weighted, image))
+            x, residual = _advanced(x, residual, search, image, overlap, square)
+            earlier = [*earlier[-1:], (search, image, weighted, square)]
+        return x
+
+    def _apply(self, x: Tensor) -> Tensor:
+        first, *others = (as_dense(each.operand(x)) for each in self._operators)
+        return self._constraints.turn_(self._basis.space.index_map.halo_sum(sum(others, first)))
+
+    def _build_coarse(self, on_facets: Sequence[Form], wind: Wind | None) -> None:
+        """Components with the same constraints share their multigrid. A slanted wall resists each by its share."""
+        vertices = self._vertices
+        nodes = vertices.nodes
+        communicator = vertices.index_map.communicator
+        mass = self.mass + self._faint * self.diffusivity * self._cells.fluid.to(self.mass)
+        matrix = vertices.matrix(mass * self._inside, self.diffusivity * self._inside, wind.mean if wind else None)
+        diagonal = vertices.index_map.halo_sum(self.mass.new_tensor(matrix.diagonal()))
+        typical = communicator.max(diagonal.mean())
+        at_walls = vertices.restricted(self._wall_rates(on_facets, wind)).clamp(min=0)[0]
+        shares = self._constraints.nodal_projectors().diagonal().T[:, nodes].to(diagonal) * self._free[:, nodes]
+        self._coarse = []
+        for component, share in enumerate(shares):
+            if component and not communicator.any(not share.equal(shares[component - 1]))[0]:
+                self._coarse.append(self._coarse[-1])
+                continue
+            free = (share > 0).to(share)
+            extra = torch.where(share > 0, at_walls + (1 - share) * diagonal, typical)
+            kept, own = (_diagonal_matrix(each) for each in (free, vertices.index_map.owned(extra)))
+            multigrid = Multigrid(kept @ matrix @ kept + own, free, index_map=vertices.index_map)
+            self._coarse.append(lambda load, cycle=multigrid, free=free: cycle(load * free) * free)  # type: ignore[misc]
+
+    def _wall_rates(self, on_facets: Sequence[Form], wind: Wind | None) -> Tensor:
+        """What the facets add to the rows' sums. The coarse convection is not skew, and so holds half of the outflow."""
+        rates = [(form.points, form.sizes[0]) for form in on_facets]
+        rates += [(points, speed / -2) for points, speed in wind.outward.items()] if wind else []
+        integrands = [(points, Integrand(rate.expand_as(points.weights)[None])) for points, rate in rates]
+        return (torch.zeros_like(self._free[:1]) + integrated(self._basis.space, integrands)).to(self._free)
+
+    def _row_sums(self, function: Function) -> Tensor:
+        basis = self._basis
+        operator = self._kernels.operator(Form(basis.points, 1, ((function,),)), self._kernels.fast, basis.space)
+        columns = (operator.column(0, each)[0].abs() for each in range(len(basis.dofs)))
+        return sum(columns, self._free.new_zeros(()))
+
+    def _facet_sums(self, form: Form) -> Tensor:
+        basis = basis_at(self._basis.space, form.points)
+        weighted = (form.points.weights * form.sizes[0].abs())[:, None]
+        return basis.scatter((basis.value_table.abs() * weighted).sum(0, keepdim=True)).to(self._free)
+
+
+def _diagonal_matrix(entries: Tensor) -> Any:
+    return scipy.sparse.diags_array(entries.cpu().double().numpy())
+
+
+@pointwise
+def _less(search: Any, image: Any, other: Any, its_image: Any, overlap: Any, square: Any) -> Any:
+    share = ratio(overlap, square)
+    return search - share * other, image - share * its_image
+
+
+@pointwise
+def _advanced(x: Any, residual: Any, search: Any, image: Any, overlap: Any, square: Any) -> Any:
+    length = ratio(overlap, square)
+    return x + length * search, residual - length * image
