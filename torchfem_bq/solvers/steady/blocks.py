@@ -20,6 +20,7 @@ from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map
+from torchfem_bq.solvers.steady.aggregates import Aggregates
 from torchfem_bq.solvers.steady.cells import CellScales
 from torchfem_bq.solvers.steady.cycle import Cycle, Wind
 from torchfem_bq.solvers.steady.jacobian import Jacobian
@@ -33,6 +34,7 @@ class BlockPreconditioner:
     Any other field, such as the pressure beyond an outflow, lives on some facets. Its own matrix is factorised.
 
     Attributes:
+        is_coupled: Whether the next update should put `Aggregates` before the blocks, which doubles the cost.
         dtype: The precision that it works in.
         diagonal: For each unknown of the block, about the sum of the magnitudes in its own field's row.
     """
@@ -45,6 +47,8 @@ class BlockPreconditioner:
         equations = [each for each in model.transported if each.name in block]
         self._cycles = {each.name: Cycle(model, each.basis, each.constraints, kernels) for each in equations}
         self._schur = SchurComplement(model, kernels) if "pressure" in block else None
+        self.is_coupled = False
+        self._aggregates: Aggregates | None = None
         self._others: dict[str, Map] = {}
 
     def update(self, system: System, y: Tensor, transposed: bool, coarse: bool) -> None:
@@ -57,14 +61,24 @@ class BlockPreconditioner:
         mean, rate = (each.to(self.dtype) for each in model.cached(CellScales).crossing(fields))
         passing = opening_velocities(model, fields)
         wind = Wind(mean, rate, {here.points: (velocity * here.points.normal).sum(0) for here, velocity in passing})
-        diagonals = {}
+        winds = {each.name: wind.times(each.evolves) for each in model.transported}
         for equation in (each for each in model.transported if each.name in self._block):
-            cycle = self._cycles[equation.name]
             parts = [form.transposed if transposed else form for form in _own_forms(system, equation, fields_on)]
-            cycle.update(parts, wind.times(-equation.evolves if transposed else equation.evolves), coarse)
-            diagonals[equation.name] = cycle.diagonal
+            cycle = self._cycles[equation.name]
+            cycle.update(parts, winds[equation.name].times(-1 if transposed else 1))
+            if coarse:
+                cycle.assemble()
+        if coarse and self.is_coupled and self._schur:
+            free = system.unknowns["pressure"].index >= 0
+            self._aggregates = self._aggregates or Aggregates(model, self._cycles, free, self.dtype)
+            self._aggregates.update(fields, winds["velocity"], transposed)
+        for name, cycle in self._cycles.items() if coarse else ():
+            cycle.build_multigrid(self._damping(cycle, winds[name]))
+        diagonals = {name: cycle.diagonal for name, cycle in self._cycles.items()}
         if self._schur:
-            self._schur.update(self._cycles["velocity"], wind.times(model.momentum.evolves), transposed, coarse)
+            velocity = self._cycles["velocity"]
+            damping = self._damping(velocity, winds["velocity"])
+            self._schur.update(velocity, winds["velocity"], damping, transposed, coarse)
             diagonals["pressure"] = self._schur.diagonal
             self._forces = self._force_operators(fields)
         for name in (name for name in self._block if name not in diagonals):
@@ -72,7 +86,22 @@ class BlockPreconditioner:
         self.diagonal = torch.cat([system.at_unknowns(name, diagonals[name]).to(self.dtype) for name in self._block])
 
     def __call__(self, rhs: Tensor, jacobian: Map) -> Tensor:
-        """The `jacobian` gives the couplings of the other fields, which have no operators here."""
+        """The `jacobian` gives what is left of `rhs` after some stages."""
+        if not self._aggregates:
+            return self._by_blocks(rhs, jacobian)
+        first = self._vector(self._aggregates(self._fields(rhs)))
+        return first + self._by_blocks(rhs - jacobian(first), jacobian)
+
+    def _damping(self, cycle: Cycle, wind: Wind) -> Tensor:
+        """A mass that keeps the blocks off the scales which the aggregates take. Blocks would overshoot there."""
+        cells = self._system.model.cached(CellScales)
+        if not self._aggregates:
+            return torch.zeros_like(wind.rate)
+        width = self._system.model.method.degree * self._aggregates.width
+        rate = 0.4 * wind.rate / width + 1.6 * cycle.diffusivity / (width * cells.spacing) ** 2
+        return (rate * cells.fluid).to(self.dtype)
+
+    def _by_blocks(self, rhs: Tensor, jacobian: Map) -> Tensor:
         loads = self._fields(rhs)
         if not self._schur:
             return self._vector({name: cycle(loads[name]) for name, cycle in self._cycles.items()})

@@ -7,7 +7,6 @@ fused operator then give the rest. They choose their own lengths, so no slivers 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -23,7 +22,7 @@ from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.solvers.steady.cells import CellScales
-from torchfem_bq.solvers.steady.vertices import Vertices
+from torchfem_bq.solvers.steady.vertices import Vertices, diagonal_matrix
 
 _FAINT = 0.01  # of the rate of diffusion across the domain: a mass that keeps the coarse matrix regular
 
@@ -49,26 +48,30 @@ class Cycle:
         mass: The mean coefficient of the operator's mass in each cell.
         diffusivity: The same for its diffusion.
         grad_div: The same for its grad-div term.
+        matrices: For each component, this rank's share of its matrix on the `vertices`.
     """
 
     def __init__(self, model: Model, basis: Basis[Quadrature], constraints: Constraints, kernels: Kernels) -> None:
         self._basis = basis
         self._constraints = constraints
         self._kernels = kernels
-        self._free = constraints.free.to(kernels.fast)
+        self.free = constraints.free.to(kernels.fast)
         self._cells = model.cached(CellScales)
-        self._vertices = model.cached(Vertices, basis.space, kernels.fast)
+        self.vertices = model.cached(Vertices, basis.space, kernels.fast)
         self._inside = 1.0 if basis.points.support is None else self._cells.fluid.to(kernels.fast)
         self._steps = 3 * (basis.space.element.full_degree - 1)
         self._faint = _FAINT / float(model.mesh.extent.max()) ** 2
         self.masses = self._row_sums(forms.mass)
         self._stiffnesses = self._row_sums(forms.laplacian)
+        along_axes = constraints.nodal_projectors().diagonal().T * constraints.free
+        self._shares = along_axes[:, self.vertices.nodes].to(self.free)
         self._coarse: list[Map] = []
+        self.matrices: list[Any] = []
 
-    def update(self, parts: Sequence[Form], wind: Wind | None = None, coarse: bool = True) -> None:
+    def update(self, parts: Sequence[Form], wind: Wind | None = None) -> None:
         """Take the operator that is the sum of some linear forms, the first of which is on the basis' own points.
 
-        It convects with the `wind`. Unless `coarse`, the matrices on the vertices stay as they are.
+        It convects with the `wind`. The coarse level stays as it is.
         """
         dtype = self._kernels.fast
         cells, *others = parts
@@ -79,15 +82,41 @@ class Cycle:
         local = (self.mass + rate) * self.masses + (self.diffusivity + self.grad_div / 2) * self._stiffnesses
         on_facets = [form for form in others if form.points.cells is not None]
         self.diagonal = sum(map(self._facet_sums, on_facets), self._basis.scatter(local[None]))
-        self._jacobi = ratio(self._free, self.diagonal)
-        if coarse or not self._coarse:
-            self._build_coarse(on_facets, wind)
+        self._jacobi = ratio(self.free, self.diagonal)
+        self._on_facets = on_facets
+        self._wind = wind
+
+    def assemble(self) -> None:
+        """Find the `matrices` of the present operator. A slanted wall resists each component by its share."""
+        vertices = self.vertices
+        wind = self._wind
+        mass = self.mass + self._faint * self.diffusivity * self._cells.fluid.to(self.mass)
+        matrix = vertices.matrix(mass * self._inside, self.diffusivity * self._inside, wind.mean if wind else None)
+        diagonal = vertices.index_map.halo_sum(self.mass.new_tensor(matrix.diagonal()))
+        at_walls = vertices.restricted(self._wall_rates(self._on_facets, wind)).clamp(min=0)[0]
+        self._typical = float(vertices.index_map.communicator.max(diagonal.mean()))
+        extras = vertices.index_map.owned(at_walls + (1 - self._shares) * diagonal)
+        self.matrices = [matrix + diagonal_matrix(extra) for extra in extras]
+
+    def build_multigrid(self, damping: Tensor | None = None) -> None:
+        """For the `matrices`, with one more mass as a `damping`. Components with the same constraints share it."""
+        index_map = self.vertices.index_map
+        self._coarse = []
+        for component, (matrix, share) in enumerate(zip(self.matrices, self._shares)):
+            if component and not index_map.communicator.any(not share.equal(self._shares[component - 1]))[0]:
+                self._coarse.append(self._coarse[-1])
+                continue
+            free = (share > 0).to(share)
+            kept = diagonal_matrix(free)
+            matrix = matrix if damping is None else matrix + self.vertices.mass(damping)
+            held = diagonal_matrix(index_map.owned(1 - free)) * self._typical
+            self._coarse.append(Multigrid(kept @ matrix @ kept + held, free, index_map=index_map))
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        rhs = self._constraints.project(rhs).to(self._free.dtype)
-        loads = self._vertices.restricted(rhs)
+        rhs = self._constraints.project(rhs).to(self.free.dtype)
+        loads = self.vertices.restricted(rhs).mul_(self._shares > 0)
         coarse = torch.stack([solve(load) for solve, load in zip(self._coarse, loads)])
-        x = self._constraints.turn_(self._vertices.prolonged(coarse).mul_(self._free))
+        x = self._constraints.turn_(self.vertices.prolonged(coarse).mul_(self.free))
         if not self._steps:
             return x
         dots = self._basis.space.index_map.dots
@@ -108,49 +137,23 @@ class Cycle:
         first, *others = (as_dense(each.operand(x)) for each in self._operators)
         return self._constraints.turn_(self._basis.space.index_map.halo_sum(sum(others, first)))
 
-    def _build_coarse(self, on_facets: Sequence[Form], wind: Wind | None) -> None:
-        """Components with the same constraints share their multigrid. A slanted wall resists each by its share."""
-        vertices = self._vertices
-        nodes = vertices.nodes
-        communicator = vertices.index_map.communicator
-        mass = self.mass + self._faint * self.diffusivity * self._cells.fluid.to(self.mass)
-        matrix = vertices.matrix(mass * self._inside, self.diffusivity * self._inside, wind.mean if wind else None)
-        diagonal = vertices.index_map.halo_sum(self.mass.new_tensor(matrix.diagonal()))
-        typical = communicator.max(diagonal.mean())
-        at_walls = vertices.restricted(self._wall_rates(on_facets, wind)).clamp(min=0)[0]
-        shares = self._constraints.nodal_projectors().diagonal().T[:, nodes].to(diagonal) * self._free[:, nodes]
-        self._coarse = []
-        for component, share in enumerate(shares):
-            if component and not communicator.any(not share.equal(shares[component - 1]))[0]:
-                self._coarse.append(self._coarse[-1])
-                continue
-            free = (share > 0).to(share)
-            extra = torch.where(share > 0, at_walls + (1 - share) * diagonal, typical)
-            kept, own = (_diagonal_matrix(each) for each in (free, vertices.index_map.owned(extra)))
-            multigrid = Multigrid(kept @ matrix @ kept + own, free, index_map=vertices.index_map)
-            self._coarse.append(lambda load, cycle=multigrid, free=free: cycle(load * free) * free)  # type: ignore[misc]
-
     def _wall_rates(self, on_facets: Sequence[Form], wind: Wind | None) -> Tensor:
         """What the facets add to the rows' sums. The coarse convection is not skew, and so holds half of the outflow."""
         rates = [(form.points, form.sizes[0]) for form in on_facets]
         rates += [(points, speed / -2) for points, speed in wind.outward.items()] if wind else []
         integrands = [(points, Integrand(rate.expand_as(points.weights)[None])) for points, rate in rates]
-        return (torch.zeros_like(self._free[:1]) + integrated(self._basis.space, integrands)).to(self._free)
+        return (torch.zeros_like(self.free[:1]) + integrated(self._basis.space, integrands)).to(self.free)
 
     def _row_sums(self, function: Function) -> Tensor:
         basis = self._basis
         operator = self._kernels.operator(Form(basis.points, 1, ((function,),)), self._kernels.fast, basis.space)
         columns = (operator.column(0, each)[0].abs() for each in range(len(basis.dofs)))
-        return sum(columns, self._free.new_zeros(()))
+        return sum(columns, self.free.new_zeros(()))
 
     def _facet_sums(self, form: Form) -> Tensor:
         basis = basis_at(self._basis.space, form.points)
         weighted = (form.points.weights * form.sizes[0].abs())[:, None]
-        return basis.scatter((basis.value_table.abs() * weighted).sum(0, keepdim=True)).to(self._free)
-
-
-def _diagonal_matrix(entries: Tensor) -> Any:
-    return scipy.sparse.diags_array(entries.cpu().double().numpy())
+        return basis.scatter((basis.value_table.abs() * weighted).sum(0, keepdim=True)).to(self.free)
 
 
 @pointwise

@@ -18,6 +18,7 @@ from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.system import Block, System
 
 _RESTART = 80
+_SLOW = 25  # iterations for a factor of ten, at which the blocks need help
 _SINGLE = 1e-4  # the most that one solve in single precision is asked to gain
 
 
@@ -66,20 +67,18 @@ class MatrixFree:
     def solve(self, residual: Tensor, accuracy: float | None = None) -> Tensor:
         """The change that cancels `residual`, to a relative `accuracy`, or as far as rounding allows."""
         accuracy = accuracy or 1e-3
-        change = torch.zeros_like(residual)
-        remainder = residual
-        left = 1.0
-        count = 0
-        while True:
-            change = change + self.attempt(remainder, max(accuracy / left, _SINGLE), limit=8 * _RESTART)
-            count += self.iterations
-            if accuracy >= _SINGLE or not self.left:
-                left = self.left
-                break
+        change = self.attempt(residual, max(accuracy, _SINGLE))
+        count = self.iterations
+        left = self.left
+        idle = 0
+        while left > accuracy and idle < 2:
             remainder = residual + self._product(change)
-            before, left = left, self.norm(remainder) / self.norm(residual)
-            if left <= accuracy or not left < before / 2:
-                break
+            before = self.norm(remainder) / self.norm(residual)
+            if before > accuracy:
+                change = change + self.attempt(remainder, max(accuracy / before, _SINGLE))
+                count += self.iterations
+            last, left = left, before * (self.left if before > accuracy else 1)
+            idle += not max(left, before / 100) < last / 2
         self.iterations = count
         rounding = torch.finfo(residual.dtype).eps ** 0.25
         if not left <= max(10 * accuracy, rounding):
@@ -87,15 +86,15 @@ class MatrixFree:
         return change
 
     @torch.no_grad()
-    def attempt(self, residual: Tensor, accuracy: float, limit: int = _RESTART) -> Tensor:
-        """The same in at most `limit` iterations, whatever these reach."""
+    def attempt(self, residual: Tensor, accuracy: float) -> Tensor:
+        """The same by one cycle of GMRES, whatever that reaches. A slow one makes the preconditioner stronger."""
         self.iterations = 0
         self.left = 0.0
         if not math.isfinite(size := self.norm(residual)):
             raise SolveError("the iteration has diverged")
         if size < krylov.NOTHING:
             return torch.zeros_like(residual)
-        assert self._scale is not None
+        assert self._scale is not None and self.point is not None
         scale = self._scale
         dtype = self._preconditioner.dtype
         system = KrylovSystem(
@@ -104,9 +103,13 @@ class MatrixFree:
             self._dots,
         )
         rhs = (self._balanced(residual) * scale / -size).to(dtype)[None]
-        result = gmres(system, rhs, accuracy, _RESTART, min(_RESTART, limit), limit, flexible=True)
+        result = gmres(system, rhs, accuracy, _RESTART, _RESTART, _RESTART, flexible=True)
         self.iterations = result.applications
         self.left = result.residual
+        is_slow = self.iterations >= _SLOW and not self.left < 0.1 ** (self.iterations / _SLOW)
+        if is_slow and not self._preconditioner.is_coupled:
+            self._preconditioner.is_coupled = True
+            self._preconditioner.update(self.system, self.point, self._transposed, coarse=True)
         return result.solution[0].to(residual) * size
 
     def norm(self, residual: Tensor) -> float:

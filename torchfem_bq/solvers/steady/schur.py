@@ -37,8 +37,12 @@ class SchurComplement:
         self._poisson = Cycle(model, basis, Constraints(free * ~self._levels.first_nodes), kernels)
         self._inverse_mass = self._inverse(1.0)
 
-    def update(self, velocity: Cycle, wind: Wind, transposed: bool, coarse: bool) -> None:
-        """For the operator of the `velocity`, which convects with the `wind`."""
+    def update(self, velocity: Cycle, wind: Wind, damping: Tensor, transposed: bool, coarse: bool) -> None:
+        """For the operator of the `velocity`, which convects with the `wind`, plus a mass as a `damping`.
+
+        Unless `coarse`, the Poisson problem stays as it is.
+        """
+        mass = velocity.mass + damping
         rate = wind.rate
         rule = self._basis.points
         squares = self._cells.spacing.to(rate) ** 2
@@ -48,9 +52,11 @@ class SchurComplement:
         self._mass = self._kernels.operator(fluidity, rate.dtype, self._basis.space, packed=True)
         self.diagonal = self._basis.scatter(self._poisson.masses[None] / (viscosity + (velocity.mass + rate) * squares))
         if coarse:
-            self._mobility = 1 / (velocity.mass + _NEGLIGIBLE * (rate + viscosity / squares))
+            self._mobility = 1 / (mass + _NEGLIGIBLE * (rate + viscosity / squares))
             self._poisson.update([Form(rule, 1, ((forms.diffusion, self._mobility.to(rule.x)),))])
-        factors = (self._mobility * velocity.mass).to(rule.x), (self._mobility * wind.mean).to(rule.x)
+            self._poisson.assemble()
+            self._poisson.build_multigrid()
+        factors = (self._mobility * mass).to(rule.x), (self._mobility * wind.mean).to(rule.x)
         form = Form(rule, 1, ((_carried_back if transposed else _carried, *factors),))
         self._commuted = self._kernels.operator(form, rate.dtype, self._basis.space, packed=True)
         self._transposed = transposed

@@ -13,7 +13,9 @@ from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.model import Model
+from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.linalg.sparse import Pattern, sparse_map, to_scipy
+from torchfem_bq.mesh.topology import at_nodes
 
 
 class Vertices:
@@ -29,8 +31,10 @@ class Vertices:
         self._masses, self._stiffness, self._convection = model.cached(_cell_matrices, dtype)
         self._fine = space.index_map
         self.nodes, dofs = space.dofs[: linear.size].unique(return_inverse=True)
+        self._dofs = dofs
         self.index_map = space.index_map.among(self.nodes)
         self._pattern = Pattern(dofs, dofs, (len(self.nodes),) * 2)
+        self._sum = Scatter(dofs, len(self.nodes))
         interpolation = _interpolation(space, linear, dofs)
         self._prolongation = sparse_map(interpolation, self._masses)
         self._restriction = sparse_map(interpolation.T, self._masses)
@@ -41,6 +45,18 @@ class Vertices:
     def restricted(self, integrals: Tensor) -> Tensor:
         """The transpose of that."""
         return self.index_map.halo_sum(_by_rows(self._restriction, self._fine.owned(integrals)))
+
+    def places_of(self, other: "Vertices") -> np.ndarray:
+        """For each vertex of another space, one of these at the same place. A plate may have one on either side."""
+        return at_nodes(other._dofs, self._dofs).cpu().numpy()
+
+    def mass(self, coefficient: Tensor) -> Any:
+        """This rank's share of the lumped mass matrix, for a coefficient in each cell."""
+        return diagonal_matrix(self._sum((self._masses * coefficient).to(self._masses)))
+
+    def derivative(self, axis: int, coefficient: Tensor) -> Any:
+        """The same for the derivative along an axis."""
+        return to_scipy(self._pattern.matrix(self._convection[axis] * coefficient))
 
     def matrix(self, mass: Tensor, diffusivity: Tensor, wind: Tensor | None) -> Any:
         """This rank's share, for coefficients that are constant in each cell. The mass is lumped.
@@ -56,6 +72,10 @@ class Vertices:
         damped = convection + matrix.minimum(0)
         upwinding = damped.maximum(damped.T).maximum(0)
         return matrix + convection + scipy.sparse.diags_array(upwinding.sum(1)) - upwinding
+
+
+def diagonal_matrix(entries: Tensor) -> Any:
+    return scipy.sparse.diags_array(entries.cpu().double().numpy())
 
 
 def _by_rows(matrix: SparseMap, rows: Tensor) -> Tensor:
