@@ -25,7 +25,7 @@ def solve_steady(
     flow: Flow,
     start: State | None = None,
     *,
-    tolerance: float = 1e-8,
+    tolerance: float | None = None,
     nonlinear: str = "auto",
     linear: str = "auto",
     callback: Callable[[Iteration], object] | None = None,
@@ -35,12 +35,13 @@ def solve_steady(
     Args:
         flow: The problem.
         start: The first guess. By default the fluid is at rest, at its reference temperature.
-        tolerance: The iteration stops when the fields change by less than this fraction of their size.
-        nonlinear: "picard" for the fixed-point loop of the method's paper, or "newton". "auto" accelerates that loop,
-            then turns to Newton's method, and raises the forcing in stages where it must.
-        linear: "direct", "iterative" (Taylor-Hood only), or "auto".
-        callback: It is given each iteration, which has a `number`, a `kind`, the fraction of the forcing as `load`,
-            and its relative `change`.
+        tolerance: The iteration stops when the fields change by less than this fraction of their size. By default it
+            is 1e-8 with the direct linear solver, and 1e-6 with the iterative one.
+        nonlinear: "picard" for the fixed-point loop of the method's paper, or "newton". "auto" takes steps in
+            pseudo-time that grow into Newton's, and stabilises a flow that the mesh is too coarse for.
+        linear: "direct", "iterative" (Taylor-Hood only, and without a matrix), or "auto" for the faster one.
+        callback: It is given each iteration, which has a `number`, a `kind`, its relative `change`, and by equation
+            the `residuals` over their largest so far. Its `load` is always 1.
 
     Raises:
         SolveError: If the iteration does not converge.

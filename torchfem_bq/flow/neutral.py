@@ -54,9 +54,9 @@ def rigid_motions(model: Model, velocity: Unknowns, load: Tensor, fields: FieldV
     for motion, drift in candidates:
         # A force on one of these motions holds the motion that causes it. Other forces, the pressure may balance.
         resistance = _resistance(model, model.momentum, motion, fields)
-        if not all(_cancels(resistance, other, 1e-6 if drift else _ROUND) for other, _ in candidates):
+        if not all(_cancels(model, resistance, other, 1e-6 if drift else _ROUND) for other, _ in candidates):
             continue
-        if _cancels(load, motion, 1e-6 if drift else _ROUND):
+        if _cancels(model, load, motion, 1e-6 if drift else _ROUND):
             mode = _mode(model.momentum, velocity, motion)
             modes.append(replace(mode, drift=drift, resistance=velocity.restrict(resistance)))
         elif drift:
@@ -86,7 +86,8 @@ def _floating_parts(model: Model, scalar: ScalarEquation, fields: FieldValues) -
     held_cells = model.mesh.split(torch.cat(held))[0]
     for part in [torch.ones_like(model.materials.fluid)] if scalar is model.heat else model.parts:
         one = scalar.space.one * scalar.space.touched_by(part)
-        if not (part[held_cells].any() or _resistance(model, scalar, one, fields).any()):
+        is_held = bool(part[held_cells].any() | _resistance(model, scalar, one, fields).any())
+        if not model.mesh.communicator.any(is_held)[0]:
             yield one
 
 
@@ -95,12 +96,12 @@ def _level(model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tenso
     advice = f"a steady {scalar.name} needs a boundary with a {value}"
     if any(term.scalars_read for term in scalar.sources_and_sinks):
         raise InputError(f"{advice}, since its sources depend on other scalars: give it one, or run in time")
-    if load.any() and fluid_passes(model, 0.0):
+    net, gross = scalar.space.index_map.dots((load, one), (load.abs(), torch.ones_like(one))).tolist()
+    if gross and fluid_passes(model, 0.0):
         raise InputError(
             f"{advice} where fluid passes through and takes up {scalar.data.quantity}: give the inflow one"
         )
-    net = float((load * one).sum())
-    if abs(net) > _IMBALANCE * float(load.abs().sum()):
+    if abs(net) > _IMBALANCE * gross:
         raise InputError(
             f"{advice}, or {scalar.data.quantity} fluxes and sources that add up to zero: they add up to {net:.4g}"
         )
@@ -135,9 +136,11 @@ def _at_background(model: Model, fields: FieldValues) -> FieldValues:
     return fields.with_functions({each.name: Function(each.space, each.zero) for each in model.transported})
 
 
-def _cancels(load: Tensor, motion: Tensor, tolerance: float) -> bool:
+def _cancels(model: Model, load: Tensor, motion: Tensor, tolerance: float) -> bool:
     """Whether a load does no work on a motion."""
-    return bool((load * motion).sum().abs() <= tolerance * (load.norm(dim=0) * motion.norm(dim=0)).sum())
+    dots = model.momentum.space.index_map.dots
+    work, most = dots((load, motion))[0], dots((load.norm(dim=0)[None], motion.norm(dim=0)[None]))[0]
+    return bool(work.abs() <= tolerance * most)
 
 
 def _mode(equation: Equation, unknowns: Unknowns, coefficients: Tensor, capacity: Tensor | float = 1.0) -> Mode:
@@ -152,9 +155,10 @@ def _buoyancies(model: Model, fields: FieldValues) -> list[Tensor]:
 def _translations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     """The translations along periodic axes that the walls let pass, and on which buoyancy does no work."""
     across = [model.facet_rule(patch).normal for patch in model.patches] + _buoyancies(model, fields)
-    for period in model.mesh.periods():
-        axis = (period / period.norm())[:, None, None]
-        if all((axis * each).sum(0).abs().max() <= 1e-6 * each.abs().max() for each in across):
+    for period in model.mesh.global_mesh.periods():
+        axis = (period / period.norm()).to(model.mesh.points)[:, None, None]
+        blocks = (bool((axis * each).sum(0).abs().max() > 1e-6 * each.abs().max()) for each in across if each.numel())
+        if not model.mesh.communicator.any(any(blocks))[0]:
             yield axis[:, 0] * model.momentum.space.one
 
 
@@ -165,6 +169,8 @@ def _rotations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     momentum = model.momentum
     if space.broken or momentum.constraints.oblique is None:
         return
+    if model.mesh.part:
+        raise InputError("a steady flow within slanted or curved slip walls alone is not distributed: use no torchrun")
     dim = model.mesh.dim
     axes = torch.eye(3, dtype=rule.x.dtype, device=rule.x.device)[2 if dim == 2 else 0 :]
 

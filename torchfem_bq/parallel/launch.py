@@ -26,7 +26,7 @@ def launched() -> tuple[int, int]:
 
 def refuse_ranks(what: str) -> None:
     if launched()[1] > 1:
-        raise InputError(f"only runs in time are distributed, and {what} is not: start it without torchrun")
+        raise InputError(f"only the run of one case is distributed, and {what} is not: start it without torchrun")
 
 
 def own_device(name: str, dtype: torch.dtype) -> torch.device:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.pointwise import as_dense, pointwise, ratio
+from torchfem_bq.codegen.pointwise import as_dense, multiply_add, pointwise, ratio
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.quadrature import Quadrature
@@ -24,6 +24,7 @@ from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.solvers.steady.cells import CellScales
 from torchfem_bq.solvers.steady.vertices import Vertices, diagonal_matrix
 
+_LAST = 1.3  # the length of a last step of Jacobi's, which needs no product. The `diagonal` makes any below 2 safe.
 _FAINT = 0.01  # of the rate of diffusion across the domain: a mass that keeps the coarse matrix regular
 
 
@@ -59,7 +60,7 @@ class Cycle:
         self._cells = model.cached(CellScales)
         self.vertices = model.cached(Vertices, basis.space, kernels.fast)
         self._inside = 1.0 if basis.points.support is None else self._cells.fluid.to(kernels.fast)
-        self._steps = 3 * (basis.space.element.full_degree - 1)
+        self._steps = max(3 * basis.space.element.full_degree - 4, 0)
         self._faint = _FAINT / float(model.mesh.extent.max()) ** 2
         self.masses = self._row_sums(forms.mass)
         self._stiffnesses = self._row_sums(forms.laplacian)
@@ -83,6 +84,7 @@ class Cycle:
         on_facets = [form for form in others if form.points.cells is not None]
         self.diagonal = sum(map(self._facet_sums, on_facets), self._basis.scatter(local[None]))
         self._jacobi = ratio(self.free, self.diagonal)
+        self._last_step = _LAST * self._jacobi
         self._on_facets = on_facets
         self._wind = wind
 
@@ -131,7 +133,7 @@ class Cycle:
             overlap, square = dots((weighted, residual), (weighted, image))
             x, residual = _advanced(x, residual, search, image, overlap, square)
             earlier = [*earlier[-1:], (search, image, weighted, square)]
-        return x
+        return self._constraints.turn_(multiply_add(self._last_step, residual, x))
 
     def _apply(self, x: Tensor) -> Tensor:
         first, *others = (as_dense(each.operand(x)) for each in self._operators)

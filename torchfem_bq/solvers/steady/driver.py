@@ -29,6 +29,8 @@ from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
 LINEAR = ("auto", "direct", "iterative")
+_FACTORISED = 1e-8  # the default tolerance, where the last digits cost next to nothing
+_ITERATED = 1e-6  # the same where each costs as much as the first
 _ROUGHLY = 1e-2  # the error at which a state shows whether the mesh resolves it
 
 
@@ -43,7 +45,7 @@ class SteadySolver:
         self,
         model: Model,
         start: Solution | None,
-        tolerance: float = 1e-8,
+        tolerance: float | None = None,
         nonlinear: str = "auto",
         linear: str = "auto",
         *,
@@ -53,8 +55,9 @@ class SteadySolver:
         for kind, choice, choices in (("nonlinear solver", nonlinear, NONLINEAR), ("linear solver", linear, LINEAR)):
             if choice not in choices:
                 raise unknown(kind, choice, choices)
-        self._tolerance = fraction("tolerance", tolerance)
         iterative = is_iterative(model, linear, steady=True)
+        default = _ITERATED if iterative else _FACTORISED
+        self._tolerance = default if tolerance is None else fraction("tolerance", tolerance)
         self._may_factorise = linear == "auto" and can_fall_back(model)
         self._nonlinear = nonlinear
         self._stabilises = stabilises
@@ -157,7 +160,7 @@ class SteadySolver:
             steps.size.cfl = float("inf")
             return steps.solve(plain, tolerance)
         y = system.initial()
-        y = steps.solve(y, max(tolerance, _ROUGHLY), None if near or is_under_way else leaving_rate(system, y))
+        y = steps.solve(y, tolerance, _ROUGHLY, None if near or is_under_way else leaving_rate(system, y))
         if system.is_stabilised and not self._needs_stabilisation(y):
             system.stabilise(False)
         return steps.solve(y, tolerance)

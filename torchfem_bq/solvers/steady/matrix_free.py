@@ -19,6 +19,7 @@ from torchfem_bq.solvers.steady.system import Block, System
 
 _RESTART = 80
 _SLOW = 25  # iterations for a factor of ten, at which the blocks need help
+_NO_SIZE = 1e-25  # that of a field which is zero, and stays so
 _SINGLE = 1e-4  # the most that one solve in single precision is asked to gain
 
 
@@ -55,6 +56,8 @@ class MatrixFree:
         self._transposed = transposed
         self._preconditioner.update(self.system, y, transposed, coarse)
         self._scale: Tensor | None = None
+        if coarse:
+            self._coming: dict[str, float] = {}
         self._find_modes()
         if not transposed:
             self.base = self._residual(y)
@@ -150,13 +153,13 @@ class MatrixFree:
         system = self.system
         roots = self._preconditioner.diagonal.to(residual).sqrt()
         sizes = system.sizes(self.point)
-        largest = float(system.communicator.max(torch.cat([residual.abs(), residual.new_zeros(1)]).max()))
-        if not self._transposed and 0 < largest < math.inf:
-            unit = float(system.communicator.max((residual.abs() / roots).sum()))
-            coming = self._preconditioner(residual / unit, torch.zeros_like).to(residual) * unit
-            for name in sizes.keys() & self._spans.keys():
-                sizes[name] = max(sizes[name], system.rms(name, coming[self._spans[name]]))
-        sizes = {name: size if size > 1e-25 else 1.0 for name, size in sizes.items()}
+        if not (self._transposed or self._coming):
+            unit = system.norm(residual / roots, self.span)
+            if 0 < unit < math.inf:
+                change = self._preconditioner(residual / unit, torch.zeros_like).to(residual) * unit
+                self._coming = {name: system.rms(name, change[span]) for name, span in self._spans.items()}
+        sizes = {name: max(size, self._coming.get(name, 0.0)) for name, size in sizes.items()}
+        sizes = {name: size if size > _NO_SIZE else 1.0 for name, size in sizes.items()}
         self._weights = system.weights_for(sizes)[self.span]
         self._scale = 1 / roots
         for name, span in self._spans.items():

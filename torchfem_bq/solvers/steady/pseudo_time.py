@@ -26,11 +26,12 @@ from torchfem_bq.solvers.steady.system import System
 
 Report = Callable[[str, float, Tensor, Tensor | None], None]
 
-_AIM = 0.3  # the contraction that the steps are sized for
-_NEWTON = 1e5  # the CFL number from which the steps have no inertia at all
+_AIM = 0.4  # the contraction that the steps are sized for
+_NEWTON = 1e4  # the CFL number from which the steps have no inertia at all
 _SLOWEST = 1e4  # about the CFL number of the slowest changes, which shorter steps make too little of
-_LOOSE = 0.2  # the accuracy of an iterative linear solve far from the solution
-_NEAR = 0.03  # a change below which that accuracy counts, and a preconditioner lasts
+_LOOSE = 0.3  # the accuracy of an iterative linear solve far from the solution
+_NEAR = 0.03  # a change below which that accuracy counts
+_DRIFT = 0.7  # the sum of the changes for which a preconditioner lasts
 _PATIENCE = 40  # steps in which neither the CFL number nor the change has a new best value
 _MOST_STEPS = 200
 _STALLED = 0.7  # of the residual, left by a linear solve
@@ -72,7 +73,7 @@ class StepSize:
         self.ceiling *= 2
 
     def shrink(self) -> None:
-        failed = min(self.cfl, _NEWTON / 30) if self.cfl == math.inf else self.cfl
+        failed = min(self.cfl, _NEWTON / 3) if self.cfl == math.inf else self.cfl
         self.cfl = failed / 3
         self.ceiling = failed / 1.5
 
@@ -103,9 +104,16 @@ class PseudoTime:
         self.size = size
         self._last = Step(torch.empty(0), math.inf, 1.0)
         self._stalls = 0
+        self._drift = math.inf
+        self._built_for = 1.0
 
-    def solve(self, y: Tensor, tolerance: float, least_rate: Callable[[Tensor], float] | None = None) -> Tensor:
-        """Step until the error is within `tolerance`. For as long as `least_rate` is not 0, no step is longer."""
+    def solve(
+        self, y: Tensor, tolerance: float, enough: float = 0.0, least_rate: Callable[[Tensor], float] | None = None
+    ) -> Tensor:
+        """Step until the error is within `tolerance`, or is small `enough` for a pause on the way there.
+
+        The steps have at least the inertia of a `least_rate`, until that is 0 for the first time.
+        """
         size = self.size
         residual = self._system.residual(y)
         fastest = 0.0
@@ -116,7 +124,7 @@ class PseudoTime:
             least_rate = least_rate if floor else None
             step = self._step(y, residual, tolerance, floor)
             kind = "newton" if size.cfl == math.inf and not floor else "pseudo"
-            error = step.change * (min(step.contraction, 1) if kind == "newton" else max(1, _SLOWEST / size.cfl))
+            error = step.change * (min(step.contraction, 1) + _SLOWEST / size.cfl)
             idle += 1
             if step.contraction < 1 or error <= tolerance:
                 y = step.y
@@ -124,12 +132,12 @@ class PseudoTime:
                 self._last = step
                 if size.cfl > 2 * fastest or error < least / 2 or floor:
                     fastest, least, idle = max(size.cfl, fastest), min(error, least), 0
-                size.grow(step.contraction - 0.7 * step.accuracy)
+                size.grow(max(step.contraction**2 - step.accuracy**2, 0) ** 0.5)
             else:
                 kind = "rejected"
                 size.shrink()
             self._report(kind, step.change, y, residual)
-            if error <= tolerance and not floor:
+            if error <= max(tolerance, enough) and kind != "rejected" and not floor:
                 return y
             if idle >= _PATIENCE or size.cfl < 1e-6:
                 break
@@ -139,8 +147,8 @@ class PseudoTime:
         """The same with no inertia, for a `y` that is near. It gives up as soon as a step is no gain."""
         self.size.cfl = math.inf
         self._last = Step(y, _NEAR, 1.0)
-        for count in range(limit):
-            step = self._step(y, None, tolerance, coarse=not count)
+        for _ in range(limit):
+            step = self._step(y, None, tolerance)
             error = step.change * min(step.contraction, 1)
             if not (step.contraction < 1 or error <= tolerance):
                 break
@@ -151,9 +159,17 @@ class PseudoTime:
                 return y
         raise SolveError(f"Newton's method does not converge{self._cause}")
 
-    def _step(
-        self, y: Tensor, residual: Tensor | None, tolerance: float, floor: float = 0.0, coarse: bool = False
-    ) -> Step:
+    def _is_stale(self) -> bool:
+        """Whether the fields or the steps have changed so much that a preconditioner needs new matrices."""
+        cfl = min(self.size.cfl, _SLOWEST / 10)
+        self._drift += self._last.change
+        if self._drift < _DRIFT and 1 / 3 < cfl / self._built_for < 3:
+            return False
+        self._drift = 0.0
+        self._built_for = cfl
+        return True
+
+    def _step(self, y: Tensor, residual: Tensor | None, tolerance: float, floor: float = 0.0) -> Step:
         """An iterate that takes a material law out of its range has gone too far, like any other that fails."""
         if self._stalls >= _MOST_STALLS and self._may_factorise and self._system.iterative:
             self._system.iterative = False
@@ -163,7 +179,7 @@ class PseudoTime:
         linear.follow(stepping)
         try:
             if isinstance(linear, MatrixFree):
-                linear.update(y, coarse=coarse or self._last.change > _NEAR / 10 or linear.point is None)
+                linear.update(y, coarse=self._is_stale())
                 return self._iterated(linear, y, linear.base if residual is None else residual, tolerance)
             linear.update(y)
             return self._factorised(linear, y, self._system.residual(y) if residual is None else residual)
@@ -192,6 +208,7 @@ class PseudoTime:
         reached = linear.left
         if reached > _STALLED:
             self._stalls += 1
+            self._drift = math.inf
             raise SolveError("the linear solves stall")
         left = linear.system.residual(y + change) - linear.base + residual
         fall = linear.norm(left) / linear.norm(residual) if linear.iterations else 0.0
