@@ -6,7 +6,7 @@
     python scripts/benchmark.py --device cuda --json report.json    the checks and both schemes on a GPU
     python scripts/benchmark.py against --commit a997bc2    the main runs, beside an earlier commit
     python scripts/benchmark.py scaling threads cylinder tight large tetrahedra steady reading startup gradient ranks
-    python scripts/benchmark.py stability statistics control
+    python scripts/benchmark.py stability statistics control ensemble
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -154,6 +154,7 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
     "statistics": lambda args: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
     "gradient": gradient_job,
     "control": lambda args: apart(control.costs),
+    "ensemble": lambda args: {f"{threads} threads": apart(control.members, threads) for threads in (1, 2)},
     "ranks": lambda args: ranks.scaling(sized("cylinder", args), args.device, args.ranks),
 }
 

@@ -6,8 +6,8 @@ import torch
 
 from timestepping.arithmetic import chosen
 from torchfem_bq.codegen.pointwise import weighted_totals
-from torchfem_bq.replay.blocks import Blocks
-from torchfem_bq.replay.functions import Programs, either, repeat, replayed
+from torchfem_bq.replay.blocks import Block, take
+from torchfem_bq.replay.functions import SURROUNDINGS, Programs, either, repeat, replayed
 
 
 def noise(*shape, seed=0, dtype=torch.float64):
@@ -62,10 +62,67 @@ class Oscillator:
 
 def oscillated(oscillator, end, limit):
     programs = Programs(oscillator.levels[0].device)
-    blocks = Blocks(programs)
     rows = []
     while oscillator.count < end:
-        found = blocks.run(Oscillator.turn, [oscillator], (oscillator, end), limit) if limit else []
-        with programs.active():
-            rows += found or [oscillator.turn(end)[0]]
-    return rows, blocks.turns
+        block = Block(programs, Oscillator.turn, [oscillator], (end,), limit)
+        if limit:
+            take([block])
+            (block.commit if block.rows else block.learn)()
+        rows += block.rows
+        if block.has_missed or not block.rows:
+            with programs.active(), torch.no_grad():
+                rows.append(oscillator.turn(end)[0])
+    return rows, programs.turns
+
+
+class Chain:
+    """Each turn extrapolates from up to three levels, and takes a root by a loop. `restart` leaves one level."""
+
+    changing = ("levels", "count", "newest")
+
+    def __init__(self, seed, device="cpu"):
+        self.newest = (1 + noise(2, 5, seed=seed).abs()).to(device)
+        self.count = 0
+        self.restart()
+
+    def restart(self):
+        self.levels = (self.newest,)
+
+    def turn(self, end, miss_at):
+        x = relaxed(self.levels, 0.01 * self.count)
+        self.levels = x, *self.levels[:2]
+        self.newest = x * 2 if self.count == miss_at else x
+        self.count += 1
+        return (self.count, {"x": x[0, 0].item()}), self.count < end
+
+
+@replayed
+def relaxed(levels, shift):
+    push = SURROUNDINGS.get()["push"]
+    return heron(torch.cat([sum(levels) + push]).abs() + shift + 1, 1e-9)[0]
+
+
+def chained(chains, programs, episodes, replays=True):
+    """The rows of each chain. Each episode has six turns, and every tenth has a miss, at a turn of the chain's own."""
+    rows = [[] for _ in chains]
+    pushes = [{"push": chain.newest * 0.1} for chain in chains]
+    for episode in range(episodes):
+        end = 6 * (episode + 1)
+        misses = [end - 1 - number % 6 if episode % 10 == 9 else -1 for number in range(len(chains))]
+        for chain in chains:
+            chain.restart()
+        while going := [number for number, chain in enumerate(chains) if chain.count < end]:
+            blocks = {
+                k: Block(programs, Chain.turn, [chains[k]], (end, misses[k]), 9, 3 - len(chains[k].levels), pushes[k])
+                for k in going
+                if replays and len(chains[k].levels) != 2
+            }
+            take(list(blocks.values()))
+            for k in going:
+                if k in blocks:
+                    (blocks[k].commit if blocks[k].rows else blocks[k].learn)()
+                    rows[k] += blocks[k].rows
+                if k not in blocks or not blocks[k].rows:
+                    with programs.active(pushes[k]), torch.no_grad():
+                        rows[k].append(chains[k].turn(end, misses[k])[0])
+    return rows

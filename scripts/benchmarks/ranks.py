@@ -13,6 +13,7 @@ import torch
 from benchmarks.jobs import RAYLEIGH, Job, peak_gb
 from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import load
+from torchfem_bq.solvers.transient.run import Run
 
 ROUNDS = 3  # in turns, of which the fastest counts: on a shared machine, ranks in step move at the slowest core's pace
 
@@ -56,7 +57,7 @@ def _rank(job: Job, device: str) -> None:
         began = time.perf_counter()
         stolen = _stolen_s()
         sent = (communicator.messages, communicator.bytes, communicator.rounds)
-        integrator.run(steps * job.step)
+        Run(integrator, steps * job.step).finish()
     seconds = time.perf_counter() - began
     results = {
         "step_s": seconds / steps,

@@ -12,6 +12,7 @@ from support import rates
 
 import torchfem_bq as bq
 from torchfem_bq.solvers.transient import integrator
+from torchfem_bq.solvers.transient import run as runner
 
 SCHEMES = "pressure-correction", "explicit", "coupled", "auto"
 
@@ -259,13 +260,13 @@ def test_a_narrow_source_delivers_its_true_total_and_that_has_a_gradient_at_zero
 
 @pytest.mark.parametrize(("scheme", "step"), [("explicit", None), ("explicit", 0.02), ("pressure-correction", 0.02)])
 def test_actions_stay_in_the_replayed_step_and_give_the_bits_of_a_plain_run(scheme, step, monkeypatch):
-    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
     options = {"scheme": scheme, "step": step} | ({} if step else {"max_step": 0.02})
     state, simulation = acted(layer(), ACTIONS * 4, **options)
     programs = simulation._integrator.programs
-    assert simulation._integrator.blocks.turns > simulation.steps / 3
+    assert simulation._integrator.programs.turns > simulation.steps / 3
     assert not any(each.interruptions for variants in programs.variants.values() for each in variants.programs)
-    monkeypatch.setattr(integrator, "Programs", lambda device: None)
+    monkeypatch.setattr(integrator, "Programs", lambda *_: None)
     assert torch.equal(fields(state), fields(acted(layer(), ACTIONS * 4, **options)[0]))
 
 
@@ -469,7 +470,7 @@ def test_an_inflow_that_cannot_leave_is_refused():
 @pytest.mark.filterwarnings("error:.*goes on with torch")
 @pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
 def test_graphs_on_a_gpu_read_each_action(scheme, gpu, monkeypatch):
-    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
     options = {"scheme": scheme, "step": 0.02, "tolerance": 1e-9}
     mesh = bq.box([4, 2], size=[2, 1], periodic=["x"])
     state, simulation = acted(layer(mesh=mesh.to("gpu")), ACTIONS * 2, **options)

@@ -4,15 +4,16 @@ import math
 
 import pytest
 import torch
-from support import rates
+from support import rates, threads
 
 import torchfem_bq as bq
+from torchfem_bq.solvers.transient import run as runner
 
 
-def cavity(rayleigh="ra", heater="q[0] + q[1]*y", **options):
+def cavity(rayleigh="ra", heater="q[0] + q[1]*y", mesh=None, degree=2, **options):
     fluid = bq.Fluid(f"sqrt(0.7/{rayleigh})", f"1/sqrt(0.7*{rayleigh})", buoyancy="up", heat_source=heater)
     walls = {"left": bq.Wall(temperature=0.5), "right": bq.Wall(temperature=-0.5)}
-    return bq.Flow(bq.box(4), fluid, walls, bq.TaylorHood(grad_div=0.1), **options)
+    return bq.Flow(mesh or bq.box(4), fluid, walls, bq.TaylorHood(degree=degree, grad_div=0.1), **options)
 
 
 FIRST = {"ra": 1e3, "q": [0.0, 0.0]}
@@ -32,6 +33,64 @@ def test_members_equal_flows_that_have_their_values_as_numbers():
         expected = bq.Simulation(alone, starts(alone, 3)[number], **options).run(1)
         assert (state.velocity.values - expected.velocity.values).abs().max() < 1e-8
         assert float(bq.nusselt(state, "left", "right")) == pytest.approx(float(bq.nusselt(expected, "left", "right")))
+
+
+def in_closed_loop(runner, gains, actions=12):
+    """Each member's heaters follow its own mean temperature."""
+    for number in range(1, actions + 1):
+        states = runner.states if isinstance(runner, bq.Ensemble) else [runner.state]
+        readings = torch.stack([bq.mean_temperature(state) + 0.1 for state in states])
+        heaters = (gains * readings)[:, None] * torch.tensor([1.0, -0.5], device=gains.device)
+        runner.run(0.14 * number, controls={"q": heaters.squeeze(0), "ra": (2e3 + 1e3 * gains).squeeze(0)})
+    return runner
+
+
+@pytest.mark.parametrize(
+    ("degree", "options"),
+    [
+        (4, {"scheme": "explicit", "step": 0.02}),
+        pytest.param(4, {"max_step": 0.02}, marks=pytest.mark.slow),
+        pytest.param(2, {"scheme": "pressure-correction", "step": 0.02}, marks=pytest.mark.slow),
+    ],
+)
+def test_members_on_several_threads_have_the_bits_of_separate_runs(degree, options, monkeypatch):
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
+    flow = cavity(controls=FIRST, degree=degree)
+    gains = torch.linspace(-1, 1, 9, dtype=torch.float64)
+    with threads(3):
+        ensemble = in_closed_loop(bq.Ensemble(flow, starts(flow, 9), **options), gains)
+        for number in (0, 8):
+            alone = in_closed_loop(bq.Simulation(flow, starts(flow, 9)[number], **options), gains[number, None])
+            assert torch.equal(alone.state.velocity.values, ensemble.states[number].velocity.values)
+    assert ensemble._members[0]._integrator.programs.turns > 9 * alone.steps / 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*goes on with torch")
+@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+def test_the_launches_of_a_step_on_a_gpu_do_not_grow_with_the_members(scheme, gpu, monkeypatch):
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
+    counts = {}
+    take = runner.take
+
+    def counted(blocks):
+        before = gpu.nodes + gpu.launches.total()
+        take(blocks)
+        if blocks and (steps := min(len(each.rows) for each in blocks)) > 20:
+            counts[len(blocks)] = (gpu.nodes + gpu.launches.total() - before) / steps
+
+    monkeypatch.setattr(runner, "take", counted)
+
+    def final(device, members):
+        flow = cavity(mesh=bq.box(2).to(device), degree=3, controls=FIRST)
+        ensemble = bq.Ensemble(flow, starts(flow, members), scheme=scheme, step=0.02, tolerance=1e-8)
+        ensemble.run(0.6, controls={"ra": torch.linspace(1e3, 2e3, members)})
+        return torch.stack([state.velocity.values.cpu() for state in ensemble.run(1.2)])
+
+    expected = final("cpu", 6)
+    final("gpu", 2)
+    assert (final("gpu", 6) - expected).abs().max() < 1e-6 * expected.abs().max()
+    assert 0 < counts[6] < 1.1 * counts[2]
 
 
 def test_taylor_test_of_each_member_s_control():

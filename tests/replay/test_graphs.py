@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support_replay import Oscillator, heron, noise, oscillated
+from support_replay import Chain, Oscillator, chained, heron, noise, oscillated
 
 import torchfem_bq as bq
 from timestepping.arithmetic import chosen, larger, log10, negated, quotient, smaller
@@ -136,3 +136,13 @@ def test_a_block_launches_a_graph_for_each_turn_and_seldom_waits(kick_at, gpu):
     expected = oscillated(Oscillator(kick_at), 600, limit=0)[0]
     assert all(row == pytest.approx(other, abs=1e-3) for row, other in zip(rows, expected, strict=True))
     assert turns >= 590 and graphs < 700 and waits < 100
+
+
+@pytest.mark.slow
+def test_members_share_the_graphs_of_an_opening_and_of_a_loop_and_miss_alone():
+    programs = Programs(GPU, 7)
+    found = chained([Chain(seed, GPU) for seed in range(7)], programs, 20)
+    expected = chained([Chain(seed) for seed in range(7)], Programs(torch.device("cpu")), 20, replays=False)
+    assert leaves(found, CARRIED)[1] == pytest.approx(leaves(expected, CARRIED)[1], rel=1e-12)
+    openings = [each for key, each in programs.variants.items() if key[0] is Chain.turn and key[1][0] == 2]
+    assert programs.turns > 300 and all(each.programs for each in openings)

@@ -11,7 +11,7 @@ from support import SMALL
 import torchfem_bq as bq
 from torchfem_bq.output.folder import field_files, read_columns
 from torchfem_bq.runs.history import History
-from torchfem_bq.solvers.transient import integrator
+from torchfem_bq.solvers.transient import run as runner
 
 CASE = "rayleigh-benard-2d"
 NUMBERS = [f"nusselt_{place}" for place in ("hot", "cold", "volume", "kinetic", "thermal")]
@@ -33,7 +33,7 @@ def stop_after(steps, monkeypatch):
             signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(History, "deliver", interrupting)
-    monkeypatch.setattr(integrator, "_BLOCK", 0)
+    monkeypatch.setattr(runner, "_BLOCK", 0)
 
 
 @pytest.mark.parametrize("method", [{"degree": 2}, {"scheme": "hdiv"}, {"scheme": "mini"}])
@@ -41,7 +41,7 @@ def test_mean_and_rms_fields_are_those_of_the_trapezoid_over_uneven_steps(method
     measure = History.measure
     states = []
     monkeypatch.setattr(History, "measure", lambda self, run: states.append(run.state) or measure(self, run))
-    monkeypatch.setattr(integrator, "_BLOCK", 0)
+    monkeypatch.setattr(runner, "_BLOCK", 0)
     settings = {"method": method, "time.cfl": 0.05, "time.step": 0.1, "time.max_step": 0.5}
     run(tmp_path, GATHERING | settings)
     states = [state for state in states if state.time >= 0.5]

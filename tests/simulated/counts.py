@@ -12,7 +12,7 @@ from simulated.device import LEDGER, simulated
 from simulated.runtime import SimulatedRuntime
 from torchfem_bq.codegen import trust
 from torchfem_bq.runs.history import History
-from torchfem_bq.solvers.transient import integrator
+from torchfem_bq.solvers.transient import run as runner
 
 QUIET = {"output.pictures": False, "output.every": None}
 COUNTS = "graphs", "other calls", "waits", "launches in graphs", "bytes"
@@ -31,7 +31,7 @@ def counted_run(case, settings, folder):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(History, "deliver", counted)
-        patch.setattr(integrator, "_BLOCK", 1e6)  # A real GPU takes hundreds of steps in a block's time.
+        patch.setattr(runner, "_BLOCK", 1e6)  # A real GPU takes hundreds of steps in a block's time.
         summary = bq.run_case(case, settings | QUIET, out=folder, device="gpu", quiet=True)
     parts = np.diff(totals, axis=0)
     spans = {"whole": parts.sum(0), "longest": parts[parts[:, 0].argmax()]}

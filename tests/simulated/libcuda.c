@@ -7,7 +7,7 @@ enum { SUCCESS, BAD_VALUE, NOT_INITIALISED = 3, BAD_DEVICE = 101, BAD_IMAGE = 20
        WRONG_ARCHITECTURE = 209, NOT_FOUND = 500, LAUNCH_FAILED = 719 };
 enum { MAJOR = 75, MINOR = 76, MOST_SHARED = 97, DYNAMIC_SHARED = 8 };
 
-typedef int (*Host)(const void* parameters, int blocks, int threads, int shared);
+typedef int (*Host)(const void* parameters, int blocks, int rows, int threads, int shared);
 typedef struct { Host host; unsigned shared; } Module;
 
 struct { Host next; int major, minor, most_shared; } mock;
@@ -90,9 +90,9 @@ static int cuLaunchKernel(Module* function, unsigned blocks, unsigned blocks_y, 
                           unsigned threads_y, unsigned threads_z, unsigned shared, void* stream, void** parameters,
                           void** extra) {
     if (!contexts) return NO_CONTEXT;
-    const int is_flat = blocks_y == 1 && blocks_z == 1 && threads_y == 1 && threads_z == 1;
+    const int is_flat = blocks_y >= 1 && blocks_y < 65536 && blocks_z == 1 && threads_y == 1 && threads_z == 1;
     if (!is_flat || !blocks || !threads || threads > 1024 || shared > function->shared || extra) return BAD_VALUE;
-    return function->host(parameters[0], blocks, threads, shared) ? LAUNCH_FAILED : SUCCESS;
+    return function->host(parameters[0], blocks, blocks_y, threads, shared) ? LAUNCH_FAILED : SUCCESS;
 }
 
 #define CALL(name) {#name, (void*)name}

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from simulated.device import LEDGER
 from torchfem_bq.codegen.cuda.runtime import Runtime
-from torchfem_bq.codegen.cuda.source import ENTRY
+from torchfem_bq.codegen.cuda.source import ENTRY, MEMBERS
 
 PROGRAMS = set()  # all that have been loaded
 _HEADER = Path(__file__).with_name("threads.h").read_text()
 _LAUNCH = f"""
-extern "C" int launch(const Parameters* parameters, int blocks, int threads, int shared) {{
-    return launch_all({ENTRY}, parameters, blocks, threads, shared);
+extern "C" int launch(const Parameters* parameters, int blocks, int rows, int threads, int shared) {{
+    for (blockIdx.y = 0; blockIdx.y < rows; blockIdx.y++)
+        if (launch_row({ENTRY}, parameters, blocks, threads, shared)) return 1;
+    return 0;
 }}
 """
 _BUILT = Path(__file__).parents[2] / "build/simulated"
@@ -23,7 +25,7 @@ _BUILT = Path(__file__).parents[2] / "build/simulated"
 
 def library(program, *flags):
     body = program.text.removesuffix("}") + "co_return;\n}"
-    source = _HEADER + body + _LAUNCH
+    source = f"#define {MEMBERS}\n" * body.startswith(f"#define {MEMBERS}") + _HEADER + body + _LAUNCH
     _BUILT.mkdir(parents=True, exist_ok=True)
     path = _BUILT / f"{hashlib.sha256(f'{flags}{source}'.encode()).hexdigest()}.so"
     if not path.exists():
@@ -46,7 +48,7 @@ class SimulatedRuntime(Runtime):
 
         sizes = {}  # A graph names no tensors, so its launches count as the last one outside with as many blocks did.
 
-        def launch(blocks, parameters):
+        def launch(blocks, rows, parameters):
             *words, skip = memoryview(parameters).cast("q")
             named = LEDGER.named_bytes()
             if "long long size0;" in program.text:
@@ -57,16 +59,16 @@ class SimulatedRuntime(Runtime):
             def is_skipped():
                 return skip and ctypes.c_double.from_address(skip).value
 
-            LEDGER.launch("kernel", sizes.get(blocks, 0), partial(launcher, blocks, parameters), is_skipped)
-            launcher(blocks, parameters)
+            LEDGER.launch("kernel", sizes.get(blocks, 0), partial(launcher, blocks, rows, parameters), is_skipped)
+            launcher(blocks, rows, parameters)
 
         return launch
 
     def launcher(self, program):
         function = library(program).launch
 
-        def launch(blocks, parameters):
-            if function(parameters, blocks, program.threads, program.shared):
+        def launch(blocks, rows, parameters):
+            if function(parameters, blocks, rows, program.threads, program.shared):
                 raise RuntimeError("a block's threads disagree on a barrier, or have overrun its shared memory")
 
         return launch

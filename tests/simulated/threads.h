@@ -12,7 +12,7 @@ struct Thread {
     std::coroutine_handle<> handle;
 };
 
-static struct { unsigned x; } threadIdx, blockIdx, gridDim;
+static struct { unsigned x, y; } threadIdx, blockIdx, gridDim;
 static int barriers;  // that the block has passed
 alignas(8) static unsigned char shared_memory[228 * 1024];
 
@@ -41,12 +41,16 @@ static unsigned atomicInc(unsigned* count, unsigned last) {
 // Threads take their turns forwards and backwards by turns, and shared memory starts as NaN. So a missing barrier or
 // a read of nothing shows. The result is 1 if some threads have ended while others wait, or have written too far.
 template <class Parameters>
-static int launch_all(Thread (*kernel)(Parameters), const Parameters* parameters, int blocks, int threads, int shared) {
+static int launch_row(Thread (*kernel)(Parameters), const Parameters* parameters, int blocks, int threads, int shared) {
     gridDim.x = blocks;
 #ifdef FIRST_BLOCKS
     blocks = blocks < FIRST_BLOCKS ? blocks : FIRST_BLOCKS;
 #endif
-    if (parameters->skip && *parameters->skip) blocks = 1;  // One shows whether it heeds that.
+    const double* skip = parameters->skip;
+#ifdef MEMBERS
+    if (skip) skip += blockIdx.y * parameters->stride / 8;
+#endif
+    if (skip && *skip) blocks = 1;  // One shows whether it heeds that.
     for (int block = blocks - 1; block >= 0; block--) {
         blockIdx.x = block;
         __builtin_memset(shared_memory, 0xff, shared + 64);

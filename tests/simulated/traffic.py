@@ -46,18 +46,18 @@ class CountingRuntime(SimulatedRuntime):
 
         found = {}
 
-        def of_first_blocks(blocks, parameters):
+        def of_first_blocks(blocks, rows, parameters):
             noted = ctypes.c_longlong.in_dll(code, "noted")
             noted.value = 0
-            code.launch(parameters, blocks, program.threads, program.shared)
+            code.launch(parameters, blocks, rows, program.threads, program.shared)
             notes = np.ctypeslib.as_array((ctypes.c_longlong * 5 * _ROOM).in_dll(code, "notes"))[: noted.value]
             return _totals(notes, np.array(is_shared), program.threads)
 
-        def counted(blocks, parameters):
+        def counted(blocks, rows, parameters):
             if program not in self.counts:
-                found.update(of_first_blocks(blocks, parameters))
+                found.update(of_first_blocks(blocks, rows, parameters))
             self.counts.setdefault(program, Counter()).update({key: n * blocks for key, n in found.items()})
-            launch(blocks, parameters)
+            launch(blocks, rows, parameters)
 
         return counted
 

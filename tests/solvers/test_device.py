@@ -19,7 +19,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 
 def solvers(simulation):
-    return simulation._integrator._stepper.scheme.solvers
+    return simulation._integrator.stepper.scheme.solvers
 
 
 def everything(device):

@@ -1,5 +1,6 @@
 """Many runs of one flow."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 from torchfem_bq.api.flows import Flow, State
 from torchfem_bq.api.simulation import Simulation
 from torchfem_bq.base.exceptions import InputError, SolveError, concerning, integer
+from torchfem_bq.solvers.transient.run import in_lockstep
 
 
 class Ensemble:
     """A `Simulation` of many members, which differ in their starts and their controls.
 
-    The members share the flow's mesh and kernels, and one clock. Each takes the steps that it would take alone.
+    The members share the flow's mesh, its solvers and one clock. Each takes the steps that it would take alone. On the
+    CPU they are dealt out to the threads, and on a GPU each launch serves all of them.
 
     Args:
         flow: The problem.
@@ -31,10 +34,14 @@ class Ensemble:
 
     def __init__(self, flow: Flow, starts: Sequence[State], **options: Any) -> None:
         self._flow = flow
-        self._members = []
+        inspect.signature(Simulation).bind(flow, None, **options)
+        self._members: list[Simulation] = []
         for number, start in enumerate(_at_one_time(starts)):
+            sibling = self._members[0]._integrator if number else None
+            member = Simulation.__new__(Simulation)
             with concerning(f"member {number}"):
-                self._members.append(Simulation(flow, start, **options))
+                member._set_up(flow, start, options, sibling=sibling, members=len(starts))
+            self._members.append(member)
         self._time = starts[0].time
         self._failed: tuple[int, ...] = ()
 
@@ -73,15 +80,18 @@ class Ensemble:
         """
         actions = self._flow._model.controls.for_members({} if controls is None else controls, len(self))
         errors: dict[int, InputError | SolveError] = {}
+        runs = {}
         for number, (member, action) in enumerate(zip(self._members, actions)):
             try:
-                member.run(end, controls=action)
+                runs[number] = member._run(end, None, action)
             except (InputError, SolveError) as error:
                 errors[number] = error
+        in_lockstep(list(runs.values()))
+        errors |= {number: run.error for number, run in runs.items() if run.error}
         self._time = max(state.time for state in self.states)
-        self._failed = tuple(errors)
+        self._failed = tuple(sorted(errors))
         if errors:
-            first, *others = errors
+            first, *others = self._failed
             also = f" (and {', '.join(map(str, others))})" if others else ""
             with concerning(f"member {first}{also}"):
                 raise errors[first]

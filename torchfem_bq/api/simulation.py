@@ -1,7 +1,7 @@
 """Runs in time, and their checkpoints."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,6 +16,7 @@ from torchfem_bq.expressions.refusals import refuse_forward_mode, refuse_transfo
 from torchfem_bq.output import checkpoint
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.solvers.transient.integrator import Integrator
+from torchfem_bq.solvers.transient.run import Run
 
 
 class Simulation:
@@ -60,12 +61,16 @@ class Simulation:
     ) -> None:
         steps: dict[str, Any] = {"step": step, "cfl": cfl, "max_step": max_step, "time_tolerance": time_tolerance}
         solves: dict[str, Any] = {"scheme": scheme, "rotational": rotational, "tolerance": tolerance}
+        self._set_up(flow, start, steps | solves | {"kernels": kernels})
+
+    def _set_up(self, flow: Flow, start: State | None, options: dict[str, Any], **sharing: Any) -> None:
+        """The members of an ensemble tell their integrators what they are `sharing`."""
         self._flow = flow
-        self._options: dict[str, Any] = steps | solves | {"kernels": kernels}
+        self._options = options
         self._callbacks: list[tuple[float | None, Callable[[State], object]]] = []
         self._on_jump: list[Callable[[State], object]] = []  # called after a reset, and after a restore
         self._is_read_by_data = False
-        self._integrator = Integrator(flow._model, solution_of(start), **self._options)
+        self._integrator = Integrator(flow._model, solution_of(start), **options, **sharing)
         self._state = State(flow, self._integrator.state, self._integrator.frozen)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -163,14 +168,15 @@ class Simulation:
             >>> state.time < 100, round(float(bq.nusselt(state, "left", "right")), 2)
             (True, 1.12)
         """
-        refuse_transforms()
-        refuse_forward_mode("end", [end])
-        run = partial(self._integrator.run, end, steady_tolerance=steady_tolerance, controls=controls)
-        if progress:
-            with Terminal().progress(self.state.time, end, is_new=not self.steps) as advance:
-                run(watch=lambda: advance({"time": self.state.time, "cfl": self.cfl}))
-        else:
-            run()
+        if not progress:
+            self._run(end, steady_tolerance, controls).finish()
+            return self.state
+        with Terminal().progress(self.state.time, end, is_new=not self.steps) as advance:
+
+            def watch() -> None:
+                advance({"time": self.state.time, "cfl": self.cfl})
+
+            self._run(end, steady_tolerance, controls, watch).finish()
         return self.state
 
     def reset(self, state: State) -> State:
@@ -206,6 +212,17 @@ class Simulation:
         """
         self._integrator.detach()
         return self.state
+
+    def _run(
+        self,
+        end: float,
+        steady_tolerance: float | None,
+        controls: Mapping[str, Any] | None,
+        watch: Callable[[], object] | None = None,
+    ) -> Run:
+        refuse_transforms()
+        refuse_forward_mode("end", [end])
+        return Run(self._integrator, end, steady_tolerance, controls, watch=watch)
 
     def _jumped(self) -> State:
         state = self.state

@@ -45,7 +45,7 @@ class Tracers:
         simulation._on_jump.append(self._jump)
         simulation.every(None, self._follow)
         # They move first, so that each other callback finds them at its own time, and may end the run or reset it.
-        for callbacks in (simulation._callbacks, simulation._integrator._callbacks):
+        for callbacks in (simulation._callbacks, simulation._integrator.callbacks):
             callbacks.insert(0, callbacks.pop())  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, Any]:

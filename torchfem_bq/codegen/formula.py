@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.language import Value
@@ -91,6 +92,26 @@ def described(result: Any) -> Result:
 def entries(values: Any) -> Iterator[Value]:
     """Those along the leading axes of a traced result or term."""
     return iter(np.ravel(values))
+
+
+def reduced(result: Any) -> Tensor:
+    """One of a pointwise function's results on tensors, as its kernel gives it."""
+    if not isinstance(result, Sums):
+        return result
+    if isinstance(result, Largest):
+        return torch.stack([term.amax() for term in result.terms])
+    return torch.stack([term.sum() for term in result.terms])
+
+
+def mapped(arguments: tuple[Any, ...], change: Callable[[Any], Any], kind: type) -> tuple[Any, ...]:
+    """A pointwise function's arguments, with those of one `kind` changed, in tuples too."""
+
+    def changed(each: Any) -> Any:
+        if type(each) is tuple:
+            return mapped(each, change, kind)
+        return change(each) if isinstance(each, kind) else each
+
+    return tuple(map(changed, arguments))
 
 
 class Launcher:

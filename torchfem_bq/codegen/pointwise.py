@@ -13,9 +13,10 @@ from torchfem_bq.codegen.arithmetic import where
 from torchfem_bq.codegen.cpu import entries as cpu
 from torchfem_bq.codegen.cuda import entries as cuda
 from torchfem_bq.codegen.cuda.source import Program
-from torchfem_bq.codegen.formula import Formula, Largest, Operand, Sums
+from torchfem_bq.codegen.formula import Formula, Largest, Operand, Sums, mapped, reduced
+from torchfem_bq.codegen.reverse import Wanted, reversed_function
 from torchfem_bq.codegen.sparse import Mapped
-from torchfem_bq.codegen.trust import EXAMINATION, FUSING, noise_like, runtime_of, trusted
+from torchfem_bq.codegen.trust import EXAMINATION, FUSING, REVERSING, noise_like, runtime_of, trusted
 
 Launch = Callable[[Sequence[Tensor], Sequence[float]], list[Tensor]]
 
@@ -29,8 +30,8 @@ class pointwise:
     Along any axes before those it may index and sum. It returns tensors, `Sums` or `Largest`, or a tuple of these.
     Each of those tensors, and each term of a sum, must span the last two axes.
 
-    The function itself is the kernel's twin in torch. It runs as it is where autograd must follow it, and on tensors
-    that no kernel can read.
+    The function itself is the kernel's twin in torch. It runs as it is on tensors that no kernel can read, and where
+    autograd must follow it, unless kernels are `REVERSING`.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -42,15 +43,42 @@ class pointwise:
         operands: list[Tensor] = []
         numbers: list[float] = []
         layouts = _layouts(arguments, operands, numbers)
-        launch = None
-        if (operands[0].is_cpu or FUSING.get()) and not is_tracked(operands):
-            launch = self._launch(layouts, arguments, operands[0])
-        results = launch(operands, numbers) if launch else self.in_torch(*arguments)
+        if is_tracked(operands):
+            results = self._followed(layouts, arguments, operands)
+        else:
+            launch = self._launch(layouts, arguments, operands[0]) if operands[0].is_cpu or FUSING.get() else None
+            results = launch(operands, numbers) if launch else self.in_torch(*arguments)
         return results[0] if len(results) == 1 else results
 
+    def gradients(self, arguments: tuple[Any, ...], seeds: dict[int, Tensor], in_torch: bool = False) -> list[Tensor]:
+        """By each argument that requires one. The `seeds` are the gradients by some results, by their places."""
+        leaves: list[Any] = []
+        mapped(arguments, leaves.append, object)
+        reverse = _pointwise_of(reversed_function(self._function, tuple(map(_wanted, leaves)), tuple(seeds)))
+        shaped = tuple(seed[:, None, None] if seed.ndim == 1 else seed for seed in seeds.values())
+        found = reverse.in_torch(arguments, shaped) if in_torch else reverse(arguments, shaped)
+        variables = [each for each in leaves if _wanted(each)]
+        return [
+            gradient.view(each.shape) if _wanted(each) == "sum" else gradient.sum_to_size(each.shape)
+            for each, gradient in zip(variables, found if isinstance(found, list) else [found])
+        ]
+
     def in_torch(self, *arguments: Any) -> list[Tensor]:
-        results = self._function(*_mapped(arguments, lambda each: each.matrix.in_torch(each.source), Mapped))
-        return [_reduced(each) for each in (results if isinstance(results, tuple) else [results])]
+        results = self._function(*mapped(arguments, lambda each: each.matrix.in_torch(each.source), Mapped))
+        return [reduced(each) for each in (results if isinstance(results, tuple) else [results])]
+
+    def _followed(self, layouts: tuple[Any, ...], arguments: tuple[Any, ...], operands: list[Tensor]) -> list[Tensor]:
+        """The results with autograd's graph."""
+        tensors: list[Tensor] = []
+        mapped(arguments, tensors.append, Tensor)
+        tracked = [each for each in tensors if each.requires_grad]
+        plan = self._plan(layouts, torch.get_num_threads()) if REVERSING.get() else None
+        is_mapped = len(tracked) < sum(each.requires_grad for each in operands)
+        if plan is None or is_mapped or not self._launch(layouts, arguments, operands[0]):
+            return self.in_torch(*arguments)
+        results = _kernel(plan[0], operands[0].dtype, operands[0].device).results
+        maxima = {place for place, each in enumerate(results) if each.reduction == "max"}
+        return list(_Followed.apply(self, arguments, maxima, *tracked))
 
     def _launch(self, layouts: tuple[Any, ...], arguments: tuple[Any, ...], first: Tensor) -> Launch | None:
         plan = self._plan(layouts, torch.get_num_threads())
@@ -78,7 +106,7 @@ class pointwise:
             repeated = each.ndim and each.stride(-1) == 0
             return noise_like(each[..., :1] if repeated else each, next(seeds)).expand(each.shape)
 
-        arguments = _mapped(arguments, noise, object)
+        arguments = mapped(arguments, noise, object)
         operands: list[Tensor] = []
         numbers: list[float] = []
         _, launch = self._new_plan(_layouts(arguments, operands, numbers), 0)  # type: ignore[misc]
@@ -103,6 +131,35 @@ class pointwise:
 
         formula = Formula(self._function, signature(layouts))
         return formula, cache(lambda: _kernel(formula, dtype, device).launcher(rows, columns, strides))
+
+
+class _Followed(torch.autograd.Function):
+    """A pointwise function as one node of the graph. Only its twin can differentiate the results that are `maxima`."""
+
+    @staticmethod
+    def forward(ctx: Any, function: pointwise, arguments: Any, maxima: set[int], *tracked: Tensor) -> Any:
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tracked)
+        ctx.call = function, arguments, maxima
+        results = function(*arguments)
+        return tuple(results) if isinstance(results, list) else (results,)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        function, arguments, maxima = ctx.call
+        tracked = ctx.saved_tensors  # This checks that none has been changed in place.
+        seeds = {place: each for place, each in enumerate(gradients) if each is not None}
+        found = function.gradients(arguments, seeds, bool(maxima & seeds.keys())) if seeds else [None] * len(tracked)
+        return None, None, None, *found
+
+
+_pointwise_of = lru_cache(maxsize=2048)(pointwise)
+
+
+def _wanted(argument: Any) -> Wanted:
+    if not (isinstance(argument, Tensor) and argument.requires_grad):
+        return ""
+    return "sum" if argument.shape[-2:].numel() == 1 else "entries"
 
 
 @pointwise
@@ -201,25 +258,6 @@ def _strides(layout: _Layout) -> list[int]:
     return [0] * (2 - len(shape)) + [stride * (length > 1) for length, stride in zip(shape, strides)]
 
 
-def _mapped(arguments: tuple[Any, ...], change: Callable[[Any], Any], kind: type) -> tuple[Any, ...]:
-    """With those of one `kind` changed, in tuples too."""
-
-    def changed(each: Any) -> Any:
-        if type(each) is tuple:
-            return _mapped(each, change, kind)
-        return change(each) if isinstance(each, kind) else each
-
-    return tuple(map(changed, arguments))
-
-
 def is_tracked(operands: Iterable[object]) -> bool:
     """Whether autograd must follow any of them."""
     return torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in operands)
-
-
-def _reduced(result: Any) -> Tensor:
-    if not isinstance(result, Sums):
-        return result
-    if isinstance(result, Largest):
-        return torch.stack([term.amax() for term in result.terms])
-    return torch.stack([term.sum() for term in result.terms])

@@ -38,6 +38,7 @@ class Examination:
 
 EXAMINATION: ContextVar[Examination | None] = ContextVar("examination", default=None)
 FUSING = ContextVar("fusing", default=False)  # whether a GPU takes pointwise kernels. The CPU always does.
+REVERSING = ContextVar("reversing", default=False)  # whether kernels serve autograd too, in its reverse mode alone
 _verdicts: dict[Hashable, bool] = {}
 
 

@@ -149,11 +149,11 @@ class Coefficient:
             return {}
         if not self.foreign:
             return lasting
-        if recording := active_recording():
-            return recording.cache
+        recording = active_recording()
         inputs = ACTIVE.get()
+        stores = recording.cache if recording else inputs.values if inputs else {}
         # Values that were found without gradients must never stand in for those that need them.
-        return inputs.values.setdefault(torch.is_grad_enabled(), {}) if inputs else {}
+        return stores.setdefault(torch.is_grad_enabled(), {})
 
     def checked(self, x: Tensor, /, *, sign: str = "", **others: Tensor | float | None) -> Tensor:
         """The same, after checking that all values are finite and, if `sign` says so, "> 0" or ">= 0".

@@ -4,6 +4,7 @@ import keyword
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from torch import Tensor
 from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.expressions.frozen import FROZEN, ControlValues
-from torchfem_bq.expressions.inputs import ACTIVE
 from torchfem_bq.expressions.refusals import refuse_forward_mode
-from torchfem_bq.replay.functions import active_recording
+from torchfem_bq.replay.functions import SURROUNDINGS, active_recording
 
 _RUNNING: ContextVar["HeldControls | None"] = ContextVar("running", default=None)
 
@@ -94,18 +94,14 @@ class Controls:
 
     def value(self, name: str) -> Tensor:
         """That of the state whose data are frozen, or else that of the run that is stepping, or else the first."""
-        running = _RUNNING.get()
-        if running and running.values.owner is not self:
-            running = None
-        if running and active_recording():
-            return running.buffers[name]
+        if active_recording() and self in (surroundings := SURROUNDINGS.get() or {}):
+            return surroundings[self][name]
         frozen = FROZEN.get()
-        if frozen and frozen.controls and frozen.controls.owner is self:
-            value = frozen.controls.tensors[name]
-        else:
-            value = running.values.tensors[name] if running else self._tensor(name, self.given[name])
-        inputs = ACTIVE.get()
-        return inputs.exchanged(value) if inputs and value.requires_grad else value
+        running = _RUNNING.get()
+        for values in (frozen and frozen.controls, running and running.values):
+            if values and values.owner is self:
+                return values.tensors[name]
+        return self._tensor(name, self.given[name])
 
     def entry(self, name: str) -> Tensor:
         """The same for one of the `entries`."""
@@ -130,17 +126,11 @@ class Controls:
         return tensor.to(self._like)
 
 
+@dataclass(eq=False)
 class HeldControls:
-    """The present `values` of a run. Its replays read them from the `buffers`, which stay where they are."""
+    """The present `values` of a run."""
 
-    def __init__(self, values: ControlValues) -> None:
-        self.values = values
-        self.buffers = {name: each.detach().clone() for name, each in values.tensors.items()}
-
-    def set(self, values: ControlValues) -> None:
-        self.values = values
-        for name, each in values.tensors.items():
-            self.buffers[name].copy_(each.detach())
+    values: ControlValues
 
     def active(self) -> AbstractContextManager[Any]:
         return set_to(_RUNNING, self)

@@ -30,9 +30,14 @@ class ControlValues:
         return ControlValues(self.owner, {name: each.detach() for name, each in self.tensors.items()})
 
     @property
-    def tracked(self) -> list[Tensor]:
+    def tracked(self) -> dict[str, Tensor]:
         """Those that require a gradient."""
-        return [each for each in self.tensors.values() if each.requires_grad]
+        return {name: each for name, each in self.tensors.items() if each.requires_grad}
+
+    @property
+    def surroundings(self) -> dict[object, dict[str, Tensor]]:
+        """As replays read them."""
+        return {self.owner: dict(self.tensors)} if self.tensors else {}
 
 
 @dataclass(frozen=True)

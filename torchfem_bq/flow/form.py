@@ -266,7 +266,7 @@ def _transposed(function: Function, shape: tuple[int, int], structure: Structure
 
     def transposed(u: Any, *coefficients: Any) -> Integrand:
         units = np.eye(_size(shape))[: None if structure.reads_gradient or structure.gives_gradient else components]
-        entries = [_product(function(_uniform(unit, shape, coefficients), *coefficients), u) for unit in units]
+        entries = [tested(function(_uniform(unit, shape, coefficients), *coefficients), u) for unit in units]
         rows = [stack(entries[start : start + dim]) for start in range(components, len(entries), dim)]
         return Integrand(stack(entries[:components]), stack(rows) if rows else None)
 
@@ -292,7 +292,7 @@ def _shaped(shape: tuple[int, int]) -> Callable[[], tuple[int, int]]:
 def _with_diagonal(mass: Any, diffusivity: Any, shape: Any, parts: Any) -> Any:
     components, dim = shape()
     units = [_uniform(unit, shape(), [mass]) for unit in np.eye(_size(shape()))]
-    diagonal = [_product(applied(parts, unit), unit) for unit in units]
+    diagonal = [tested(applied(parts, unit), unit) for unit in units]
     mass = mass + sum(diagonal[:components]) / components
     return stack([mass, diffusivity + sum(diagonal[components:]) / (components * dim)])
 
@@ -310,7 +310,7 @@ def _uniform(entries: np.ndarray, shape: tuple[int, int], beside: Iterable[Any])
     return AtPoints(numbers[: shape[0]], numbers[shape[0] :].reshape(*shape, *numbers.shape[1:]))
 
 
-def _product(integrand: Integrand, v: Any) -> Any:
+def tested(integrand: Integrand, v: Any) -> Any:
     """The integrand for the test function v."""
     by_value = 0.0 if integrand.value is None else (v.value * integrand.value).sum(0)
     return by_value if integrand.grad is None else by_value + (v.grad * integrand.grad).sum((0, 1))
@@ -343,6 +343,6 @@ def _structure(function: Function, shape: tuple[int, int], leading: tuple[tuple[
     gradients = varied.was_sloped, integrand.grad is not None
     if not any(isinstance(each, Linear) for each in results):
         return Structure(False, has_constant_part, *gradients, 1)
-    there, back = (_product(_linear(function)(a, *coefficients), b) for a, b in ((u, v), (v, u)))
+    there, back = (tested(_linear(function)(a, *coefficients), b) for a, b in ((u, v), (v, u)))
     symmetry = next((sign for sign in (1, -1) if torch.allclose(there, sign * back)), 0)
     return Structure(True, has_constant_part, *gradients, symmetry)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, unknown
-from torchfem_bq.codegen.trust import RUNTIMES, runtime_of
+from torchfem_bq.codegen.trust import REVERSING, RUNTIMES, runtime_of
 from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.operator import Action, Operator, own_action, total_action
 from torchfem_bq.fem.space import Space
@@ -17,6 +17,7 @@ from torchfem_bq.flow.form import Form
 from torchfem_bq.kernels.basis import fused_basis_at
 from torchfem_bq.kernels.form import Test, fused_operator, twin_operator
 from torchfem_bq.kernels.geometry import cells_of
+from torchfem_bq.kernels.reversible import ReversibleOperator
 from torchfem_bq.kernels.schwarz import fused_schwarz
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
@@ -87,7 +88,7 @@ class Kernels:
         return twin_operator(form, space, test[0] if test else None)
 
     def action(self, forms: Sequence[Form], dtype: torch.dtype | None = None, packed: bool = False) -> Action:
-        """That of the sum of linear forms, on all ranks. Autograd can look only into the operators of torch."""
+        """That of the sum of linear forms, on all ranks."""
         return partial(total_action, self._operators(forms, dtype or self.full, packed))
 
     def share(self, forms: Sequence[Form]) -> Action:
@@ -95,9 +96,12 @@ class Kernels:
         return partial(own_action, self._operators(forms, self.full))
 
     def _operators(self, forms: Sequence[Form], dtype: torch.dtype, packed: bool = False) -> list[Operator]:
-        if torch.is_grad_enabled():
+        if not torch.is_grad_enabled():
+            return [self.operator(form, dtype, packed=packed) for form in forms]
+        if not REVERSING.get():
             return [self.twin(form) for form in forms]
-        return [self.operator(form, dtype, packed=packed) for form in forms]
+        space = self._equation.space
+        return [ReversibleOperator(form, self.basis_at(space, form.points)) for form in forms]
 
     def twin_action(self, forms: Sequence[Form]) -> Action:
         return partial(total_action, [self.twin(form) for form in forms])

@@ -20,7 +20,12 @@ def symmetric(apply: Map) -> Map:
 
 def implicit(solution: Tensor, residual: Tensor, solve_transposed: Map) -> Tensor:
     """`solution`, as a function of all that its `residual` depends on, by the implicit function theorem."""
-    return solution - linear(torch.zeros_like, solve_transposed, residual)
+    return solution - variation_of(solve_transposed, residual)
+
+
+def variation_of(transpose: Map, x: Tensor) -> Tensor:
+    """Zero, with the derivative of the square matrix times `x`. The matrix is given by its `transpose`."""
+    return linear(torch.zeros_like, transpose, x)
 
 
 def first_order_only() -> None:

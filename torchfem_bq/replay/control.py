@@ -34,6 +34,7 @@ _ARITHMETIC = {
     math.ceil.__name__: "ceil({a})",
     round.__name__: "rint({a})",
     math.log10.__name__: "log10({a})",
+    "store_behind": "r[{target} + (long long){a}] = {b}",
     "move": "{a}",
     "load_float64": "*(double*){a}",
     "load_bool": "*(bool*){a}",
@@ -108,7 +109,7 @@ class Control:
         source.body += ["int skip = r[0];", f"switch ({source.field('segment')}) {{"]
         source.field("begun")
         for place in range(self.most_given):
-            source.field(f"address{place}")
+            source.field(f"address{place}", "char*")
         for segment in self._segments:
             source.body += [f"case {segment.number}:", *segment.lines, "break;"]
         source.body += ["}", "r[0] = skip;"]
@@ -174,7 +175,8 @@ class Control:
                 return
             a = f"p.address{segment.given}"
             segment.addresses.append(Address(None, words[1]))
-        segment.lines.append(f"if (!skip) r[{target}] = {_ARITHMETIC[function].format(a=a, b=b, c=c)};")
+        result = _ARITHMETIC[function].format(target=target, a=a, b=b, c=c)
+        segment.lines.append(f"if (!skip) r[{target}] = {result};")
 
 
 def _number(word: Word) -> str:

@@ -97,6 +97,10 @@ _ARITHMETIC = {
     math.log10.__name__: "%result = call double @log10(double %a)",
     "store_float64": f"{_ENTRY.format('double')}\nstore double %c, ptr %entry",
     "store_float32": f"{_ENTRY.format('float')}\n%narrow = fptrunc double %c to float\nstore float %narrow, ptr %entry",
+    "store_behind": """%result = bitcast double %b to double
+%place = fptosi double %a to i64
+%entry = getelementptr double, ptr %target, i64 %place
+store double %b, ptr %entry""",
     "move": "%result = bitcast double %a to double",
     "load_float64": "%result = load double, ptr %address",
     "load_bool": "%byte = load i8, ptr %address\n%result = uitofp i8 %byte to double",

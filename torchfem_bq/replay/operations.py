@@ -84,6 +84,10 @@ def _assignments(name: str, args: Sequence[Any], kwargs: dict[str, Any], result:
         source, _, filler, *_ = *args, 0.0
         yield _same, result[..., : source.shape[-1]], source
         yield _same, result[..., source.shape[-1] :], filler
+    elif name in ("select_backward", "slice_backward"):
+        gradient, _, *place = args
+        yield _same, result, 0.0
+        yield _same, getattr(torch.ops.aten, name.removesuffix("_backward"))(result, *place), gradient
     elif name == "index_select" and _is_last(args):
         yield _same, result, Indexed(args[0], args[2])
     elif name == "index_add" and result is args[0] and _is_last(args):

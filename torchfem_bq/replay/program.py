@@ -1,10 +1,11 @@
 """What takes a recorded function's place, on any device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,22 +14,39 @@ from torchfem_bq.replay.recording import Recording
 from torchfem_bq.replay.trees import Leaves, unflatten
 
 
-class Missed(Exception):
-    """A condition of a program does not hold. It has changed nothing."""
+class Given(NamedTuple):
+    """The leaves of the arguments."""
+
+    tensors: list[Tensor]
+    numbers: list[float]
+
+
+class Found(NamedTuple):
+    """The `leaves` of the results, and the numbers in the recording's `log`."""
+
+    leaves: Leaves
+    log: np.ndarray
+
+
+class Replay(NamedTuple):
+    """`owners` has the tensors that hold the arguments and those for the results, by register."""
+
+    owners: dict[int, Tensor]
+    numbers: list[float]
 
 
 class Program(ABC):
-    """It does what the `recording` did, for other arguments of the same layout.
+    """It does what the `recording` did, for other arguments of the same layout. It takes so many `members` at once.
 
     Attributes:
         room: The bytes that it needs for the tensors on its way.
     """
 
     room: int
-    _reals: Any  # the registers after a replay, as numbers
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, members: int = 1) -> None:
         self.recording = recording
+        self.members = members
         self._made = {view.register: view for view in recording.results.tensors if view.register in recording.sizes}
         self._literals = {register: _literal(register, recording) for register in recording.literals}
         self._allocators = {register: _allocator(view, recording) for register, view in self._made.items()}
@@ -39,28 +57,32 @@ class Program(ABC):
         """Whether all its constants are still there."""
         return all(storage() is not None for storage, _ in self.recording.constants.values())
 
-    def __call__(self, tensors: list[Tensor], numbers: list[float], workspace: Tensor) -> Any:
-        """The tree of results, from the arguments' leaves and a tensor with its `room`. It may raise `Missed`."""
-        return unflatten(self.recording.results.structure, *map(iter, self.leaves(tensors, numbers, workspace)))
-
-    def leaves(self, tensors: list[Tensor], numbers: list[float], workspace: Tensor) -> Leaves:
-        """Those of that tree."""
+    def __call__(self, calls: Sequence[Given], workspace: Tensor) -> list[Found | None]:
+        """What each of the calls gives, or None if a condition does not hold. The workspace must have its `room`."""
         recording = self.recording
         constants = [storage() for storage, _ in recording.constants.values()]
         if None in constants:
-            raise Missed
-        owners = {register: allocate() for register, allocate in self._allocators.items()}
-        owners.update(enumerate(tensors, 1))
-        self._replay(owners, numbers, workspace)
-        return [result(owners) for result in self._results], self._numbers(recording.results)
+            return [None] * len(calls)
+        replays = []
+        for tensors, numbers in calls:
+            owners = {register: allocate() for register, allocate in self._allocators.items()}
+            owners.update(enumerate(tensors, 1))
+            replays.append(Replay(owners, numbers))
+        registers = self._replayed(replays, workspace)
+        return [None if reals is None else self._found(each, reals) for each, reals in zip(replays, registers)]
+
+    def tree(self, found: Found) -> Any:
+        """The results in their form."""
+        return unflatten(self.recording.results.structure, *map(iter, found.leaves))
 
     @abstractmethod
-    def _replay(self, owners: dict[int, Tensor], numbers: list[float], workspace: Tensor) -> None:
-        """`owners` has the tensors that hold the arguments and those for the results, by register."""
+    def _replayed(self, replays: list[Replay], workspace: Tensor) -> list[np.ndarray | None]:
+        """The registers after each replay, as numbers, or None after a miss."""
 
-    def _numbers(self, tree: Tree) -> list[Any]:
-        reals = self._reals
-        return [kind(word.real if word.register is None else reals[word.register]) for word, kind in tree.numbers]
+    def _found(self, replay: Replay, reals: np.ndarray) -> Found:
+        recording = self.recording
+        tensors = [result(replay.owners) for result in self._results]
+        return Found((tensors, numbers_of(recording.results, reals)), reals[recording.log.start : recording.log.stop])
 
     def _result(self, view: View) -> Callable[[dict[int, Tensor]], Tensor]:
         """What gives one of the results, from the tensors that hold the arguments and all that is made for them."""
@@ -80,6 +102,11 @@ class Program(ABC):
             return empty.set_(storage, offset // view.dtype.itemsize, view.shape, view.strides)
 
         return result
+
+
+def numbers_of(tree: Tree, reals: np.ndarray) -> list[Any]:
+    """Those of a tree, from the registers."""
+    return [kind(word.real if word.register is None else reals[word.register]) for word, kind in tree.numbers]
 
 
 def _allocator(view: View, recording: Recording) -> Callable[[], Tensor]:

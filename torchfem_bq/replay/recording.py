@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from torchfem_bq.codegen.launch import Launch
+from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.replay.instructions import ALWAYS, MISS, Call, Instruction, Jump, Loop, Run, Tree, View, Word
 from torchfem_bq.replay.numbers import Number, select, value_of
 from torchfem_bq.replay.operations import REAL_DTYPES, launches
@@ -37,7 +38,10 @@ class Recording:
         capacities: For each, the turns that a graph is to have room for.
         carried: For each register that a loop carries a tensor in, the registers of the tensors that it may stand for.
         storages: The register of each tensor's storage.
-        rescue: The instruction at which a replay goes on after a miss, if there is one.
+        rescue: For a block, the register that is 1 from the start of its last loop on. After a miss in that, a replay
+            goes on behind the loop.
+        log: The registers that `note` writes to.
+        differentiates: Whether the function takes gradients itself, so that it may work on tensors that require them.
     """
 
     arguments: Tree
@@ -55,6 +59,8 @@ class Recording:
         self.capacities: list[int] = []
         self.carried: dict[int, list[int]] = {}
         self.rescue: int | None = None
+        self.log = range(0)
+        self.differentiates = False
         self.fault: str | None = None
         self.is_active = True
         self.cache: dict[Any, Any] = {}  # for what a function may keep during one run
@@ -189,13 +195,21 @@ class Recording:
             self._assign(self.new_register(), f"store_float{8 * dtype.itemsize}", *map(self.word, (tensor, 0, number)))
         return tensor
 
-    def log(self, table: Tensor, row: Any, numbers: Iterable[Any]) -> None:
-        """Have a replay write some numbers into a row of a table."""
-        first = self.word(row * table.shape[1])
-        register, offset = self.word(table)
+    def note(self, numbers: Sequence[Any], row: Any, rows: int) -> None:
+        """Have a replay write some numbers into one `row` of the `log`, which has so many `rows`."""
+        if not self.log:
+            self.log = range(self.registers + 1, self.registers + 1 + rows * len(numbers))
+            self.registers = self.log.stop
+        first = row * len(numbers) + 1
         for column, number in enumerate(numbers):
-            address = Word(register, offset + 8 * column)
-            self._assign(self.new_register(), "store_float64", address, first, self.word(number))
+            self._assign(self.log.start - 1, "store_behind", self.word(first + column), self.word(number))
+
+    def rescued(self, state: Any) -> Any:
+        """The `state` for a block's last loop. A graph overwrites its tensors, so none may share memory."""
+        tensors, numbers, structure = leaves(state, CARRIED)
+        own = [_laid_out(each, each, copy=True) for each in tensors] if self.instructions else tensors
+        self.rescue = self._assign(self.new_register(), "move", Word.of(1.0))
+        return unflatten(structure, iter(own), iter(numbers))
 
     def branched(self, condition: Number, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
         """As `either`. Both are run."""
@@ -371,7 +385,7 @@ class Recording:
 
     def _view(self, tensor: Tensor) -> View:
         with torch._C.DisableTorchFunction():
-            if tensor.device != self.device or (tensor.requires_grad and torch.is_grad_enabled()):
+            if tensor.device != self.device or (is_tracked([tensor]) and not self.differentiates):
                 self.refuse("autograd must follow it, or it is on another device")
             register = self.register_of(tensor.untyped_storage())
             offset = int(tensor.storage_offset()) * tensor.dtype.itemsize
@@ -411,7 +425,8 @@ def _laid_out(tensor: Tensor, like: Tensor, copy: bool = False) -> Tensor:
 
 def _suits_graph(operation: Any, given: list[Tensor], results: list[Tensor]) -> bool:
     """It must not wait for the device. Nor may it make indices, which in a skipped part could point anywhere."""
-    is_plain = all(each.is_floating_point() or each.dtype == torch.bool for each in results)
+    is_count = operation.overloadpacket is torch.ops.aten.sum  # as of the entries that share a maximum's gradient
+    is_plain = is_count or all(each.is_floating_point() or each.dtype == torch.bool for each in results)
     if operation.overloadpacket.__name__.rstrip("_") in ("index", "index_put"):
         waits = any(each.dtype == torch.bool for each in given)  # for the number of entries that a mask picks
     else:

@@ -28,6 +28,7 @@ from torchfem_bq.problem.boundaries import Wall
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.solvers.transient.integrator import Integrator
+from torchfem_bq.solvers.transient.run import Run
 
 _LPS: dict[str, Any] = {"lps_velocity": "h/(2*speed)", "lps_temperature": "h/(2*speed)"}
 _BDF2 = {"scheme": "pressure-correction", "tolerance": 1e-11}  # So small a tolerance calls for Schwarz.
@@ -107,7 +108,9 @@ def _shear_wave(device: torch.device, cell_type: str, method: TaylorHood, option
     start = initial_solution(model, {"velocity": velocity, "temperature": f"1 - {across}"})
     options = {"step": 0.01, "time_tolerance": 0.01} | options
     try:
-        state = Integrator(model, start, **options).run(0.05)
+        integrator = Integrator(model, start, **options)
+        Run(integrator, 0.05).finish()
+        state = integrator.state
     except SolveError as failure:
         return {"name": name, "error": None, "fault": f"has failed ({failure})"}
     gaps = (

@@ -24,6 +24,7 @@ from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report, size
 from torchfem_bq.runs.resuming import Course
 from torchfem_bq.runs.tracers import RunTracers, resumed_tracers
+from torchfem_bq.solvers.transient.run import Run
 
 _LONGEST_UNSAVED = 600  # seconds
 
@@ -128,7 +129,7 @@ class TransientRun:
         try:
             # A checkpoint comes last in its step, so that the rows and files up to it are all there.
             save = partial(self._save, interrupted)
-            integrator.run(end, steady_tolerance=self._schedule.steady_tolerance, follower=history, watch=save)
+            Run(integrator, end, self._schedule.steady_tolerance, follower=history, watch=save).finish()
         except _Refined:
             return True
         return False

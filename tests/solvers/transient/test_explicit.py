@@ -23,7 +23,7 @@ def explicit(flow, start=None, **options):
 
 def solvers(simulation):
     """The explicit scheme's, if that takes the steps."""
-    scheme = simulation._integrator._stepper.scheme
+    scheme = simulation._integrator.stepper.scheme
     explicit = scheme.schemes.get("explicit") if isinstance(scheme, AutoScheme) else scheme
     return explicit.solvers if isinstance(explicit, ExplicitScheme) else None
 

@@ -10,6 +10,7 @@ from torchfem_bq.output.folder import read_history
 from torchfem_bq.replay.trees import CARRIED, leaves
 from torchfem_bq.runs.transient import TransientRun
 from torchfem_bq.solvers.transient import integrator
+from torchfem_bq.solvers.transient import run as runner
 
 LAYER = {
     "mesh": {"shape": "box", "size": [2, 1], "cells": [4, 3], "periodic": ["x"]},
@@ -49,7 +50,7 @@ def interruptions(programs):
 
 
 def without_replays(monkeypatch):
-    monkeypatch.setattr(integrator, "Programs", lambda device: None)
+    monkeypatch.setattr(integrator, "Programs", lambda *_: None)
 
 
 def assert_same(first, second):
@@ -66,14 +67,14 @@ def test_a_replayed_run_leaves_the_files_and_the_state_of_a_plain_one(name, tmp_
     monkeypatch.setattr(
         TransientRun, "_finish", lambda run, *given: runs.append(run._integrator) or finish(run, *given)
     )
-    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
     summaries = []
     for folder in ("replayed", "plain"):
         summaries.append(bq.run_case("rayleigh-benard-2d", LAYER | CASES[name], out=tmp_path / folder, quiet=True))
         del summaries[-1]["seconds"]
         without_replays(monkeypatch)
     replayed, plain = runs
-    assert replayed.blocks.turns > replayed.steps / 2 and plain.blocks is None
+    assert replayed.programs.turns > replayed.steps / 2 and plain.programs is None
     assert bool(interruptions(replayed.programs)) == (name in INTERRUPTED)
     assert (tmp_path / "replayed/history.csv").read_text() == (tmp_path / "plain/history.csv").read_text()
     assert summaries[0] == summaries[1]
@@ -87,7 +88,7 @@ def cavity(cells=3, degree=4, **wall):
 
 @pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
 def test_a_step_needs_no_python_on_any_number_of_threads(scheme, monkeypatch):
-    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
     states = []
     with threads(3):
         for _ in range(2):
@@ -125,14 +126,14 @@ def test_a_users_function_and_tensor_interrupt_the_replay_and_may_change(scheme,
 
 
 def test_callbacks_and_the_steady_state_come_at_the_steps_of_a_plain_run(monkeypatch):
-    monkeypatch.setattr(integrator, "_BLOCK", 1e9)
+    monkeypatch.setattr(runner, "_BLOCK", 1e9)
     results = []
     for _ in range(2):
         simulation = bq.Simulation(cavity(), step=0.1, scheme="explicit")
         times = []
         simulation.every(3.3, lambda state, times=times: times.append(state.time))
         simulation.run(1000, steady_tolerance=1e-4)
-        results.append((times, simulation.steps, simulation._integrator.blocks))
+        results.append((times, simulation.steps, simulation._integrator.programs))
         without_replays(monkeypatch)
     (times, steps, blocks), plain = results
     assert (times, steps) == plain[:2] and len(times) > 3 and steps < 5000 and blocks.turns > 0.8 * steps
@@ -149,7 +150,7 @@ def test_callbacks_and_the_steady_state_come_at_the_steps_of_a_plain_run(monkeyp
     ],
 )
 def test_a_run_in_graphs_has_the_history_of_the_cpu(name, gpu, tmp_path, monkeypatch):
-    monkeypatch.setattr(integrator, "_BLOCK", 1e6)
+    monkeypatch.setattr(runner, "_BLOCK", 1e6)
     for device in ("cpu", "gpu"):
         settings = LAYER | CASES[name] | {"solver.tolerance": 1e-9, "output.boundaries": ["top"]}
         settings["boundary.top"] = {"heat_transfer": 0.1, "ambient_temperature": -0.5}

@@ -22,7 +22,7 @@ _KINDS = {"operand": "P", "result": "P", "number": "d"}
 class PointwiseKernel:
     def __init__(self, formula: Formula, dtype: torch.dtype) -> None:
         writer = _EntryWriter(dtype, lanes(dtype))
-        self._results = writer.write(formula)
+        self.results = writer.write(formula)
         self._dtype = dtype
         self._words = writer.words
         self._accesses = writer.accesses
@@ -32,14 +32,12 @@ class PointwiseKernel:
         """For operands with these `strides` along their leading axes and their rows."""
         shares = shares_of(rows * columns * self._accesses, LEAST_SHARE)
         by_share = (shares,) if shares > 1 else ()
-        shapes = [
-            (*each.shape, *by_share) if each.reduction else (*each.shape, rows, columns) for each in self._results
-        ]
+        shapes = [(*each.shape, *by_share) if each.reduction else (*each.shape, rows, columns) for each in self.results]
         sizes = {"rows": rows, "columns": columns, "shares": shares, "width": 16 * math.ceil(columns / 16 / shares)}
         launcher = Launcher(self._words, sizes, strides, shapes)
         totals = {
             place: _reduction(each, self._dtype).launcher(1, shares, [(shares, 0)])
-            for place, each in enumerate(self._results)
+            for place, each in enumerate(self.results)
             if each.reduction and by_share
         }
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchfem_bq.codegen.cuda.code import DeviceCode
+from torchfem_bq.codegen.cuda.code import ALONE, DeviceCode, Members
 from torchfem_bq.codegen.cuda.runtime import MOST_BLOCKS, Runtime
 from torchfem_bq.codegen.cuda.source import Program, Source
 
@@ -34,13 +34,13 @@ class Piece(NamedTuple):
     size: int
 
 
-def copy_pieces(runtime: Runtime, pieces: Sequence[Piece], skip: int = 0) -> None:
-    """No target may overlap a source. `skip` is as in `DeviceCode.launch`."""
+def copy_pieces(runtime: Runtime, pieces: Sequence[Piece], skip: int = 0, members: Members = ALONE) -> None:
+    """No target may overlap a source. The last two are as in `DeviceCode.launch`."""
     for first in range(0, len(pieces), _PIECES):
         some = pieces[first : first + _PIECES]
         blocks = min(math.ceil(max(each.size for each in some) / (_THREADS * _BYTES)), MOST_BLOCKS) or 1
         words = [*chain(*some), *[0] * 3 * (_PIECES - len(some))]
-        _code(runtime).launch(words, blocks, skip=skip)
+        _code(runtime).launch(words, blocks, skip=skip, members=members)
 
 
 @cache

@@ -27,7 +27,7 @@ class PointwiseKernel:
     def __init__(self, runtime: Runtime, formula: Formula, dtype: torch.dtype) -> None:
         writer = _EntryWriter(formula, dtype)
         self._runtime = runtime
-        self._results = writer.results
+        self.results = writer.results
         self._words = writer.words
         self._terms = len(writer.totals)
         self._is_sparse = writer.is_sparse
@@ -44,7 +44,7 @@ class PointwiseKernel:
             rows, columns = columns, rows
             strides = [(*leading, by_column, by_row) for *leading, by_row, by_column in strides]
         blocks = min(math.ceil(rows * columns / _THREADS), MOST_BLOCKS) or 1
-        shapes = [each.shape if each.reduction else (*each.shape, rows, columns) for each in self._results]
+        shapes = [each.shape if each.reduction else (*each.shape, rows, columns) for each in self.results]
         launcher = Launcher(self._words, {"rows": rows, "columns": columns}, strides, shapes)
 
         def launch(operands: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:

@@ -15,7 +15,7 @@ from torchfem_bq.codegen.cuda.source import ENTRY, Program
 Result = TypeVar("Result")
 
 MOST_BLOCKS = 1024  # of a pointwise kernel
-Launch = Callable[[int, bytes], None]  # of so many blocks, with the bytes of the parameters
+GridLaunch = Callable[[int, int, bytes], None]  # of so many blocks in so many rows, with the bytes of the parameters
 
 
 class Runtime:
@@ -25,14 +25,15 @@ class Runtime:
         name: The GPU's, as its driver has it.
         architecture: Such as "sm_80".
         most_shared: The bytes of shared memory that a block may have.
+        workspaces: All that `workspace` has given.
     """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        self._workspaces: dict[tuple[int, int], Tensor] = {}
+        self.workspaces: dict[tuple[int, int], Tensor] = {}
         self._connect()
 
-    def load(self, program: Program) -> Launch:
+    def load(self, program: Program) -> GridLaunch:
         driver = self._driver
         code = compiled(program, self.architecture).code
         context = self._context
@@ -45,9 +46,9 @@ class Runtime:
         finally:
             driver.cuCtxPopCurrent()
 
-        def launch(blocks: int, parameters: bytes) -> None:
+        def launch(blocks: int, rows: int, parameters: bytes) -> None:
             arguments = ctypes.c_char_p(parameters)  # The driver takes a list of pointers, and this is a list of one.
-            shape = blocks, 1, 1, program.threads, 1, 1, program.shared
+            shape = blocks, rows, 1, program.threads, 1, 1, program.shared
             checked(driver.cuCtxPushCurrent(context))
             try:
                 checked(driver.cuLaunchKernel(function, *shape, self.stream(), ctypes.addressof(arguments), 0))
@@ -62,9 +63,9 @@ class Runtime:
     def workspace(self, terms: int) -> Tensor:
         """For reductions of so many terms. Those on one stream follow each other, and leave its first word at 0."""
         key = self.stream(), terms
-        if key not in self._workspaces:
-            self._workspaces[key] = torch.zeros(1 + terms * MOST_BLOCKS, dtype=torch.float64, device=self.device)
-        return self._workspaces[key]
+        if key not in self.workspaces:
+            self.workspaces[key] = torch.zeros(1 + terms * MOST_BLOCKS, dtype=torch.float64, device=self.device)
+        return self.workspaces[key]
 
     def capture(self, work: Callable[[], Result]) -> tuple[Callable[[], None], Result]:
         """A graph of all that `work` launches: what replays it, and the result. The work is also done once."""

@@ -14,6 +14,7 @@ TYPES = {
     torch.int32: "int",
 }
 ENTRY = "run"
+MEMBERS = "MEMBERS"  # the macro that makes a kernel serve several `Members`
 
 
 class Program(NamedTuple):
@@ -39,8 +40,10 @@ class Source(Arithmetic, Counting):
         self._names = 0
 
     def program(self, threads: int, shared: int = 0) -> Program:
-        """After the fields come the addresses of `DeviceCode.launch`. A test on the CPU may define other macros."""
+        """After the fields come the words of `DeviceCode.launch`. A test on the CPU may define other macros."""
         reals = [name for name, kind in self.fields.items() if kind == "double"]
+        pointers = {name: kind for name, kind in self.fields.items() if kind.endswith("*")}
+        pointers |= dict.fromkeys([*(f"held_{name}" for name in reals), "skip"], "const double*")
         lines = [
             "#ifndef KERNEL",
             f'#define KERNEL extern "C" __global__ void __launch_bounds__({threads}, 1)',
@@ -51,10 +54,19 @@ class Source(Arithmetic, Counting):
             "struct Parameters {",
             *(f"{kind} {name};" for name, kind in self.fields.items()),
             *(f"const double* held_{name};" for name in reals),
+            f"#ifdef {MEMBERS}",
+            "unsigned long long first, stride;",
+            "#endif",
             "const double* skip;",
             "};",
             *self.globals,
+            f"#ifdef {MEMBERS}",
+            "#define OWN(x) ((char*)x + ((unsigned long long)x - p.first < p.stride ? blockIdx.y * p.stride : 0))",
+            f"KERNEL {ENTRY}(Parameters p) {{",
+            *(f"p.{name} = ({kind})OWN(p.{name});" for name, kind in pointers.items()),
+            "#else",
             f"KERNEL {ENTRY}(const Parameters p) {{",
+            "#endif",
             "if (p.skip && *p.skip != 0) RETURN;",
             *(f"const real {name} = p.held_{name} ? *p.held_{name} : p.{name};" for name in reals),
             *self.body,

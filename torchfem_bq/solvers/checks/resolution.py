@@ -7,6 +7,7 @@ from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, points_in
+from torchfem_bq.fem.space import Space
 from torchfem_bq.fem.tables import Kronecker, Product, lagrange, line_nodes, on_grid
 
 _UNIFORM = 1e-4  # of a field's range
@@ -31,8 +32,9 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
     squares = torch.zeros_like(rule.weights)
     divergence = torch.zeros_like(rule.weights)
     highest = {degrees: torch.zeros_like(rule.weights) for degrees in (1, 2)}
+    nodal_basis = Basis(field.space, nodes)
     for axis, component in enumerate(field.coefficients[:, None]):
-        at_nodes = Basis(field.space, nodes).gradients(component)[0]
+        at_nodes = nodal_basis.gradients(component)[0]
         gradient = basis_at(field.space, rule).gradients(component)[0]
         for cells in materials:
             averaged = scatter(at_nodes * cells) / scatter(torch.ones_like(nodes.x[0]) * cells).clamp(min=1)
@@ -56,12 +58,21 @@ def _is_uniform_between_plates(field: Function, rule: Quadrature) -> bool:
 
 def _highest_modes(basis: Basis[Quadrature], coefficients: Tensor, degrees: int) -> Tensor:
     """The gradient of a scalar field less its interpolant of so many `degrees` less, in each cell."""
-    element = basis.space.element
-    mesh = basis.space.mesh
+    local = basis.gather(coefficients)
+    cache = basis.points.cache
+    key = _smoothing, basis.space, degrees
+    if key not in cache:
+        cache[key] = _smoothing(basis.space, degrees)
+    return basis.local_gradients(local - cache[key] @ local)[0]
+
+
+def _smoothing(space: Space, degrees: int) -> Product:
+    """That interpolation."""
+    element = space.element
+    mesh = space.mesh
     fine, coarse = (
         line_nodes(Element(element.cell, degree).lagrange) for degree in (element.degree, element.degree - degrees)
     )
     order = on_grid(element.lagrange, mesh)
     smoothing = Kronecker([mesh.tensor(lagrange(coarse, fine) @ lagrange(fine, coarse))] * mesh.dim)
-    local = basis.gather(coefficients)
-    return basis.local_gradients(local - Product(order.T, smoothing, order) @ local)[0]
+    return Product(order.T, smoothing, order)

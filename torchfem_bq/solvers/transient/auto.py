@@ -17,7 +17,7 @@ from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, exchanges
-from torchfem_bq.replay.blocks import Holder
+from torchfem_bq.replay.holders import Holder
 from torchfem_bq.solvers.transient.coupled import NewtonScheme, can_factorise, has_large_cells
 from torchfem_bq.solvers.transient.explicit.scheme import ExplicitScheme, obstacle
 from torchfem_bq.solvers.transient.iterated import IteratedScheme
@@ -64,16 +64,15 @@ class AutoScheme(TimeScheme):
         self._begins_explicit = begins_explicit(model, settings.time_tolerance is not None)
         self._short_steps = 0
         self._coupled_steps_left = 0
+        self._unused: dict[bool, dict[str, TimeScheme]] = {}  # All forks start from these, and so share their replays.
         self._build(self._begins_explicit)
 
     def _build(self, explicit: bool) -> None:
-        self.schemes: dict[str, TimeScheme] = {}
-        if explicit:
-            self.schemes["explicit"] = ExplicitScheme(self._settings)
-        else:
-            self.schemes["passes"] = IteratedScheme(self._settings)
-            if can_factorise(self._settings.model):
-                self.schemes["newton"] = NewtonScheme(self._settings)
+        if explicit not in self._unused:
+            kinds = {"explicit": ExplicitScheme} if explicit else {"passes": IteratedScheme}
+            coupled = {"newton": NewtonScheme} if not explicit and can_factorise(self._settings.model) else {}
+            self._unused[explicit] = {name: kind(self._settings) for name, kind in {**kinds, **coupled}.items()}
+        self.schemes = {name: scheme.fork() for name, scheme in self._unused[explicit].items()}
         self._can_leave = explicit
         self.order = self._first.order
         self.basis_at = self._first.basis_at
@@ -151,6 +150,12 @@ class AutoScheme(TimeScheme):
     def fork(self) -> "AutoScheme":
         other = copy(self)
         other.schemes = {name: scheme.fork() for name, scheme in self.schemes.items()}
+        return other
+
+    def adjoint(self) -> "AutoScheme":
+        other = copy(self)
+        other.schemes = {name: scheme.adjoint() for name, scheme in self.schemes.items()}
+        other._short_steps = other._coupled_steps_left = 0
         return other
 
     def snapshot(self) -> dict[str, Any]:

@@ -129,6 +129,7 @@ class NewtonScheme(TimeScheme):
         return Step(plan, level, system.reactions(y), counts, {"coupled": [solution]}, data=weights.step_data)
 
     def differentiable(self, history: Bdf, step: Step, background: Background, reactions: Collection[str]) -> Step:
+        unrepeatable("a coupled step keeps its matrix")
         return self.replay(history, step.plan, background, known=step.solutions["coupled"][0])
 
     def fork(self) -> "NewtonScheme":

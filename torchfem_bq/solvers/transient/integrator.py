@@ -1,28 +1,27 @@
-"""A flow running in time: the clock and the callbacks."""
+"""A flow running in time: its state, and the steps that it takes one by one or in blocks."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
-from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from timestepping import Bdf, Every
+from timestepping import Every
 from timestepping.arithmetic import is_finite, larger, negated
-from torchfem_bq.base.devices import use_full_float32
-from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
+from torchfem_bq.base.exceptions import SolveError, fraction, positive
 from torchfem_bq.expressions.controls import HeldControls, outside_of_run
 from torchfem_bq.expressions.frozen import ControlValues, Freezer, FrozenData
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, change_rate
 from torchfem_bq.kernels.choice import is_fused
-from torchfem_bq.replay.blocks import WORTHWHILE, Blocks, Holder, Row
+from torchfem_bq.replay.blocks import WORTHWHILE, Block, Row
 from torchfem_bq.replay.functions import Programs, unrepeatable
+from torchfem_bq.replay.holders import Holder
 from torchfem_bq.solvers.checks.audit import Audit
 from torchfem_bq.solvers.checks.wellposed import (
     balance_times,
@@ -38,16 +37,12 @@ from torchfem_bq.solvers.transient.control.controller import StepControl
 from torchfem_bq.solvers.transient.control.signals import signals
 from torchfem_bq.solvers.transient.control.timetable import Timetable
 from torchfem_bq.solvers.transient.outcome import Taken, outcome
-from torchfem_bq.solvers.transient.reachable import check_count
 from torchfem_bq.solvers.transient.snapshots import gathered, restricted
-from torchfem_bq.solvers.transient.step import Step
+from torchfem_bq.solvers.transient.step import Plan, Step
 from torchfem_bq.solvers.transient.stepper import Stepper
-from torchfem_bq.solvers.transient.tape import Tape
+from torchfem_bq.solvers.transient.tape import Stretch, Tape
 
 _UNSETTLED = 1e-3  # the relative change in a time of diffusion above which no flow is steady, whatever the units
-_BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
-_FEWEST = 8  # steps in that time, below which a block would only take memory
-_INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
 
 class Follower(Holder, Protocol):
@@ -62,7 +57,7 @@ class Follower(Holder, Protocol):
         """Take the rows of one step, or of a block."""
 
 
-class _Course(NamedTuple):
+class Course(NamedTuple):
     """Where the steps of a run lead, and what they must heed on the way."""
 
     end: float
@@ -73,15 +68,20 @@ class _Course(NamedTuple):
 
 
 class Integrator:
-    """Advances `start` in time. `api.simulation.Simulation` describes the arguments.
+    """What a `Run` advances in time, from a `start`. `api.simulation.Simulation` describes the arguments.
+
+    It shares the solvers and the replays of a `sibling` with the same arguments. The first must be told how many
+    `members` there will be.
 
     Attributes:
         state: The newest state. After a failure it is the last good one.
         iterations: By equation, the operator applications in the last step, or Newton's iterations.
-        is_steady: Whether the last `run` stopped at a steady state.
+        is_steady: Whether the last run stopped at a steady state.
         controls: The values that hold from now on.
         programs: The replays of its steps. Only fused kernels in one process have any.
-        blocks: The same for many steps at once.
+        seconds: The time that the last step took.
+        settled: The end and the tolerance of the run that has found this state steady.
+        restored: The same from a snapshot. That run has no step left.
     """
 
     changing = ("state", "iterations", "_crossing", "_heating", "_change")
@@ -99,6 +99,8 @@ class Integrator:
         rotational: bool = True,
         tolerance: float = 1e-6,
         kernels: str = "auto",
+        sibling: "Integrator | None" = None,
+        members: int = 1,
     ) -> None:
         self._new_control = partial(StepControl, step, cfl, max_step, time_tolerance)
         control = self._new_control()
@@ -108,13 +110,18 @@ class Integrator:
         start = _checked(model, start)
         self.model = model
         self.controls = HeldControls(model.controls.first())
-        self._stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
-        self.programs = Programs(model.mesh.points.device) if _is_replayable(model, kernels) else None
-        self.blocks = Blocks(self.programs) if self.programs else None
-        self._seconds = math.inf  # that the last step took
+        self.stepper: Stepper
+        self.programs: Programs | None
+        if sibling:
+            self.stepper = sibling.stepper.fork()
+            self.programs = sibling.programs
+        else:
+            self.stepper = Stepper(start, scheme, rotational, tolerance, kernels, control.tolerance)
+            self.programs = Programs(model.mesh.points.device, members) if _is_replayable(model, kernels) else None
+        self.seconds = math.inf
         self._earlier_steps = 0  # those before the last reset
-        self._callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
-        self._audit = Audit()
+        self.callbacks: list[tuple[Every | None, Callable[[Solution], object]]] = []
+        self.audit = Audit()
         self._begin(start, self.controls.values)
 
     def reset(self, start: Solution) -> None:
@@ -127,97 +134,67 @@ class Integrator:
 
     def _begin(self, start: Solution, controls: ControlValues) -> None:
         model = self.model
-        stepper = self._stepper
-        self.controls.set(controls)
-        self._control = self._new_control()
+        stepper = self.stepper
+        self.controls.values = controls
+        self.control = self._new_control()
         with self.controls.active():
-            self._tape = Tape(stepper, self.controls)
+            self.tape = Tape(stepper, self.controls)
             # A coupled start reads the data again for its gradient, when they may have changed.
             with stepper.fusing(), self.frozen.active():
-                stepper.begin(start, self._control.first_step(start))
+                stepper.begin(start, self.control.first_step(start))
             self._signals = signals(model, stepper.background)
-            self._audit.begin(start)
+            self.audit.begin(start)
         self._start: Solution | None = start  # until the run has gone on from it
         self._crossing: Tensor | None = None  # the newest state's rates of convection
         self._timetable: Timetable | None = None
         self._foreseen = Freezer(foreseen_data(model, self._signals))
-        self._actions = Actions(self._control, self.frozen)
+        self.actions = Actions(self.control, self.frozen)
         self._heating: dict[str, Tensor] = {}  # dT/dt in the last step, from which a solid's heat flows are found
-        self.state = self._newest()
+        self.state = self.newest()
         self.iterations = {equation.name: 0 for equation in model.transported}
         self._change = 0.0
-        self._settled: list[float | None] | None = None  # the arguments of the `run` that found this state steady
-        self._restored: list[float | None] | None = None  # the same from a snapshot: that run has no step left
+        self.settled: list[float | None] | None = None
+        self.restored: list[float | None] | None = None
         self.is_steady = False
 
     def detach(self) -> None:
         """Cut the fields and the controls from autograd's graph. That is no action, so the steps do not change."""
-        self._actions.detect(self._tape.present())
-        self.controls.set(self.controls.values.detached())
-        self._tape.detach()
+        self.actions.detect(self.tape.present())
+        self.controls.values = self.controls.values.detached()
+        self.tape.detach()
         self._start = None
-        self._actions.seen = self._tape.present()
+        self.actions.seen = self.tape.present()
         self._heating = {name: each.detach() for name, each in self._heating.items()}
-        self.state = self._newest()
+        self.state = self.newest()
 
     @property
     def frozen(self) -> FrozenData:
         """The users' tensors and functions as they were when the newest state was found."""
-        return self._tape.frozen
+        return self.tape.frozen
 
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._control.count
+        return self.control.count
 
     @property
     def stride(self) -> int:
         """The number of the present scheme's steps that make up a typical implicit one."""
-        return self._stepper.scheme.stride
+        return self.stepper.scheme.stride
 
     @property
     def cfl(self) -> float:
         """The CFL number of the last step."""
-        return self._control.last * self.state.convection.crossing
+        return self.control.last * self.state.convection.crossing
 
     def every(self, interval: float | None, callback: Callable[[Solution], object]) -> None:
         """Call `callback` with the state at each multiple of `interval`, or after every step if that is None.
 
         Steps are shortened evenly so as to land on those times.
         """
-        self._callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
+        self.callbacks.append((None if interval is None else Every(positive("interval", interval)), callback))
 
-    def run(
-        self,
-        end: float,
-        *,
-        steady_tolerance: float | None = None,
-        controls: Mapping[str, Any] | None = None,
-        follower: Follower | None = None,
-        watch: Callable[[], object] | None = None,
-    ) -> Solution:
-        """Advance to the time `end`, or to a steady state. `watch` is called last after each step or block."""
-        if isinstance(end, Tensor) and end.requires_grad:
-            raise InputError("end must be a plain number: a run cannot be differentiated by its length")
-        if not self.state.time - self._slack(end) <= end < math.inf:
-            raise InputError(f"end must be a finite time, not before the present {self.state.time:g}; it is {end}")
-        if steady_tolerance is not None:
-            positive("steady_tolerance", steady_tolerance)
-        end = float(end)
-        if steady_tolerance is None:
-            check_count("the step", self._control.longest, end - self.state.time)
-        self._act({} if controls is None else controls, end)
-        use_full_float32(self.model.mesh.points.device, self.model.mesh.points.dtype)
-        with suppress(torch.OutOfMemoryError), self._stepper.fusing(), self.controls.active():
-            return self._run(end, steady_tolerance, follower, watch)
-        # By now the failed step's tensors are free again, so the last level can be saved.
-        self.state = self._newest()
-        raise SolveError(
-            f"{self.model.mesh.points.device} ran out of memory after t = {self.state.time:g}: "
-            'use fewer cells, the precision "float32", or more GPUs'
-        )
-
-    def _act(self, given: Mapping[str, Any], end: float) -> None:
+    def act(self, given: Mapping[str, Any], end: float) -> None:
         """Set some controls, unless the walls' velocities would then not balance until the `end`."""
         values = self.model.controls.changed(self.controls.values, given)
         with FrozenData({}, controls=values).active():
@@ -225,117 +202,99 @@ class Integrator:
         if given and self._start:
             self._begin(self._start, values)
         elif given:
-            self.controls.set(values)
+            self.controls.values = values
             self._timetable = None
         self._start = None
 
-    def _run(
-        self, end: float, steady_tolerance: float | None, follower: Follower | None, watch: Callable[[], object] | None
-    ) -> Solution:
-        schedules = [schedule for schedule, _ in self._callbacks if schedule]
-        steady = self.is_steady = self._restored == [end, steady_tolerance]
-        self._restored = None
-        first_step = self.steps
-        has_acted = self._actions.detect(self._tape.present())
-        while not steady and end - self.state.time > self._slack(end):
-            since = self.state.time
-            data = self._data(end) if self._control.adaptive or steady_tolerance else None
-            course = _Course(end, schedules, data, steady_tolerance, follower)
-            began = perf_counter()
-            if not (rows := self._block(course)):
-                row, steady = self._step(course)
-                rows = [row]
-            self._seconds = (perf_counter() - began) / len(rows)
-            self._settled = [end, steady_tolerance] if steady else None
-            for row in rows:
-                self._audit.deliveries.observe(row["time"])
-            if follower:
-                follower.deliver(rows)
-            self._call_back(since, end)
-            if watch:
-                watch()
-        self._actions.seen = self._tape.present()
-        if self.steps > first_step or not has_acted:  # Otherwise the state does not fit the data yet.
-            self._report_if_due(steady, has_acted)
-        self.is_steady = steady
-        return self.state
-
-    def _step(self, course: _Course) -> tuple[Row, bool]:
+    def step(self, course: Course) -> tuple[Row, bool]:
         """Take one. Return its row, and whether the flow has settled."""
-        with self.programs.active() if self.programs and self._is_long(course) else nullcontext():
+        programs = self.programs_for(course)
+        with programs.active(self.controls.values.surroundings) if programs else nullcontext():
             while True:
-                if self._stepper.scheme.switch(failed=False):
-                    self._tape.cut()
-                before = self._stepper.history()
+                if self.stepper.scheme.switch(failed=False):
+                    self.tape.cut()
+                stretch = self.tape.stretch(programs)
                 try:
-                    step = self._tape.advance(partial(self._take, course))
+                    with stretch.noting():
+                        step = self._take(course)
+                    break
                 except SolveError:
-                    if not self._stepper.scheme.switch(failed=True):
+                    self.tape.cut()
+                    if not self.stepper.scheme.switch(failed=True):
                         raise
-                    self._tape.cut()
-                else:
-                    return self._conclude(before, step, course)
+            with torch.no_grad():
+                row, steady = self._conclude(step, course)
+        self._tape_steps(stretch, [step.plan])
+        return row, steady
 
-    def _block(self, course: _Course) -> list[Row]:
-        """Take some steps in one replay, unless Python must see each. Return their rows."""
-        has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self._callbacks)
-        if not self.blocks or has_feedback or self._seconds * _FEWEST > _BLOCK or not self._is_long(course):
-            return []
-        is_tracking = torch.is_grad_enabled() and self.controls.values.tracked
-        if is_tracking or not self._control.is_settled(self._stepper.scheme.order):
-            return []
-        holders: list[Holder] = [self, self._control, self._stepper, self._audit, self._audit.lag]
-        holders += self._stepper.scheme.holders()
+    def block(self, course: Course, limit: int) -> tuple[Block, Stretch] | None:
+        """Up to `limit` steps for one replay, unless Python must see each."""
+        programs = self.programs_for(course)
+        has_feedback = self.frozen.copies or not all(schedule for schedule, _ in self.callbacks)
+        scheme = self.stepper.scheme
+        opening = self.control.opening(scheme.order)
+        if programs is None or has_feedback or opening is None:
+            return None
+        stretch = self.tape.stretch(programs)
+        holders: list[Holder] = [self, self.control, self.stepper, self.audit, self.audit.lag, *scheme.holders()]
         if course.follower:
             holders.append(course.follower)
-        given = course, course.follower and course.follower.pauses, self._stepper.background, self._stepper.scheme.order
-        rows = self.blocks.run(Integrator._turn, holders, (self, *given), self._block_length(course))
-        if rows:
+        pauses = course.follower and course.follower.pauses
+        given = course, pauses, _Layout(scheme.order, stretch.is_tracked)
+        surroundings = self.controls.values.surroundings
+        limit = min(limit, stretch.most_steps)
+        return Block(programs, Integrator._turn, holders, given, limit, opening, surroundings), stretch
+
+    def rows_of(self, block: Block, stretch: Stretch) -> list[Row]:
+        """Go on from a block that has taken some steps."""
+        block.commit()
+        self.state.remember(rates=self._crossing)
+        self._tape_steps(stretch, [plan for _, plan in block.rows])
+        return [row for row, _ in block.rows]
+
+    def programs_for(self, course: Course) -> Programs | None:
+        """None if the run has too few steps for recordings to pay."""
+        length = self.control.last or self.control.step
+        lacking = WORTHWHILE / (self.programs.members if self.programs else 1) - self.steps - self._earlier_steps
+        return self.programs if lacking <= 0 or course.end - self.state.time >= lacking * length else None
+
+    def _tape_steps(self, stretch: Stretch, plans: list[Plan]) -> None:
+        """Let autograd follow the steps that have just been taken, if it must."""
+        heating = self.tape.add(stretch, plans, self._heating)
+        if heating is not None:
+            self._heating = heating
+            self.state = self.newest()
             self.state.remember(rates=self._crossing)
-        return rows
 
-    def _block_length(self, course: _Course) -> int:
-        """The steps that fill a block's time. A GPU launches them unseen, so they should not be many too many."""
-        now = self.state.time
-        schedules = [*course.schedules, *(course.follower.pauses if course.follower else ())]
-        stop = min([course.end, *(schedule.after(now) for schedule in schedules)])
-        return int(min(_BLOCK / self._seconds, 1.2 * (stop - now) / self._control.last + 2))
-
-    def _is_long(self, course: _Course) -> bool:
-        """Whether the run has enough steps for recordings to pay."""
-        length = self._control.last or self._control.step
-        lacking = WORTHWHILE - self.steps - self._earlier_steps
-        return lacking <= 0 or course.end - self.state.time >= lacking * length
-
-    def _turn(self, course: _Course, pauses: list[Every] | None, *layout: object) -> tuple[Row, bool]:
-        """A step within a block: its row, and whether the block may go on. It needs no tape."""
-        stepper = self._stepper
+    def _turn(
+        self, course: Course, pauses: list[Every] | None, layout: "_Layout"
+    ) -> tuple[tuple[Row, Plan | None], bool]:
+        """A step within a block: its row, its plan if the tape needs that, and whether the block may go on."""
         since = self.state.time
         self.state.remember(rates=self._crossing)
-        if stepper.scheme.is_switching:
+        if self.stepper.scheme.is_switching:
             unrepeatable("the scheme changes")
-        before = stepper.history()
-        with torch.no_grad():
-            step = self._take(course)
-        stepper.accept(step)
-        row, steady = self._conclude(before, step, course)
+        step = self._take(course)
+        row, steady = self._conclude(step, course)
         if steady:
             unrepeatable("the flow has settled")
         now = self.state.time
         stops = [schedule.due(since, now) for schedule in (*course.schedules, *(pauses or ()))]
         reach = course.data.reach if course.data else math.inf
-        return row, negated(larger(course.end - now <= self._slack(course.end), now >= reach, *stops))
+        is_going = negated(larger(course.end - now <= self.slack(course.end), now >= reach, *stops))
+        return (row, step.plan if layout.is_taped else None), is_going
 
-    def _take(self, course: _Course) -> Step:
+    def _take(self, course: Course) -> Step:
         end = self._next_stop(course.end, course.schedules)
-        return self._control.take(self._stepper, self.state, end, course.schedules, course.data, self._tape.were_edited)
+        return self.control.take(self.stepper, self.state, end, course.schedules, course.data, self.tape.were_edited)
 
-    def _conclude(self, before: Bdf, step: Step, course: _Course) -> tuple[Row, bool]:
-        """Work out the new state, after the stepper has accepted a step from the history `before`."""
-        stepper = self._stepper
-        audit = self._audit
+    def _conclude(self, step: Step, course: Course) -> tuple[Row, bool]:
+        """Accept a step, and work out the new state."""
+        stepper = self.stepper
+        audit = self.audit
         old = self.state
-        history = before.restarted() if step.plan.restart else before
+        history = stepper.history(step.plan.restart)
+        stepper.accept(step)
         taken = Taken(history, step.plan.time, stepper.newest, step.reactions, step.data)
         found = outcome(self.model, stepper.background, stepper.scheme.basis_at, taken, audit.budget, audit.ranges)
         self.state, audit.ranges, velocity, self._crossing = found
@@ -347,7 +306,7 @@ class Integrator:
             self._heating = {"temperature": self.state.heating}
         if stepper.scheme.lags and self.model.momentum.is_non_newtonian:
             forecast = state_of(self.model, stepper.background, history.extrapolated(taken.time), {})
-            audit.lag.observe(self.state, forecast, self._control.last)
+            audit.lag.observe(self.state, forecast, self.control.last)
         if not step.converged and audit.unsettled is None:
             audit.unsettled = step.level.time
         tolerance = course.steady_tolerance
@@ -356,24 +315,24 @@ class Integrator:
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
         """Steps pass over a scheduled time near another stop. Long ones must not, if a callback can change the data."""
-        if not ((self.frozen.copies or self.frozen.controls) and self._control.adaptive and self.steps):
+        if not ((self.frozen.copies or self.frozen.controls) and self.control.adaptive and self.steps):
             return end
-        times = (schedule.after(self.state.time + self._slack(end)) for schedule in schedules)
-        return min((time for time in times if time < end - self._slack(end)), default=end)
+        times = (schedule.after(self.state.time + self.slack(end)) for schedule in schedules)
+        return min((time for time in times if time < end - self.slack(end)), default=end)
 
-    def _call_back(self, since: float, end: float) -> None:
+    def call_back(self, since: float, end: float) -> None:
         """Call the callbacks that are due. What they change in the data counts as if a new run began."""
         time = self.state.time
-        due = [(schedule, each) for schedule, each in self._callbacks if schedule is None or schedule.due(since, time)]
+        due = [(schedule, each) for schedule, each in self.callbacks if schedule is None or schedule.due(since, time)]
         if not due:
             return
         before = self._foreseen()
         for schedule, callback in due:
-            self._actions.seen = self._tape.present()
+            self.actions.seen = self.tape.present()
             with outside_of_run():
                 callback(self.state)
             if schedule:  # What changes after every step is feedback, and counts as smooth.
-                self._actions.detect(self._tape.present())
+                self.actions.detect(self.tape.present())
         if self._foreseen() != before:
             self._timetable = None
             check_balance(self.model, balance_times(time, end))
@@ -382,69 +341,69 @@ class Integrator:
         """All that decides the next steps, as a tree of numbers and tensors."""
         timetable = self._timetable and [self._timetable.begin, self._timetable.end]
         own = {
-            "audit": self._audit.snapshot(self.model),
+            "audit": self.audit.snapshot(self.model),
             "timetable": timetable,
             "change": self._change,
-            "settled": self._settled,
+            "settled": self.settled,
             "heating": self._heating,
-            "last_action": self._actions.last,
+            "last_action": self.actions.last,
             "controls": [[name, each.detach()] for name, each in self.controls.values.tensors.items()],
         }
-        return gathered(self._control.snapshot() | self._stepper.snapshot() | own, self.model)
+        return gathered(self.control.snapshot() | self.stepper.snapshot() | own, self.model)
 
     def restore(self, snapshot: dict[str, Any], iterations: dict[str, int] | None = None) -> None:
         """Go back to a snapshot. A fixed step stays as this simulation has it."""
         snapshot = restricted(snapshot, self.model)
         controls = self.model.controls
         saved = {name: value for name, value in snapshot.get("controls", ()) if name in controls.given}
-        self.controls.set(controls.changed(self.controls.values, saved))
+        self.controls.values = controls.changed(self.controls.values, saved)
         with self.controls.active():
             self._restore(snapshot, iterations)
 
     def _restore(self, snapshot: dict[str, Any], iterations: dict[str, int] | None) -> None:
         self._start = None
-        self._stepper.restore(snapshot)
-        self._control.restore(snapshot)
-        self._tape.cut()
-        self._tape.frozen = self._tape.present()
-        self._actions = Actions(self._control, self.frozen, snapshot.get("last_action", 0))
+        self.stepper.restore(snapshot)
+        self.control.restore(snapshot)
+        self.tape.cut()
+        self.tape.frozen = self.tape.present()
+        self.actions = Actions(self.control, self.frozen, snapshot.get("last_action", 0))
         self.iterations = iterations or self.iterations
         self._change = snapshot["change"]
-        self._restored = self._settled = snapshot.get("settled")
+        self.restored = self.settled = snapshot.get("settled")
         self._heating = snapshot.get("heating", {})
         self._timetable = None
         if self._signals and snapshot["timetable"]:
             begin, end = snapshot["timetable"]
-            self._timetable = Timetable(self._signals, begin, end, self._control.errors.tolerance)
+            self._timetable = Timetable(self._signals, begin, end, self.control.errors.tolerance)
         if snapshot["audit"]:
-            self._audit.restore(snapshot["audit"])
+            self.audit.restore(snapshot["audit"])
         else:
-            self._audit.begin(self._newest())
-        self.state = self._newest()
-        self._seconds = math.inf
+            self.audit.begin(self.newest())
+        self.state = self.newest()
+        self.seconds = math.inf
 
     def succeed(self, earlier: "Integrator") -> None:
         """Take over the steps and the audit from a simulation on another mesh."""
-        self._control.succeed(earlier._control)
-        self._audit = earlier._audit
-        self.state = self._newest()
+        self.control.succeed(earlier.control)
+        self.audit = earlier.audit
+        self.state = self.newest()
 
-    def _slack(self, end: float) -> float:
+    def slack(self, end: float) -> float:
         """A time too short for a step."""
-        return larger(1e-9 * self._control.step, 1e-13 * abs(end) if is_finite(end) else 0.0)
+        return larger(1e-9 * self.control.step, 1e-13 * abs(end) if is_finite(end) else 0.0)
 
-    def _newest(self) -> Solution:
-        stepper = self._stepper
+    def newest(self) -> Solution:
+        stepper = self.stepper
         state = state_of(self.model, stepper.background, stepper.newest, stepper.reactions)
         return replace(
-            state, budget=self._audit.budget, heating=self._heating.get("temperature"), basis_at=stepper.scheme.basis_at
+            state, budget=self.audit.budget, heating=self._heating.get("temperature"), basis_at=stepper.scheme.basis_at
         )
 
-    def _data(self, end: float) -> Timetable | None:
+    def data(self, end: float) -> Timetable | None:
         """What the data do from now to `end`, if they change in time."""
         table = self._timetable
         if self._signals and not (table and table.end == end and self.state.time < table.reach):
-            self._timetable = Timetable(self._signals, self.state.time, end, self._control.errors.tolerance)
+            self._timetable = Timetable(self._signals, self.state.time, end, self.control.errors.tolerance)
         return self._timetable
 
     def _has_settled(self, old: Solution, end: float, data: Timetable | None, tolerance: float) -> bool:
@@ -459,27 +418,13 @@ class Integrator:
             return False
         return data is None or data.change_after(time) <= min(tolerance * (data.end - time), 1e-3)
 
-    def _report_if_due(self, steady: bool, has_acted: bool) -> None:
-        if is_new := self._actions.has_new_sign():
-            self._audit.deliveries.recheck()
-        if not self._actions.is_report_due(has_acted and not is_new):
-            return
-        if self.steps:
-            self._audit.report(self.state)
-            self._audit.report_outflow(self.state, self._stepper.background.exterior)
-        topics = self._actions.advice()
-        if rates := self._control.rates:
-            topics |= self._stepper.scheme.advice(self._control.last, rates)
-        for topic, text in topics.items():
-            self._audit.notice(topic, text)
-        tolerance = self._control.tolerance
-        if not steady and (error := self._control.errors.total_error) > max(_INACCURATE, 30 * (tolerance or 0.0)):
-            advice = "Give a shorter max_step" if tolerance else "Leave out the step, so that error control sets it"
-            self._audit.notice(
-                "steps",
-                f"the steps are too long to follow this flow in time: their errors add up to {error:.0%} of its "
-                f"change, which matters unless it ends steady. {advice}",
-            )
+
+@dataclass(frozen=True)
+class _Layout:
+    """What tells blocks apart, besides the forms of their arguments."""
+
+    order: int
+    is_taped: bool
 
 
 def _checked(model: Model, start: Solution | None) -> Solution:

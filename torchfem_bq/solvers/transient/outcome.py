@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from timestepping import Bdf, TimeLevel, bdf_weights
@@ -43,19 +42,22 @@ class Outcome(NamedTuple):
 def outcome(
     model: Model, background: Background, basis_at: BasisAt, step: Taken, budget: Tensor, ranges: Mapping[str, Tensor]
 ) -> Outcome:
-    """From the `budget` and the audit's `ranges` before the step."""
+    """From the `budget` and the audit's `ranges` before the step. Autograd is not to follow."""
     level = replace(step.level, time=step.time)
-    levels = level, *step.history.levels
-    weights = tuple(bdf_weights(step.time, [each.time for each in levels[1:]]))
-    derivatives = {name: weighted_sum(weights, tuple(each.scalars[name] for each in levels)) for name in level.scalars}
+    derivatives = {name: time_derivative(name, level, step.history) for name in level.scalars}
     state = state_of(model, background, step.level, step.reactions)
     state = replace(
         state, heating=derivatives.get("temperature") if model.materials.solids else None, basis_at=basis_at
     )
-    with torch.no_grad():
-        velocity = state.evaluated.u.value
+    velocity = state.evaluated.u.value
     with model.mesh.communicator.postponed():  # until the budgets are summed
         crossing = crossing_rates(model, velocity)
     rates = model.cached(Budgets).rates(level, step.reactions, background, derivatives, step.data, basis_at)
-    state = replace(state, budget=multiply_add(rates, step.time - levels[1].time, budget))
+    state = replace(state, budget=multiply_add(rates, step.time - step.history.levels[0].time, budget))
     return Outcome(state, widened(ranges, state), velocity, crossing)
+
+
+def time_derivative(name: str, level: TimeLevel, history: Bdf) -> Tensor:
+    """That of a scalar at a new `level`, by the backward differences."""
+    weights = tuple(bdf_weights(level.time, [each.time for each in history.levels]))
+    return weighted_sum(weights, tuple(each.scalars[name] for each in (level, *history.levels)))

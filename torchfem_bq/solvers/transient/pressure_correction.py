@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from timestepping import Bdf, TimeLevel
@@ -12,13 +11,12 @@ from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates
-from torchfem_bq.replay.blocks import Holder
+from torchfem_bq.replay.holders import Holder
 from torchfem_bq.solvers.transient.scheme import Settings, TimeScheme
 from torchfem_bq.solvers.transient.splitting.adjoint import KnownSolves
 from torchfem_bq.solvers.transient.splitting.passes import Passes
 from torchfem_bq.solvers.transient.splitting.problem import SplitSolvers, SplitStep
 from torchfem_bq.solvers.transient.splitting.start import balancing_pressure
-from torchfem_bq.solvers.transient.splitting.transport import TransportSolver
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 
@@ -53,14 +51,15 @@ class SplittingScheme(TimeScheme):
     def differentiable(self, history: Bdf, step: Step, background: Background, reactions: Collection[str]) -> Step:
         known = {
             name: KnownSolves(solver, step.solutions[name], needed=name in reactions)
-            for name, solver in self._adjoint_solvers.items()
+            for name, solver in self.solvers.transport.items()
         }
         passes = Passes(self.solvers, history, step.plan, background, self.settings.rotational, known)
         return _taken(passes, step.plan.passes)
 
-    @cached_property
-    def _adjoint_solvers(self) -> dict[str, TransportSolver]:
-        return {name: solver.fork(guesses=False) for name, solver in self.solvers.transport.items()}
+    def adjoint(self) -> "SplittingScheme":
+        other = self.fork()
+        other.solvers.transport = {name: each.fork(guesses=False) for name, each in self.solvers.transport.items()}
+        return other
 
     def holders(self) -> list[Holder]:
         solvers = self.solvers.transport.values()

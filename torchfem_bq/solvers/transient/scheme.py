@@ -12,7 +12,7 @@ from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates
-from torchfem_bq.replay.blocks import Holder
+from torchfem_bq.replay.holders import Holder
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 
@@ -94,7 +94,7 @@ class TimeScheme(Protocol):
     def differentiable(self, history: Bdf, step: Step, background: Background, reactions: Collection[str]) -> Step:
         """A step again, as a function of its history and its background that autograd can follow.
 
-        Only the named `reactions` are needed. It is called on a fork, which may keep solvers for transposed systems.
+        Only the named `reactions` are needed. It is called on an `adjoint`, and may be replayed like a step.
         """
         return self.replay(history, step.plan, background)
 
@@ -126,6 +126,10 @@ class TimeScheme(Protocol):
     def fork(self) -> "TimeScheme":
         """A scheme that goes on from here by itself."""
         return copy(self)
+
+    def adjoint(self) -> "TimeScheme":
+        """A fork for a backward pass, whose solvers take the transposed systems."""
+        return self.fork()
 
     def snapshot(self) -> dict[str, Any]:
         """All that decides its next steps, under keys that no other scheme uses for anything else."""

@@ -30,6 +30,7 @@ class Plan:
     buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Step:
     """The new `level` that a `plan` has led to.

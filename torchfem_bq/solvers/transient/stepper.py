@@ -63,7 +63,7 @@ class Stepper:
     background: Background
     levels: tuple[TimeLevel, ...]
     reactions: dict[str, Tensor]
-    changing = ("levels", "reactions")
+    changing = ("levels", "reactions", "background")
 
     def __init__(
         self,

@@ -1,39 +1,64 @@
-"""Time steps as nodes of autograd's graph that hold no fields.
+"""Time steps as nodes of autograd's graph that hold no fields. A node is one step, or a block of them.
 
 A run is cut into segments, and only the solver's state at the start of each is kept. The backward pass runs a segment
 again, and then takes its steps back one by one. Each segment is longer than the last, so N steps need memory of the
 order of sqrt(N), although N is not known beforehand. Each step keeps the users' data as they were in it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from timestepping import Bdf, TimeLevel
-from torchfem_bq.base.exceptions import InputError, SolveError
+from timestepping import TimeLevel
 from torchfem_bq.expressions.controls import HeldControls
-from torchfem_bq.expressions.frozen import Freezer, FrozenData
-from torchfem_bq.expressions.inputs import CHANGED, Inputs, Replay, latest_calls
-from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
-from torchfem_bq.flow.background import Background
+from torchfem_bq.expressions.frozen import Call, Freezer, FrozenData
+from torchfem_bq.expressions.inputs import Inputs, latest_calls
 from torchfem_bq.flow.data.given import foreign_data
 from torchfem_bq.linalg.adjoint import first_order_only
+from torchfem_bq.replay.blocks import MOST_TURNS
+from torchfem_bq.replay.functions import Programs
+from torchfem_bq.replay.trees import leaves, tensors_of, with_tensors
+from torchfem_bq.solvers.transient.backward import Backward, Node, Recorded, Results, Segment
 from torchfem_bq.solvers.transient.changes import BackgroundUpdate
-from torchfem_bq.solvers.transient.step import Plan, Step
+from torchfem_bq.solvers.transient.step import Plan
 from torchfem_bq.solvers.transient.stepper import Stepper
-
-Record = TypeVar("Record", TimeLevel, Background)
-Gradients = Sequence[Tensor | None]
 
 _GROWTH = 4  # steps from one segment's length to the next: a segment's start takes about the memory of that many
 
 
+@dataclass(eq=False)
+class Stretch:
+    """Some steps that are about to be taken from the `levels`. They belong to a `segment` if gradients are wanted.
+
+    Attributes:
+        programs: Those that their backward pass may use.
+        is_tracked: Whether the fields or the controls require gradients. Users' tensors may do so too.
+    """
+
+    levels: tuple[TimeLevel, ...]
+    segment: Segment | None
+    programs: Programs | None
+    inputs: Inputs
+    is_tracked: bool
+    calls: Mapping[int, Call] = field(default_factory=dict)
+
+    @property
+    def most_steps(self) -> int:
+        return self.segment.length if self.segment and self.is_tracked else MOST_TURNS
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """A step that may call users' functions is taken within this."""
+        with self.inputs.active(), latest_calls() as self.calls, torch.no_grad():
+            yield
+
+
 class Tape:
-    """Adds steps to a stepper's history, and makes them differentiable if anything that they read requires that.
+    """Makes a stepper's steps differentiable, if anything that they read requires that.
 
     `frozen` has the users' data as they were in the last step.
     """
@@ -44,8 +69,8 @@ class Tape:
         self._freezer = Freezer(foreign_data(stepper.model).values())
         self._background_update = BackgroundUpdate(stepper.model, controls.values)
         self._inputs = Inputs()
-        self._segment: _Segment | None = None
-        self._backward: _Backward | None = None
+        self._segment: Segment | None = None
+        self._backward: Backward | None = None
         self._wanted = torch.is_grad_enabled()
         self.frozen = self.present()
 
@@ -56,8 +81,8 @@ class Tape:
     def detach(self) -> None:
         """Let no gradient pass from the next steps to the earlier ones."""
         stepper = self._stepper
-        stepper.levels = tuple(map(_detached, stepper.levels))
-        stepper.reactions = {name: each.detach() for name, each in stepper.reactions.items()}
+        stepper.levels = _detached(stepper.levels)
+        stepper.reactions = _detached(stepper.reactions)
         stepper.background = _detached(stepper.background)
         self.frozen = replace(self.frozen, controls=self.present().controls)
         self._wanted = False
@@ -72,8 +97,8 @@ class Tape:
         """Whether the users' data have changed since the last step."""
         return self.present() != self.frozen
 
-    def advance(self, take: Callable[[], Step]) -> Step:
-        """Accept the step that `take` returns. Its length and its scheme are not differentiated."""
+    def stretch(self, programs: Programs | None) -> Stretch:
+        """Prepare the stepper for its next steps, which it may or may not take."""
         stepper = self._stepper
         wanted = torch.is_grad_enabled()
         if wanted and not self._wanted:
@@ -81,137 +106,59 @@ class Tape:
             stepper.background = self._background_update.renewed(_detached(stepper.background))
         self._wanted = wanted
         stepper.background = self._background_update(stepper.background, self._controls.values)
-        segment = self._segment
-        self._segment = None
-        if wanted and (segment is None or len(segment.steps) == segment.length):
-            segment = _Segment(stepper.fork(), _GROWTH + (segment.length if segment else 0))
-        inputs = self._inputs = Inputs(noting=wanted, earlier=self._inputs)
-        for control in self._controls.values.tracked if wanted else ():
-            inputs.exchanged(control)  # A replay reads it unseen.
-        with inputs.active(), latest_calls() as calls, torch.no_grad():
-            step = take()
+        self._inputs = Inputs(noting=wanted, earlier=self._inputs)
+        read = tensors_of((stepper.levels, stepper.background, self._controls.values.tracked))
+        is_tracked = wanted and any(each.requires_grad for each in read)
+        segment = None
+        if is_tracked or (wanted and self.frozen.copies):
+            segment = self._segment
+            if segment is None or len(segment.steps) >= segment.length:
+                segment = Segment(stepper.fork(), _GROWTH + (segment.length if segment else 0))
+        return Stretch(stepper.levels, segment, programs, self._inputs, is_tracked)
+
+    def add(self, stretch: Stretch, plans: Sequence[Plan], heating: dict[str, Tensor]) -> dict[str, Tensor] | None:
+        """Give a graph to the stepper's levels and reactions, after it has taken the steps of these `plans`.
+
+        Return the last step's `heating` with its graph, or None if no gradient is needed. The steps' lengths and their
+        schemes are not differentiated.
+        """
+        stepper = self._stepper
         frozen = self.present()
-        self.frozen = frozen.with_calls(calls)
+        self.frozen = frozen.with_calls(stretch.calls)
+        data = list(stretch.inputs.tensors.values())
+        segment = self._segment = stretch.segment if data or stretch.is_tracked else None
+        if segment is None:
+            return None
+        if not segment.steps:
+            segment.start.levels = _detached(segment.start.levels)
+        recorded = Recorded(stepper.background, frozen, stretch.inputs)
+        numbers = range(len(segment.steps), len(segment.steps) + len(plans))
+        segment.steps += [(plan, recorded) for plan in plans]
+        segment.end = _detached(stepper.newest)
+        self._backward = self._backward or Backward(stepper)
+        self._backward.programs = stretch.programs
 
-        levels = stepper.history(step.plan.restart).levels
-        fields = _tensors(*levels, stepper.background)
-        data = list(inputs.tensors.values())
-        if wanted and segment and (data or any(tensor.requires_grad for tensor in fields)):
-            if not segment.steps:
-                segment.start.levels = tuple(map(_detached, stepper.levels))
-            self._segment = segment
-            self._backward = self._backward or _Backward(stepper)
-            segment.steps.append(_Recorded(step.plan, stepper.background, frozen, inputs))
-            segment.end = _detached(step.level)
-            shared = [tensor for tensor in data if not frozen.has_clone(tensor)]
-            outputs = iter(_Step.apply(self._backward, segment, _results(step), shared, *fields, *data))
-            step = replace(step, level=_filled(step.level, outputs), reactions=dict(zip(step.reactions, outputs)))
-        stepper.accept(step)
-        return step
-
-
-@dataclass(frozen=True, eq=False)
-class _Recorded:
-    """What a step read besides the history."""
-
-    plan: Plan
-    background: Background
-    frozen: FrozenData
-    inputs: Inputs
+        results = Results(stepper.levels[: len(plans)], stepper.reactions, heating)
+        node = Node(segment, numbers, leaves(results)[2])
+        history = stretch.levels[: 1 if plans[0].restart else stepper.scheme.order]
+        inputs = *tensors_of((history, stepper.background, self._controls.values.tracked)), *data
+        shared = [tensor for tensor in data if not frozen.has_clone(tensor)]
+        results = with_tensors(results, _Steps.apply(self._backward, node, tensors_of(results), shared, *inputs))
+        stepper.levels = (*results.levels, *stretch.levels)[: len(stepper.levels)]
+        stepper.reactions = results.reactions
+        return results.heating
 
 
-@dataclass(eq=False)
-class _Segment:
-    start: Stepper
-    length: int
-    steps: list[_Recorded] = field(default_factory=list)
-    end: TimeLevel | None = None
-
-
-def _are_finite(gradients: Gradients) -> bool:
-    return all(each is None or each.isfinite().all() for each in gradients)
-
-
-class _Backward:
-    """The adjoint solvers, and the steps of the segment that is being taken back with their histories, oldest first."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self._scheme = stepper.scheme.fork()
-        self._segment: _Segment | None = None
-        self._steps: list[tuple[Bdf, Step]] = []
-
-    def pull_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
-        """From the gradients by a step's results to those by its inputs."""
-        with segment.start.fusing():
-            if segment is not self._segment or number >= len(self._steps):
-                self._recompute(segment)
-            with segment.steps[number].frozen.active(), nonlocal_laws() as laws:
-                found = self._pulled_back(segment, number, gradients, wanted)
-        if laws:
-            raise InputError(f"this run has no gradient, since {not_pointwise(laws)}")
-        if _are_finite(gradients) and not _are_finite(found):
-            raise InputError(
-                "this run has no gradient, since a law has no derivative at the values that it was given, as a root "
-                "has none at 0. Add a small number under the root, or use speed or strain_rate"
-            )
-        return found
-
-    def _pulled_back(self, segment: _Segment, number: int, gradients: Gradients, wanted: Sequence[bool]) -> Gradients:
-        recorded = segment.steps[number]
-        history, step = self._steps[number]
-        del self._steps[number:]
-        given = _tensors(*history.levels, recorded.background)
-        fields = [each.detach().requires_grad_(need) for each, need in zip(given, wanted)]
-        leaves = iter(fields)
-        history = replace(history, levels=tuple(_filled(level, leaves) for level in history.levels))
-        background = _filled(recorded.background, leaves)
-        by_reactions = gradients[len(_tensors(step.level)) :]
-        reactions = [name for name, gradient in zip(step.level.evolving, by_reactions) if gradient is not None]
-        replay = Replay(recorded.inputs)
-        with replay.active(), torch.enable_grad():
-            results = _results(self._scheme.differentiable(history, step, background, reactions))
-
-        inputs = [each if need else None for each, need in zip([*fields, *replay.stand_ins], wanted)]
-        pairs = [(result, g) for result, g in zip(results, gradients) if g is not None and result.requires_grad]
-        sought = [tensor for tensor in inputs if tensor is not None]
-        if not (pairs and sought):
-            return [None] * len(inputs)
-        outputs = [result for result, _ in pairs]
-        seeds = [gradient for _, gradient in pairs]
-        found = iter(torch.autograd.grad(outputs, sought, seeds, retain_graph=True, allow_unused=True))
-        return [None if tensor is None else next(found) for tensor in inputs]
-
-    def _recompute(self, segment: _Segment) -> None:
-        stepper = segment.start.fork()
-        self._segment = None
-        self._steps = []
-        for recorded in segment.steps:
-            stepper.background = recorded.background
-            with recorded.frozen.active(), Inputs().active():
-                step = stepper.replay(recorded.plan)
-            history = stepper.history(step.plan.restart)
-            self._steps.append((history, replace(step, reactions={}, data={})))
-            stepper.accept(step)
-        assert segment.end is not None
-        slack = 100 * max(stepper.settings.implicit_tolerance, 100 * torch.finfo(segment.end.velocity.dtype).eps)
-        for name, then in segment.end.evolving.items():
-            # A fluid at rest has a velocity that is all rounding error.
-            least = stepper.settings.slowest * then.numel() ** 0.5 if name == "velocity" else 0.0
-            if (stepper.newest.evolving[name] - then).norm() > slack * (then.norm() + least):
-                raise SolveError(CHANGED)
-        self._segment = segment
-
-
-class _Step(torch.autograd.Function):
+class _Steps(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, backward: _Backward, segment: _Segment, results: list[Tensor], shared: list[Tensor], *inputs: Tensor
+        ctx: Any, backward: Backward, node: Node, results: list[Tensor], shared: list[Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        """`shared` are the data that the step has no copy of, so that they must not be changed in place."""
+        """`shared` are the data that the steps have no copy of, so that they must not be changed in place."""
         # In a closed loop the data hold the graph, and the garbage collector cannot see through its nodes. So the
         # segment hangs on a saved tensor, which the backward pass releases.
         holder: Any = torch.empty(0)
-        holder.place = backward, segment, len(segment.steps) - 1
+        holder.place = backward, node
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(holder, *shared)
         return tuple(result.detach() for result in results)
@@ -219,24 +166,9 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         first_order_only()
-        backward, segment, step = ctx.saved_tensors[0].place
-        return None, None, None, None, *backward.pull_back(segment, step, gradients, ctx.needs_input_grad[4:])
+        backward, node = ctx.saved_tensors[0].place
+        return None, None, None, None, *backward.pull_back(node, gradients, ctx.needs_input_grad[4:])
 
 
-def _results(step: Step) -> list[Tensor]:
-    return [*_tensors(step.level), *step.reactions.values()]
-
-
-def _tensors(*records: TimeLevel | Background) -> list[Tensor]:
-    entries = (entry for record in records for entry in vars(record).values())
-    leaves = (leaf for entry in entries for leaf in (entry.values() if isinstance(entry, dict) else [entry]))
-    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
-
-
-def _filled(record: Record, tensors: Iterator[Tensor]) -> Record:
-    """The record with the next of `tensors` in the place of each of its own."""
-    return replace(record, **tree_map_only(Tensor, lambda _: next(tensors), vars(record)))
-
-
-def _detached(record: Record) -> Record:
-    return _filled(record, map(Tensor.detach, _tensors(record)))
+def _detached(tree: Any) -> Any:
+    return with_tensors(tree, map(Tensor.detach, tensors_of(tree)))

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from timestepping import CflController, ErrorController, Estimate, Every, TimeLevel, next_time
-from timestepping.arithmetic import chosen, larger, smaller
+from timestepping.arithmetic import chosen, larger, quotient, smaller
 from timestepping.error_control import Verdict
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
 from torchfem_bq.flow.solution import Solution
@@ -150,9 +150,11 @@ class StepControl:
         self._acted = self._acted or self._age > 0
         self._age = 0
 
-    def is_settled(self, order: int) -> bool:
-        """Whether the steps of a scheme of this order are past those that follow a start or a jump."""
-        return self._age > order
+    def opening(self, order: int) -> int | None:
+        """The steps that a block must begin with, which differ from all later ones. None in the midst of those."""
+        if self._age > order:
+            return 0
+        return order + 1 if self._age == 0 and self.count else None
 
     def succeed(self, earlier: "StepControl") -> None:
         """Take over the count and the length of the steps from a run on another mesh."""
@@ -233,7 +235,7 @@ class StepControl:
         rates = origin.rates
         length = self.step or math.inf
         if self._acted:
-            span = min([end - state.time, *(schedule.interval for schedule in schedules)])
+            span = smaller(end - state.time, *(schedule.interval for schedule in schedules))
             length = self._after_action(origin, span)
         elif origin.age == 0 and (self.tolerance or self.count):
             first = min(_FIRST * quickest_time(state, rates), 1e-3 * (end - state.time))
@@ -254,13 +256,13 @@ class StepControl:
         order = origin.stepper.scheme.order
         for_flow = self.step * tolerance ** (1 / order**2)
         for_response = span * tolerance ** (1 / order)
-        return min(for_flow, for_response, self._following(origin.state, origin.rates, order))
+        return smaller(for_flow, for_response, self._following(origin.state, origin.rates, order))
 
     def _following(self, state: Solution, rates: Rates, order: int) -> float:
         """Such a step for what grows or turns in a state. An error in that does not fade, as one in diffusion does."""
-        rate = max(rates.slowed(rates.frequency), rates.turning, rates.reacting)
+        rate = larger(rates.slowed(rates.frequency), rates.turning, rates.reacting)
         share = self.errors.tolerance ** (1 / order)
-        return min(quickest_time(state, rates), share / rate if rate else math.inf)
+        return smaller(quickest_time(state, rates), quotient(share, rate, math.inf))
 
     def _judge_response(self, origin: _Origin, step: Step) -> Verdict:
         """The first step after an action must also follow what that has set off, which its start cannot tell."""

@@ -20,7 +20,7 @@ from torchfem_bq.flow import forms
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.linalg.adjoint import implicit, variation_of
 from torchfem_bq.linalg.choice import is_stiff_for_jacobi
 from torchfem_bq.linalg.conjugate_gradients import Relaxed, SymmetricSystem, conjugate_gradients
 from torchfem_bq.linalg.deflation import conserving_shift
@@ -83,9 +83,10 @@ class DiffusionSolver:
         reaction = relaxed.residual
         if torch.is_grad_enabled():
             change = solution - guess.detach()
-            change = implicit(change, excess + system(change), partial(self._solved, system))
+            residual = excess + system(change)
+            change = implicit(change, residual, partial(self._solved, system))
             solution = guess + change
-            reaction = excess + system(change)
+            reaction = residual + variation_of(system, change)
 
         reaction = linear.reaction(reaction, self._kernels, solution, guess)
         return Solve(solution, reaction, relaxed.iterations)

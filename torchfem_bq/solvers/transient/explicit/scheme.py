@@ -10,8 +10,7 @@ from torch import Tensor
 
 from timestepping import Bdf, ExplicitSplitting, TimeLevel
 from timestepping.arithmetic import chosen, larger, quotient, smaller
-from timestepping.bdf import combine
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import pointwise, weighted_sum
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
@@ -94,12 +93,13 @@ class ExplicitScheme(TimeScheme):
         # If the pressure has jumped, the first half errs by h^2 / 4 of that. With half the jump, this error cancels it.
         halfway = replace(start, pressure=(start.pressure + first.level.pressure) / 2)
         whole = self._step(replace(history, levels=(halfway,)), plan, background)
-        fields = {name: 2 * second.level.evolving[name] - values for name, values in whole.level.evolving.items()}
+        fields = {name: _extrapolated(second.level.evolving[name], each) for name, each in whole.level.evolving.items()}
         reactions = {
-            name: combine([1, 1, -1], [each.reactions[name] for each in (first, second, whole)])
+            name: weighted_sum((1.0, 1.0, -1.0), tuple(each.reactions[name] for each in (first, second, whole)))
             for name in whole.reactions
         }
-        level = TimeLevel(plan.time, fields.pop("velocity"), 2 * second.level.pressure - whole.level.pressure, fields)
+        pressure = _extrapolated(second.level.pressure, whole.level.pressure)
+        level = TimeLevel(plan.time, fields.pop("velocity"), pressure, fields)
         return replace(whole, level=level, reactions=reactions)
 
     def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
@@ -128,31 +128,38 @@ class ExplicitScheme(TimeScheme):
         self._cfl_factor = snapshot.get("cfl_factor", _LARGEST_CFL_FACTOR)
 
     def _step(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        return Step(plan, **self._solved(history, plan.time, background), error_constant=_ERROR_CONSTANT)
+        solved = _solved(history, plan.time, background, solvers=self.solvers)
+        return Step(plan, **solved, error_constant=_ERROR_CONSTANT)
 
-    @replayed
-    def _solved(self, history: Bdf, time: float, background: Background) -> dict[str, Any]:
-        """What a `Step` has of the solves."""
-        forecast = history.extrapolated(time)
-        data = step_data(self.model, history, forecast, background, self.basis_at, explicit=True)
-        result = ExplicitSplitting(history).solve(ExplicitStep(self.solvers, background, data), forecast)
-        solves = {"velocity": result.momentum, **result.scalars}
-        return {
-            "level": result.level,
-            "reactions": {name: each.reaction for name, each in solves.items()},
-            "iterations": {name: each.applications for name, each in solves.items()},
-            "data": data,
-            "splitting_error": self._splitting_error(
-                history.weights(time).length, result.level.velocity, result.momentum
-            ),
-        }
 
-    @torch.no_grad()
-    def _splitting_error(self, length: Tensor, projected: Tensor, momentum: ExplicitMomentum) -> Tensor:
-        """The share of the projection's change that friction, which it leaves out, would have undone."""
-        grid = self.solvers.diffusion["velocity"].grid
-        drag, viscosity = grid.coefficients(momentum.transport)
-        return _undone(projected, momentum.solution, length, drag, momentum.drag, viscosity, grid.stiffness)
+@replayed
+def _solved(history: Bdf, time: float, background: Background, *, solvers: ExplicitSolvers) -> dict[str, Any]:
+    """What a `Step` has of the solves."""
+    forecast = history.extrapolated(time)
+    data = step_data(solvers.model, history, forecast, background, solvers.basis_at, explicit=True)
+    result = ExplicitSplitting(history).solve(ExplicitStep(solvers, background, data), forecast)
+    solves = {"velocity": result.momentum, **result.scalars}
+    length = history.weights(time).length
+    return {
+        "level": result.level,
+        "reactions": {name: each.reaction for name, each in solves.items()},
+        "iterations": {name: each.applications for name, each in solves.items()},
+        "data": data,
+        "splitting_error": _splitting_error(solvers, length, result.level.velocity, result.momentum),
+    }
+
+
+@torch.no_grad()
+def _splitting_error(solvers: ExplicitSolvers, length: Tensor, projected: Tensor, momentum: ExplicitMomentum) -> Tensor:
+    """The share of the projection's change that friction, which it leaves out, would have undone."""
+    grid = solvers.diffusion["velocity"].grid
+    drag, viscosity = grid.coefficients(momentum.transport)
+    return _undone(projected, momentum.solution, length, drag, momentum.drag, viscosity, grid.stiffness)
+
+
+@pointwise
+def _extrapolated(by_halves: Any, by_whole: Any) -> Any:
+    return 2 * by_halves - by_whole
 
 
 @pointwise

@@ -47,7 +47,7 @@ class Preconditioner:
         version: It stands for all else that decides its results.
     """
 
-    changing = ("built", "age")
+    changing = ("built", "age", "version")
 
     def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
         self._equation = equation
@@ -60,7 +60,7 @@ class Preconditioner:
         self._multigrid: Map | None = None
         self.built = Built([], equation.zero, equation.zero, torch.clone, None)
         self.age = 0.0
-        self.version = object()
+        self._renew_version()
 
     def prepare(self, operators: Operators) -> None:
         """Make it fit for the system of these operators."""
@@ -104,7 +104,7 @@ class Preconditioner:
         self.strong = snapshot["strong"]
         self.age = float(snapshot["age"])
         self._source = None
-        self.version = object()
+        self._renew_version()
         source = snapshot["source"]
         if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
             self._build(source)
@@ -126,14 +126,17 @@ class Preconditioner:
             blocks = torch.diag_embed(entries.T).permute(1, 2, 0) + facets
         else:
             blocks = diagonal(kernels.operator(form, kernels.full, packed=True)) + facets
-        if self._source is None or self._grid:
-            self.version = object()
         self._source = source
         self._multigrid = self._grid.multigrid(form, facets.diagonal().T) if self.strong and self._grid else None
         schwarz = kernels.schwarz(form, facets) if self.strong and not self._grid else None
         jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
         mass = source["coefficients"]["reaction"]
         self.built = Built(list(map(float, source["sizes"])), mass, blocks.diagonal().T.abs(), jacobi, schwarz)
+        self._renew_version()
+
+    def _renew_version(self) -> None:
+        """Two with one version share their replays. Those read all but multigrid from `built`."""
+        self.version = object() if self._source and self._multigrid else f"{self.strong}, {bool(self._source)}"
 
     def _isotropic(self, reaction: Tensor, diffusivity: Tensor, grad_div: Any, streamline: Tensor | None) -> Form:
         equation = self._equation
@@ -146,9 +149,9 @@ class Preconditioner:
     def observe(self, iterations: int) -> None:
         if not self.strong and is_slow_for_jacobi(iterations):
             unrepeatable("it changes the preconditioner")
-            self.version = object()
             self.strong = True
             self._source = None
+            self._renew_version()
 
     def __call__(self, residual: Tensor) -> Tensor:
         if self._multigrid:

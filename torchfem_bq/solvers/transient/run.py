@@ -1,0 +1,193 @@
+"""One call that advances a flow to some time: its blocks of steps, its callbacks, and its report at the end."""
+
+import math
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfem_bq.base.devices import use_full_float32
+from torchfem_bq.base.exceptions import InputError, SolveError, positive
+from torchfem_bq.replay.blocks import Block, take
+from torchfem_bq.solvers.transient.integrator import Course, Follower, Integrator
+from torchfem_bq.solvers.transient.reachable import check_count
+from torchfem_bq.solvers.transient.tape import Stretch
+
+_BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
+_FEWEST = 8  # steps in that time, below which a block would only take memory
+_INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
+
+
+class Run:
+    """It leads to the time `end`, or to a steady state. The `controls` are set at once.
+
+    `watch` is called last after each step or block.
+
+    Attributes:
+        is_going: False once it has come to its end, or has met an `error`.
+    """
+
+    def __init__(
+        self,
+        integrator: Integrator,
+        end: float,
+        steady_tolerance: float | None = None,
+        controls: Mapping[str, Any] | None = None,
+        *,
+        follower: Follower | None = None,
+        watch: Callable[[], object] | None = None,
+    ) -> None:
+        now = integrator.state.time
+        if isinstance(end, Tensor) and end.requires_grad:
+            raise InputError("end must be a plain number: a run cannot be differentiated by its length")
+        if not now - integrator.slack(end) <= end < math.inf:
+            raise InputError(f"end must be a finite time, not before the present {now:g}; it is {end}")
+        end = float(end)
+        if steady_tolerance is None:
+            check_count("the step", integrator.control.longest, end - now)
+        else:
+            positive("steady_tolerance", steady_tolerance)
+        integrator.act({} if controls is None else controls, end)
+        points = integrator.model.mesh.points
+        use_full_float32(points.device, points.dtype)
+
+        self.error: InputError | SolveError | None = None
+        self.is_going = True
+        self._integrator = integrator
+        self._watch = watch
+        schedules = [schedule for schedule, _ in integrator.callbacks if schedule]
+        self._course = Course(end, schedules, None, steady_tolerance, follower)
+        self._block: tuple[Block, Stretch] | None = None
+        self._has_missed = False  # whether the last block has ended before a step that only Python can take
+        self._first_step = integrator.steps
+        self._is_steady = integrator.is_steady = integrator.restored == [end, steady_tolerance]
+        integrator.restored = None
+        self._has_acted = integrator.actions.detect(integrator.tape.present())
+
+    def finish(self) -> None:
+        """Take it alone, and raise its error."""
+        in_lockstep([self])
+        if self.error:
+            raise self.error
+
+    def prepare(self) -> Block | None:
+        """End it if it has arrived. Otherwise return the block that its next steps may be."""
+        integrator = self._integrator
+        end = self._course.end
+        self._since = integrator.state.time
+        self._block = None
+        with self._working():
+            if self._is_steady or end - self._since <= integrator.slack(end):
+                self._end()
+                return None
+            needs_data = integrator.control.adaptive or self._course.steady_tolerance
+            self._course = self._course._replace(data=integrator.data(end) if needs_data else None)
+            if not self._has_missed and integrator.seconds * _FEWEST <= _BLOCK:
+                self._block = integrator.block(self._course, self._block_length())
+        return self._block and self._block[0]
+
+    def advance(self, seconds: float) -> None:
+        """Go on from the block, which has taken so many `seconds`. If it has taken no step, Python takes one."""
+        integrator = self._integrator
+        course = self._course
+        with self._working():
+            if self._block and self._block[0].rows:
+                self._has_missed = self._block[0].has_missed
+                rows = integrator.rows_of(*self._block)
+            else:
+                self._has_missed = False
+                if self._block:
+                    self._block[0].learn()
+                began = perf_counter()
+                row, self._is_steady = integrator.step(course)
+                rows = [row]
+                seconds = perf_counter() - began
+            self._block = None
+            integrator.seconds = seconds / len(rows)
+            integrator.settled = [course.end, course.steady_tolerance] if self._is_steady else None
+            for row in rows:
+                integrator.audit.deliveries.observe(row["time"])
+            if course.follower:
+                course.follower.deliver(rows)
+            integrator.call_back(self._since, course.end)
+            if self._watch:
+                self._watch()
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        integrator = self._integrator
+        try:
+            with integrator.stepper.fusing(), integrator.controls.active():
+                yield
+        except (InputError, SolveError) as error:
+            self.error = error
+        except torch.OutOfMemoryError as error:
+            traceback.clear_frames(error.__traceback__)  # That frees the failed step's tensors.
+            integrator.state = integrator.newest()
+            self.error = SolveError(
+                f"{integrator.model.mesh.points.device} ran out of memory after t = {integrator.state.time:g}: "
+                'use fewer cells, the precision "float32", or more GPUs'
+            )
+        self.is_going &= self.error is None
+
+    def _block_length(self) -> int:
+        """The steps that fill a block's time. A GPU launches them unseen, so they should not be many too many."""
+        integrator = self._integrator
+        course = self._course
+        schedules = [*course.schedules, *(course.follower.pauses if course.follower else ())]
+        stop = min([course.end, *(schedule.after(self._since) for schedule in schedules)])
+        length = integrator.control.last or math.inf
+        return int(min(_BLOCK / integrator.seconds, 1.2 * (stop - self._since) / length + 2))
+
+    def _end(self) -> None:
+        integrator = self._integrator
+        self.is_going = False
+        integrator.actions.seen = integrator.tape.present()
+        if integrator.steps > self._first_step or not self._has_acted:  # Otherwise the state does not fit the data yet.
+            self._report_if_due()
+        integrator.is_steady = self._is_steady
+
+    def _report_if_due(self) -> None:
+        integrator = self._integrator
+        actions = integrator.actions
+        audit = integrator.audit
+        control = integrator.control
+        if is_new := actions.has_new_sign():
+            audit.deliveries.recheck()
+        if not actions.is_report_due(self._has_acted and not is_new):
+            return
+        if integrator.steps:
+            audit.report(integrator.state)
+            audit.report_outflow(integrator.state, integrator.stepper.background.exterior)
+        topics = actions.advice()
+        if control.rates:
+            topics |= integrator.stepper.scheme.advice(control.last, control.rates)
+        for topic, text in topics.items():
+            audit.notice(topic, text)
+        error = control.errors.total_error
+        if not self._is_steady and error > max(_INACCURATE, 30 * (control.tolerance or 0.0)):
+            advice = (
+                "Give a shorter max_step" if control.tolerance else "Leave out the step, so that error control sets it"
+            )
+            audit.notice(
+                "steps",
+                f"the steps are too long to follow this flow in time: their errors add up to {error:.0%} of its "
+                f"change, which matters unless it ends steady. {advice}",
+            )
+
+
+def in_lockstep(runs: Sequence[Run]) -> None:
+    """Take the runs to their ends, with their blocks together. An error ends its own run alone."""
+    while runs := [run for run in runs if run.is_going]:
+        blocks = [block for run in runs if (block := run.prepare())]
+        began = perf_counter()
+        with suppress(torch.OutOfMemoryError):  # A single step needs less.
+            take(blocks)
+        seconds = (perf_counter() - began) / max(len(blocks), 1)
+        for run in runs:
+            if run.is_going:
+                run.advance(seconds)
