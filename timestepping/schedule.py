@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from timestepping.arithmetic import log10, smaller
+from timestepping.arithmetic import chosen, larger, log10, smaller
 
 _ROUNDING = 1e-9
 
@@ -69,13 +69,12 @@ def next_time(time: float, step: float, end: float, schedules: Iterable[Every] =
     if step <= 0 or abs((stop - time) / step) == math.inf:  # Such steps cannot be counted.
         return time + step
     steps = math.ceil((stop - time) / step * (1 - _ROUNDING))
-    if steps <= 1:
-        return stop
-    if abs((stop - time) / step - steps) > _ROUNDING * steps:
-        return time + (stop - time) / steps
+    is_shortened = abs((stop - time) / step - steps) > _ROUNDING * steps
+    shortened = time + (stop - time) / larger(steps, 1)
     # Where the step fits, the times do not depend on the stops, so a run that is extended repeats a longer one exactly.
     count = round(time / step)
-    return _tidy((count + 1) * step if abs(time / step - count) < 1e-6 else time + step)
+    whole = _tidy(chosen(abs(time / step - count) < 1e-6, (count + 1) * step, time + step))
+    return chosen(steps <= 1, stop, chosen(is_shortened, shortened, whole))
 
 
 def _tidy(time: float) -> float:

@@ -115,7 +115,7 @@ class Coefficient:
 
     def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
-        if self.calls_python and active_recording():
+        if self._interrupts:
             return _from_python(self.__call__, x, others)
         variables = self._variables_at(x, others)
         values = []
@@ -160,7 +160,7 @@ class Coefficient:
 
         A formula that every step must evaluate anew does both in one kernel.
         """
-        if self.calls_python and active_recording():
+        if self._interrupts:
             return _from_python(self.checked, x, {"sign": sign, **others})
         if self._is_traceable and x.ndim in (2, 3) and x.numel():
             operands = tuple(map(torch.atleast_2d, self._numbers_at(x, others).values()))
@@ -197,6 +197,12 @@ class Coefficient:
         """A function gets a `whole` control, as a tensor of its own. A formula gets one number."""
         assert self.controls is not None
         return self.controls.value(name).clone() if whole else self.controls.entry(name)
+
+    @property
+    def _interrupts(self) -> bool:
+        """Whether a replay must call Python for it. One that differentiates has the user's tensors as arguments."""
+        recording = active_recording()
+        return self.calls_python and recording is not None and not recording.differentiates
 
     @property
     def _is_traceable(self) -> bool:

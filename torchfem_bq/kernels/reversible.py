@@ -1,25 +1,23 @@
 """A form's fused operator as one node of autograd's graph, whose backward pass is fused too."""
 
-from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.formula import Sums
-from torchfem_bq.codegen.pointwise import is_tracked, pointwise
+from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.operator import Operator
+from torchfem_bq.flow import forms
 from torchfem_bq.flow.form import AtPoints, Form, applied, tested
 from torchfem_bq.kernels.form import fused_operator, has_kernel, twin_operator
 from torchfem_bq.linalg.adjoint import first_order_only
 
 
 class ReversibleOperator:
-    """The `Operator` of a linear or a constant form, in a fused `basis` at its points.
-
-    LPS is not pointwise, so its twin in torch gives the gradient by its streamline.
-    """
+    """The `Operator` of a linear or a constant form, in a fused `basis` at its points."""
 
     def __init__(self, form: Form, basis: Basis[Any]) -> None:
         self.form = form
@@ -34,11 +32,8 @@ class ReversibleOperator:
         space = self.basis.space
         if not has_kernel(form):
             return twin_operator(form, space).share(coefficients)
-        if form.lps and is_tracked(form.lps):
-            pointwise_share = ReversibleOperator(replace(form, lps=None), self.basis).share(coefficients)
-            return pointwise_share + twin_operator(form.with_parts(()), space).share(coefficients)
-        tracked = [each for part in form.parts for each in part if is_tracked([each])]
-        return _Action.apply(self, coefficients, *tracked)
+        coefficients_of_form = [*chain(*form.parts), *(form.lps or ())]
+        return _Action.apply(self, coefficients, *filter(_is_variable, coefficients_of_form))
 
     operand = share
 
@@ -52,8 +47,9 @@ class ReversibleOperator:
 
     def by_coefficients(self, x: Tensor, seed: Tensor) -> list[Tensor]:
         """The gradients of `seed . share(x)` by those of the form's coefficients that require one."""
-        parts = [part for part in self.form.parts if any(getattr(each, "requires_grad", False) for each in part)]
-        form = Form(self.form.points, self.components, tuple(parts))
+        parts = tuple(part for part in self.form.parts if any(map(_is_variable, part)))
+        lps = self.form.lps if self.form.lps and _is_variable(self.form.lps.streamline) else None
+        form = Form(self.form.points, self.components, parts, lps)
         if not form:
             return []
         basis = self.basis
@@ -64,7 +60,11 @@ class ReversibleOperator:
         )
         test = basis.values(seed), basis.gradients(seed) if form.has("gives_gradient") else 0.0
         weights = form.points.weights
-        return _work.gradients((form.parts, trial, test, weights), {0: weights.new_ones(1)})
+        found = _work.gradients((parts, trial, test, weights), {0: weights.new_ones(1)}) if parts else []
+        if lps:
+            fluctuations = (lps.fluctuation(_along(lps.streamline, grad)) for grad in (trial[1], test[1]))
+            found.append(_by_streamline(trial[1], test[1], *fluctuations, weights).sum(1, keepdim=True))
+        return found
 
 
 class _Action(torch.autograd.Function):
@@ -85,3 +85,18 @@ class _Action(torch.autograd.Function):
 @pointwise
 def _work(parts: Any, trial: Any, test: Any, weights: Any) -> Any:
     return Sums(tested(applied(parts, AtPoints(*trial)), AtPoints(*test)) * weights)
+
+
+@pointwise
+def _along(streamline: Any, grad: Any) -> Any:
+    return forms.along(streamline, grad)
+
+
+@pointwise
+def _by_streamline(trial: Any, test: Any, of_trial: Any, of_test: Any, weights: Any) -> Any:
+    """That of LPS, from two gradients and their fluctuations along it. The fluctuation is a self-adjoint projection."""
+    return (of_trial[:, None] * test + of_test[:, None] * trial).sum(0) * weights
+
+
+def _is_variable(coefficient: Any) -> bool:
+    return isinstance(coefficient, Tensor) and coefficient.requires_grad

@@ -261,9 +261,9 @@ def _operate(call: Call, memory: Memory, members: Members) -> None:
     stacked = [each if axis is None else _of_all(each, members) for each, axis in zip(tensors, axes)]
     if name in _COPYING:
         found = stacked[:1]
-    elif members.count > 1 and 0 in axes:
+    elif members.number > 1 and 0 in axes:
         found = torch.vmap(results_for, axes)(*stacked)
-    elif members.count == 1 and name in _WITH_OUT:
+    elif members.number == 1 and name in _WITH_OUT:
         getattr(torch, name)(*args, **kwargs, out=targets[0][0])
         return
     else:
@@ -275,7 +275,7 @@ def _operate(call: Call, memory: Memory, members: Members) -> None:
 
 def _of_all(tensor: Tensor, members: Members) -> Tensor:
     """From one of the first member, that of each along a new first axis."""
-    return tensor.as_strided((members.count, *tensor.shape), (members.stride // tensor.itemsize, *tensor.stride()))
+    return tensor.as_strided((members.number, *tensor.shape), (members.stride // tensor.itemsize, *tensor.stride()))
 
 
 def _address(word: Word, memory: Memory) -> int:

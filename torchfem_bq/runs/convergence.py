@@ -18,6 +18,7 @@ from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.output.writing import replacing
 from torchfem_bq.solvers.norms import Norms
 from torchfem_bq.solvers.transient.reachable import check_count
+from torchfem_bq.solvers.transient.run import Run
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,10 @@ def study(case: str | PathLike[str], settings: Mapping[str, Any], levels: int, *
                     require_memory(model.mesh.cell_type, cells, model.method, device=place, **finer.solver_kind)
             terminal.say(f"Level {level + 1} of {levels}: {model.unknowns:,} unknowns")
             start = build_state(finer, model)
-            state = (
-                build_integrator(finer, start).run(finer.time.end)
-                if finer.time
-                else build_steady_solver(finer, start).solve()
-            )
+            if finer.time:
+                state = Run(build_integrator(finer, start), finer.time.end).finish()
+            else:
+                state = build_steady_solver(finer, start).solve()
         result.sizes.append(step if in_time else model.cached(Norms).spacing)
         result.unknowns.append(model.unknowns)
         for name, error in errors(state, **exact).items():

@@ -108,9 +108,7 @@ def _shear_wave(device: torch.device, cell_type: str, method: TaylorHood, option
     start = initial_solution(model, {"velocity": velocity, "temperature": f"1 - {across}"})
     options = {"step": 0.01, "time_tolerance": 0.01} | options
     try:
-        integrator = Integrator(model, start, **options)
-        Run(integrator, 0.05).finish()
-        state = integrator.state
+        state = Run(Integrator(model, start, **options), 0.05).finish()
     except SolveError as failure:
         return {"name": name, "error": None, "fault": f"has failed ({failure})"}
     gaps = (

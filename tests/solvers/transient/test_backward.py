@@ -83,6 +83,22 @@ def test_taylor_test_through_blocks():
     assert rates(remainders)[0] == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme):
+    """A uniform source q heats an insulated box at the rate q, whatever its diffusivity."""
+    powers = torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64, requires_grad=True)
+    diffusivity = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    power = torch.zeros((), dtype=torch.float64)
+    flow = bq.Flow(bq.box(2), bq.Fluid(torch.tensor(1.0), diffusivity, heat_source=power))
+    simulation = bq.Simulation(flow, step=0.01, scheme=scheme, tolerance=1e-11)
+    for value, end in zip(powers, (0.6, 1.4, 2.4)):
+        power.copy_(value)
+        state = simulation.run(end)
+    bq.mean_temperature(state).backward()
+    assert [*powers.grad.tolist(), diffusivity.grad.item()] == pytest.approx([0.6, 0.8, 1.0, 0], abs=1e-8)
+    assert hits(simulation, "_reversed") > 100  # More steps than any one value lasts.
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*goes on with torch")
 @pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])

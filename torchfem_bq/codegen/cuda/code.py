@@ -11,13 +11,13 @@ from torchfem_bq.codegen.launch import RECORDER, Launch
 
 
 class Members(NamedTuple):
-    """One launch does the same for `count` members, each on a row of the grid of blocks.
+    """One launch does the same for a `number` of members, each on a row of the grid of blocks.
 
     The first has `stride` bytes of its own from the address `first` on, and each of the others as many after those.
     A launch is given the addresses of the first. Those that lie elsewhere are the same for all.
     """
 
-    count: int = 1
+    number: int = 1
     first: int = 0
     stride: int = 0
 
@@ -54,10 +54,10 @@ class DeviceCode:
         number may be `held` at an address. And the kernel does nothing unless the double at `skip` is 0.
         """
         parameters = self._pack(*words, *(held or self._nowhere))
-        if members.count == 1:
+        if members.number == 1:
             self._launch(blocks, 1, parameters + struct.pack("Q", skip))
         else:
-            self._launch_for_members(blocks, members.count, parameters + struct.pack("QQQ", *members[1:], skip))
+            self._launch_for_members(blocks, members.number, parameters + struct.pack("QQQ", *members[1:], skip))
 
     @cached_property
     def _launch_for_members(self) -> GridLaunch:

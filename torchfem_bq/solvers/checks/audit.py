@@ -1,14 +1,13 @@
 """A run's check of its own result: the budgets, the sources' totals, the bounds of the scalars, and the mesh."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.base.exceptions import notice
 from torchfem_bq.flow.boundaries.exterior import departure, subcritical_scalars
 from torchfem_bq.flow.boundaries.openings import lost_inflows, unknown_inflows
 from torchfem_bq.flow.equation import ScalarEquation
@@ -102,7 +101,7 @@ class Audit:
     def notice(self, kind: str, text: str) -> None:
         if kind not in self._noticed:
             self._noticed.add(kind)
-            warnings.warn(text, Notice, stacklevel=5)
+            notice(text)
 
     def snapshot(self, model: Model) -> dict[str, Any]:
         return {

@@ -1,6 +1,6 @@
 """The backward pass through the steps of a `Tape`. Each step is taken back by one replay, on the fused kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,6 +15,7 @@ from timestepping import Bdf, TimeLevel
 from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.codegen.trust import FUSING, REVERSING
+from torchfem_bq.expressions.copies import Copy
 from torchfem_bq.expressions.frozen import ControlValues, FrozenData
 from torchfem_bq.expressions.inputs import CHANGED, Inputs, Replay
 from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
@@ -42,6 +43,19 @@ class Recorded:
     def controls(self) -> ControlValues:
         return self.frozen.controls or ControlValues(None, {})
 
+    @property
+    def tensors(self) -> dict[int, Tensor]:
+        """The copies of the user's data that are no functions."""
+        return {key: each.value for key, each in self.frozen.copies.items() if isinstance(each.value, Tensor)}
+
+    def frozen_with(self, controls: ControlValues, tensors: dict[int, Tensor]) -> FrozenData:
+        """With these in the place of its own."""
+        frozen = self.frozen
+        copies = {
+            key: Copy(each, {id(each): frozen.original(frozen.copies[key].value)}) for key, each in tensors.items()
+        }
+        return replace(frozen, copies={**frozen.copies, **copies}, controls=controls)
+
 
 @dataclass(eq=False)
 class Segment:
@@ -67,6 +81,14 @@ class Node(NamedTuple):
     segment: Segment
     numbers: range
     structure: Structure
+
+
+class _Data(NamedTuple):
+    """What a step has `Recorded`, as far as it is tensors."""
+
+    background: Background
+    controls: dict[str, Tensor]
+    tensors: dict[int, Tensor]
 
 
 class _Pulled(NamedTuple):
@@ -109,20 +131,19 @@ class Backward:
 
     def _pulled_back(self, node: Node, seeds: Results) -> Gradients:
         _, recorded = node.segment.steps[node.numbers.start]
-        background = recorded.background
-        wanted = [each.requires_grad for each in tensors_of(background)], tuple(recorded.controls.tracked)
-        surroundings = recorded.controls.surroundings
+        data = _Data(recorded.background, dict(recorded.controls.tensors), recorded.tensors)
+        wanted = [each.requires_grad for each in tensors_of(data)], tuple(recorded.inputs.tensors)
         # A user's function may differ from step to step, and no program would see that.
-        programs = None if recorded.frozen.copies else self.programs
+        programs = None if len(data.tensors) < len(recorded.frozen.copies) else self.programs
         holders = self._scheme.holders()
         reverse = partial(_reversed, scheme=self._scheme, recorded=recorded)
         totals: Gradients = []
-        with programs.active(surroundings) if programs else set_to(SURROUNDINGS, surroundings):
+        with programs.active() if programs else nullcontext():
             for number in reversed(node.numbers):
                 history, step = self._steps[number]
                 del self._steps[number:]
                 seeds = seeds._replace(levels=_filled_up(seeds.levels, (step.level, *history.levels)))
-                pulled = reverse(history, step, background, wanted, seeds, attributes_of(holders))
+                pulled = reverse(history, step, data, wanted, seeds, attributes_of(holders))
                 assign(holders, pulled.solvers)
                 totals = list(map(_sum, totals, pulled.data)) if totals else pulled.data
                 seeds = Results(pulled.levels, {}, {})
@@ -153,8 +174,8 @@ class Backward:
 def _reversed(
     history: Bdf,
     step: Step,
-    background: Background,
-    wanted: tuple[list[bool], tuple[str, ...]],
+    data: _Data,
+    wanted: tuple[list[bool], tuple[Hashable, ...]],
     seeds: Results,
     solvers: Attributes,
     *,
@@ -163,19 +184,16 @@ def _reversed(
 ) -> _Pulled:
     """One step, by an adjoint scheme whose `solvers` have these attributes.
 
-    Gradients are `wanted` by some tensors of the background, and by the controls of some names. The `seeds` have those
+    Gradients are `wanted` by some tensors of the `data`, and by the inputs with some keys. The `seeds` have those
     by the step's own level, and then what later steps have found by the levels of its history.
     """
     differentiating()
     assign(scheme.holders(), solvers)
-    in_background, names = wanted
-    owner = recorded.controls.owner
     history = _variables(history, repeat(True))
-    background = _variables(background, in_background)
-    given = SURROUNDINGS.get().get(owner, {})
-    controls = ControlValues(owner, _variables(given, (name in names for name in given)))
+    background, values, tensors = _variables(data, wanted[0])
+    controls = replace(recorded.controls, tensors=values)
     inputs = Replay(recorded.inputs)
-    frozen = replace(recorded.frozen, controls=controls)
+    frozen = recorded.frozen_with(controls, tensors)
 
     with set_to(REVERSING, FUSING.get()), set_to(SURROUNDINGS, controls.surroundings), frozen.active():
         with inputs.active(), torch.enable_grad():
@@ -186,8 +204,8 @@ def _reversed(
                 {name: time_derivative(name, step.level, history) for name in seeds.heating},
             )
         fields = tensors_of(history)
-        data = [*tensors_of(background), *controls.tracked.values(), *inputs.stand_ins]
-        found = _gradients(tensors_of(results), tensors_of(seeds), [*fields, *data])
+        others = [*tensors_of(background), *controls.tracked.values(), *inputs.stand_ins]
+        found = _gradients(tensors_of(results), tensors_of(seeds), [*fields, *others])
     return _Pulled(with_tensors(history.levels, found), found[len(fields) :], attributes_of(scheme.holders()))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfem_bq.base.devices import use_full_float32
 from torchfem_bq.base.exceptions import InputError, SolveError, positive
+from torchfem_bq.flow.solution import Solution
 from torchfem_bq.replay.blocks import Block, take
 from torchfem_bq.solvers.transient.integrator import Course, Follower, Integrator
 from torchfem_bq.solvers.transient.reachable import check_count
@@ -68,11 +69,12 @@ class Run:
         integrator.restored = None
         self._has_acted = integrator.actions.detect(integrator.tape.present())
 
-    def finish(self) -> None:
-        """Take it alone, and raise its error."""
+    def finish(self) -> Solution:
+        """Take it alone. Return the last state, or raise its error."""
         in_lockstep([self])
         if self.error:
             raise self.error
+        return self._integrator.state
 
     def prepare(self) -> Block | None:
         """End it if it has arrived. Otherwise return the block that its next steps may be."""

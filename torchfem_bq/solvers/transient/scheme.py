@@ -96,7 +96,6 @@ class TimeScheme(Protocol):
 
         Only the named `reactions` are needed. It is called on an `adjoint`, and may be replayed like a step.
         """
-        return self.replay(history, step.plan, background)
 
     def observe(self, feedback: Feedback) -> None:
         """Learn from error control's estimate for an attempt, be that accepted or not."""

@@ -69,27 +69,29 @@ class DiffusionSolver:
         fixed: Tensor,
         loads: Sequence[Tensor | Mapped] = (),
         stream: Tensor | None = None,
+        known: Tensor | None = None,
     ) -> Solve:
         """`linear` and the `loads` have all terms but the time derivative. `fixed` has the constrained values.
 
-        A velocity's `stream` is not convected: see `_forces`.
+        A velocity's `stream` is not convected: see `_forces`. Autograd can follow a step whose solution is `known`.
         """
         guess = self.equation.constraints.imposed(stage.extrapolated, fixed)
         forces, drifting = self._forces(linear, guess, stream)
         excess = _excess(forces, (linear.load, *loads), self.grid.mass, stage.weight, guess, stage.past)
         system = self._system(*self._implicit_terms(linear), stage)
-        relaxed = self._relaxed(system, drifting, excess)
-        solution = relaxed.solution if stream is None else guess.detach() + (relaxed.solution - drifting.detach())
-        reaction = relaxed.residual
-        if torch.is_grad_enabled():
-            change = solution - guess.detach()
+        if known is None:
+            relaxed = self._relaxed(system, drifting, excess)
+            solution = relaxed.solution if stream is None else guess + (relaxed.solution - drifting)
+            reaction = relaxed.residual
+            iterations = relaxed.iterations
+        else:
+            change = known - guess.detach()
             residual = excess + system(change)
             change = implicit(change, residual, partial(self._solved, system))
             solution = guess + change
             reaction = residual + variation_of(system, change)
-
-        reaction = linear.reaction(reaction, self._kernels, solution, guess)
-        return Solve(solution, reaction, relaxed.iterations)
+            iterations = 0
+        return Solve(solution, linear.reaction(reaction, self._kernels, solution, guess), iterations)
 
     def residual(self, linear: LinearSystem, stage: Stage, fixed: Tensor, values: Tensor) -> Tensor:
         """What these `values` of a scalar leave of the equations that `step` solves."""

@@ -10,12 +10,10 @@ from torchfem_bq.solvers.transient.splitting.transport import Solve
 
 
 def nonlinear_step(solver: DiffusionSolver, system: NonlinearSystem, stage: Stage, fixed: Tensor) -> Solve:
-    """Take the step. Autograd follows only one more solve at its end, which changes next to nothing."""
     problem = _Step(solver, system, stage, fixed)
     tolerance = 10 * max(solver.tolerance, 100 * torch.finfo(fixed.dtype).eps)
-    with torch.no_grad():
-        x = system.solved(problem, stage.extrapolated, fixed, tolerance)
-    return solver.step(system.about(x), stage, fixed) if torch.is_grad_enabled() else problem.newest
+    system.solved(problem, stage.extrapolated, fixed, tolerance)
+    return problem.newest
 
 
 class _Step:

@@ -58,11 +58,15 @@ class ExplicitMomentum(Solve):
 
 @dataclass(frozen=True, eq=False)
 class ExplicitStep:
-    """A `timestepping.explicit.ExplicitProblem` for one step."""
+    """A `timestepping.explicit.ExplicitProblem` for one step.
+
+    `solutions` gets those of its solves, by equation. Autograd can follow a step that has them from the start.
+    """
 
     solvers: ExplicitSolvers
     background: Background
     step_data: Mapping[str, Tensor]
+    solutions: dict[str, Tensor] = field(default_factory=dict)
     _trials: dict[Any, Trial] = field(default_factory=dict)
 
     def transport(self, name: str, stage: Stage, velocity: Tensor, scalars: Mapping[str, Tensor]) -> Solve:
@@ -71,9 +75,15 @@ class ExplicitStep:
         linear = LinearSystem.of(equation, fields)
         solver = self.solvers.diffusion[name]
         fixed = equation.boundary_values(fields)
+        known = self.solutions.get(name)
         if not any(term.nonlinear for term in equation.terms):
-            return solver.step(linear, stage, fixed)
-        return nonlinear_step(solver, NonlinearSystem(equation, linear, fields), stage, fixed)
+            solve = solver.step(linear, stage, fixed, known=known)
+        elif known is None:
+            solve = nonlinear_step(solver, NonlinearSystem(equation, linear, fields), stage, fixed)
+        else:
+            solve = solver.step(NonlinearSystem(equation, linear, fields).about(known), stage, fixed, known=known)
+        self.solutions[name] = solve.solution
+        return solve
 
     def momentum(self, stage: Stage, pressure: Tensor, scalars: Mapping[str, Tensor]) -> ExplicitMomentum:
         stream = self.solvers.model.momentum.stream(stage.extrapolated)
@@ -81,7 +91,10 @@ class ExplicitStep:
         fixed = self.solvers.model.momentum.dirichlet(stage.time)
         with self.solvers.model.mesh.communicator.postponed():  # until the other forces are summed
             loads = [self.solvers.projection.gradient_load(pressure)]
-        solve = self.solvers.diffusion["velocity"].step(linear, stage, fixed, loads, stream)
+        solve = self.solvers.diffusion["velocity"].step(
+            linear, stage, fixed, loads, stream, self.solutions.get("velocity")
+        )
+        self.solutions["velocity"] = solve.solution
         shift = self.background.reaction - traction if isinstance(traction, Tensor) else self.background.reaction
         reaction = solve.reaction + shift if isinstance(shift, Tensor) else solve.reaction
         form = linear.operators.cells
@@ -90,7 +103,10 @@ class ExplicitStep:
 
     def projection(self, stage: Stage, momentum: ExplicitMomentum) -> tuple[Tensor, Tensor]:
         viscosity = _least(self.solvers.model, momentum.transport.diffusivity)
-        return self.solvers.projection(momentum.solution, stage.weight, momentum.drag, viscosity)
+        known = self.solutions.get("pressure")
+        projected = self.solvers.projection(momentum.solution, stage.weight, momentum.drag, viscosity, known)
+        self.solutions["pressure"] = projected.minus_potential
+        return projected.velocity, projected.pressure
 
     def momentum_system(
         self, time: float, velocity: Tensor, scalars: Mapping[str, Tensor], stream: Tensor | None

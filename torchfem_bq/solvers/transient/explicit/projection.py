@@ -18,7 +18,7 @@ from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.linalg.adjoint import linear, symmetric
+from torchfem_bq.linalg.adjoint import linear
 from torchfem_bq.linalg.conjugate_gradients import SymmetricSystem
 from torchfem_bq.linalg.krylov import NOTHING
 from torchfem_bq.linalg.multigrid import Multigrid
@@ -32,10 +32,11 @@ _LEAST_GAIN = 0.01  # of the divergence, in every projection
 
 
 class Projected(NamedTuple):
-    """A `velocity` without divergence, and the change in the `pressure` that goes with it."""
+    """A `velocity` without divergence, the change in the `pressure` that goes with it, and the solve's solution."""
 
     velocity: Tensor
     pressure: Tensor
+    minus_potential: Tensor
 
 
 class Projection:
@@ -67,12 +68,22 @@ class Projection:
             self._unit_load = self._norm(weights) / float(model.mesh.extent.min())
 
     def __call__(
-        self, velocity: Tensor, rate: Tensor | float = 1.0, drag: Tensor | float = 0.0, viscosity: Tensor | float = 0.0
+        self,
+        velocity: Tensor,
+        rate: Tensor | float = 1.0,
+        drag: Tensor | float = 0.0,
+        viscosity: Tensor | float = 0.0,
+        known: Tensor | None = None,
     ) -> Projected:
-        """The pressure gains `(rate + drag) * potential - viscosity * div`, if the velocity loses grad potential."""
+        """The pressure gains `(rate + drag) * potential - viscosity * div`, if the velocity loses grad potential.
+
+        The solution of the solve may be `known`.
+        """
         divergence = self._divergence(velocity)
         if self.exact:
-            minus_potential = symmetric(self.exact)(divergence)
+            minus_potential = linear(self.exact if known is None else lambda _: known, self.exact, divergence)
+        elif known is not None:
+            minus_potential = linear(lambda _: known, self._iterate, self._levels.balanced(divergence))
         else:
             drifting = self._model.momentum.without_stream(velocity.detach())
             scale, whole = self._scales(drifting, velocity.detach())
@@ -84,7 +95,9 @@ class Projection:
         pressure = _increment(rate, drag, minus_potential, viscosity, divergence, self._inverse_volumes)
         pressure = self._levels.centred(pressure)
         communicator.complete()
-        return Projected(self._turned(_corrected(velocity, self._inverse_mass, force), velocity), pressure)
+        return Projected(
+            self._turned(_corrected(velocity, self._inverse_mass, force), velocity), pressure, minus_potential
+        )
 
     def gradient_load(self, pressure: Tensor) -> Tensor | Mapped:
         """(p, div v) for every v, for a pointwise function to read."""

@@ -1,8 +1,9 @@
 """The time scheme with explicit convection."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -80,27 +81,24 @@ class ExplicitScheme(TimeScheme):
         return self.replay(history, plan, background)
 
     def replay(self, history: Bdf, plan: Plan, background: Background) -> Step:
+        with torch.no_grad():
+            return self._taken(history, plan, background, repeat({}))
+
+    def differentiable(self, history: Bdf, step: Step, background: Background, reactions: Collection[str]) -> Step:
+        known = (dict(zip(step.solutions, each)) for each in zip(*step.solutions.values()))
+        return self._taken(history, step.plan, background, known)
+
+    def _taken(self, history: Bdf, plan: Plan, background: Background, known: Iterator[dict[str, Tensor]]) -> Step:
+        """For each splitting in the step, `known` has the solutions of its solves, or none."""
+
+        def split(history: Bdf, plan: Plan) -> Step:
+            solved = _solved(history, plan.time, background, next(known), solvers=self.solvers)
+            return Step(plan, **solved, error_constant=_ERROR_CONSTANT)
+
         newest, *older = history.levels
         if len(older) == 1:  # The first level may have the pressure from before a jump in the data.
             history = replace(history, levels=(newest, replace(older[0], pressure=newest.pressure)))
-        return self._step(history, plan, background) if older else self._first_step(history, plan, background)
-
-    def _first_step(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        """One of first order would spoil the third order of the run, so it is extrapolated from two halves."""
-        (start,) = history.levels
-        first = self._step(history, replace(plan, time=(start.time + plan.time) / 2), background)
-        second = self._step(replace(history, levels=(first.level,)), plan, background)
-        # If the pressure has jumped, the first half errs by h^2 / 4 of that. With half the jump, this error cancels it.
-        halfway = replace(start, pressure=(start.pressure + first.level.pressure) / 2)
-        whole = self._step(replace(history, levels=(halfway,)), plan, background)
-        fields = {name: _extrapolated(second.level.evolving[name], each) for name, each in whole.level.evolving.items()}
-        reactions = {
-            name: weighted_sum((1.0, 1.0, -1.0), tuple(each.reactions[name] for each in (first, second, whole)))
-            for name in whole.reactions
-        }
-        pressure = _extrapolated(second.level.pressure, whole.level.pressure)
-        level = TimeLevel(plan.time, fields.pop("velocity"), pressure, fields)
-        return replace(whole, level=level, reactions=reactions)
+        return split(history, plan) if older else _first_step(split, history, plan)
 
     def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
         """The longest that is stable for convection, for internal waves, for a rotation and for coupled sources."""
@@ -127,25 +125,44 @@ class ExplicitScheme(TimeScheme):
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._cfl_factor = snapshot.get("cfl_factor", _LARGEST_CFL_FACTOR)
 
-    def _step(self, history: Bdf, plan: Plan, background: Background) -> Step:
-        solved = _solved(history, plan.time, background, solvers=self.solvers)
-        return Step(plan, **solved, error_constant=_ERROR_CONSTANT)
+
+def _first_step(split: Callable[[Bdf, Plan], Step], history: Bdf, plan: Plan) -> Step:
+    """One of first order would spoil the third order of the run, so it is extrapolated from two halves."""
+    (start,) = history.levels
+    first = split(history, replace(plan, time=(start.time + plan.time) / 2))
+    second = split(replace(history, levels=(first.level,)), plan)
+    # If the pressure has jumped, the first half errs by h^2 / 4 of that. With half the jump, this error cancels it.
+    halfway = replace(start, pressure=(start.pressure + first.level.pressure) / 2)
+    whole = split(replace(history, levels=(halfway,)), plan)
+    fields = {name: _extrapolated(second.level.evolving[name], each) for name, each in whole.level.evolving.items()}
+    reactions = {
+        name: weighted_sum((1.0, 1.0, -1.0), tuple(each.reactions[name] for each in (first, second, whole)))
+        for name in whole.reactions
+    }
+    pressure = _extrapolated(second.level.pressure, whole.level.pressure)
+    level = TimeLevel(plan.time, fields.pop("velocity"), pressure, fields)
+    solutions = {name: first.solutions[name] + second.solutions[name] + each for name, each in whole.solutions.items()}
+    return replace(whole, level=level, reactions=reactions, solutions=solutions)
 
 
 @replayed
-def _solved(history: Bdf, time: float, background: Background, *, solvers: ExplicitSolvers) -> dict[str, Any]:
+def _solved(
+    history: Bdf, time: float, background: Background, known: dict[str, Tensor], *, solvers: ExplicitSolvers
+) -> dict[str, Any]:
     """What a `Step` has of the solves."""
     forecast = history.extrapolated(time)
     data = step_data(solvers.model, history, forecast, background, solvers.basis_at, explicit=True)
-    result = ExplicitSplitting(history).solve(ExplicitStep(solvers, background, data), forecast)
+    problem = ExplicitStep(solvers, background, data, dict(known))
+    result = ExplicitSplitting(history).solve(problem, forecast)
     solves = {"velocity": result.momentum, **result.scalars}
     length = history.weights(time).length
     return {
         "level": result.level,
         "reactions": {name: each.reaction for name, each in solves.items()},
         "iterations": {name: each.applications for name, each in solves.items()},
+        "solutions": {name: [each] for name, each in problem.solutions.items()},
         "data": data,
-        "splitting_error": _splitting_error(solvers, length, result.level.velocity, result.momentum),
+        "splitting_error": None if known else _splitting_error(solvers, length, result.level.velocity, result.momentum),
     }
 
 
