@@ -20,7 +20,7 @@ from torchfem_bq.flow import forms
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
 from torchfem_bq.kernels.choice import Kernels
-from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.linalg.adjoint import implicit, variation_of
 from torchfem_bq.linalg.choice import is_stiff_for_jacobi
 from torchfem_bq.linalg.conjugate_gradients import Relaxed, SymmetricSystem, conjugate_gradients
 from torchfem_bq.linalg.deflation import conserving_shift
@@ -69,26 +69,29 @@ class DiffusionSolver:
         fixed: Tensor,
         loads: Sequence[Tensor | Mapped] = (),
         stream: Tensor | None = None,
+        known: Tensor | None = None,
     ) -> Solve:
         """`linear` and the `loads` have all terms but the time derivative. `fixed` has the constrained values.
 
-        A velocity's `stream` is not convected: see `_forces`.
+        A velocity's `stream` is not convected: see `_forces`. Autograd can follow a step whose solution is `known`.
         """
         guess = self.equation.constraints.imposed(stage.extrapolated, fixed)
         forces, drifting = self._forces(linear, guess, stream)
         excess = _excess(forces, (linear.load, *loads), self.grid.mass, stage.weight, guess, stage.past)
         system = self._system(*self._implicit_terms(linear), stage)
-        relaxed = self._relaxed(system, drifting, excess)
-        solution = relaxed.solution if stream is None else guess.detach() + (relaxed.solution - drifting.detach())
-        reaction = relaxed.residual
-        if torch.is_grad_enabled():
-            change = solution - guess.detach()
-            change = implicit(change, excess + system(change), partial(self._solved, system))
+        if known is None:
+            relaxed = self._relaxed(system, drifting, excess)
+            solution = relaxed.solution if stream is None else guess + (relaxed.solution - drifting)
+            reaction = relaxed.residual
+            iterations = relaxed.iterations
+        else:
+            change = known - guess.detach()
+            residual = excess + system(change)
+            change = implicit(change, residual, partial(self._solved, system))
             solution = guess + change
-            reaction = excess + system(change)
-
-        reaction = linear.reaction(reaction, self._kernels, solution, guess)
-        return Solve(solution, reaction, relaxed.iterations)
+            reaction = residual + variation_of(system, change)
+            iterations = 0
+        return Solve(solution, linear.reaction(reaction, self._kernels, solution, guess), iterations)
 
     def residual(self, linear: LinearSystem, stage: Stage, fixed: Tensor, values: Tensor) -> Tensor:
         """What these `values` of a scalar leave of the equations that `step` solves."""
