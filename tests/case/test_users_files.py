@@ -63,7 +63,7 @@ def test_variants_give_the_clean_file_s_result(data, tmp_path):
         ("0.5", '"9**9**9**9"', "no finite value"),
         ('"no-slip"', "[1, 0]", "boundary.left.velocity: the net flow into the closed domain is 1"),
         ("temperature = 1", 'temperature = "1 - T"', "temperature: .* cannot depend on the temperature T, only on x"),
-        ("diffusivity", "thermal_conductivity", "diffusivity = conductivity / "),
+        ("diffusivity", "thermal_conductivity", "Did you mean 'conductivity'"),
         ("temperature = 0", 'where = "x = 1"', "written with =="),
         ("pictures = false", "probes = [0.5, 0.5]", "output.probes: expected a list of points"),
         ("pictures = false", "lines = [[0, 0], [1, 1]]", "output.lines: expected a list of pairs of points"),

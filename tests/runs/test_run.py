@@ -85,7 +85,7 @@ def test_shipped_convection_cases_start_from_conduction(name, tmp_path):
     [
         ({"raa": 1}, "unknown parameter 'raa'. Did you mean 'ra'"),
         ({"fluid.viscocity": 1}, "fluid: unknown key 'viscocity'. Did you mean 'viscosity'"),
-        ({"fluid.viscosity": None}, "fluid.viscosity is missing"),
+        ({"fluid.viscosity": None}, "fluid: viscosity is missing"),
         ({"fluid.viscosity": "sqrt(pr/Ra)"}, "fluid.viscosity: unknown name 'Ra'. Did you mean 'ra'"),
         ({"fluid.buoyancy": [0, 0, 1]}, "fluid.buoyancy: expected a list of 2"),
         ({"boundary.left.temperature": 1}, "periodic sides are not boundaries"),

@@ -98,6 +98,11 @@ class Flow:
         return self._model.fluid
 
     @property
+    def properties(self) -> dict[str, Any]:
+        """The fluid's properties in SI units by their keys, such as "density", with its material's filled in."""
+        return dict(self._model.reader.properties.values)
+
+    @property
     def boundaries(self) -> dict[str, Wall | Outflow]:
         """The conditions that were given, by the boundary's name."""
         return dict(self._model.boundaries)
@@ -206,7 +211,10 @@ class State:
 
     @property
     def pressure(self) -> Field | None:
-        """The pressure over the density, with mean zero in a closed domain. None in a start that was given none."""
+        """The pressure: in pascals for a fluid in SI units, and else over the density.
+
+        It has the mean zero in a closed domain. It is None in a start that was given none.
+        """
         return self._fields.get("pressure")
 
     @property

@@ -37,10 +37,11 @@ def nusselt(state: State, hot: str, cold: str, at: Literal["volume", "hot", "col
 
 
 def heat_flow(state: State, boundary: str) -> Tensor:
-    """The integral of diffusivity * dT/dn over a boundary: the heat that is conducted into the domain.
+    """The heat that is conducted into the domain through a boundary.
 
     On a solid's surface it is the heat that the fluid gets. Between two solids it goes into the one listed later.
-    Times the fluid's density and specific heat it is in watts, or in 2D in watts for each metre of depth.
+    For a fluid in SI units it is in watts, or in 2D in watts for each metre of depth. For any other, it is that over
+    the density and the specific heat.
 
     Args:
         state: One with a temperature.
@@ -73,7 +74,7 @@ def scalar_flow(state: State, scalar: str, boundary: str) -> Tensor:
 
 
 def force(state: State, boundary: str) -> Tensor:
-    """The force of the fluid on a boundary, (dim,), for a density of 1.
+    """The force of the fluid on a boundary, (dim,): in newtons for a fluid in SI units, and else over the density.
 
     Args:
         state: A solver's result.

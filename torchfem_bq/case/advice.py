@@ -12,11 +12,11 @@ from torchfem_bq.flow.boundaries.openings import lost_inflows
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.problem.methods import TaylorHood
+from torchfem_bq.problem.units import KELVIN
 from torchfem_bq.solvers.checks.wellposed import check_cold_start
 from torchfem_bq.solvers.transient.auto import EXPLICIT_DEGREE, suits_explicit
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 
-_KELVIN = 200  # A wall that is warmer than this is taken to be in kelvin.
 RISKY_CFL = 1.5
 _CONVECTIVE = 100  # the Reynolds number from which convection, and not diffusion, sets the step
 _FAST_DEGREE = 6
@@ -24,7 +24,7 @@ _FAST_DEGREE = 6
 
 def advise(case: Case, start: Solution) -> None:
     lost = (text for _, text in lost_inflows(start.model, start.evaluated))
-    for text in (*lost, *_reference(case, start), *_plain_regions(case)):
+    for text in (*lost, *_reference(case, start), *_plain_regions(case), *_weightless(start)):
         notice(text)
     unstarted = not case.initial.given("temperature", "source") and not case.exact.manufacture
     if case.time and unstarted and case.fluid.reference_temperature is None:
@@ -80,12 +80,21 @@ def _plain_regions(case: Case) -> Iterator[str]:
             yield f"region.{name} has no properties, so it is like the rest of the fluid. A solid needs solid = true"
 
 
+def _weightless(start: Solution) -> Iterator[str]:
+    model = start.model
+    is_driven = any(term.constant or term.scalars_read for term in model.momentum.sources_and_sinks)
+    is_driven |= any(patch.velocity or patch.data.keys() & {"marangoni"} for patch in model.patches)
+    has_weight = any(scalar.data.buoyancy for scalar in model.scalars.values())
+    if model.fluid.material is not None and model.parts and not (is_driven or has_weight):
+        yield "fluid.gravity is not given, so warm fluid does not rise: give it, as zeros if that is meant"
+
+
 def _reference(case: Case, start: Solution) -> Iterator[str]:
     model = start.model
     if model.heat is None or case.fluid.reference_temperature is not None or case.exact.manufacture:
         return
     low, high = model.heat.boundary_range(start.time, with_defaults=False)
-    if model.heat.data.buoyancy and (0 < low < high or _KELVIN < low <= high) and _can_rise(start):
+    if model.heat.data.buoyancy and (0 < low < high or KELVIN < low <= high) and _can_rise(start):
         yield (
             f"the walls are at {low:g} or more, but fluid.reference_temperature is 0 by default, so all of the fluid "
             "is buoyant, and rises through the domain: give the temperature of the fluid around it"

@@ -83,7 +83,7 @@ class MeltingTable(Table):
 
 
 class FluidTable(Table):
-    viscosity: Law
+    viscosity: Law | None = None
     diffusivity: Diffusivity | None = None
     buoyancy: VectorField | None = None
     reference_temperature: Number | None = None
@@ -96,6 +96,13 @@ class FluidTable(Table):
     inertia: bool | None = None
     rotation: ScalarOrVectorField | None = None
     melting: MeltingTable | None = None
+    material: str | None = None
+    density: Divisor | None = None
+    specific_heat: Divisor | None = None
+    conductivity: Diffusivity | None = None
+    dynamic_viscosity: Law | None = None
+    expansion: Number | None = None
+    gravity: VectorField | None = None
 
 
 class RegionTable(Table):
@@ -108,6 +115,11 @@ class RegionTable(Table):
     darcy: Law | None = None
     forchheimer: Law | None = None
     initial_temperature: ScalarField | None = None
+    material: str | None = None
+    conductivity: Diffusivity | None = None
+    density: Divisor | None = None
+    specific_heat: Divisor | None = None
+    power: ScalarField | None = None
 
 
 class ScalarTable(Table):
@@ -135,6 +147,7 @@ class BoundaryTable(Table):
     ambient_scalars: dict[str, ScalarField] | None = None
     ambient: bool | None = None
     hydrostatic: bool | None = None
+    power: ScalarField | None = None
 
 
 class MethodTable(Table):

@@ -16,13 +16,6 @@ Check = Callable[[Any, ValidationInfo], Any]
 
 _LARGEST = 1e150  # Norms take squares, and those end at 1e308.
 
-# Properties that are given by another, in other units: the nearest key alone would be wrong by a large factor.
-_DERIVED = {
-    "conductivity": "[fluid] takes diffusivity = conductivity / (density * heat capacity), and so does a region",
-    "dynamic_viscosity": "[fluid] takes viscosity = dynamic viscosity / density",
-    "gravity": "[fluid] takes buoyancy = -gravity * expansion coefficient, a vector",
-}
-
 
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
@@ -35,8 +28,7 @@ class Table(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table:
             if key not in known:
-                instead = next((text for word, text in _DERIVED.items() if word in key.lower()), None)
-                raise InputError(f"unknown key {key!r}: {instead}") if instead else unknown("key", key, known)
+                raise unknown("key", key, known)
         return table
 
     def given(self, *names: str) -> dict[str, Any]:

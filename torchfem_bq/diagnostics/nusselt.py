@@ -70,8 +70,8 @@ class Plates:
         self.names = [hot, cold]
         self._walls = model.cached(Walls)
         self._heat = model.heat
-        assert model.fluid.diffusivity is not None
-        self._law = model.reader.law("fluid.diffusivity", model.fluid.diffusivity)
+        assert model.reader.properties.diffusivity is not None
+        self._law = model.reader.law(model.reader.properties.diffusivity)
         self._plates = [model.heat.facet_basis(model.mesh.facets(name)) for name in self.names]
         self.areas = [plate.points.measure for plate in self._plates]
         ones = Integrand(model.mesh.points.new_ones(1, 1, 1))

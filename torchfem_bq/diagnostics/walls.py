@@ -29,7 +29,7 @@ def heat_flow(state: Solution, boundary: str) -> Tensor:
     """The heat that is conducted into the domain through a boundary, or into the fluid from a solid."""
     if state.temperature is None:
         raise InputError("the flow is isothermal, so no heat flows")
-    return state.model.cached(Walls).flows(state, "temperature", [boundary])[boundary]
+    return state.model.cached(Walls).heat_flows(state, [boundary])[boundary]
 
 
 def scalar_flow(state: Solution, scalar: str, boundary: str) -> Tensor:
@@ -55,6 +55,12 @@ class Walls:
         pushed = _pushed_facets(model)
         self._pushed = cache(lambda facets, name: torch.isin(facets, pushed[model.mesh.name_of(name)]))
         self._solids = [_Solid(model, name, faces) for name, _, _ in faces]
+
+    def heat_flows(self, state: Solution, names: list[str]) -> dict[str, Tensor]:
+        """The `flows` of the temperature, in the user's units."""
+        flows = self.flows(state, "temperature", names)
+        units = self._model.units
+        return {name: flow * units.heat_capacity for name, flow in flows.items()} if units.is_si else flows
 
     def flows(self, state: Solution, scalar: str, names: list[str]) -> dict[str, Tensor]:
         """What diffuses in through each boundary."""
@@ -92,7 +98,8 @@ class Walls:
         fields = state.evaluated.on_points(wall.points)
         normal = wall.points.normal
         stress = along(normal, momentum.diffusion(fields, eddies=False).flux(fields.u.grad))
-        totals = wall.totals(stress - fields.p.value * normal, state.reactions.get("velocity"))
+        density = self._model.units.density
+        totals = density * wall.totals(stress - fields.p.value / density * normal, state.reactions.get("velocity"))
         return self._summed({name: -(totals * self._pushed(wall.points.facets, name)).sum(-1) for name in names})
 
     def _solid_inflows(self, state: Solution) -> Iterator[tuple["_Solid", Tensor]]:

@@ -61,7 +61,11 @@ class Coefficient:
     Those of the `solution` are allowed too, and `meanings` has the ones that it uses. Unless it is among the `allowed`,
     a callable gets one of these or a control only through an argument without a default. So in
     `lambda t, T=10: sin(t / T)`, T can stay a period. `controlled` has the names by which it reads controls.
+
+    Its values are the data times a `scale`, which takes them from the user's units to those of the equations.
     """
+
+    scale: Tensor | float = 1.0
 
     def __init__(
         self,
@@ -72,8 +76,10 @@ class Coefficient:
         *,
         solution: Mapping[str, Any] | None = None,
         controls: Controls | None = None,
+        scale: Tensor | float = 1.0,
     ) -> None:
         self.name = name
+        self.scale = scale
         self.controls = controls
         self.components = components
         with concerning(name):
@@ -115,8 +121,14 @@ class Coefficient:
 
     def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
+        return self._scaled(self._as_given(x, **others))
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        return values if isinstance(self.scale, float) and self.scale == 1 else values * self.scale
+
+    def _as_given(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         if self.calls_python and active_recording():
-            return _from_python(self.__call__, x, others)
+            return _from_python(self._as_given, x, others)
         variables = self._variables_at(x, others)
         values = []
         for part, names in self._parts:
@@ -166,8 +178,8 @@ class Coefficient:
             operands = tuple(map(torch.atleast_2d, self._numbers_at(x, others).values()))
             values, faults = _with_faults(self._components, _SIGNS[sign], operands)
             if not faults:
-                return values if x.ndim == 3 else values[:, 0]
-        values = self(x, **others)
+                return self._scaled(values if x.ndim == 3 else values[:, 0])
+        values = self._as_given(x, **others)
         good = values.isfinite()
         if sign:
             good &= values > 0 if sign == "> 0" else values >= 0
@@ -181,7 +193,7 @@ class Coefficient:
                 f"{self.name} must be finite{' and ' + sign if sign else ''}, "
                 f"but is {values.expand(shape)[index]:.6g}{' at ' + place if place else ''}"
             )
-        return values
+        return self._scaled(values)
 
     def _variables_at(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Tensor]:
         """The values of its variables, in alphabetical order."""

@@ -101,6 +101,7 @@ def _level(model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tenso
         )
     net = float((load * one).sum())
     if abs(net) > _IMBALANCE * float(load.abs().sum()):
+        net *= model.units.heat_capacity if scalar is model.heat else 1.0
         raise InputError(
             f"{advice}, or {scalar.data.quantity} fluxes and sources that add up to zero: they add up to {net:.4g}"
         )

@@ -15,23 +15,26 @@ class Wall:
     the reference temperature. Where it lies on a solid, only these thermal conditions hold. The friction, the traction,
     the fluxes and `heat_transfer` are laws, which may use the solution as those of a `Fluid` do.
 
+    The units below are those for a fluid in SI units. For any other, divide stresses by the density, and heat by the
+    density and the specific heat.
+
     Args:
         velocity: "no-slip", "slip" or a vector.
-        friction: With slip, the tangential stress is `-friction * velocity`. In m/s.
+        friction: With slip, the tangential stress is `-friction * velocity`. In Pa s/m.
         temperature: That of the wall.
-        heat_flux: Into the fluid: W/m^2 over the fluid's density and specific heat, so in K m/s.
-        heat_transfer: Adds the flux `heat_transfer * (ambient_temperature - T)`. It is the heat transfer coefficient
-            in W/(m^2 K) over the fluid's density and specific heat, so in m/s.
+        heat_flux: Into the domain, in W/m^2.
+        heat_transfer: Adds the flux `heat_transfer * (ambient_temperature - T)`. In W/(m^2 K).
         ambient_temperature: That of the surroundings, for `heat_transfer`. Without that, it is the temperature of
             the fluid that enters. Unlike `temperature`, it leaves the wall insulated where none does.
-        traction: With slip, a force on the fluid for each unit of area and density, such as the wind's. In m^2/s^2.
-            Only its tangential part acts.
+        traction: With slip, a stress on the fluid, such as the wind's, in Pa. Only its tangential part acts.
         marangoni: With slip, adds the traction `-marangoni` times the gradient of T along the wall. It is the fall of
-            the surface tension for each kelvin, over the density.
+            the surface tension for each kelvin, in N/(m K).
         scalars: The values of other scalars, by name.
         scalar_fluxes: Or their fluxes into the fluid. By default none passes.
         ambient_scalars: Or their values in the fluid that enters. By default that has each scalar's reference value.
         ambient: False gives the fluid that enters the values that it finds inside, and not the reference values.
+        power: In W, or in 2D in W/m, in the place of `heat_flux`. It is spread evenly, and may depend on t. It needs a
+            fluid in SI units.
 
     Examples:
         >>> inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=293)
@@ -51,6 +54,7 @@ class Wall:
     scalar_fluxes: Mapping[str, ScalarLike] | None = None
     ambient_scalars: Mapping[str, ScalarLike] | None = None
     ambient: bool = True
+    power: ScalarLike | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, positive, unknown
 from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
+from torchfem_bq.problem.units import NEEDS_SI, check_numbers, check_once, plain_number
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,7 +22,7 @@ class Melting:
     Args:
         temperature: That up to which the material is wholly solid.
         width: Of the range over which it melts. For a pure substance, take a hundredth of the temperature differences.
-        latent_heat: In J/kg over the specific heat, so in kelvin.
+        latent_heat: In J/kg if the fluid is in SI units, and else that over the specific heat, so in kelvin.
         drag: In 1/s. By default it is 1e6 times the viscosity over the square of the domain's least extent, and a
             million times that in cells that are wholly frozen.
 
@@ -42,7 +43,7 @@ class Melting:
 
 @dataclass(frozen=True, eq=False)
 class Fluid:
-    r"""The coefficients of the Boussinesq equations, in any consistent units.
+    r"""A fluid by its material, by its properties in SI units, or by the coefficients of the Boussinesq equations.
 
     $$
     \partial_t u + (u \cdot \nabla) u - \nabla \cdot (\nu \nabla u) + \nabla p = (T - T_0)\, b + f, \qquad
@@ -53,6 +54,9 @@ class Fluid:
     source and the drags are laws: they may also use T, the other scalars, u, v, w, speed, derivatives such as u_y,
     strain_rate and the cell's diameter h.
 
+    With a `material` or a `density`, the whole flow is in SI units: heat in watts, pressures and stresses in pascals,
+    and forces in newtons. Without, any consistent units serve, and these are over the density and the specific heat.
+
     Args:
         viscosity: The kinematic viscosity nu, in m^2/s.
         diffusivity: The thermal diffusivity kappa, in m^2/s, or a list with one for each axis. Without it the flow is
@@ -61,7 +65,7 @@ class Fluid:
             up, in m/(s^2 K). "up" is the unit vector along the last axis.
         reference_temperature: T_0, at which there is no buoyancy. It is also the default initial temperature.
         force: f, a force for each unit of mass, in m/s^2.
-        heat_source: q, the heating in K/s.
+        heat_source: In W/m^3 in SI units, and else q, the heating in K/s.
         darcy: The linear drag of a porous medium, `darcy * u`, in 1/s.
         forchheimer: Its nonlinear drag, `forchheimer * |u|^(s - 2) * u`.
         forchheimer_exponent: s, from 3 to 4.
@@ -71,14 +75,23 @@ class Fluid:
         rotation: The angular velocity of the frame, in rad/s, which adds `2 rotation x u` on the left. It is a vector
             in 3D, and in 2D a number, positive anticlockwise. Centrifugal and Euler forces are left out.
         melting: Lets it melt and freeze.
+        material: "air", "water", or the name of a fluid in CoolProp. It gives the next five, at one atmosphere and the
+            `reference_temperature`, which must be in kelvin. Any that is given too takes the place of the material's.
+        density: In kg/m^3, as a plain number.
+        specific_heat: In J/(kg K), as a plain number.
+        conductivity: In W/(m K), in the place of `diffusivity`. It is a law too, or a list with one for each axis.
+        dynamic_viscosity: In Pa s, in the place of `viscosity`. It is a law too.
+        expansion: The coefficient of thermal expansion, in 1/K, as a plain number.
+        gravity: A vector in m/s^2. With the expansion, it takes the place of `buoyancy`.
 
     Examples:
+        >>> air = bq.Fluid(material="air", gravity=[0, -9.81], reference_temperature=293.15)
         >>> water = bq.Fluid(1e-6, 1.4e-7, buoyancy=[0, 9.81 * 2.1e-4], reference_temperature=293)
         >>> water.inertia
         True
     """
 
-    viscosity: ScalarLike
+    viscosity: ScalarLike | None = None
     diffusivity: ScalarLike | VectorLike | None = None
     _: KW_ONLY
     buoyancy: VectorLike | None = None
@@ -92,6 +105,13 @@ class Fluid:
     inertia: bool = True
     rotation: ScalarLike | VectorLike | None = None
     melting: Melting | None = None
+    material: str | None = None
+    density: float | None = None
+    specific_heat: float | None = None
+    conductivity: ScalarLike | VectorLike | None = None
+    dynamic_viscosity: ScalarLike | None = None
+    expansion: float | None = None
+    gravity: VectorLike | None = None
 
     def __post_init__(self) -> None:
         if self.stress not in ("auto", "gradient", "symmetric"):
@@ -100,9 +120,32 @@ class Fluid:
             raise InputError(f"forchheimer_exponent must be from 3 to 4, not {self.forchheimer_exponent}")
         if not isinstance(self.melting, Melting | None):
             raise InputError(f"melting must be a Melting, not {self.melting!r}")
-        for name in ("buoyancy", "heat_source", "melting"):
-            if self.diffusivity is None and getattr(self, name) is not None:
-                raise InputError(f"{name} needs a temperature: give the fluid a diffusivity")
+        check_once(self, "viscosity", "dynamic_viscosity")
+        check_once(self, "diffusivity", "conductivity")
+        check_once(self, "buoyancy", "gravity", "expansion")
+        check_numbers(self)
+        if self.expansion is not None:
+            plain_number("expansion", self.expansion)
+        if self.material is None:
+            self._check_complete()
+
+    def _check_complete(self) -> None:
+        """Without a material, nothing fills in a property that is missing."""
+        for name in ("dynamic_viscosity", "conductivity", "specific_heat") if self.density is None else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} {NEEDS_SI}")
+        if self.viscosity is None and self.dynamic_viscosity is None:
+            raise InputError("viscosity is missing: give it, or a material, or a density and a dynamic_viscosity")
+        if (self.gravity is None) != (self.expansion is None):
+            raise InputError("gravity and expansion go together: give both, or a material")
+        if self.diffusivity is not None or self.conductivity is not None:
+            if self.density is not None and self.specific_heat is None:
+                raise InputError("specific_heat is missing, and a fluid with a density needs it to take up heat")
+            return
+        for name in ("buoyancy", "gravity", "heat_source", "melting"):
+            if getattr(self, name) is not None:
+                lacking = "diffusivity" if self.density is None else "conductivity"
+                raise InputError(f"{name} needs a temperature: give the fluid a {lacking}")
 
     @classmethod
     def free_fall(cls, rayleigh: float | Tensor, prandtl: float | Tensor) -> "Fluid":

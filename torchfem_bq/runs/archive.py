@@ -226,7 +226,9 @@ class Archive:
         for field in significant(state, origin_of(state)):
             found = {name: value for name, value in self._at_walls(state, field).items() if name in recorded}
             largest = max((abs(recorded[name]) for name in found), default=0.0)
-            gross = float(state.reactions[field].abs().sum())
+            units = state.model.units
+            unit = {"velocity": units.density, "temperature": units.heat_capacity}.get(field, 1.0)
+            gross = unit * float(state.reactions[field].abs().sum())
             for name, value in found.items():
                 scale = largest if name.startswith("nusselt") else max(largest, _CANCELLED * gross)
                 if abs(value - recorded[name]) > _AGREEMENT * scale:
@@ -242,9 +244,10 @@ class Archive:
             return {f"force_{name}_{axis}": float(part) for name, force in forces for axis, part in zip(AXES, force)}
         if field == "temperature" and (plates := self.case.output.nusselt):
             return {f"nusselt_{place}": float(nusselt(state, *plates, place)) for place in ("hot", "cold")}
-        prefix = "heat_flow" if field == "temperature" else f"scalar_flow_{field}"
-        flows = walls.flows(state, field, list(dict.fromkeys([*followed, *model.sides])))
-        return {f"{prefix}_{name}": float(flow) for name, flow in flows.items()}
+        names = list(dict.fromkeys([*followed, *model.sides]))
+        if field == "temperature":
+            return {f"heat_flow_{name}": float(flow) for name, flow in walls.heat_flows(state, names).items()}
+        return {f"scalar_flow_{field}_{name}": float(flow) for name, flow in walls.flows(state, field, names).items()}
 
 
 def _check_is_run(folder: Path) -> None:

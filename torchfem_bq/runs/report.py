@@ -129,7 +129,7 @@ class Report:
         for name, force in self._walls.forces(state, self._followed).items():
             found |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force)}
         if state.temperature and self._heated:
-            flows = self._walls.flows(state, "temperature", self._heated)
+            flows = self._walls.heat_flows(state, self._heated)
             found |= {f"heat_flow_{name}": flow for name, flow in flows.items()}
         for scalar in self._scalars if self._followed else ():
             flows = self._walls.flows(state, scalar, self._followed)
@@ -174,7 +174,7 @@ class Report:
             "kinetic_energy": kinetic_energy(state),
             "enstrophy": enstrophy(state),
             "divergence_l2": divergence_l2(state),
-            "heat_flow": self._walls.flows(state, "temperature", self._names) if state.temperature else {},
+            "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
             "scalar_flow": {scalar: self._walls.flows(state, scalar, self._names) for scalar in self._scalars},
             "volume_flow": {name: volume_flow(state, name) for name in self._names},
             "balance": balance(state),

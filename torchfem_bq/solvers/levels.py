@@ -1,4 +1,7 @@
-"""Between a `Solution`, which has the true fields, and a solver's `TimeLevel`, measured from a `Background`."""
+"""Between a `Solution`, which has the true fields, and a solver's `TimeLevel`, measured from a `Background`.
+
+A level's pressure is also divided by the density.
+"""
 
 from collections.abc import Mapping
 
@@ -69,7 +72,7 @@ def level_of(state: Solution, background: Background) -> TimeLevel:
     model = state.model
     pressure = torch.zeros_like(model.continuity.space.one)
     if state.pressure is not None and not has_total_pressure(model):
-        pressure = state.pressure.coefficients - background.pressure
+        pressure = state.pressure.coefficients / model.units.density - background.pressure
     scalars = {
         name: state.fields[name].coefficients - background.offsets[name] * scalar.one
         for name, scalar in model.scalars.items()
@@ -80,14 +83,16 @@ def level_of(state: Solution, background: Background) -> TimeLevel:
 def state_of(model: Model, background: Background, level: TimeLevel, reactions: Mapping[str, Tensor]) -> Solution:
     fields = {"velocity": Function(model.momentum.space, level.velocity)}
     space, values = _true_pressure(model, background, level)
-    fields["pressure"] = Function(space, model.pressure_levels(space).centred(values), model.quadrature.support)
+    values = model.pressure_levels(space).centred(values)
+    values = values * model.units.density if model.units.is_si else values
+    fields["pressure"] = Function(space, values, model.quadrature.support)
     for name, scalar in model.scalars.items():
         fields[name] = scalar.function(multiply_add(scalar.one, background.offsets[name], level.scalars[name]))
     return Solution(model, level.time, fields, reactions)
 
 
 def pressure_of(model: Model, background: Background, level: TimeLevel) -> tuple[Function, Function]:
-    """The pressure as users see it, and the mean that was taken from it in each closed part."""
+    """The true pressure over the density, and the mean that was taken from it in each closed part."""
     space, values = _true_pressure(model, background, level)
     mean = model.pressure_levels(space).mean(values)
     return Function(space, values - mean, model.quadrature.support), Function(space, mean)

@@ -73,7 +73,7 @@ def _unknowns(system: System, state: Solution) -> Tensor:
         assert state.pressure is not None
         space = model.continuity.space
         finer = state.pressure.space
-        total = state.pressure.coefficients + level.velocity.square().sum(0, keepdim=True) / 2
+        total = state.pressure.coefficients / model.units.density + level.velocity.square().sum(0, keepdim=True) / 2
         table = model.mesh.tensor(finer.element.tabulate(space.element.nodes)[0])
         pressure = space.scatter(space.dofs)(table @ total[:, finer.dofs]) - background.pressure
     coefficients = level.evolving | {"pressure": model.pressure_levels().pinned(pressure)}

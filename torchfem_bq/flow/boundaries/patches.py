@@ -9,15 +9,19 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.data.reader import DataReader
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
+from torchfem_bq.problem.units import NEEDS_SI
 
 Kind = Literal["no-slip", "slip", "prescribed", "outflow", "solid"]
 
-THERMAL = ("temperature", "heat_flux", "heat_transfer", "ambient_temperature")
+THERMAL = ("temperature", "heat_flux", "heat_transfer", "ambient_temperature", "power")
 _BY_SCALAR = ("scalars", "scalar_fluxes", "ambient_scalars")
+_IN_SI = ("power",)
+_AREA_DEGREE = 12  # of the rule that measures a boundary, which may be curved
 _WITH_SLIP = ("friction", "traction", "marangoni")
 
 
@@ -70,15 +74,18 @@ def patches(
             _check_place(kind, data, wet, inside, torch.isin(taken, interface))
         hydrostatic = isinstance(condition, Outflow) and condition.hydrostatic
         label = "" if name is None else str(name)
+        spread = {}
+        if "power" in data:
+            area = facet_quadrature(mesh, taken, _AREA_DEGREE).measure
+            spread["heat_flux"] = reader.power(f"boundary.{label}.power", data.pop("power"), area)
         for within in (False, True):
             if len(facets := taken[wet & (inside == within)]):
-                coefficients = _coefficients(label, data, reader, mesh.dim)
+                coefficients = _coefficients(label, data, reader, mesh.dim) | spread
                 found.append(Patch(facets, kind, coefficients, label, within, hydrostatic, condition.ambient))
             if len(facets := taken[~wet & (inside == within)]):
                 thermal = {key: value for key, value in data.items() if key in THERMAL}
-                found.append(
-                    Patch(facets, "solid", _coefficients(label, thermal, reader, mesh.dim, True), label, within)
-                )
+                coefficients = _coefficients(label, thermal, reader, mesh.dim, True) | spread
+                found.append(Patch(facets, "solid", coefficients, label, within))
     return found
 
 
@@ -101,6 +108,10 @@ def _read(condition: Wall | Outflow, reader: DataReader) -> tuple[Kind, dict[str
     data |= _scalar_data({key: data.pop(key, {}) for key in _BY_SCALAR}, reader)
     if "temperature" in data and "heat_flux" in data:
         raise InputError("give a temperature or a heat_flux, not both")
+    for key in data.keys() & {"temperature", "heat_flux"} if "power" in data else ():
+        raise InputError(f"give a {key} or a power, not both")
+    for key in (key for key in _IN_SI if key in data and not reader.units.is_si):
+        raise InputError(f"{key} {NEEDS_SI}")
     if not reader.heated and data.keys() & {*THERMAL}:
         raise InputError("the flow is isothermal, so it has no thermal conditions: give the fluid a diffusivity")
     for key in vars(condition).keys() & {"ambient", "hydrostatic"}:
@@ -150,8 +161,9 @@ def _coefficients(
     for key, value in data.items():
         name = f"boundary.{boundary}.{key}"
         components = dim if key in ("velocity", "traction") else None
+        scale = reader.units.scale(key)
         if key.startswith(("heat_flux", "heat_transfer", "scalar_fluxes", "friction", "traction")):
-            coefficients[key] = reader.dependent(name, value, solid, components)
+            coefficients[key] = reader.dependent(name, value, solid, components, scale)
         else:
-            coefficients[key] = reader.field(name, value, components)
+            coefficients[key] = reader.field(name, value, components, scale)
     return coefficients

@@ -53,6 +53,8 @@ class Manufacture:
         self._variables = {name: each for name, each in variables.items() if each.field != GEOMETRY}
 
     def fluid(self, fluid: Fluid) -> Fluid:
+        if fluid.viscosity is None or fluid.material is not None or fluid.density is not None:
+            raise InputError("manufacture = true needs the coefficients of the equations, and no material or density")
         if fluid.force is not None or fluid.heat_source is not None:
             raise InputError("manufacture = true derives force and heat_source: leave them out of [fluid]")
         if ("temperature" in self._exact) != (fluid.diffusivity is not None):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, concerning
+from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.regions import Region
 
@@ -23,6 +24,7 @@ class Materials:
 
     def __init__(self, mesh: Triangulation, regions: Mapping[str, Region]) -> None:
         self.regions = regions = {str(name): region for name, region in regions.items()}
+        self._mesh = mesh
         whole = mesh.global_mesh
         self._labels = labels = _labels(whole, regions)
         self._solid = whole.indices([region.solid for region in regions.values()] + [False]).bool()
@@ -35,6 +37,10 @@ class Materials:
     def uniform(self) -> list[Tensor]:
         """Which cells are in each region, and last in the rest of the fluid."""
         return [*self.cells.values(), reduce(torch.logical_and, (~cells for cells in self.cells.values()), self.fluid)]
+
+    def volume(self, region: str) -> Tensor:
+        """That of a region, by a rule that is exact for the Jacobian's determinant."""
+        return cell_quadrature(self._mesh, self._mesh.dim * self._mesh.order).integrate(self.cells[region])
 
     def faces(self, whole: Triangulation) -> Iterator[tuple[str, Tensor, Tensor]]:
         """For each solid: its facets toward other materials on the global mesh, and the other side of each."""

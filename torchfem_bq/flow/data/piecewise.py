@@ -1,10 +1,10 @@
 """Data that differ from region to region."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from torchfem_bq.expressions.coefficient import Coefficient, ScalarLike, VectorLike
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow.data.materials import Materials
 
@@ -48,24 +48,15 @@ def pieces_of(coefficient: Coefficient) -> list[Coefficient]:
 
 
 def by_region(
-    materials: Materials,
-    key: str,
-    of_fluid: ScalarLike | VectorLike | None,
-    make: Callable[[str, ScalarLike | VectorLike, bool], Coefficient],
+    materials: Materials, of_fluid: Coefficient | None, of_regions: Mapping[str, Coefficient]
 ) -> Coefficient | None:
-    """The fluid's data under `key`, with that of each region in its place. None if nothing has any.
-
-    `make` gets the name of some data, the data, and whether they are a solid's.
-    """
-    pieces = []
-    rest = materials.fluid
-    for name, region in materials.regions.items():
-        if (data := getattr(region, key)) is not None:
-            pieces.append((materials.cells[name], make(f"region.{name}.{key}", data, region.solid)))
-            rest = rest & ~materials.cells[name]
+    """The fluid's coefficient, with that of some regions in its place. None if nothing has any."""
+    pieces = [(materials.cells[name], coefficient) for name, coefficient in of_regions.items()]
     if of_fluid is not None:
-        coefficient = make(f"fluid.{key}", of_fluid, False)
         if not (pieces or materials.solids):
-            return coefficient
-        pieces.append((rest, coefficient))
+            return of_fluid
+        rest = materials.fluid
+        for cells, _ in pieces:
+            rest = rest & ~cells
+        pieces.append((rest, of_fluid))
     return Piecewise(pieces) if pieces else None

@@ -2,6 +2,9 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import partial
+from typing import Any
+
+from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike, is_listed
@@ -12,13 +15,18 @@ from torchfem_bq.flow.data.transported import ScalarData
 from torchfem_bq.flow.variables import law_variables
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.problem.methods import Method
+from torchfem_bq.problem.properties import Properties
 from torchfem_bq.problem.scalars import Scalar, check_name
+from torchfem_bq.problem.units import Stated
 
 Given = ScalarLike | VectorLike
 
 
 class DataReader:
-    """Its methods take the data's key, for error messages. `heated` says whether there is a temperature."""
+    """Its methods take the data's key, for error messages, and a `scale` to the units of the equations.
+
+    `heated` says whether there is a temperature, and `properties` has the fluid's.
+    """
 
     def __init__(
         self, dim: int, fluid: Fluid, scalars: Mapping[str, Scalar], materials: Materials, controls: Controls
@@ -29,7 +37,9 @@ class DataReader:
                 raise InputError(f"scalar.{name}: expected a Scalar, not {scalar!r}")
         self.scalars = scalars
         self.controls = controls
-        self.heated = fluid.diffusivity is not None
+        self.properties = Properties(fluid)
+        self.units = self.properties.units
+        self.heated = self.properties.diffusivity is not None
         self._dim = dim
         self._fluid = fluid
         self._materials = materials
@@ -37,28 +47,44 @@ class DataReader:
         self._temperature = ("T",) if self.heated else ()
         self._check_regions()
 
-    def parameter(self, name: str, data: ScalarLike, variables: Collection[str] = ()) -> Coefficient:
+    def parameter(self, name: str, data: ScalarLike, variables: Collection[str] = (), scale: Any = 1.0) -> Coefficient:
         """One value, which may depend on some `variables`."""
-        return Coefficient(name, data, variables, controls=self.controls)
+        return self._coefficient(name, data, variables, scale=scale)
 
-    def field(self, name: str, data: Given, components: int | None = None) -> Coefficient:
+    def field(self, name: str, data: Given, components: int | None = None, scale: float = 1.0) -> Coefficient:
         """Data in x, y, z and t."""
-        return Coefficient(name, data, self._variables, components, controls=self.controls)
+        return self._coefficient(name, data, self._variables, components=components, scale=scale)
 
-    def dependent(self, name: str, data: Given, solid: bool = False, components: int | None = None) -> Coefficient:
+    def dependent(
+        self, name: str, data: Given, solid: bool = False, components: int | None = None, scale: float = 1.0
+    ) -> Coefficient:
         """Data that may also read the solution: in a `solid` only T, and elsewhere the velocity and the scalars too."""
-        return self._law(name, data, self._variables, solid, components)
+        return self._law(Stated(name, data, scale), self._variables, solid, components)
 
-    def law(self, name: str, data: Given, solid: bool = False) -> Coefficient:
+    def law(self, stated: Stated, solid: bool = False) -> Coefficient:
         """A viscosity or a diffusivity. A diffusivity may have a component for each axis."""
-        by_axis = self._dim if is_listed(data) and not name.endswith("viscosity") else None
-        if by_axis and any(map(is_listed, data)):  # type: ignore[arg-type]
-            raise InputError(f"{name}: expected one value for each axis. A full matrix is not supported")
-        return self._law(name, data, (*self._variables, *self._temperature), solid, by_axis)
+        by_axis = self._dim if is_listed(stated.data) and not stated.key.endswith("viscosity") else None
+        if by_axis and any(map(is_listed, stated.data)):
+            raise InputError(f"{stated.key}: expected one value for each axis. A full matrix is not supported")
+        return self._law(stated, (*self._variables, *self._temperature), solid, by_axis)
 
-    def _law(self, name: str, data: Given, usual: tuple[str, ...], solid: bool, components: int | None) -> Coefficient:
+    def power(self, name: str, data: ScalarLike, measure: Tensor) -> Coefficient:
+        """The density of a power that is spread evenly over a volume or an area."""
+        size = measure if measure.requires_grad else float(measure)
+        return self.parameter(name, data, ("t",), self.units.scale("power") / size)
+
+    def latent_heat(self) -> Coefficient:
+        assert self._fluid.melting is not None
+        scale = self.units.scale("latent_heat")
+        return Coefficient("fluid.melting.latent_heat", self._fluid.melting.latent_heat, (), scale=scale)
+
+    def _coefficient(self, name: str, data: Given, allowed: Collection[str], **options: Any) -> Coefficient:
+        return Coefficient(name, data, allowed, controls=self.controls, **options)
+
+    def _law(self, stated: Stated, usual: tuple[str, ...], solid: bool, components: int | None) -> Coefficient:
+        name, data, scale = stated
         variables = law_variables(self._dim, heated=self.heated, scalars=self.scalars, solid=solid)
-        law = Coefficient(name, data, usual, components, solution=variables, controls=self.controls)
+        law = self._coefficient(name, data, usual, components=components, solution=variables, scale=scale)
         if "grad_u" in law.variables - self.scalars.keys() and not law.calls_python:
             raise InputError(
                 f"{name}: grad_u is a matrix, which only a Python function can take: use u_x, u_y and so on"
@@ -67,11 +93,17 @@ class DataReader:
 
     def in_regions(self, key: str, components: int | None = None) -> Coefficient | None:
         """The fluid's `dependent` data under a key that regions have too. None if it is nowhere given."""
+        materials = self._materials
+        read = partial(self.dependent, components=components, scale=self.units.scale(key))
+        of_regions = {}
+        for name, region in materials.regions.items():
+            if getattr(region, key) is not None:
+                of_regions[name] = read(f"region.{name}.{key}", getattr(region, key), region.solid)
+            elif key == "heat_source" and region.power is not None:
+                of_regions[name] = self.power(f"region.{name}.power", region.power, materials.volume(name))
         data = getattr(self._fluid, key)
-        is_default = key in ("darcy", "forchheimer") and isinstance(data, int | float) and data == 0
-        return by_region(
-            self._materials, key, None if is_default else data, partial(self.dependent, components=components)
-        )
+        is_default = data is None or (key in ("darcy", "forchheimer") and isinstance(data, int | float) and data == 0)
+        return by_region(materials, None if is_default else read(f"fluid.{key}", data), of_regions)
 
     def transported(self, method: Method) -> Iterator[ScalarData]:
         """The temperature, if there is one, and then the other scalars."""
@@ -84,26 +116,32 @@ class DataReader:
                 quantity=name,
                 value_key=f"scalars.{name}",
                 flux_key=f"scalar_fluxes.{name}",
-                diffusivity=self.law(f"{key}.diffusivity", scalar.diffusivity),
+                diffusivity=self.law(Stated(f"{key}.diffusivity", scalar.diffusivity)),
                 reference=self.parameter(f"{key}.reference", scalar.reference),
                 lps=self.parameter(f"{key}.lps", scalar.lps, ("h", "speed")),
-                buoyancy=self._buoyancy(f"{key}.buoyancy", scalar.buoyancy),
+                buoyancy=self._buoyancy(Stated(f"{key}.buoyancy", scalar.buoyancy)),
                 source=None if scalar.source is None else self.dependent(f"{key}.source", scalar.source),
             )
 
     def _heat(self, method: Method) -> ScalarData:
         fluid = self._fluid
         materials = self._materials
-        diffusivity = by_region(materials, "diffusivity", fluid.diffusivity, self.law)
+        laws = {}
+        capacities = []
+        for name, region in materials.regions.items():
+            law, capacity = self.properties.of_region(name, region)
+            if law:
+                laws[name] = self.law(law, region.solid)
+            elif region.solid:
+                needed = "material or a conductivity" if self.units.is_si else "diffusivity"
+                raise InputError(f"region.{name}: a solid conducts heat, so it needs a {needed}")
+            if capacity:
+                capacities.append(
+                    (materials.cells[name], self.parameter(capacity.key, capacity.data, AXES[: self._dim]))
+                )
+        assert self.properties.diffusivity is not None
+        diffusivity = by_region(materials, self.law(self.properties.diffusivity), laws)
         assert diffusivity is not None
-        capacities = [
-            (
-                materials.cells[name],
-                self.parameter(f"region.{name}.heat_capacity", region.heat_capacity, AXES[: self._dim]),
-            )
-            for name, region in materials.regions.items()
-            if region.heat_capacity is not None
-        ]
         return ScalarData(
             name="temperature",
             quantity="heat",
@@ -112,22 +150,21 @@ class DataReader:
             diffusivity=diffusivity,
             reference=self.parameter("fluid.reference_temperature", fluid.reference_temperature),
             lps=self.parameter("method.lps_temperature", getattr(method, "lps_temperature", 0.0), ("h", "speed")),
-            buoyancy=self._buoyancy("fluid.buoyancy", fluid.buoyancy),
+            buoyancy=self._buoyancy(self.properties.buoyancy),
             source=self.in_regions("heat_source"),
             capacity=Piecewise(capacities, elsewhere=1.0) if capacities else None,
         )
 
-    def _buoyancy(self, name: str, data: VectorLike | None) -> Coefficient | None:
-        if isinstance(data, str) and data == "up":
+    def _buoyancy(self, stated: Stated | None) -> Coefficient | None:
+        if stated is None or stated.data is None:
+            return None
+        name, data, scale = stated
+        if isinstance(data, str) and data == "up" and name.endswith("buoyancy"):
             data = [0.0] * (self._dim - 1) + [1.0]
-        return None if data is None else self.field(name, data, self._dim)
+        return self.field(name, data, self._dim, scale)
 
     def _check_regions(self) -> None:
-        for name, region in self._materials.regions.items():
-            thermal = [
-                key for key in ("diffusivity", "heat_capacity", "heat_source") if getattr(region, key) is not None
-            ]
-            if thermal and not self.heated:
-                raise InputError(f"region.{name}.{thermal[0]} needs a temperature: give the fluid a diffusivity")
-            if self.heated and region.solid and region.diffusivity is None:
-                raise InputError(f"region.{name}: a solid conducts heat, so it needs a diffusivity")
+        for name, region in self._materials.regions.items() if not self.heated else ():
+            for key in ("diffusivity", "conductivity", "heat_capacity", "heat_source", "power"):
+                if getattr(region, key) is not None:
+                    raise InputError(f"region.{name}.{key} needs a temperature: give the fluid a diffusivity")

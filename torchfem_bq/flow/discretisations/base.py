@@ -42,6 +42,7 @@ class Discretisation:
         materials: Which cells are in which region.
         controls: The named values that its data may read.
         reader: It makes coefficients of a user's data.
+        units: What converts those data, and results.
         patches: The boundary facets, by their conditions.
         whole_quadrature: The rule on all cells.
         quadrature: The rule on those of the fluid. Without solids it is the same object.
@@ -82,6 +83,7 @@ class Discretisation:
         scalars = dict(scalars or {})
         self.controls = Controls({} if controls is None else controls, mesh.points, (*AXES, "t", "T", *scalars))
         self.reader = DataReader(mesh.dim, fluid, scalars, materials, self.controls)
+        self.units = self.reader.units
         self.patches = patches(mesh, self.boundaries, materials, self.reader)
         self._plates = [patch for patch in self.global_patches() if patch.inside and patch.kind != "solid"]
         self.plates = facets_of(mesh.global_mesh, self._plates)
@@ -99,7 +101,7 @@ class Discretisation:
         self.whole_quadrature = whole = cell_quadrature(mesh, degree)
         self.quadrature = rule = whole.restricted(materials.fluid) if materials.solids else whole
 
-        viscosity = self.reader.law("fluid.viscosity", fluid.viscosity)
+        viscosity = self.reader.law(self.reader.properties.viscosity)
         tau = self.reader.parameter("method.lps_velocity", getattr(method, "lps_velocity", 0.0), ("h", "speed"))
         lps = self._lps(tau)
         self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, viscosity, self.patches, method, lps)

@@ -77,10 +77,10 @@ class Inflow(SplitTerm):
 class LatentInflow(NonlinearSource):
     """The same for latent heat, so that an `inflow` of heat brings the ambient fluid's whole enthalpy."""
 
-    def __init__(self, inflow: Inflow, melting: Melting) -> None:
+    def __init__(self, inflow: Inflow, melting: Melting, latent_heat: Coefficient) -> None:
         super().__init__(inflow.equation, inflow.points)
         self.target = inflow.target
-        self.latent_heat = Coefficient("fluid.melting.latent_heat", melting.latent_heat, ())
+        self.latent_heat = latent_heat
         self._inflow = inflow
         self._phases = Phases(melting)
 
@@ -95,7 +95,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
     for inflow in _inflows(model):
         yield inflow
         if model.fluid.melting and inflow.equation == "temperature":
-            yield LatentInflow(inflow, model.fluid.melting)
+            yield LatentInflow(inflow, model.fluid.melting, model.reader.latent_heat())
 
 
 def _inflows(model: Discretisation) -> Iterator[Inflow]:

@@ -58,7 +58,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
     if melting := model.fluid.melting:
         phases = Phases(melting)
         drag = None if melting.drag is None else Coefficient("fluid.melting.drag", melting.drag, ())
-        latent = LatentHeat(model, phases, Coefficient("fluid.melting.latent_heat", melting.latent_heat, ()))
+        latent = LatentHeat(model, phases, model.reader.latent_heat())
         yield latent
         yield from convection_of(model, latent)
         yield SolidDrag(model, phases, drag)

@@ -20,6 +20,7 @@ from torchfem_bq.solvers.checks.delivery import Deliveries
 from torchfem_bq.solvers.checks.lag import ViscosityLag
 from torchfem_bq.solvers.checks.resolution import roughness
 from torchfem_bq.solvers.checks.significance import noise, origin_of, significant
+from torchfem_bq.solvers.checks.validity import invalidities
 from torchfem_bq.solvers.norms import Norms
 
 _IMBALANCE = 1e-3
@@ -198,6 +199,7 @@ def _imbalances(state: Solution) -> Iterator[tuple[str, str]]:
 
 
 def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
+    yield from invalidities(state)
     yield from lost_inflows(state.model, state.evaluated)
     yield from unknown_inflows(state.model, state.evaluated)
     for term in state.model.terms:

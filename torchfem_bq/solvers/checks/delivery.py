@@ -48,11 +48,13 @@ class Deliveries:
             samples = [(time, _shortfall(load, state, time)) for time in _active(load, state, times) or [state.time]]
             if sum(each[2] for _, each in samples) > _OFF * sum(each[3] for _, each in samples):
                 time, (delivered, true, gap, gross) = max(samples, key=lambda sample: sample[1][2])
+                unit = state.model.units.heat_capacity if ".heat_" in load.given.name else 1.0
                 when = f" at t = {time:g}" if times else ""
                 yield (
                     f"total of {load.given.name}",
-                    f"the mesh does not resolve {load.given.name}: its total{when} is {delivered:.4g}, where the true "
-                    f"one is {true:.4g}, so it is off by {gap / (abs(true) if abs(true) > gap / 100 else gross):.0%}. "
+                    f"the mesh does not resolve {load.given.name}: its total{when} is {delivered * unit:.4g}, where the "
+                    f"true one is {true * unit:.4g}, so it is off by "
+                    f"{gap / (abs(true) if abs(true) > gap / 100 else gross):.0%}. "
                     "Refine the mesh where it is narrow, or let it jump only on facets",
                 )
 

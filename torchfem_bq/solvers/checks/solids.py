@@ -1,31 +1,43 @@
-"""A notice for a solid that was given its true diffusivity and no heat capacity, and so conducts as no solid does."""
+"""Solids that lack a heat capacity."""
 
 import math
 import warnings
 
 import torch
 
-from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.base.exceptions import InputError, Notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.problem.units import Stated
 
 _GAS = 2  # the Prandtl number below which a fluid may be a gas
 _FASTEST_SOLID = 20  # No common solid's diffusivity is this many times that of a gas. Silver's is 8 times air's.
 _AIR_AND_WATER = ((1.5e-5, 4e-5), (1.2e-7, 1.8e-7))  # their diffusivities, in m^2/s
 
 
+def check_storage(model: Model) -> None:
+    """A solid that has only a conductivity serves for a steady state, and for nothing that changes in time."""
+    for name in model.materials.solids:
+        region = model.materials.regions[name]
+        if region.conductivity is not None and region.material is None and region.density is None:
+            raise InputError(f"region.{name} stores heat in time, so it needs a material, or density and specific_heat")
+
+
 @torch.no_grad()
 def check_capacities(model: Model, fields: FieldValues) -> None:
-    """Without a capacity, the ratio of diffusivities is that of conductivities. A round one is taken to be meant."""
-    if model.fluid.diffusivity is None:
+    """Give a notice of a solid with its true diffusivity and no heat capacity, which conducts as no solid does.
+
+    The ratio of diffusivities is then that of conductivities. A round one is taken to be meant.
+    """
+    if model.fluid.diffusivity is None or model.units.is_si:
         return
     for name in model.materials.solids:
         region = model.materials.regions[name]
         if region.heat_capacity is not None or region.diffusivity is None:
             continue
         laws = [
-            model.reader.law(f"region.{name}.diffusivity", data)
+            model.reader.law(Stated(f"region.{name}.diffusivity", data))
             for data in (region.diffusivity, model.fluid.diffusivity)
         ]
         solid, fluid, viscosity = (_typical(law, model, name, fields) for law in (*laws, model.momentum.law))

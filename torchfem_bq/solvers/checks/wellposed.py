@@ -7,7 +7,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, lsqr
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, Notice, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
@@ -26,6 +26,7 @@ from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.solvers.checks.solids import check_capacities
+from torchfem_bq.solvers.checks.validity import turbulence
 
 _FEW_CELLS = 6  # as in one cube of tetrahedra
 _IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of quadrature on a rough profile
@@ -160,4 +161,6 @@ def checked_start(model: Model, start: Solution | None, *, by_shape: bool = Fals
                 term.response(start.evaluated.on_points(term.points))
     check_balance(model, [start.time])
     check_capacities(model, start.evaluated)
+    if text := turbulence(start):
+        notice(text)
     return start
