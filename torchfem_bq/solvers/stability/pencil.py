@@ -18,6 +18,7 @@ from torchfem_bq.flow.nonlinear_sources import Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import CoupledTerm, Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.checks.solids import check_storage
 from torchfem_bq.solvers.stability.symmetry import is_self_adjoint
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
@@ -88,6 +89,7 @@ class Pencil:
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
+        check_storage(model)
         solver = SteadySolver(model, start, TOLERANCE)
         self.workspace = workspace = Workspace.of(solver, workspace)
         self.system = system = solver.system

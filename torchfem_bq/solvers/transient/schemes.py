@@ -7,6 +7,7 @@ from torchfem_bq.base.exceptions import InputError, unknown
 from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.flow.model import Model
 from torchfem_bq.problem.methods import TaylorHood
+from torchfem_bq.solvers.checks.solids import check_storage
 from torchfem_bq.solvers.transient.auto import AutoScheme, begins_explicit
 from torchfem_bq.solvers.transient.coupled import NewtonScheme, can_factorise
 from torchfem_bq.solvers.transient.explicit import scheme as explicit
@@ -24,6 +25,7 @@ def scheme_for(model: Model, name: str, rotational: bool, controlled: bool) -> C
         raise unknown("time scheme", name, SCHEMES)
     if name in ("coupled", "explicit") and not rotational:
         raise InputError(f'rotational = false is a form of the pressure correction, so it cannot go with "{name}"')
+    check_storage(model)
     obstacle = _obstacle_to_splitting(model)
     if name == "explicit":
         if obstacle := obstacle or explicit.obstacle(model):
