@@ -13,6 +13,8 @@ LID = "16*X^2*(1 - X)^2*4*Z*(1 - Z)"
 PROFILE = "4*Y*(1 - Y)*4*Z*(1 - Z)"
 SPEED = {"length": 1, "time": -1}
 FORCE = {"length": 1, "time": -2}
+PRESSURE = {"length": 2, "time": -2}
+TABLES = {"k": bq.Table([-3, 0.1, 9], [0.5, 1, 2])}
 
 
 def plates(problem, hot="bottom", cold="top"):
@@ -88,13 +90,17 @@ STRAIGHT = WALLED - {"ring"}
 
 
 class Feature(NamedTuple):
-    """It tries a `module` of terms, suits some `layouts` and `methods`, and may look the same from a stream."""
+    """It tries a `module` of terms, suits some `layouts` and `methods`, and may look the same from a stream.
+
+    One that needs `si` units gives the fluid a density and a specific heat, and the frame a temperature in kelvin.
+    """
 
     add: Callable
     module: str = ""
     layouts: set = set(LAYOUTS)  # noqa: RUF012
     methods: tuple = ("taylor-hood", "mini", "hdiv", "dg")
     galilean: bool = False
+    si: bool = False
 
 
 FEATURES = {}
@@ -138,28 +144,28 @@ def porous_region(problem):
 
 @feature("friction", SLIP_FLOOR)
 def friction(problem):
-    problem.walls["bottom"]["friction"] = problem.number("0.3*s", **SPEED)
+    problem.walls["bottom"]["friction"] = problem.number("0.3*s", mass=1, **SPEED)
 
 
 @feature("traction", SLIP_FLOOR, galilean=True)
 def wind(problem):
-    problem.walls["bottom"]["traction"] = problem.vector(["0.05*A*s*sin(pi*X)^2", 0], length=2, time=-2)
+    problem.walls["bottom"]["traction"] = problem.vector(["0.05*A*s*sin(pi*X)^2", 0], mass=1, length=2, time=-2)
 
 
 @feature("traction", FREE_FLOOR)
 def marangoni(problem):
-    problem.walls["bottom"]["marangoni"] = problem.number("0.05*s*X*(1 - X)", length=3, time=-2, degree=-1)
+    problem.walls["bottom"]["marangoni"] = problem.number("0.05*s*X*(1 - X)", mass=1, length=3, time=-2, degree=-1)
 
 
 @feature("robin", FREE_FLOOR)
 def heat_transfer(problem):
-    problem.walls["bottom"]["heat_transfer"] = problem.number("0.2*s", **SPEED)
+    problem.walls["bottom"]["heat_transfer"] = problem.number("0.2*s", heat=1, **SPEED)
     problem.walls["bottom"]["ambient_temperature"] = problem.temperature("0.3*s")
 
 
 @feature("sources", FREE_FLOOR)
 def radiation(problem):
-    problem.walls["bottom"]["heat_flux"] = problem.number("0.02*s*(2 - (1 + TH)^4)", degree=1, **SPEED)
+    problem.walls["bottom"]["heat_flux"] = problem.number("0.02*s*(2 - (1 + TH)^4)", heat=1, degree=1, **SPEED)
 
 
 @feature("sources", WALLED, galilean=True)
@@ -179,12 +185,12 @@ def cold_water(problem):
 
 @feature("sources", galilean=True)
 def heater(problem):
-    problem.fluid["heat_source"] = problem.number("A*s*(1 + sin(2*pi*X))", degree=1, time=-1)
+    problem.fluid["heat_source"] = problem.number("A*s*(1 + sin(2*pi*X))", heat=1, degree=1, time=-1)
 
 
 @feature("sources", galilean=True)
 def reaction(problem):
-    problem.fluid["heat_source"] = problem.number("-2*s*TH^3", degree=1, time=-1)
+    problem.fluid["heat_source"] = problem.number("-2*s*TH^3", heat=1, degree=1, time=-1)
 
 
 @feature("sources", {"channel", "cavity"})
@@ -218,7 +224,7 @@ def bare_inlet(problem):
 @feature("melting", WALLED)
 def melting(problem):
     frame = problem.frame
-    latent = problem.number("0.5*s", degree=1, constant=True)
+    latent = problem.number("0.5*s", heat=1, mass=-1, degree=1, constant=True)
     start = frame.zero - 0.6 * frame.degree
     problem.fluid["melting"] = bq.Melting(
         temperature=start, width=frame.degree, latent_heat=latent, drag=0.1 / frame.time
@@ -245,13 +251,15 @@ def thinning(problem):
 
 @feature("sources", galilean=True)
 def viscous_heating(problem):
-    problem.fluid["heat_source"] = problem.number(f"s*NU*(strain_rate*{problem.frame.time!r})^2", degree=1, time=-1)
+    problem.fluid["heat_source"] = problem.number(
+        f"s*NU*(strain_rate*{problem.frame.time!r})^2", heat=1, degree=1, time=-1
+    )
 
 
 @feature("friction", SLIP_FLOOR)
 def quadratic_friction(problem):
     speed = f"speed/{problem.frame.unit(**SPEED)!r}"
-    problem.walls["bottom"]["friction"] = problem.number(f"s*(0.1 + 3*{speed})", **SPEED)
+    problem.walls["bottom"]["friction"] = problem.number(f"s*(0.1 + 3*{speed})", mass=1, **SPEED)
 
 
 @feature("diffusion", methods=("taylor-hood", "mini", "hdiv"), galilean=True)
@@ -290,3 +298,36 @@ def shear_alone(problem):
 @feature(galilean=True)
 def skew(problem):
     problem.method["heat_convection"] = "skew"
+
+
+@feature("", {"channel"})
+def flow_rate(problem):
+    problem.walls["left"]["flow_rate"] = problem.number("0.5*s*(1 + S)", length=problem.dim, time=-1)
+
+
+@feature("pressures", {"chimney"}, si=True)
+def fan(problem):
+    rate = f"flow_rate/{problem.frame.unit(length=problem.dim, time=-1)!r}"
+    problem.walls["bottom"]["fan"] = problem.number(f"s*(0.4 - 0.5*{rate} - 0.2*({rate})^2)", mass=1, **PRESSURE)
+    problem.walls["top"]["pressure"] = problem.number("0.1*s*(1 - S)", mass=1, **PRESSURE)
+
+
+@feature("sources", STRAIGHT - {"chimney"}, CONFORMING, si=True)
+def chip(problem):
+    conductivity = problem.number("0.4*s*k(TH)", heat=1, length=2, time=-1)
+    power = problem.number("0.02*s*k(10*S - 2)", heat=1, degree=1, length=problem.dim, time=-1)
+    stored = {"density": 2 * problem.fluid["density"], "specific_heat": 1.5 * problem.fluid["specific_heat"]}
+    data = {"solid": True, "conductivity": conductivity, "power": power, **stored}
+    problem.regions["block"] = "1/3 < X < 2/3 and 1/3 < Y < 2/3", data
+
+
+@feature("contact", {"cavity", "tank", "channel", "layer"}, CONFORMING, si=True)
+def thin_wall(problem):
+    problem.plates["baffle"] = "abs(X - 1/3) < 1e-6 and Y < 2/3"
+    problem.inner["baffle"] = {"contact_resistance": problem.number("5*s", heat=-1, length=-1, time=1)}
+
+
+@feature("radiation", FREE_FLOOR, si=True)
+def grey_walls(problem):
+    problem.walls["bottom"]["emissivity"] = problem.number("s*(0.5 + X/4)")
+    problem.walls["top"]["emissivity"] = problem.number("0.8*s")

@@ -1,7 +1,7 @@
 """The frames that a problem can be stated in, and formulas that follow them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ class Frame:
     """A point X of the plain frame lies at `length * (turn (X + stream S e_1) + shift)`, at the time `time * S`.
 
     A temperature TH reads `zero + degree * TH`, and a concentration C reads `trace * C`. `turn` may be a reflection.
+    In SI units, `mass` is the fluid's density, and `heat` that times its specific heat.
     """
 
     turn: tuple = ()
@@ -21,13 +22,20 @@ class Frame:
     zero: float = 0.0
     trace: float = 1.0
     stream: float = 0.0
+    mass: float = 1.0
+    heat: float = 1.0
 
     def matrix(self, dim):
         return np.array(self.turn) if self.turn else np.eye(dim)
 
-    def unit(self, length=0, time=0, degree=0, trace=0):
+    def unit(self, length=0, time=0, degree=0, trace=0, mass=0, heat=0):
         """That of a quantity with these powers."""
-        return self.length**length * self.time**time * self.degree**degree * self.trace**trace
+        fluid = self.mass**mass * self.heat**heat
+        return fluid * self.length**length * self.time**time * self.degree**degree * self.trace**trace
+
+    def in_si_units(self):
+        """The heat capacity makes radiation as strong in any frame. A degree is 30 K, so float32 has the digits."""
+        return replace(self, degree=30.0, zero=300.0, mass=3 * self.time, heat=100 * self.time / self.length)
 
     def points(self, plain, time=0.0):
         """Where some points, (points, dim), lie at a plain time."""

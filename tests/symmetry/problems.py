@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 import torchfem_bq as bq
-from symmetry.features import FEATURES, LAYOUTS, PERIODIC, SPEED
+from symmetry.features import FEATURES, LAYOUTS, PERIODIC, SPEED, TABLES
 from symmetry.frames import Frame
 from torchfem_bq.expressions.formula import Formula
 
 METHODS = {"taylor-hood": bq.TaylorHood, "mini": bq.Mini, "hdiv": bq.Hdiv, "dg": bq.DG}
 PROBES = np.array([[0.13, 0.21, 0.43], [0.52, 0.17, 0.61], [0.87, 0.29, 0.22], [0.24, 0.78, 0.57], [0.74, 0.86, 0.36]])
-_VARIABLES = ("x", "y", "z", "t", "T", "dye", "h", "speed", "strain_rate", "s")
+_VARIABLES = ("x", "y", "z", "t", "T", "dye", "h", "speed", "strain_rate", "flow_rate", "s")
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ class Problem:
 
     def __init__(self, recipe, frame=None, strength=1.0):
         self.recipe = recipe
-        self.frame = frame = frame or Frame()
+        is_si = any(FEATURES[name].si for name in recipe.features)
+        frame = frame or Frame()
+        self.frame = frame = frame.in_si_units() if is_si else frame
         self.dim = len(recipe.cells)
         self._strength = strength
         periodic = [axis for axis in "xyz"[: self.dim] if axis in PERIODIC.get(recipe.layout, "")]
@@ -106,6 +108,7 @@ class Problem:
         box = box.mapped(["x", "z", "y"], order=1) if self.dim == 3 else box
         diffusivity = self.number("NU", length=2, time=-1)
         self.fluid = {"viscosity": diffusivity, "diffusivity": diffusivity, "reference_temperature": frame.zero}
+        self.fluid |= {"density": frame.mass, "specific_heat": frame.heat / frame.mass} if is_si else {}
         sides = [("x", "left right"), ("y", "front back"), ("z", "bottom top")][:: 4 - self.dim]
         names = [names for (_, names), axis in zip(sides, "xyz") if axis not in periodic]
         self.walls = {name: {} for pair in names for name in pair.split()}
@@ -113,6 +116,7 @@ class Problem:
         self.method = {} if recipe.method == "mini" else {"degree": recipe.degree}
         self.regions = {}
         self.plates = {}
+        self.inner = {}
         self.scalars = {}
         LAYOUTS[recipe.layout](self)
         for name in recipe.features:
@@ -149,7 +153,7 @@ class Problem:
                 text,
             )
             return float(Formula(text, ())()) if constant else text
-        formula = Formula(text, _VARIABLES)
+        formula = Formula(text, _VARIABLES, tables=TABLES)
         if constant:
             return formula(s=self._strength)
 
@@ -167,13 +171,15 @@ class Problem:
             given = {key: value for key, value in data.items() if value != "outflow"}
             return bq.Wall(**given) if len(given) == len(data) else bq.Outflow(**given)
 
+        walls = self.walls | {name: self.inner.get(name, {}) for name in self.plates}
         return bq.Flow(
             self.mesh,
             bq.Fluid(**self.fluid),
-            {name: condition(data) for name, data in (self.walls | dict.fromkeys(self.plates, {})).items()},  # noqa: RUF024
+            {name: condition(data) for name, data in walls.items()},
             METHODS[self.recipe.method](**self.method),
             regions={name: bq.Region(**data) for name, (_, data) in self.regions.items()},
             scalars={name: bq.Scalar(**data) for name, data in self.scalars.items()},
+            tables=TABLES,
         )
 
     def first_state(self, flow):
@@ -213,14 +219,14 @@ class Problem:
         readings = {
             "velocity": state.velocity(points).double() @ turn / frame.unit(**SPEED) - stream,
             "temperature": (state.temperature(points).double() - frame.zero) / frame.degree,
-            "pressure": state.pressure(points).double() / frame.unit(length=2, time=-2),
+            "pressure": state.pressure(points).double() / frame.unit(mass=1, length=2, time=-2),
         }
         readings |= {name: field(points).double() / frame.trace for name, field in state.scalars.items()}
         if names := [*self.walls, *self.plates]:
             heat = torch.stack([bq.heat_flow(state, name) for name in names]).double()
             forces = torch.stack([bq.force(state, name) for name in names]).double()
-            readings["heat flow"] = heat / (area * frame.unit(degree=1, **SPEED))
-            readings["force"] = forces @ turn / (area * frame.unit(length=2, time=-2))
+            readings["heat flow"] = heat / (area * frame.unit(heat=1, degree=1, **SPEED))
+            readings["force"] = forces @ turn / (area * frame.unit(mass=1, length=2, time=-2))
         return readings
 
     def _in_frame(self, plain):

@@ -111,6 +111,19 @@ def test_a_gradient_is_the_difference_quotient(seed):
     assert float(strength.grad) == pytest.approx(quotient, rel=1e-3, abs=1e-6), (recipe, frame)
 
 
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        Recipe("channel", ("flow_rate", "grey_walls", "thin_wall"), "triangle"),
+        Recipe("chimney", ("fan",), scheme="pressure-correction"),
+        Recipe("cavity", ("chip", "grey_walls"), scheme="steady"),
+    ],
+    ids=lambda recipe: recipe.layout,
+)
+def test_an_engineer_s_problem_is_the_same_in_another_frame(recipe):
+    assert_same_in(drawn_frame(np.random.default_rng(5), len(recipe.cells), single=False), recipe)
+
+
 TURNED = Frame(turn=((0.8, -0.6), (0.6, 0.8)))
 
 

@@ -15,6 +15,7 @@ from torchfem_bq.expressions.coefficient import ScalarLike, VectorLike
 from torchfem_bq.expressions.copies import Copy, Walk
 from torchfem_bq.expressions.frozen import ControlValues, FrozenData
 from torchfem_bq.expressions.refusals import refuse_forward_mode, refuse_transforms
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.data.given import foreign_data, frozen_now, given, mapped
 from torchfem_bq.flow.model import Model
@@ -41,6 +42,7 @@ class Flow:
         scalars: A `Scalar` for the name of each quantity that the fluid carries besides heat.
         controls: A first value for the name of each number or tensor that `Simulation.run` may set. Formulas and
             functions among the data read them by these names.
+        tables: A `Table` for the name of each function that formulas may call.
 
     Examples:
         >>> walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
@@ -58,12 +60,13 @@ class Flow:
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
         controls: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"the mesh must be a Mesh, as from box or read_mesh, not {mesh!r}")
         refuse_transforms()
         refuse_forward_mode("the mesh", [mesh.points])
-        self._model = Model(mesh._triangulation, fluid, boundaries, method, regions, scalars, controls)
+        self._model = Model(mesh._triangulation, fluid, boundaries, method, regions, scalars, controls, tables)
         for name in self._model.controls.given.keys() - self._model.controls.read:
             notice(f"the control {name} has no effect, since no formula or function of the flow names it")
         self._mesh = mesh if self._model.mesh is mesh._triangulation else Mesh(self._model.mesh)
@@ -77,7 +80,8 @@ class Flow:
 
     def __getstate__(self) -> dict[str, Any]:
         data = mapped(given(self._model), labelled)
-        return {"_mesh": self._mesh, "_given": data | {"controls": cloned(self._model.controls.given)}}
+        named = {"controls": cloned(self._model.controls.given), "tables": self._model.reader.tables}
+        return {"_mesh": self._mesh, "_given": data | named}
 
     @cached_property
     def _model(self) -> Model:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.api.flows import Field, State
-from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, variation, walls
+from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, thermal, variation, walls
 from torchfem_bq.diagnostics import errors as error_norms
 from torchfem_bq.diagnostics import nusselt as plates
 from torchfem_bq.diagnostics.integrals import Integral
@@ -54,6 +54,25 @@ def heat_flow(state: State, boundary: str) -> Tensor:
         5.0
     """
     return walls.heat_flow(state._solution, boundary)
+
+
+def radiative_flow(state: State, boundary: str) -> Tensor:
+    """The net radiation that a boundary gives off, in watts, or in 2D in watts for each metre of depth.
+
+    Args:
+        state: One of a flow in which some wall has an emissivity.
+        boundary: Its name. An opening takes up radiation too.
+
+    Examples:
+        Two black plates between mirrors exchange 5.67e-8 (400^4 - 300^4):
+
+        >>> walls = {"left": bq.Wall(temperature=400, emissivity=1), "right": bq.Wall(temperature=300, emissivity=1)}
+        >>> walls |= dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
+        >>> flow = bq.Flow(bq.box(1), bq.Fluid(material="air", reference_temperature=350), walls)
+        >>> round(float(bq.radiative_flow(flow.state(), "left")))
+        992
+    """
+    return walls.radiative_flows(state._solution, [boundary])[boundary]
 
 
 def scalar_flow(state: State, scalar: str, boundary: str) -> Tensor:
@@ -182,6 +201,51 @@ def temperature_range(state: State) -> Tensor:
         [0.0, 1.0]
     """
     return temperature.temperature_range(state._solution)
+
+
+def wall_temperature(state: State, boundary: str) -> dict[str, Tensor]:
+    """The "mean" of the temperature on a boundary, and its "min" and its "max" at the nodes there.
+
+    Args:
+        state: One with a temperature.
+        boundary: Its name. At a contact resistance the temperature is that of the side which `heat_flow` counts into.
+
+    Examples:
+        >>> state = bq.Flow(bq.box(2), bq.Fluid(1, 1)).state(temperature="x + y")
+        >>> {key: round(float(value), 6) for key, value in bq.wall_temperature(state, "top").items()}
+        {'mean': 1.5, 'min': 1.0, 'max': 2.0}
+    """
+    return thermal.wall_temperature(state._solution, boundary)
+
+
+def region_temperature(state: State, region: str) -> dict[str, Tensor]:
+    """The "mean" of the temperature in a region, and its "min" and its "max" at the nodes there.
+
+    Args:
+        state: One with a temperature.
+        region: The name of one of the mesh's regions, or "fluid" for all cells that are not solid.
+
+    Examples:
+        >>> state = bq.Flow(bq.box(2).with_region("half", "x < 0.5"), bq.Fluid(1, 1)).state(temperature="x")
+        >>> round(float(bq.region_temperature(state, "half")["max"]), 6)
+        0.5
+    """
+    return thermal.region_temperature(state._solution, region)
+
+
+def bulk_temperature(state: State, boundary: str) -> Tensor:
+    """The mean temperature of the fluid that passes an opening, in either direction. It is NaN if none does.
+
+    Args:
+        state: One with a temperature.
+        boundary: The opening's name.
+
+    Examples:
+        >>> ends = {"left": bq.Wall(velocity=["y*(1 - y)", 0], temperature="y^2"), "right": bq.Outflow()}
+        >>> round(float(bq.bulk_temperature(bq.Flow(bq.box(2), bq.Fluid(1, 1), ends).state(), "left")), 6)
+        0.3
+    """
+    return thermal.bulk_temperature(state._solution, boundary)
 
 
 def liquid_fraction(state: State) -> Tensor:

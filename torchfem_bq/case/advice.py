@@ -11,6 +11,7 @@ from torchfem_bq.case.schema import Case, load
 from torchfem_bq.flow.boundaries.openings import lost_inflows
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.output.folder import TABLES
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.problem.units import KELVIN
 from torchfem_bq.solvers.checks.wellposed import check_cold_start
@@ -48,11 +49,19 @@ def faster_degree(case: Case, model: Model, reynolds: float | None) -> str | Non
     return f"{text}. Leave out {' and '.join(keys)} too" if keys else text
 
 
-def announce_changes(stored: Path, text: str) -> None:
-    """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway."""
+def announce_changes(stored: Path, text: str, sheets: Mapping[Path, Path]) -> None:
+    """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway.
+
+    `sheets` has the file of each of its tables, by the name of its copy.
+    """
     with suppress(InputError):
         # The checkpoint itself knows whether the mesh is the same, wherever its files are.
-        found = differences(load(stored, None)[1], tomllib.loads(text), ("time.end", "mesh.file", "mesh.facet_tags"))
+        ignored = "time.end", "mesh.file", "mesh.facet_tags", "table"
+        found = differences(load(stored, None)[1], tomllib.loads(text), ignored)
+        for name, file in sheets.items():
+            copy = stored.parent / TABLES / name
+            if copy.is_file() and copy.read_bytes() != file.read_bytes():
+                found.append(f"the file of table.{name.stem}")
         if found:
             notice(f"this part of the run changes {', '.join(found)}")
 
@@ -83,7 +92,7 @@ def _plain_regions(case: Case) -> Iterator[str]:
 def _weightless(start: Solution) -> Iterator[str]:
     model = start.model
     is_driven = any(term.constant or term.scalars_read for term in model.momentum.sources_and_sinks)
-    is_driven |= any(patch.velocity or patch.data.keys() & {"marangoni"} for patch in model.patches)
+    is_driven |= any(patch.velocity or patch.data.keys() & {"marangoni", "fan"} for patch in model.patches)
     has_weight = any(scalar.data.buoyancy for scalar in model.scalars.values())
     if model.fluid.material is not None and model.parts and not (is_driven or has_weight):
         yield "fluid.gravity is not given, so warm fluid does not rise: give it, as zeros if that is meant"

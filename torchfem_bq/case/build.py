@@ -29,6 +29,7 @@ from torchfem_bq.problem.fluid import Fluid, Melting
 from torchfem_bq.problem.methods import METHODS, Method
 from torchfem_bq.problem.regions import Region
 from torchfem_bq.problem.scalars import Scalar
+from torchfem_bq.solvers.checks.ranges import check_tables_at
 from torchfem_bq.solvers.checks.wellposed import balance_times, check_balance
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.transient.integrator import Integrator
@@ -75,6 +76,7 @@ def build_model(case: Case, device: str) -> Model:
         conditions = {name: _condition(name, table.given()) for name, table in (case.boundary or {}).items()}
     model = Model(partitioned(mesh, communicator, place, dtype), fluid, conditions, method, regions, scalars)
     if case.time:
+        check_tables_at(model, [0.0] if case.time.steady_tolerance else [0.0, case.time.end])
         check_balance(model, balance_times(0, case.time.end))
     return model
 
@@ -189,8 +191,10 @@ def _exact_conditions(
 def _condition(name: str, given: dict[str, Any]) -> Wall | Outflow:
     data = {key: value for key, value in given.items() if key not in ("where", "inside")}
     if data.get("velocity") != "outflow":
-        if data.pop("hydrostatic", False):
-            raise InputError(f'boundary.{name}: hydrostatic needs velocity = "outflow"')
+        if data.get("hydrostatic") is False:
+            del data["hydrostatic"]
+        if stray := data.keys() - {field.name for field in fields(Wall)}:
+            raise InputError(f'boundary.{name}: {min(stray)} needs velocity = "outflow"')
         return Wall(**data)
     del data["velocity"]
     if "friction" in data:

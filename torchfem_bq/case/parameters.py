@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, concerning
-from torchfem_bq.expressions.formula import FUNCTIONS, Formula
+from torchfem_bq.expressions.formula import FUNCTIONS, Formula, check_table_name
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.problem.scalars import check_name
 
 _RESERVED = {"x", "y", "z", "t", "T", "pi", *FUNCTIONS}
@@ -19,24 +20,27 @@ def number(value: Any, parameters: Mapping[str, float]) -> float:
         raise InputError(f"expected a number or a formula, not {value!r}")
     if isinstance(value, float) and value - value != 0:
         raise InputError(f"expected a finite number, not {value}")
-    return float(Formula(str(value), (), parameters)())
+    return float(Formula(str(value), (), parameters, getattr(parameters, "tables", None))())
 
 
 class Parameters(Mapping[str, float]):
-    """It also has the names of the case's `scalars`, the other names that formulas may use."""
+    """It also has the names of the case's `scalars`, and its `tables`: all else that formulas may use."""
 
-    def __init__(self, table: Any, scalars: Iterable[str] = ()) -> None:
+    def __init__(self, table: Any, scalars: Iterable[str] = (), tables: Mapping[str, Table] | None = None) -> None:
         if not isinstance(table, dict):
             raise InputError("parameters must be a table")
         # Python, which parses formulas, reads the micro sign and the letter mu as one name.
         self._table = table = {unicodedata.normalize("NFKC", name): value for name, value in table.items()}
+        self.scalars = tuple(scalars)
+        self.tables = tables or {}
+        for name in self.tables:
+            check_table_name(name, (*_RESERVED, *table, *self.scalars))
         self._values: dict[str, float] = {}
         self._pending: list[str] = []
         for name in table:
             if name in _RESERVED or keyword.iskeyword(name) or not name.isidentifier():
                 raise InputError(f"parameters: {name!r} cannot name a parameter: it is reserved or is not one word")
             self[name]
-        self.scalars = tuple(scalars)
         for name in self.scalars:
             check_name(name, table)
 

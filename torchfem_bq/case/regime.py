@@ -156,6 +156,13 @@ def _driven_speed(
         for term in _sources(model.momentum)
         for fields in places
     ]
+    pressures = [
+        _largest(fields.on_points(model.facet_rule(patch)).coefficient(patch.data[key]))
+        for patch in model.patches
+        for key in patch.data.keys() & {"pressure", "fan"}
+        for fields in places
+    ]
+    forces += [pressure / float(model.mesh.extent.max()) for pressure in pressures]
     push = weight + _other_weights(start) + max(forces, default=0.0)
     stress = max((each for fields in places for each in _stresses(model, fields, difference / length)), default=0.0)
     pushed = _CREEPING * push * length**2 / viscosity

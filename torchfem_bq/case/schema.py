@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, ValidationError, model_validator
 
@@ -18,6 +18,7 @@ from torchfem_bq.case.values import (
     Density,
     Diffusivity,
     Divisor,
+    FanLaw,
     GradDiv,
     JumpLaw,
     Law,
@@ -40,6 +41,7 @@ from torchfem_bq.case.values import (
     huge_numbers,
     one_of,
 )
+from torchfem_bq.expressions.table import Table as Tabulated
 from torchfem_bq.kernels.choice import KERNELS
 from torchfem_bq.mesh.files.script import meshed
 from torchfem_bq.mesh.reference import CELL_TYPES
@@ -52,6 +54,8 @@ from torchfem_bq.solvers.transient.reachable import check_cfl, check_count, chec
 from torchfem_bq.solvers.transient.schemes import SCHEMES
 
 FORMAT = 1
+
+Checked = TypeVar("Checked", bound=Table)
 
 
 class MeshTable(Table):
@@ -148,6 +152,11 @@ class BoundaryTable(Table):
     ambient: bool | None = None
     hydrostatic: bool | None = None
     power: ScalarField | None = None
+    flow_rate: ScalarField | None = None
+    pressure: ScalarField | None = None
+    fan: FanLaw | None = None
+    emissivity: ScalarField | None = None
+    contact_resistance: ScalarField | None = None
 
 
 class MethodTable(Table):
@@ -246,10 +255,22 @@ class AdaptTable(Table):
     every: Divisor | None = None
 
 
+class FileTable(Table):
+    file: str
+    decimal: str | None = None
+
+
+class _Files(Table):
+    """The part of a case that is read first, since all its formulas may call these tables."""
+
+    table: dict[str, FileTable]
+
+
 class Case(Table):
     format: int = FORMAT
     title: str = ""
     parameters: dict[str, Any] | None = None
+    table: dict[str, FileTable] | None = None
     mesh: MeshTable
     fluid: FluidTable
     region: dict[str, RegionTable] | None = None
@@ -326,10 +347,22 @@ def _validate(tables: dict[str, Any]) -> Case:
         raise InputError(
             f"format {tables['format']!r} is newer than this version reads ({FORMAT}): upgrade torchfem-bq"
         )
+    return _checked(Case, tables, parameters_of(tables))
+
+
+def parameters_of(tables: Mapping[str, Any]) -> Parameters:
+    """All the names that a case's formulas may use."""
+    functions = {}
+    for name, each in _checked(_Files, {"table": tables.get("table", {})}).table.items():
+        with concerning(f"table.{name}"):
+            functions[name] = Tabulated.read(each.file, decimal=each.decimal)
     scalars = tables.get("scalar", {})
-    context = Parameters(tables.get("parameters", {}), scalars if isinstance(scalars, dict) else ())
+    return Parameters(tables.get("parameters", {}), scalars if isinstance(scalars, dict) else (), functions)
+
+
+def _checked(kind: type[Checked], tables: Mapping[str, Any], context: Parameters | None = None) -> Checked:
     try:
-        return Case.model_validate(tables, context=context)
+        return kind.model_validate(tables, context=context)
     except ValidationError as failure:
         first = failure.errors()[0]
         key = ".".join(part for part in first["loc"] if isinstance(part, str))

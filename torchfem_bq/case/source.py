@@ -13,6 +13,7 @@ from torchfem_bq.base.text import decode
 
 DEEPEST = 20  # levels of tables and lists
 _KEY = r"""[\w-]+|"[^"\n]*"|'[^'\n]*'"""
+_PATHS = (("mesh", "file"), ("mesh", "facet_tags"), ("initial", "from"))
 _LONGEST_HINTED = 300  # characters of a line. The search for a hint takes longer than in proportion to them.
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "Write a decimal point, not a decimal comma",
@@ -118,8 +119,10 @@ def check_limits(value: Any, depth: int = 0) -> None:
 
 def anchor_paths(tables: dict[str, Any], folder: Path, settings: Mapping[str, Any]) -> None:
     """Make paths absolute. They are relative to the case file; one from a setting may be to the working folder."""
-    for name, key in (("mesh", "file"), ("mesh", "facet_tags"), ("initial", "from")):
-        table = tables.get(name)
+    places = [(name, tables.get(name), key) for name, key in _PATHS]
+    if isinstance(tables.get("table"), dict):
+        places += [(f"table.{name}", table, "file") for name, table in tables["table"].items()]
+    for name, table, key in places:
         if not isinstance(table, dict) or not isinstance(table.get(key), str | PathLike):
             continue
         text = str(table[key])

@@ -71,7 +71,7 @@ def _formula(*variables: str, dependent: bool = False) -> Check:
         scalars = getattr(info.context, "scalars", ())
         known = law_variables(3, heated=True, scalars=scalars) if dependent else ()
         read = [name for name in known if name in ("T", *scalars) or name not in (info.context or {})]
-        formula = Formula(value, (*variables, *read), info.context)
+        formula = Formula(value, (*variables, *read), info.context, getattr(info.context, "tables", None))
         return formula if formula.variables else float(formula())
 
     return check
@@ -175,6 +175,7 @@ VectorLaw = Annotated[list[float | Formula], PlainValidator(_list(_law))]
 Diffusivity = Annotated[float | Formula | list[float | Formula], PlainValidator(_list(_law, or_single=True))]
 Density = Annotated[float | Formula, PlainValidator(_density)]
 TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
+FanLaw = Annotated[float | Formula, PlainValidator(_formula("t", "flow_rate"))]
 JumpLaw = Annotated[float | Formula, PlainValidator(_formula("h"))]
 GradDiv = Annotated[float | str, PlainValidator(_grad_div)]
 WallVelocity = Annotated[str | list[float | Formula], PlainValidator(_wall_velocity)]

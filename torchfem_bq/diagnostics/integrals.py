@@ -54,7 +54,7 @@ class Integral:
         cells = slice(None) if rule.cells is None else rule.cells
         fluid = model.materials.fluid[cells]
         read = {symbol.field for symbol in self._symbols.values()}
-        counted = torch.ones_like(fluid) if region is None else _inside(model, region)[cells]
+        counted = torch.ones_like(fluid) if region is None else cells_in(model, region)[cells]
         self._counted = counted & fluid if read - _IN_SOLIDS else counted
         self.measure = rule.integrate(self._counted)
         self._solid_share = 0.0  # of the measure, while a mean of the velocity has not yet said that it counts solids
@@ -94,7 +94,8 @@ def _facet_rule(model: Model, boundary: str) -> Quadrature:
     return model.momentum.facet_basis(model.mesh.facets(boundary)).points
 
 
-def _inside(model: Model, region: str) -> Tensor:
+def cells_in(model: Model, region: str) -> Tensor:
+    """Which cells are in one of the mesh's regions, or in the fluid."""
     whole = model.mesh.global_mesh
     if region == _FLUID and _FLUID not in {*whole.regions, *whole.region_aliases}:
         return model.materials.fluid

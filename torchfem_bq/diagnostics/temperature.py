@@ -14,14 +14,14 @@ from torchfem_bq.flow.solution import Solution
 
 def mean_temperature(state: Solution) -> Tensor:
     """The volume mean of T, with the solids."""
-    _temperature(state)
+    temperature_of(state)
     rule = state.model.whole_quadrature
     return rule.mean(state.evaluated.on_points(rule).T.value[0])
 
 
 def temperature_range(state: Solution) -> Tensor:
     """The lowest and the highest T at the nodes, (2,). It has no gradient."""
-    minus_lowest, highest = _temperature(state).space.mesh.communicator.max(state.extremes("temperature"))
+    minus_lowest, highest = temperature_of(state).space.mesh.communicator.max(state.extremes("temperature"))
     return torch.stack([-minus_lowest, highest])
 
 
@@ -34,7 +34,7 @@ def with_liquid_fraction(state: Solution) -> Solution:
     """The state with one more field, the liquid fraction at the temperature's nodes, if the fluid can melt."""
     if state.model.fluid.melting is None:
         return state
-    space = _temperature(state).space
+    space = temperature_of(state).space
     nodes = points_in(space.mesh, None, space.element.nodes)
     local = _phases(state).liquid_fraction(state.evaluated.on_points(nodes))
     scatter = space.scatter(space.dofs[: len(space.element.nodes)])
@@ -50,7 +50,7 @@ def _phases(state: Solution) -> Phases:
     return Phases(state.model.fluid.melting)
 
 
-def _temperature(state: Solution) -> Function:
+def temperature_of(state: Solution) -> Function:
     if state.temperature is None:
         raise InputError("the flow is isothermal, so it has no temperature")
     return state.temperature

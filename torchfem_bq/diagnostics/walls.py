@@ -16,12 +16,15 @@ from torchfem_bq.base.exceptions import InputError, unknown
 from torchfem_bq.codegen.pointwise import weighted_totals
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.boundaries.enclosure import Enclosure, radiates
 from torchfem_bq.flow.boundaries.patches import both_sides
 from torchfem_bq.flow.data.materials import own_facets
 from torchfem_bq.flow.equation import Equation, ScalarEquation
 from torchfem_bq.flow.forms import along
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.term import Term
+from torchfem_bq.flow.terms.contact import Contact
 from torchfem_bq.mesh.gradients import tracking
 
 
@@ -30,6 +33,16 @@ def heat_flow(state: Solution, boundary: str) -> Tensor:
     if state.temperature is None:
         raise InputError("the flow is isothermal, so no heat flows")
     return state.model.cached(Walls).heat_flows(state, [boundary])[boundary]
+
+
+def radiative_flows(state: Solution, names: list[str]) -> dict[str, Tensor]:
+    """The net radiation that each boundary gives off."""
+    model = state.model
+    if not radiates(model):
+        raise InputError("no wall has an emissivity, so there is no radiation")
+    facets, amounts = model.cached(Enclosure).given_off(state.evaluated)
+    named = model.cached(Walls).named
+    return {name: (amounts * named(facets, name)).sum() * model.units.heat_capacity for name in names}
 
 
 def scalar_flow(state: Solution, scalar: str, boundary: str) -> Tensor:
@@ -49,10 +62,13 @@ class Walls:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        faces = list(model.materials.faces(model.mesh.global_mesh)) if model.heat else []
+        whole = model.mesh.global_mesh
+        faces = list(model.materials.faces(whole)) if model.heat else []
+        if len(contacts := both_sides(whole, model.contacts)):  # Their own term says what passes them.
+            faces = [(name, *(side[~torch.isin(sides[0], contacts)] for side in sides)) for name, *sides in faces]
         self._dirichlet = cache(lambda equation: _Facets(equation, equation.dirichlet_facets))
-        self._named = cache(lambda facets, name: torch.isin(facets, model.mesh.facets(name)))
         pushed = _pushed_facets(model)
+        self.named = cache(lambda facets, name: torch.isin(facets, _receiving_facets(model, name)))
         self._pushed = cache(lambda facets, name: torch.isin(facets, pushed[model.mesh.name_of(name)]))
         self._solids = [_Solid(model, name, faces) for name, _, _ in faces]
 
@@ -66,7 +82,7 @@ class Walls:
         """What diffuses in through each boundary."""
         equation = self._model.scalars[scalar]
         parts = []
-        for term in (term for term in equation.sources_and_sinks if not term.on_cells):
+        for term in (term for term in _exchanges(equation) if not term.on_cells):
             fields = state.evaluated.on_points(term.points)
             parts.append((fields.points.facets, -(term.sink(fields)[0] * term.points.weights).sum(0)))
         amounts = {name: [self._on(name, *part) for part in parts] for name in names}
@@ -118,7 +134,7 @@ class Walls:
         return dict(zip(shares, communicator.sum(torch.stack(list(shares.values())))))
 
     def _on(self, name: str, facets: Tensor, totals: Tensor) -> Tensor:
-        return (totals * self._named(facets, name)).sum(-1)
+        return (totals * self.named(facets, name)).sum(-1)
 
     @cached_property
     def _all(self) -> "_Facets":
@@ -168,7 +184,7 @@ class _Solid:
         integrands: list[tuple[Quadrature, Integrand | Tensor]] = [
             (fields.points, Integrand(stored, heat.diffusion(fields, eddies=False).flux(fields.T.grad)))
         ]
-        for term in heat.sources_and_sinks:
+        for term in _exchanges(heat):
             here = fields.on_points(term.points)
             integrands.append((term.points, term.integrand(here, here)))
         residual = torch.zeros_like(heat.one)
@@ -177,6 +193,20 @@ class _Solid:
             inside = self._cells if points.cells is None else self._cells[points.cells]
             residual = residual + basis.scatter(basis.local_integrals(integrand) * inside)
         return residual
+
+
+def _exchanges(equation: ScalarEquation) -> list[Term]:
+    """The terms by which a cell gets some of a scalar's quantity, other than by convection and diffusion."""
+    return [term for term in equation.terms if not term.conserving or isinstance(term, Contact)]
+
+
+def _receiving_facets(model: Model, name: str) -> Tensor:
+    """Those of a boundary on the side that flows are counted into. A thin plate in the fluid has two."""
+    facets = model.mesh.facets(name)
+    if model.mesh.part:  # The terms that act on both sides need the whole mesh.
+        return facets
+    sides = both_sides(model.mesh, facets[model.materials.is_wet(model.mesh, facets)])
+    return torch.cat([facets, sides[model.materials.is_wet(model.mesh, sides)]])
 
 
 def _pushed_facets(model: Model) -> dict[str, Tensor]:

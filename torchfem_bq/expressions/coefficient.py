@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -21,6 +22,7 @@ from torchfem_bq.expressions.controls import Controls
 from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE, evaluated
 from torchfem_bq.expressions.refusals import note_if_nonlocal, refuse_forward_mode
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.replay.functions import active_recording, interrupting
 
 ScalarLike: TypeAlias = float | str | Tensor | Callable[..., Any]
@@ -62,7 +64,8 @@ class Coefficient:
     a callable gets one of these or a control only through an argument without a default. So in
     `lambda t, T=10: sin(t / T)`, T can stay a period. `controlled` has the names by which it reads controls.
 
-    Its values are the data times a `scale`, which takes them from the user's units to those of the equations.
+    Its values are the data times a `scale`, which takes them from the user's units to those of the equations. Its
+    formulas may call some `tables`, and the attribute has the names of those that they do.
     """
 
     scale: Tensor | float = 1.0
@@ -76,6 +79,7 @@ class Coefficient:
         *,
         solution: Mapping[str, Any] | None = None,
         controls: Controls | None = None,
+        tables: Mapping[str, Table] | None = None,
         scale: Tensor | float = 1.0,
     ) -> None:
         self.name = name
@@ -91,10 +95,13 @@ class Coefficient:
                 raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
             # A tensor stays whole, since views of it would go stale when an optimiser changes it.
             parts = [data] if isinstance(data, Tensor) else parts
-            self._parts = [_function(part, allowed, _optional(part, solution or (), controls)) for part in parts]
+            self._parts = [
+                _function(part, allowed, _optional(part, solution or (), controls), tables) for part in parts
+            ]
         named = frozenset(name for _, names in self._parts for name in names)
         self.controlled = frozenset(named & {*controls.given, *controls.entries} - {*allowed} if controls else ())
         self.variables = named - self.controlled
+        self.tables = frozenset(name for formula in self.formulas for name in formula.tables)
         self.calls_python = any(map(is_foreign, parts))
         self.foreign = self.calls_python or bool(self.controlled)
         if controls:
@@ -122,6 +129,12 @@ class Coefficient:
     def __call__(self, x: Tensor, /, **others: Tensor | float | None) -> Tensor:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
         return self._scaled(self._as_given(x, **others))
+
+    def divided_by(self, divisor: Tensor) -> "Coefficient":
+        """The same data with another scale, which keeps any gradient of the `divisor`."""
+        other = copy(self)
+        other.scale = self.scale / (divisor if divisor.requires_grad else float(divisor))
+        return other
 
     def _scaled(self, values: Tensor) -> Tensor:
         return values if isinstance(self.scale, float) and self.scale == 1 else values * self.scale
@@ -189,6 +202,9 @@ class Coefficient:
             known = self._numbers_at(x, others)
             numbers = [name for name in known if known[name].ndim < len(shape)]
             place = ", ".join(f"{name} = {known[name].expand(shape)[index]:.6g}" for name in numbers)
+            if self.tables and values.expand(shape)[index].isnan():
+                ranges = " and ".join(formula.ranges() for formula in self.formulas if formula.tables)
+                raise InputError(f"{self.name} has no value at {place}: a table is read outside its range. {ranges}")
             raise InputError(
                 f"{self.name} must be finite{' and ' + sign if sign else ''}, "
                 f"but is {values.expand(shape)[index]:.6g}{' at ' + place if place else ''}"
@@ -214,7 +230,7 @@ class Coefficient:
     def _is_traceable(self) -> bool:
         """Whether it changes during a run, and consists of formulas and numbers alone."""
         plain = all(isinstance(part, Formula) or not names for part, names in self._parts)
-        return plain and not self.calls_python and bool(self.variables - {*AXES} or self.controlled)
+        return plain and not (self.calls_python or self.tables) and bool(self.variables - {*AXES} or self.controlled)
 
     @cached_property
     def _components(self) -> Callable[..., Any]:
@@ -264,7 +280,9 @@ def _optional(data: Any, solution: Collection[str], controls: Controls | None) -
     return [*visible, *(controls.given if is_foreign(data) else controls.entries)]
 
 
-def _function(data: Any, usual: Collection[str], optional: Collection[str]) -> tuple[Any, Collection[str]]:
+def _function(
+    data: Any, usual: Collection[str], optional: Collection[str], tables: Mapping[str, Table] | None
+) -> tuple[Any, Collection[str]]:
     """One entry as a tensor, or as a function of keyword arguments, and their names."""
     allowed = (*usual, *(name for name in optional if name not in usual))
     if isinstance(data, Tensor):
@@ -272,7 +290,9 @@ def _function(data: Any, usual: Collection[str], optional: Collection[str]) -> t
     if isinstance(data, Real):
         return Derived(lambda: data, ()), ()
     if isinstance(data, str):
-        data = Formula(data, allowed)
+        data = Formula(data, allowed, tables=tables)
+    if isinstance(data, Table):
+        raise InputError('a table needs an argument: name it in the flow\'s tables, and give a formula like "curve(t)"')
     if isinstance(data, Formula | Derived):
         names: Collection[str] = data.variables
     elif callable(data):

@@ -1,23 +1,27 @@
 """Formulas typed by users. They are parsed into a tree of listed operations and never run as code."""
 
 import ast
+import keyword
 import math
 import operator
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, unknown
+from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.codegen.arithmetic import elementary, where
 from torchfem_bq.codegen.language import Value
+from torchfem_bq.expressions.table import Table, corners, in_formula, span
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
+_MOST_CORNERS = 100_000  # of a table that repeats, in one interval of time
 _SIGNS = str.maketrans({"^": "**", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*"})
 
 _Node = Callable[[Mapping[str, Tensor]], Tensor] | float
@@ -87,25 +91,61 @@ _LOGIC: dict[type, Callable[..., Any]] = {
 _OPERATORS = _ARITHMETIC | _LOGIC
 
 
+class _TimedTable(NamedTuple):
+    """A `table` that is read at `(start + rate * t) % period`."""
+
+    table: Table
+    start: float
+    rate: float
+    period: float
+
+    def corners(self, begin: float, end: float) -> list[float]:
+        low, high = sorted(self.start + self.rate * time for time in (begin, end))
+        points = corners(self.table)
+        if self.period < math.inf:
+            points = np.append(points[(points > 0) & (points < self.period)], 0)
+            first = math.floor(low / self.period)
+            count = min(math.ceil(high / self.period) - first + 1, _MOST_CORNERS // len(points) + 1)
+            points = (points + self.period * (first + np.arange(count))[:, None]).ravel()
+        return ((points[(points > low) & (points < high)] - self.start) / (self.rate or 1)).tolist()
+
+
+def check_table_name(name: object, taken: Collection[str] = ()) -> None:
+    if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
+        raise InputError(f"{name!r} cannot name a table: use one word, of letters, digits and _")
+    if name in FUNCTIONS or name in taken:
+        raise InputError(f"{name!r} cannot name a table: formulas have something else of that name")
+
+
 class Formula:
     """A formula in some of the `allowed` variables, with numbers put in for the `parameters`.
 
-    `variables` and `parameters` are those that it uses. Parts without variables are worked out once, in float64.
+    `variables`, `parameters` and `tables` are those that it uses. Parts without variables are worked out once, in
+    float64.
     `switches` are its comparisons that involve the time alone.
     """
 
-    def __init__(self, text: str, allowed: Collection[str] = (), parameters: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        text: str,
+        allowed: Collection[str] = (),
+        parameters: Mapping[str, float] | None = None,
+        tables: Mapping[str, Table] | None = None,
+    ) -> None:
         self.text = text
         self.variables: set[str] = set()
         self.switches: list[Callable[[Mapping[str, Tensor]], Tensor]] = []
         self.parameters: dict[str, float] = {}
+        self.tables: dict[str, Table] = {}
+        self._tables = tables or {}
+        self._timed: list[_TimedTable] = []
         self._allowed = allowed
         self._parameters = {} if parameters is None else parameters
         self._tree = _parse(text)
         self._root = self._build(self._tree, depth=0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, tuple(self._allowed), self.parameters)
+        return Formula, (self.text, tuple(self._allowed), self.parameters, self.tables)
 
     def __repr__(self) -> str:
         return repr(self.text)
@@ -117,6 +157,10 @@ class Formula:
     def is_affine_in(self, variables: Collection[str]) -> bool:
         """Whether its form shows that it is a sum of terms, each with at most one of these variables as a factor."""
         return _degree(self._tree, {name.partition("[")[0] for name in variables}) <= 1
+
+    def corners(self, begin: float, end: float) -> list[float]:
+        """The times in an interval at which its tables have corners, if they are read at a t + b or at that % c."""
+        return [time for each in self._timed for time in each.corners(begin, end)]
 
     def _build(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:
@@ -152,9 +196,13 @@ class Formula:
                     lambda *terms: reduce(_product, (test(a, b) for test, a, b in zip(tests, terms, terms[1:]))),
                     operands,
                 )
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in self._tables:
+                if len(arguments) != 1:
+                    raise InputError(f"the table {name} takes one argument, in {self.text!r}")
+                return self._tabulated(name, arguments[0], build)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:
-                    raise unknown("function", name, FUNCTIONS)
+                    raise unknown("function", name, [*FUNCTIONS, *self._tables])
                 function, count = FUNCTIONS[name]
                 if len(arguments) != (count or max(len(arguments), 2)):
                     raise InputError(f"{name} takes {count or 'two or more'} argument(s), in {self.text!r}")
@@ -164,6 +212,30 @@ class Formula:
                     f"{self.text!r} has a comma: write a decimal point, not a decimal comma, and vectors as lists"
                 )
         raise InputError(f"{self.text!r} is not mathematics: use numbers, names, + - * / ^, comparisons and functions")
+
+    def _tabulated(self, name: str, argument: ast.expr, build: Callable[..., list[_Node]]) -> _Node:
+        table = self.tables[name] = self._tables[name]
+        period: _Node = math.inf
+        match argument:
+            case ast.BinOp(left=left, op=ast.Mod(), right=right):
+                argument = left
+                inner, period = build(left, right)
+                operand = self._apply(_remainder, [inner, period])
+            case _:
+                (inner,) = (operand,) = build(argument)
+        if not callable(operand):
+            with concerning(name):
+                return float(table(operand))
+        names = {each.id for each in ast.walk(argument) if isinstance(each, ast.Name)} & {*self._allowed}
+        is_linear = names == {"t"} and _degree(argument, names) == 1
+        if is_linear and callable(inner) and isinstance(period, float) and period > 0:
+            start, later = (float(inner({"t": torch.tensor(t, dtype=torch.float64, device="cpu")})) for t in (0, 1))
+            self._timed.append(_TimedTable(table, start, later - start, period))
+        return self._apply(partial(in_formula, table), [operand])
+
+    def ranges(self) -> str:
+        """Those of its tables, in words."""
+        return " and ".join(f"{name} goes {span(table)}" for name, table in self.tables.items())
 
     def _name(self, name: str) -> _Node:
         if name in self._allowed:
@@ -175,6 +247,8 @@ class Formula:
             return self.parameters.setdefault(name, float(self._parameters[name]))
         if name in CONSTANTS:
             return CONSTANTS[name]
+        if name in self._tables:
+            raise InputError(f"{name} is a table, so it needs an argument, as in {name}(t)")
         refuse_temperature(name, self._allowed)
         raise unknown("name", name, [*self._allowed, *self._parameters, *CONSTANTS])
 

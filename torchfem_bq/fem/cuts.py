@@ -43,6 +43,22 @@ def node_copies(mesh: Triangulation, numbers: Tensor, cuts: Tensor, support: Ten
     return mesh.indices(copies) if copies.any() else None
 
 
+def contact_copies(mesh: Triangulation, numbers: Tensor, cuts: Tensor, solid: Tensor) -> Tensor | None:
+    """The same for a field in all cells. Two `solid` cells that a cut parts share no node by way of the others.
+
+    Otherwise the rim of a contact would be a bridge that conducts as the solids do, and fades only as log h.
+    """
+    everywhere = node_copies(mesh, numbers, cuts, torch.ones_like(solid))
+    in_solids = node_copies(mesh, numbers, cuts, solid)
+    if in_solids is None:
+        return everywhere
+    first, second = mesh.inner
+    is_cut = torch.isin(first, cuts) | torch.isin(second, cuts)
+    here, there = (numbers[:, mesh.split(side[is_cut])[0]] for side in (first, second))
+    in_solids = in_solids * torch.isin(numbers, here[(here[:, None] == there).any(1)])
+    return in_solids if everywhere is None else everywhere * (in_solids.max() + 1) + in_solids
+
+
 def with_copies(numbers: Tensor, copies: Tensor) -> tuple[Tensor, Tensor]:
     """The nodes' new `numbers`, and the old number of each. The further `copies` come after all old nodes."""
     count = int(numbers.max()) + 1

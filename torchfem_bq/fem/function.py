@@ -104,6 +104,14 @@ class Function:
         position = point.x.detach().flatten() + refusing(space.mesh.points, "the position of an extremum has none")
         return Basis(space, point).values(self.coefficients).sum(), position
 
+    def range_at(self, nodes: Tensor) -> Tensor:
+        """A scalar's lowest and highest value at some nodes of all ranks, (2,). A rank may have none."""
+        values = self.coefficients[0, nodes.flatten()]
+        lowest = values.new_full((1,), -torch.inf)
+        own = torch.stack([torch.cat([each, lowest]).max() for each in (-values, values)])
+        minus_low, high = self.space.mesh.communicator.max(own)
+        return torch.stack([-minus_low, high])
+
     def gathered(self, *, everywhere: bool = False) -> "Function | None":
         """The field on the global mesh, for the root rank or for all."""
         whole = self.space.index_map.gathered(self.coefficients, everywhere=everywhere)

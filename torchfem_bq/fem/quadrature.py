@@ -230,9 +230,17 @@ def facet_quadrature(
     )
 
 
-def interior_quadrature(mesh: Triangulation, degree: int) -> tuple[FacetQuadrature, FacetQuadrature]:
-    """A rule on every facet between two cells, once from each side, and the same points seen from the other side."""
+def interior_quadrature(
+    mesh: Triangulation, degree: int, among: Tensor | None = None
+) -> tuple[FacetQuadrature, FacetQuadrature]:
+    """A rule on every facet between two cells, once from each side, and the same points seen from the other side.
+
+    With `among`, it is only on those facets that have a side there.
+    """
     first, second = mesh.inner
+    if among is not None:
+        chosen = torch.isin(first, among) | torch.isin(second, among)
+        first, second = first[chosen], second[chosen]
     matched = matching(*(mesh.points[mesh.facet_vertices(facets)] for facets in (first, second)))
     same = torch.arange(matched.shape[1], device=matched.device).expand_as(matched)
     return (

@@ -20,6 +20,7 @@ from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, facet_quadra
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.boundaries.patches import Patch, facets_of
 from torchfem_bq.flow.boundaries.slip import slip_constraints
+from torchfem_bq.flow.boundaries.totals import resting_nodes
 from torchfem_bq.flow.data.transported import ScalarData
 from torchfem_bq.flow.discretisations.stabilisation import LocalProjection
 from torchfem_bq.flow.field_values import FieldValues
@@ -160,12 +161,8 @@ class MomentumEquation(TransportEquation):
         self.has_outflow = any(patch.kind == "outflow" for patch in patches)
         self.outflow_facets = facets("outflow")
         self._can_stream = bool(mesh.global_mesh.periodic) or any(patch.is_permeable for patch in patches)
-        # Where a moving lid meets a wall at rest, the wall wins, so that no fluid leaks through the corner.
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]
-        at_rest = torch.zeros_like(self.present)
-        if basis.points.support is not None:
-            at_rest = basis.space.touched_by(~basis.points.support)
-        at_rest[basis.space.nodes_on(facets("no-slip"))] = True
+        at_rest = resting_nodes(basis.space, patches, basis.points.support)
         self.dirichlet = DirichletValues(basis.space, mesh.dim, data, zero=at_rest)
         self.constraints = Constraints((~self.dirichlet.mask).to(mesh.points.dtype).repeat(mesh.dim, 1))
         self.slip_wall = None

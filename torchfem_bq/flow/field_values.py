@@ -14,6 +14,7 @@ from torchfem_bq.expressions.calculus import derivative
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.expressions.frozen import FROZEN, FrozenData
 from torchfem_bq.expressions.inputs import unwatched
+from torchfem_bq.expressions.table import holding_ends
 from torchfem_bq.fem.basis import Basis, BasisAt, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.operator import FieldTrial, KnownTrial, Trial
@@ -46,6 +47,7 @@ class FieldValues:
         make_trial: It makes the trial function of a field. A Jacobian passes one that tracks derivatives.
         trials: The trial functions that have been made, here or on other points, each with the name of its field.
         frozen: The users' data as they were, if coefficients are not to read them as they are now.
+        is_result: Whether a law must stay within the range of its tables. For an iterate it reads their ends.
     """
 
     points: Any
@@ -59,6 +61,7 @@ class FieldValues:
     make_trial: Callable[[str, Basis[Any], Tensor], Trial] = _plain_trial
     trials: list[tuple[str, Trial]] = field(default_factory=list)
     frozen: FrozenData | None = field(default_factory=FROZEN.get)
+    is_result: bool = False
     _evaluated: dict[str, Trial] = field(default_factory=dict, init=False)
 
     def __getitem__(self, name: str) -> Trial:
@@ -97,6 +100,11 @@ class FieldValues:
         """With other functions for some fields, which no Jacobian tracks."""
         return replace(self, functions={**self.functions, **functions}, make_trial=_plain_trial, trials=[])
 
+    @property
+    def untracked(self) -> "FieldValues":
+        """The same fields for what a term reads of distant points, which no cell's matrix can hold."""
+        return self if self.make_trial is _plain_trial else self.with_functions({})
+
     def offset(self, name: str) -> Tensor | float:
         """What must be added to a scalar's values here to give the true ones."""
         return self.background.offsets.get(name, 0.0)
@@ -110,7 +118,8 @@ class FieldValues:
         cache = coefficient.store(self.points.data_cache)
         if (coefficient, x) not in cache:
             variables = self.variables(coefficient)
-            with self.points.mesh.communicator.shared_errors(), self.freezing():
+            is_lenient = bool(coefficient.tables and variables) and not self.is_result
+            with self.points.mesh.communicator.shared_errors(), self.freezing(), holding_ends(is_lenient):
                 cache[coefficient, x] = self._checked(coefficient, sign, variables)
         return cache[coefficient, x]
 
@@ -125,6 +134,8 @@ class FieldValues:
     def read(self, variable: Variable) -> Tensor:
         if variable.field == GEOMETRY:
             return variable.read(self.points)
+        if variable.integrated:
+            return variable.read(self.points, self[variable.field].value)
         return variable.read(self[variable.field].grad if variable.sloping else self.true_values(variable.field))
 
     def true_values(self, name: str) -> Tensor:

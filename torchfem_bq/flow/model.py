@@ -6,6 +6,7 @@ from typing import Any
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries.outflow import ExteriorPressure
 from torchfem_bq.flow.data.manufactured import compensations
@@ -48,8 +49,9 @@ class Model(Discretisation):
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
         controls: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
-        super().__init__(mesh, fluid, boundaries, method, regions, scalars, controls)
+        super().__init__(mesh, fluid, boundaries, method, regions, scalars, controls, tables)
         self.formulation = _FORMULATIONS[self.method.scheme]
         physics = physical_terms(self)
         self.exterior_pressure = ExteriorPressure.of(self, physics)
@@ -86,7 +88,7 @@ class Model(Discretisation):
     def on(self, mesh: Triangulation) -> "Model":
         """The same flow on another mesh."""
         data = self.fluid, self.boundaries, self.method, self.materials.regions, self.reader.scalars
-        return Model(mesh, *data, self.controls.given)
+        return Model(mesh, *data, self.controls.given, self.reader.tables)
 
     @cached_property
     def global_model(self) -> "Model":

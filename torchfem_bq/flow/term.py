@@ -11,6 +11,7 @@ from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import BasisAt, Integrand, basis_at
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Form, Part
 from torchfem_bq.flow.tangent import tangent
@@ -42,6 +43,7 @@ class Term:
         implicit_only: Whether it serves to stabilise implicit convection, so that an explicit step gives it no data.
         nonlinear: Whether it is a scalar's term that is linearised about `old`, so that a step must iterate on it.
         rough_in_time: Whether it makes the fields ripple in time, as a front does that moves from point to point.
+        reaches_far: Whether it reads `untracked` fields, so that an assembled Jacobian must add its `coupling`.
     """
 
     neighbours: Quadrature | None = None
@@ -55,6 +57,7 @@ class Term:
     implicit_only = False
     nonlinear = False
     rough_in_time = False
+    reaches_far = False
 
     def __init__(self, equation: str, points: Quadrature) -> None:
         self.equation = equation
@@ -77,6 +80,10 @@ class Term:
         integrand = self.integrand(fields, fields)
         assert isinstance(integrand, Integrand) and integrand.grad is None
         return integrand.value
+
+    def coupling(self, old: FieldValues) -> Coupling | None:
+        """Its derivative by its own unknown at other points. A `SplitTerm`'s parts take those values from `old`."""
+        return None
 
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
         """Numbers that stay fixed for one time step, from the extrapolated fields. See `FieldValues.step_data`."""

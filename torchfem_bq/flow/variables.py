@@ -10,17 +10,28 @@ from torch import Tensor
 from torchfem_bq.codegen.arithmetic import elementary, where
 from torchfem_bq.codegen.pointwise import pointwise
 from torchfem_bq.expressions.coefficient import AXES
-from torchfem_bq.fem.quadrature import Points
+from torchfem_bq.fem.quadrature import FacetQuadrature, Points
 
 GEOMETRY = "mesh"  # stands for the field of a variable that reads only the points
 
 
 class Variable(NamedTuple):
-    """It is `read` from the value of a `field`, or from its gradient if it is `sloping`, or else from the points."""
+    """It is `read` from the value of a `field`, or from its gradient if it is `sloping`, or else from the points.
+
+    One that is `integrated` over some facets is read from their rule and the field's value.
+    """
 
     field: str
     sloping: bool
-    read: Callable[[Any], Tensor]
+    read: Callable[..., Tensor]
+    integrated: bool = False
+
+
+def _inflow(rule: FacetQuadrature, velocity: Tensor) -> Tensor:
+    return -rule.integrate((velocity * rule.normal).sum(0)).reshape(1, 1)
+
+
+FLOW_RATE = {"flow_rate": Variable("velocity", False, _inflow, integrated=True)}
 
 
 def components(field: str, letters: Iterable[str], dim: int) -> dict[str, Variable]:

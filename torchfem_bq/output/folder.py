@@ -34,6 +34,7 @@ PROFILES = "profiles.csv"
 PROFILE_CHART = "profiles.png"
 STABILITY = "stability.json"
 MESH = "mesh-copy"
+TABLES = "table-copy"
 LINE = "line_{}.csv"
 _LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
@@ -143,16 +144,16 @@ class RunFolder:
         """The number of field files."""
         return len(self._series)
 
-    def keep_mesh(self, files: Mapping[Path, Path]) -> None:
-        """Copy files to their places within the folder `MESH`, and remove any others from it."""
+    def keep_copies(self, folder: str, files: Mapping[Path, Path]) -> None:
+        """Copy files to their places within a `folder`, such as `MESH`, and remove any others from it."""
         self._claim()
-        copies = {self.path / MESH / place: source for place, source in files.items()}
+        copies = {self.path / folder / place: source for place, source in files.items()}
         for copy, source in copies.items():
             if not (copy.is_file() and filecmp.cmp(source, copy, shallow=False)):
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(copy) as temporary:
                     shutil.copyfile(source, temporary)
-        for file in list((self.path / MESH).rglob("*")):
+        for file in list((self.path / folder).rglob("*")):
             if file.is_file() and file not in copies:
                 when_free(file, file.unlink)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchfem_bq.diagnostics.temperature import with_liquid_fraction
 from torchfem_bq.fem.basis import sum_of_products
-from torchfem_bq.fem.cuts import node_copies, with_copies
+from torchfem_bq.fem.cuts import contact_copies, node_copies, with_copies
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import invert, mapping
 from torchfem_bq.flow.forms import curl
@@ -44,7 +44,7 @@ def to_pyvista(state: Solution) -> "pyvista.UnstructuredGrid":
 class Grid:
     """The points and cells for the fields of one flow, on its whole mesh. Periodic copies of a node stay apart.
 
-    So do the two sides of a plate, so that a jump across it shows.
+    So do the two sides of a plate and of a contact resistance, so that a jump across it shows.
     """
 
     def __init__(self, model: Model) -> None:
@@ -57,8 +57,11 @@ class Grid:
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
         if any(equation.space.copies is not None for equation in model.fields.values()):
             fluid = model.materials.global_fluid
-            copies = node_copies(replace(mesh, periodic=()), self._numbers.T, model.plates, fluid)
-            self._numbers = self._numbers if copies is None else with_copies(self._numbers, copies.T)[0]
+            plain = replace(mesh, periodic=()), self._numbers.T
+            cuts = [node_copies(*plain, model.plates, fluid)]
+            cuts += [contact_copies(*plain, model.contacts, ~fluid)] if len(model.contacts) else []
+            for copies in (each for each in cuts if each is not None):
+                self._numbers = with_copies(self._numbers, copies.T)[0]
         self._sum = Scatter(self._numbers.T, int(self._numbers.max()) + 1)
         self._points = self._merged(mesh.positions(self._nodes).permute(2, 1, 0))
         self._type, order = _vtk_cell(cell, self._degree)

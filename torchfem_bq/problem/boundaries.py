@@ -34,7 +34,12 @@ class Wall:
         ambient_scalars: Or their values in the fluid that enters. By default that has each scalar's reference value.
         ambient: False gives the fluid that enters the values that it finds inside, and not the reference values.
         power: In W, or in 2D in W/m, in the place of `heat_flux`. It is spread evenly, and may depend on t. It needs a
-            fluid in SI units.
+            fluid in SI units, as `emissivity` and `contact_resistance` do.
+        flow_rate: The volume that enters in unit time, exactly. It may depend on t. A vector as the `velocity` gives
+            only its profile. Without one the inflow is uniform, and the boundary must be about flat.
+        emissivity: From 0 to 1, in x, y and z. Walls that have one are grey and diffuse, and exchange radiation.
+        contact_resistance: In m^2 K/W, on a solid's surface or on facets between cells. The temperature jumps there by
+            this times the heat flux.
 
     Examples:
         >>> inlet = bq.Wall(velocity=["4*y*(1 - y)", 0], temperature=293)
@@ -55,6 +60,9 @@ class Wall:
     ambient_scalars: Mapping[str, ScalarLike] | None = None
     ambient: bool = True
     power: ScalarLike | None = None
+    flow_rate: ScalarLike | None = None
+    emissivity: ScalarLike | None = None
+    contact_resistance: ScalarLike | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +82,8 @@ class Outflow:
             Otherwise it is zero, as in still fluid at the reference temperature behind a door.
         scalars: As for a `Wall`.
         scalar_fluxes: As for a `Wall`.
+        pressure: The static pressure on it, beyond any hydrostatic one. In Pa for a fluid in SI units.
+        fan: The same as a function of t and of `flow_rate`, the volume that enters by it in unit time.
 
     Examples:
         >>> ends = {"left": bq.Wall(velocity=["6*y*(1 - y)", 0]), "right": bq.Outflow()}
@@ -88,5 +98,7 @@ class Outflow:
     ambient_scalars: Mapping[str, ScalarLike] | None = None
     ambient: bool = True
     hydrostatic: bool = True
+    pressure: ScalarLike | None = None
+    fan: ScalarLike | None = None
     scalars: Mapping[str, ScalarLike] | None = None
     scalar_fluxes: Mapping[str, ScalarLike] | None = None

@@ -13,7 +13,8 @@ NEEDS_SI = "is in SI units, so the fluid needs a material, or a density"
 # By key, the powers of the fluid's density and specific heat that data in SI units are multiplied by.
 _POWERS = {
     **dict.fromkeys(("conductivity", "heat_source", "heat_flux", "heat_transfer", "power"), (-1, -1)),
-    **dict.fromkeys(("dynamic_viscosity", "traction", "friction", "marangoni"), (-1, 0)),
+    **dict.fromkeys(("dynamic_viscosity", "traction", "friction", "marangoni", "pressure", "fan"), (-1, 0)),
+    "contact_resistance": (1, 1),
     "latent_heat": (0, -1),
 }
 

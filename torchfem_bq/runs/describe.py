@@ -111,6 +111,8 @@ def _words(model: Model, name: str) -> str:
     wall = condition or Wall()
     velocity = getattr(wall, "velocity", "outflow")
     words = [velocity if isinstance(velocity, str) else f"velocity {velocity}"]
+    if velocity == "no-slip" and getattr(wall, "flow_rate", None) is not None:
+        words = ["uniform inflow"]
     given = {key: value for key, value in vars(wall).items() if value is not None}
     words += [f"{key} {value}" for key, value in given.items() if key != "velocity" and value is not True]
     if model.heat and not given.keys() & {*THERMAL}:

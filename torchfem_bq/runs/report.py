@@ -27,7 +27,7 @@ from torchfem_bq.diagnostics.temperature import (
     temperature_range,
     with_liquid_fraction,
 )
-from torchfem_bq.diagnostics.walls import Walls
+from torchfem_bq.diagnostics.walls import Walls, radiative_flows
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.boundaries.patches import THERMAL
@@ -36,6 +36,8 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 from torchfem_bq.replay.functions import replayed
+from torchfem_bq.runs.heat import thermal_summary
+from torchfem_bq.runs.units import units_of
 
 
 def size(model: Model) -> dict[str, Any]:
@@ -94,6 +96,9 @@ class Report:
             self._heated = list(
                 dict.fromkeys(each.name for each in model.patches[::-1] if each.data.keys() & {*THERMAL})
             )
+        self._radiating = list(dict.fromkeys(each.name for each in model.patches[::-1] if "emissivity" in each.data))
+        if self._radiating and output.given("boundaries"):
+            self._radiating = self._followed
         whole = replace(start, fields={**initial_solution(model, {"pressure": 0}).fields, **start.fields})
         if self._exact:
             errors(whole, **self._exact)
@@ -131,6 +136,9 @@ class Report:
         if state.temperature and self._heated:
             flows = self._walls.heat_flows(state, self._heated)
             found |= {f"heat_flow_{name}": flow for name, flow in flows.items()}
+        if self._radiating:
+            flows = radiative_flows(state, self._radiating)
+            found |= {f"radiative_flow_{name}": flow for name, flow in flows.items()}
         for scalar in self._scalars if self._followed else ():
             flows = self._walls.flows(state, scalar, self._followed)
             found |= {f"scalar_flow_{scalar}_{name}": flow for name, flow in flows.items()}
@@ -183,6 +191,12 @@ class Report:
             "force": self._walls.forces(state, self._names),
             "probes": self._probes(state),
         }
+        if state.temperature:
+            summary |= thermal_summary(state, self._names)
+        if state.model.units.is_si:
+            values = state.model.reader.properties.values
+            summary["properties"] = {key: value for key, value in values.items() if isinstance(value, int | float)}
+            summary["units"] = units_of(state.model, history)
         if state.model.fluid.melting:
             summary["liquid_fraction"] = liquid_fraction(state)
         if self.plates:

@@ -20,7 +20,7 @@ from torchfem_bq.case.schema import FORMAT, load
 from torchfem_bq.case.source import as_shipped_in, default_folder, find_case
 from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.checkpoint import Checkpoint, defaults_of
-from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, RunFolder
+from torchfem_bq.output.folder import CASE, CHECKPOINT, MESH, TABLES, RunFolder
 from torchfem_bq.output.migration import DEFAULTS
 from torchfem_bq.output.paths import PathFile
 from torchfem_bq.output.pictures.driver import make_pictures
@@ -28,6 +28,7 @@ from torchfem_bq.output.pictures.request import Request
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.communicator import Communicator
 from torchfem_bq.parallel.launch import join, launched, own_device, refuse_ranks
+from torchfem_bq.runs.heat import heat_table
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.resuming import Course
 from torchfem_bq.runs.steady import SteadyRun
@@ -88,16 +89,22 @@ def run_case(
                 saved = _saved(target, communicator) if resume else None
                 run = kind(checked, device, folder, terminal, saved, Course.of(checked, defaults, saved))
             files = mesh_files(checked.mesh)
+            sheets = {Path(f"{name}.csv"): Path(each.file) for name, each in (checked.table or {}).items()}
+            for name, table in tables.get("table", {}).items():
+                table["file"] = f"{TABLES}/{name}.csv"
             resolved = tomli_w.dumps({"format": FORMAT} | with_mesh_in(MESH, tables, files))
             if line := next((line for line in resolved.split("\n") if re.search(r"[\ud800-\udfff]", line)), None):
                 raise InputError(f"the case has bytes that are not UTF-8, so it cannot be stored: {printable(line)}")
             if run.kept and checked.time and communicator.is_root:
-                announce_changes(target / CASE, resolved)
-            communicator.on_root(folder.keep_mesh, files)
+                announce_changes(target / CASE, resolved, sheets)
+            communicator.on_root(folder.keep_copies, MESH, files)
+            communicator.on_root(folder.keep_copies, TABLES, sheets)
             communicator.on_root(folder.begin, resolved, run.kept)
             if not checked.output.tracers:
                 communicator.on_root(PathFile(target).remove)
             summary = run.solve(began)
+            for line in heat_table(summary):
+                terminal.say(line)
             terminal.results(summary, target)
             if checked.output.pictures and communicator.is_root:
                 terminal.say(make_pictures(target, Request(), terminal)[1])

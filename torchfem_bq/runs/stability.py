@@ -10,8 +10,8 @@ from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.case.build import build_model, build_state
-from torchfem_bq.case.parameters import Parameters, number
-from torchfem_bq.case.schema import InitialTable, load
+from torchfem_bq.case.parameters import number
+from torchfem_bq.case.schema import InitialTable, load, parameters_of
 from torchfem_bq.flow.model import Model
 from torchfem_bq.output.folder import STABILITY
 from torchfem_bq.output.grid import Grid
@@ -66,7 +66,7 @@ def analyse(
 
 
 def _present_value(tables: dict[str, Any], key: str) -> float:
-    parameters = Parameters(tables.get("parameters", {}))
+    parameters = parameters_of(tables)
     with concerning("--critical"):
         if key in parameters:
             return parameters[key]

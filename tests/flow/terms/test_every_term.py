@@ -87,8 +87,9 @@ def effect(key, *arguments):
 
 
 def test_every_module_of_terms_is_tried_here():
-    """The heat capacity needs a solid, and an inflow an opening. test_regions.py and test_openings.py have those."""
-    assert sorted({"heat_capacity", "inflow", *(module for module, _ in TERMS)}) == terms.MODULES
+    """Those that need a solid, an opening, a plate or SI units go through the solvers in files of their own."""
+    elsewhere = "heat_capacity", "inflow", "pressures", "contact", "radiation"
+    assert sorted({*elsewhere, *(module for module, _ in TERMS)}) == terms.MODULES
 
 
 @pytest.mark.parametrize(

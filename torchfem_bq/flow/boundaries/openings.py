@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.quadrature import FacetQuadrature
 from torchfem_bq.flow.boundaries.patches import Patch
+from torchfem_bq.flow.boundaries.totals import MeteredVelocity
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.discretisations.penalty import wall_velocity
 from torchfem_bq.flow.equation import ScalarEquation
@@ -20,6 +21,8 @@ _BACKFLOW = 0.1  # of the flow that leaves by an opening. Less is a passing vort
 _LOST = 0.01  # of a given inflow
 _SLOW = 0.1  # the Peclet number of an inflow below which it hardly changes a scalar
 GRAZING = 1e-3  # the angle to a wall below which a given velocity only slides along it
+# When a formula for a wall's velocity is tried: in each decade, at a fraction that no period is likely to divide.
+SAMPLE_TIMES = [0.0, *(0.371 * 10.0**power for power in range(-9, 10))]
 
 
 def opening_velocities(model: Discretisation, fields: FieldValues) -> Iterator[tuple[FieldValues, Tensor]]:
@@ -42,8 +45,8 @@ def inward_speed(model: Discretisation, patch: Patch, fields: FieldValues) -> Te
 
 
 @torch.no_grad()
-def motion(model: Discretisation, patch: Patch, times: Sequence[float]) -> list[bool]:
-    """Whether a patch's given velocity enters at any of some `times`, and whether it moves at all."""
+def motion(model: Discretisation, patch: Patch, times: Sequence[float], sign: int = 1) -> list[bool]:
+    """Whether a patch's given velocity, times a `sign`, enters at any of some `times`, and whether it moves at all."""
     assert patch.velocity is not None
     rule = model.facet_rule(patch)
     mesh = model.mesh
@@ -52,9 +55,18 @@ def motion(model: Discretisation, patch: Patch, times: Sequence[float]) -> list[
         for time in times:
             values = patch.velocity(rule.x, t=time).nan_to_num(0, 0, 0)
             values = values * (values.abs() > rounding_speed(patch.velocity, mesh, time))
-            enters |= bool(inlet_facets(rule, values).any())
+            enters |= bool(inlet_facets(rule, sign * values).any())
             moves |= bool(values.any())
     return mesh.communicator.any(enters, moves)
+
+
+@torch.no_grad()
+def passes(model: Discretisation, patch: Patch) -> bool:
+    """Whether a permeable patch is an opening, and no lid. A user's function is tried at t = 0 alone."""
+    if patch.velocity is None or isinstance(patch.velocity, MeteredVelocity):
+        return True
+    times = SAMPLE_TIMES if "t" in patch.velocity.variables and not patch.velocity.foreign else [0.0]
+    return any(motion(model, patch, times, sign)[0] for sign in (1, -1))
 
 
 def rounding_speed(velocity: Coefficient, mesh: Triangulation, time: float) -> float:
@@ -121,7 +133,7 @@ def unknown_inflows(model: Discretisation, fields: FieldValues) -> Iterator[tupl
 def lost_inflows(model: Discretisation, fields: FieldValues) -> Iterator[tuple[str, str]]:
     """The same for each inlet that loses a part of its flow, since no-slip wins at its rim."""
     for patch in model.patches if model.momentum.has_outflow and not model.momentum.space.broken else ():
-        if not patch.velocity or patch.inside:
+        if not patch.velocity or patch.inside or isinstance(patch.velocity, MeteredVelocity):
             continue
         rule = model.momentum.facet_basis(patch.facets).points
         here = fields.on_points(rule)
@@ -132,7 +144,7 @@ def lost_inflows(model: Discretisation, fields: FieldValues) -> Iterator[tuple[s
             yield (
                 f"flow of {patch.name}",
                 f"{patch.velocity.name} carries only {found / given:.0%} of its flow on this mesh: "
-                "give a profile that is zero at no-slip walls, or refine the mesh there",
+                "give a flow_rate, or a profile that is zero at no-slip walls, or refine the mesh there",
             )
 
 

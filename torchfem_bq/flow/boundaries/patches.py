@@ -1,15 +1,14 @@
 """The patches of facets that boundary conditions apply to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
-from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.quadrature import facet_quadrature
+from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.data.reader import DataReader
 from torchfem_bq.mesh.triangulation import Triangulation
@@ -19,9 +18,9 @@ from torchfem_bq.problem.units import NEEDS_SI
 Kind = Literal["no-slip", "slip", "prescribed", "outflow", "solid"]
 
 THERMAL = ("temperature", "heat_flux", "heat_transfer", "ambient_temperature", "power")
+_OF_SURFACES = ("emissivity", "contact_resistance")  # They are thermal too, but let no heat in.
 _BY_SCALAR = ("scalars", "scalar_fluxes", "ambient_scalars")
-_IN_SI = ("power",)
-_AREA_DEGREE = 12  # of the rule that measures a boundary, which may be curved
+_IN_SI = ("power", *_OF_SURFACES)
 _WITH_SLIP = ("friction", "traction", "marangoni")
 
 
@@ -56,11 +55,8 @@ def patches(
 ) -> list[Patch]:
     """Where boundaries overlap, the later condition holds. Facets without one are insulated no-slip walls.
 
-    All ranks have the same patches, each with its own facets of them, which may be none.
+    The mesh must be a global one. The patches are yet to get what `flow.boundaries.totals` spreads over them.
     """
-    if part := mesh.part:
-        everywhere = patches(mesh.global_mesh, conditions, materials, reader)
-        return [replace(patch, facets=part.facets(patch.facets)) for patch in everywhere]
     found = []
     interface = materials.interface(mesh)
     left = torch.cat([mesh.outer, interface, *map(mesh.facets, conditions)]).unique()
@@ -74,17 +70,13 @@ def patches(
             _check_place(kind, data, wet, inside, torch.isin(taken, interface))
         hydrostatic = isinstance(condition, Outflow) and condition.hydrostatic
         label = "" if name is None else str(name)
-        spread = {}
-        if "power" in data:
-            area = facet_quadrature(mesh, taken, _AREA_DEGREE).measure
-            spread["heat_flux"] = reader.power(f"boundary.{label}.power", data.pop("power"), area)
         for within in (False, True):
             if len(facets := taken[wet & (inside == within)]):
-                coefficients = _coefficients(label, data, reader, mesh.dim) | spread
+                coefficients = _coefficients(label, data, reader, mesh.dim)
                 found.append(Patch(facets, kind, coefficients, label, within, hydrostatic, condition.ambient))
             if len(facets := taken[~wet & (inside == within)]):
-                thermal = {key: value for key, value in data.items() if key in THERMAL}
-                coefficients = _coefficients(label, thermal, reader, mesh.dim, True) | spread
+                thermal = {key: value for key, value in data.items() if key in (*THERMAL, "contact_resistance")}
+                coefficients = _coefficients(label, thermal, reader, mesh.dim, True)
                 found.append(Patch(facets, "solid", coefficients, label, within))
     return found
 
@@ -112,12 +104,16 @@ def _read(condition: Wall | Outflow, reader: DataReader) -> tuple[Kind, dict[str
         raise InputError(f"give a {key} or a power, not both")
     for key in (key for key in _IN_SI if key in data and not reader.units.is_si):
         raise InputError(f"{key} {NEEDS_SI}")
-    if not reader.heated and data.keys() & {*THERMAL}:
+    if not reader.heated and data.keys() & {*THERMAL, *_OF_SURFACES}:
         raise InputError("the flow is isothermal, so it has no thermal conditions: give the fluid a diffusivity")
     for key in vars(condition).keys() & {"ambient", "hydrostatic"}:
         if not isinstance(data.pop(key, None), bool):
             raise InputError(f"{key} must be True or False, not {getattr(condition, key)!r}")
+    for key in sorted(data.keys() & {*THERMAL}) if "contact_resistance" in data else ():
+        raise InputError(f"a contact_resistance has a temperature on each side, so it cannot go with a {key}")
     if isinstance(condition, Outflow):
+        if "pressure" in data and "fan" in data:
+            raise InputError("give a pressure or a fan, not both. A fan's formula can add a pressure")
         return "outflow", data
     word = data.pop("velocity") if isinstance(condition.velocity, str) else None
     if word not in (None, "no-slip", "slip"):
@@ -125,6 +121,10 @@ def _read(condition: Wall | Outflow, reader: DataReader) -> tuple[Kind, dict[str
     for key in _WITH_SLIP:
         if key in data and word != "slip":
             raise InputError(f'{key} needs velocity = "slip"')
+    if "flow_rate" in data:
+        if word == "slip":
+            raise InputError('a flow_rate cannot go with velocity = "slip": its velocity is a profile, or is left out')
+        return "prescribed", data
     return word or ("prescribed" if "velocity" in data else "no-slip"), data
 
 
@@ -148,7 +148,18 @@ def _check_place(kind: Kind, data: Mapping[str, Any], wet: Tensor, inside: Tenso
     dry = len(wet) and not wet.any()
     if kind != "no-slip" and (dry or on_interface.any()):
         raise InputError("it lies on a solid, which is at rest, so it can have no velocity condition")
-    if dry and (stray := [key for key in data if key not in THERMAL]):
+    if dry and "emissivity" in data:
+        raise InputError(
+            "no fluid touches it, so it sees no other wall, and can have no emissivity. For radiation to the "
+            'surroundings, give a heat_flux such as "0.9*5.67e-8*(293^4 - T^4)"'
+        )
+    if "contact_resistance" in data and not inside.all():
+        raise InputError(
+            "a contact_resistance lies between cells. On the outer boundary, give its inverse as the heat_transfer"
+        )
+    if "flow_rate" in data and inside.any():
+        raise InputError("it lies inside the domain, where a flow_rate has no meaning")
+    if dry and (stray := [key for key in data if key not in (*THERMAL, *_OF_SURFACES)]):
         raise InputError(f"it lies on a solid, which no scalar enters, so it can have no {stray[0]}")
     if kind in ("slip", "outflow") and inside.any():
         raise InputError(f"it lies inside the domain, where {kind} has no meaning")
@@ -164,6 +175,12 @@ def _coefficients(
         scale = reader.units.scale(key)
         if key.startswith(("heat_flux", "heat_transfer", "scalar_fluxes", "friction", "traction")):
             coefficients[key] = reader.dependent(name, value, solid, components, scale)
+        elif key in ("power", "flow_rate"):
+            coefficients[key] = reader.parameter(name, value, ("t",), scale)
+        elif key == "fan":
+            coefficients[key] = reader.fan(name, value)
+        elif key == "emissivity":
+            coefficients[key] = reader.parameter(name, value, AXES[:dim])
         else:
             coefficients[key] = reader.field(name, value, components, scale)
     return coefficients

@@ -21,6 +21,7 @@ class Piecewise(Coefficient):
         self.components = max((piece.components for _, piece in pieces), key=lambda count: count or 0)
         self.foreign = any(piece.foreign for _, piece in pieces)
         self.calls_python = any(piece.calls_python for _, piece in pieces)
+        self.tables = frozenset().union(*(piece.tables for _, piece in pieces))
         self.controls = pieces[0][1].controls
         self.controlled = frozenset().union(*(piece.controlled for _, piece in pieces))
         self.variables = frozenset().union(*(piece.variables for _, piece in pieces))

@@ -4,15 +4,15 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike, is_listed
 from torchfem_bq.expressions.controls import Controls
+from torchfem_bq.expressions.formula import check_table_name
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.data.piecewise import Piecewise, by_region
 from torchfem_bq.flow.data.transported import ScalarData
-from torchfem_bq.flow.variables import law_variables
+from torchfem_bq.flow.variables import FLOW_RATE, law_variables
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.problem.methods import Method
 from torchfem_bq.problem.properties import Properties
@@ -29,12 +29,23 @@ class DataReader:
     """
 
     def __init__(
-        self, dim: int, fluid: Fluid, scalars: Mapping[str, Scalar], materials: Materials, controls: Controls
+        self,
+        dim: int,
+        fluid: Fluid,
+        scalars: Mapping[str, Scalar],
+        materials: Materials,
+        controls: Controls,
+        tables: Mapping[str, Table],
     ) -> None:
         for name, scalar in scalars.items():
             check_name(name)
             if not isinstance(scalar, Scalar):
                 raise InputError(f"scalar.{name}: expected a Scalar, not {scalar!r}")
+        for name, table in tables.items():
+            check_table_name(name, (*AXES, "t", "T", *scalars, *controls.given))
+            if not isinstance(table, Table):
+                raise InputError(f"table.{name}: expected a Table, not {table!r}")
+        self.tables = tables
         self.scalars = scalars
         self.controls = controls
         self.properties = Properties(fluid)
@@ -68,10 +79,9 @@ class DataReader:
             raise InputError(f"{stated.key}: expected one value for each axis. A full matrix is not supported")
         return self._law(stated, (*self._variables, *self._temperature), solid, by_axis)
 
-    def power(self, name: str, data: ScalarLike, measure: Tensor) -> Coefficient:
-        """The density of a power that is spread evenly over a volume or an area."""
-        size = measure if measure.requires_grad else float(measure)
-        return self.parameter(name, data, ("t",), self.units.scale("power") / size)
+    def fan(self, name: str, data: ScalarLike) -> Coefficient:
+        """A rise in pressure, which may depend on t and on the flow through its boundary."""
+        return self._coefficient(name, data, ("t", *FLOW_RATE), solution=FLOW_RATE, scale=self.units.scale("fan"))
 
     def latent_heat(self) -> Coefficient:
         assert self._fluid.melting is not None
@@ -79,7 +89,7 @@ class DataReader:
         return Coefficient("fluid.melting.latent_heat", self._fluid.melting.latent_heat, (), scale=scale)
 
     def _coefficient(self, name: str, data: Given, allowed: Collection[str], **options: Any) -> Coefficient:
-        return Coefficient(name, data, allowed, controls=self.controls, **options)
+        return Coefficient(name, data, allowed, controls=self.controls, tables=self.tables, **options)
 
     def _law(self, stated: Stated, usual: tuple[str, ...], solid: bool, components: int | None) -> Coefficient:
         name, data, scale = stated
@@ -100,7 +110,8 @@ class DataReader:
             if getattr(region, key) is not None:
                 of_regions[name] = read(f"region.{name}.{key}", getattr(region, key), region.solid)
             elif key == "heat_source" and region.power is not None:
-                of_regions[name] = self.power(f"region.{name}.power", region.power, materials.volume(name))
+                power = self.parameter(f"region.{name}.power", region.power, ("t",), self.units.scale("power"))
+                of_regions[name] = power.divided_by(materials.volume(name))
         data = getattr(self._fluid, key)
         is_default = data is None or (key in ("darcy", "forchheimer") and isinstance(data, int | float) and data == 0)
         return by_region(materials, None if is_default else read(f"fluid.{key}", data), of_regions)

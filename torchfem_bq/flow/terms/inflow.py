@@ -18,6 +18,7 @@ from torchfem_bq.fem.quadrature import FacetQuadrature
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.boundaries.openings import (
     GRAZING,
+    SAMPLE_TIMES,
     given_ambient,
     inward_speed,
     motion,
@@ -32,9 +33,6 @@ from torchfem_bq.flow.nonlinear_sources import NonlinearSource
 from torchfem_bq.flow.phases import Phases
 from torchfem_bq.flow.term import SplitTerm, Term
 from torchfem_bq.problem.fluid import Melting
-
-# When a formula for a wall's velocity is tried: in each decade, at a fraction that no period is likely to divide.
-_TIMES = [0.0, *(0.371 * 10.0**power for power in range(-9, 10))]
 
 
 class Inflow(SplitTerm):
@@ -118,7 +116,7 @@ def _with_reference(model: Discretisation, scalar: ScalarEquation, patch: Patch)
         yield Inflow(model, scalar, patch, scalar.data.reference)
         return
     is_timed = "t" in patch.velocity.variables and not patch.velocity.foreign
-    enters, moves = motion(model, patch, _TIMES if is_timed else [0.0])
+    enters, moves = motion(model, patch, SAMPLE_TIMES if is_timed else [0.0])
     if enters:
         warnings.warn(_assumption(scalar, patch), Notice, stacklevel=2)
     if enters or ((is_timed or patch.velocity.foreign) and not moves):

@@ -113,6 +113,8 @@ class SweepPlan:
                 self._meshes[name] = {"mesh.file": checked.mesh.file}
                 with concerning("mesh"):
                     tables["mesh"] |= {"file": self._digest(mesh_files(checked.mesh)), "facet_tags": None}
+            for table in tables.get("table", {}).values():
+                table["file"] = self._digest({Path(): Path(table["file"])})
         except InputError as error:
             return Point(name, values, None, after, "failed", str(error))
         return Point(name, values, json.loads(json.dumps(tables)), after)

@@ -18,6 +18,7 @@ from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.solvers.checks.budget import balances, imbalances, supplies
 from torchfem_bq.solvers.checks.delivery import Deliveries
 from torchfem_bq.solvers.checks.lag import ViscosityLag
+from torchfem_bq.solvers.checks.ranges import check_tables
 from torchfem_bq.solvers.checks.resolution import roughness
 from torchfem_bq.solvers.checks.significance import noise, origin_of, significant
 from torchfem_bq.solvers.checks.validity import invalidities
@@ -152,7 +153,8 @@ class Audit:
 
 @torch.no_grad()
 def widened(ranges: Mapping[str, Tensor], state: Solution) -> dict[str, Tensor]:
-    """An audit's ranges, with those of one more state."""
+    """An audit's ranges, with those of one more state, which must lie within those of the flow's tables."""
+    check_tables(state)
     found = {}
     for name, scalar in state.model.scalars.items():
         own = torch.stack([scalar.boundary_extremes(state.time), state.extremes(name)])

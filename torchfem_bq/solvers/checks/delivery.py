@@ -52,8 +52,8 @@ class Deliveries:
                 when = f" at t = {time:g}" if times else ""
                 yield (
                     f"total of {load.given.name}",
-                    f"the mesh does not resolve {load.given.name}: its total{when} is {delivered * unit:.4g}, where the "
-                    f"true one is {true * unit:.4g}, so it is off by "
+                    f"the mesh does not resolve {load.given.name}: its total{when} is {delivered * unit:.4g}, "
+                    f"where the true one is {true * unit:.4g}, so it is off by "
                     f"{gap / (abs(true) if abs(true) > gap / 100 else gross):.0%}. "
                     "Refine the mesh where it is narrow, or let it jump only on facets",
                 )

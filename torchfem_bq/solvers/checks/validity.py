@@ -48,16 +48,12 @@ def turbulence(state: Solution) -> str | None:
     )
 
 
-def _fluid_range(state: Solution) -> tuple[float, float]:
+def _fluid_range(state: Solution) -> list[float]:
     """That of the temperature at the fluid's nodes."""
     model = state.model
     assert state.temperature is not None
     space = state.temperature.space
-    values = state.temperature.values[space.touched_by(model.materials.fluid)[: space.nodal]]
-    lowest = values.new_full((1,), -torch.inf)
-    extremes = torch.stack([torch.cat([each, lowest]).max() for each in (-values, values)])
-    minus_low, high = model.mesh.communicator.max(extremes).tolist()
-    return -minus_low, high
+    return state.temperature.range_at(space.dofs[: len(space.element.nodes), model.materials.fluid]).tolist()
 
 
 def _rayleigh(state: Solution, viscosity: float) -> float:

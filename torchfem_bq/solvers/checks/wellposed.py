@@ -13,6 +13,7 @@ from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.boundaries.openings import rounding_speed
+from torchfem_bq.flow.boundaries.totals import MeteredVelocity
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
@@ -128,7 +129,10 @@ def _check_net_flow(
             with mesh.communicator.shared_errors():
                 values = velocity.checked(rule.x, t=time)
             inward = -(values * rule.normal).sum(0)
-            net += float(rule.integrate(inward))
+            if isinstance(velocity, MeteredVelocity):
+                net += float(velocity.rate.checked(rule.x.new_zeros(1, 1), t=time))
+            else:
+                net += float(rule.integrate(inward))
             gross += float(rule.integrate(inward.abs() + 1e-3 * values.norm(dim=0)))
         rounding = (rounding_speed(velocity, mesh, time) * float(rule.measure) for rule, velocity in rules)
         if abs(net) > _IMBALANCE * gross and abs(net) > sum(rounding):
