@@ -11,12 +11,15 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.expressions.controls import Controls
+from torchfem_bq.expressions.table import Table
 from torchfem_bq.fem.basis import basis_at
+from torchfem_bq.fem.cuts import contact_copies
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, cell_quadrature, facet_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.boundaries.patches import Patch, both_sides, facets_of, patches
+from torchfem_bq.flow.boundaries.totals import with_flow_rates, with_powers
 from torchfem_bq.flow.data.materials import Materials, own_facets
 from torchfem_bq.flow.data.reader import DataReader
 from torchfem_bq.flow.discretisations.parts import Constants, fluid_parts
@@ -43,11 +46,12 @@ class Discretisation:
         controls: The named values that its data may read.
         reader: It makes coefficients of a user's data.
         units: What converts those data, and results.
-        patches: The boundary facets, by their conditions.
+        patches: The boundary facets, by their conditions. All ranks have each patch, with their own facets of it.
         whole_quadrature: The rule on all cells.
         quadrature: The rule on those of the fluid. Without solids it is the same object.
         parts: For each part of the fluid that solids and plates leave, which cells are in it.
         plates: The inner facets that the fluid does not flow freely through, from one side, on the global mesh.
+        contacts: The same for those with a contact resistance, across which the temperature jumps.
         wetted: For each patch that the fluid touches, the fluid's facets there. A plate has them on both sides.
         fluid_boundary: All of those.
         momentum: The equation of the velocity.
@@ -64,6 +68,7 @@ class Discretisation:
         regions: Mapping[str, Region] | None = None,
         scalars: Mapping[str, Scalar] | None = None,
         controls: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
         self.fluid = fluid
         self.boundaries = dict(boundaries or {})
@@ -82,15 +87,18 @@ class Discretisation:
         self.mesh = mesh = materials.with_interfaces(mesh)
         scalars = dict(scalars or {})
         self.controls = Controls({} if controls is None else controls, mesh.points, (*AXES, "t", "T", *scalars))
-        self.reader = DataReader(mesh.dim, fluid, scalars, materials, self.controls)
+        self.reader = DataReader(mesh.dim, fluid, scalars, materials, self.controls, dict(tables or {}))
         self.units = self.reader.units
-        self.patches = patches(mesh, self.boundaries, materials, self.reader)
-        self._plates = [patch for patch in self.global_patches() if patch.inside and patch.kind != "solid"]
+        self._spaces = velocity_space, pressure_space, scalar_space = spaces(mesh, method)
+        everywhere = self._whole_patches()
+        self.patches = [replace(patch, facets=own_facets(mesh, patch.facets)) for patch in everywhere]
+        self._plates = [patch for patch in everywhere if patch.inside and patch.kind != "solid"]
         self.plates = facets_of(mesh.global_mesh, self._plates)
         self.wetted = {patch: self._wetted(patch) for patch in self.patches if patch.kind != "solid"}
         self.fluid_boundary = torch.cat([mesh.outer[:0], *self.wetted.values()])
 
-        velocity_space, pressure_space, scalar_space = spaces(mesh, method)
+        contacts = [patch for patch in everywhere if "contact_resistance" in patch.data]
+        self.contacts = facets_of(mesh.global_mesh, contacts)
         check_method(method, self.patches, materials)
         connecting = Space(mesh.global_mesh, 1) if mesh.part or pressure_space.broken else pressure_space
         self.parts = fluid_parts(mesh, materials, connecting, self.plates)
@@ -109,7 +117,7 @@ class Discretisation:
         self.scalars = {}
         for data in self.reader.transported(method):
             if data.name == "temperature":
-                basis = basis_at(scalar_space, whole)
+                basis = basis_at(self._cut_at_contacts(scalar_space), whole)
             else:
                 basis = basis_at(self.cut_open(scalar_space, unless={data.value_key, data.flux_key}), rule)
             self.scalars[data.name] = ScalarEquation(data, basis, self.patches, self._lps(data.lps))
@@ -155,9 +163,7 @@ class Discretisation:
 
     def global_patches(self) -> list[Patch]:
         """The patches of the global mesh."""
-        if not self.mesh.part:
-            return self.patches
-        return patches(self.mesh.global_mesh, self.boundaries, self.materials, self.reader)
+        return self._whole_patches() if self.mesh.part else self.patches
 
     def cut_open(self, space: Space, unless: Set[str] = frozenset()) -> Space:
         """A space in which nothing passes a plate, `unless` that has data under one of some keys.
@@ -198,6 +204,21 @@ class Discretisation:
         if not isinstance(self.method, TaylorHood):
             raise InputError(f"{law.name}: {self.method.scheme} has no LPS: use taylor-hood")
         return LocalProjection(law, *self._coarse_space)
+
+    def _whole_patches(self) -> list[Patch]:
+        velocity_space, _, scalar_space = self._spaces
+        found = patches(self.mesh.global_mesh, self.boundaries, self.materials, self.reader)
+        found = with_powers(found, self.mesh.global_mesh, scalar_space.element.facet_degree)
+        return with_flow_rates(found, velocity_space, self.materials, self.method)
+
+    def _cut_at_contacts(self, space: Space) -> Space:
+        if not len(self.contacts):
+            return space
+        if self.mesh.part:
+            raise InputError("a contact_resistance needs the whole mesh in one process: start it without torchrun")
+        element = space.element
+        copies = contact_copies(self.mesh, space.dofs[: len(element.nodes)], self.contacts, ~self.materials.fluid)
+        return Space(self.mesh, element.degree, element.enriched, copies=copies)
 
     def _wetted(self, patch: Patch) -> Tensor:
         if not patch.inside:
