@@ -85,5 +85,6 @@ def _spelled(value: Any) -> str:
     if isinstance(value, dict | Table):
         return _spelled([f"{key} = {_spelled(entry)}" for key, entry in sorted(dict(value).items())])
     if isinstance(value, Formula):
-        return f"{''.join(value.text.split())} with {_spelled([f'{k}={v:.12g}' for k, v in value.parameters.items()])}"
+        named = [f"{k}={v:.12g}" for k, v in value.parameters.items()] + [f"{k}={v}" for k, v in value.tables.items()]
+        return f"{''.join(value.text.split())} with {_spelled(named)}"
     return f"{value:.12g}" if isinstance(value, int | float) else str(value)

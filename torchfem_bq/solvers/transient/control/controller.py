@@ -110,11 +110,12 @@ class StepControl:
         self._check_reachable(origin, end, schedules)
         length = self._first_length(origin, end, schedules)
         jump = data.next_jump(state.time) if data else math.inf
+        stop = smaller(end, jump, data.next_corner(state.time)) if data else end
         roll_back = stepper.scheme.savepoint() if self.tolerance else lambda: None
 
         failures = 0
         while True:
-            time = next_time(state.time, length, smaller(end, jump), schedules)
+            time = next_time(state.time, length, stop, schedules)
             tried = time - state.time
             try:
                 step = self._attempt(origin, time)

@@ -13,6 +13,7 @@ _SAMPLES = 1000  # times at which the data are sampled first. A pulse between tw
 _MOST_SAMPLES = 10_000  # beyond which a timetable covers a shorter time
 _FINE = 0.02  # the change between two samples above which there is another in between, relative to the data's size
 _CHANGE = 0.1  # the same for one step
+_NEAR = 1e6  # times the resolution: a corner that is nearer than this to another stop counts as that
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -39,6 +40,11 @@ class Timetable:
         jumping = changes > _FINE
         self._jumps = times[:-1][jumping]
 
+        stops = np.concatenate([[-math.inf], self._jumps, [self.reach]])
+        after = np.searchsorted(stops, self._corners).clip(1, len(stops) - 1)
+        gaps = np.minimum(stops[after] - self._corners, self._corners - stops[after - 1])
+        self._corners = self._corners[gaps > _NEAR * self._resolution]
+
         # The share of a step that each interval takes up, by the data's change and by their curvature.
         widths = np.diff(times)
         slopes = [np.diff(values, axis=0) / widths[:, None] * ~jumping[:, None] for values in self._values]
@@ -59,6 +65,15 @@ class Timetable:
         """The last moment before the data next jump."""
         later = self._jumps[self._jumps > time + self._resolution]
         return float(later[0]) if len(later) else math.inf
+
+    def next_corner(self, time: float) -> float:
+        """The next time at which a table has a corner, unless the data jump there."""
+        return self._corner_after(time) if len(self._corners) else math.inf
+
+    @interrupting
+    def _corner_after(self, time: float) -> float:
+        place = np.searchsorted(self._corners, time + _NEAR * self._resolution)
+        return float(self._corners[place]) if place < len(self._corners) else math.inf
 
     @interrupting
     def jumps_at(self, time: float) -> bool:
@@ -82,8 +97,10 @@ class Timetable:
         # The samples are uneven, so that no periodic data can hide between them.
         count = _SAMPLES // 4 if any(signal.coefficient.calls_python for signal in self._signals) else _SAMPLES
         inner = np.arange(1, count) + (np.arange(1, count) ** 2 * _GOLDEN % 1 - 0.5) / 2
+        formulas = [formula for signal in self._signals for formula in signal.coefficient.formulas]
+        self._corners = np.unique([time for formula in formulas for time in formula.corners(self.begin, self.reach)])
         self._times = new = np.unique(
-            [self.begin, *(self.begin + inner / count * (self.reach - self.begin)), self.reach]
+            [self.begin, *(self.begin + inner / count * (self.reach - self.begin)), *self._corners, self.reach]
         )
         self._values = [signal(new) for signal in self._signals]
         while len(self._times) <= _MOST_SAMPLES:
