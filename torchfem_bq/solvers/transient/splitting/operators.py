@@ -128,6 +128,9 @@ def _assembled(equation: TransportEquation, terms: Iterable[Term], fields: Field
         form = term.form(here)
         if inertia or term.own_reads:
             form = form + term.form_of(term.stabiliser(here), here)
+        if coupling := term.coupling(here):
+            placed.append(_Placed(coupling, term.role))
+            form = form + term.form_of([(forms.source, coupling(here[equation.name]).value)], here)
         if linear := form.linear:
             joined = replace(linear, points=inertia.points) if term.joins_cells else linear
             placed.append(_Placed(joined, term.role, term.convective))

@@ -19,6 +19,7 @@ from torchfem_bq.solvers.levels import field_values
 from torchfem_bq.solvers.transient.splitting.adjoint import KnownSolves
 from torchfem_bq.solvers.transient.splitting.exterior_pressure import ExteriorPressureSolver
 from torchfem_bq.solvers.transient.splitting.nonlinear import NonlinearSystem, nonlinear_solve
+from torchfem_bq.solvers.transient.splitting.opening_pressures import OpeningPressures
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 from torchfem_bq.solvers.transient.splitting.transport import Solve, TransportSolver
@@ -50,6 +51,7 @@ class SplitSolvers:
         self.basis_at = for_velocity.basis_at
         self.pressure = PressureSolver(model, tolerance, for_velocity)
         self.exterior_pressure = ExteriorPressureSolver(model) if model.exterior_pressure else None
+        self.openings = OpeningPressures.of(model, self.pressure)
 
     def fork(self) -> "SplitSolvers":
         """Solvers that go on from here by themselves."""
@@ -146,6 +148,8 @@ class SplitStep:
     ) -> tuple[LinearSystem, Tensor | float]:
         """The velocity's system with only the exterior pressure, and that one's traction on the outflow."""
         linear = LinearSystem.of(self.solvers.model.momentum, fields, rate, past)
+        if openings := self.solvers.openings:
+            linear = linear.with_load(self.solvers.pressure.divergence.transposed(openings.given(fields)))
         if (solver := self.solvers.exterior_pressure) is None:
             return linear, 0.0
         exterior = solver(fields)
@@ -157,7 +161,11 @@ class SplitStep:
 
     def with_exterior_pressure(self, level: TimeLevel, sign: int = 1) -> TimeLevel:
         """The level with the exterior pressure added to its own, or for a `sign` of -1 taken from it."""
-        if (solver := self.solvers.exterior_pressure) is None:
-            return level
-        exterior = solver(self.field_values(level.time, level.velocity, level.scalars))
-        return replace(level, pressure=level.pressure + sign * solver.extended(exterior, self.solvers.pressure))
+        if solver := self.solvers.exterior_pressure:
+            exterior = solver(self.field_values(level.time, level.velocity, level.scalars))
+            level = replace(level, pressure=level.pressure + sign * solver.extended(exterior, self.solvers.pressure))
+        if openings := self.solvers.openings:
+            fields = self.field_values(level.time, level.velocity, level.scalars)
+            change = openings.given(fields) if sign > 0 else -openings.within(level.pressure)
+            level = replace(level, pressure=level.pressure + change)
+        return level
