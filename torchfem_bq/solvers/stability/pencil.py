@@ -89,6 +89,8 @@ class Pencil:
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
+        if any(term.reaches_far for term in model.terms):
+            raise InputError("there are no eigenvalues with a fan or with radiation between walls: run in time")
         check_storage(model)
         solver = SteadySolver(model, start, TOLERANCE)
         self.workspace = workspace = Workspace.of(solver, workspace)

@@ -18,6 +18,7 @@ from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
+from torchfem_bq.solvers.steady.far import FarCouplings
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.system import Block, System
 
@@ -53,6 +54,7 @@ class Linearisation:
         self._factor: Factor | None = None
         self._precondition: Map | None = None
         self._pivoting = False
+        self._far: FarCouplings | None = None
 
     def follow(self, system: System) -> None:
         """Go over to a system with the same `spans`. The matrix stays until the next `update`."""
@@ -65,6 +67,7 @@ class Linearisation:
         modes = [mode for mode in self.system.modes if mode.field in self._spans]
         modes = [mode for mode in modes if not mode.drift or self._is_null_vector(matrix, mode)]
         self.use(matrix.T.tocsr() if transposed else matrix, modes)
+        self._far = FarCouplings.of(self.system, self.block, y, transposed)
 
     def use(self, matrix: Any, modes: Sequence[Mode]) -> None:
         """Take another matrix of the same pattern. It may be complex if the solves are direct.
@@ -79,6 +82,7 @@ class Linearisation:
         self._matrix = matrix
         self._precondition = None
         self._deflation = None
+        self._far = None
         if modes:
             columns = np.zeros((2, len(scale), len(modes)))
             for number, mode in enumerate(modes):
@@ -111,12 +115,12 @@ class Linearisation:
         """A solution and its true relative residual. Factors correct it by themselves, while they gain fast."""
         self._precondition = precondition = self._precondition or self._preconditioner()
         system = krylov.KrylovSystem(self._product, precondition)
-        patience = (60 if self.iterative else 8) + (3 * self._deflation.count if self._deflation else 0)
+        patience = (60 if self.iterative or self._far else 8) + (3 * self._deflation.count if self._deflation else 0)
         solution = torch.zeros_like(rhs)
         residual = rhs
         left = 1.0
         self.iterations = 0
-        plain = not (self.iterative or self._deflation)
+        plain = not (self.iterative or self._deflation or self._far)
         while left > accuracy:
             if plain:
                 change, iterations = precondition(residual), 1
@@ -151,6 +155,8 @@ class Linearisation:
     def _product(self, x: Tensor) -> Tensor:
         vector = x[0].numpy()
         image = self._deflation.product(self._matrix, vector) if self._deflation else self._matrix @ vector
+        if self._far:
+            image = image + self._scale * self._far(self._scale * vector)
         return torch.from_numpy(image)[None]
 
     def _is_null_vector(self, matrix: Any, mode: Mode) -> bool:
