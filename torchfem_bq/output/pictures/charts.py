@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torchfem_bq.diagnostics.statistics import time_mean
 from torchfem_bq.output.folder import CHART, PROFILE_CHART, PROFILES, SUMMARY, read_columns, read_history
-from torchfem_bq.output.pictures.style import COLD, HOT, INK, plain, save, tidy
+from torchfem_bq.output.pictures.style import COLD, HOT, INK, labelled, plain, save, tidy
 
 Columns = Mapping[str, list[float]]
 
@@ -27,19 +27,23 @@ def draw_charts(folder: Path) -> list[Path]:
     history = read_history(folder)
     if len(history.get("step", ())) > 1:
         summary = json.loads((folder / SUMMARY).read_text("utf-8")) if (folder / SUMMARY).is_file() else {}
-        figure = history_chart(history, summary.get("averaged_from")) if "time" in history else _iterations(history)
+        if "time" in history:
+            figure = history_chart(history, summary.get("averaged_from"), summary.get("units"))
+        else:
+            figure = _iterations(history)
         made.append(save(figure, folder / CHART))
     if profiles := read_columns(folder / PROFILES):
         made.append(save(_profiles(profiles), folder / PROFILE_CHART))
     return made
 
 
-def history_chart(history: Columns, averaged_from: float | None) -> Figure:
+def history_chart(history: Columns, averaged_from: float | None, units: Mapping[str, str] | None = None) -> Figure:
     """A panel each for the Nusselt numbers, the heat flows and the rms velocity, as far as the run has them."""
     flows = {column: column.removeprefix("heat_flow_") for column in history if column.startswith("heat_flow_")}
     panels = {"Nusselt number": _NUSSELT, "heat flow into the domain": flows, "rms velocity": {"rms_velocity": "rms"}}
     panels = {title: labels for title, labels in panels.items() if labels.keys() & history.keys()}
     times = np.array(history["time"])
+    units = units or {}
     figure = Figure(figsize=(6.4, 0.8 + 2.1 * len(panels)), layout="constrained")
     for axes, (title, labels) in zip(figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items()):
         series = np.array([history[column] for column in labels])
@@ -51,10 +55,11 @@ def history_chart(history: Columns, averaged_from: float | None) -> Figure:
         if "rms_velocity" not in labels:
             _scale(axes, times, series)
         axes.set_xmargin(0.01)
-        tidy(axes, title if len(labels) > 1 or labels is not flows else f"heat flow, {next(iter(flows.values()))}")
+        title = title if len(labels) > 1 or labels is not flows else f"heat flow, {next(iter(flows.values()))}"
+        tidy(axes, labelled(title, units.get(next(iter(labels)))))
         if axes.get_legend():
             axes.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
-    figure.axes[-1].set_xlabel("time")
+    figure.axes[-1].set_xlabel(labelled("time", units.get("time")))
     return figure
 
 

@@ -16,7 +16,7 @@ from PIL import Image
 
 from torchfem_bq.output.pictures.scene import draw_volume
 from torchfem_bq.output.pictures.section import Range, Section, colour_map, colour_range
-from torchfem_bq.output.pictures.style import INK, plain
+from torchfem_bq.output.pictures.style import INK, labelled, plain
 
 _WIDTH = 10  # inches, whatever the pixels, so that the text keeps its share of the picture
 _ARROWS = 500
@@ -29,10 +29,12 @@ def frame(
     caption: str,
     size: tuple[int, ...],
     limits: Mapping[str, Range] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Image.Image:
     """The field `name` is shown in the volume of a `grid`, or else on the section, as the speed is.
 
-    `size` is the width in pixels, and perhaps the height. `limits` are those of the colours, by name.
+    `size` is the width in pixels, and perhaps the height. `limits` are those of the colours, and `units` those of
+    the labels, by name.
     """
     ranges = {
         each: colour_range(*(limits[each] if limits else data.get_data_range(each, "point")))
@@ -48,9 +50,14 @@ def frame(
         panels[0].set_axis_off()
     _draw_section(panels[1], section, "speed", ranges["speed"])
     _draw_arrows(panels[1], section, ranges["speed"][1])
+    units = units or {}
     for axes, each in zip(panels, (name, "speed")):
+        across, up = (labelled(axis, units.get("length")) for axis in section.axes)
+        axes.set(xlabel=across, ylabel=up)
         scale = ScalarMappable(Normalize(*ranges[each]), colour_map(each))
-        bar = figure.colorbar(scale, ax=axes, location=side, label=plain(each), shrink=0.8, pad=0.02)
+        bar = figure.colorbar(
+            scale, ax=axes, location=side, label=plain(labelled(each, units.get(each))), shrink=0.8, pad=0.02
+        )
         bar.ax.ticklabel_format(useOffset=False, scilimits=(-2, 4), useMathText=True)
     figure.suptitle(caption, color=INK)
     canvas = FigureCanvasAgg(figure)
@@ -85,7 +92,7 @@ def _draw_section(axes: Axes, section: Section, name: str, limits: Range) -> Non
     triangles = Triangulation(x, y, surface.regular_faces)
     axes.tripcolor(triangles, surface[name], shading="gouraud", cmap=colour_map(name), norm=Normalize(*limits))
     axes.add_collection(LineCollection(list(section.outlines), colors=INK, linewidths=0.9, clip_on=False))
-    axes.set(xlabel=section.axes[0], ylabel=section.axes[1], xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     axes.set_aspect("equal")
     axes.set_title(section.place, fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)

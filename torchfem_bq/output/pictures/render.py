@@ -10,7 +10,7 @@ import pyvista
 from PIL import Image
 
 from torchfem_bq.base.exceptions import InputError
-from torchfem_bq.output.folder import ANIMATION, PICTURE, STABILITY, field_files, read_history
+from torchfem_bq.output.folder import ANIMATION, PICTURE, STABILITY, field_files, read_history, read_summary
 from torchfem_bq.output.pictures.frame import frame
 from torchfem_bq.output.pictures.request import BAD_INPUT, FRAME, MADE, Request
 from torchfem_bq.output.pictures.section import Range, Section, coloured, is_flat, liveliest_slice
@@ -27,14 +27,19 @@ def render_run(folder: Path, request: Request) -> None:
     is_steady = len(files) == 1 and "change" in read_history(folder)
     time, newest = files[-1]
     plane = _plane(newest, request)
-    _save(folder / PICTURE, _picture(newest, "steady" if is_steady else f"t = {time:.6g}", plane, request, _STILL_SIZE))
+    units = (read_summary(folder) or {}).get("units", {})
+
+    def caption(time: float) -> str:
+        return "steady" if is_steady else f"t = {time:.6g} {units.get('time', '')}".strip()
+
+    _save(folder / PICTURE, _picture(newest, caption(time), plane, request, _STILL_SIZE, units=units))
     if not request.animate:
         return
     files = [files[i] for i in np.unique(np.linspace(0, len(files) - 1, _MOST_FRAMES).round().astype(int))]
     limits = _limits([file for _, file in files], request.field)
     frames = []
     for time, file in files:
-        frames.append(_picture(file, f"t = {time:.6g}", plane, request, _MOVING_SIZE, limits))
+        frames.append(_picture(file, caption(time), plane, request, _MOVING_SIZE, limits, units))
         print(FRAME, len(frames), len(files), flush=True)
     durations = [120] * (len(frames) - 1) + [1500]
     _save(folder / ANIMATION, frames[0], save_all=True, append_images=frames[1:], duration=durations, loop=0)
@@ -69,11 +74,12 @@ def _picture(
     request: Request,
     size: tuple[int, ...],
     limits: Mapping[str, Range] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Image.Image:
     grid = pyvista.read(file)
     name = coloured(grid, request.field)
     volume = None if plane == request.slice else grid
-    return frame(volume, Section.of(grid, plane), name, caption, request.size or size, limits)
+    return frame(volume, Section.of(grid, plane), name, caption, request.size or size, limits, units)
 
 
 def _limits(files: list[Path], field: str | None) -> dict[str, Range]:

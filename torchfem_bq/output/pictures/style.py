@@ -18,6 +18,10 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$").lstrip("_")
 
 
+def labelled(text: str, unit: str | None) -> str:
+    return f"{text} ({unit})" if unit else text
+
+
 def tidy(axes: Axes, ylabel: str = "") -> None:
     """Give a chart light lines, and a legend if it has several series."""
     axes.set_ylabel(plain(ylabel))
