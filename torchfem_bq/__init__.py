@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchfem_bq.api.meshes import Mesh, box, cylinder, read_mesh
     from torchfem_bq.api.results import (
         balance,
+        bulk_temperature,
         divergence_l2,
         energy_spectrum,
         enstrophy,
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
         mean_temperature,
         nusselt,
         plot,
+        radiative_flow,
+        region_temperature,
         rms_velocity,
         scalar_flow,
         stream_function,
@@ -33,6 +36,7 @@ if TYPE_CHECKING:
         to_pyvista,
         velocity_variation,
         volume_flow,
+        wall_temperature,
     )
     from torchfem_bq.api.simulation import Simulation, restore_checkpoint, save_checkpoint
     from torchfem_bq.api.steady import Stability, critical_value, solve_steady, stability
@@ -40,6 +44,7 @@ if TYPE_CHECKING:
     from torchfem_bq.api.tracers import Tracers
     from torchfem_bq.base.exceptions import InputError, Notice, SolveError
     from torchfem_bq.diagnostics.statistics import time_mean
+    from torchfem_bq.expressions.table import Table
     from torchfem_bq.problem.boundaries import Outflow, Wall
     from torchfem_bq.problem.fluid import Fluid, Melting
     from torchfem_bq.problem.methods import DG, Hdiv, Mini, TaylorHood
@@ -68,12 +73,14 @@ __all__ = [
     "SolveError",
     "Stability",
     "State",
+    "Table",
     "TaylorHood",
     "Tracers",
     "Wall",
     "__version__",
     "balance",
     "box",
+    "bulk_temperature",
     "critical_value",
     "cylinder",
     "divergence_l2",
@@ -91,7 +98,9 @@ __all__ = [
     "nusselt",
     "open_run",
     "plot",
+    "radiative_flow",
     "read_mesh",
+    "region_temperature",
     "restore_checkpoint",
     "rms_velocity",
     "run_case",
@@ -106,6 +115,7 @@ __all__ = [
     "to_pyvista",
     "velocity_variation",
     "volume_flow",
+    "wall_temperature",
 ]
 
 # Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
@@ -116,6 +126,10 @@ _MODULES = {
     "api.meshes": ["Mesh", "box", "cylinder", "read_mesh"],
     "api.results": [
         "balance",
+        "radiative_flow",
+        "bulk_temperature",
+        "region_temperature",
+        "wall_temperature",
         "divergence_l2",
         "energy_spectrum",
         "enstrophy",
@@ -143,6 +157,7 @@ _MODULES = {
     "api.tracers": ["Tracers"],
     "diagnostics.statistics": ["time_mean"],
     "exceptions": ["InputError", "Notice", "SolveError"],
+    "expressions.table": ["Table"],
     "problem.boundaries": ["Outflow", "Wall"],
     "problem.fluid": ["Fluid", "Melting"],
     "problem.regions": ["Region"],
