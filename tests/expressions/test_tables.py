@@ -48,7 +48,8 @@ def test_a_table_reads_alike_however_it_was_saved(text, encoding, tmp_path):
         ("0,1\n1,1\n1,2\n", "not monotonic: line 3"),
         ("0,1\n1,1e999\n", "line 2 has a number that is not finite"),
         ("0,1\n", "two rows at least"),
-        ("", "no row of two numbers"),
+        ("", "must have two columns of numbers"),
+        ("t,T\n#DIV/0!,1\n1,2\n2,3\n", "line 2 must have two numbers"),
         ("PK\3\4", "workbook"),
     ],
 )

@@ -64,8 +64,10 @@ class Walls:
         self._model = model
         whole = model.mesh.global_mesh
         faces = list(model.materials.faces(whole)) if model.heat else []
-        if len(contacts := both_sides(whole, model.contacts)):  # Their own term says what passes them.
-            faces = [(name, *(side[~torch.isin(sides[0], contacts)] for side in sides)) for name, *sides in faces]
+        contacts = both_sides(whole, model.contacts)  # Their own term says what passes them.
+        for place, (name, here, there) in enumerate(faces):
+            is_bonded = ~torch.isin(here, contacts)
+            faces[place] = name, here[is_bonded], there[is_bonded]
         self._dirichlet = cache(lambda equation: _Facets(equation, equation.dirichlet_facets))
         pushed = _pushed_facets(model)
         self.named = cache(lambda facets, name: torch.isin(facets, _receiving_facets(model, name)))

@@ -13,6 +13,7 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # Decimal commas may stand between the first two, so those come first.
 _LARGEST = 50_000_000  # bytes
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV])")  # A spreadsheet's error, such as #DIV/0!, is none.
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
 _MARKS = {".": "point", ",": "comma"}
 
@@ -46,7 +47,7 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
             cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
         except csv.Error as error:
             raise InputError(f"line {number} is not CSV: {error}") from None
-        if any(cells) and not line.lstrip().startswith("#"):
+        if any(cells) and not _COMMENT.match(line):
             rows.append((number, list(filter(None, cells))))
     return rows
 
@@ -67,7 +68,7 @@ def _data_rows(rows: list[Row], lines: list[str]) -> list[Row]:
             advice = ". With decimal commas, put a semicolon between the columns" if has_commas else ""
             raise InputError(f"line {number} must have two numbers, not {text!r}{advice}")
     if not rows[first:]:
-        raise InputError("it has no row of two numbers")
+        raise InputError("it must have two columns of numbers and no others, but it has no such row")
     return rows[first:]
 
 

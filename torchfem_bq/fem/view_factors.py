@@ -52,7 +52,8 @@ def exchange_between(surfaces: Sequence[FacetQuadrature], mirrors: Tensor, trans
     scene = _Scene.of(mesh, diffuse, mirrors, transparent)
     labels = np.repeat(np.arange(len(surfaces)), [len(rule.facets) for rule in surfaces])
     zones = _zones(scene.corners[: len(labels)].mean(1), scene.normals[: len(labels)], labels)
-    areas = np.bincount(zones, _array(torch.cat([rule.weights.sum(0) for rule in surfaces])))
+    sizes = _array(torch.cat([rule.weights.sum(0) for rule in surfaces]))
+    areas = np.bincount(zones, sizes).astype(float)
     rays = int(np.clip(2 ** np.floor(np.log2(_ALL_RAYS / len(areas))), *_RAYS[mesh.dim]))
     return Exchange(zones, _balanced(_hits(scene, zones, rays), rays / areas, areas))
 
@@ -80,8 +81,8 @@ class _Scene:
     def of(cls, mesh: Triangulation, diffuse: Tensor, mirrors: Tensor, transparent: Tensor) -> "_Scene":
         walls = torch.cat([diffuse, mirrors])
         here, there = torch.cat(mesh.inner), torch.cat(mesh.inner[::-1])
-        shifts = mesh.facet_centres(there) - mesh.facet_centres(here)
-        is_side = (shifts.norm(dim=1) > 1e-3 * mesh.diameters.min()) & transparent[mesh.split(here)[0]]
+        periods = mesh.facet_centres(there) - mesh.facet_centres(here)
+        is_side = (periods.norm(dim=1) > 1e-3 * mesh.diameters.min()) & transparent[mesh.split(here)[0]]
         is_side &= ~torch.isin(here, walls)
         facets = torch.cat([walls, here[is_side]])
         vertices = mesh.facet_vertices(facets)
@@ -96,7 +97,7 @@ class _Scene:
             corners = np.concatenate([corners - np.eye(3)[2], corners + np.eye(3)[2]], 1)
         normals = np.cross(corners[:, -1] - corners[:, 0], corners[:, 1] - corners[:, 2])
         normals = _unit(normals * np.sign((normals * _spatial(inward @ axes.T)).sum(1, keepdims=True)))
-        shifts = np.pad(_spatial(_array(shifts[is_side]) @ axes.T / size), ((len(walls), 0), (0, 0)))
+        shifts = np.pad(_spatial(_array(periods[is_side]) @ axes.T / size), ((len(walls), 0), (0, 0)))
         return cls(mesh.dim, corners, normals, _twins(np.sort(vertices.cpu().numpy(), 1)), shifts, len(diffuse))
 
     @property

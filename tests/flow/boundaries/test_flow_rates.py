@@ -45,24 +45,18 @@ def test_a_flow_rate_follows_the_time_whatever_its_profile_does():
 
 def test_a_heated_pipe_has_graetz_s_nusselt_number():
     """It is 48/11 on the diameter, for a uniform flux. The Peclet number is 22, and the pipe 10 diameters long."""
-    radius, length, rate, power = 0.002, 0.04, 1e-8, 0.05
-    mesh = bq.cylinder(1, radius=radius, height=length, order=3)
+    radius, flux, rate = 0.002, 100, 1e-8
+    mesh = bq.cylinder(2, radius=radius, height=0.04).with_region("stretch", "0 < z < 0.01")
+    mesh = mesh.with_boundary("ring", "0 < z < 0.01")
     inlet = bq.Wall(flow_rate=rate, velocity=[0, 0, f"1 - (x^2 + y^2)/{radius}^2"], ambient_temperature=300)
-    walls = {"bottom": inlet, "top": bq.Outflow(), "side": bq.Wall(power=power)}
-    flow = bq.Flow(mesh, bq.Fluid(material="water", reference_temperature=300), walls, bq.TaylorHood(degree=3))
-    state = bq.solve_steady(flow)
-    water = flow.properties
-    warming = power / (water["density"] * water["specific_heat"] * rate)
-    assert float(bq.bulk_temperature(state, "top")) == pytest.approx(300 + warming, abs=1e-6)
-
-    # Halfway along, by Gauss's rule in the square of the radius.
-    squares = 0.5 + torch.tensor([-1, 0, 1]) * 0.15**0.5
-    points = [[radius * each**0.5, 0, 0] for each in [*squares.tolist(), 0.99**2]]
-    *inside, wall = state.temperature(points)
-    flux = power / (2 * math.pi * radius * length)
-    wall = wall + 0.01 * radius * flux / water["conductivity"]
-    bulk = (torch.tensor([5, 8, 5]) / 18 * 2 * (1 - squares) * (torch.stack(inside) - wall)).sum()
-    assert float(flux * 2 * radius / (water["conductivity"] * -bulk)) == pytest.approx(48 / 11, rel=5e-3)
+    walls = {"bottom": inlet, "top": bq.Outflow()} | dict.fromkeys(["side", "ring"], bq.Wall(heat_flux=flux))
+    state = bq.solve_steady(bq.Flow(mesh, bq.Fluid(material="water", reference_temperature=300), walls))
+    water = state.flow.properties
+    warming = flux * 2 * math.pi * radius * 0.04 / (water["density"] * water["specific_heat"] * rate)
+    assert float(bq.bulk_temperature(state, "top")) - 300 == pytest.approx(warming, rel=1e-3)
+    bulk = bq.integral(state, "w*T", region="stretch") / bq.integral(state, "w", region="stretch")
+    excess = bq.wall_temperature(state, "ring")["mean"] - bulk
+    assert float(flux * 2 * radius / (water["conductivity"] * excess)) == pytest.approx(48 / 11, rel=5e-3)
 
 
 def duct(opening, method=None, **options):

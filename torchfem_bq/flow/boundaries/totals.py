@@ -74,7 +74,7 @@ class MeteredVelocity(Coefficient):
                 f"{self.name}: no fluid passes with this velocity as its profile, or every node of the boundary is "
                 "on a wall at rest"
             )
-        return self._profile.checked(x, **others) * self.rate.checked(x, **others) / flow
+        return self._profile.checked(x, sign=sign, **others) * self.rate.checked(x, sign=sign, **others) / flow
 
     def _flows(self, like: Tensor, others: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The profile's own, and the one that it would have if it were normal to the boundary."""

@@ -24,6 +24,10 @@ class Timetable:
     `sizes` has the largest of these for each effect of a signal.
     """
 
+    _times: Array
+    _values: list[Array]
+    _corners: Array
+
     def __init__(self, signals: Sequence[Signal], begin: float, end: float, tolerance: float) -> None:
         self.begin = begin
         self.end = self.reach = end
