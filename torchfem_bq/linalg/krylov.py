@@ -200,5 +200,5 @@ def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     goal = both[:, -1:]
     if not both.isfinite().all():
         return torch.zeros_like(matrix[0]), both.real.new_full((), math.nan)
-    weights = torch.linalg.lstsq(matrix, goal, driver="gelsy").solution
+    weights = torch.linalg.lstsq(matrix, goal, driver="gelsd").solution
     return weights[:, 0], (goal - matrix @ weights).norm()
