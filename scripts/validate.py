@@ -12,7 +12,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal, onset, physics, turbulence
+from validation import convection, exact, isothermal, onset, physics, radiation, turbulence
 from validation.page import Page
 from validation.runs import Runs
 
@@ -28,6 +28,7 @@ SECTIONS = {
     "more-onsets": physics.more_onsets,
     "more-physics": physics.more_physics,
     "laws": physics.laws,
+    "radiation": radiation.radiation,
     "no-flow": exact.no_flow,
     "couzy": exact.couzy,
     "travelling-wave": exact.travelling_wave,

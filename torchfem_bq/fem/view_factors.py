@@ -51,8 +51,8 @@ def exchange_between(surfaces: Sequence[FacetQuadrature], mirrors: Tensor, trans
     diffuse = torch.cat([rule.facets for rule in surfaces])
     scene = _Scene.of(mesh, diffuse, mirrors, transparent)
     labels = np.repeat(np.arange(len(surfaces)), [len(rule.facets) for rule in surfaces])
-    zones = _zones(scene.corners[: len(labels)].mean(1), scene.normals[: len(labels)], labels)
     sizes = _array(torch.cat([rule.weights.sum(0) for rule in surfaces]))
+    zones = _zones(scene.corners[: len(labels)].mean(1), scene.normals[: len(labels)], sizes, labels)
     areas = np.bincount(zones, sizes).astype(float)
     rays = int(np.clip(2 ** np.floor(np.log2(_ALL_RAYS / len(areas))), *_RAYS[mesh.dim]))
     return Exchange(zones, _balanced(_hits(scene, zones, rays), rays / areas, areas))
@@ -106,14 +106,18 @@ class _Scene:
         return self.corners[:, [[0, 1, 2], [3, 2, 1]][: self.corners.shape[1] - 2]]
 
 
-def _zones(centres: Array, normals: Array, labels: Indices) -> Indices:
-    """Halve the zone with the most facets until there are enough. One that faces several ways is split by those."""
+def _zones(centres: Array, normals: Array, sizes: Array, labels: Indices) -> Indices:
+    """Halve the zone with the largest share of the facets and of the area, until there are enough.
+
+    One that faces several ways comes sooner, and is split by those.
+    """
     if len(labels) <= MOST_ZONES:
         return np.arange(len(labels))
+    weights = np.round(100 * (1 + sizes / sizes.mean()))  # Whole numbers, so that rounding decides no ties.
 
     def entry(facets: Indices) -> tuple[float, int, Indices]:
         is_bent = np.ptp(normals[facets], axis=0).max() > _BENT
-        return -(len(facets) - 1) * (8 if is_bent else 1), int(facets.min()), facets
+        return -weights[facets].sum() * (8 if is_bent else 1) * (len(facets) > 1), int(facets.min()), facets
 
     heap = sorted(entry(np.flatnonzero(labels == label)) for label in np.unique(labels))
     while len(heap) < MOST_ZONES:
