@@ -23,7 +23,7 @@ _POINTS = 256
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """A coefficient at the points `x`. A material law is read at the `typical` values of the scalars.
+    """A coefficient at the points `x`. A material law is read at the `typical` values of the scalars, at rest.
 
     A scalar's boundary value has `others`: the lowest and the highest of those that stay as they are.
     """
@@ -58,7 +58,8 @@ class Signal:
         return float(highest - min([values.min(), *self.others]) + 1e-6 * abs(highest))
 
     def _at(self, x: Tensor, time: Tensor | float) -> Tensor:
-        return self.coefficient(x, t=time, **self.typical).expand(-1, *x.shape[1:])
+        variables = dict.fromkeys(self.coefficient.symbols, 0.0) | self.typical
+        return self.coefficient(x, t=time, **variables).expand(-1, *x.shape[1:])
 
 
 @torch.no_grad()
