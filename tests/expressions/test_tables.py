@@ -74,6 +74,13 @@ def test_a_table_is_linear_between_its_rows_and_has_no_value_beyond():
         table(3.1)
 
 
+def test_an_integral_beyond_a_table_is_refused():
+    state = bq.Flow(bq.box(2), bq.Fluid(1, 1), tables={"k": bq.Table([0, 1], [0, 2])}).state(temperature="k(x)")
+    assert float(bq.integral(state, "k(T/2)")) == pytest.approx(1)
+    with pytest.raises(bq.InputError, match="outside its range: k goes from 0 to 1"):
+        bq.integral(state, "k(T)")
+
+
 def slab(table, flux):
     mesh = bq.box([8, 1]).with_region("slab", "x < 2")
     walls = {"left": bq.Wall(heat_flux=flux), "right": bq.Wall(temperature=300)}
@@ -166,7 +173,7 @@ def test_a_table_that_has_changed_is_a_change_of_the_case(case, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"time.end": 3}, "temperature has no value at t = 3: .* load goes from 0 to 2"),
+        ({"time.end": 3}, "temperature has no value at t = 3, .* load goes from 0 to 2"),
         ({"fluid.viscosity": "load(5)"}, "fluid.viscosity: load: a table from 0 to 2 is read at 5"),
         ({"fluid.viscosity": "load"}, "load is a table, so it needs an argument"),
         ({"fluid.viscosity": "lod(t)"}, "Did you mean 'load'"),

@@ -66,6 +66,12 @@ OTHERS = {
         | {"boundary.plate": {"where": "abs(x - 0.25) < 1e-6 and 0.5 < y < 2.5", "inside": True}}
         | {"scalar.dye": {"diffusivity": 0.5, "initial": "x"}, "boundary.bottom.ambient_scalars": {"dye": 2}},
     ),
+    # SI units, with a fan, a pressure, a flow rate, a power and a table.
+    "fan": (
+        str(Path(__file__).parents[1] / "data/housing.toml"),
+        {"time": {"step": 0.01, "end": 0.03, "scheme": "pressure-correction"}, "boundary.top.emissivity": None}
+        | dict.fromkeys(["boundary.glue", "boundary.board", "boundary.chip"]),
+    ),
     "coupled": ("heated-cavity", {"ra": 1e3, "mesh.cells": 4, "time": {"step": 0.2, "end": 0.4, "scheme": "coupled"}}),
     "rotating": (
         "rayleigh-benard-cylinder",

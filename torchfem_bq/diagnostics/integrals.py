@@ -54,7 +54,7 @@ class Integral:
         cells = slice(None) if rule.cells is None else rule.cells
         fluid = model.materials.fluid[cells]
         read = {symbol.field for symbol in self._symbols.values()}
-        counted = torch.ones_like(fluid) if region is None else cells_in(model, region)[cells]
+        counted = torch.ones_like(fluid) if region is None else model.cached(cells_in, str(region))[cells]
         self._counted = counted & fluid if read - _IN_SOLIDS else counted
         self.measure = rule.integrate(self._counted)
         self._solid_share = 0.0  # of the measure, while a mean of the velocity has not yet said that it counts solids
@@ -68,7 +68,10 @@ class Integral:
         variables = {name: _values(fields, name, symbol) for name, symbol in self._symbols.items()}
         with fields.freezing():
             density = self._density(self._rule.x, t=state.time, **variables)[0]
-        return self._rule.integrate(torch.where(self._counted, density, 0))
+        total = self._rule.integrate(torch.where(self._counted, density, 0))
+        if self._density.tables and total.isnan():
+            raise InputError(f"the formula reads a table outside its range: {self._density.table_ranges()}")
+        return total
 
     def mean(self, state: Solution) -> Tensor:
         if 0 < self._solid_share < 1:

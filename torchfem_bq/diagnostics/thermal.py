@@ -21,7 +21,7 @@ def wall_temperature(state: Solution, boundary: str) -> dict[str, Tensor]:
 def region_temperature(state: Solution, region: str) -> dict[str, Tensor]:
     """The same in a region."""
     space = temperature_of(state).space
-    nodes = space.dofs[: len(space.element.nodes), cells_in(state.model, region)]
+    nodes = space.dofs[: len(space.element.nodes), state.model.cached(cells_in, str(region))]
     return {"mean": Integral(state.model, "T", region=region).mean(state), **_extremes(state, nodes)}
 
 

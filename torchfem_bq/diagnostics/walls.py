@@ -25,6 +25,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import Term
 from torchfem_bq.flow.terms.contact import Contact
+from torchfem_bq.flow.terms.radiation import Radiation
 from torchfem_bq.mesh.gradients import tracking
 
 
@@ -199,7 +200,7 @@ class _Solid:
 
 def _exchanges(equation: ScalarEquation) -> list[Term]:
     """The terms by which a cell gets some of a scalar's quantity, other than by convection and diffusion."""
-    return [term for term in equation.terms if not term.conserving or isinstance(term, Contact)]
+    return [term for term in equation.terms if not term.conserving or isinstance(term, Contact | Radiation)]
 
 
 def _receiving_facets(model: Model, name: str) -> Tensor:

@@ -22,7 +22,7 @@ from torchfem_bq.expressions.controls import Controls
 from torchfem_bq.expressions.formula import Formula, refuse_temperature
 from torchfem_bq.expressions.inputs import ACTIVE, evaluated
 from torchfem_bq.expressions.refusals import note_if_nonlocal, refuse_forward_mode
-from torchfem_bq.expressions.table import Table
+from torchfem_bq.expressions.table import Table, span
 from torchfem_bq.replay.functions import active_recording, interrupting
 
 ScalarLike: TypeAlias = float | str | Tensor | Callable[..., Any]
@@ -130,6 +130,10 @@ class Coefficient:
         """The values at the points `x`, (dim, ...): (components, ...), with axes of length 1 where constant."""
         return self._scaled(self._as_given(x, **others))
 
+    def table_ranges(self) -> str:
+        tables = {name: table for formula in self.formulas for name, table in formula.tables.items()}
+        return " and ".join(f"{name} goes {span(table)}" for name, table in tables.items())
+
     def divided_by(self, divisor: Tensor) -> "Coefficient":
         """The same data with another scale, which keeps any gradient of the `divisor`."""
         other = copy(self)
@@ -203,8 +207,8 @@ class Coefficient:
             numbers = [name for name in known if known[name].ndim < len(shape)]
             place = ", ".join(f"{name} = {known[name].expand(shape)[index]:.6g}" for name in numbers)
             if self.tables and values.expand(shape)[index].isnan():
-                ranges = " and ".join(formula.ranges() for formula in self.formulas if formula.tables)
-                raise InputError(f"{self.name} has no value at {place}: a table is read outside its range. {ranges}")
+                cause = f"a table is read outside its range: {self.table_ranges()}"
+                raise InputError(f"{self.name} has no value at {place}, since {cause}")
             raise InputError(
                 f"{self.name} must be finite{' and ' + sign if sign else ''}, "
                 f"but is {values.expand(shape)[index]:.6g}{' at ' + place if place else ''}"

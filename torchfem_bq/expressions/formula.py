@@ -17,7 +17,7 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.codegen.arithmetic import elementary, where
 from torchfem_bq.codegen.language import Value
-from torchfem_bq.expressions.table import Table, corners, in_formula, span
+from torchfem_bq.expressions.table import Table, corners, in_formula
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -232,10 +232,6 @@ class Formula:
             start, later = (float(inner({"t": torch.tensor(t, dtype=torch.float64, device="cpu")})) for t in (0, 1))
             self._timed.append(_TimedTable(table, start, later - start, period))
         return self._apply(partial(in_formula, table), [operand])
-
-    def ranges(self) -> str:
-        """Those of its tables, in words."""
-        return " and ".join(f"{name} goes {span(table)}" for name, table in self.tables.items())
 
     def _name(self, name: str) -> _Node:
         if name in self._allowed:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchfem_bq.diagnostics.integrals import cells_in
 from torchfem_bq.diagnostics.thermal import (
     bulk_temperature,
     carried_heat,
@@ -14,28 +15,38 @@ from torchfem_bq.diagnostics.thermal import (
 )
 from torchfem_bq.diagnostics.walls import radiative_flows
 from torchfem_bq.flow.boundaries.enclosure import radiates
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 
 _COLUMNS = {"conducted": "heat_flow", "radiated": "radiative_flow", "carried": "carried_heat"}
 _NOTHING = 1e-6  # of the largest heat flow: what the table shows as 0
 
 
-def thermal_summary(state: Solution, boundaries: list[str]) -> dict[str, Any]:
-    model = state.model
-    mesh = model.mesh.global_mesh
-    openings = [name for name in boundaries if any(each.is_permeable and each.name == name for each in model.patches)]
-    bulk = {name: bulk_temperature(state, name) for name in openings}
-    regions = [name for name, cells in mesh.regions.items() if len(cells)]
-    regions += ["fluid"] if model.materials.solids and model.parts and "fluid" not in regions else []
-    radiation = {"radiative_flow": radiative_flows(state, boundaries)} if radiates(model) else {}
-    return radiation | {
-        "wall_temperature": {name: wall_temperature(state, name) for name in boundaries},
-        "region_temperature": {name: region_temperature(state, name) for name in regions},
-        "bulk_temperature": bulk,
-        "carried_heat": {name: carried_heat(state, name) for name in openings},
-        "generated_heat": generated_heat(state),
-        "inner_boundaries": [name for name in boundaries if not torch.isin(mesh.facets(name), mesh.outer).any()],
-    }
+class HeatReport:
+    """That of a model with a temperature, on some `boundaries`. It is set up while all ranks have the global mesh."""
+
+    def __init__(self, model: Model, boundaries: list[str]) -> None:
+        mesh = model.mesh.global_mesh
+        permeable = {patch.name for patch in model.patches if patch.is_permeable}
+        self._boundaries = boundaries
+        self._openings = [name for name in boundaries if name in permeable]
+        self._inner = [name for name in boundaries if not torch.isin(mesh.facets(name), mesh.outer).any()]
+        self._regions = [name for name, cells in mesh.regions.items() if len(cells)]
+        if model.materials.solids and model.parts and "fluid" not in self._regions:
+            self._regions.append("fluid")
+        for name in self._regions:
+            model.cached(cells_in, name)
+
+    def summary(self, state: Solution) -> dict[str, Any]:
+        radiation = {"radiative_flow": radiative_flows(state, self._boundaries)} if radiates(state.model) else {}
+        return radiation | {
+            "wall_temperature": {name: wall_temperature(state, name) for name in self._boundaries},
+            "region_temperature": {name: region_temperature(state, name) for name in self._regions},
+            "bulk_temperature": {name: bulk_temperature(state, name) for name in self._openings},
+            "carried_heat": {name: carried_heat(state, name) for name in self._openings},
+            "generated_heat": generated_heat(state),
+            "inner_boundaries": self._inner,
+        }
 
 
 def heat_table(summary: Mapping[str, Any]) -> Iterator[str]:

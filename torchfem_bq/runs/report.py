@@ -36,7 +36,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 from torchfem_bq.replay.functions import replayed
-from torchfem_bq.runs.heat import thermal_summary
+from torchfem_bq.runs.heat import HeatReport
 from torchfem_bq.runs.units import units_of
 
 
@@ -58,6 +58,7 @@ class Report:
         self.communicator = model.mesh.communicator
         self._walls = model.cached(Walls)
         self._names = model.sides + model.interfaces
+        self._heat = HeatReport(model, self._names) if model.heat else None
         self._scalars = list(model.reader.scalars)
         self._average_from = case.time.average_from if case.time else None
         self.window = [self._average_from, changed]
@@ -191,8 +192,8 @@ class Report:
             "force": self._walls.forces(state, self._names),
             "probes": self._probes(state),
         }
-        if state.temperature:
-            summary |= thermal_summary(state, self._names)
+        if self._heat:
+            summary |= self._heat.summary(state)
         if state.model.units.is_si:
             values = state.model.reader.properties.values
             summary["properties"] = {key: value for key, value in values.items() if isinstance(value, int | float)}

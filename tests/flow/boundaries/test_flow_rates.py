@@ -95,6 +95,11 @@ def test_a_fan_spins_up_a_column_of_fluid(scheme):
     assert float(state.pressure([0, 0.5])) == pytest.approx(2 - 6 / math.e, abs=3e-3)
 
 
+def test_error_control_follows_a_fan_that_starts():
+    flow = bq.Flow(bq.box(2), bq.Fluid(1), {"left": bq.Outflow(fan="min(t, 1) - flow_rate"), "right": bq.Outflow()})
+    assert float(bq.volume_flow(simulate(flow, end=3), "left")) == pytest.approx(1 / 13, rel=1e-3)
+
+
 def test_a_pressure_that_an_action_sets_holds_from_then_on():
     walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
     walls |= {"left": bq.Outflow(pressure="q"), "right": bq.Outflow()}

@@ -168,6 +168,20 @@ def test_bad_radiation_is_refused(fluid, wall, cause):
         bq.Flow(bq.box(2), fluid, {"top": bq.Wall(**wall)})
 
 
+def test_a_closed_enclosure_keeps_its_heat():
+    def flow(power):
+        walls = {"left": bq.Wall(emissivity=1, power=100), "right": bq.Wall(emissivity=1, power=power)}
+        return bq.Flow(bq.box(2), replace(AIR, conductivity=1e-5), walls | {"bottom": MIRROR, "top": MIRROR})
+
+    state = bq.solve_steady(flow(-100))
+    warm, cold = state.temperature([[0, 0.5], [1, 0.5]]).tolist()
+    assert (SIGMA * (warm**4 - cold**4), float(bq.mean_temperature(state))) == pytest.approx((100, 300), rel=1e-5)
+    with pytest.raises(bq.InputError, match="add up to 100"):
+        bq.solve_steady(flow(0))
+    with pytest.raises(bq.InputError, match="in kelvin, but the start has -20"):
+        bq.Simulation(state.flow, state.flow.state(temperature=-20))
+
+
 def test_what_radiation_cannot_do_is_refused():
     mesh = bq.box(2).with_region("lid", "y > 0.5")
     with pytest.raises(bq.InputError, match="no fluid touches it"):

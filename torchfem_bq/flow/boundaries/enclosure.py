@@ -47,6 +47,7 @@ class Enclosure:
     Attributes:
         points: The rule on the emitting facets whose temperature is not given.
         sigma: The constant of Stefan and Boltzmann in those units.
+        is_closed: Whether those are all that emit, so that radiation only moves heat about.
     """
 
     def __init__(self, model: Discretisation) -> None:
@@ -61,6 +62,7 @@ class Enclosure:
         emitting = [each for each in found.values() if each]
         self._free = [each for each in emitting if each.temperature is None]
         self._surfaces = self._free + [each for each in emitting if each.temperature is not None]
+        self.is_closed = len(self._free) == len(self._surfaces)
         self._dark = [patch for patch, each in found.items() if not each]
         self._facets = torch.cat([each.rule.facets for each in self._surfaces])
         self._weights = torch.cat([each.rule.weights for each in self._surfaces], 1)
@@ -105,7 +107,8 @@ class Enclosure:
         parts = [self._black(fields.T.value[0], fields.offset("temperature"))] if self._free else []
         for rule, _, temperature in self._surfaces:
             if temperature is not None:
-                parts.append(self._black(fields.on_points(rule).coefficient(temperature)[0]).expand_as(rule.weights))
+                given = fields.on_points(rule).coefficient(temperature, ">= 0")[0]
+                parts.append(self._black(given).expand_as(rule.weights))
         return torch.cat(parts, 1)
 
     def _irradiation(self, fields: FieldValues) -> Tensor:

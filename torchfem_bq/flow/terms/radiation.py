@@ -23,6 +23,7 @@ class Radiation(SplitTerm):
     def __init__(self, enclosure: Enclosure) -> None:
         super().__init__("temperature", enclosure.points)
         self._enclosure = enclosure
+        self.conserving = enclosure.is_closed
 
     @property
     def scalars_read(self) -> set[str]:

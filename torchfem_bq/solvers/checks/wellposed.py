@@ -12,6 +12,7 @@ from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
 from torchfem_bq.fem.quadrature import facet_quadrature
+from torchfem_bq.flow.boundaries.enclosure import radiates
 from torchfem_bq.flow.boundaries.openings import rounding_speed
 from torchfem_bq.flow.boundaries.totals import MeteredVelocity
 from torchfem_bq.flow.discretisations.base import Discretisation
@@ -163,6 +164,8 @@ def checked_start(model: Model, start: Solution | None, *, by_shape: bool = Fals
                 term.content(start.evaluated.on_points(term.points))
             elif isinstance(term, SplitTerm) and not term.conserving:
                 term.response(start.evaluated.on_points(term.points))
+    if radiates(model) and (lowest := -float(start.extremes("temperature")[0])) < 0:
+        raise InputError(f"radiation needs temperatures in kelvin, but the start has {lowest:g}")
     check_balance(model, [start.time])
     check_capacities(model, start.evaluated)
     if text := turbulence(start):
