@@ -39,7 +39,7 @@ LESSONS = {
         no boundary condition. In the summary, the `heat_flow` under each solid's name is the heat that it gives to the
         air. That under `solder` is the heat that the chip gives to the board. It is about half of the chip's power,
         because the board acts as a fin, although it conducts badly. Add `--set time.end=600` to watch it warm up. Only
-        in such a run do the heat capacities matter, apart from their part in the conductivities.
+        in such a run do the solids' densities and specific heats matter.
     """,
     "salt-fingers": """
         The water is stably stratified, and it overturns all the same. A parcel that sinks cools to its surroundings
