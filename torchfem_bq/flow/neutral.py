@@ -102,6 +102,7 @@ def _level(model: Model, scalar: ScalarEquation, unknowns: Unknowns, load: Tenso
             f"{advice} where fluid passes through and takes up {scalar.data.quantity}: give the inflow one"
         )
     if abs(net) > _IMBALANCE * gross:
+        net *= model.units.heat_capacity if scalar is model.heat else 1.0
         raise InputError(
             f"{advice}, or {scalar.data.quantity} fluxes and sources that add up to zero: they add up to {net:.4g}"
         )

@@ -27,7 +27,7 @@ from torchfem_bq.diagnostics.temperature import (
     temperature_range,
     with_liquid_fraction,
 )
-from torchfem_bq.diagnostics.walls import Walls
+from torchfem_bq.diagnostics.walls import Walls, radiative_flows
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.boundaries.patches import THERMAL
@@ -36,6 +36,8 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.output.folder import LINE, SPECTRUM
 from torchfem_bq.replay.functions import replayed
+from torchfem_bq.runs.heat import HeatReport
+from torchfem_bq.runs.units import units_of
 
 
 def size(model: Model) -> dict[str, Any]:
@@ -56,6 +58,7 @@ class Report:
         self.communicator = model.mesh.communicator
         self._walls = model.cached(Walls)
         self._names = model.sides + model.interfaces
+        self._heat = HeatReport(model, self._names) if model.heat else None
         self._scalars = list(model.reader.scalars)
         self._average_from = case.time.average_from if case.time else None
         self.window = [self._average_from, changed]
@@ -94,6 +97,9 @@ class Report:
             self._heated = list(
                 dict.fromkeys(each.name for each in model.patches[::-1] if each.data.keys() & {*THERMAL})
             )
+        self._radiating = list(dict.fromkeys(each.name for each in model.patches[::-1] if "emissivity" in each.data))
+        if self._radiating and output.given("boundaries"):
+            self._radiating = self._followed
         whole = replace(start, fields={**initial_solution(model, {"pressure": 0}).fields, **start.fields})
         if self._exact:
             errors(whole, **self._exact)
@@ -129,8 +135,11 @@ class Report:
         for name, force in self._walls.forces(state, self._followed).items():
             found |= {f"force_{name}_{axis}": value for axis, value in zip(AXES, force)}
         if state.temperature and self._heated:
-            flows = self._walls.flows(state, "temperature", self._heated)
+            flows = self._walls.heat_flows(state, self._heated)
             found |= {f"heat_flow_{name}": flow for name, flow in flows.items()}
+        if self._radiating:
+            flows = radiative_flows(state, self._radiating)
+            found |= {f"radiative_flow_{name}": flow for name, flow in flows.items()}
         for scalar in self._scalars if self._followed else ():
             flows = self._walls.flows(state, scalar, self._followed)
             found |= {f"scalar_flow_{scalar}_{name}": flow for name, flow in flows.items()}
@@ -174,7 +183,7 @@ class Report:
             "kinetic_energy": kinetic_energy(state),
             "enstrophy": enstrophy(state),
             "divergence_l2": divergence_l2(state),
-            "heat_flow": self._walls.flows(state, "temperature", self._names) if state.temperature else {},
+            "heat_flow": self._walls.heat_flows(state, self._names) if state.temperature else {},
             "scalar_flow": {scalar: self._walls.flows(state, scalar, self._names) for scalar in self._scalars},
             "volume_flow": {name: volume_flow(state, name) for name in self._names},
             "balance": balance(state),
@@ -183,6 +192,12 @@ class Report:
             "force": self._walls.forces(state, self._names),
             "probes": self._probes(state),
         }
+        if self._heat:
+            summary |= self._heat.summary(state)
+        if state.model.units.is_si:
+            values = state.model.reader.properties.values
+            summary["properties"] = {key: value for key, value in values.items() if isinstance(value, int | float)}
+            summary["units"] = units_of(state.model, history)
         if state.model.fluid.melting:
             summary["liquid_fraction"] = liquid_fraction(state)
         if self.plates:

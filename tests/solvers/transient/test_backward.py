@@ -5,6 +5,7 @@ import torch
 from support import rates
 
 import torchfem_bq as bq
+from torchfem_bq.solvers.transient import backward
 from torchfem_bq.solvers.transient import run as runner
 
 
@@ -84,7 +85,7 @@ def test_taylor_test_through_blocks():
 
 
 @pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
-def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme):
+def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme, monkeypatch):
     """A uniform source q heats an insulated box at the rate q, whatever its diffusivity."""
     powers = torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64, requires_grad=True)
     diffusivity = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
@@ -94,9 +95,12 @@ def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme):
     for value, end in zip(powers, (0.6, 1.4, 2.4)):
         power.copy_(value)
         state = simulation.run(end)
+    in_python = []
+    differentiating = backward.differentiating
+    monkeypatch.setattr(backward, "differentiating", lambda: in_python.append(differentiating()))
     bq.mean_temperature(state).backward()
     assert [*powers.grad.tolist(), diffusivity.grad.item()] == pytest.approx([0.6, 0.8, 1.0, 0], abs=1e-8)
-    assert hits(simulation, "_reversed") > 100  # More steps than any one value lasts.
+    assert 0 < len(in_python) < 60  # Every value lasts for more steps than that.
 
 
 @pytest.mark.slow

@@ -17,8 +17,10 @@ from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.solvers.checks.budget import balances, imbalances, supplies
 from torchfem_bq.solvers.checks.delivery import Deliveries
 from torchfem_bq.solvers.checks.lag import ViscosityLag
+from torchfem_bq.solvers.checks.ranges import check_tables
 from torchfem_bq.solvers.checks.resolution import roughness
 from torchfem_bq.solvers.checks.significance import noise, origin_of, significant
+from torchfem_bq.solvers.checks.validity import invalidities
 from torchfem_bq.solvers.norms import Norms
 
 _IMBALANCE = 1e-3
@@ -150,7 +152,8 @@ class Audit:
 
 @torch.no_grad()
 def widened(ranges: Mapping[str, Tensor], state: Solution) -> dict[str, Tensor]:
-    """An audit's ranges, with those of one more state."""
+    """An audit's ranges, with those of one more state, which must lie within those of the flow's tables."""
+    check_tables(state)
     found = {}
     for name, scalar in state.model.scalars.items():
         own = torch.stack([scalar.boundary_extremes(state.time), state.extremes(name)])
@@ -197,6 +200,7 @@ def _imbalances(state: Solution) -> Iterator[tuple[str, str]]:
 
 
 def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
+    yield from invalidities(state)
     yield from lost_inflows(state.model, state.evaluated)
     yield from unknown_inflows(state.model, state.evaluated)
     for term in state.model.terms:

@@ -7,12 +7,14 @@ import torch
 from scipy.sparse.linalg import LinearOperator, lsqr
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, Notice, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
 from torchfem_bq.fem.quadrature import facet_quadrature
+from torchfem_bq.flow.boundaries.enclosure import radiates
 from torchfem_bq.flow.boundaries.openings import rounding_speed
+from torchfem_bq.flow.boundaries.totals import MeteredVelocity
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
@@ -26,6 +28,7 @@ from torchfem_bq.flow.term import SplitTerm
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.solvers.checks.solids import check_capacities
+from torchfem_bq.solvers.checks.validity import turbulence
 
 _FEW_CELLS = 6  # as in one cube of tetrahedra
 _IMBALANCE = 0.01  # of the flow through the boundary; less can be the error of quadrature on a rough profile
@@ -127,7 +130,10 @@ def _check_net_flow(
             with mesh.communicator.shared_errors():
                 values = velocity.checked(rule.x, t=time)
             inward = -(values * rule.normal).sum(0)
-            net += float(rule.integrate(inward))
+            if isinstance(velocity, MeteredVelocity):
+                net += float(velocity.rate.checked(rule.x.new_zeros(1, 1), t=time))
+            else:
+                net += float(rule.integrate(inward))
             gross += float(rule.integrate(inward.abs() + 1e-3 * values.norm(dim=0)))
         rounding = (rounding_speed(velocity, mesh, time) * float(rule.measure) for rule, velocity in rules)
         if abs(net) > _IMBALANCE * gross and abs(net) > sum(rounding):
@@ -158,6 +164,10 @@ def checked_start(model: Model, start: Solution | None, *, by_shape: bool = Fals
                 term.content(start.evaluated.on_points(term.points))
             elif isinstance(term, SplitTerm) and not term.conserving:
                 term.response(start.evaluated.on_points(term.points))
+    if radiates(model) and (lowest := -float(start.extremes("temperature")[0])) < 0:
+        raise InputError(f"radiation needs temperatures in kelvin, but the start has {lowest:g}")
     check_balance(model, [start.time])
     check_capacities(model, start.evaluated)
+    if text := turbulence(start):
+        notice(text)
     return start

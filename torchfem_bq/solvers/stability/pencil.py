@@ -18,6 +18,7 @@ from torchfem_bq.flow.nonlinear_sources import Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import CoupledTerm, Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.checks.solids import check_storage
 from torchfem_bq.solvers.stability.symmetry import is_self_adjoint
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
@@ -93,6 +94,8 @@ class Pencil:
             raise InputError("without inertia and without heat nothing evolves, so there are no eigenvalues")
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
+        if any(term.reaches_far for term in model.terms):
+            raise InputError("there are no eigenvalues with a fan or with radiation between walls: run in time")
         solver = steady_solver(model, start)
         self.workspace = workspace = Workspace.of(solver, workspace)
         self.system = system = solver.system
