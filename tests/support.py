@@ -61,7 +61,7 @@ def rough_box(cells, cell_type):
 
 def forced_flow(mesh, fluid, exact, method=None, **conditions):
     """A flow that `exact` solves, with its values on the boundaries that have no other condition."""
-    fluid = Manufacture(mesh.dim, exact).fluid(fluid)
+    fluid = Manufacture(mesh._triangulation, exact).fluid(fluid)
     wall = bq.Wall(velocity=exact["velocity"], temperature=exact.get("temperature"))
     return bq.Flow(mesh, fluid, dict.fromkeys(mesh.boundaries, wall) | conditions, method)
 

@@ -1,6 +1,7 @@
 """Meshes: made, read and changed."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -123,6 +124,19 @@ class Mesh:
             ['bottom', 'top']
         """
         return Mesh(with_periodic(self._triangulation, first, second))
+
+    def axisymmetric(self) -> "Mesh":
+        """This plane mesh as the section of a body of revolution: x is the radius, and y the axis.
+
+        Vectors then have a third component, the swirl, which data may leave out. The axis needs no condition. Integrals
+        and flows are those of the whole body.
+
+        Examples:
+            >>> pipe = bq.Flow(bq.box(2, size=[1, 3]).axisymmetric(), bq.Fluid(1))
+            >>> round(float(bq.integral(pipe.state(), "1")) / torch.pi, 6)
+            3.0
+        """
+        return Mesh(replace(self._triangulation, axisymmetric=True))
 
     def mapped(self, function: VectorLike, order: int = 2) -> "Mesh":
         """The mesh with every point moved. Steady results have gradients by the tensors that the function uses.

@@ -67,7 +67,7 @@ def build_model(case: Case, device: str) -> Model:
     regions = _each(Region, "region", case.region, without="where")
     scalars = _each(Scalar, "scalar", case.scalar, without="initial")
     if exact := _manufactured_fields(case):
-        manufacture = Manufacture(mesh.dim, exact)
+        manufacture = Manufacture(mesh, exact)
         fluid = manufacture.fluid(fluid)
         regions = {name: manufacture.region(name, region) for name, region in regions.items()}
         scalars = {name: manufacture.scalar(name, scalar) for name, scalar in scalars.items()}

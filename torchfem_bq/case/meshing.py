@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,8 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = Fa
         mesh = with_periodic(mesh, *([entry] if isinstance(entry, str) else entry))
     if table.distort:
         mesh = mesh.distorted(table.distort, table.seed)
-    return mesh if table.map is None else mesh.mapped(table.map, order)
+    mesh = mesh if table.map is None else mesh.mapped(table.map, order)
+    return replace(mesh, axisymmetric=True) if table.axisymmetric else mesh
 
 
 def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Triangulation:

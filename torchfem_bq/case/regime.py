@@ -62,7 +62,7 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, Any]:
     rayleigh = None
     if diffusivity and buoyancy is not None:
         rayleigh = weight * difference.size * length.size**3 / (viscosity * diffusivity)
-    spacing = float(rule.weights.sum(0).max()) ** (1 / model.mesh.dim) / model.method.degree
+    spacing = float(rule.cell_sizes.max()) / model.method.degree
     slowest = min(viscosity if inertia else math.inf, *diffusivities.values(), math.inf)
     scales = {"length": length, "temperature_difference": difference if rayleigh else None, "speed": speed}
     return {
@@ -80,7 +80,7 @@ def _length(model: Model, buoyancy: Tensor | None) -> Scale:
     walls = model.momentum.facet_basis(mesh.outer).points
 
     def width(directions: Tensor) -> float:
-        heights = mesh.points @ directions
+        heights = mesh.points @ directions[: mesh.dim]
         return float((heights.amax(0) - heights.amin(0)).min())
 
     if buoyancy is not None:
@@ -92,7 +92,7 @@ def _length(model: Model, buoyancy: Tensor | None) -> Scale:
         along = torch.tensordot(strongest, buoyancy, 1).abs()
         if rule.mean(along) < 0.9 * strongest.norm() * rule.mean(buoyancy.norm(dim=0)) and len(mesh.outer):
             return Scale(2 * float(rule.measure / walls.measure), "the gap: twice the volume over the walls' area")
-    normals = walls.normal[:, 0, :: len(mesh.outer) // _DIRECTIONS + 1]
+    normals = walls.normal[: mesh.dim, 0, :: len(mesh.outer) // _DIRECTIONS + 1]
     return Scale(width(torch.cat([normals, torch.eye(mesh.dim).to(normals)], 1)), "the domain's least width")
 
 

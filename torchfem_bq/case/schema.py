@@ -75,6 +75,7 @@ class MeshTable(Table):
     map: VectorField | None = None
     order: Natural | None = None
     refine: Natural = 0
+    axisymmetric: bool = False
     distort: Number = 0
     seed: Natural = 0
 

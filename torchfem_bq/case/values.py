@@ -69,7 +69,7 @@ def _formula(*variables: str, dependent: bool = False) -> Check:
         if not isinstance(value, str):
             return _number(value, info)
         scalars = getattr(info.context, "scalars", ())
-        known = law_variables(3, heated=True, scalars=scalars) if dependent else ()
+        known = law_variables(3, 3, heated=True, scalars=scalars) if dependent else ()
         read = [name for name in known if name in ("T", *scalars) or name not in (info.context or {})]
         formula = Formula(value, (*variables, *read), info.context, getattr(info.context, "tables", None))
         return formula if formula.variables else float(formula())

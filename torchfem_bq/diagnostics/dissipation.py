@@ -37,7 +37,7 @@ class Dissipation:
         self._thermal = 1.0 if closed and _are_uniform(model) else math.nan
         self._buoyancy = _sole_buoyancy(start, plates.direction)
         # Along a curved slip wall, only the symmetric stress does no work.
-        self._symmetric = float(not model.momentum.symmetric_stress and model.momentum.constraints.oblique is not None)
+        self._symmetric = float(not model.momentum.symmetric_stress and model.momentum.slips_on_curve)
 
     def numbers(self, state: Solution, scales: Scales) -> dict[str, Tensor]:
         """Those of the `COLUMNS`. A Nusselt number is NaN in a flow that has no such identity."""

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.calculus import derivative
-from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike
+from torchfem_bq.expressions.coefficient import Coefficient, ScalarLike, VectorLike
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, points_in
+from torchfem_bq.fem.revolution import exact_gradient
+from torchfem_bq.flow.data.manufactured import exact_field
 from torchfem_bq.flow.discretisations.penalty import Facets, normal_part
 from torchfem_bq.flow.forms import div
 from torchfem_bq.flow.solution import Solution
@@ -42,7 +44,7 @@ def errors(
         field = state.fields.get(name)
         if field is None:
             raise InputError(f"exact.{name} is given, but the state has no {name}")
-        exact = Coefficient(f"exact.{name}", data, (*AXES[: mesh.dim], "t"), mesh.dim if name == "velocity" else None)
+        exact = exact_field(mesh, name, data)
         rule = whole if name == "temperature" else fluid
         error = _Error(field, exact, rule, state.time)
         if name == "pressure":
@@ -73,7 +75,7 @@ class _Error:
     @cached_property
     @torch.enable_grad()
     def grad(self) -> Tensor:
-        self._gradients = derivative(self._values, self._x)
+        self._gradients = exact_gradient(self.rule.mesh, self._values, self._x)
         return self._basis.gradients(self.field.coefficients) - self._gradients.detach()
 
     @torch.enable_grad()

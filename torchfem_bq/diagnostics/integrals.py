@@ -21,15 +21,20 @@ _NORMAL = "normal of the boundary"
 _IN_SOLIDS = {"velocity", "temperature", _NORMAL}
 
 
-def symbols(scalars: Iterable[str], dim: int = 3) -> dict[str, list[Variable]]:
+def symbols(scalars: Iterable[str], dim: int = 3, directions: int = 3) -> dict[str, list[Variable]]:
     """The names that a formula may use besides the place and the time, each with what it could mean."""
-    groups = [("velocity", "uvw"[:dim]), ("pressure", "p"), ("temperature", "T"), *((name, [name]) for name in scalars)]
+    groups = [
+        ("velocity", "uvw"[:directions]),
+        ("pressure", "p"),
+        ("temperature", "T"),
+        *((name, [name]) for name in scalars),
+    ]
     found = [pair for field, letters in groups for pair in components(field, letters, dim).items()]
     found += [(f"n_{AXES[axis]}", Variable(_NORMAL, False, itemgetter(axis))) for axis in range(dim)]
     meanings: dict[str, list[Variable]] = {}
     for name, variable in found:
         meanings.setdefault(name, []).append(variable)
-    of_laws = law_variables(dim, heated=False)
+    of_laws = law_variables(dim, directions, heated=False)
     return {name: [of_laws[name]] for name in ("speed", "strain_rate")} | meanings
 
 
@@ -41,7 +46,7 @@ class Integral:
     ) -> None:
         if region not in (None, _FLUID) and boundary is not None:
             raise InputError(f'give a region or a boundary, not both. Only region = "{_FLUID}" goes with a boundary')
-        known = symbols(model.reader.scalars, model.mesh.dim)
+        known = symbols(model.reader.scalars, model.mesh.dim, model.mesh.directions)
         known = {name: each for name, each in known.items() if name not in model.controls.given}
         self._density = model.reader.parameter("the formula", formula, (*AXES[: model.mesh.dim], "t", *known))
         self._symbols = {name: known[name][0] for name in sorted(self._density.symbols)}

@@ -81,11 +81,16 @@ class Plates:
         degree = model.heat.space.element.facet_degree
         first, second = (facet_quadrature(whole, whole.facets(name), degree) for name in self.names)
         direction = torch.nn.functional.normalize(-first.mean(first.normal), dim=0)
-        height = (second.mean(second.x) - first.mean(first.x)) @ direction
+        in_mesh = direction[: whole.dim]
+        height = (second.mean(second.x) - first.mean(first.x)) @ in_mesh
         self.direction = direction.to(model.mesh.points)
         self.height = height.to(model.mesh.points)
-        self._on_planes = first.x.flatten(1).T + whole.tensor(planes)[:, None, None] * height * direction
+        self._on_planes = first.x.flatten(1).T + whole.tensor(planes)[:, None, None] * height * in_mesh
         self._weights = first.weights.flatten().to(model.mesh.points)
+        if whole.axisymmetric and direction[0].abs() > 1e-3:
+            raise InputError(
+                f"a Nusselt number needs two flat plates, and {hot!r} goes round the axis: use its heat flow instead"
+            )
         if not (second.mean(second.normal) @ direction > 0.5 and height > 0):
             raise InputError(
                 f"a Nusselt number needs two plates that face each other, which {hot!r} and {cold!r} do not"

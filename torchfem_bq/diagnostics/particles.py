@@ -63,6 +63,8 @@ class Advection:
     def __init__(self, model: Model) -> None:
         self._model = model
         mesh = model.mesh
+        if mesh.axisymmetric:
+            raise InputError("an axisymmetric flow has no tracers: its stream function shows where the fluid goes")
         self._walk = Walk(mesh)
         like = mesh.points.new_empty(0, dtype=self._walk.dtype)
         self._space = model.momentum.space

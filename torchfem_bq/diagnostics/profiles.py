@@ -27,7 +27,7 @@ def profiles(moments: MomentFields, plates: Plates) -> dict[str, list[float]]:
     heights = mesh.tensor(float(plates.height) * (1 - np.cos(np.linspace(0, math.pi, _PLANES))) / 2)
     pieces = []
     for some in heights.split(max(POINTS_AT_ONCE // plate.weights.numel(), 1)):
-        points = plate.x.flatten(1).T + some[:, None, None] * direction
+        points = plate.x.flatten(1).T + some[:, None, None] * direction[: mesh.dim]
         pieces.append(_on_planes(moments, search(mesh, points.flatten(0, 1)), plate.weights.flatten(), direction))
     columns = {"height": heights} | {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     return {name: values.tolist() for name, values in columns.items()}
@@ -37,7 +37,7 @@ def nodes_within(thickness: float, temperature: Function, plates: Plates) -> flo
     """How many layers of nodes lie within some distance of a plate, besides its own, for the one that has fewer."""
     space = temperature.space.continuous
     direction = plates.direction.to(space.points)
-    heights = direction @ space.points
+    heights = direction[: space.mesh.dim] @ space.points
     counts = []
     for name in plates.names:
         own = space.nodes_on(space.mesh.facets(name))

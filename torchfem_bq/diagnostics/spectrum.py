@@ -167,6 +167,8 @@ def _kinetic_energy(field: Function) -> Tensor:
 
 
 def box_extent(model: Model, with_solids: bool = False) -> list[float]:
+    if model.mesh.axisymmetric:
+        raise InputError("an axisymmetric flow has no energy spectrum, which needs a box")
     extent = model.mesh.extent.tolist()
     rule = model.whole_quadrature if with_solids else model.quadrature
     if not math.isclose(rule.measure, math.prod(extent), rel_tol=1e-5):

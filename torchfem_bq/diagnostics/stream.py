@@ -27,6 +27,7 @@ from torchfem_bq.mesh.gradients import variation
 def stream_function(state: Solution) -> Function:
     """psi, with u = d psi / dy and v = -d psi / dx as nearly as can be, in one degree more than the velocity.
 
+    In a body of revolution, u and v are times 2 pi r there, so that psi counts the flow of volume. It is 0 on the axis.
     It is constant along each wall that no fluid passes, and 0 on the lowest.
     """
     model = state.model
@@ -42,18 +43,20 @@ class _Projection:
         if model.mesh.dim != 2:
             raise InputError("only a plane flow has a stream function")
         # With a net flow through periodic sides, psi is not periodic.
-        space = Space(replace(model.mesh, periodic=()), model.momentum.space.element.degree + 1)
-        rule = cell_quadrature(model.mesh, space.element.quadrature_degree)
+        plane = replace(model.mesh, axisymmetric=False)
+        space = Space(replace(plane, periodic=()), model.momentum.space.element.degree + 1)
+        rule = cell_quadrature(plane, space.element.quadrature_degree)
+        self._girth = 2 * np.pi * rule.x[0] if model.mesh.axisymmetric else 1.0
         self._basis = Basis(space, rule)
         self._velocity = Basis(model.momentum.space, rule)
-        self._spread = _unknowns(space, _tight_facets(model))
+        self._spread = _unknowns(space, _tight_facets(model), model.mesh.axis)
         self._laplacian = FormOperator(laplacian, self._basis)
         with torch.no_grad():
             stiffness = to_scipy(self._laplacian.matrix())
         self._factor = SymmetricFactor(self._spread.T @ stiffness @ self._spread)
 
     def __call__(self, state: Solution) -> Function:
-        u, v = self._velocity.values(state.velocity.coefficients)
+        u, v = self._girth * self._velocity.values(state.velocity.coefficients[:2])
         load = self._basis.integrate(Integrand(grad=torch.stack([-v, u])[None]))
         if is_tracked([self._basis.points.x]):  # The matrix depends on the mesh's points too.
             load = load - variation(self._laplacian(self._solve(load.detach())))
@@ -66,7 +69,7 @@ class _Projection:
 
 def _tight_facets(model: Model) -> Tensor:
     """The facets that fluid cannot pass. Those of a sliding lid count, if it slides in the same way at all times."""
-    tight = [model.mesh.outer[:0]]
+    tight = [model.mesh.axis]
     for patch in model.patches:
         if patch.kind in ("no-slip", "slip"):
             tight.append(patch.facets)
@@ -77,12 +80,13 @@ def _tight_facets(model: Model) -> Tensor:
     return torch.cat(tight)
 
 
-def _unknowns(space: Space, walls: Tensor) -> scipy.sparse.csr_array:
-    """The matrix from unknowns to coefficients. Each connected wall has one unknown, and the lowest has none."""
+def _unknowns(space: Space, walls: Tensor, axis: Tensor) -> scipy.sparse.csr_array:
+    """The matrix from unknowns to coefficients. Each connected wall has one, but for the `axis` or else the lowest."""
     dofs = space.facet_dofs(walls).cpu().numpy()
     (x, y) = space.points.detach().cpu().numpy()
     groups = connected_nodes(space, dofs)
     nodes = dofs.ravel() if dofs.size else np.arange(space.size)
+    nodes = space.facet_dofs(axis).cpu().numpy().ravel() if len(axis) else nodes
     lowest = groups[nodes[np.lexsort((x[nodes], y[nodes]))[0]]]
     spread = scipy.sparse.csr_array((np.ones(space.size), (np.arange(space.size), groups)))
     return spread[:, np.unique(groups) != lowest]

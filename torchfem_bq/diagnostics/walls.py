@@ -119,6 +119,8 @@ class Walls:
         stress = along(normal, momentum.diffusion(fields, eddies=False).flux(fields.u.grad))
         density = self._model.units.density
         totals = density * wall.totals(stress - fields.p.value / density * normal, state.reactions.get("velocity"))
+        if self._model.mesh.axisymmetric:  # Around a ring, all but the force along the axis cancels.
+            totals = torch.stack([torch.zeros_like(totals[1]), totals[1]])
         return self._summed({name: -(totals * self._pushed(wall.points.facets, name)).sum(-1) for name in names})
 
     def _solid_inflows(self, state: Solution) -> Iterator[tuple["_Solid", Tensor]]:

@@ -65,7 +65,8 @@ class Coefficient:
     `lambda t, T=10: sin(t / T)`, T can stay a period. `controlled` has the names by which it reads controls.
 
     Its values are the data times a `scale`, which takes them from the user's units to those of the equations. Its
-    formulas may call some `tables`, and the attribute has the names of those that they do.
+    formulas may call some `tables`, and the attribute has the names of those that they do. A vector may leave out so
+    many `spare` components at its end, which are then 0.
     """
 
     scale: Tensor | float = 1.0
@@ -81,18 +82,22 @@ class Coefficient:
         controls: Controls | None = None,
         tables: Mapping[str, Table] | None = None,
         scale: Tensor | float = 1.0,
+        spare: int = 0,
     ) -> None:
         self.name = name
         self.scale = scale
         self.controls = controls
         self.components = components
+        self._counts = (components, components - spare) if components else ()
         with concerning(name):
             listed = is_listed(data)
             parts: list[Any] = list(data) if listed else [data]  # type: ignore[arg-type]
             if components is None and listed:
                 raise InputError("expected one value, not a list")
-            if components is not None and (len(parts) != components if listed else not callable(data)):
-                raise InputError(f"expected a list of {components} components, one for each axis, not {data!r}")
+            if components is not None and (len(parts) not in self._counts if listed else not callable(data)):
+                raise InputError(f"expected a list of {self._wanted}, one for each axis, not {data!r}")
+            if components and listed:
+                parts += [0.0] * (components - len(parts))
             # A tensor stays whole, since views of it would go stale when an optimiser changes it.
             parts = [data] if isinstance(data, Tensor) else parts
             self._parts = [
@@ -156,8 +161,9 @@ class Coefficient:
             (vector,) = values
             stacked = isinstance(vector, Tensor) and vector.ndim in (1, x.ndim)
             values = list(vector) if stacked or isinstance(vector, list | tuple) else values
-            if len(values) != self.components:
-                raise InputError(f"{self.name}: the function must return a list of {self.components} components")
+            if len(values) not in self._counts:
+                raise InputError(f"{self.name}: the function must return a list of {self._wanted}")
+            values = [*values, *[0.0] * (self.components - len(values))]
         try:
             tensors = [_tensor(value, x) for value in values]
             fits = np.broadcast_shapes(x.shape[1:], *(value.shape for value in tensors)) == x.shape[1:]
@@ -229,6 +235,10 @@ class Coefficient:
         """A function gets a `whole` control, as a tensor of its own. A formula gets one number."""
         assert self.controls is not None
         return self.controls.value(name).clone() if whole else self.controls.entry(name)
+
+    @property
+    def _wanted(self) -> str:
+        return " or ".join(map(str, sorted({*self._counts}))) + " components"
 
     @property
     def _interrupts(self) -> bool:

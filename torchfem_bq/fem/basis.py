@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import Points, Quadrature, arrange, grouped, shifted_table
+from torchfem_bq.fem.revolution import hoop_force, revolved_gradient
 from torchfem_bq.fem.space import Space
 from torchfem_bq.fem.tables import dense, economical
 from torchfem_bq.linalg.scatter import Scatter
@@ -126,7 +127,12 @@ class Basis(Generic[P]):
         return self.to_values @ local
 
     def local_gradients(self, local: Tensor) -> Tensor:
-        return self.push(self.local_slopes(local))
+        return self.with_hoop(self.push(self.local_slopes(local)), lambda: self.local_values(local))
+
+    def with_hoop(self, grad: Tensor, values: Callable[[], Tensor]) -> Tensor:
+        """A field's gradient, from that of its components. Only for a vector in a body of revolution do they differ."""
+        curvature = self.points.curvature
+        return grad if curvature is None or len(grad) != 3 else revolved_gradient(grad, values(), curvature)
 
     def local_slopes(self, local: Tensor) -> Tensor:
         """The derivatives along the reference axes, shaped like gradients."""
@@ -139,7 +145,10 @@ class Basis(Generic[P]):
         """What multiplies the test function's values and its slopes, (components, 1 or dim, points, cells)."""
         weights = self.points.weights
         inverse = self.points.inverse_jacobian
-        by_values = None if integrand.value is None else (integrand.value * weights)[:, None]
+        value = integrand.value
+        if self.points.curvature is not None and integrand.grad is not None and len(integrand.grad) == 3:
+            value = added(value, hoop_force(integrand.grad, self.points.curvature))
+        by_values = None if value is None else (value * weights)[:, None]
         if integrand.grad is None:
             return by_values, None
         return by_values, sum_of_products(integrand.grad[:, :, None].unbind(1), inverse.unbind(1)) * weights

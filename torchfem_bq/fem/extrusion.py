@@ -131,9 +131,8 @@ def _factors(basis: Basis[Quadrature], groups: list[Axes], numbers: list[np.ndar
             return None
         nodes = np.array(distinct)
         functions = mesh.tensor(nodes.T[:, None] == local.T).contiguous()
-        layer = Triangulation(
-            whole.points.to(mesh.points), whole.cells[whole.indices(cells)].to(mesh.cells), mesh.cell_type
-        )
+        chosen = whole.cells[whole.indices(cells)].to(mesh.cells)
+        layer = Triangulation(whole.points.to(mesh.points), chosen, mesh.cell_type, axisymmetric=mesh.axisymmetric)
         rule = cell_quadrature(layer, basis.points.degree)
         inverse = rule.inverse_jacobian[:, list(axes)]
         slopes = (basis.to_slopes @ functions).unflatten(1, (mesh.dim, -1))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.locate import Located
-from torchfem_bq.fem.quadrature import invert, mapping, shifted_table
+from torchfem_bq.fem.quadrature import invert, mapping, metric, shifted_table
 from torchfem_bq.mesh.gradients import variation
 from torchfem_bq.mesh.triangulation import Triangulation
 
@@ -26,15 +26,12 @@ def following(find: Callable[[Triangulation, Tensor], Located], mesh: Triangulat
         return located
     carried, jacobian = mapping(mesh, points.cells, points.reference)
     given = torch.cat([x, x[:1]])[located.index].permute(2, 0, 1)
-    shift = (points.inverse_jacobian * variation(given - carried)).sum(1)
+    shift = (points.inverse_jacobian[:, : mesh.dim] * variation(given - carried)).sum(1)
 
     geometry = mesh.reference.lagrange(mesh.order)
     host = Element(mesh.reference, mesh.order)
     slopes = np.asarray(geometry.tabulate(1, host.nodes))[1:, :, :, 0]
     nodes = mesh.points.detach()[mesh.cells[points.cells]]
     bending = torch.einsum("apnc,cnd->dapc", shifted_table(slopes, host, mesh, points.reference, shift), nodes)
-    inverse, determinant = invert(jacobian + bending)
-    moved = replace(
-        points, x=points.x + variation(given), inverse_jacobian=inverse, determinant=determinant.abs(), shift=shift
-    )
+    moved = replace(points, shift=shift, **metric(mesh, points.x + variation(given), *invert(jacobian + bending)))
     return replace(located, points=moved)

@@ -31,7 +31,8 @@ class Tracked(Trial):
 
     @cached_property
     def grad(self) -> Tensor:
-        return self.basis.push(self._variable(self.basis.local_slopes(self.local), self.basis.slope_table))
+        slopes = self._variable(self.basis.local_slopes(self.local), self.basis.slope_table)
+        return self.basis.with_hoop(self.basis.push(slopes), lambda: self.value)
 
     def _variable(self, values: Tensor, table: Tensor) -> Tensor:
         if self._pointwise:

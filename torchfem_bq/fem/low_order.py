@@ -25,7 +25,10 @@ def low_order_laplacian(basis: Basis[Quadrature], diffusivity: Tensor | None = N
     gaps = np.diff(line)
     widths = (np.append(gaps, 0) + np.append(0, gaps)) / 2
     # The metric is taken a little inside the cell, which may be flat at a corner.
-    inverse, determinant = invert(mapping(mesh, None, 0.01 + 0.98 * space.element.nodes[order])[1])
+    x, jacobian = mapping(mesh, None, 0.01 + 0.98 * space.element.nodes[order])
+    inverse, determinant = invert(jacobian)
+    if mesh.axisymmetric:
+        determinant = determinant * 2 * np.pi * x[0]
     if basis.points.support is not None:
         determinant = determinant * basis.points.support
     if diffusivity is not None:

@@ -46,7 +46,7 @@ class Fluctuation:
         self.degree = degree
         self.inverse_gram: Tensor | None = None
         self._weights = quadrature.weights
-        if factorised and degree >= 0:
+        if factorised and degree >= 0 and not mesh.axisymmetric:  # The root of the radius is not smooth.
             points, weights = reference_rule(basix.CellType.interval, quadrature.degree)
             self._roots = quadrature.determinant.sqrt()
             self._projection = Kronecker([mesh.tensor(line_projection(points[:, 0], weights, degree))] * mesh.dim)
@@ -74,7 +74,7 @@ def _coarse_table(rule: Quadrature, degree: int) -> Tensor:
     if rule.group > 1 and cell.simplex:
         # Macro simplices are cut in several ways. Any affine coordinates give the same polynomials.
         offsets = rule.x - rule.x.mean(1, keepdim=True)
-        affine = torch.einsum("adc,dqc->cqa", rule.inverse_jacobian[:, :, 0], offsets) / 2
+        affine = torch.einsum("adc,dqc->cqa", rule.inverse_jacobian[:, : mesh.dim, 0], offsets) / 2
         points = affine.detach().cpu().double().numpy() + cell.vertices.mean(0)
         if affine.requires_grad and degree > 0:
             host = Element(cell, degree)

@@ -26,7 +26,8 @@ class Points:
 
     `cells` is None for all cells, which then share their `reference` points, (points, dim). Otherwise a cell may
     occur many times, and `reference` is (cells, points, dim). `x` is (dim, points, cells). `inverse_jacobian` is
-    (reference axis, dim, points, cells) and `determinant` is (points, cells), with one point if all cells are affine.
+    (reference axis, directions, points, cells) and `determinant` is (points, cells), with one point if all cells are
+    affine. In a body of revolution the determinant has the factor 2 pi r. The `curvature` is 1 / r, or 0 on the axis.
 
     A `group` above 1 makes that many cells in a row count as one macro cell, with their points one after the other.
     A `shift`, (dim, points, cells), is zero, and has the gradient of the `reference` points. See `fem.following`.
@@ -38,6 +39,7 @@ class Points:
     x: Tensor
     inverse_jacobian: Tensor
     determinant: Tensor
+    curvature: Tensor | None = field(default=None, kw_only=True)
     group: int = field(default=1, kw_only=True)
     shift: Tensor | None = field(default=None, kw_only=True)
     cache: dict[Any, Any] = field(default_factory=dict, kw_only=True, repr=False)  # what others derive from the points
@@ -84,6 +86,16 @@ class Quadrature(Points):
         """Never quite zero, so that a mean over nothing is 0."""
         with gradients.tracking(self.weights):
             return self.mesh.communicator.sum(self.weights.sum()).clamp(min=torch.finfo(self.weights.dtype).tiny)
+
+    @property
+    def plane_weights(self) -> Tensor:
+        """The weights in the mesh itself, which for a body of revolution are those of its section."""
+        return self.weights if self.curvature is None else self.weights * self.curvature / math.tau
+
+    @property
+    def cell_sizes(self) -> Tensor:
+        """The side of the square or the cube that is as large as each cell."""
+        return self.plane_weights.sum(0) ** (1 / self.mesh.dim)
 
     @cached_property
     def extents(self) -> list[float]:
@@ -141,7 +153,21 @@ def points_in(mesh: Triangulation, cells: Tensor | None, reference: Array) -> Po
                 mesh.order > 1
             )
             raise InputError(f"the mesh has {int(tangled.sum())} tangled or flat cells, the first near {near}{advice}")
-    return Points(mesh, cells, reference, x, inverse, determinant.abs())
+    return Points(mesh, cells, reference, **metric(mesh, x, inverse, determinant))
+
+
+def metric(mesh: Triangulation, x: Tensor, inverse: Tensor, determinant: Tensor) -> dict[str, Any]:
+    """What `Points` have of the geometry, from the inverse and the determinant of the mesh's own Jacobian."""
+    found = {"x": x, "inverse_jacobian": inverse, "determinant": determinant.abs()}
+    if mesh.directions > mesh.dim:
+        found["inverse_jacobian"] = torch.cat([inverse, torch.zeros_like(inverse[:, :1])], 1)
+    if mesh.axisymmetric:
+        radius = x[0]
+        is_off_axis = radius > mesh.least_radius
+        found["curvature"] = is_off_axis / torch.where(is_off_axis, radius, 1)
+        found["determinant"] = found["determinant"] * math.tau * radius.clamp(min=0)
+        found["inverse_jacobian"] = found["inverse_jacobian"].expand(-1, -1, *radius.shape).contiguous()
+    return found
 
 
 def _without_rounding(jacobian: Tensor) -> Tensor:
@@ -261,7 +287,7 @@ def facet_normals(points: Points, local: Tensor) -> tuple[Tensor, Tensor]:
     mesh = points.mesh
     area = (points.inverse_jacobian * mesh.tensor(mesh.reference.half_spaces[0])[local].T[:, None, None]).sum(0)
     length = area.norm(dim=0)
-    return (area / length).expand_as(points.x), points.determinant * length
+    return (area / length).expand(-1, *points.x.shape[1:]), points.determinant * length
 
 
 @pointwise

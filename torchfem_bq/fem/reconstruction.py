@@ -5,6 +5,7 @@ from functools import cache
 
 import basix
 import numpy as np
+import torch
 from scipy.linalg import orth
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Reconstruction:
         tensor = basis.space.mesh.tensor
         self.basis = basis
         self.coarse = coarse
-        self.jacobian = invert(rule.inverse_jacobian)[0]
+        self.jacobian = invert(rule.inverse_jacobian[:, : rule.mesh.dim])[0]
         self._weights = tensor(rule.reference_weights)[:, None]
         self._inverse: Table
         self._to_coarse: Table
@@ -87,7 +88,9 @@ class Reconstruction:
     def field(self, integrals: Tensor) -> Tensor:
         """The same in the axes of space."""
         scaled = self.reference_field(integrals) / self.basis.points.determinant
-        return sum_of_products(self.jacobian.unbind(1), scaled.unbind(0))
+        field = sum_of_products(self.jacobian.unbind(1), scaled.unbind(0))
+        missing = self.basis.space.mesh.directions - len(field)
+        return torch.nn.functional.pad(field, (0, 0, 0, 0, 0, missing)) if missing else field
 
     def potential(self, slopes: Tensor) -> Tensor:
         """The local coefficients of a function with these derivatives along the reference axes, if there is one."""

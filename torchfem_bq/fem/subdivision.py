@@ -137,7 +137,7 @@ class Boxes:
         if not len(self):
             nothing = mesh.points.new_zeros(mesh.dim + 1, len(points) ** len(self.size), 0)
             return nothing[1:], nothing[0]
-        nodes = _gauss(2 * mesh.order + 1)
+        nodes = _gauss((2 + mesh.axisymmetric) * mesh.order + 1)
         owners, place = self.owner.unique(return_inverse=True)
         x, measure = _mapped(self.rule, owners, _grid(nodes, len(self.size)))
         centres = x.mean(1, keepdim=True)
@@ -233,6 +233,8 @@ def _mapped(rule: Quadrature, owners: Tensor, cube: Array) -> tuple[Tensor, Tens
     else:
         x, jacobian = mapping(mesh, owners, reference)
         measure = invert(jacobian)[1].abs()
+    if mesh.axisymmetric:
+        measure = measure * 2 * np.pi * x[0]
     return x, measure * mesh.tensor(stretch)[:, None]
 
 

@@ -18,6 +18,7 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, facet_quadrature
 from torchfem_bq.flow import forms
+from torchfem_bq.flow.boundaries.axis import along_axis
 from torchfem_bq.flow.boundaries.patches import Patch, facets_of
 from torchfem_bq.flow.boundaries.slip import slip_constraints
 from torchfem_bq.flow.boundaries.totals import resting_nodes
@@ -136,7 +137,12 @@ class TransportEquation(Equation):
 
 
 class MomentumEquation(TransportEquation):
-    """The equation of the velocity. `slip_wall` has the facets with slip, if the space is continuous."""
+    """The equation of the velocity.
+
+    Attributes:
+        slip_wall: The facets with slip, if the space is continuous.
+        wall_constraints: Its `constraints`, but for those on the axis of a body of revolution.
+    """
 
     driven = True
 
@@ -151,7 +157,7 @@ class MomentumEquation(TransportEquation):
     ) -> None:
         mesh = basis.space.mesh
         super().__init__("velocity", basis, viscosity, lps)
-        self.components = mesh.dim
+        self.components = mesh.directions
         self.evolves = fluid.inertia
         self.symmetric_stress = has_symmetric_stress(fluid, viscosity) or has_eddies(method)
 
@@ -163,12 +169,20 @@ class MomentumEquation(TransportEquation):
         self._can_stream = bool(mesh.global_mesh.periodic) or any(patch.is_permeable for patch in patches)
         data = [(patch.facets, patch.velocity) for patch in patches if patch.velocity]
         at_rest = resting_nodes(basis.space, patches, basis.points.support)
-        self.dirichlet = DirichletValues(basis.space, mesh.dim, data, zero=at_rest)
-        self.constraints = Constraints((~self.dirichlet.mask).to(mesh.points.dtype).repeat(mesh.dim, 1))
+        self.dirichlet = DirichletValues(basis.space, mesh.directions, data, zero=at_rest)
+        self.constraints = Constraints((~self.dirichlet.mask).to(mesh.points.dtype).repeat(mesh.directions, 1))
         self.slip_wall = None
         if any(patch.kind == "slip" for patch in patches) and not basis.space.broken:
             self.slip_wall = self.facet_basis(facets("slip"))
             self.constraints = slip_constraints(self.slip_wall, self.dirichlet.mask)
+        self.wall_constraints = self.constraints
+        if mesh.axisymmetric:
+            self.constraints = along_axis(self.constraints, basis.space)
+
+    @property
+    def slips_on_curve(self) -> bool:
+        """Whether a slip wall is curved, in the mesh or about an axis."""
+        return self.slip_wall is not None and (self.constraints.oblique is not None or self.mesh.axisymmetric)
 
     @property
     def is_non_newtonian(self) -> bool:
@@ -183,7 +197,13 @@ class MomentumEquation(TransportEquation):
         """The mean over the fluid. Between tight walls it is zero."""
         if not self._can_stream:
             return None
-        return self.mesh.communicator.sum(weighted_totals(coefficients[:, None], self._mean_weights))[:, None]
+        means = self.mesh.communicator.sum(weighted_totals(coefficients[:, None], self._mean_weights))[:, None]
+        return means * self._along_axis if self.mesh.axisymmetric else means
+
+    @cached_property
+    def _along_axis(self) -> Tensor:
+        """The only direction in which a vector of a body of revolution can be uniform."""
+        return self.mesh.tensor([[0], [1], [0]])
 
     @cached_property
     def _mean_weights(self) -> Tensor:
@@ -200,7 +220,7 @@ class MomentumEquation(TransportEquation):
 
     def wind(self, fields: FieldValues) -> Tensor:
         """The velocity that carries momentum, which is zero in a creeping flow."""
-        return fields.u.value if self.evolves else torch.zeros_like(fields.points.x[:, :1, :1])
+        return fields.u.value if self.evolves else fields.points.x.new_zeros(self.components, 1, 1)
 
 
 class ScalarEquation(TransportEquation):

@@ -174,7 +174,7 @@ class Form:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.components, self.points.mesh.dim
+        return self.components, self.points.mesh.directions
 
     @property
     def _analysed(self) -> Iterable[tuple[Part, Structure]]:

@@ -21,7 +21,7 @@ def background_of(start: Solution) -> Background:
     """
     model = start.model
     force = None
-    if model.fluid.force is not None and (given := model.reader.in_regions("force", model.mesh.dim)):
+    if model.fluid.force is not None and (given := model.reader.in_regions("force", model.mesh.directions)):
         first, *regional = pieces_of(given)
         with torch.no_grad():
             force = None if regional else _uniform_force(model, first)
@@ -53,7 +53,7 @@ def background_at(
 
 def uniform_weights(model: Model) -> list[Tensor]:
     """The buoyancies and the forces that a background's pressure may balance, each (dim,)."""
-    force = model.reader.in_regions("force", model.mesh.dim)
+    force = model.reader.in_regions("force", model.mesh.directions)
     given = [*(pieces_of(force) if force else ()), *(scalar.data.buoyancy for scalar in model.scalars.values())]
     return [weight for each in given if each and (weight := _uniform_force(model, each)) is not None]
 
@@ -88,8 +88,10 @@ def _uniform_force(model: Model, given: Coefficient) -> Tensor | None:
     if not model.patches or (mesh.periodic and given.foreign):
         return None
     force = given(model.mesh.points.T).flatten()
+    if mesh.axisymmetric and force[::2].any():  # One about the axis is no gradient.
+        return None
     for period in (period.to(force) for period in mesh.periods()):
-        if (period @ force).abs() > 1e-6 * period.norm() * force.norm():
+        if (period @ force[: mesh.dim]).abs() > 1e-6 * period.norm() * force.norm():
             return None
     return force
 
@@ -103,7 +105,7 @@ def _hydrostatic(model: Model, weight: Tensor) -> tuple[Tensor, Tensor]:
     space = model.continuity.space
 
     def pressure(x: Tensor) -> Tensor:
-        return torch.tensordot(weight, (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
+        return torch.tensordot(weight[: len(x)], (x.movedim(0, -1) - centre).movedim(-1, 0), 1)[None]
 
     nodal = pressure(space.points) * model.continuity.one
     mean = model.pressure_levels().mean(nodal)

@@ -157,7 +157,8 @@ def _translations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     """The translations along periodic axes that the walls let pass, and on which buoyancy does no work."""
     across = [model.facet_rule(patch).normal for patch in model.patches] + _buoyancies(model, fields)
     for period in model.mesh.global_mesh.periods():
-        axis = (period / period.norm()).to(model.mesh.points)[:, None, None]
+        padded = torch.nn.functional.pad(period, (0, model.mesh.directions - len(period)))
+        axis = (padded / period.norm()).to(model.mesh.points)[:, None, None]
         blocks = (bool((axis * each).sum(0).abs().max() > 1e-6 * each.abs().max()) for each in across if each.numel())
         if not model.mesh.communicator.any(any(blocks))[0]:
             yield axis[:, 0] * model.momentum.space.one
@@ -168,6 +169,11 @@ def _rotations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     space = model.momentum.space
     rule = model.quadrature
     momentum = model.momentum
+    if model.mesh.axisymmetric:
+        swirl = model.mesh.tensor([[0], [0], [1]])
+        if not any((buoyancy * swirl[..., None]).any() for buoyancy in _buoyancies(model, fields)):
+            yield swirl * space.from_nodes(space.points[:1] / model.mesh.extent[0])
+        return
     if space.broken or momentum.constraints.oblique is None:
         return
     if model.mesh.part:

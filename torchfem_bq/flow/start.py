@@ -35,7 +35,7 @@ def initial_solution(
     for name, region in model.materials.regions.items():
         if region.initial_temperature is not None and model.heat is None:
             raise InputError(f"region.{name}.initial_temperature needs a temperature: give the fluid a diffusivity")
-    defaults: dict[str, Any] = {"velocity": [0.0] * model.mesh.dim}
+    defaults: dict[str, Any] = {"velocity": [0.0] * model.mesh.directions}
     for name, scalar in model.scalars.items():
         defaults[name] = scalar.data.reference_value(model.mesh.points)
         if guess and scalar.is_held and _is_read(model, name):

@@ -166,7 +166,7 @@ class SplitTerm(Term):
         return self.form_of(self.parts(old), old)
 
     def form_of(self, parts: Iterable[Part], old: FieldValues) -> Form:
-        components = old.points.mesh.dim if self.equation == "velocity" else 1
+        components = old.points.mesh.directions if self.equation == "velocity" else 1
         return Form(old.points, components, tuple(parts))
 
     def evaluated(self, fields: FieldValues) -> Integrand | Tensor:

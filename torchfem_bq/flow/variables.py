@@ -44,14 +44,16 @@ def components(field: str, letters: Iterable[str], dim: int) -> dict[str, Variab
     return found
 
 
-def law_variables(dim: int, *, heated: bool, scalars: Iterable[str] = (), solid: bool = False) -> dict[str, Variable]:
+def law_variables(
+    dim: int, directions: int, *, heated: bool, scalars: Iterable[str] = (), solid: bool = False
+) -> dict[str, Variable]:
     """Those that a law may use. A scalar's name hides any other meaning of that name."""
     found = {"h": Variable(GEOMETRY, False, _diameters)}
     if heated:
         found |= components("temperature", "T", dim)
     if solid:
         return found
-    found |= components("velocity", "uvw"[:dim], dim)
+    found |= components("velocity", "uvw"[:directions], dim)
     found["speed"] = Variable("velocity", False, partial(_positive, _length))
     found["strain_rate"] = Variable("velocity", True, partial(_positive, strain_rate))
     found["grad_u"] = Variable("velocity", True, partial(_entry, ()))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -78,7 +79,7 @@ class FusedBasis(Basis[Quadrature]):
         cells = cells_of(self.points, self.points.x.dtype)
         components = len(coefficients)
         options = cells.shapes(self.space), components, sloping
-        rows = components * self.space.mesh.dim if sloping else components
+        rows = components * self.space.mesh.directions if sloping else components
         nodes = cells.nodes(self.space, components)
 
         def evaluated(field: Tensor) -> Tensor:
@@ -104,8 +105,7 @@ def evaluate(writer: Writer, shapes: Shapes | FacetShapes, components: int, slop
     result = writer.cell_data("result")
     for (point,) in writer.each(shapes.points):
         if sloping:
-            metric = metric_at(writer, shapes, point)
-            rows = [entry for c in range(components) for entry in metric.push([each[c, point] for each in slopes])]
+            rows = list(metric_at(writer, shapes, point).gradient(components, values, slopes, point).flat)
         else:
             rows = [values[c, point] for c in range(components)]
         for row, entry in enumerate(rows):
@@ -114,15 +114,18 @@ def evaluate(writer: Writer, shapes: Shapes | FacetShapes, components: int, slop
 
 def spread(writer: Writer, shapes: Shapes | FacetShapes, components: int, sloping: bool) -> None:
     """The transpose of that kernel, for the argument "given"."""
-    dim = shapes.dim
+    directions = shapes.directions
     given = writer.cell_data("given")
-    values, *slopes = (writer.scratch(components, shapes.points) for _ in range(1 + dim * sloping))
+    values, *slopes = (writer.scratch(components, shapes.points) for _ in range(1 + shapes.dim * sloping))
     for (point,) in writer.each(shapes.points):
-        metric = metric_at(writer, shapes, point) if sloping else None
-        for c in range(components):
-            values[c, point] = 0.0 if metric else given[c, point]
-            pulled = metric.pull([given[c * dim + axis, point] for axis in range(dim)]) if metric else []
-            for target, entry in zip(slopes, pulled):
+        if not sloping:
+            for c in range(components):
+                values[c, point] = given[c, point]
+            continue
+        metric = metric_at(writer, shapes, point)
+        flux = np.array([given[row, point] for row in range(components * directions)], object).reshape(components, -1)
+        for c, density in enumerate(metric.hoop_force(flux)):
+            for target, entry in zip([values, *slopes], [density, *metric.pull(flux[c])]):
                 target[c, point] = entry
     local = writer.scratch(components, shapes.functions)
     shapes.integrate(writer, components, values, slopes, local)

@@ -188,16 +188,17 @@ def weak_form(
     projected = None
     if coarse and coarse.degree >= 0:
         assert isinstance(shapes, Shapes)
-        projected = _projected(writer, shapes, components, coarse, slopes)
+        projected = _projected(writer, shapes, components, coarse, values, slopes)
     for (point,) in writer.each(shapes.points):
         metric = metric_at(writer, shapes, point)
         u = _trial_at(point, trial.components, *given, metric) if trial else None
         here = [(function, *(_read(writer, slot, point) for slot in slots)) for function, *slots in parts]
         integrand = applied(here, u)
         density = _weighted(integrand.value, metric, (components,))
-        flux = _weighted(integrand.grad, metric, (components, shapes.dim))
+        flux = _weighted(integrand.grad, metric, (components, shapes.directions))
         if coarse and u:
             flux = flux + _streamline_flux(writer, point, u.grad, projected, coarse, metric)
+        density = density + metric.hoop_force(flux)
         for c in range(components):
             entries = [density[c], *(metric.pull(flux[c]) if slopes else ())]
             is_needed = [isinstance(each, Value) or each != 0 or not shapes.is_factorised for each in entries]
@@ -215,8 +216,7 @@ def _trial_at(point: Index, components: int, values: Array, slopes: list[Array],
     value = np.array([values[c, point] for c in range(components)], object)
     if not slopes:
         return AtPoints(value, np.zeros((components, 1), object))
-    grad = np.array([metric.push([each[c, point] for each in slopes]) for c in range(components)], object)
-    return AtPoints(value, grad)
+    return AtPoints(value, metric.gradient(components, values, slopes, point))
 
 
 def _read(writer: Writer, slot: _Slot | float, point: Index) -> Any:
@@ -247,15 +247,22 @@ def _streamline_flux(
     return fluctuation[:, None] * direction
 
 
-def _projected(writer: Writer, shapes: Shapes, components: int, coarse: _Coarse, slopes: list[Array]) -> Array:
+def _projected(
+    writer: Writer, shapes: Shapes, components: int, coarse: _Coarse, values: Array, slopes: list[Array]
+) -> Array:
     """The projected derivative along the streamline. Without a Gram matrix, it is times the determinant's root."""
     stream = writer.scratch(components, shapes.points)
     for (point,) in writer.each(shapes.points):
         metric = metric_at(writer, shapes, point)
         scale = metric.weight if coarse.gram else metric.determinant.sqrt()
-        direction = metric.pull([scale * each for each in writer.cell_data("streamline").streamed(shapes.dim, 0)])
-        for c in range(components):
-            stream[c, point] = dot(direction, [each[c, point] for each in slopes])
+        streamline = [scale * each for each in writer.cell_data("streamline").streamed(shapes.directions, 0)]
+        if shapes.revolved:
+            derivatives = [dot(streamline, row) for row in metric.gradient(components, values, slopes, point)]
+        else:
+            direction = metric.pull(streamline)
+            derivatives = [dot(direction, [each[c, point] for each in slopes]) for c in range(components)]
+        for c, derivative in enumerate(derivatives):
+            stream[c, point] = derivative
     if not coarse.gram:
         for row in writer.apart(components):
             sweeps(

@@ -11,6 +11,7 @@ from torchfem_bq.codegen.language import Array, Index, Real, Value, Writer, dot
 from torchfem_bq.codegen.pointwise import is_tracked
 from torchfem_bq.codegen.trust import noise_like
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature
+from torchfem_bq.fem.revolution import hoop_force, with_hoop
 from torchfem_bq.fem.space import Space
 from torchfem_bq.kernels.batches import Batches, Options, Write
 from torchfem_bq.kernels.nodes import Nodes
@@ -21,19 +22,22 @@ class Cells:
     """A rule's cells or facets in `batches`, and their `geometry`.
 
     That is the inverse Jacobian, which facets lack, and then the weight over the reference one, which is 0 in solids.
+    The cells of a body of revolution end with the curvature.
     """
 
     def __init__(self, rule: Quadrature, dtype: torch.dtype) -> None:
         points, cells = rule.weights.shape
         self.batches = Batches(cells, points, dtype, rule.weights.device)
         self._rule = rule
+        inverse = rule.inverse_jacobian[:, : rule.mesh.dim].flatten(0, 1)
         if isinstance(rule, FacetQuadrature):
             geometry = (rule.weights / rule.mesh.tensor(rule.reference_weights)[:, None])[None]
         else:
             determinant = rule.determinant if rule.support is None else rule.determinant * rule.support
-            geometry = torch.cat([rule.inverse_jacobian.flatten(0, 1), determinant[None]])
+            last = [determinant] if rule.curvature is None else [determinant, rule.curvature]
+            geometry = torch.cat([inverse, torch.stack(last)])
         self.geometry = self.batches.packed(torch.nn.functional.pad(geometry, (0, -cells % self.batches.lanes)))
-        is_used = rule.inverse_jacobian.flatten(0, 1).flatten(1).any(1).tolist()
+        is_used = inverse.flatten(1).any(1).tolist()
         self._zeros = frozenset(place for place, used in enumerate(is_used) if not used)
         self._nodes: dict[tuple[Space, int], Nodes] = {}
         self._triangles: dict[Tensor, Tensor] = {}
@@ -41,7 +45,10 @@ class Cells:
     def shapes(self, space: Space) -> Shapes | FacetShapes:
         if isinstance(self._rule, FacetQuadrature):
             return FacetShapes(space.element, self._rule.degree)
-        return Shapes(space.element, self._rule.degree, self._rule.determinant.shape[0] == 1, self._zeros)
+        mesh = self._rule.mesh
+        is_affine = self._rule.determinant.shape[0] == 1
+        more = mesh.directions - mesh.dim
+        return Shapes(space.element, self._rule.degree, is_affine, self._zeros, mesh.axisymmetric, more)
 
     def nodes(self, space: Space, components: int) -> Nodes:
         if (space, components) not in self._nodes:
@@ -101,20 +108,36 @@ def cells_of(rule: Quadrature, dtype: torch.dtype) -> Cells:
 
 
 class Metric(NamedTuple):
-    """At one point. The `inverse` Jacobian is by reference axis, and then by axis of space."""
+    """At one point. The `inverse` Jacobian is by reference axis, and then by direction in space."""
 
     inverse: list[list[Value]]
     determinant: Value
     reference_weight: Value
     weight: Value
+    curvature: Value | None
 
     def push(self, slopes: list[Value]) -> list[Real]:
         """The gradient that has these derivatives along the reference axes."""
         return [dot(slopes, column) for column in zip(*self.inverse)]
 
-    def divergence(self, slopes: list[Array], point: Index) -> Real:
-        """That of a vector field with these derivatives along the reference axes."""
-        return sum(dot(row, [each[c, point] for c in range(len(row))]) for row, each in zip(self.inverse, slopes))
+    def gradient(self, rows: int, values: Array, slopes: list[Array], point: Index) -> np.ndarray:
+        """That of a field with so many components."""
+        grad = np.array([self.push([each[c, point] for each in slopes]) for c in range(rows)], object)
+        if self.curvature is None or rows != 3:
+            return grad
+        return with_hoop(grad, [values[c, point] * self.curvature for c in range(rows)])
+
+    def hoop_force(self, flux: np.ndarray) -> np.ndarray:
+        """What a `flux` adds to the factor of the test function's value."""
+        if self.curvature is None or len(flux) != 3:
+            return np.zeros(len(flux), object)
+        return hoop_force(flux, self.curvature)
+
+    def divergence(self, values: Array, slopes: list[Array], point: Index) -> Real:
+        """That of a vector field with these values, and these derivatives along the reference axes."""
+        dim = len(self.inverse)
+        plane = sum(dot(row[:dim], [each[c, point] for c in range(dim)]) for row, each in zip(self.inverse, slopes))
+        return plane if self.curvature is None else plane + values[0, point] * self.curvature
 
     def pull(self, vector: list[Real] | list[Value]) -> list[Real]:
         """A vector in the reference axes."""
@@ -134,6 +157,6 @@ def metric_at(writer: Writer, shapes: Shapes | FacetShapes, point: Index) -> Met
         return geometry[row, 0 if shapes.affine else point]
 
     *entries, determinant = map(entry, range(dim * dim + 1))
-    inverse = [entries[axis * dim : (axis + 1) * dim] for axis in range(dim)]
+    inverse = [entries[axis * dim : (axis + 1) * dim] + [0.0] * (shapes.directions - dim) for axis in range(dim)]
     weight = writer.table(shapes.rule[1][None])[0, point]
-    return Metric(inverse, determinant, weight, weight * determinant)
+    return Metric(inverse, determinant, weight, weight * determinant, entry(dim * dim + 1) if shapes.revolved else None)

@@ -36,10 +36,10 @@ class FusedReconstruction:
         space = velocity.basis.space
         options = self._cells.shapes(space), self._spaces, potential is not None
         fields = {"field": velocity.coefficients} | ({} if potential is None else {"potential": potential})
-        dofs = self._cells.nodes(space, space.mesh.dim).dofs
+        dofs = self._cells.nodes(space, space.mesh.directions).dofs
         coarse_dofs = self._cells.nodes(self._twin.coarse.space, 1).dofs
         data = {"dofs": dofs, "coarse_dofs": coarse_dofs, "jacobian": self._jacobian}
-        return self._cells.at_points(wind, options, space.mesh.dim, twin, fields, data)
+        return self._cells.at_points(wind, options, space.mesh.directions, twin, fields, data)
 
     def buoyant_pressure(self, potential: Tensor, scalar: Trial, shift: Tensor) -> Tensor:
         def twin(potential: Tensor, field: Tensor, shift: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ def wind(writer: Writer, velocity: Shapes, spaces: _Spaces, projected: bool) -> 
         _, potential_slopes = coarse.evaluate(writer, 1, local, sloping=True)
     for (point,) in writer.each(fine.points):
         metric = metric_at(writer, fine, point)
-        values[0, point] = values[1, point] = metric.weight * metric.divergence(slopes, point)
+        values[0, point] = values[1, point] = metric.weight * metric.divergence(values, slopes, point)
         if projected:
             gradient = metric.push([metric.weight * each[0, point] for each in potential_slopes])
             for each, pulled in zip(potential_slopes, metric.pull(gradient)):
@@ -148,6 +148,8 @@ def wind(writer: Writer, velocity: Shapes, spaces: _Spaces, projected: bool) -> 
         reference = [scale * field[axis, point] for axis in range(dim)]
         for axis in range(dim):
             writer.cell_data("result")[axis, point] = dot(jacobian[axis * dim : (axis + 1) * dim], reference)
+        for axis in range(dim, fine.directions):
+            writer.cell_data("result")[axis, point] = 0.0
 
 
 def buoyant_pressure(writer: Writer, spaces: _Spaces) -> None:

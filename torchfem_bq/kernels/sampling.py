@@ -53,7 +53,8 @@ class FusedSampling(Basis[Points]):
 
     def gradients(self, coefficients: Tensor) -> Tensor:
         local = self._by_cell(coefficients)
-        return _pushed(tuple(each(local) for each in self._slopes), self.points.inverse_jacobian)
+        grad = _pushed(tuple(each(local) for each in self._slopes), self.points.inverse_jacobian)
+        return self.with_hoop(grad, lambda: self._values(local))
 
     def _by_cell(self, coefficients: Tensor) -> Tensor:
         return coefficients.index_select(1, self._dofs).unflatten(1, (-1, len(self.dofs))).transpose(0, 1).contiguous()

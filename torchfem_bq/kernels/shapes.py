@@ -32,12 +32,15 @@ class Shapes:
     On a line there are more points than the functions' degree, bubbles included, so values give the slopes.
 
     The cells may all be `affine`. The entries of their inverse Jacobians at the places `zeros` vanish in all of them.
+    They may be `revolved` about an axis, and their vectors may have `more` components than they have dimensions.
     """
 
     element: Element
     degree: int
     affine: bool = False
     zeros: frozenset[int] = frozenset()
+    revolved: bool = False
+    more: int = 0
 
     def __str__(self) -> str:
         element = self.element
@@ -46,6 +49,10 @@ class Shapes:
     @property
     def dim(self) -> int:
         return self.element.cell.dim
+
+    @property
+    def directions(self) -> int:
+        return self.dim + self.more
 
     @property
     def functions(self) -> int:
@@ -137,7 +144,8 @@ class FacetShapes:
 
     element: Element
     degree: int
-    dim = 0  # It has no slopes.
+    dim = directions = 0  # It has no slopes.
+    revolved = False
     affine = False
     zeros = ()
     is_factorised = False

@@ -26,6 +26,7 @@ from torchfem_bq.parallel.index_map import IndexMap
 MAX_ORDER = 10
 FARTHEST = 1e30  # of a coordinate, so that its powers in the integrals stay finite
 BYTES_PER_CELL = 500  # at least, while a mesh is being made
+_ON_AXIS = 1e-6  # of a section's width: what rounding, or a drawing's export, may leave of a radius of 0
 _EDGE_SLACK = 0.01  # of a cell's size, by which the edge of a region may miss its facets
 
 P = ParamSpec("P")
@@ -79,6 +80,9 @@ class Triangulation:
     of the boundaries that a file also numbers. If `nested`, every 2^dim cells in a row were cut from one.
     `regions` maps names to cells, and `region_aliases` is for them what `aliases` is for boundaries.
     A mesh with a `part` has the cells of one rank only.
+
+    An `axisymmetric` mesh is the section of a body of revolution: x is the radius, and y the axis. A `spanwise` one
+    stays plane, but its vectors have a third component, along z. See `directions`.
     """
 
     points: Tensor
@@ -91,6 +95,8 @@ class Triangulation:
     part: Part | None = None
     regions: Mapping[str, Tensor] = field(default_factory=dict)
     region_aliases: Mapping[str, str] = field(default_factory=dict)
+    axisymmetric: bool = False
+    spanwise: bool = False
 
     WHY_EMPTY: ClassVar = (
         "One cause is Mesh.SaveAll in Gmsh's format 2.2, which keeps only the names: turn it off, or save as 4.1"
@@ -103,6 +109,8 @@ class Triangulation:
             raise InputError(f"cells must be int64 rows of the Lagrange nodes of a {self.cell_type}")
         if self.cells.min() < 0 or self.cells.max() >= len(self.points):
             raise InputError(f"cells must refer to points 0 to {len(self.points) - 1}")
+        if self.axisymmetric and not self.part:
+            self._check_section()
 
     def __repr__(self) -> str:
         return f"Mesh({len(self.cells)} {self.cell_type} cells of order {self.order}, {list(self.boundaries)})"
@@ -113,6 +121,16 @@ class Triangulation:
     @property
     def dim(self) -> int:
         return self.reference.dim
+
+    @property
+    def directions(self) -> int:
+        """The number of a vector's components, and of the derivatives in a gradient."""
+        return 3 if self.axisymmetric or self.spanwise else self.dim
+
+    @property
+    def body_dim(self) -> int:
+        """The dimension of the body that integrals are taken over."""
+        return self.dim + self.axisymmetric
 
     @cached_property
     def order(self) -> int:
@@ -133,13 +151,9 @@ class Triangulation:
 
         With `inside`, the facets between cells are searched instead, as for a thin plate.
         """
-        candidates = self.inner[0] if inside else self.outer
-        cell, local = self.split(candidates)
-        centres = self.reference.vertices[self.reference.facets].mean(1)
-        weights = self.tensor(self.reference.shape_functions(self.order, centres))[local]
-        midpoints = torch.einsum("fn,fnd->df", weights, self.points[self.cells[cell]])
-        meets = Coefficient("where", where, AXES[: self.dim]).checked(midpoints)[0] != 0
-        chosen = candidates[meets.expand(len(cell))]
+        candidates = self.inner[0] if inside else torch.cat([self.outer, self.axis])
+        meets = Coefficient("where", where, AXES[: self.dim]).checked(self._midpoints(candidates))[0] != 0
+        chosen = candidates[meets.expand(len(candidates))]
         if not len(chosen):
             raise InputError(f"no {'inner' if inside else 'outer'} facet has its midpoint where {where!r}")
         return replace(self, boundaries=self.boundaries_without(chosen) | {unicodedata.normalize("NFC", name): chosen})
@@ -219,13 +233,28 @@ class Triangulation:
 
     @cached_property
     def outer(self) -> Tensor:
-        """All facets on the boundary, named or not. Periodic sides are no boundary."""
+        """All facets on the boundary, named or not. Periodic sides are no boundary, and nor is the `axis`."""
         if self.part:
             return self.part.outer
         facets = outer_facets(self.vertices, self.reference)
         for pair in self.periodic:
             facets = facets[~torch.isin(facets, torch.cat(pair))]
-        return facets
+        return self._off_axis(facets)
+
+    @cached_property
+    def axis(self) -> Tensor:
+        """The facets on the axis of an axisymmetric mesh."""
+        if not self.axisymmetric:
+            return self.cells.new_zeros(0)
+        if self.part:
+            return self.part.facets(self.global_mesh.axis)
+        facets = outer_facets(self.vertices, self.reference)
+        return facets[self._midpoints(facets)[0] <= self.least_radius]
+
+    @cached_property
+    def least_radius(self) -> float:
+        """That up to which a point is on the axis."""
+        return _ON_AXIS * float(self.global_mesh.extent[0])
 
     @cached_property
     def inner(self) -> tuple[Tensor, Tensor]:
@@ -276,7 +305,14 @@ class Triangulation:
         facets = self.boundaries[self.name_of(boundary)]
         if not len(facets) and not self.part:
             raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
-        return facets
+        if self.is_axis(boundary):
+            raise InputError(f"{boundary!r} is the axis, which has no area and needs no condition: leave it out")
+        return self._off_axis(facets)
+
+    def is_axis(self, boundary: str | int) -> bool:
+        """Whether all of a named boundary lies on the axis."""
+        whole = self.global_mesh if self.axisymmetric else None
+        return whole is not None and not len(whole._off_axis(whole.boundaries[whole.name_of(boundary)]))
 
     def region(self, region: str | int) -> Tensor:
         """The cells of a region that is given by its name or number."""
@@ -332,6 +368,27 @@ class Triangulation:
         mesh = self.with_facets(lambda facets: torch.isin(origin.flatten(), facets).nonzero()[:, 0])
         regions = {name: torch.isin(parents, cells).nonzero()[:, 0] for name, cells in self.regions.items()}
         return replace(mesh, regions=regions)
+
+    def _off_axis(self, facets: Tensor) -> Tensor:
+        return facets[~torch.isin(facets, self.axis)] if self.axisymmetric else facets
+
+    def _midpoints(self, facets: Tensor) -> Tensor:
+        """(dim, facets)."""
+        cell, local = self.split(facets)
+        centres = self.reference.vertices[self.reference.facets].mean(1)
+        weights = self.tensor(self.reference.shape_functions(self.order, centres))[local]
+        return torch.einsum("fn,fnd->df", weights, self.points[self.cells[cell]])
+
+    def _check_section(self) -> None:
+        if self.dim != 2:
+            raise InputError("an axisymmetric mesh is the section of a body, so it must be a plane one, not one in 3D")
+        if (lowest := float(self.points.detach()[:, 0].min())) < -self.least_radius:
+            raise InputError(
+                f"x is the radius of an axisymmetric mesh, so it cannot be negative, but it goes down to {lowest:.6g}: "
+                "mesh only the half on the right of the axis x = 0"
+            )
+        if any(period[0].abs() > self.least_radius for period in self.periods()):
+            raise InputError("x is the radius of an axisymmetric mesh, so only y can be periodic")
 
     @torch.no_grad()
     def _moved(self, points: Tensor, cause: str) -> "Triangulation":

@@ -68,7 +68,7 @@ def _write(path: Path, state: Solution, fields: dict[str, Function], rest: dict[
         "format": FORMAT,
         "version": __version__,
         "time": state.time,
-        "mesh": {"points": mesh.points, "cells": mesh.cells, "cell_type": mesh.cell_type, "periodic": mesh.periodic},
+        "mesh": {key: getattr(mesh, key) for key in ("points", "cells", "cell_type", "periodic", "axisymmetric")},
         "method": _method(state.model),
         "scalars": list(state.model.reader.scalars),
         "fluid_cells": state.model.materials.global_fluid if state.model.materials.solids else None,
@@ -145,10 +145,8 @@ class Checkpoint:
     def fields(self, device: torch.device) -> dict[str, Function]:
         """The fields on the checkpoint's own mesh."""
         saved = self.tree["mesh"]
-        mesh = Triangulation(
-            saved["points"], saved["cells"], saved["cell_type"], periodic=tuple(map(tuple, saved["periodic"]))
-        )
-        mesh = mesh.to(device)
+        periodic = tuple(map(tuple, saved["periodic"]))
+        mesh = Triangulation(**saved | {"periodic": periodic}).to(device)
         fields = {}
         for name, field in self.tree["fields"].items():
             support = self.tree["fluid_cells"].to(device) if field.get("in_fluid") else None
@@ -215,6 +213,8 @@ class Checkpoint:
             or [(a.tolist(), b.tolist()) for a, b in saved["periodic"]] != pairs
         ):
             raise InputError(f"the mesh has changed: its cells are connected differently. {advice}")
+        if saved.get("axisymmetric", False) != mesh.axisymmetric:
+            raise InputError(f"the mesh has changed: only one of the two is axisymmetric. {advice}")
         single = torch.float32 in (saved["points"].dtype, mesh.points.dtype)
         if (saved["points"] - mesh.points).abs().max() > (1e-6 if single else 1e-12) * mesh.points.abs().max():
             raise InputError(f"the mesh has changed: its points have moved. {advice}")

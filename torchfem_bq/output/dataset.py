@@ -39,7 +39,9 @@ def on_grid(
         raise InputError("a scalar is named time, as an axis of the dataset is: read it from the run's states")
     mesh = last["velocity"].space.mesh
     counts = _counts(points, mesh.dim)
-    labels = {name: [f"{name}_{axis}" for axis in AXES[: mesh.dim]] if name == "velocity" else [name] for name in last}
+    labels = {
+        name: [f"{name}_{axis}" for axis in AXES[: mesh.directions]] if name == "velocity" else [name] for name in last
+    }
     names = [label for each in labels.values() for label in each]
     dtype = mesh.points[:0].cpu().numpy().dtype
     if (size := len(names) * len(times) * math.prod(counts) * dtype.itemsize) > available():

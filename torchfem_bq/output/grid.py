@@ -19,7 +19,8 @@ from torchfem_bq.diagnostics.temperature import with_liquid_fraction
 from torchfem_bq.fem.basis import sum_of_products
 from torchfem_bq.fem.cuts import contact_copies, node_copies, with_copies
 from torchfem_bq.fem.function import Function
-from torchfem_bq.fem.quadrature import invert, mapping
+from torchfem_bq.fem.quadrature import invert, mapping, metric
+from torchfem_bq.fem.revolution import revolved_gradient
 from torchfem_bq.flow.forms import curl
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
@@ -95,12 +96,21 @@ class Grid:
     def _data(self, fields: Mapping[str, Function]) -> dict[str, NDArray[np.floating]]:
         data = {name: self._sampled(field)[:, 0] for name, field in fields.items()}
         if "velocity" in fields:
-            # A cell may be flat at a corner, where it then adds nothing.
-            inverse = invert(mapping(self._mesh, None, self._nodes)[1])[0].nan_to_num(0, 0, 0)
-            slopes = self._sampled(fields["velocity"], slice(1, None))
-            data["vorticity"] = curl(sum_of_products(slopes[:, :, None].unbind(1), inverse.unbind(0)))
+            data["vorticity"] = self._vorticity(fields["velocity"], data["velocity"])
         supports = {name: field.support for name, field in fields.items()}
         return {name: self._merged(values, supports.get(name)) for name, values in data.items()}
+
+    def _vorticity(self, velocity: Function, values: Tensor) -> Tensor:
+        x, jacobian = mapping(self._mesh, None, self._nodes)
+        inverse, determinant = invert(jacobian)
+        # A cell may be flat at a corner, where it then adds nothing.
+        geometry = metric(self._mesh, x, inverse.nan_to_num(0, 0, 0), determinant)
+        slopes = self._sampled(velocity, slice(1, None))
+        grad = sum_of_products(slopes[:, :, None].unbind(1), geometry["inverse_jacobian"].unbind(0))
+        if not self._mesh.axisymmetric:
+            return curl(grad)
+        # The radius, the axis and the swirl are a left-handed set.
+        return -curl(revolved_gradient(grad, values, geometry["curvature"]))
 
     def _sampled(self, field: Function, kinds: slice = slice(1)) -> Tensor:
         """Values or reference derivatives, (components, kinds, nodes, cells)."""

@@ -96,10 +96,11 @@ def _facts(mesh: Triangulation) -> dict[str, Any]:
     degree = mesh.dim * (mesh.order - 1) if mesh.reference.simplex else mesh.dim * mesh.order - 1
     return {
         "dimension": mesh.dim,
+        **({"axisymmetric": True} if mesh.axisymmetric else {}),
         "cell_type": mesh.cell_type,
         "order": mesh.order,
         "cells": len(mesh.cells),
-        "volume": float(cell_quadrature(mesh, max(degree, 1)).weights.sum()),
+        "volume": float(cell_quadrature(mesh, max(degree + mesh.order * mesh.axisymmetric, 1)).weights.sum()),
         "unnamed": len(mesh.unnamed),
         "lowest": mesh.points.amin(0).tolist(),
         "highest": mesh.points.amax(0).tolist(),

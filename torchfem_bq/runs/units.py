@@ -18,7 +18,7 @@ _TEMPERATURES_BY_NAME = ("wall_temperature", "region_temperature", "bulk_tempera
 
 def units_of(model: Model, columns: Iterable[str]) -> dict[str, str]:
     """By the name of a key in the summary, of a field, or of one of the history's `columns`."""
-    is_plane = model.mesh.dim == 2
+    is_plane = model.mesh.body_dim == 2
     is_kelvin = model.fluid.material is not None or model.fluid.reference_temperature > KELVIN
     units = {
         **dict.fromkeys(("time", "dt"), "s"),
@@ -28,7 +28,7 @@ def units_of(model: Model, columns: Iterable[str]) -> dict[str, str]:
         "pressure": "Pa",
         "kinetic_energy": "m^2/s^2",
         "enstrophy": "1/s^2",
-        "stream_function": "m^2/s",
+        "stream_function": "m^2/s" if is_plane else "m^3/s",
         "volume_flow": "m^2/s" if is_plane else "m^3/s",
         "force": "N/m" if is_plane else "N",
         **dict.fromkeys(("heat_flow", "radiative_flow", "carried_heat", "generated_heat"), "W/m" if is_plane else "W"),

@@ -34,7 +34,8 @@ class Norms:
         by_basis = {basis: _weights(basis) for basis in dict.fromkeys(each.basis for each in model.fields.values())}
         self.weights = {name: by_basis[equation.basis] for name, equation in model.fields.items()}
         cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
-        self.spacing = (model.whole_quadrature.measure / cells).item() ** (1 / mesh.dim)
+        size = mesh.communicator.sum(model.whole_quadrature.plane_weights.sum())
+        self.spacing = (size / cells).item() ** (1 / mesh.dim)
         self.width = float(mesh.extent.min())
         self.rounding = max(_ROUNDING, 10 * torch.finfo(mesh.points.dtype).eps)
 
@@ -63,9 +64,10 @@ def _product(first: Any, second: Any, weights: Any) -> Any:
 
 
 def mass_weights(basis: Basis[Quadrature]) -> Tensor:
-    """The mass matrix's diagonal, or at a high degree its rows' sums, which are positive there and cheaper to find."""
+    """The mass matrix's diagonal, or at a high degree its rows' sums. Those are cheaper, but vanish on an axis."""
     operator = FormOperator(mass, basis)
-    return (lumped if basis.space.element.degree > HIGHEST_DENSE_DEGREE else diagonal)(operator)[0]
+    is_lumped = basis.space.element.degree > HIGHEST_DENSE_DEGREE and not basis.space.mesh.axisymmetric
+    return (lumped if is_lumped else diagonal)(operator)[0]
 
 
 def _weights(basis: Basis[Quadrature]) -> Tensor:

@@ -7,7 +7,8 @@ from torchfem_bq.flow.data.manufactured import Manufacture
 
 def test_the_derived_force_and_source_are_those_worked_out_on_paper():
     fluid = bq.Fluid("1 + T", "T^2", buoyancy=[0, 3], reference_temperature=1)
-    forced = Manufacture(2, {"velocity": ["t*y^2", "x"], "pressure": "x*y", "temperature": "y"}).fluid(fluid)
+    exact = {"velocity": ["t*y^2", "x"], "pressure": "x*y", "temperature": "y"}
+    forced = Manufacture(bq.box(1)._triangulation, exact).fluid(fluid)
     points = torch.rand(2, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     (x, y), t = points, 0.7
     # The buoyancy is balanced by a term of its own.

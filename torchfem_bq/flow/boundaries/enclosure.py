@@ -54,6 +54,8 @@ class Enclosure:
         assert model.heat is not None
         if model.mesh.part:
             raise InputError("radiation between walls needs the whole mesh in one process: start it without torchrun")
+        if model.mesh.axisymmetric:
+            raise InputError("an axisymmetric flow has no radiation between walls: leave out emissivity, or mesh in 3D")
         require_rays()
         self._model = model
         self.sigma = STEFAN_BOLTZMANN / model.units.heat_capacity

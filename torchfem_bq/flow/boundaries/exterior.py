@@ -61,7 +61,7 @@ def _wave_speed(state: Solution, scalar: ScalarEquation, patch: Patch) -> float:
         return 0.0
     up = forms.tangential(up, rule.normal)
     frequency_squared = float(rule.mean((up * fields[scalar.name].grad[0]).sum(0)))
-    heights = (rule.x * torch.nn.functional.normalize(up, dim=0)).sum(0)
+    heights = (rule.x * torch.nn.functional.normalize(up, dim=0)[: len(rule.x)]).sum(0)
     height_squared = 12 * float(rule.mean((heights - rule.mean(heights)) ** 2))
     diffusion = float(rule.mean(state.model.momentum.diffusivity(fields) * scalar.diffusivity(fields)))
     if frequency_squared * height_squared**2 <= _DAMPED * diffusion:

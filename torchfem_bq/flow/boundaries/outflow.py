@@ -52,7 +52,7 @@ class ExteriorPressure(Equation):
                 rule = facet_quadrature(mesh, patch.facets, space.element.facet_degree)
                 self._ambient[scalar.name].append((own, rule, ambient))
         # A faint mass term gives each opening the mean zero.
-        width = self.points.measure ** (1 / (mesh.dim - 1))
+        width = self.points.measure ** (1 / (mesh.body_dim - 1))
         self._anchor = torch.finfo(mesh.points.dtype).eps ** 0.4 / width**2
 
     @classmethod
@@ -74,7 +74,7 @@ class ExteriorPressure(Equation):
             fields = fields.with_functions({name: Function(self._spaces[name], exterior[name]) for name in exterior})
         outside = {name: self._outside(name, fields) for name in self._ambient}
         fields = replace(fields, functions={**fields.functions, **outside})
-        force = -sum((term.sink(fields) for term in self._forces), torch.zeros_like(self.points.x))
+        force = -sum((term.sink(fields) for term in self._forces), torch.zeros_like(self.points.normal))
         return self._tangential(force[None])
 
     def outflow_terms(self) -> list[Term]:

@@ -72,11 +72,11 @@ def patches(
         label = "" if name is None else str(name)
         for within in (False, True):
             if len(facets := taken[wet & (inside == within)]):
-                coefficients = _coefficients(label, data, reader, mesh.dim)
+                coefficients = _coefficients(label, data, reader, mesh)
                 found.append(Patch(facets, kind, coefficients, label, within, hydrostatic, condition.ambient))
             if len(facets := taken[~wet & (inside == within)]):
                 thermal = {key: value for key, value in data.items() if key in (*THERMAL, "contact_resistance")}
-                coefficients = _coefficients(label, thermal, reader, mesh.dim, True)
+                coefficients = _coefficients(label, thermal, reader, mesh, True)
                 found.append(Patch(facets, "solid", coefficients, label, within))
     return found
 
@@ -166,12 +166,12 @@ def _check_place(kind: Kind, data: Mapping[str, Any], wet: Tensor, inside: Tenso
 
 
 def _coefficients(
-    boundary: str, data: Mapping[str, Any], reader: DataReader, dim: int, solid: bool = False
+    boundary: str, data: Mapping[str, Any], reader: DataReader, mesh: Triangulation, solid: bool = False
 ) -> dict[str, Coefficient]:
     coefficients = {}
     for key, value in data.items():
         name = f"boundary.{boundary}.{key}"
-        components = dim if key in ("velocity", "traction") else None
+        components = mesh.directions if key in ("velocity", "traction") else None
         scale = reader.units.scale(key)
         if key.startswith(("heat_flux", "heat_transfer", "scalar_fluxes", "friction", "traction")):
             coefficients[key] = reader.dependent(name, value, solid, components, scale)
@@ -180,7 +180,7 @@ def _coefficients(
         elif key == "fan":
             coefficients[key] = reader.fan(name, value)
         elif key == "emissivity":
-            coefficients[key] = reader.parameter(name, value, AXES[:dim])
+            coefficients[key] = reader.parameter(name, value, AXES[: mesh.dim])
         else:
             coefficients[key] = reader.field(name, value, components, scale)
     return coefficients

@@ -38,10 +38,12 @@ def slip_constraints(wall: Basis[FacetQuadrature], dirichlet: Tensor) -> Constra
     normal = torch.where(usable, weighted, gathered(normals)[:, nodes]).T
     normal = torch.nn.functional.normalize(normal, dim=1, eps=torch.finfo(normal.dtype).tiny)
 
-    tangential = torch.eye(mesh.dim, dtype=normal.dtype, device=normal.device) - normal[:, :, None] * normal[:, None]
+    tangential = (
+        torch.eye(mesh.directions, dtype=normal.dtype, device=normal.device) - normal[:, :, None] * normal[:, None]
+    )
     projectors = (tangential - _blocked(tangential @ spread @ tangential)).permute(1, 2, 0)
 
-    free = (~dirichlet).to(normal.dtype).repeat(mesh.dim, 1)
+    free = (~dirichlet).to(normal.dtype).repeat(mesh.directions, 1)
     axes = projectors.diagonal().T.round()
     slant = (projectors - torch.diag_embed(axes.T).permute(1, 2, 0)).abs().amax((0, 1))
     aligned = slant < 1e3 * torch.finfo(free.dtype).eps

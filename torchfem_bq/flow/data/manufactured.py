@@ -13,15 +13,17 @@ from torchfem_bq.expressions.coefficient import AXES, Coefficient, Derived, Scal
 from torchfem_bq.fem.basis import added
 from torchfem_bq.fem.operator import KnownTrial
 from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.fem.revolution import exact_divergence, exact_gradient
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.data.transported import symbol_of
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import has_symmetric_stress
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Part
-from torchfem_bq.flow.forms import along, div, source, viscous
+from torchfem_bq.flow.forms import along, source, viscous
 from torchfem_bq.flow.term import DiffusiveFlux, SourceTerm, Term
 from torchfem_bq.flow.variables import GEOMETRY, law_variables
+from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.problem.regions import Region
 from torchfem_bq.problem.scalars import Scalar
@@ -41,15 +43,15 @@ class Manufacture:
     conductivity jumps, the exact temperature must have a continuous flux.
     """
 
-    def __init__(self, dim: int, exact: Mapping[str, ScalarLike | VectorLike]) -> None:
-        self._axes = AXES[:dim]
-        self._exact = {
-            name: Coefficient(f"exact.{name}", data, (*self._axes, "t"), dim if name == "velocity" else None)
-            for name, data in exact.items()
-        }
+    def __init__(self, mesh: Triangulation, exact: Mapping[str, ScalarLike | VectorLike]) -> None:
+        self._axes = AXES[: mesh.dim]
+        self._directions = mesh.directions
+        self._gradient = partial(exact_gradient, mesh)
+        self._divergence = partial(exact_divergence, mesh)
+        self._exact = {name: exact_field(mesh, name, data) for name, data in exact.items()}
         scalars = exact.keys() - {"velocity", "pressure", "temperature"}
         self._usual = (*self._axes, "t", *(symbol_of(name) for name in exact.keys() - {"velocity", "pressure"}))
-        variables = law_variables(dim, heated="temperature" in exact, scalars=scalars)
+        variables = law_variables(mesh.dim, mesh.directions, heated="temperature" in exact, scalars=scalars)
         self._variables = {name: each for name, each in variables.items() if each.field != GEOMETRY}
 
     def fluid(self, fluid: Fluid) -> Fluid:
@@ -65,10 +67,10 @@ class Manufacture:
 
         def force(values: dict[str, Tensor], law: Tensor, x: Tensor, t: Tensor) -> Tensor:
             u = values["velocity"]
-            grad = derivative(u, x)
+            grad = self._gradient(u, x)
             inertia = derivative(u, t) + along(u, grad) if fluid.inertia else 0.0
-            friction = _divergence(law * viscous(grad, has_symmetric_stress(fluid, viscosity)), x)
-            return inertia - friction + derivative(values["pressure"], x)[0]
+            friction = self._divergence(law * viscous(grad, has_symmetric_stress(fluid, viscosity)), x)
+            return inertia - friction + self._gradient(values["pressure"], x)[0]
 
         balancing = ManufacturedForce(**vars(self._derived(force, viscosity)), exact=self._exact)
         if fluid.diffusivity is None:
@@ -94,15 +96,17 @@ class Manufacture:
         return replace(scalar, source=self._source(name, self._law(f"scalar.{name}.diffusivity", scalar.diffusivity)))
 
     def _law(self, name: str, data: ScalarLike | VectorLike) -> Coefficient:
-        components = len(self._axes) if is_listed(data) else None
+        components = self._directions if is_listed(data) else None
+        if components and isinstance(data, list | tuple) and len(data) == len(self._axes) < components:
+            data = [*data, data[0]]
         return Coefficient(name, data, self._usual, components, solution=self._variables)
 
     def _source(self, name: str, law: Coefficient, capacity: Coefficient | None = None, moving: bool = True) -> Derived:
         def balancing(values: dict[str, Tensor], law: Tensor, x: Tensor, t: Tensor) -> Tensor:
-            grad = derivative(values[name], x)
+            grad = self._gradient(values[name], x)
             factor = capacity(x) if capacity else 1.0
             change = derivative(values[name], t) + moving * along(values["velocity"], grad)
-            return (factor * change - _divergence(factor * law * grad, x))[0]
+            return (factor * change - self._divergence(factor * law * grad, x))[0]
 
         return self._derived(balancing, law)
 
@@ -117,7 +121,7 @@ class Manufacture:
             t = (torch.zeros_like(x[0]) + given.get("t", 0.0)).detach().requires_grad_()
             values = {name: exact(x, t=t).expand(-1, *t.shape) for name, exact in self._exact.items()}
             read = {
-                name: each.read(derivative(values[each.field], x) if each.sloping else values[each.field])
+                name: each.read(self._gradient(values[each.field], x) if each.sloping else values[each.field])
                 for name, each in law.meanings.items()
             }
             return residual(values, law(x, t=t, **read).expand(-1, *t.shape), x, t).detach()
@@ -126,8 +130,9 @@ class Manufacture:
         return Derived(evaluate, (*self._axes, "t") if in_time else self._axes)
 
 
-def _divergence(fluxes: Tensor, x: Tensor) -> Tensor:
-    return torch.cat([div(derivative(flux, x)) for flux in fluxes])
+def exact_field(mesh: Triangulation, name: str, data: ScalarLike | VectorLike) -> Coefficient:
+    components = mesh.directions if name == "velocity" else None
+    return Coefficient(f"exact.{name}", data, (*AXES[: mesh.dim], "t"), components, spare=mesh.directions - mesh.dim)
 
 
 def exact_fields(model: Discretisation) -> Mapping[str, Coefficient]:
@@ -151,14 +156,15 @@ class Compensation(SourceTerm):
 
     @torch.enable_grad()
     def _strong_form(self, old: FieldValues) -> Tensor:
+        mesh = old.points.mesh
         x = old.points.x.detach().requires_grad_()
         values = {name: exact(x, t=old.time).expand(-1, *x.shape[1:]) for name, exact in self._exact.items()}
-        trials = {name: KnownTrial(each, partial(derivative, each, x)) for name, each in values.items()}
+        trials = {name: KnownTrial(each, partial(exact_gradient, mesh, each, x)) for name, each in values.items()}
         background = Background(excess={scalar.name: -scalar.reference_value(x) for scalar in self._scalars})
         fields = FieldValues(replace(old.points, x=x, cache={}), trials, old.time, background)
         density, flux = self._term.integrand(fields, fields)
         if flux is not None:
-            density = added(density, -_divergence(flux.expand(*flux.shape[:2], *x.shape[1:]), x))
+            density = added(density, -exact_divergence(mesh, flux.expand(*flux.shape[:2], *x.shape[1:]), x))
         return density.detach()
 
 

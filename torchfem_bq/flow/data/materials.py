@@ -40,7 +40,7 @@ class Materials:
 
     def volume(self, region: str) -> Tensor:
         """That of a region, by a rule that is exact for the Jacobian's determinant."""
-        return cell_quadrature(self._mesh, self._mesh.dim * self._mesh.order).integrate(self.cells[region])
+        return cell_quadrature(self._mesh, self._mesh.body_dim * self._mesh.order).integrate(self.cells[region])
 
     def faces(self, whole: Triangulation) -> Iterator[tuple[str, Tensor, Tensor]]:
         """For each solid: its facets toward other materials on the global mesh, and the other side of each."""

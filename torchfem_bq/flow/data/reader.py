@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES, Coefficient, ScalarLike, VectorLike, is_listed
 from torchfem_bq.expressions.controls import Controls
@@ -13,6 +15,7 @@ from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.data.piecewise import Piecewise, by_region
 from torchfem_bq.flow.data.transported import ScalarData
 from torchfem_bq.flow.variables import FLOW_RATE, law_variables
+from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.fluid import Fluid
 from torchfem_bq.problem.methods import Method, given_lps
 from torchfem_bq.problem.properties import Properties
@@ -30,7 +33,7 @@ class DataReader:
 
     def __init__(
         self,
-        dim: int,
+        mesh: Triangulation,
         fluid: Fluid,
         scalars: Mapping[str, Scalar],
         materials: Materials,
@@ -51,7 +54,8 @@ class DataReader:
         self.properties = Properties(fluid)
         self.units = self.properties.units
         self.heated = self.properties.diffusivity is not None
-        self._dim = dim
+        self._mesh = mesh
+        self._dim = dim = mesh.dim
         self._fluid = fluid
         self._materials = materials
         self._variables = (*AXES[:dim], "t")
@@ -74,9 +78,11 @@ class DataReader:
 
     def law(self, stated: Stated, solid: bool = False) -> Coefficient:
         """A viscosity or a diffusivity. A diffusivity may have a component for each axis."""
-        by_axis = self._dim if is_listed(stated.data) and not stated.key.endswith("viscosity") else None
+        by_axis = self._mesh.directions if is_listed(stated.data) and not stated.key.endswith("viscosity") else None
         if by_axis and any(map(is_listed, stated.data)):
             raise InputError(f"{stated.key}: expected one value for each axis. A full matrix is not supported")
+        if by_axis and by_axis > self._dim:
+            stated = self._with_third_axis(stated)
         return self._law(stated, (*self._variables, *self._temperature), solid, by_axis)
 
     def fan(self, name: str, data: ScalarLike) -> Coefficient:
@@ -89,11 +95,14 @@ class DataReader:
         return Coefficient("fluid.melting.latent_heat", self._fluid.melting.latent_heat, (), scale=scale)
 
     def _coefficient(self, name: str, data: Given, allowed: Collection[str], **options: Any) -> Coefficient:
-        return Coefficient(name, data, allowed, controls=self.controls, tables=self.tables, **options)
+        spare = self._mesh.directions - self._dim
+        return Coefficient(name, data, allowed, controls=self.controls, tables=self.tables, spare=spare, **options)
 
     def _law(self, stated: Stated, usual: tuple[str, ...], solid: bool, components: int | None) -> Coefficient:
         name, data, scale = stated
-        variables = law_variables(self._dim, heated=self.heated, scalars=self.scalars, solid=solid)
+        variables = law_variables(
+            self._dim, self._mesh.directions, heated=self.heated, scalars=self.scalars, solid=solid
+        )
         law = self._coefficient(name, data, usual, components=components, solution=variables, scale=scale)
         if "grad_u" in law.variables - self.scalars.keys() and not law.calls_python:
             raise InputError(
@@ -166,13 +175,24 @@ class DataReader:
             capacity=Piecewise(capacities, elsewhere=1.0) if capacities else None,
         )
 
+    def _with_third_axis(self, stated: Stated) -> Stated:
+        """Unless it is told otherwise, a body of revolution conducts about its axis as it does along the radius."""
+        given: Any = stated.data
+        if len(given) != self._dim:
+            return stated
+        if self._mesh.spanwise:
+            raise InputError(f"{stated.key} has no value across the plane, which a mode with a wavenumber would need")
+        if isinstance(given, Tensor):
+            raise InputError(f"{stated.key}: a tensor needs three values: along the radius, the axis and the swirl")
+        return stated._replace(data=[*given, given[0]])
+
     def _buoyancy(self, stated: Stated | None) -> Coefficient | None:
         if stated is None or stated.data is None:
             return None
         name, data, scale = stated
         if isinstance(data, str) and data == "up" and name.endswith("buoyancy"):
             data = [0.0] * (self._dim - 1) + [1.0]
-        return self.field(name, data, self._dim, scale)
+        return self.field(name, data, self._mesh.directions, scale)
 
     def _check_regions(self) -> None:
         for name, region in self._materials.regions.items() if not self.heated else ():

@@ -18,6 +18,7 @@ from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, cell_quadrature, facet_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.boundaries.axis import off_axis
 from torchfem_bq.flow.boundaries.patches import Patch, both_sides, facets_of, patches
 from torchfem_bq.flow.boundaries.totals import with_flow_rates, with_powers
 from torchfem_bq.flow.data.materials import Materials, own_facets
@@ -85,9 +86,10 @@ class Discretisation:
         mesh = suited(mesh, method, self.boundaries)
         self.materials = materials = Materials(mesh, regions or {})
         self.mesh = mesh = materials.with_interfaces(mesh)
+        self.boundaries = off_axis(mesh, self.boundaries)
         scalars = dict(scalars or {})
         self.controls = Controls({} if controls is None else controls, mesh.points, (*AXES, "t", "T", *scalars))
-        self.reader = DataReader(mesh.dim, fluid, scalars, materials, self.controls, dict(tables or {}))
+        self.reader = DataReader(mesh, fluid, scalars, materials, self.controls, dict(tables or {}))
         self.units = self.reader.units
         self._spaces = velocity_space, pressure_space, scalar_space = spaces(mesh, method)
         everywhere = self._whole_patches()

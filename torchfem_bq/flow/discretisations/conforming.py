@@ -94,11 +94,11 @@ class PressureGradient(Term):
     in_projection = True
 
     def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
-        return Integrand(grad=-pressure_load(new.p, self.points.mesh.dim).grad)
+        return Integrand(grad=-pressure_load(new.p, self.points.mesh.directions).grad)
 
     def form(self, fields: FieldValues) -> Form:
         """The same for a known pressure."""
-        return Form(self.points, self.points.mesh.dim, ((_PUSHES[self.points.mesh.dim], fields.p.value),))
+        return Form(self.points, self.points.mesh.directions, ((_PUSHES[self.points.mesh.directions], fields.p.value),))
 
 
 def _push(dim: int, u: Any, pressure: Any) -> Integrand:
@@ -120,7 +120,7 @@ class Continuity(Term):
 
 def terms(model: Discretisation) -> Iterator[Term]:
     momentum = model.momentum
-    if momentum.slip_wall and momentum.constraints.oblique is not None and not momentum.symmetric_stress:
+    if momentum.slip_wall and momentum.slips_on_curve and not momentum.symmetric_stress:
         yield WallShear(momentum, momentum.slip_wall.points)
     if model.fluid.inertia:
         yield SkewConvection("velocity", model.quadrature)

@@ -132,7 +132,7 @@ class Weight(Conservation):
 
     def _hydrostatic(self, fields: FieldValues) -> tuple[Tensor, Tensor, Tensor]:
         inside = self._inside(fields)
-        force = inside.coefficient(self._force).expand_as(inside.points.x)
+        force = inside.coefficient(self._force).expand(-1, *inside.points.x.shape[1:])
         rest = 2 * self._cells.potential(self._cells.slopes(force, fields.points.cells))
         zero = torch.zeros_like(rest)
         return zero, zero, rest

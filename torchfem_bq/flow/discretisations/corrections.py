@@ -49,7 +49,7 @@ class FinePressure(SourceTerm):
         self._conservation = conservation
 
     def parts(self, old: FieldValues) -> Iterable[Part]:
-        yield _PRESSURE_LOADS[self.points.mesh.dim], self._conservation.cell_pressure(old), old.load
+        yield _PRESSURE_LOADS[self.points.mesh.directions], self._conservation.cell_pressure(old), old.load
 
 
 class LeakingPressure(FinePressure):
@@ -79,7 +79,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
         yield from _convection(model, conservation)
         if scalar.data.buoyancy:
             yield from _buoyancy(model, conservation)
-    force = model.reader.in_regions("force", model.mesh.dim)
+    force = model.reader.in_regions("force", model.mesh.directions)
     if force and any(each.field in model.scalars for each in force.meanings.values()):
         yield from _buoyancy(model, Weight(model, force))
 

@@ -23,6 +23,10 @@ def suited(mesh: Triangulation, method: Method, conditions: Mapping[str, Wall | 
     def announce(change: str) -> None:
         warnings.warn(f"{method.scheme} {change}", Notice, stacklevel=4)
 
+    if mesh.directions > mesh.dim and (not isinstance(method, TaylorHood) or method.pressure_jump is not None):
+        needing = "an axisymmetric flow" if mesh.axisymmetric else "a mode with a wavenumber"
+        name = "pressure_jump" if isinstance(method, TaylorHood) else method.scheme
+        raise InputError(f"{needing} needs taylor-hood with a continuous pressure, so it cannot go with {name}")
     slip = [name for name, wall in conditions.items() if isinstance(wall, Wall) and str(wall.velocity) == "slip"]
     curved = [name for name in slip if _is_curved(mesh, name)] if isinstance(method, Hdiv | DG) else []
     if curved and isinstance(method, Hdiv):

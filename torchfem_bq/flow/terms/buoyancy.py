@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.boundaries.axis import check_gravity
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Part
@@ -37,4 +38,5 @@ def weight(u: Any, force: Any, scalar: Any, excess: Any, load: Any) -> Integrand
 def terms(model: Discretisation) -> Iterator[Term]:
     for name, scalar in model.scalars.items():
         if scalar.data.buoyancy:
+            check_gravity(scalar.data.buoyancy, model.quadrature)
             yield Buoyancy(model.quadrature, name, scalar.data.buoyancy)

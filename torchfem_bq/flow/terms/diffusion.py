@@ -59,7 +59,7 @@ def terms(model: Discretisation) -> Iterator[Term]:
     method = model.method
     yield from map(Diffusion, model.transported)
     if isinstance(method, TaylorHood) and has_eddies(method):
-        cell_size = model.quadrature.weights.sum(0) ** (1 / model.mesh.dim)
+        cell_size = model.quadrature.cell_sizes
         constant = model.reader.parameter("method.smagorinsky", method.smagorinsky)
         spacing = cell_size / method.degree
         yield EddyDiffusion(model.momentum, constant, spacing)

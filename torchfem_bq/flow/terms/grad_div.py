@@ -37,7 +37,7 @@ class AutomaticGradDiv(SplitTerm):
     def __init__(self, basis: Basis[Quadrature]) -> None:
         rule = basis.points
         super().__init__("velocity", rule)
-        self._spacing = rule.weights.sum(0) ** (1 / rule.mesh.dim) / basis.space.element.degree
+        self._spacing = rule.cell_sizes / basis.space.element.degree
 
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
         wind = forecast.u.value

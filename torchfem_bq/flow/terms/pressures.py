@@ -45,7 +45,7 @@ class OpeningPressure(SourceTerm):
             return None
         rule = self.points
         velocity = old.u.value
-        viscous = rule.mean(self._momentum.diffusivity(old)) / rule.measure ** (1 / (rule.mesh.dim - 1))
+        viscous = rule.mean(self._momentum.diffusivity(old)) / rule.measure ** (1 / (rule.mesh.body_dim - 1))
         change = torch.finfo(velocity.dtype).eps ** (1 / 3) * (rule.mean(velocity.norm(dim=0)) + viscous).detach()
 
         def pressure(extra_inflow: Tensor) -> Tensor:

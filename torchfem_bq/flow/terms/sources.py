@@ -9,8 +9,10 @@ from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, reference_rule
 from torchfem_bq.flow import forms
+from torchfem_bq.flow.boundaries.axis import check_gravity
 from torchfem_bq.flow.data.loads import Load
 from torchfem_bq.flow.data.manufactured import exact_fields
+from torchfem_bq.flow.data.piecewise import pieces_of
 from torchfem_bq.flow.data.transported import symbol_of
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import Equation
@@ -71,7 +73,9 @@ class DependentSource(NonlinearSource):
 
 def terms(model: Discretisation) -> Iterator[Term]:
     manufactured = bool(exact_fields(model))
-    if force := model.reader.in_regions("force", model.mesh.dim):
+    if force := model.reader.in_regions("force", model.mesh.directions):
+        for piece in pieces_of(force):
+            check_gravity(piece, model.quadrature, across=[0])
         yield Force(model.momentum, Load(force, _force_rule(model, force), manufactured))
     for scalar in model.scalars.values():
         if scalar.data.source:

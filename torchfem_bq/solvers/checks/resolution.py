@@ -43,6 +43,8 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
             modes += _highest_modes(basis_at(field.space, rule), component, degrees).square().sum(0)
         squares += gradient.square().sum(0)
         divergence += gradient[axis] * solenoidal
+    if solenoidal and rule.curvature is not None:
+        divergence += basis_at(field.space, rule).values(field.coefficients[:1])[0] * rule.curvature
     *measures, size = rule.integrate(
         torch.stack([errors, divergence**2 / len(rule.x), highest[1] / 4, highest[2] / 16, squares]).sqrt()
     ).tolist()

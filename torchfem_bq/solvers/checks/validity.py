@@ -63,7 +63,7 @@ def _rayleigh(state: Solution, viscosity: float) -> float:
     if model.heat is None or model.heat.data.buoyancy is None:
         return 0.0
     up = rule.mean(state.evaluated.coefficient(model.heat.data.buoyancy))
-    heights = torch.tensordot(torch.nn.functional.normalize(up, dim=0), rule.x, 1)
+    heights = torch.tensordot(torch.nn.functional.normalize(up, dim=0)[: len(rule.x)], rule.x, 1)
     height = float(rule.largest(heights) + rule.largest(-heights))
     low, high = _fluid_range(state)
     diffusivity = float(rule.mean(model.heat.diffusivity(state.evaluated)))
@@ -81,7 +81,7 @@ def _speeds_times_diameters(state: Solution) -> Iterator[float]:
     for patch in (patch for patch in model.patches if patch.velocity and patch.is_permeable):
         inlet = model.facet_rule(patch)
         speed = inlet.mean(inward_speed(model, patch, state.evaluated.on_points(inlet)).clamp(min=0))
-        yield float(speed * (2 * inlet.measure if model.mesh.dim == 2 else inlet.measure.sqrt()))
+        yield float(speed * (2 * inlet.measure if model.mesh.body_dim == 2 else inlet.measure.sqrt()))
 
 
 def _changed_properties(state: Solution) -> Iterator[str]:

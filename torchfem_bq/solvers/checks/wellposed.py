@@ -104,7 +104,7 @@ def _check_spurious_pressures(model: Discretisation, part: Tensor, times: list[f
 
     def backward(values: np.ndarray) -> np.ndarray:
         centred = model.pressure_levels().centred(model.mesh.tensor(values)[None] * inside)
-        load = momentum.basis.integrate(pressure_load(FieldTrial(pressure, centred), model.mesh.dim))
+        load = momentum.basis.integrate(pressure_load(FieldTrial(pressure, centred), model.mesh.directions))
         return momentum.constraints.project(load).flatten().cpu().double().numpy()
 
     operator = LinearOperator((len(inside), momentum.zero.numel()), forward, backward, dtype=float)
@@ -113,7 +113,7 @@ def _check_spurious_pressures(model: Discretisation, part: Tensor, times: list[f
         given = momentum.dirichlet(time)
         load = divergence(given / given.abs().max().clamp(min=torch.finfo(given.dtype).tiny))
         left = np.linalg.norm(load - forward(lsqr(operator, load, atol=eps**0.6, btol=eps**0.6)[0]))
-        if left > eps**0.4 * float(model.mesh.diameters.max()) ** (model.mesh.dim - 1):
+        if left > eps**0.4 * float(model.mesh.diameters.max()) ** (model.mesh.body_dim - 1):
             raise InputError(
                 f"a closed part of the fluid has only {int(part.sum())} cell(s), too few for any flow without "
                 "divergence to have the velocities of its walls: use more cells there"

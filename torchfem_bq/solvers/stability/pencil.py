@@ -18,7 +18,6 @@ from torchfem_bq.flow.nonlinear_sources import Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import CoupledTerm, Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
-from torchfem_bq.solvers.checks.solids import check_storage
 from torchfem_bq.solvers.stability.symmetry import is_self_adjoint
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian

@@ -126,7 +126,7 @@ class BlockPreconditioner:
     def _force_operators(self, fields: FieldValues) -> dict[str, Operator]:
         """From the pressure and from each buoyant scalar to its force on the fluid, or the transposes."""
         model = self._system.model
-        dim = model.mesh.dim
+        dim = model.mesh.directions
         parts: dict[str, Any] = {"pressure": (forms.divergence if self._transposed else forms.PRESSURE_LOADS[dim],)}
         for name, force in model.momentum.buoyancies(fields).items():
             if name in self._block:

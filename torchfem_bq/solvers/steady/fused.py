@@ -34,7 +34,7 @@ def fused_integrals(
         fields = fields_on(term.points, None)
         if isinstance(term, Continuity):
             velocity: Any = fields.functions["velocity"]
-            form = Form(term.points, space.mesh.dim, ((forms.divergence,),))
+            form = Form(term.points, space.mesh.directions, ((forms.divergence,),))
             operator = fused_operator(form, velocity.space, total.dtype, term.points.cache, (space, 1))
             total = total - operator(velocity.coefficients)
             continue

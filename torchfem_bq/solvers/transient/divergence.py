@@ -12,7 +12,7 @@ from torchfem_bq.linalg.adjoint import linear
 
 class Divergence:
     def __init__(self, model: Model, kernels: Kernels) -> None:
-        dim = model.mesh.dim
+        dim = model.mesh.directions
         velocity = model.momentum.space
         pressure = model.continuity.space
         self._is_shared = bool(model.mesh.part)
