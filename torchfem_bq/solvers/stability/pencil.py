@@ -96,6 +96,7 @@ class Pencil:
             raise InputError("eigenvalues need float64")
         if any(term.reaches_far for term in model.terms):
             raise InputError("there are no eigenvalues with a fan or with radiation between walls: run in time")
+        check_storage(model)
         solver = steady_solver(model, start)
         self.workspace = workspace = Workspace.of(solver, workspace)
         self.system = system = solver.system

@@ -6,6 +6,7 @@ There are as many of those on any mesh, so a small problem holds them.
 
 import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Aggregates:
             name: [diagonal_matrix(row[vertices.nodes]) @ clusters[name] for row in frees[name]]
             for name, vertices in self._vertices.items()
         }
-        self._whole = scipy.sparse.block_diag(sum(self._prolongations.values(), []), "csr")
+        self._whole = scipy.sparse.block_diag(list(chain(*self._prolongations.values())), "csr")
         owns = [vertices.index_map.owns.repeat(len(frees[name])) for name, vertices in self._vertices.items()]
         self._restriction = (self._whole.T @ diagonal_matrix(torch.cat(owns))).tocsr()
 

@@ -140,7 +140,7 @@ class Cycle:
         return self._constraints.turn_(self._basis.space.index_map.halo_sum(sum(others, first)))
 
     def _wall_rates(self, on_facets: Sequence[Form], wind: Wind | None) -> Tensor:
-        """What the facets add to the rows' sums. The coarse convection is not skew, and so holds half of the outflow."""
+        """What the facets add to the rows' sums. The coarse convection is not skew, and holds half of the outflow."""
         rates = [(form.points, form.sizes[0]) for form in on_facets]
         rates += [(points, speed / -2) for points, speed in wind.outward.items()] if wind else []
         integrands = [(points, Integrand(rate.expand_as(points.weights)[None])) for points, rate in rates]

@@ -64,7 +64,9 @@ class SteadySolver:
         mesh = model.mesh
         with mesh.communicator.shared_errors():
             device = mesh.points.device
-            require_memory(mesh.cell_type, len(mesh.cells), model.method, steady=True, iterative=iterative, device=device)
+            require_memory(
+                mesh.cell_type, len(mesh.cells), model.method, steady=True, iterative=iterative, device=device
+            )
         start = checked_start(model, start or initial_solution(model, {}, guess=True), by_shape=by_shape)
         self.system = system = SteadySystem(start, iterative)
         if model.mesh.points.requires_grad:

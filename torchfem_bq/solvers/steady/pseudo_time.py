@@ -141,7 +141,9 @@ class PseudoTime:
                 return y
             if idle >= _PATIENCE or size.cfl < 1e-6:
                 break
-        raise SolveError(f"the fields still change by {self._last.change:.1e} in a step, and do not settle{self._cause}")
+        raise SolveError(
+            f"the fields still change by {self._last.change:.1e} in a step, and do not settle{self._cause}"
+        )
 
     def newton(self, y: Tensor, tolerance: float, limit: int = 25) -> Tensor:
         """The same with no inertia, for a `y` that is near. It gives up as soon as a step is no gain."""
@@ -198,7 +200,7 @@ class PseudoTime:
         return self._corrected(y, residual, change, left, linear.solve(left))
 
     def _iterated(self, linear: MatrixFree, y: Tensor, residual: Tensor, tolerance: float) -> Step:
-        """A solve is only as accurate as the next step will be small. The residual's fall stands for the contraction."""
+        """A solve is only as accurate as the next step will be small. The residual's fall is the contraction."""
         last = self._last
         expected = last.change * last.contraction
         accuracy = _LOOSE if last.change > _NEAR else min(max(last.change, 0.3 * tolerance / expected, 1e-3), _LOOSE)
@@ -229,7 +231,7 @@ class PseudoTime:
         return self._system.norm(self._system.weights(y) * change)
 
     def _with_inertia(self, y: Tensor, floor: float) -> System:
-        """The rate in a cell is that of convection, buoyancy and diffusion. Creeping flow has only a little viscosity."""
+        """The rate in a cell is that of convection, buoyancy and diffusion. Creeping flow gets no inertia."""
         system = self._system
         model = system.model
         cells = model.cached(CellScales)

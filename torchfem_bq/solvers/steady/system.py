@@ -16,8 +16,8 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import FacetQuadrature
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.equation import Equation, ScalarEquation
-from torchfem_bq.flow.form import Part
 from torchfem_bq.flow.field_values import FieldValues
+from torchfem_bq.flow.form import Part
 from torchfem_bq.flow.hydrostatics import background_of
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode, check_exchange, rigid_motions, scalar_levels
@@ -81,7 +81,9 @@ class System:
 
         owns = {name: self.at_unknowns(name, each.space.index_map.owns[None]) for name, each in self.unknowns.items()}
         self._owned = torch.cat(list(owns.values()))
-        self._counts = dict(zip(owns, self.communicator.sum(torch.stack([each.sum() for each in owns.values()])).tolist()))
+        self._counts = dict(
+            zip(owns, self.communicator.sum(torch.stack([each.sum() for each in owns.values()])).tolist())
+        )
 
         precomputed = [term for term in model.terms if term.constant and term.role == "equation"]
         self.terms = [term for term in model.terms if term not in precomputed]
