@@ -8,6 +8,7 @@ from torchfem_bq.flow.discretisations.size import require_memory
 from torchfem_bq.flow.model import Model
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.solvers.checks.solids import check_storage
+from torchfem_bq.solvers.steady.linear import is_iterative
 from torchfem_bq.solvers.transient.auto import AutoScheme, begins_explicit
 from torchfem_bq.solvers.transient.coupled import NewtonScheme, can_factorise
 from torchfem_bq.solvers.transient.explicit import scheme as explicit
@@ -36,7 +37,8 @@ def scheme_for(model: Model, name: str, rotational: bool, controlled: bool) -> C
             require_implicit_memory(model)
         return AutoScheme
 
-    require_implicit_memory(model)
+    if not obstacle:
+        require_implicit_memory(model)
     if name == "pressure-correction" or not rotational:
         if obstacle:
             raise InputError(f'pressure correction needs {obstacle}: use the time scheme "coupled"')
@@ -45,7 +47,11 @@ def scheme_for(model: Model, name: str, rotational: bool, controlled: bool) -> C
         return partial(NewtonScheme, starter=PressureCorrectionScheme) if can_factorise(model) else IteratedScheme
     if model.mesh.part:
         raise InputError(f"a run on several ranks needs {obstacle}: start it without torchrun")
-    require_memory(model.mesh.cell_type, len(model.mesh.cells), model.method, steady=True)
+    mesh = model.mesh
+    iterative = is_iterative(model, steady=False)
+    require_memory(
+        mesh.cell_type, len(mesh.cells), model.method, steady=True, iterative=iterative, device=mesh.points.device
+    )
     return NewtonScheme
 
 
