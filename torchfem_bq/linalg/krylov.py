@@ -45,7 +45,6 @@ class Result(NamedTuple):
     solution: Tensor
     applications: int
     converged: bool
-    residual: float = math.nan  # its norm, where the method has it anyway
 
 
 class Watch(NamedTuple):
@@ -156,55 +155,59 @@ def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200
 
 
 def gmres(
-    system: KrylovSystem,
-    rhs: Tensor,
-    goal: Scalar,
-    patience: int = 1000,
-    restart: int = 80,
-    limit: int = 20_000,
-    flexible: bool = False,
+    system: KrylovSystem, rhs: Tensor, goal: Scalar, patience: int = 1000, restart: int = 80, limit: int = 20_000
 ) -> Result:
-    """Saad and Schultz 1986, preconditioned from the right. Its residual never grows.
-
-    If `flexible`, it keeps the preconditioner's results too, which then need not be linear (Saad 1993).
-    """
-    unrepeatable("GMRES decides on each of its iterations")
-    dot = system.dot
+    """Saad and Schultz 1986, preconditioned from the right. Its residual never grows."""
     x = torch.zeros_like(rhs)
     residual = rhs
     watch = Watch.of(float(system.norm(rhs)), float(goal), patience, system.asynchronous)
     count = 0
-    left: Scalar = watch.start
-    basis = rhs.new_empty(restart + 1, *rhs.shape)
-    searches = rhs.new_empty(restart * flexible, *rhs.shape)
     done = watch.converged
     while not done:
-        start = system.norm(residual)
-        basis[0] = residual / start
-        hessenberg = rhs.new_zeros(restart + 1, restart)
-        for size in range(1, restart + 1):
-            search = system.precondition(basis[size - 1])
-            vector = system.apply(search)
-            if flexible:
-                searches[size - 1] = search
-            for _ in range(2):  # Classical Gram-Schmidt needs a second pass to keep the basis orthogonal.
-                overlap = dot(basis[:size], vector)
-                vector -= torch.tensordot(overlap, basis[:size], 1)
-                hessenberg[:size, size - 1] += overlap
-            hessenberg[size, size - 1] = system.norm(vector)
-            basis[size] = ratio(vector, hessenberg[size, size - 1])
-            count += 1
-            if watch.is_due(count) or size == restart:
-                weights, left = _least_squares(hessenberg[: size + 1, :size], start)
-                watch = watch.after(float(left), count)
-                if done := watch.done or count >= limit:
-                    break
-        combination = torch.tensordot(weights.to(rhs), (searches if flexible else basis)[:size], 1)
-        x += combination if flexible else system.precondition(combination)
-        if not done:
+        change, count, watch, _ = _gmres_cycle(system, residual, watch, count, min(restart, limit - count))
+        x += change
+        if not (done := watch.done or count + 1 >= limit):
             residual = rhs - system.apply(x)
-            count = count + 1
-    return Result(x, count, watch.converged, float(left))
+            count += 1
+    return Result(x, count, watch.converged)
+
+
+def flexible_gmres(system: KrylovSystem, rhs: Tensor, goal: float, limit: int) -> tuple[Tensor, int, float]:
+    """Saad 1993, for a preconditioner that need not be linear. The solution, its iterations, and what is left."""
+    watch = Watch.of(float(system.norm(rhs)), goal, limit, system.asynchronous)
+    x, count, _, left = _gmres_cycle(system, rhs, watch, 0, limit, flexible=True)
+    return x, count, left
+
+
+def _gmres_cycle(
+    system: KrylovSystem, residual: Tensor, watch: Watch, count: int, length: int, flexible: bool = False
+) -> tuple[Tensor, int, Watch, float]:
+    """Up to `length` more iterations. The change, the new `count` and `watch`, and the norm of what is left."""
+    unrepeatable("GMRES decides on each of its iterations")
+    basis = residual.new_empty(length + 1, *residual.shape)
+    searches = residual.new_empty(length * flexible, *residual.shape)
+    hessenberg = residual.new_zeros(length + 1, length)
+    start = system.norm(residual)
+    basis[0] = residual / start
+    for size in range(1, length + 1):
+        search = system.precondition(basis[size - 1])
+        vector = system.apply(search)
+        if flexible:
+            searches[size - 1] = search
+        for _ in range(2):  # Classical Gram-Schmidt needs a second pass to keep the basis orthogonal.
+            overlap = system.dot(basis[:size], vector)
+            vector -= torch.tensordot(overlap, basis[:size], 1)
+            hessenberg[:size, size - 1] += overlap
+        hessenberg[size, size - 1] = system.norm(vector)
+        basis[size] = ratio(vector, hessenberg[size, size - 1])
+        count += 1
+        if watch.is_due(count) or size == length:
+            weights, left = _least_squares(hessenberg[: size + 1, :size], start)
+            watch = watch.after(float(left), count)
+            if watch.done:
+                break
+    combination = torch.tensordot(weights.to(residual), (searches if flexible else basis)[:size], 1)
+    return combination if flexible else system.precondition(combination), count, watch, float(left)
 
 
 def _least_squares(hessenberg: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:

@@ -154,7 +154,7 @@ class Linearisation:
                 change, iterations = precondition(residual), 1
             else:
                 goal = max(0.9 * accuracy, 1e-4 * left) * rhs.norm()
-                change, iterations, *_ = gmres(system, residual, goal, patience, restart=150, limit=450)
+                change, iterations, _ = gmres(system, residual, goal, patience, restart=150, limit=450)
             trial = solution + change
             self.iterations += iterations
             remainder = rhs - system.apply(trial)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.expressions.inputs import unwatched
 from torchfem_bq.linalg import krylov
-from torchfem_bq.linalg.krylov import KrylovSystem, gmres
+from torchfem_bq.linalg.krylov import KrylovSystem, flexible_gmres
 from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.system import Block, System
 
@@ -106,14 +106,12 @@ class MatrixFree:
             self._dots,
         )
         rhs = (self._balanced(residual) * scale / -size).to(dtype)[None]
-        result = gmres(system, rhs, accuracy, _RESTART, _RESTART, _RESTART, flexible=True)
-        self.iterations = result.applications
-        self.left = result.residual
+        solution, self.iterations, self.left = flexible_gmres(system, rhs, accuracy, _RESTART)
         is_slow = self.iterations >= _SLOW and not self.left < 0.1 ** (self.iterations / _SLOW)
         if is_slow and not self._preconditioner.is_coupled:
             self._preconditioner.is_coupled = True
             self._preconditioner.update(self.system, self.point, self._transposed, coarse=True)
-        return result.solution[0].to(residual) * size
+        return solution[0].to(residual) * size
 
     def norm(self, residual: Tensor) -> float:
         """The one that solves lower. The first residual after an `update` helps to set the fields' sizes in it."""

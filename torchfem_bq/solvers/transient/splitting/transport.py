@@ -144,7 +144,7 @@ class TransportSolver:
             nonlocal fallback
             # Past this, the residual that the method carries along has drifted from the true one.
             aim = larger(old.aim / old.size, 500 * torch.finfo(old.left.dtype).eps)
-            solution, iterations, converged, _ = (gmres if fallback else bicgstab)(system(), old.left, aim)
+            solution, iterations, converged = (gmres if fallback else bicgstab)(system(), old.left, aim)
             self.preconditioner.observe(iterations)
             x = self._index_map.ghost_update(old.x - old.size * project(solution + old.guess))
             excess = apply(x) - load
