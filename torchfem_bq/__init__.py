@@ -7,6 +7,7 @@ from torchfem_bq._version import __version__
 from torchfem_bq.base.forks import keep_children_to_one_thread
 
 if TYPE_CHECKING:
+    from torchfem_bq.api.branches import BranchPoint, follow_branch
     from torchfem_bq.api.ensemble import Ensemble
     from torchfem_bq.api.fields import Field
     from torchfem_bq.api.flows import Flow, State
@@ -50,12 +51,14 @@ if TYPE_CHECKING:
     from torchfem_bq.problem.methods import DG, Hdiv, Mini, TaylorHood
     from torchfem_bq.problem.regions import Region
     from torchfem_bq.problem.scalars import Scalar
+    from torchfem_bq.runs.branches.driver import branch
     from torchfem_bq.runs.doctor import doctor
     from torchfem_bq.runs.run import run_case
     from torchfem_bq.runs.sweeps.driver import sweep
 
 __all__ = [
     "DG",
+    "BranchPoint",
     "Ensemble",
     "Field",
     "Flow",
@@ -80,6 +83,7 @@ __all__ = [
     "__version__",
     "balance",
     "box",
+    "branch",
     "bulk_temperature",
     "critical_value",
     "cylinder",
@@ -88,6 +92,7 @@ __all__ = [
     "energy_spectrum",
     "enstrophy",
     "errors",
+    "follow_branch",
     "force",
     "heat_flow",
     "integral",
@@ -120,6 +125,7 @@ __all__ = [
 
 # Names are imported on first use: torch and VTK take seconds to load, and `torchfem-bq --help` needs neither.
 _MODULES = {
+    "api.branches": ["BranchPoint", "follow_branch"],
     "api.ensemble": ["Ensemble"],
     "api.fields": ["Field"],
     "api.flows": ["Flow", "State"],
@@ -163,6 +169,7 @@ _MODULES = {
     "problem.regions": ["Region"],
     "problem.scalars": ["Scalar"],
     "problem.methods": ["DG", "Hdiv", "Mini", "TaylorHood"],
+    "runs.branches.driver": ["branch"],
     "runs.doctor": ["doctor"],
     "runs.run": ["run_case"],
     "runs.sweeps.driver": ["sweep"],

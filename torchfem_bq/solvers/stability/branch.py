@@ -12,8 +12,8 @@ from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
-from torchfem_bq.linalg.newton import Iterate, newton
 from torchfem_bq.solvers.levels import level_of
+from torchfem_bq.solvers.stability.corrector import SLIGHT, corrected
 from torchfem_bq.solvers.stability.pencil import TOLERANCE, Pencil, Workspace, steady_solver
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.iterations import AllFields
@@ -21,11 +21,7 @@ from torchfem_bq.solvers.steady.linear import Linearisation
 
 _SHORTEST = 1e-6  # step in the place, and so the accuracy of a fold
 _BEYOND = 0.01  # a step that is well past a fold
-# A relative change in the state that needs no check. Near an onset, an asymmetry of the mesh causes less.
-_SLIGHT = 0.05
-_RESIZED = 0.25  # the same for the size of a pattern that is free to shift
-_SETTLED = 1e-6  # the last correction of Newton's method, which leaves a far smaller error
-_MOST_ITERATIONS = 7
+_RESIZED = 0.25  # the relative change in the size of a pattern that is free to shift, which needs no check
 _PARTS = 8  # into which a step is cut for its check
 
 
@@ -140,21 +136,8 @@ def _corrected(solver: SteadySolver, linear: Linearisation, first: Tensor) -> Te
         change = problem.solve(first, problem.residual(first))
         if problem.norm_at(first)(change) <= TOLERANCE:
             return first + change
-    changes: list[Tensor] = []
-
-    def whole_step(problem: AllFields, start: Iterate, change: Tensor, tolerance: float) -> Iterate:
-        y = start.x + change
-        norm = problem.norm_at(y)
-        if changes and not (norm(change) < norm(changes[-1]) / 2 or norm(y - first) <= _SLIGHT):
-            raise SolveError("Newton's method leaves the branch")
-        changes.append(change)
-        residual = problem.residual(y)
-        following = problem.solve(y, residual)
-        error = norm(following)
-        return Iterate(y + following if error <= tolerance else y, residual, error)
-
-    last = newton(problem, first, _SETTLED, whole_step, limit=_MOST_ITERATIONS)
-    return last.x if last.error <= _SETTLED and _is_continuous(linear, first, last.x) else None
+    found = corrected(problem, first)
+    return found if _is_continuous(linear, first, found) else None
 
 
 def _is_continuous(linear: Linearisation, first: Tensor, found: Tensor) -> bool:
@@ -162,7 +145,7 @@ def _is_continuous(linear: Linearisation, first: Tensor, found: Tensor) -> bool:
     system = linear.system
     weights = system.weights(found)
     chord = weights * (found - first)
-    if chord.norm() <= _SLIGHT:
+    if chord.norm() <= SLIGHT:
         return True
     points = (first.lerp(found, part / _PARTS) for part in range(_PARTS + 1))
     left = torch.stack([chord @ (weights * linear.solve(system.residual(y))) for y in points])

@@ -1,0 +1,1 @@
+"""Branches of steady states by arclength, with their folds, branch points and Hopf points."""
