@@ -40,7 +40,8 @@ if TYPE_CHECKING:
         wall_temperature,
     )
     from torchfem_bq.api.simulation import Simulation, restore_checkpoint, save_checkpoint
-    from torchfem_bq.api.steady import Stability, critical_value, solve_steady, stability
+    from torchfem_bq.api.stability import Stability, critical_value, stability
+    from torchfem_bq.api.steady import solve_steady
     from torchfem_bq.api.stored import open_run
     from torchfem_bq.api.tracers import Tracers
     from torchfem_bq.base.exceptions import InputError, Notice, SolveError
@@ -158,7 +159,8 @@ _MODULES = {
         "volume_flow",
     ],
     "api.simulation": ["Simulation", "restore_checkpoint", "save_checkpoint"],
-    "api.steady": ["Stability", "critical_value", "solve_steady", "stability"],
+    "api.stability": ["Stability", "critical_value", "stability"],
+    "api.steady": ["solve_steady"],
     "api.stored": ["open_run"],
     "api.tracers": ["Tracers"],
     "diagnostics.statistics": ["time_mean"],

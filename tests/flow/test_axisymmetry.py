@@ -49,7 +49,7 @@ def test_the_flow_through_a_pipe_is_that_of_hagen_and_poiseuille():
     assert float(bq.volume_flow(state, "top")) == pytest.approx(-3)
     assert bq.force(state, "right").tolist() == pytest.approx([0, drop * math.pi * 2**2])
     assert float(bq.stream_function(state)([2, 1]).abs()) == pytest.approx(3, rel=1e-3)
-    assert float(bq.stream_function(state)([0, 1])) == 0
+    assert float(bq.stream_function(state)([0, 1])) == pytest.approx(0, abs=1e-12)
 
 
 def test_couette_flow_between_cylinders_has_its_swirl_pressure_and_torque():
@@ -65,10 +65,10 @@ def test_couette_flow_between_cylinders_has_its_swirl_pressure_and_torque():
 
 
 def test_a_round_slip_wall_does_not_brake_a_rigid_rotation():
-    flow = bq.Flow(section(2), bq.Fluid(1), dict.fromkeys(("bottom", "top", "right"), SLIP))
+    flow = bq.Flow(section(2), bq.Fluid(1), dict.fromkeys(("bottom", "top", "right"), SLIP), bq.TaylorHood(degree=3))
     start = flow.state(velocity=[0, 0, "3*x"])
     for state in (bq.Simulation(flow, start, step=0.1).run(1), bq.solve_steady(flow, start)):
-        assert float(state.velocity([1, 0.5])[2]) == pytest.approx(3, rel=1e-4)
+        assert float(state.velocity([1, 0.5])[2]) == pytest.approx(3, rel=1e-6)
 
 
 def test_swirl_with_the_rotation_raises_the_pressure_outward():
@@ -148,7 +148,9 @@ def test_a_heated_rod_in_si_units_gives_its_watts_to_the_water():
     mesh = section([8, 1], size=[0.02, 0.1]).with_region("rod", "x < 0.005")
     water = bq.Fluid(density=1000, specific_heat=4000, conductivity=0.6, dynamic_viscosity=1e-3)
     regions = {"rod": bq.Region(solid=True, conductivity=2, power=3)}
-    state = bq.solve_steady(bq.Flow(mesh, water, {"right": bq.Wall(temperature=300)}, bq.TaylorHood(degree=4), regions))
+    state = bq.solve_steady(
+        bq.Flow(mesh, water, {"right": bq.Wall(temperature=300)}, bq.TaylorHood(degree=4), regions=regions)
+    )
     assert [float(bq.heat_flow(state, name)) for name in ("rod", "right")] == pytest.approx([3, -3])
     rise = 3 / (2 * math.pi * 0.1) * (math.log(4) / 0.6 + 1 / (2 * 2))
     assert float(state.temperature([0, 0.05])) - 300 == pytest.approx(rise, rel=1e-5)

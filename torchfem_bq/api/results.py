@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.api.flows import Field, State
+from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.diagnostics import budgets, norms, spectrum, stream, temperature, thermal, variation, walls
 from torchfem_bq.diagnostics import errors as error_norms
 from torchfem_bq.diagnostics import nusselt as plates
@@ -94,6 +95,8 @@ def scalar_flow(state: State, scalar: str, boundary: str) -> Tensor:
 
 def force(state: State, boundary: str) -> Tensor:
     """The force of the fluid on a boundary, (dim,): in newtons for a fluid in SI units, and else over the density.
+
+    On a body of revolution it is the force on the whole ring, and so points along the axis.
 
     Args:
         state: A solver's result.
@@ -353,7 +356,7 @@ def stream_function(state: State) -> Field:
     """The field psi with u = d psi / dy and v = -d psi / dx. It is constant along closed walls, and 0 on the lowest.
 
     Args:
-        state: One in 2D.
+        state: One in 2D. If it is axisymmetric, u and v are times 2 pi x there, and psi is 0 on the axis.
 
     Examples:
         >>> value, centre = bq.stream_function(bq.solve_steady(cavity)).extremum()
@@ -408,17 +411,25 @@ def errors(
     )
 
 
-def to_pyvista(state: State) -> "pyvista.UnstructuredGrid":
+def to_pyvista(state: State, *, revolve: float | None = None) -> "pyvista.UnstructuredGrid":
     """A state as a PyVista grid, on curved cells at full degree. Its `save("state.vtu")` writes a file for ParaView.
 
     Args:
         state: Any.
+        revolve: For an axisymmetric flow, the degrees by which its section is turned into a body about the z axis.
 
     Examples:
         >>> sorted(bq.to_pyvista(bq.solve_steady(cavity)).point_data)
         ['pressure', 'temperature', 'velocity', 'vorticity']
     """
-    return grid.to_pyvista(state._solution)
+    section = grid.to_pyvista(state._solution)
+    if revolve is None:
+        return section
+    if not state._solution.model.mesh.axisymmetric:
+        raise InputError("only an axisymmetric flow can be revolved")
+    from torchfem_bq.output.body import revolved
+
+    return revolved(section, revolve)
 
 
 def plot(state: State, *, field: str | None = None, slice: str | None = None, **options: Any) -> "pyvista.Plotter":

@@ -1,21 +1,16 @@
-"""Steady states, and their stability."""
+"""Steady states."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
 from torchfem_bq.api.flows import Flow, State, solution_of
-from torchfem_bq.api.meshes import Mesh
 from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.expressions.inputs import latest_calls
 from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
 from torchfem_bq.flow.data.given import frozen_now
-from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.checks.audit import audit_steady
-from torchfem_bq.solvers.stability import critical, leading
 from torchfem_bq.solvers.steady import shape
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.iterations import Iteration
@@ -81,86 +76,3 @@ def _refuse_gradient(solution: Solution, message: str) -> None:
     for tensor in (*(each.coefficients for each in solution.fields.values()), *solution.reactions.values()):
         if tensor.requires_grad:
             tensor.register_hook(refuse)
-
-
-@dataclass(frozen=True, eq=False)
-class Stability:
-    """What `stability` and `critical_value` return. Small disturbances grow as exp(eigenvalue * t).
-
-    Attributes:
-        state: The steady state.
-        eigenvalues: Complex, the largest real part first, with one of each conjugate pair.
-        modes: For each eigenvalue, the real and the imaginary part of its disturbance.
-        critical: The parameter's critical value, if one was sought.
-
-    Examples:
-        >>> result = bq.stability(cavity, count=2)
-        >>> len(result.eigenvalues), len(result.modes), result.critical
-        (2, 2, None)
-    """
-
-    state: State
-    eigenvalues: Tensor
-    modes: list[tuple[State, State]]
-    critical: float | None = None
-
-
-def stability(flow: Flow, start: State | None = None, *, count: int = 6) -> Stability:
-    """The leading eigenvalues and modes of a steady state, whether it is stable or not.
-
-    Args:
-        flow: The problem.
-        start: The steady state is the one nearest to this. By default the fluid is at rest.
-        count: The number of eigenvalues, up to 100.
-
-    Examples:
-        The slowest shear wave between two walls fades at the rate viscosity pi^2:
-
-        >>> flow = bq.Flow(bq.box([2, 8], periodic=["x"]), bq.Fluid(viscosity=1))
-        >>> round(float(bq.stability(flow, count=1).eigenvalues[0].real), 2)
-        -9.87
-    """
-    return _public(flow, leading.stability(flow._model, solution_of(start), count=count))
-
-
-def critical_value(
-    flow_at: Callable[[float], Flow],
-    guess: float,
-    start: State | None = None,
-    *,
-    count: int = 6,
-    callback: Callable[[float, complex], object] | None = None,
-) -> Stability:
-    """The value of a parameter at which a steady state loses its stability, with the eigenvalues and modes there.
-
-    Args:
-        flow_at: It makes the flow for a value of the parameter.
-        guess: The value to search from, by factors. The result has its sign.
-        start: The steady state is followed from the one nearest to this.
-        count: The number of eigenvalues at the critical value.
-        callback: It is given each value that is tried, and the leading eigenvalue there.
-
-    Examples:
-        The onset of convection between rigid plates, at Ra 1708:
-
-        >>> def layer(rayleigh):
-        ...     mesh = bq.box(4, size=[2.016, 1], periodic=["x"])
-        ...     walls = {"bottom": bq.Wall(temperature=1), "top": bq.Wall(temperature=0)}
-        ...     return bq.Flow(mesh, bq.Fluid.free_fall(rayleigh, 1), walls, bq.TaylorHood(degree=4))
-        >>> round(bq.critical_value(layer, 2000, count=1).critical)
-        1708
-    """
-    meshes: WeakKeyDictionary[Model, Mesh] = WeakKeyDictionary()
-
-    def model_at(value: float) -> Model:
-        flow = flow_at(value)
-        meshes[flow._model] = flow.mesh
-        return flow._model
-
-    result = critical.critical_value(model_at, guess, solution_of(start), count=count, callback=callback)
-    return _public(Flow._of(result.state.model, meshes[result.state.model]), result)
-
-
-def _public(flow: Flow, result: leading.Eigenmodes) -> Stability:
-    modes = [(State(flow, real), State(flow, imaginary)) for real, imaginary in result.modes]
-    return Stability(State(flow, result.state), result.eigenvalues, modes, result.critical)

@@ -12,10 +12,12 @@ from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.schema import BoundaryTable, Case, MethodTable
 from torchfem_bq.case.values import Table
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.boundaries.patches import THERMAL
 from torchfem_bq.flow.data.manufactured import Manufacture
 from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.flow.discretisations.size import require_memory
+from torchfem_bq.flow.disturbance import AMPLITUDE, Disturbance
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
@@ -84,12 +86,15 @@ def build_model(case: Case, device: str) -> Model:
 def build_state(case: Case, model: Model) -> Solution:
     given = case.initial.given()
     source = given.pop("source", None)
+    amplitude = given.pop("amplitude", None)
+    if amplitude is not None and not source:
+        raise InputError("initial.amplitude is that of a mode, so it needs initial.from")
     noise = {key: given.pop(key) for key in ("noise", "seed") if key in given}
     given |= {name: table.initial for name, table in (case.scalar or {}).items() if table.initial is not None}
     data = _manufactured_fields(case) | given
     if source:
         with concerning("initial.from"), model.mesh.communicator.shared_errors():
-            earlier = Checkpoint.read(Path(source)).fields(model.mesh.points.device)
+            earlier = _earlier_fields(Checkpoint.read(Path(source)), model, amplitude)
         taken = [equation.name for equation in model.transported if equation.name in earlier]
         unused = [name for name in (*taken, "pressure") if name in given]
         regions = (case.region or {}).items() if "temperature" in taken else ()
@@ -98,6 +103,15 @@ def build_state(case: Case, model: Model) -> Solution:
             notice(f"initial.from takes the place of the initial {', '.join(unused)}")
         data |= {name: earlier[name] for name in taken} | {"pressure": None}
     return initial_solution(model, data, **noise, guess=not case.time)
+
+
+def _earlier_fields(checkpoint: Checkpoint, model: Model, amplitude: float | None) -> dict[str, Function]:
+    fields = checkpoint.fields(model.mesh.points.device)
+    if mode := checkpoint.output.get("mode"):
+        return Disturbance(**mode).added_to(fields, model, AMPLITUDE if amplitude is None else amplitude)
+    if amplitude is not None:
+        raise InputError(f"{checkpoint.path} holds no mode, so initial.amplitude has no meaning")
+    return fields
 
 
 def build_integrator(case: Case, start: Solution) -> Integrator:

@@ -178,6 +178,7 @@ class MethodTable(Table):
 
 class InitialTable(Table):
     source: str | None = Field(default=None, alias="from")
+    amplitude: Number | None = None
     velocity: VectorField | None = None
     pressure: ScalarField | None = None
     temperature: ScalarField | None = None

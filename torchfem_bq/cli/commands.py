@@ -196,6 +196,11 @@ def stability(
     critical: Annotated[
         str | None, typer.Option(metavar="PARAMETER", help="Find the value of this at which stability is lost.")
     ] = None,
+    wavenumber: Annotated[
+        str | None,
+        typer.Option(metavar="K[,K...]", help="Of modes across a plane case, or about an axis. Several give a curve."),
+    ] = None,
+    adjoint: Annotated[bool, typer.Option("--adjoint", help="Add the adjoint modes and the sensitivity.")] = False,
     count: Annotated[int, typer.Option(min=1, max=100, help="How many eigenvalues.")] = 6,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-stability.")] = None,
     as_json: AsJson = False,
@@ -206,10 +211,15 @@ def stability(
     folder = out or default_folder(find_case(case), "stability")
     from torchfem_bq.runs.stability import analyse
 
-    facts = analyse(case, changes, critical, count, folder)
+    wavenumbers = [] if wavenumber is None else wavenumber.split(",")
+    facts = analyse(case, changes, critical, count, folder, wavenumbers, adjoint)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
+    if "curve" in facts:
+        print(f"least stable wavenumber = {facts['wavenumber']:.4g}")
+    if "sensitivity" in facts:
+        print("the leading mode is most sensitive at", ", ".join(f"{x:.4g}" for x in facts["sensitivity"]["position"]))
     if critical:
         print(f"critical {printable(critical)} = {facts['critical']:.9g}")
     print(f"{'mode':>4}{'growth rate':>18}{'angular frequency':>20}")

@@ -124,17 +124,23 @@ class Function:
         """The coefficients in a space on any mesh. Nodes beyond this field take its nearest node's value."""
         if self._has_nodes_of(space):
             return space.from_nodes(self.coefficients[:, : space.nodal].to(space.points))
+        return space.from_nodes(self.near(space.sided_points.T)[0].to(space.points))
+
+    def near(self, points: Tensor) -> tuple[Tensor, float]:
+        """The values at `points`, (components, points), and how far beyond this field any of those lies."""
         pieces = []
+        farthest = 0.0
         nodes = self.space.dofs[:, slice(None) if self.support is None or not self.support.any() else self.support]
         nodes = nodes[: len(self.space.element.nodes)].unique()
         tree = KDTree(self.points[nodes].detach().cpu().numpy())
-        for x in space.sided_points.T.to(self.coefficients).split(POINTS_AT_ONCE):
+        for x in points.to(self.space.points).split(POINTS_AT_ONCE):
             values = self.at(following(search, self.space.mesh, x))
             lost = values[0].isnan()
-            nearest = self.space.mesh.indices(tree.query(x[lost].detach().cpu().numpy())[1])
-            values[:, lost] = self.coefficients[:, nodes[nearest]]
+            distances, nearest = tree.query(x[lost].detach().cpu().numpy())
+            values[:, lost] = self.coefficients[:, nodes[self.space.mesh.indices(nearest)]]
+            farthest = max(farthest, distances.max(initial=0))
             pieces.append(values)
-        return space.from_nodes(torch.cat(pieces, 1).to(space.points))
+        return torch.cat(pieces, 1), farthest
 
     def _has_nodes_of(self, space: Space) -> bool:
         own = self.space

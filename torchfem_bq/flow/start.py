@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, integer, positive
+from torchfem_bq.base.exceptions import InputError, concerning, integer, positive
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.fem.function import Function
+from torchfem_bq.fem.lifting import lifted
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.data.piecewise import Piece, Piecewise
 from torchfem_bq.flow.equation import Equation, ScalarEquation
@@ -60,6 +61,9 @@ def _interpolated(model: Model, equation: Equation, data: Any, time: float) -> T
     space = equation.space
     components = equation.components if equation is model.momentum else None
     if isinstance(data, Function):
+        if data.space.mesh.axisymmetric and model.mesh.dim == 3 and len(data.coefficients) == equation.components:
+            with concerning(name):
+                return lifted(data, space)
         if data.space.mesh.dim != model.mesh.dim or len(data.coefficients) != equation.components:
             raise InputError(f"{name}: the field has another dimension or number of components")
         return data.interpolated(space)

@@ -1,8 +1,10 @@
 """The linear stability of a case's steady state."""
 
+import csv
 import json
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from os import PathLike
 from pathlib import Path
@@ -12,17 +14,26 @@ from torchfem_bq.base.exceptions import InputError, concerning, unknown
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.parameters import number
 from torchfem_bq.case.schema import InitialTable, load, parameters_of
+from torchfem_bq.fem.function import Function
+from torchfem_bq.flow.disturbance import Disturbance
 from torchfem_bq.flow.model import Model
+from torchfem_bq.output import checkpoint
 from torchfem_bq.output.folder import STABILITY
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.output.writing import replacing
-from torchfem_bq.solvers.stability.critical import critical_value
-from torchfem_bq.solvers.stability.leading import Eigenmodes, stability
+from torchfem_bq.solvers.stability.analysis import critical_value, stability
+from torchfem_bq.solvers.stability.modes import Eigenmodes, Mode, sensitivity
 
 
 def analyse(
-    source: str | PathLike[str], settings: Mapping[str, Any], parameter: str | None, count: int, folder: Path
+    source: str | PathLike[str],
+    settings: Mapping[str, Any],
+    parameter: str | None,
+    count: int,
+    folder: Path,
+    wavenumbers: Sequence[Any] = (),
+    adjoint: bool = False,
 ) -> dict[str, Any]:
     """Write the state and its modes to `folder`, and return what its stability.json holds."""
     terminal = Terminal()
@@ -45,14 +56,17 @@ def analyse(
                     name: each.model_copy(update={"initial": None}) for name, each in (case.scalar or {}).items()
                 }
                 case = case.model_copy(update={"initial": InitialTable(), "scalar": scalars})
+            with concerning("--wavenumber"):
+                given = [number(each, parameters_of(tables)) for each in wavenumbers]
+            options: dict[str, Any] = {"count": count, "wavenumber": given or None, "adjoint": adjoint}
             model = build_model(case, "cpu")
             terminal.describe(case.title, model)
             start = build_state(case, model)
             with terminal.status("Finding eigenvalues"):
                 if guess is None:
-                    result = stability(model, start, count=count)
+                    result = stability(model, start, **options)
                 else:
-                    result = critical_value(model_at, guess, start, count=count, callback=tell)
+                    result = critical_value(model_at, guess, start, callback=tell, **options)
     facts = {
         "eigenvalues": [[value.real, value.imag] for value in result.eigenvalues.tolist()],
         "parameter": parameter,
@@ -60,6 +74,14 @@ def analyse(
         "unknowns": model.unknowns,
         "notices": terminal.noticed,
     }
+    if result.wavenumber is not None:
+        facts["wavenumber"] = result.wavenumber
+    if result.curve:
+        columns = ([None if math.isnan(each) else each for each in column] for column in result.curve.values())
+        facts["curve"] = [dict(zip(result.curve, row)) for row in zip(*columns)]
+    if result.adjoint_modes:
+        value, position = sensitivity(result.modes[0], result.adjoint_modes[0]).extremum()
+        facts["sensitivity"] = {"largest": value.item(), "position": position.tolist()}
     _write(result, facts, folder)
     terminal.say(f"The state and its modes are in {folder}")
     return facts
@@ -79,13 +101,33 @@ def _present_value(tables: dict[str, Any], key: str) -> float:
 def _write(result: Eigenmodes, facts: dict[str, Any], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for file in list(folder.iterdir()):
-        if re.fullmatch(r"mode_\d+\.(vtu|png)|state\.png", file.name):
+        if re.fullmatch(r"(mode|adjoint)_\d+\.(vtu|png|npz)|(state|sensitivity)\.png|curve\.(csv|png)", file.name):
             file.unlink()
     grid = Grid(result.state.model)
+    of_modes = Grid(result.modes[0][0].model)
     with replacing(folder / "state.vtu") as path:
         grid.write(result.state.gathered(), path)
-    for index, (real, imaginary) in enumerate(result.modes, 1):
+    for index, mode in enumerate(result.modes, 1):
+        fields = _parts(mode)
+        if result.adjoint_modes:
+            adjoint = result.adjoint_modes[index - 1]
+            with replacing(folder / f"adjoint_{index}.vtu") as path:
+                of_modes.write(_parts(adjoint), path)
+            fields["sensitivity"] = sensitivity(mode, adjoint)
         with replacing(folder / f"mode_{index}.vtu") as path:
-            grid.write(real.gathered() | {f"{name}_imag": part for name, part in imaginary.gathered().items()}, path)
+            of_modes.write(fields, path)
+        disturbance = Disturbance.of(result.state, *mode, result.wavenumber)
+        checkpoint.write(folder / f"mode_{index}.npz", result.state, output={"mode": vars(disturbance)})
+    if result.curve:
+        from torchfem_bq.output.pictures.neutral import draw_curve  # Matplotlib takes a while to import.
+
+        with replacing(folder / "curve.csv") as path, path.open("w", newline="") as table:
+            csv.writer(table, lineterminator="\n").writerows([result.curve, *zip(*result.curve.values())])
+        draw_curve(result.curve, facts, result.state.model.mesh.axisymmetric, folder / "curve.png")
     with replacing(folder / STABILITY) as path:
         path.write_text(json.dumps(facts, indent=2) + "\n")
+
+
+def _parts(mode: Mode) -> dict[str, Function]:
+    real, imaginary = mode
+    return real.gathered() | {f"{name}_imag": part for name, part in imaginary.gathered().items()}

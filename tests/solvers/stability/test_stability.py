@@ -235,7 +235,7 @@ def test_the_matrices_of_few_large_cells_need_no_table_of_all_pairs_of_functions
 
 def test_a_neutral_mode_does_not_make_the_end_of_a_branch_a_fold():
     flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1))  # A uniform stream neither grows nor fades.
-    search = critical._Search(lambda value: flow._model, 1.0, None, None)
+    search = critical._Search(lambda value: flow._model, 1.0, None, None, None)
     search.pencil(0.0)
     assert search._fold(critical.BranchEnd(0.1, 1.0)) is None
 
@@ -295,7 +295,7 @@ def test_a_mode_that_has_hardly_changed_is_found_again_in_few_solves(monkeypatch
     solves = []
     inverse = Pencil._inverse
     monkeypatch.setattr(Pencil, "_inverse", lambda self, vector: solves.append(vector) or inverse(self, vector))
-    assert critical._follow(pencil, last).value == pytest.approx(expected.value) and len(solves) <= 12
+    assert critical.followed(pencil, last).value == pytest.approx(expected.value) and len(solves) <= 12
 
 
 def test_rolls_that_a_stream_carries_along_can_oscillate():

@@ -20,6 +20,10 @@ def axis_nodes(space: Space) -> Tensor:
     return torch.nn.functional.pad(is_on_axis & space.mesh.axisymmetric, (0, space.size - space.nodal))
 
 
+def touches_axis(space: Space) -> bool:
+    return space.mesh.axisymmetric and space.mesh.communicator.any(bool(axis_nodes(space).any()))[0]
+
+
 def along_axis(walls: Constraints, space: Space) -> Constraints:
     """Those of the `walls`, and a velocity on the axis that points along it. Where that meets a wall, it is given."""
     is_on_axis = axis_nodes(space)

@@ -159,6 +159,7 @@ class Compensation(SourceTerm):
         mesh = old.points.mesh
         x = old.points.x.detach().requires_grad_()
         values = {name: exact(x, t=old.time).expand(-1, *x.shape[1:]) for name, exact in self._exact.items()}
+        values["velocity"] = torch.nn.functional.pad(values["velocity"], (0, 0, 0, 0, 0, int(mesh.spanwise)))
         trials = {name: KnownTrial(each, partial(exact_gradient, mesh, each, x)) for name, each in values.items()}
         background = Background(excess={scalar.name: -scalar.reference_value(x) for scalar in self._scalars})
         fields = FieldValues(replace(old.points, x=x, cache={}), trials, old.time, background)

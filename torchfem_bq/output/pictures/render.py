@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -50,12 +51,18 @@ def render_modes(folder: Path, request: Request) -> None:
     if request.animate:
         raise InputError(f"{folder} holds modes, and no series in time to animate")
     captions = {"state": "steady"}
-    for number, (growth, frequency) in enumerate(json.loads((folder / STABILITY).read_text())["eigenvalues"], 1):
+    facts = json.loads((folder / STABILITY).read_text())
+    for number, (growth, frequency) in enumerate(facts["eigenvalues"], 1):
         captions[f"mode_{number}"] = f"mode {number}: growth rate {growth:.5g}, angular frequency {frequency:.5g}"
-    for name, caption in captions.items():
-        file = folder / f"{name}.vtu"
-        if name != "state" or not (request.field or "").endswith("_imag"):
-            _save(file.with_suffix(".png"), _picture(file, caption, _plane(file, request), request, _STILL_SIZE))
+    pictures = [(name, name, caption, request) for name, caption in captions.items()]
+    if "sensitivity" in facts:
+        pictures.append(("adjoint_1", "adjoint_1", "the adjoint of mode 1", request))
+        pictures.append(("sensitivity", "mode_1", "where mode 1 is sensitive", replace(request, field="sensitivity")))
+    for name, source, caption, asked in pictures:
+        file = folder / f"{source}.vtu"
+        field = asked.field or ""
+        if source.startswith("mode") or not (field == "sensitivity" or (name == "state" and field.endswith("_imag"))):
+            _save(folder / f"{name}.png", _picture(file, caption, _plane(file, asked), asked, _STILL_SIZE))
 
 
 def _plane(file: Path, request: Request) -> str | None:

@@ -21,7 +21,7 @@ from torchfem_bq.solvers.branches.stepping import advanced, first_point
 from torchfem_bq.solvers.branches.switching import switched
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.levels import level_of
-from torchfem_bq.solvers.stability.leading import described
+from torchfem_bq.solvers.stability.modes import described
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 FAILED = "failed"

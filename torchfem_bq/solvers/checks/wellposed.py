@@ -151,8 +151,8 @@ def checked_start(model: Model, start: Solution | None, *, by_shape: bool = Fals
     """
     if model.mesh.points.requires_grad and not by_shape:
         raise InputError(
-            "only solve_steady can differentiate a flow by the points of its mesh: for a run in time or for stability, "
-            "make the Flow under torch.no_grad()"
+            "only steady results have gradients by the points of a mesh: for a run in time, make the Flow under "
+            "torch.no_grad()"
         )
     start = start or initial_solution(model, {})
     if start.model is not model:

@@ -60,7 +60,7 @@ class Branch:
             pencil = Pencil(point.state.model, point.start, self._workspace, point.unknowns)
         else:
             model = self._model_at(place)
-            start = None if self._start is None else _moved(self._start, model)
+            start = None if self._start is None else moved(self._start, model)
             pencil = Pencil(model, start)
             self._points[place] = _Point(start, pencil.y, pencil.state)
         self._workspace = pencil.workspace
@@ -104,7 +104,7 @@ class Branch:
     @torch.no_grad()
     def _step(self, state: Solution, model: Model) -> _Point | None:
         """The steady state of a nearby model on the same branch, or None."""
-        start = _moved(state, model)
+        start = moved(state, model)
         solver = steady_solver(model, start)
         system = solver.system
         system.least_speed = system.diffusion_speed  # That of a steady state nearby is a fair scale for any viscosity.
@@ -118,7 +118,8 @@ class Branch:
         return None
 
 
-def _moved(state: Solution, model: Model) -> Solution:
+def moved(state: Solution, model: Model) -> Solution:
+    """A state as the start of a nearby model."""
     return initial_solution(model, {each.name: state.fields[each.name] for each in model.transported})
 
 

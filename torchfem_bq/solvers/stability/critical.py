@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from torchfem_bq.base.exceptions import InputError, SolveError, integer
+from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.stability.branch import Branch, BranchEnd
-from torchfem_bq.solvers.stability.leading import Eigenmodes, described, leading, overlap
+from torchfem_bq.solvers.stability.leading import Spectrum, leading, overlap
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 # A mode that grows more slowly than this, against the rate of diffusion, may be a mere shift along a periodic axis.
@@ -27,23 +27,22 @@ _BEFORE = 1e-3  # from a fold, where its eigenvalue is some 30 times that at the
 _FOLD = 0.02  # of the fastest rate: the most that is left of the eigenvalue which vanishes at a fold
 
 
-def critical_value(
+def critical_spectrum(
     model_at: Callable[[float], Model],
     guess: float,
-    start: Solution | None = None,
-    *,
-    count: int = 6,
-    callback: Callable[[float, complex], object] | None = None,
-) -> Eigenmodes:
-    """The stability of `flow_at(value)` at the `critical` value near `guess` where its leading mode starts to grow.
+    start: Solution | None,
+    count: int,
+    callback: Callable[[float, complex], object] | None,
+    wavenumber: float | None,
+) -> Spectrum:
+    """That of `model_at(value)` at the critical value near `guess`, where its leading mode starts to grow.
 
     The steady state is followed from the one nearest to `start`, and a fold at which it ends is critical too. The value
     keeps the sign of `guess`. `callback` is told each value that is tried, and the eigenvalue there.
     """
-    count = integer("count", count, 1, 100)
     if not math.isfinite(guess) or guess == 0:
         raise InputError(f"the search goes by factors, so it cannot start from {guess}")
-    search = _Search(model_at, guess, start, callback)
+    search = _Search(model_at, guess, start, callback, wavenumber)
     stop = search.first_stop()
     for _ in range(8):
         pencil = search.pencil(stop.place)
@@ -51,7 +50,7 @@ def critical_value(
         ritz = values[0]
         vanishes = stop.fold and abs(ritz.value) < _FOLD * pencil.fastest
         if vanishes or ritz.value.real < max(_NEUTRAL * pencil.slowest, stop.gain / 10):
-            return replace(described(pencil, values), critical=search.value(stop.place))
+            return Spectrum(pencil, values, search.value(stop.place), bool(vanishes))
         stop = search.stop_from(stop.place, ritz, -stop.fold)
     raise SolveError(
         f"one mode after another is unstable near {search.value(stop.place):.6g}: start from a stable value"
@@ -79,10 +78,15 @@ class _Search:
         guess: float,
         start: Solution | None,
         callback: Callable[[float, complex], object] | None,
+        wavenumber: float | None,
     ) -> None:
         self._guess = guess
         self._tell = callback or (lambda value, eigenvalue: None)
-        self.pencil = Branch(lambda place: model_at(self.value(place)), start).pencil
+        self._branch = Branch(lambda place: model_at(self.value(place)), start)
+        self._wavenumber = wavenumber
+
+    def pencil(self, place: float) -> Pencil:
+        return self._branch.pencil(place).waving(self._wavenumber)
 
     def value(self, place: float) -> float:
         return self._guess * math.exp(place)
@@ -165,9 +169,9 @@ class _Search:
                 last = modes[min(modes, key=lambda other: abs(other - place))]
                 pencil = self.pencil(place)
                 assert last.vector is not None
-                if len(last.vector) != len(pencil.y):
+                if len(last.vector) != pencil.size:
                     raise InputError("the parameter changes the number of unknowns, so no mode can be followed")
-                if (found := _follow(pencil, last)) is None:
+                if (found := followed(pencil, last)) is None:
                     raise SolveError(f"the leading mode was lost at {self.value(place):.6g}: start nearer to its onset")
                 modes[place] = found
                 self._tell(self.value(place), modes[place].value)
@@ -189,7 +193,7 @@ class _Search:
         raise SolveError(f"the leading mode still grows at {self.value(place):.6g}")
 
 
-def _follow(pencil: Pencil, last: Ritz) -> Ritz | None:
+def followed(pencil: Pencil, last: Ritz) -> Ritz | None:
     """The leading eigenvalue whose modes are like the `last` one. A repeated eigenvalue's modes may be any mixture."""
     shift = complex(max(last.value.real, 0) + 0.1 * pencil.scale(last.value), last.value.imag)
     candidates: list[Ritz] = []

@@ -1,42 +1,29 @@
 """The eigenvalues of a steady state that lie farthest to the right."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchfem_bq.base.exceptions import SolveError, integer, notice
-from torchfem_bq.flow.model import Model
-from torchfem_bq.flow.solution import Solution
-from torchfem_bq.solvers.checks.resolution import roughness
+from torchfem_bq.base.exceptions import SolveError, notice
 from torchfem_bq.solvers.stability.pencil import Enough, Pencil, Ritz, Vector
 
-_ROUGH = 0.2  # An eigenvalue errs by about the square of this.
 _RATIO = 3  # between two shifts of the scan
 
 
 @dataclass(frozen=True, eq=False)
-class Eigenmodes:
-    """Small disturbances of the steady `state` grow as exp(eigenvalue * t).
+class Spectrum:
+    """The leading `values` of a `pencil`. That may be at the `critical` value of a parameter, which may be a fold."""
 
-    `eigenvalues` are complex, the largest real part first, with one of each conjugate pair. `modes` has the real and
-    the imaginary part of each one's disturbance. `critical` is the parameter's value, if one was sought.
-    """
-
-    state: Solution
-    eigenvalues: Tensor
-    modes: list[tuple[Solution, Solution]]
+    pencil: Pencil
+    values: list[Ritz]
     critical: float | None = None
+    is_fold: bool = False
 
-
-def stability(model: Model, start: Solution | None = None, *, count: int = 6) -> Eigenmodes:
-    """The `count` leading eigenvalues and modes of the steady state nearest to `start`, whether it is stable or not."""
-    count = integer("count", count, 1, 100)
-    pencil = Pencil(model, start)
-    return described(pencil, leading(pencil, count))
+    @cached_property
+    def adjoints(self) -> Vector:
+        return self.pencil.adjoints(self.values)
 
 
 def leading(pencil: Pencil, count: int, *, repeated: bool = True) -> list[Ritz]:
@@ -48,9 +35,10 @@ def leading(pencil: Pencil, count: int, *, repeated: bool = True) -> list[Ritz]:
     search.look(pencil.slowest)
     if pencil.can_oscillate(search.found):
         for level in reversed(range(math.ceil(math.log(pencil.fastest / pencil.slowest, _RATIO)))):
-            shift = pencil.fastest / _RATIO**level * (0.3 + 0.7j)
-            if not search.has_cleared(shift, abs(shift)):
-                search.look(shift)
+            above = pencil.fastest / _RATIO**level * (0.3 + 0.7j)
+            for shift in (above,) if pencil.is_real else (above, above.conjugate()):
+                if not search.has_cleared(shift, abs(shift)):
+                    search.look(shift)
     elif search.could_miss_growth:
         search.look(pencil.fastest / 2)
     for _ in range(10 + 2 * count):
@@ -125,29 +113,6 @@ class _Scan:
         )
 
 
-@torch.no_grad()
-def described(pencil: Pencil, values: list[Ritz]) -> Eigenmodes:
-    eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128, device="cpu")
-    modes = [_mode(pencil, ritz.mode) for ritz in values if ritz.mode is not None]
-    if (rough := _roughness(modes[0][0])) > _ROUGH:
-        notice(
-            f"the mesh is too coarse for the leading mode: its gradient is uncertain by {rough:.0%}, so its eigenvalue "
-            "may be the mesh's and not the flow's. Refine the mesh until it stops changing"
-        )
-    return Eigenmodes(pencil.state, eigenvalues, modes)
-
-
-def _roughness(mode: Solution) -> float:
-    """That of the fields which vary by more than rounding error in a mode, whose largest unknown is 1."""
-    model = mode.model
-    varying = [each for each in model.transported if mode.fields[each.name].values.diff(dim=0).abs().max() > 1e-7]
-    uniform = model.materials.uniform
-    return max(
-        (roughness(mode.fields[each.name], each.basis.points, uniform, each is model.momentum) for each in varying),
-        default=0.0,
-    )
-
-
 def overlap(vector: Vector, value: complex, found: list[Ritz], pencil: Pencil) -> float:
     """The length of a vector's projection on the modes that were `found` for an eigenvalue, which may be repeated."""
     same = [other.vector for other in found if abs(other.value - value) < 1e-4 * pencil.scale(value)]
@@ -160,24 +125,3 @@ def overlap(vector: Vector, value: complex, found: list[Ritz], pencil: Pencil) -
 def _is_new(ritz: Ritz, found: list[Ritz], pencil: Pencil) -> bool:
     """Whether it has converged, to a mode that is independent of those found."""
     return ritz.vector is not None and overlap(ritz.vector, ritz.value, found, pencil) < 0.999
-
-
-def _mode(pencil: Pencil, vector: Vector) -> tuple[Solution, Solution]:
-    """Scaled so that the largest unknown of the velocity and the scalars is 1."""
-    system = pencil.system
-    sizes = np.abs(vector)
-    for name in system.spans.keys() - {equation.name for equation in system.model.transported}:
-        sizes[system.spans[name]] = 0
-    vector = vector / vector[sizes.argmax()]
-
-    def disturbance(part: np.ndarray) -> Solution:
-        # The fields are at most quadratic in the unknowns, so this difference is their derivative.
-        change = pencil.y.new_tensor(part)
-        ahead, behind = (system.reported(pencil.y + sign * change) for sign in (1, -1))
-        fields = {
-            name: replace(function, coefficients=(function.coefficients - behind.fields[name].coefficients) / 2)
-            for name, function in ahead.fields.items()
-        }
-        return replace(ahead, fields=fields)
-
-    return disturbance(vector.real), disturbance(vector.imag)

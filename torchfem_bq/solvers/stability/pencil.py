@@ -1,6 +1,7 @@
 """The eigenvalue problem of a steady state, -J v = lambda M v, by Arnoldi's method on its shifted inverse."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from itertools import count
 
@@ -18,7 +19,9 @@ from torchfem_bq.flow.nonlinear_sources import Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.term import CoupledTerm, Term
 from torchfem_bq.flow.timescales import Rates, diffusion_speed
+from torchfem_bq.solvers.checks.solids import check_storage
 from torchfem_bq.solvers.stability.symmetry import is_self_adjoint
+from torchfem_bq.solvers.stability.waves import WaveJacobian, WaveSystem, checked_wavenumber
 from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.linear import Linearisation
@@ -29,13 +32,15 @@ Vector = NDArray[np.complex128]
 TOLERANCE = 1e-9  # of the steady state
 _ACCURACY = 1e-7  # of a converged eigenvalue, relative to its size or the rate of diffusion
 _STILL = 0.1  # of the rate of diffusion: a frequency that counts as none
+_BESIDE = 1e-4  # the distance of the shift from an eigenvalue whose adjoint is sought, on the same scale
+_INVERSE_ITERATIONS = 5
 _LOOK_EVERY = 5  # steps
 _ROUGH = 0.1  # a relative residual above which a Ritz value says nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Ritz:
-    """An approximate eigenvalue, not below the real axis.
+    """An approximate eigenvalue. That of a real matrix is not below the real axis.
 
     Only a converged one has its `mode`. The `vector`, of length 1, is the part of that which has a time derivative.
     """
@@ -49,14 +54,25 @@ class Ritz:
 Enough = Callable[[list[Ritz]], bool]
 
 
+def refuse_shape(model: Model, remedy: str = "") -> None:
+    """A steady state that is found here does not follow the mesh's points, so its results must not seem to."""
+    if model.mesh.points.requires_grad:
+        remedies = ", or ".join(filter(None, ["make the Flow under torch.no_grad()", remedy]))
+        raise InputError(f"this result would have no gradient by the points of the mesh, which require one: {remedies}")
+
+
+def inertia(model: Model) -> list[Term]:
+    """The terms whose time derivative the equations have."""
+    return masses(model) + [_content(term) for scalar in model.scalars.values() for term in scalar.storage]
+
+
 def _content(storage: Storage) -> Term:
-    """What a storage term takes the time derivative of."""
     return CoupledTerm(storage.equation, storage.points, lambda new, old: Integrand(storage.content(new)))
 
 
 def steady_solver(model: Model, start: Solution | None) -> SteadySolver:
     """That for the equations of a run in time. It factorises, as the eigenvalues need anyway."""
-    return SteadySolver(model, start, TOLERANCE, linear="direct", stabilises=False)
+    return SteadySolver(model, start, TOLERANCE, linear="direct", stabilises=False, by_shape=True)
 
 
 @dataclass
@@ -82,8 +98,10 @@ class Pencil:
     """Linearised about the steady `state` nearest to `start`. Modes evolve at rates from `slowest` to `fastest`.
 
     It takes over an earlier one's `workspace`, which that one must then use no more. The state's unknowns `y` may
-    be known already.
+    be known already. Its disturbances have a `wavenumber` if it is made by `waving`.
     """
+
+    wavenumber = 0.0
 
     @torch.no_grad()
     def __init__(
@@ -98,7 +116,8 @@ class Pencil:
         check_storage(model)
         solver = steady_solver(model, start)
         self.workspace = workspace = Workspace.of(solver, workspace)
-        self.system = system = solver.system
+        self.start = start
+        self.steady = system = solver.system
         self.y = y = solver.unknowns(near=True, linear=workspace.newton) if y is None else y
         self.state = state = system.state(y)
         system.hold_exterior(y)
@@ -108,18 +127,38 @@ class Pencil:
         shear = float(model.quadrature.mean(squares).sqrt())
         self.fastest = max(2 * shear, 2 * Rates.of(state).frequency, 3 * self.slowest)
 
-        contents = [_content(term) for scalar in model.scalars.values() for term in scalar.storage]
-        workspace.mass.terms = masses(model) + contents
-        with nonlocal_laws() as laws:
-            self._jacobian = jacobian = workspace.newton.jacobian(y)
-        if laws:
-            raise InputError(f"there are no eigenvalues, since {not_pointwise(laws)}")
-        self._mass = workspace.mass(y)
-        self._evolves = self._mass.diagonal() > 0
         # The level of a scalar is no disturbance, and without inertia a rigid motion has no equation.
         self._modes = [mode for mode in system.modes if mode.field in model.scalars or not model.fluid.inertia]
+        self._assemble(workspace.newton.jacobian, workspace.mass, workspace.shifted)
+
+    @torch.no_grad()
+    def waving(self, wavenumber: float | None) -> "Pencil":
+        """That of disturbances with a wavenumber across a plane flow, or about an axis."""
+        if wavenumber is None or not checked_wavenumber(self.state.model, wavenumber):
+            return self
+        other = copy(self)
+        other.wavenumber = float(wavenumber)
+        other._modes = []
+        if (curvature := self.state.model.quadrature.curvature) is not None:
+            other.fastest += abs(wavenumber) * float((self.state.evaluated.u.value[2] * curvature).abs().max())
+        system = WaveSystem(self.steady, self.y, other.wavenumber)
+        other._assemble(WaveJacobian(system, system.names), WaveJacobian(system, system.names), Linearisation(system))
+        return other
+
+    def _assemble(self, jacobian: Jacobian, mass: Jacobian, shifted: Linearisation) -> None:
+        self.system = jacobian.system
+        self._shifted = shifted
+        mass.terms = inertia(self.system.model)
+        with nonlocal_laws() as laws:
+            self._jacobian = jacobian(self.y)
+        if laws:
+            raise InputError(f"there are no eigenvalues, since {not_pointwise(laws)}")
+        self._mass = mass(self.y)
+        self._evolves = self._mass.diagonal() > 0
+        self.size = len(self._evolves)
+        self.is_real = not np.iscomplexobj(self._jacobian)
         # All shifts share the Jacobian's pattern, and so the symbolic phase of its factorisation.
-        self._mass_entries = (self._like_jacobian(np.ones(jacobian.nnz)) + 1j * self._mass).data.imag
+        self._mass_entries = (self._like_jacobian(np.ones(self._jacobian.nnz)) + 1j * self._mass).data.imag
         self._mass = self._mass.copy()
         self._mass.eliminate_zeros()
         self._shift: complex | None = None
@@ -129,7 +168,9 @@ class Pencil:
         """False if all eigenvalues are real, as in a layer that is heated from below. It needs the `slowest` modes."""
         modes = np.array([ritz.mode.real for ritz in slowest if ritz.mode is not None])
         fields = self.system.spans, list(self.system.model.scalars)
-        return not is_self_adjoint(self._jacobian, self._mass, *fields, modes, _STILL * self.slowest)
+        return not self.is_real or not is_self_adjoint(
+            self._jacobian, self._mass, *fields, modes, _STILL * self.slowest
+        )
 
     def near(
         self, shift: complex, steps: int = 60, start: Vector | None = None, enough: Enough | None = None
@@ -139,14 +180,14 @@ class Pencil:
         There is no restart as in ARPACK, because an isolated eigenvalue converges even if many others are nearer, and
         those that have not converged show where to look next. A real shift needs only real arithmetic.
         """
-        dtype = complex if shift.imag else float
+        is_complex = bool(shift.imag) or not self.is_real
+        dtype = complex if is_complex else float
         if shift != self._shift:
-            entries = self._jacobian.data + (shift if shift.imag else shift.real) * self._mass_entries
-            self.workspace.shifted.use(self._like_jacobian(entries), self._modes)
+            self._shifted.use(self._with_shift(shift), self._modes)
             self._shift = shift
-        size = len(self._evolves)
+        size = self.size
         first = np.random.default_rng(next(self._seeds)).normal(size=size) if start is None else start
-        first = first.astype(complex) if shift.imag else first.real + first.imag
+        first = first.astype(complex) if is_complex else first.real + first.imag
         first = self._inverse(self._inverse(first)) * self._evolves  # which is free of divergence
         basis = np.empty((steps + 1, size), dtype)
         hessenberg = np.zeros((steps + 1, steps), dtype)
@@ -168,6 +209,25 @@ class Pencil:
             basis[done] = vector / left
         return values
 
+    def adjoints(self, found: list[Ritz]) -> Vector:
+        """The left eigenvectors w of some converged modes v, in rows, by inverse iteration.
+
+        They are scaled and mixed so that w* M v is 1 for a mode's own, and 0 for any other.
+        """
+        transposed = Linearisation(self.system)
+        modes = np.array([ritz.mode for ritz in found])
+        rows = []
+        for ritz, mode in zip(found, modes):
+            matrix = self._with_shift(ritz.value + _BESIDE * self.scale(ritz.value)).conj().T.tocsr()
+            transposed.use(matrix, self._modes)
+            vector = mode if np.iscomplexobj(matrix) else mode.real
+            for _ in range(_INVERSE_ITERATIONS):
+                vector = transposed.solve(torch.from_numpy(-(self._mass @ vector)), _ACCURACY).numpy()
+                vector /= np.linalg.norm(vector)
+            rows.append(vector)
+        adjoints = np.array(rows, complex)
+        return np.linalg.solve((adjoints.conj() @ (self._mass @ modes.T)).conj(), adjoints)
+
     def scale(self, value: complex) -> float:
         return abs(value) + self.slowest
 
@@ -180,15 +240,15 @@ class Pencil:
                 return
             value = complex(shift - 1 / inverse)
             residual = abs(hessenberg[-1] @ weight / inverse)
-            mirrored = value.imag < 0
-            value = complex(value.real, abs(value.imag))
+            mirrored = self.is_real and value.imag < 0
+            value = value.conjugate() if mirrored else value
             if residual > _ACCURACY * min(self.scale(value) * abs(inverse), 10):
                 yield Ritz(value, residual > _ROUGH)
                 continue
             mode = weight @ images if np.iscomplexobj(images) else weight.real @ images + 1j * (weight.imag @ images)
             mode = mode.conj() if mirrored else mode
             mode /= mode[np.abs(mode * self._evolves).argmax()]
-            if value.imag < 100 * _ACCURACY * self.scale(value):
+            if self.is_real and value.imag < 100 * _ACCURACY * self.scale(value):
                 value = complex(value.real)
                 # Rounding may split a repeated real eigenvalue into a conjugate pair, whose two parts are its modes.
                 mode = (mode.imag if mirrored and not shift.imag else mode.real) + 0j
@@ -196,7 +256,10 @@ class Pencil:
 
     def _inverse(self, vector: np.ndarray) -> np.ndarray:
         """(J + shift M)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
-        return self.workspace.shifted.solve(torch.from_numpy(-(self._mass @ vector)), _ACCURACY).numpy()
+        return self._shifted.solve(torch.from_numpy(-(self._mass @ vector)), _ACCURACY).numpy()
+
+    def _with_shift(self, shift: complex) -> scipy.sparse.csr_array:
+        return self._like_jacobian(self._jacobian.data + (shift if shift.imag else shift.real) * self._mass_entries)
 
     def _like_jacobian(self, entries: NDArray[np.inexact]) -> scipy.sparse.csr_array:
         jacobian = self._jacobian

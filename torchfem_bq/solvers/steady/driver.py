@@ -92,10 +92,14 @@ class SteadySolver:
                 "leaves. Disturb the start, as by an initial.noise of a tenth of the differences that drive it, or "
                 "run in time from such a start"
             )
-        if self._differentiable and torch.is_grad_enabled():
-            y = y + system.anchors(y)
-            y = implicit(y, system.residual(y), self._adjoint(y.detach()))
-        return system.state(y)
+        return system.state(self.following_data(y))
+
+    def following_data(self, y: Tensor) -> Tensor:
+        """The unknowns `y` of a steady state, with their gradient by all data that require one."""
+        if not (self._differentiable and torch.is_grad_enabled()):
+            return y
+        y = y + self.system.anchors(y)
+        return implicit(y, self.system.residual(y), self._adjoint(y.detach()))
 
     @torch.no_grad()
     def unknowns(

@@ -29,6 +29,8 @@ class Jacobian:
     stand in for those of the system. `system` may be replaced by one with the same `spans`, and the `terms` too.
     """
 
+    wavenumber = 0.0  # of the change that it is the derivative by
+
     def __init__(self, system: System, block: Block, *, lagged: bool = False, terms: Sequence[Term] = ()) -> None:
         self.system = system
         self._names = block
@@ -58,7 +60,8 @@ class Jacobian:
             self._model = self.system.model
             self._digest = digest
         values = self._pattern.sum(matrices for _, _, matrices in blocks)
-        arrays = (values.detach().cpu().double().numpy(), self._pattern.columns, self._pattern.starts)
+        entries = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64))
+        arrays = (entries.numpy(), self._pattern.columns, self._pattern.starts)
         return scipy.sparse.csr_array(arrays, shape=(size, size))
 
     def _blocks(self, y: Tensor) -> Iterator[tuple[Place, Place, Tensor]]:
@@ -74,14 +77,14 @@ class Jacobian:
                 test = basis_at(functions[name].space, first.points)
                 parts = [term.integrand(new, old if self._lagged else new) for term in group if term.equation == name]
                 tracked = {each: field for field, each in new.trials if isinstance(each, Tracked)}
-                for trial, matrices in cell_matrices(test.local_total(parts), test, list(tracked), first.pointwise):
+                for trial, matrices in cell_matrices(parts, test, list(tracked), first.pointwise, self.wavenumber):
                     rows = (name, test)
                     columns = (tracked[trial], trial.basis)
                     yield rows, columns, self._along_unknowns(matrices, rows, columns)
 
     def _trial(self, pointwise: bool, name: str, basis: Basis[Any], coefficients: Tensor) -> Trial:
         local = basis.gather(coefficients)
-        return Tracked(basis, local, pointwise) if name in self._names else Trial(basis, local)
+        return Tracked(basis, local, pointwise, self.wavenumber) if name in self._names else Trial(basis, local)
 
     def _along_unknowns(self, matrices: Tensor, rows: Place, columns: Place) -> Tensor:
         """From the axes to the directions of the unknowns, as at a curved slip wall."""

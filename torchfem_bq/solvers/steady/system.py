@@ -14,6 +14,7 @@ from timestepping.history import TimeLevel
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import FacetQuadrature
+from torchfem_bq.fem.unknowns import Unknowns
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.equation import Equation, ScalarEquation
 from torchfem_bq.flow.field_values import FieldValues
@@ -68,9 +69,7 @@ class System:
         # A viscosity that falls with the shear may be any amount larger at rest, where that speed was taken.
         self.least_speed = slowest * torch.finfo(torch.float64).eps if model.momentum.is_non_newtonian else slowest
 
-        unknowns = model.formulation.unknowns(model, surroundings)
-        if model.exterior_pressure:
-            unknowns[model.exterior_pressure.name] = model.exterior_pressure.unknowns()
+        unknowns = self._unknowns()
         self.unknowns = {name: unknowns[name] for name in model.equations}
         self.names = list(self.unknowns)
         flow = [name for name in self.names if name not in model.scalars]
@@ -88,6 +87,13 @@ class System:
         precomputed = [term for term in model.terms if term.constant and term.role == "equation"]
         self.terms = [term for term in model.terms if term not in precomputed]
         self.loads = {name: -self._integrals(name, precomputed, self.shared_values({})) for name in self.names}
+
+    def _unknowns(self) -> dict[str, Unknowns]:
+        model = self.model
+        unknowns = model.formulation.unknowns(model, self._surroundings)
+        if model.exterior_pressure:
+            unknowns[model.exterior_pressure.name] = model.exterior_pressure.unknowns()
+        return unknowns
 
     def span(self, block: Block) -> slice:
         return slice(self.spans[block[0]].start, self.spans[block[-1]].stop)
@@ -140,6 +146,10 @@ class System:
             name: Function(each.space, each.expand(y[self.spans[name]]) + self._factor(name) * each.fixed)
             for name, each in self.unknowns.items()
         }
+
+    def change(self, vector: Tensor) -> dict[str, Tensor]:
+        """What a change in the unknowns makes of each field's coefficients. It may be complex."""
+        return {name: each.expand(vector[self.spans[name]]) for name, each in self.unknowns.items()}
 
     def field_values(self, functions: Mapping[str, Function]) -> FieldValues:
         """What the terms read, on the cells."""

@@ -1,5 +1,6 @@
 """An equation's mass and diffusion as if on the grid of its nodes, which preconditions them at any degree."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,10 @@ from torch import Tensor
 from torchfem_bq.codegen.arithmetic import stack
 from torchfem_bq.codegen.pointwise import pointwise, ratio
 from torchfem_bq.fem.basis import BasisAt, Integrand
+from torchfem_bq.fem.basis import basis_at as plain_basis_at
 from torchfem_bq.fem.low_order import low_order_laplacian
+from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow.boundaries.axis import touches_axis
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
 from torchfem_bq.linalg.krylov import Map
@@ -28,8 +32,9 @@ class NodalGrid:
     def __init__(self, equation: TransportEquation, basis_at: BasisAt) -> None:
         space = equation.space
         self._equation = equation
-        self._basis = basis_at(space, equation.basis.points)
-        self.mass = equation.basis.integrate(Integrand(space.points.new_ones(1, 1, 1)))
+        rule = _off_axis(equation)
+        self._basis = basis_at(space, rule)
+        self.mass = plain_basis_at(space, rule).integrate(Integrand(space.points.new_ones(1, 1, 1)))
         self.inverse_mass = torch.where(self.mass > 0, 1 / self.mass, 0)
         diagonal = space.mesh.tensor(low_order_laplacian(equation.basis).diagonal())
         self.stiffness = space.index_map.halo_sum(diagonal) * self.inverse_mass
@@ -43,7 +48,7 @@ class NodalGrid:
         drag, diffusivity = form.sizes
         if drag.numel() == diffusivity.numel() == 1:
             return drag, diffusivity
-        both = Form(form.points, 2, ((_magnitudes, drag, diffusivity),))
+        both = Form(self._basis.points, 2, ((_magnitudes, drag, diffusivity),))
         drag, diffusivity = self._basis.integrate_form(both) * self.inverse_mass
         return drag, diffusivity
 
@@ -74,6 +79,15 @@ class NodalGrid:
             kept, own = (_diagonal_matrix(each) for each in (free, index_map.owned(held)))
             cycles.append(Multigrid(kept @ laplacian @ kept + own, free, index_map=index_map))
         return lambda residual: torch.stack([cycle(row) for cycle, row in zip(cycles, residual)])
+
+
+def _off_axis(equation: TransportEquation) -> Quadrature:
+    """The equation's rule. Nodes on an axis would have no mass, so there it is moved out by the nodes' spacing."""
+    rule = equation.basis.points
+    if rule.curvature is None or not touches_axis(equation.space):
+        return rule
+    factor = 1 + rule.curvature * rule.cell_sizes / equation.space.element.degree**2
+    return replace(rule, weights=rule.weights * factor, determinant=rule.determinant * factor, cache={})
 
 
 def _magnitudes(u: Any, drag: Any, diffusivity: Any) -> Integrand:

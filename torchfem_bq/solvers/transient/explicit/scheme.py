@@ -13,7 +13,7 @@ from timestepping import Bdf, ExplicitSplitting, TimeLevel
 from timestepping.arithmetic import chosen, larger, quotient, smaller
 from torchfem_bq.codegen.pointwise import pointwise, weighted_sum
 from torchfem_bq.flow.background import Background
-from torchfem_bq.flow.boundaries.axis import axis_nodes
+from torchfem_bq.flow.boundaries.axis import touches_axis
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import Rates, exchange_rate
@@ -35,7 +35,7 @@ def obstacle(model: Model) -> str | None:
     assert isinstance(model.method, TaylorHood)
     if model.mesh.reference.simplex or model.method.enriched:
         return "quadrilaterals or hexahedra without enrichment, whose mass can be lumped"
-    if model.mesh.communicator.any(bool(axis_nodes(model.momentum.space).any()))[0]:
+    if touches_axis(model.momentum.space):
         return "a mesh that stays off its axis, where a lumped mass would be zero"
     if model.method.lps_levels > 1:
         return "lps_levels = 1"

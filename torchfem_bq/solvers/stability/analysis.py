@@ -1,0 +1,130 @@
+"""The stability of a steady state, or its critical value, with all that may be asked for besides."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchfem_bq.base.exceptions import InputError, integer
+from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.solvers.stability.critical import critical_spectrum
+from torchfem_bq.solvers.stability.gradients import critical_variation, eigenvalue_variations, has_gradient
+from torchfem_bq.solvers.stability.leading import Spectrum, leading
+from torchfem_bq.solvers.stability.modes import Eigenmodes, as_fields, described, peak
+from torchfem_bq.solvers.stability.pencil import Pencil, refuse_shape
+from torchfem_bq.solvers.stability.wavenumbers import least_stable
+from torchfem_bq.solvers.stability.waves import checked_wavenumber
+
+Wavenumbers = float | Iterable[float] | None
+
+
+def stability(
+    model: Model,
+    start: Solution | None = None,
+    *,
+    count: int = 6,
+    wavenumber: Wavenumbers = None,
+    adjoint: bool = False,
+) -> Eigenmodes:
+    """The `count` leading eigenvalues and modes of the steady state nearest to `start`, whether it is stable or not."""
+    count = integer("count", count, 1, 100)
+    wavenumbers = _checked(model, wavenumber, adjoint)
+    steady = Pencil(model, start)
+
+    def spectrum_at(wavenumber: float | None, count: int = 1) -> Spectrum:
+        pencil = steady.waving(wavenumber)
+        return Spectrum(pencil, leading(pencil, count))
+
+    chosen, curve = _chosen(model, wavenumbers, spectrum_at, lambda spectrum: -spectrum.values[0].value.real)
+    spectrum = spectrum_at(chosen, count)
+    result = replace(_described(spectrum, adjoint), wavenumber=chosen, curve=curve)
+    if not (adjoint and has_gradient(steady)):
+        return result
+    variations = eigenvalue_variations(spectrum.pencil, spectrum.values, spectrum.adjoints)
+    return replace(result, eigenvalues=result.eigenvalues + variations)
+
+
+def critical_value(
+    model_at: Callable[[float], Model],
+    guess: float,
+    start: Solution | None = None,
+    *,
+    count: int = 6,
+    callback: Callable[[float, complex], object] | None = None,
+    wavenumber: Wavenumbers = None,
+    adjoint: bool = False,
+) -> Eigenmodes:
+    """The same for `model_at(value)` at the `critical` value near `guess`. See `critical.critical_spectrum`."""
+    count = integer("count", count, 1, 100)
+    model = model_at(guess) if wavenumber is not None else None
+    wavenumbers = [] if model is None else _checked(model, wavenumber, adjoint)
+    tried: list[tuple[float, float]] = []  # the values of the last search, each with its growth rate
+
+    def checked_model(value: float) -> Model:
+        model = model_at(value)
+        _checked(model, None, adjoint)
+        return model
+
+    def note(value: float, eigenvalue: complex) -> None:
+        tried.append((value, eigenvalue.real))
+        if callback:
+            callback(value, eigenvalue)
+
+    def spectrum_at(wavenumber: float | None, count: int = 1) -> Spectrum:
+        """A search starts on the steady state that the last one has ended on."""
+        nonlocal guess, start
+        tried.clear()
+        spectrum = critical_spectrum(checked_model, guess, start, count, note, wavenumber)
+        if spectrum.critical and not spectrum.is_fold and wavenumber:
+            guess = spectrum.critical
+            start = spectrum.pencil.state
+        return spectrum
+
+    def margin(spectrum: Spectrum) -> float:
+        """A flow that is unstable below its critical value is so first at the highest one."""
+        critical = spectrum.critical
+        assert critical is not None
+        value, growth = min(tried, key=lambda each: abs(abs(each[0] / critical - 1) - 0.01))
+        return critical * np.sign(growth * (value - critical))
+
+    chosen, curve = _chosen(model, wavenumbers, spectrum_at, margin)
+    spectrum = spectrum_at(chosen, count)
+    result = replace(_described(spectrum, adjoint), wavenumber=chosen, curve=curve)
+    if adjoint and spectrum.critical and has_gradient(spectrum.pencil):
+        return replace(result, critical=spectrum.critical + critical_variation(spectrum, model_at))
+    return result
+
+
+def _checked(model: Model, wavenumber: Any, adjoint: bool) -> list[float]:
+    if not adjoint:
+        refuse_shape(model, "give adjoint=True")
+    given = wavenumber.tolist() if hasattr(wavenumber, "tolist") else wavenumber
+    if given is None:
+        return []
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed:
+        raise InputError("the list of wavenumbers is empty")
+    return [checked_wavenumber(model, each) for each in listed]
+
+
+def _chosen(
+    model: Model | None,
+    wavenumbers: list[float],
+    spectrum_at: Callable[[float], Spectrum],
+    margin: Callable[[Spectrum], float],
+) -> tuple[float | None, dict[str, list[float]] | None]:
+    """The wavenumber to report on, and the curve if there are several."""
+    if model is None or len(wavenumbers) < 2:
+        return next(iter(wavenumbers), None), None
+    return least_stable(spectrum_at, margin, wavenumbers, are_whole=model.mesh.axisymmetric)
+
+
+def _described(spectrum: Spectrum, adjoint: bool) -> Eigenmodes:
+    pencil = spectrum.pencil
+    result = replace(described(pencil, spectrum.values), critical=spectrum.critical)
+    if not adjoint:
+        return result
+    scales = (peak(pencil, ritz.mode).conjugate() for ritz in spectrum.values if ritz.mode is not None)
+    return replace(result, adjoint_modes=[as_fields(pencil, each * next(scales)) for each in spectrum.adjoints])
