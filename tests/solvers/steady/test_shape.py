@@ -399,7 +399,7 @@ def test_a_gradient_that_would_be_wrong_is_refused(cause):
 
 @pytest.mark.parametrize("solver", [bq.Simulation, bq.stability, lambda flow: bq.critical_value(lambda _: flow, 1)])
 def test_the_other_solvers_are_refused(solver):
-    with pytest.raises(bq.InputError, match="only steady results|no gradient by the points"):
+    with pytest.raises(bq.InputError, match=r"only steady results|no gradient by the points"):
         solver(cavity(bent(bq.box(2), tensor(0.1))))
 
 
