@@ -209,11 +209,26 @@ def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(ra
 
 
 @pytest.mark.slow
+def test_ranks_give_the_steady_state_of_one_process(tmp_path):
+    housing, settings = OTHERS["fan"]
+    cases = {
+        "stabilised": ("heated-cavity", {"ra": 1e6, "mesh.cells": 6, "method": None}),
+        "fan": (housing, settings | {"time": None}),
+    }
+    launch(2, [job(case, each | {"solver.tolerance": 1e-9}, tmp_path / name) for name, (case, each) in cases.items()])
+    for name, case in cases.items():
+        alone = bq.run_case(**job(*case, tmp_path / "one"), overwrite=True, quiet=True)
+        shared = json.loads((tmp_path / name / "summary.json").read_text())
+        for key in ("rms_velocity", "heat_flow", "temperature_range"):
+            assert shared[key] == pytest.approx(alone[key], rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.slow
 def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_hands(single, tmp_path):
     case, settings = CASES["cylinder"]
     bq.run_case(**job(case, settings | {"time.end": 0.1}, tmp_path / "relay"), quiet=True)
     failures = {
-        "steady": ("lid-driven-cavity", {}, "only runs in time are distributed"),
+        "steady": ("lid-driven-cavity", {"solver.linear": "direct"}, "needs the iterative linear solver"),
         "corner": (case, settings | {"fluid.viscosity": "0.9 - x - z"}, "fluid.viscosity must be finite and > 0"),
         "tracers": (case, settings | {"output.tracers": [[0, 0, 0]]}, "output.tracers: they are not distributed"),
         "wall": (case, settings | {"boundary.top.temperature": "sqrt(0.05 - t)"}, "step 1 .* must be finite"),

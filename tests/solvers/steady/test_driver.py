@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import LPS, forced_flow, heated_layer, rates, rough_box, simulate
+from support import LPS, forced_flow, heated_layer, notices, rates, rough_box, simulate
 
 import torchfem_bq as bq
 from torchfem_bq.linalg import direct
@@ -59,7 +59,7 @@ def test_the_heated_cavity_at_ra_1e7_converges_from_rest():
     state = bq.solve_steady(cavity(1e7, bq.box(32, stretch=2)), callback=log.append)
     print(">>", len(log), float(bq.nusselt(state, "left", "right", "hot")))
     assert float(bq.nusselt(state, "left", "right", "hot")) == pytest.approx(16.523, rel=2e-3)
-    assert min(step.load for step in log) < 1 == log[-1].load
+    assert len(log) < 45
 
 
 @pytest.mark.slow
@@ -76,13 +76,6 @@ def test_superlu_stands_in_for_pardiso(monkeypatch):
     expected = bq.solve_steady(cavity(1e4, method=bq.Hdiv()))
     monkeypatch.setattr(direct, "pardiso", lambda: None)
     assert torch.allclose(bq.solve_steady(cavity(1e4, method=bq.Hdiv())).velocity.values, expected.velocity.values)
-
-
-def test_the_block_preconditioned_solve_gives_the_direct_one(monkeypatch):
-    monkeypatch.setattr("torchfem_bq.solvers.steady.blocks._COARSEST", 300)
-    flow = cavity(2e3, bq.box(5, cell_type="hexahedron"))
-    iterative, factored = (bq.solve_steady(flow, linear=linear).velocity.values for linear in ("iterative", "direct"))
-    assert torch.allclose(iterative, factored, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernels", ["torch", "fused"])
@@ -131,22 +124,29 @@ def test_anderson_s_acceleration_shortens_the_way_to_newton_s_method():
     assert len(iterations_for(cavity(5e3, bq.box(8, stretch=1)))) <= 10
 
 
-def test_the_loads_on_the_way_are_solved_for_only_roughly():
-    log = iterations_for(cavity(1e5, bq.box(8, stretch=1)))
-    assert 0 < sum(step.load < 1 for step in log) <= 20 and log[-1].change < 1e-8
+def test_a_coarse_mesh_is_stabilised_and_says_so():
+    """Le Quere 1991 has Nu 16.523."""
+    with notices() as texts:
+        state = bq.solve_steady(cavity(1e7, bq.box(8, stretch=2)))
+    assert float(bq.nusselt(state, "left", "right", "hot")) == pytest.approx(16.523, rel=0.05)
+    assert abs(bq.balance(state)["heat"]) < 1e-8 and any("too coarse" in text for text in texts)
 
 
-def test_a_flow_that_fails_at_any_load_is_given_up(monkeypatch):
-    loads = []
+@pytest.mark.parametrize(("rayleigh", "cells", "same"), [(1e5, 10, True), (1e6, 4, False)])
+def test_stabilisation_leaves_a_resolved_flow_as_it_is(rayleigh, cells, same):
+    mesh = bq.box(cells, stretch=1.5)
+    default = bq.solve_steady(cavity(rayleigh, mesh)).velocity.values
+    plain = bq.solve_steady(cavity(rayleigh, mesh, bq.TaylorHood(grad_div=0))).velocity.values
+    assert ((default - plain).norm() < 1e-7 * plain.norm()) == same
 
-    def approach(self, y):
-        loads.append(self._system.load)
-        raise bq.SolveError("the fixed-point loop does not contract")
 
-    monkeypatch.setattr(iterations.Iterations, "approach", approach)
-    with pytest.raises(bq.SolveError, match="next to no forcing"):
-        bq.solve_steady(cavity(1e3))
-    assert len(loads) < 10
+def test_a_flow_without_a_steady_state_is_given_up_soon():
+    """A source that grows with the temperature has none above the 3.51 of Frank-Kamenetskii."""
+    log = []
+    flow = bq.Flow(bq.box([4, 1]), bq.Fluid(1, 1, heat_source="5*exp(T)"), dict.fromkeys(SIDES, bq.Wall(temperature=0)))
+    with pytest.raises(bq.SolveError, match=r"no steady state was found.*in time"):
+        bq.solve_steady(flow, callback=log.append)
+    assert len(log) < 80
 
 
 def test_the_factors_solve_most_of_newton_s_saddle_points_at_once(monkeypatch):
