@@ -9,9 +9,9 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, ValidationError, model_validator
 
 from torchfem_bq.base.exceptions import InputError, SolveError, concerning
-from torchfem_bq.case.parameters import Parameters
+from torchfem_bq.case.parameters import Parameters, number
 from torchfem_bq.case.releases import spell_out_defaults
-from torchfem_bq.case.settings import override
+from torchfem_bq.case.settings import override, place_of
 from torchfem_bq.case.source import anchor_paths, find_case, read_tables
 from torchfem_bq.case.values import (
     Counts,
@@ -310,6 +310,13 @@ class Case(Table):
                     raise InputError(f"{key} = {value:g} {cause}: choose a smaller value or other units") from error
             raise
 
+    def undisturbed(self) -> "Case":
+        """What starts a run in time is a disturbance, and no guess at a steady state. So it is left out."""
+        if not self.time or self.initial.source:
+            return self
+        scalars = {name: each.model_copy(update={"initial": None}) for name, each in (self.scalar or {}).items()}
+        return self.model_copy(update={"initial": InitialTable(), "scalar": scalars})
+
     @property
     def solver_kind(self) -> dict[str, bool]:
         """The keyword arguments of an estimate of its memory."""
@@ -358,6 +365,22 @@ def parameters_of(tables: Mapping[str, Any]) -> Parameters:
             functions[name] = Tabulated.read(each.file, decimal=each.decimal)
     scalars = tables.get("scalar", {})
     return Parameters(tables.get("parameters", {}), scalars if isinstance(scalars, dict) else (), functions)
+
+
+def number_at(tables: Mapping[str, Any], key: str) -> float:
+    """The value of a parameter, or of a dotted key."""
+    parameters = parameters_of(tables)
+    if key in parameters:
+        return parameters[key]
+    entry: Any = tables
+    for name in place_of(key, 0.0, tables):
+        if not isinstance(entry, dict) or name not in entry:
+            raise InputError(f"the case has no {key} to start from: check its spelling, or give it a value by --set")
+        entry = entry[name]
+    try:
+        return number(entry, parameters)
+    except InputError:
+        raise InputError(f"{key} is {entry!r}, and not a number: put a parameter in it, and vary that") from None
 
 
 def _checked(kind: type[Checked], tables: Mapping[str, Any], context: Parameters | None = None) -> Checked:

@@ -218,6 +218,48 @@ def stability(
 
 
 @app.command()
+def branch(
+    case: CaseArgument,
+    over: Annotated[str, typer.Option(metavar="KEY", help="A parameter or a dotted key. It starts at its own value.")],
+    to: Annotated[float, typer.Option(metavar="VALUE", help="The value to go to.")],
+    settings: Settings = None,
+    back_to: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="Where a branch that turns back ends; by default its start.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="The least number of steps.")] = 20,
+    switch: Annotated[bool, typer.Option("--switch", help="Also follow the branches that cross the first.")] = False,
+    column: Annotated[
+        str | None, typer.Option("--plot", metavar="COLUMN", help="The column of branch.csv that is drawn.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/CASE-branch.")] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Start anew, in the place of an earlier branch.")
+    ] = False,
+    as_json: AsJson = False,
+    _: Scripts = False,
+) -> None:
+    """Follow steady states through folds, and find their bifurcations. Called again, it goes on where it stopped."""
+    changes = dict(map(parse_setting, settings or []))
+    find_case(case)
+    from torchfem_bq.runs.branches.driver import branch as follow
+    from torchfem_bq.solvers.branches.continuation import ending, is_cut_short
+
+    facts = follow(
+        case, over, to, changes, back_to=back_to, steps=steps, switch=switch, plot=column, out=out, overwrite=overwrite
+    )
+    if as_json:
+        print(json.dumps(facts, indent=2))
+    elif facts["points"]:
+        print(f"{'branch':>6}  {'kind':8}{printable(over):>16}{'angular frequency':>20}  state")
+        for point in facts["points"]:
+            print("{branch:6}  {kind:8}{value:16.9g}{frequency:20.8g}  {state}".format(**point))
+    else:
+        print("No fold, branch point or Hopf point was found.")
+    for end in filter(is_cut_short, facts["ends"]):
+        raise SolveError(ending(end))
+
+
+@app.command()
 def sweep(
     case: CaseArgument,
     over: Annotated[

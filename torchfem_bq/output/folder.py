@@ -189,9 +189,9 @@ class RunFolder:
         self._write(name, _lines([list(columns), *zip(*columns.values())]))
 
     def write_summary(self, summary: Mapping[str, Any]) -> dict[str, Any]:
-        strict = _strict({"format": FORMAT, "version": __version__, **summary})
-        self._write(SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
-        return strict
+        entries = strict({"format": FORMAT, "version": __version__, **summary})
+        self._write(SUMMARY, json.dumps(entries, indent=2, allow_nan=False) + "\n")
+        return entries
 
     def _claim(self) -> None:
         self._lock.acquire()
@@ -246,11 +246,11 @@ def _line(row: Sequence[float | str]) -> str:
     return text.getvalue().removesuffix("\r\n") + "\n"
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """The value in plain types, with null for the numbers that JSON does not have."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
+        return [strict(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

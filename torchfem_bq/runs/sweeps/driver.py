@@ -21,7 +21,7 @@ from torchfem_bq.parallel.launch import refuse_ranks
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.sweeps.chart import draw_chart, result_of
 from torchfem_bq.runs.sweeps.points import Point, SweepPlan, begin, resumed
-from torchfem_bq.runs.sweeps.table import Row, row_of, write_table
+from torchfem_bq.runs.sweeps.table import TABLE, Row, row_of, write_table
 from torchfem_bq.runs.sweeps.workers import Worker
 
 
@@ -116,7 +116,7 @@ class _Sweep:
         workers = [Worker(one_thread=jobs > 1) for _ in range(min(jobs, len(self._plan.branches)))]
         for worker in workers:
             self._idle.put(worker)
-        write_table(self._rows(), self._folder)
+        write_table(self._rows(), self._folder / TABLE)
         with stopping(patient=True) as interrupted, ThreadPoolExecutor(len(workers)) as pool:
             try:
                 branches = [pool.submit(self._branch, each, task, interrupted) for each in self._plan.branches.values()]
@@ -166,7 +166,7 @@ class _Sweep:
         with self._writing:
             point.save(self._folder)
             self.points[point.name] = point
-            write_table(self._rows(), self._folder)
+            write_table(self._rows(), self._folder / TABLE)
         return point
 
     def _rows(self) -> list[Row]:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice, product
 from os import PathLike
@@ -15,7 +16,7 @@ from typing import Any
 from torchfem_bq.base.exceptions import InputError, concerning
 from torchfem_bq.case.advice import differences
 from torchfem_bq.case.meshing import mesh_files
-from torchfem_bq.case.schema import load
+from torchfem_bq.case.schema import Case, load
 from torchfem_bq.case.settings import place_of, plain
 from torchfem_bq.output.folder import RunFolder
 from torchfem_bq.output.writing import replacing
@@ -111,10 +112,7 @@ class SweepPlan:
             _, tables, checked = load(self._case, self.settings | values)
             if checked.mesh.file:
                 self._meshes[name] = {"mesh.file": checked.mesh.file}
-                with concerning("mesh"):
-                    tables["mesh"] |= {"file": self._digest(mesh_files(checked.mesh)), "facet_tags": None}
-            for table in tables.get("table", {}).values():
-                table["file"] = self._digest({Path(): Path(table["file"])})
+            tables = digested(tables, checked, self._digests)
         except InputError as error:
             return Point(name, values, None, after, "failed", str(error))
         return Point(name, values, json.loads(json.dumps(tables)), after)
@@ -123,14 +121,26 @@ class SweepPlan:
         """All of them. A script is meshed only once, and here."""
         return self.settings | point.values | self._meshes.get(point.name, {})
 
-    def _digest(self, files: Mapping[Path, Path]) -> str:
-        key = str(list(files.values()))
-        if key not in self._digests:
-            digest = hashlib.sha256()
-            for file in files.values():
-                digest.update(file.read_bytes())
-            self._digests[key] = f"contents {digest.hexdigest()[:16]}"
-        return self._digests[key]
+
+def digested(tables: dict[str, Any], checked: Case, known: dict[str, str]) -> dict[str, Any]:
+    """A case's tables, with digests in the place of the paths of its files. Those that are `known` are kept there."""
+
+    def digest(files: Iterable[Path]) -> str:
+        key = str(files := list(files))
+        if key not in known:
+            contents = hashlib.sha256()
+            for file in files:
+                contents.update(file.read_bytes())
+            known[key] = f"contents {contents.hexdigest()[:16]}"
+        return known[key]
+
+    tables = deepcopy(tables)
+    if checked.mesh.file:
+        with concerning("mesh"):
+            tables["mesh"] |= {"file": digest(mesh_files(checked.mesh).values()), "facet_tags": None}
+    for table in tables.get("table", {}).values():
+        table["file"] = digest([Path(table["file"])])
+    return tables
 
 
 def resumed(plan: SweepPlan, sweep: Path, overwrite: bool) -> dict[str, Point]:

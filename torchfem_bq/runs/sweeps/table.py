@@ -21,23 +21,23 @@ def row_of(point: Point, keys: Sequence[str]) -> Row:
     results = {key: value for key, value in point.summary.items() if key not in _INCIDENTAL}
     if point.eigenvalue:
         results["eigenvalue"] = dict(zip(("real", "imag"), point.eigenvalue))
-    own = {"status": point.status, **dict(_numbers(results)), "folder": point.name, "error": point.error}
+    own = {"status": point.status, **dict(numbers(results)), "folder": point.name, "error": point.error}
     swept = {key: point.values[key] for key in keys}
     return swept | {f"summary_{key}" if key in swept else key: value for key, value in own.items()}
 
 
-def write_table(rows: Sequence[Row], folder: Path) -> None:
+def write_table(rows: Sequence[Row], table: Path) -> None:
     columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
-    with replacing(folder / TABLE) as path, path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+    with replacing(table) as path, path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
         csv.writer(file).writerows(list(map(_cell, line)) for line in lines)
 
 
-def _numbers(tree: Any, name: str = "") -> Iterator[tuple[str, float | None]]:
+def numbers(tree: Any, name: str = "") -> Iterator[tuple[str, float | None]]:
     """Keys are joined by "_". The entries of a list count from 1."""
     if isinstance(tree, Mapping | list):
         for key, entry in tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1):
-            yield from _numbers(entry, f"{name}_{key}" if name else str(key))
+            yield from numbers(entry, f"{name}_{key}" if name else str(key))
     elif not isinstance(tree, str):
         yield name, tree
 

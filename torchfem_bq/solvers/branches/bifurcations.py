@@ -12,7 +12,6 @@ from torchfem_bq.solvers.branches.family import Family
 from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
 
 _ACCURACY = 1e-5  # of a fraction of the arc
-_SOLVES = 3  # for a fold. Each roughly squares the error.
 _BESIDE = 0.05  # of the arc, from a turning point
 _CROSSED = 0.01  # of its change along the arc: the most that is left of a growth rate at its root
 
@@ -55,12 +54,12 @@ class _Search:
         arc = self._arc
         (turn,) = arc.turns
         point = arc.point(turn)
-        for _ in range(_SOLVES - 1 if is_fold else 0):
+        if is_fold:
+            # Newton's matrix is singular at the fold itself, but a cubic is all but exact so near to one of its ends.
             is_before = point.tangent[-1] * arc.start.tangent[-1] > 0
             arc = Arc(self._family, *((point, arc.end) if is_before else (arc.start, point)))
-            if len(arc.turns) != 1 or not _ACCURACY < arc.turns[0] < 1 - _ACCURACY:
-                break
-            point = arc.point(arc.turns[0])
+            for fraction in arc.turns[:1]:
+                point = replace(point, x=arc.interpolated(fraction))
         spectrum = spectrum_at(self._family, point, self._least)
         rank = int(spectrum.eigenvalues.abs().argmin())
         return Bifurcation("fold" if is_fold else "branch", turn, point, replace(spectrum, growing=min(counts)), rank)

@@ -11,7 +11,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice, concerning
+from torchfem_bq.base.exceptions import InputError, Notice, SolveError, concerning
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.flow.solution import Solution
@@ -52,14 +52,24 @@ class Family:
         step = _DIFFERENCE if place < 0.5 else -_DIFFERENCE
         return (self.system(place + step).residual(x[:-1]) - self.residual(x)) / step
 
-    def linearised(self, x: Tensor, held: Sequence[Mode] = ()) -> Linearisation:
-        """The derivative by the unknowns, until the next call. Its solutions have none of the modes that are `held`."""
+    def linearise(self, x: Tensor, held: Sequence[Mode] = ()) -> None:
+        """Take the derivative by the unknowns for the solves that follow. They have none of the modes `held`."""
         system = copy(self.system(float(x[-1])))
         system.modes = [*system.modes, *held]
         linear = self._workspace.newton
         linear.follow(system)
         linear.update(x[:-1])
-        return linear
+
+    def solve(self, residual: Tensor) -> Tensor:
+        """The change in the unknowns that cancels it."""
+        linear = self._workspace.newton
+        try:
+            return linear.solve(residual, _ACCURACY)
+        except SolveError:
+            # The pivots that it has chosen for a singular matrix would not serve the next one.
+            self._workspace.newton = Linearisation(linear.system)
+            self._workspace.newton.jacobian = linear.jacobian
+            raise
 
     def pencil(self, x: Tensor) -> Pencil:
         """The eigenvalue problem, until the next call."""
@@ -100,19 +110,19 @@ class Bordered:
         return self._family.residual(x)
 
     def linearise(self, x: Tensor) -> None:
-        self._linear = self._family.linearised(x, self._held)
+        self._family.linearise(x, self._held)
         self._point = x
         self._tangent: Tensor | None = None
 
     def tangent(self) -> Tensor:
         """The change in `x` for a unit of the place, where the equations were last linearised."""
         if self._tangent is None:
-            self._tangent = with_place(self._linear.solve(self._family.slope(self._point), _ACCURACY), 1.0)
+            self._tangent = with_place(self._family.solve(self._family.slope(self._point)), 1.0)
         return self._tangent
 
     def solve(self, x: Tensor, residual: Tensor) -> Tensor:
         """By Keller's bordering: the change at a fixed place, and so much of the tangent that it stays on the plane."""
-        change = with_place(self._linear.solve(residual, _ACCURACY), 0.0)
+        change = with_place(self._family.solve(residual), 0.0)
         if self._normal is None:
             return change
         tangent = self.tangent()

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.fem.basis import Integrand
+from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.equation import Equation
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.solvers.branches.family import Family
 from torchfem_bq.solvers.stability.pencil import Ritz
@@ -21,6 +23,7 @@ from torchfem_bq.solvers.stability.pencil import Ritz
 _FAINT = 1e-5  # of a field's size: a pattern that is only rounding error
 _FREE = 0.1  # of the rate of diffusion across the domain: the fastest that a free pattern returns to its place
 _ALIKE = 0.98  # the least cosine between a motion and its mode
+_POLYGON = 0.2  # the share of a turn that may cross the walls. It is 0.5 for a square, and 0.23 for an octagon.
 _CREEP = 0.01  # of the rate at which fluid crosses the domain: the fastest that a held pattern would move if let go
 
 
@@ -55,8 +58,9 @@ class Motion:
         load = torch.zeros_like(x[:-1])
         for equation in (each for each in system.model.transported if each.evolves):
             load[system.spans[equation.name]] = self._load(equation)
+        family.linearise(x)
         try:
-            response = family.linearised(x).solve(load)
+            response = family.solve(load)
         except SolveError:
             return True
         rate = system.diffusion_speed / float(system.model.mesh.extent.max())
@@ -110,7 +114,8 @@ class Motion:
 def free_motions(family: Family, x: Tensor, known: Sequence[int]) -> list[int]:
     """The numbers of those that are free at `x`. One that is `known` to be stays so, however the mesh holds it."""
     found: dict[int, Motion] = {}
-    count = len(family.anchor.model.mesh.periods()) + 1
+    model = family.anchor.model
+    count = len(model.mesh.periods()) + (1 if model.cached(_is_round) else 0)
     for number in dict.fromkeys([*known, *range(count)]):
         motion = Motion(family, x, number)
         if motion.is_faint or any(map(motion.is_like, found.values())):
@@ -128,6 +133,17 @@ def without_motions(values: list[Ritz], motions: Sequence[Motion]) -> list[Ritz]
         if max(cosines, default=0.0) > _ALIKE:
             del values[int(np.argmax(cosines))]
     return values
+
+
+def _is_round(model: Model) -> bool:
+    """Whether a turn about the z axis keeps the domain in its place."""
+    mesh = model.mesh
+    if not len(mesh.outer) or any(period[:2].norm() > 1e-6 * period.norm() for period in mesh.periods()):
+        return False
+    wall = facet_quadrature(mesh, mesh.outer, 2)
+    arm = wall.x - wall.mean(wall.x)[:, None, None]
+    across = wall.normal[1] * arm[0] - wall.normal[0] * arm[1]
+    return bool(wall.mean(across**2) < _POLYGON**2 * wall.mean(arm[:2].square().sum(0)))
 
 
 def _rms(equation: Equation, values: Tensor) -> float:

@@ -1,0 +1,1 @@
+"""The branches of a case, followed into a folder: its record, its table and its chart."""
