@@ -12,7 +12,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal, onset, physics, radiation, turbulence
+from validation import convection, exact, isothermal, onset, physics, radiation, revolution, turbulence
 from validation.page import Page
 from validation.runs import Runs
 
@@ -29,6 +29,7 @@ SECTIONS = {
     "more-physics": physics.more_physics,
     "laws": physics.laws,
     "radiation": radiation.radiation,
+    "axisymmetry": revolution.axisymmetry,
     "no-flow": exact.no_flow,
     "couzy": exact.couzy,
     "travelling-wave": exact.travelling_wave,

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 
@@ -62,5 +61,4 @@ def _radiated(mesh: bq.Mesh, walls: Mapping[str, bq.Wall], boundary: str) -> tup
     began = time.perf_counter()
     flow = bq.Flow(mesh, bq.Fluid(material="air", reference_temperature=300), walls)
     found = float(bq.radiative_flow(flow.state(), boundary))
-    seconds = {"setup": time.perf_counter() - began, "step": 0}
-    return found, Run(Path(), {"cells": len(mesh.cells), "unknowns": flow.unknowns, "steps": 0, "seconds": seconds})
+    return found, Run.of(flow, began)

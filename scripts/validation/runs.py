@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,12 @@ class Run:
 
     folder: Path
     summary: dict[str, Any]
+
+    @classmethod
+    def of(cls, flow: bq.Flow, began: float) -> "Run":
+        """For work in Python that `began` at that reading of `time.perf_counter`, and has just ended."""
+        seconds = {"setup": time.perf_counter() - began, "step": 0}
+        return cls(Path(), {"cells": len(flow.mesh.cells), "unknowns": flow.unknowns, "steps": 0, "seconds": seconds})
 
     def __getitem__(self, key: str) -> Any:
         return self.summary[key]

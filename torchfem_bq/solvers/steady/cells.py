@@ -22,6 +22,7 @@ class CellScales:
 
     def __init__(self, model: Model) -> None:
         rule = model.whole_quadrature
+        self._dim = model.mesh.dim
         self._shares = rule.weights / rule.weights.sum(0)
         axes = self.mean(rule.inverse_jacobian)
         if model.mesh.reference.simplex:  # With the gradients of all barycentric coordinates, no vertex is special.
@@ -39,6 +40,8 @@ class CellScales:
     def crossing(self, fields: FieldValues) -> tuple[Tensor, Tensor]:
         """The mean velocity, and the number of nodes that it passes in unit time, which is never quite zero."""
         wind = self.mean(fields.u.value)
+        if len(wind) > self._dim:  # A swirl carries nothing from node to node.
+            wind = torch.cat([wind[: self._dim], torch.zeros_like(wind[self._dim :])])
         return wind, _crossing(self._axes, wind, self._at_rest)
 
     def diffusivity(self, equation: TransportEquation, fields: FieldValues) -> Tensor:
