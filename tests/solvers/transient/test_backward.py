@@ -1,8 +1,10 @@
 """Gradients through blocks of steps, by replays on the fused kernels."""
 
+import math
+
 import pytest
 import torch
-from support import rates
+from support import notices, rates
 
 import torchfem_bq as bq
 from torchfem_bq.solvers.transient import backward
@@ -114,3 +116,22 @@ def test_a_gpu_takes_steps_back_by_graphs(scheme, gpu):
         found[device] = gradient(simulation, 1, device, steps=52).tolist()
     assert found["gpu"] == pytest.approx(found["cpu"], rel=1e-6)
     assert hits(simulation, "_reversed") > 26
+
+
+@pytest.mark.parametrize("amplitude", [0.0, 0.01])
+def test_the_gradient_at_a_flow_that_does_not_change_is_right_or_gets_a_notice(amplitude):
+    flow = bq.Flow(bq.box([4, 1]), bq.Fluid(1, 1), dict.fromkeys(("left", "right"), bq.Wall(temperature=0)))
+
+    def gradient_with(**options):
+        given = torch.tensor(amplitude, dtype=torch.float64, requires_grad=True)
+        start = flow.state(temperature=lambda x: given * torch.sin(torch.pi * x))
+        with notices() as said:
+            state = bq.Simulation(flow, start, kernels="torch", **options).run(0.3)
+        advice = [float(text.split("max_step of ")[1].split()[0]) for text in said if "hardly changes" in text]
+        return torch.autograd.grad(state.temperature([0.5, 0.5]), given)[0].item(), advice
+
+    found, advice = gradient_with()
+    assert bool(advice) == (amplitude == 0)
+    if advice:
+        found, advice = gradient_with(max_step=advice[0])
+    assert not advice and found == pytest.approx(math.exp(-0.3 * math.pi**2), rel=0.02)

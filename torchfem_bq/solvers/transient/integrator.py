@@ -215,7 +215,7 @@ class Integrator:
                     self.tape.cut()
                 stretch = self.tape.stretch(programs)
                 try:
-                    with stretch.noting():
+                    with self.tape.noting(stretch):
                         step = self._take(course)
                     break
                 except SolveError:

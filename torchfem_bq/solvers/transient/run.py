@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +15,16 @@ from torchfem_bq.base.devices import use_full_float32
 from torchfem_bq.base.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.replay.blocks import Block, take
+from torchfem_bq.replay.trees import tensors_of
 from torchfem_bq.solvers.transient.integrator import Course, Follower, Integrator
 from torchfem_bq.solvers.transient.reachable import check_count
 from torchfem_bq.solvers.transient.tape import Stretch
 
 _BLOCK = 0.2  # seconds, so that signals and progress need not wait. Results do not depend on the length of blocks.
+_BLIND = 60  # the most steps of a run whose every step has grown
+_STARTING = 6  # steps at the start and the end of a run, which need not grow
+_UNCHECKED = 1.25  # a step's growth that its error has not held back
+_COARSE = 0.3  # a step times a rate, at which it misses some per cent of a decay
 _FEWEST = 8  # steps in that time, below which a block would only take memory
 _INACCURATE = 0.05  # the errors of all steps, relative to the fields' change, from which the steps are too long
 
@@ -65,6 +71,7 @@ class Run:
         self._block: tuple[Block, Stretch] | None = None
         self._has_missed = False  # whether the last block has ended before a step that only Python can take
         self._first_step = integrator.steps
+        self._times = [now]  # of its first steps
         self._is_steady = integrator.is_steady = integrator.restored == [end, steady_tolerance]
         integrator.restored = None
         self._has_acted = integrator.actions.detect(integrator.tape.present())
@@ -111,6 +118,7 @@ class Run:
             self._block = None
             integrator.seconds = seconds / len(rows)
             integrator.settled = [course.end, course.steady_tolerance] if self._is_steady else None
+            self._times += [row["time"] for row in rows[: _BLIND + 1 - len(self._times)]]
             for row in rows:
                 integrator.audit.deliveries.observe(row["time"])
             if course.follower:
@@ -151,7 +159,27 @@ class Run:
         integrator.actions.seen = integrator.tape.present()
         if integrator.steps > self._first_step or not self._has_acted:  # Otherwise the state does not fit the data yet.
             self._report_if_due()
+            self._check_gradient_steps()
         integrator.is_steady = self._is_steady
+
+    def _check_gradient_steps(self) -> None:
+        """Error control sees only the flow. Where that does not change, its steps know nothing of a disturbance."""
+        integrator = self._integrator
+        control = integrator.control
+        steps = integrator.steps - self._first_step
+        if self._is_steady or not (control.tolerance and control.rates and 0 < steps <= _BLIND):
+            return
+        lengths = np.diff(self._times)
+        rates = control.rates
+        rate = max(rates.diffusive or rates.braking, rates.slowed(rates.frequency), rates.reacting)
+        is_unchecked = (lengths[1:] > _UNCHECKED * lengths[:-1]).sum() >= max(steps - _STARTING, _STARTING)
+        is_tracked = any(each.requires_grad for each in tensors_of(integrator.stepper.newest))
+        if is_tracked and is_unchecked and lengths.max() * rate > _COARSE:
+            integrator.audit.notice(
+                "gradient",
+                f"the flow hardly changes, so error control has taken only {steps} steps. A gradient takes the same "
+                f"ones, which are too long for a disturbance: give a max_step of {_COARSE / 3 / rate:.2g} or less",
+            )
 
     def _report_if_due(self) -> None:
         integrator = self._integrator

@@ -37,6 +37,7 @@ class Stretch:
     Attributes:
         programs: Those that their backward pass may use.
         is_tracked: Whether the fields or the controls require gradients. Users' tensors may do so too.
+        frozen: The users' data as a step in Python has read them.
     """
 
     levels: tuple[TimeLevel, ...]
@@ -45,16 +46,11 @@ class Stretch:
     inputs: Inputs
     is_tracked: bool
     calls: Mapping[int, Call] = field(default_factory=dict)
+    frozen: FrozenData | None = None
 
     @property
     def most_steps(self) -> int:
         return self.segment.length if self.segment and self.is_tracked else MOST_TURNS
-
-    @contextmanager
-    def noting(self) -> Iterator[None]:
-        """A step that may call users' functions is taken within this."""
-        with self.inputs.active(), latest_calls() as self.calls, torch.no_grad():
-            yield
 
 
 class Tape:
@@ -116,6 +112,13 @@ class Tape:
                 segment = Segment(stepper.fork(), _GROWTH + (segment.length if segment else 0))
         return Stretch(stepper.levels, segment, programs, self._inputs, is_tracked)
 
+    @contextmanager
+    def noting(self, stretch: Stretch) -> Iterator[None]:
+        """A step that may call users' functions is taken within this. They may read the state, so it stays."""
+        with stretch.inputs.active(), latest_calls() as stretch.calls, torch.no_grad():
+            yield
+        stretch.frozen = self.present()
+
     def add(self, stretch: Stretch, plans: Sequence[Plan], heating: dict[str, Tensor]) -> dict[str, Tensor] | None:
         """Give a graph to the stepper's levels and reactions, after it has taken the steps of these `plans`.
 
@@ -123,7 +126,7 @@ class Tape:
         schemes are not differentiated.
         """
         stepper = self._stepper
-        frozen = self.present()
+        frozen = stretch.frozen or self.present()
         self.frozen = frozen.with_calls(stretch.calls)
         data = list(stretch.inputs.tensors.values())
         segment = self._segment = stretch.segment if data or stretch.is_tracked else None
