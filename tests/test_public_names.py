@@ -13,7 +13,7 @@ MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text()
 REFERENCE = (Path(__file__).parents[1] / "docs/reference.md").read_text()
 NAMES = [(package, name) for package in (bq, timestepping) for name in package.__all__ if name != "__version__"]
 PROTOCOLS = (timestepping.Problem, timestepping.SplitProblem, timestepping.ExplicitProblem)
-NOT_MADE_BY_USERS = (bq.Mesh, bq.State, bq.Field, bq.Stability, *PROTOCOLS)
+NOT_MADE_BY_USERS = (bq.Mesh, bq.State, bq.Field, bq.Stability, bq.BranchPoint, *PROTOCOLS)
 
 
 def parameters(thing):

@@ -13,7 +13,7 @@ from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
 
 _ACCURACY = 1e-5  # of a fraction of the arc
 _BESIDE = 0.05  # of the arc, from a turning point
-_CROSSED = 0.01  # of its change along the arc: the most that is left of a growth rate at its root
+_CROSSED = 1e-3  # of its change along the arc: the most that is left of a growth rate at its root
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,7 +123,10 @@ class Continuation:
             return self._switch()
         try:
             arc, spectrum, length = advanced(self.family, base, progress.spectrum, progress.length, self._longest)
-            found = bifurcations(self.family, arc, progress.spectrum, spectrum)
+            before = progress.spectrum
+            if arc.end.motions != base.motions:
+                before = spectrum_at(self.family, replace(base, motions=arc.end.motions), before.growing + 1)
+            found = bifurcations(self.family, arc, before, spectrum)
         except (InputError, SolveError) as error:
             self._end(FAILED, base, str(error))
             return []

@@ -16,6 +16,7 @@ from torchfem_bq.solvers.stability.corrector import corrected
 
 _STEEP = 0.7  # the place's share of the tangent, above which a step keeps its place. That needs far fewer models.
 _MEMORY = 0.1  # of its largest size so far: the least that counts as the size of a scalar, which may pass through zero
+_TRAVEL = 0.05  # the creep of a held pattern, above which it is no steady state even for a coarse mesh
 _NEAR = 0.02  # of an arc's length: the most that a point between its ends is corrected by
 
 
@@ -54,7 +55,7 @@ def solved(
     held = [Motion(family, guess, number).mode for number in motions]
     problem = Bordered(family, larger(family.sizes(guess), floors), normal, held)
     x = corrected(problem, guess)
-    if not all(Motion(family, x, number).is_still(family.residual(x)) for number in motions):
+    if any(Motion(family, x, number).creep() > _TRAVEL for number in motions):
         raise SolveError("its pattern begins to travel, or the mesh is too coarse for it")
     tangent = problem.tangent()
     tangent = tangent * torch.sign(direction[-1] if normal is None else normal @ tangent)
@@ -123,10 +124,10 @@ class Arc:
         weights = None if is_steep(start) and is_steep(self.end) else self.weights
         if not self.is_straight:
             with suppress(InputError, SolveError):
-                found = solved(self._family, guess, slope, start.floors, start.motions, weights)
+                found = solved(self._family, guess, slope, start.floors, self.end.motions, weights)
                 if self._norm(found.x - guess) < _NEAR * self.length:
                     return found
-        return replace(start, x=guess, tangent=slope / self._norm(slope))
+        return replace(start, x=guess, tangent=slope / self._norm(slope), motions=self.end.motions)
 
     def interpolated(self, fraction: float, derivative: int = 0) -> Tensor:
         return torch.from_numpy(self._cubic(fraction, derivative))

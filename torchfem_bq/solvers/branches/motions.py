@@ -11,20 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.stability.pencil import Ritz
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 _FAINT = 1e-5  # of a field's size: a pattern that is only rounding error
-_FREE = 0.1  # of the rate of diffusion across the domain: the fastest that a free pattern returns to its place
-_ALIKE = 0.98  # the least cosine between a motion and its mode
+_SLOW = 0.01  # of a state's fastest rate: the most that a mesh makes a free pattern's motion grow or fade
+_ALIKE = 0.8  # the least cosine between a motion and its mode. The gradients on a coarse mesh are rough.
+_SAME = 0.98  # that between two motions which are one, as along both axes for oblique rolls
 _POLYGON = 0.2  # the share of a turn that may cross the walls. It is 0.5 for a square, and 0.23 for an octagon.
-_CREEP = 0.01  # of the rate at which fluid crosses the domain: the fastest that a held pattern would move if let go
 
 
 class Motion:
@@ -32,9 +31,10 @@ class Motion:
 
     def __init__(self, family: Family, x: Tensor, number: int) -> None:
         self._system = system = family.system(float(x[-1]))
+        self._y = x[:-1]
         self._number = number
         self._sizes = family.sizes(x)
-        functions = system.functions(x[:-1])
+        functions = system.functions(self._y)
         equations = system.model.transported
         self._rates = {each.name: self._rate(each, functions[each.name].coefficients) for each in equations}
         strengths = {each: _rms(each, self._rates[each.name]) / self._sizes[each.name] for each in equations}
@@ -52,33 +52,31 @@ class Motion:
                 measure = measure + drift.measure / drift.measure.norm()
         return Mode(self.field.name, measure, measure)
 
-    def is_free(self, family: Family, x: Tensor) -> bool:
-        """Whether a force along the motion moves the pattern far, and changes nothing else."""
-        system = self._system
-        load = torch.zeros_like(x[:-1])
-        for equation in (each for each in system.model.transported if each.evolves):
-            load[system.spans[equation.name]] = self._load(equation)
-        family.linearise(x)
-        try:
-            response = family.solve(load)
-        except SolveError:
-            return True
-        rate = system.diffusion_speed / float(system.model.mesh.extent.max())
-        is_far = _FREE * rate * _rms(self.field, self._values(response)) > _rms(self.field, self._own)
-        return is_far and self.cosine(response) > _ALIKE
+    def is_free(self, pencil: Pencil) -> bool:
+        """Whether it is a mode that hardly grows or fades."""
+        start = np.zeros(len(pencil.y), complex)
+        start[self._system.spans[self.field.name]] = self._load(self.field).numpy()
+        return bool(self.modes_among(pencil.near(_SLOW * pencil.fastest, 30, start), pencil))
 
-    def is_still(self, residual: Tensor) -> bool:
-        """Whether the force that holds the pattern is slight. It is all that is left of the `residual`."""
+    def modes_among(self, values: Sequence[Ritz], pencil: Pencil) -> list[Ritz]:
+        """The slow ones that look like it, the most alike first."""
+        cosines = {}
+        for ritz in values:
+            if ritz.mode is not None and abs(ritz.value) < _SLOW * pencil.fastest:
+                cosines[ritz] = _cosine(self.field, self._own, self._values(torch.from_numpy(ritz.mode.real)))
+        return sorted((ritz for ritz in cosines if cosines[ritz] > _ALIKE), key=cosines.__getitem__, reverse=True)
+
+    def creep(self) -> float:
+        """The speed at which the pattern would move if it were let go, over that of the fluid.
+
+        The force that holds it is all that is left of the residual.
+        """
         load = self._load(self.field)
-        speed = float(residual[self._system.spans[self.field.name]] @ load / (load @ load))
-        return abs(speed) < _CREEP * self._sizes["velocity"] / float(self._system.model.mesh.extent.max())
-
-    def cosine(self, y: Tensor) -> float:
-        """That of the angle to a change in the unknowns."""
-        return _cosine(self.field, self._own, self._values(y))
+        rate = float(self._system.residual(self._y)[self._system.spans[self.field.name]] @ load / (load @ load))
+        return abs(rate) * float(self._system.model.mesh.extent.max()) / self._sizes["velocity"]
 
     def is_like(self, other: "Motion") -> bool:
-        return _cosine(self.field, self._own, other._rates[self.field.name]) > _ALIKE
+        return _cosine(self.field, self._own, other._rates[self.field.name]) > _SAME
 
     @property
     def _own(self) -> Tensor:
@@ -120,19 +118,9 @@ def free_motions(family: Family, x: Tensor, known: Sequence[int]) -> list[int]:
         motion = Motion(family, x, number)
         if motion.is_faint or any(map(motion.is_like, found.values())):
             continue
-        if number in known or motion.is_free(family, x):
+        if number in known or motion.is_free(family.pencil(x)):
             found[number] = motion
     return list(found)
-
-
-def without_motions(values: list[Ritz], motions: Sequence[Motion]) -> list[Ritz]:
-    """The eigenvalues, less that of each motion."""
-    values = list(values)
-    for motion in motions:
-        cosines = [motion.cosine(torch.from_numpy(np.real(ritz.mode))) for ritz in values if ritz.mode is not None]
-        if max(cosines, default=0.0) > _ALIKE:
-            del values[int(np.argmax(cosines))]
-    return values
 
 
 def _is_round(model: Model) -> bool:

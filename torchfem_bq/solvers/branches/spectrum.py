@@ -9,10 +9,14 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import notice
 from torchfem_bq.solvers.branches.curve import Point
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.branches.motions import Motion, without_motions
+from torchfem_bq.solvers.branches.motions import Motion
 from torchfem_bq.solvers.stability.leading import leading
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 _ROUNDING = 1e-7  # of the slowest rate: a growth rate that counts as zero
+_RIGID = 1e-3  # the same for a rigid motion, which the walls of a mesh may brake a little
+_PUSHED = 0.05  # the same for a pattern's motion, above which it gets a notice
+_CREEP = 0.003  # that of a pattern, likewise
 _MOST = 40  # eigenvalues
 
 
@@ -41,11 +45,8 @@ def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
     count = least + len(motions) + rigid
     while True:
         found = leading(pencil, count)
-        values = without_motions(found, motions)
-        for _ in range(rigid):
-            nearest = min(values, key=lambda ritz: abs(ritz.value))
-            if abs(nearest.value) < 1e4 * zero:
-                values.remove(nearest)
+        neutral = _neutral(found, pencil, motions, rigid)
+        values = [ritz for ritz in found if ritz not in neutral]
         if len(found) < count or (values and values[-1].value.real <= zero):
             break
         if count >= _MOST:
@@ -56,3 +57,18 @@ def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
     eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128)
     modes = torch.from_numpy(np.array([ritz.mode for ritz in values]))
     return Spectrum(eigenvalues, modes, int((eigenvalues.real > zero).sum()))
+
+
+def _neutral(found: list[Ritz], pencil: Pencil, motions: list[Motion], rigid: int) -> list[Ritz]:
+    """The modes of the free `motions`, or of so many `rigid` ones. A pattern that a drift carries along has two."""
+    if not motions:
+        slowest = sorted(found, key=lambda ritz: abs(ritz.value))[:rigid]
+        return [ritz for ritz in slowest if abs(ritz.value) < _RIGID * pencil.slowest]
+    neutral = [ritz for motion in motions for ritz in motion.modes_among(found, pencil)[: 2 if rigid else 1]]
+    is_pushed = any(ritz.value.real > _PUSHED * pencil.slowest for ritz in neutral)
+    if is_pushed or any(motion.creep() > _CREEP for motion in motions):
+        notice(
+            "on a part of the branch the pattern is held in its place, from which it would slowly move. That is put "
+            "down to the mesh. If it stays on a finer one, the data cause it, and those states are unsteady or unstable"
+        )
+    return neutral
