@@ -21,6 +21,7 @@ from torchfem_bq.output.pictures.scene import plotter_of
 ROOT = Path(__file__).resolve().parents[1]
 WIDTH = 800  # pixels
 FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not the temperature
+BRANCHES = {"tilted-cavity": ("tilt", 12)}  # the key and the last value, where the picture is a diagram
 HEAD = """# Gallery
 
 To set up a new problem, find the case below that is most like it, and copy that:
@@ -74,6 +75,12 @@ LESSONS = {
         that `map` bends into a ring, and the buoyancy is a field that points outward. Nothing brakes a rigid rotation
         between two slip walls, so the solver holds it at zero. Try a `viscosity` of `"exp(-3*T)"`.
     """,
+    "tilted-cavity": """
+        A level box has two stable rolls, one for each sense of turning, with unstable conduction between them. A tilt
+        favours one. The other lasts up to 10.18 degrees, where it meets the unstable state in a fold. Tilt the box
+        further, and the roll reverses. The diagram is from `torchfem-bq branch tilted-cavity --over tilt --to 12`,
+        which [follows the steady states](branches.md) through both folds.
+    """,
 }
 
 
@@ -87,6 +94,13 @@ def draw(name: str, folder: Path) -> None:
     plotter = plotter_of(grid, FIELDS.get(name), None, off_screen=True, window_size=[1400, int(1400 * height)])
     plotter.enable_anti_aliasing("ssaa")
     picture = Image.fromarray(plotter.screenshot(return_img=True)).convert("RGB")
+    picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
+    picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
+
+
+def draw_diagram(name: str, folder: Path) -> None:
+    bq.branch(name, *BRANCHES[name], out=folder, overwrite=True, quiet=True)
+    picture = Image.open(folder / "branch.png").convert("RGB")
     picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
     picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
 
@@ -109,7 +123,7 @@ def main() -> None:
     if unknown := set(args.names) - set(LESSONS):
         parser.error(f"unknown cases {sorted(unknown)}: choose from {list(LESSONS)}")
     for name in args.names or LESSONS:
-        draw(name, args.runs / name)
+        (draw_diagram if name in BRANCHES else draw)(name, args.runs / name)
     (ROOT / "docs/gallery.md").write_text(page(), "utf-8")
 
 

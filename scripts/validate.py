@@ -12,7 +12,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import convection, exact, isothermal, onset, physics, radiation, turbulence
+from validation import branches, convection, exact, isothermal, onset, physics, radiation, turbulence
 from validation.page import Page
 from validation.runs import Runs
 
@@ -26,6 +26,7 @@ SECTIONS = {
     "schemes": convection.schemes,
     "onset": onset.onset,
     "more-onsets": physics.more_onsets,
+    "branches": branches.branches,
     "more-physics": physics.more_physics,
     "laws": physics.laws,
     "radiation": radiation.radiation,

@@ -43,13 +43,14 @@ class Row:
     demand: str
     met: bool
     runs: Sequence[Run]
+    digits: int = 3  # of a value that has no deviation in per cent
 
     def __str__(self) -> str:
         finest = max(self.runs, key=lambda run: run["unknowns"])
         seconds = sum(run.seconds for run in self.runs)
         cells = [
             self.quantity,
-            f"{self.value:.{7 if '%' in self.deviation else 3}g}",
+            f"{self.value:.{7 if '%' in self.deviation else self.digits}g}",
             self.reference,
             self.deviation,
             self.demand if self.met else f"**missed:** {self.demand}",

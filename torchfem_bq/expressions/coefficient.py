@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,8 @@ ScalarLike: TypeAlias = float | str | Tensor | Callable[..., Any]
 VectorLike: TypeAlias = Sequence[ScalarLike] | Tensor | Callable[..., Any]
 
 AXES = ("x", "y", "z")
+# Whether formulas become kernels. These hold the parameters' values, so along a branch each would serve only once.
+TRACING = ContextVar("tracing", default=True)
 
 
 @dataclass(frozen=True)
@@ -191,7 +194,7 @@ class Coefficient:
         """
         if self._interrupts:
             return _from_python(self.checked, x, {"sign": sign, **others})
-        if self._is_traceable and x.ndim in (2, 3) and x.numel():
+        if self._is_traceable and TRACING.get() and x.ndim in (2, 3) and x.numel():
             operands = tuple(map(torch.atleast_2d, self._numbers_at(x, others).values()))
             values, faults = _with_faults(self._components, _SIGNS[sign], operands)
             if not faults:

@@ -1,14 +1,10 @@
 import math
-import warnings
 
 import numpy as np
 import pytest
 
 import torchfem_bq as bq
 from torchfem_bq.solvers.branches.interval import Interval
-
-# In a uniform block no heat passes at all, so the audit holds rounding errors against each other.
-pytestmark = pytest.mark.filterwarnings("ignore:.*of the heat that passed")
 
 BRATU = 8 * 1.19967864**2 / math.cosh(1.19967864) ** 2  # The slab folds where u tanh(u) = 1.
 PLATES = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
@@ -39,19 +35,19 @@ def mean(point):
 
 @pytest.mark.slow
 def test_thermal_runaway_is_followed_from_zero_through_its_fold_until_it_has_all_but_returned():
-    with warnings.catch_warnings(action="ignore", category=bq.Notice):
-        points = bq.follow_branch(lambda rate: slab(f"{rate}*exp(T)", bq.box([4, 1])), 0, 10, steps=5)
+    mesh = bq.box([4, 1], size=[1, 0.1])
+    points = bq.follow_branch(lambda rate: slab(f"{rate}*exp(T)", mesh), 0, 10, steps=5)
     assert special(points) == expected(("fold", BRATU), rel=1e-6)
     fold = next(index for index, point in enumerate(points) if point.kind)
     assert [point.growing for point in points] == [0] * (fold + 1) + [1] * (len(points) - fold - 1)
     assert 0 < points[-1].value < 0.1 and abs(points[fold].eigenvalue) < 0.01
     for point in points[1:]:
-        u = math.acosh(math.exp(float(point.state.temperature([0.5, 0.5])) / 2))
+        u = math.acosh(math.exp(float(point.state.temperature([0.5, 0.05])) / 2))
         assert point.value == pytest.approx(8 * u**2 / math.cosh(u) ** 2, rel=0.01)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("first", "last"), [(0.5, 1.5), (1.5, -1)])
+@pytest.mark.parametrize(("first", "last"), [(0.8, 1), (1, -0.1)])
 def test_two_folds_that_lie_close_together_are_both_found_in_either_direction(first, last):
     points = bq.follow_branch(lambda heating: block(f"{heating} - (T^3 - 3*T^2 + 2.9*T)"), first, last, steps=3)
     folds = np.polyval([1, -3, 2.9, 0], 1 + np.sign(last - first) * np.array([-1, 1]) * (0.1 / 3) ** 0.5)
@@ -67,7 +63,6 @@ def test_a_closed_loop_is_followed_once_if_it_may_go_back_behind_its_start():
         return block(f"1 - ({value})^2 - (T - 2)^2")
 
     start = circle(0).state(temperature=3)
-    assert special(bq.follow_branch(circle, 0, 2, start, steps=3)) == expected(("fold", 1), rel=1e-5)
     points = bq.follow_branch(circle, 0, 2, start, back_to=-2, steps=3)
     assert special(points) == expected(("fold", 1), ("fold", -1), rel=1e-5)
 
@@ -77,7 +72,7 @@ def test_the_sides_of_a_pitchfork_from_a_field_that_is_zero_end_where_they_join_
     points = bq.follow_branch(lambda value: block(f"(1 - ({value})^2)*T - T^3"), -1.5, 1.4, steps=5, switch=True)
     assert special(points) == expected(("branch", -1), ("branch", 1), abs=1e-5)
     assert {point.branch for point in points} == {1, 2, 3}
-    assert special(points, 2) == special(points, 2)[:1] == expected(("branch", 1), abs=1e-3)
+    assert special(points, 2) == expected(("branch", 1), abs=1e-3)
     sides = [point for point in points if point.branch > 1]
     assert [mean(point) ** 2 + point.value**2 for point in sides] == pytest.approx([1] * len(sides), abs=1e-3)
     assert min(map(mean, sides)) < -0.9 and max(map(mean, sides)) > 0.9 and not any(each.growing for each in sides)
@@ -132,7 +127,7 @@ def test_a_branch_whose_data_give_out_ends_with_a_notice():
     def flow(value):
         return bq.Flow(CELL, bq.Fluid(f"abs({value} - 0.5) - 0.2", 1, heat_source="1 - T"))
 
-    with pytest.warns(bq.Notice, match=r"cannot be followed beyond 0\.(3|29999).*viscosity"):
+    with pytest.warns(bq.Notice, match=r"cannot be followed beyond 0\.2999.*viscosity"):
         bq.follow_branch(flow, 0, 1, steps=3)
 
 

@@ -1,5 +1,6 @@
 """The bifurcation diagram: a result against the parameter, over the leading growth rate."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -14,32 +15,37 @@ from torchfem_bq.runs.sweeps.table import Row
 
 _LINES = {"stable": (COLD, "solid"), "unstable": (HOT, "dashed")}
 _MARKERS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
+_LABELS = {
+    "nusselt_volume": "Nu",
+    "rms_velocity": "rms velocity",
+    "temperature_range_1": "lowest temperature",
+    "temperature_range_2": "highest temperature",
+}
 _VARIES = 1e-6  # the least relative change in a result that is worth drawing
 _DECADE = 10
 
 
 def main_result(rows: Sequence[Row], moves: bool) -> str:
     """The first column that varies, of those that are likely to tell states apart."""
-    columns = ["nusselt_volume", "rms_velocity"] if moves else []
-    columns += [name for name in rows[0] if name.startswith(("means_", "integrals_"))]
+    columns = [name for name in rows[0] if name.startswith(("means_", "integrals_"))]
+    columns += ["nusselt_volume", "rms_velocity"] if moves else []
     columns += ["temperature_range_2", "temperature_range_1"]
     columns = [name for name in columns if all(row.get(name) is not None for row in rows)]
+    return next((name for name in columns if varies(rows, name)), columns[0] if columns else "rms_velocity")
 
-    def varies(name: str) -> bool:
-        values = np.array([row[name] for row in rows])
-        return bool(np.ptp(values) > _VARIES * np.abs(values).max())
 
-    return next(filter(varies, columns), columns[0] if columns else "rms_velocity")
+def varies(rows: Sequence[Row], column: str) -> bool:
+    values = np.array([row[column] for row in rows])
+    return bool(np.ptp(values) > _VARIES * np.abs(values).max())
 
 
 def draw_chart(rows: Sequence[Row], key: str, column: str, path: Path) -> None:
     figure = Figure(figsize=(6, 5.6), layout="constrained")
     main, rates = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
-    label = {"temperature_range_1": "lowest temperature", "temperature_range_2": "highest temperature"}
     draw_branches(main, rows, column)
     draw_branches(rates, rows, "eigenvalue_real")
     rates.axhline(0, color=INK, linewidth=0.8)
-    tidy(main, label.get(column, column))
+    tidy(main, _LABELS.get(column, re.sub(r"^(?:integrals|means)_(.*)_value$", r"\1", column)))
     tidy(rates, "leading growth rate")
     rates.set_xlabel(plain(key))
     values = [row["value"] for row in rows]

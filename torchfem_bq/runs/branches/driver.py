@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, Notice, concerning, integer, notice, unknown
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.schema import Case, load, number_at
 from torchfem_bq.case.source import default_folder, find_case
 from torchfem_bq.diagnostics.norms import rms_velocity
+from torchfem_bq.expressions.coefficient import TRACING
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import diffusion_speed
@@ -22,7 +24,7 @@ from torchfem_bq.output.folder import strict
 from torchfem_bq.output.lock import FolderLock
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.launch import refuse_ranks
-from torchfem_bq.runs.branches.chart import draw_chart, main_result
+from torchfem_bq.runs.branches.chart import draw_chart, main_result, varies
 from torchfem_bq.runs.branches.record import CHART, STATES, TABLE, Record, clear, resumed
 from torchfem_bq.runs.interrupts import stopping
 from torchfem_bq.runs.report import Report
@@ -82,6 +84,7 @@ def branch(
         stopping(patient=False),
         terminal.notices(),
         scripts_allowed(allow_scripts),
+        set_to(TRACING, False),
         closing(FolderLock(folder)) as lock,
     ):
         _, tables, checked = load(case, settings)
@@ -144,8 +147,12 @@ class _Run:
             while not (continuation.is_finished(switch) or interrupted.is_set()):
                 self.keep(continuation.advance(), continuation)
         record = self.record
+        result = main_result(record.rows, record.moves)
+        if continuation.ends and not (varies(record.rows, result) or varies(record.rows, "eigenvalue_real")):
+            notice(f"{self._key} changes neither {result} nor the leading eigenvalue: check that the case uses it")
+        record.notices = list(self._terminal.noticed)
         self._write_results()
-        draw_chart(record.rows, self._key, column or main_result(record.rows, record.moves), self._folder / CHART)
+        draw_chart(record.rows, self._key, column or result, self._folder / CHART)
         if not continuation.is_finished(switch):
             self._terminal.say("Interrupted. Run the same command again, without --overwrite, to go on")
             raise KeyboardInterrupt

@@ -68,6 +68,7 @@ class _Search:
         """Where the number of growing modes changes between two fractions. Modes that cross together make one."""
         first, last = (self._at(fraction)[1].growing for fraction in (low, high))
         ranks = list(range(first, last)) if first < last else list(reversed(range(last, first)))
+        latest = -1.0
         while ranks:
             fraction = self._root(ranks[0], low, high)
             point, spectrum = self._at(fraction)
@@ -76,7 +77,9 @@ class _Search:
                 rank = min(crossed)
                 kind = "hopf" if spectrum.eigenvalues[rank].imag else "branch"
                 point = replace(point, tangent=self._arc.interpolated(fraction, 1))
-                yield Bifurcation(kind, fraction, point, replace(spectrum, growing=rank), rank)
+                if abs(fraction - latest) > _CROSSED:
+                    yield Bifurcation(kind, fraction, point, replace(spectrum, growing=rank), rank)
+                latest = fraction
             else:
                 notice(
                     f"the number of growing modes changes near {self._family.interval.value(point.place):.6g}, but no "

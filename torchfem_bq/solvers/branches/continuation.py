@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, Notice, SolveError, integer, notice
+from torchfem_bq.expressions.coefficient import TRACING
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.branches.bifurcations import Bifurcation, bifurcations
@@ -21,6 +23,7 @@ from torchfem_bq.solvers.branches.stepping import advanced, first_point
 from torchfem_bq.solvers.branches.switching import switched
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.levels import level_of
+from torchfem_bq.solvers.stability.corrector import SLIGHT
 from torchfem_bq.solvers.stability.leading import described
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
@@ -79,6 +82,7 @@ class Continuation:
 
     @classmethod
     @torch.no_grad()
+    @set_to(TRACING, False)
     def begin(
         cls, model_at: Callable[[float], Model], interval: Interval, steps: int, start: Solution
     ) -> tuple["Continuation", Station]:
@@ -116,6 +120,7 @@ class Continuation:
         return self._progress.point is None and not (switch and self._progress.sides)
 
     @torch.no_grad()
+    @set_to(TRACING, False)
     def advance(self) -> list[Station]:
         """The stations of one more step."""
         progress = self._progress
@@ -160,7 +165,8 @@ class Continuation:
     def _is_running_away(self, arc: Arc) -> bool:
         """Whether the fields grow while the place falls ever more slowly, as on the upper branch of an ignition."""
         first, last = (float(each.tangent[-1]) for each in (arc.start, arc.end))
-        grows = any(arc.end.sizes[name] > (1 + self._longest) * size for name, size in arc.start.sizes.items())
+        growth = 1 + min(self._longest, SLIGHT)
+        grows = any(arc.end.sizes[name] > growth * size for name, size in arc.start.sizes.items())
         return first < last < 0 and grows
 
     def _has_joined(self, found: Bifurcation) -> bool:

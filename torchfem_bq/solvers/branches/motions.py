@@ -5,6 +5,7 @@ keeps its phase, by a force along the motion which must stay as slight. The moti
 A motion's number is that of its period. The turn about the z axis comes after those.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.solvers.branches.family import Family
 from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
+from torchfem_bq.solvers.steady.system import System
 
 _FAINT = 1e-5  # of a field's size: a pattern that is only rounding error
 _SLOW = 0.01  # of a state's fastest rate: the most that a mesh makes a free pattern's motion grow or fade
@@ -56,15 +58,13 @@ class Motion:
         """Whether it is a mode that hardly grows or fades."""
         start = np.zeros(len(pencil.y), complex)
         start[self._system.spans[self.field.name]] = self._load(self.field).numpy()
-        return bool(self.modes_among(pencil.near(_SLOW * pencil.fastest, 30, start), pencil))
+        values = pencil.near(_SLOW * pencil.fastest, 30, start)
+        return any(self.cosine(ritz) > _ALIKE / 2 for ritz in neutral_modes(values, pencil, [self]))
 
-    def modes_among(self, values: Sequence[Ritz], pencil: Pencil) -> list[Ritz]:
-        """The slow ones that look like it, the most alike first."""
-        cosines = {}
-        for ritz in values:
-            if ritz.mode is not None and abs(ritz.value) < _SLOW * pencil.fastest:
-                cosines[ritz] = _cosine(self.field, self._own, self._values(torch.from_numpy(ritz.mode.real)))
-        return sorted((ritz for ritz in cosines if cosines[ritz] > _ALIKE), key=cosines.__getitem__, reverse=True)
+    def cosine(self, ritz: Ritz) -> float:
+        """That of the angle to a mode."""
+        assert ritz.mode is not None
+        return _cosine(self.field, self._own, _values(self._system, self.field, torch.from_numpy(ritz.mode.real)))
 
     def creep(self) -> float:
         """The speed at which the pattern would move if it were let go, over that of the fluid.
@@ -81,10 +81,6 @@ class Motion:
     @property
     def _own(self) -> Tensor:
         return self._rates[self.field.name]
-
-    def _values(self, y: Tensor) -> Tensor:
-        name = self.field.name
-        return self.field.basis.values(self._system.unknowns[name].expand(y[self._system.spans[name]]))
 
     def _load(self, equation: Equation) -> Tensor:
         integrals = equation.basis.integrate(Integrand(self._rates[equation.name]))
@@ -121,6 +117,30 @@ def free_motions(family: Family, x: Tensor, known: Sequence[int]) -> list[int]:
         if number in known or motion.is_free(family.pencil(x)):
             found[number] = motion
     return list(found)
+
+
+def rigid_modes(system: System) -> list[Mode]:
+    """The drifts and turns of the whole fluid that nothing brakes. Without inertia they have no eigenvalues."""
+    return [mode for mode in system.modes if mode.field == "velocity" and system.model.fluid.inertia]
+
+
+def neutral_modes(values: Sequence[Ritz], pencil: Pencil, motions: Sequence[Motion]) -> list[Ritz]:
+    """The slow ones that are mixtures of the `motions` and the rigid modes, and no more than there are of these."""
+    system = pencil.system
+    momentum = system.model.momentum
+    rigid = [momentum.basis.values(system.unknowns["velocity"].expand(mode.direction)) for mode in rigid_modes(system)]
+    likeness = {}
+    for ritz in values:
+        if ritz.mode is not None and abs(ritz.value) < _SLOW * pencil.fastest:
+            velocity = _values(system, momentum, torch.from_numpy(ritz.mode.real))
+            cosines = [_cosine(momentum, each, velocity) for each in rigid] + [each.cosine(ritz) for each in motions]
+            likeness[ritz] = math.hypot(*cosines)
+    alike = sorted((ritz for ritz in likeness if likeness[ritz] > _ALIKE), key=likeness.__getitem__, reverse=True)
+    return alike[: len(rigid) + len(motions)]
+
+
+def _values(system: System, equation: Equation, y: Tensor) -> Tensor:
+    return equation.basis.values(system.unknowns[equation.name].expand(y[system.spans[equation.name]]))
 
 
 def _is_round(model: Model) -> bool:

@@ -9,12 +9,10 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import notice
 from torchfem_bq.solvers.branches.curve import Point
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.branches.motions import Motion
+from torchfem_bq.solvers.branches.motions import Motion, neutral_modes, rigid_modes
 from torchfem_bq.solvers.stability.leading import leading
-from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
 
 _ROUNDING = 1e-7  # of the slowest rate: a growth rate that counts as zero
-_RIGID = 1e-3  # the same for a rigid motion, which the walls of a mesh may brake a little
 _PUSHED = 0.05  # the same for a pattern's motion, above which it gets a notice
 _CREEP = 0.003  # that of a pattern, likewise
 _MOST = 40  # eigenvalues
@@ -40,12 +38,11 @@ def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
     """All that grow and one more, and at `least` so many. The modes of a free motion or drift are left out."""
     pencil = family.pencil(point.x)
     motions = [Motion(family, point.x, number) for number in point.motions]
-    rigid = sum(mode.field == "velocity" for mode in pencil.system.modes) if pencil.system.model.fluid.inertia else 0
     zero = _ROUNDING * pencil.slowest
-    count = least + len(motions) + rigid
+    count = least + len(motions) + len(rigid_modes(pencil.system))
     while True:
         found = leading(pencil, count)
-        neutral = _neutral(found, pencil, motions, rigid)
+        neutral = neutral_modes(found, pencil, motions)
         values = [ritz for ritz in found if ritz not in neutral]
         if len(found) < count or (values and values[-1].value.real <= zero):
             break
@@ -53,22 +50,13 @@ def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
             notice(f"over {_MOST} modes grow on a part of the branch, where further ones are not counted")
             break
         count = min(2 * count, _MOST)
-    values = [ritz for ritz in values for _ in range(2 if ritz.value.imag else 1)]
-    eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128)
-    modes = torch.from_numpy(np.array([ritz.mode for ritz in values]))
-    return Spectrum(eigenvalues, modes, int((eigenvalues.real > zero).sum()))
-
-
-def _neutral(found: list[Ritz], pencil: Pencil, motions: list[Motion], rigid: int) -> list[Ritz]:
-    """The modes of the free `motions`, or of so many `rigid` ones. A pattern that a drift carries along has two."""
-    if not motions:
-        slowest = sorted(found, key=lambda ritz: abs(ritz.value))[:rigid]
-        return [ritz for ritz in slowest if abs(ritz.value) < _RIGID * pencil.slowest]
-    neutral = [ritz for motion in motions for ritz in motion.modes_among(found, pencil)[: 2 if rigid else 1]]
     is_pushed = any(ritz.value.real > _PUSHED * pencil.slowest for ritz in neutral)
     if is_pushed or any(motion.creep() > _CREEP for motion in motions):
         notice(
             "on a part of the branch the pattern is held in its place, from which it would slowly move. That is put "
             "down to the mesh. If it stays on a finer one, the data cause it, and those states are unsteady or unstable"
         )
-    return neutral
+    values = [ritz for ritz in values for _ in range(2 if ritz.value.imag else 1)]
+    eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128)
+    modes = torch.from_numpy(np.array([ritz.mode for ritz in values]))
+    return Spectrum(eigenvalues, modes, int((eigenvalues.real > zero).sum()))

@@ -8,6 +8,7 @@ from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.solvers.branches.curve import Point, solved
 from torchfem_bq.solvers.branches.family import STATE_WEIGHT, Family, larger, with_place
 from torchfem_bq.solvers.branches.motions import free_motions
+from torchfem_bq.solvers.steady.system import System
 
 _LENGTHS = (1 / 4, 1, 1 / 16, 1 / 64)  # of the longest step, in the order of their trial
 _DECADES = 60  # over which the size of a pattern is sought
@@ -15,6 +16,7 @@ _DECADES = 60  # over which the size of a pattern is sought
 
 def switched(family: Family, junction: Point, mode: Tensor, longest: float) -> Point:
     """The first point on the side of the `mode`. It lies on a plane beside the old branch, which that does not meet."""
+    mode = _without_open_modes(family.system(junction.place), mode)
     floors = _floors(family, junction, mode, longest)
     weights = family.weights(larger(junction.sizes, floors))
     along = junction.tangent / (weights * junction.tangent).norm()
@@ -30,6 +32,15 @@ def switched(family: Family, junction: Point, mode: Tensor, longest: float) -> P
             if is_near and family.interval.lowest < found.place < 1:
                 return found
     raise SolveError("no steady state was found beside the branch point")
+
+
+def _without_open_modes(system: System, mode: Tensor) -> Tensor:
+    """Their eigenvalue is zero too, so at a branch point they mix with the mode."""
+    mode = mode.clone()
+    for each in system.modes:
+        part = mode[system.spans[each.field]]
+        part -= each.direction * (each.measure @ part) / (each.measure @ each.direction)
+    return mode
 
 
 def _floors(family: Family, junction: Point, mode: Tensor, longest: float) -> dict[str, float]:
