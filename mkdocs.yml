@@ -20,6 +20,7 @@ nav:
       - Python: python.md
       - Controls and ensembles: control.md
       - Tracers: tracers.md
+      - Axisymmetric flow: axisymmetry.md
       - Stability: stability.md
       - GPUs: gpu.md
       - Several processes: distributed.md

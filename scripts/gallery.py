@@ -8,19 +8,24 @@ import argparse
 import textwrap
 import time
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyvista
 from PIL import Image
+from validation.page import panels
+from validation.revolution import cylinder
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import field_files
 from torchfem_bq.output.pictures.scene import plotter_of
+from torchfem_bq.output.pictures.style import tidy
 
 ROOT = Path(__file__).resolve().parents[1]
 WIDTH = 800  # pixels
 FIELDS = {"salt-fingers": "salt"}  # what the colours show, where that is not the temperature
+BRANCHES = {"tilted-cavity": ("tilt", 12)}  # the key and the last value, where the picture is a diagram
 HEAD = """# Gallery
 
 To set up a new problem, find the case below that is most like it, and copy that:
@@ -74,6 +79,28 @@ LESSONS = {
         that `map` bends into a ring, and the buoyancy is a field that points outward. Nothing brakes a rigid rotation
         between two slip walls, so the solver holds it at zero. Try a `viscosity` of `"exp(-3*T)"`.
     """,
+    "storage-tank": """
+        The mesh is the tank's [section](axisymmetry.md), so its heat flows are in watts for the whole tank. Water cools
+        at the wall, sinks along it, and collects on the floor. So the tank stratifies, and its top stays as hot as it
+        was. An axisymmetric run cannot break its symmetry. That suits this stable layering, but it would not suit the
+        plumes under a cold lid.
+    """,
+    "vortex-breakdown": """
+        The floor turns, and throws the fluid outward. It returns along the axis as a narrow vortex, which breaks down
+        into bubbles of reversed flow. `line_1.csv` has the velocity on the axis, which changes its sign in each. The
+        colours are the speed, which is mostly swirl, and the lines follow the flow in the section.
+    """,
+    "cylinder-onset": """
+        Each point is the [critical Ra](stability.md#modes-with-a-wavenumber) of one mode, from the section alone. The
+        lowest is the one that sets in. In a slim cylinder that is the single roll m = 1. In a wider one the modes take
+        turns, and all approach the 1708 of a layer.
+    """,
+    "tilted-cavity": """
+        A level box has two stable rolls, one for each sense of turning, with unstable conduction between them. A tilt
+        favours one. The other lasts up to 10.18 degrees, where it meets the unstable state in a fold. Tilt the box
+        further, and the roll reverses. The diagram is from `torchfem-bq branch tilted-cavity --over tilt --to 12`,
+        which [follows the steady states](branches.md) through both folds.
+    """,
 }
 
 
@@ -89,6 +116,25 @@ def draw(name: str, folder: Path) -> None:
     picture = Image.fromarray(plotter.screenshot(return_img=True)).convert("RGB")
     picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
     picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
+
+
+def draw_diagram(name: str, folder: Path) -> None:
+    bq.branch(name, *BRANCHES[name], out=folder, overwrite=True, quiet=True)
+    picture = Image.open(folder / "branch.png").convert("RGB")
+    picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
+    picture.save(ROOT / f"docs/images/{name}.png", optimize=True)
+
+
+def draw_onsets(name: str, folder: Path) -> None:
+    radii = np.array([0.4, 0.5, 0.65, 0.8, 1.0, 1.25, 1.5, 2.0])
+    figure, axes = panels(1)
+    for m in range(3):
+        found = [bq.critical_value(partial(cylinder, each), 2500, count=1, wavenumber=m).critical for each in radii]
+        axes.semilogy(2 * radii, found, "o-", markersize=4, label=f"m = {m}")
+    axes.axhline(1707.762, color="grey", linewidth=0.8, label="layer")
+    axes.set(xlabel="diameter / height")
+    tidy(axes, "critical Ra")
+    figure.savefig(ROOT / f"docs/images/{name}.png", dpi=WIDTH / figure.get_figwidth())
 
 
 def page() -> str:
@@ -109,7 +155,8 @@ def main() -> None:
     if unknown := set(args.names) - set(LESSONS):
         parser.error(f"unknown cases {sorted(unknown)}: choose from {list(LESSONS)}")
     for name in args.names or LESSONS:
-        draw(name, args.runs / name)
+        drawing = draw_onsets if name == "cylinder-onset" else draw_diagram if name in BRANCHES else draw
+        drawing(name, args.runs / name)
     (ROOT / "docs/gallery.md").write_text(page(), "utf-8")
 
 

@@ -66,7 +66,8 @@ def axisymmetry(runs: Runs) -> Section:
     for ra, reference in _SHELLS.items():
         state, cost = _steady(shell(ra))
         found = float(bq.heat_flow(state, "left")) / (8 * math.pi)
-        rows.append(near(f"Concentric spheres, Ra {ra:,.0f}: heat flow / 8 pi", found, reference, SEPARATE, 3e-3, cost))
+        quantity = f"Concentric spheres, Ra {ra:,.0f}: heat flow over 8 pi"
+        rows.append(near(quantity, found, reference, SEPARATE, 3e-3, cost))
     state, cost = _steady(sphere(100))
     drag = float(bq.force(state, "left")[1]) / (math.pi / 8)
     rows.append(near("Sphere, Re 100: drag coefficient", drag, 1.089, SEPARATE, 0.01, cost))

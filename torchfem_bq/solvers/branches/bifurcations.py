@@ -13,7 +13,7 @@ from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
 
 _ACCURACY = 1e-5  # of a fraction of the arc
 _BESIDE = 0.05  # of the arc, from a turning point
-_CROSSED = 0.01  # of its change along the arc: the most that is left of a growth rate at its root
+_CROSSED = 1e-3  # of its change along the arc: the most that is left of a growth rate at its root
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,7 @@ class _Search:
         """Where the number of growing modes changes between two fractions. Modes that cross together make one."""
         first, last = (self._at(fraction)[1].growing for fraction in (low, high))
         ranks = list(range(first, last)) if first < last else list(reversed(range(last, first)))
+        latest = -1.0
         while ranks:
             fraction = self._root(ranks[0], low, high)
             point, spectrum = self._at(fraction)
@@ -76,7 +77,9 @@ class _Search:
                 rank = min(crossed)
                 kind = "hopf" if spectrum.eigenvalues[rank].imag else "branch"
                 point = replace(point, tangent=self._arc.interpolated(fraction, 1))
-                yield Bifurcation(kind, fraction, point, replace(spectrum, growing=rank), rank)
+                if abs(fraction - latest) > _CROSSED:
+                    yield Bifurcation(kind, fraction, point, replace(spectrum, growing=rank), rank)
+                latest = fraction
             else:
                 notice(
                     f"the number of growing modes changes near {self._family.interval.value(point.place):.6g}, but no "

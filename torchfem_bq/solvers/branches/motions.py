@@ -5,26 +5,27 @@ keeps its phase, by a force along the motion which must stay as slight. The moti
 A motion's number is that of its period. The turn about the z axis comes after those.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.stability.pencil import Ritz
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
+from torchfem_bq.solvers.steady.system import System
 
 _FAINT = 1e-5  # of a field's size: a pattern that is only rounding error
-_FREE = 0.1  # of the rate of diffusion across the domain: the fastest that a free pattern returns to its place
-_ALIKE = 0.98  # the least cosine between a motion and its mode
+_SLOW = 0.01  # of a state's fastest rate: the most that a mesh makes a free pattern's motion grow or fade
+_ALIKE = 0.8  # the least cosine between a motion and its mode. The gradients on a coarse mesh are rough.
+_SAME = 0.98  # that between two motions which are one, as along both axes for oblique rolls
 _POLYGON = 0.2  # the share of a turn that may cross the walls. It is 0.5 for a square, and 0.23 for an octagon.
-_CREEP = 0.01  # of the rate at which fluid crosses the domain: the fastest that a held pattern would move if let go
 
 
 class Motion:
@@ -32,9 +33,10 @@ class Motion:
 
     def __init__(self, family: Family, x: Tensor, number: int) -> None:
         self._system = system = family.system(float(x[-1]))
+        self._y = x[:-1]
         self._number = number
         self._sizes = family.sizes(x)
-        functions = system.functions(x[:-1])
+        functions = system.functions(self._y)
         equations = system.model.transported
         self._rates = {each.name: self._rate(each, functions[each.name].coefficients) for each in equations}
         strengths = {each: _rms(each, self._rates[each.name]) / self._sizes[each.name] for each in equations}
@@ -52,41 +54,33 @@ class Motion:
                 measure = measure + drift.measure / drift.measure.norm()
         return Mode(self.field.name, measure, measure)
 
-    def is_free(self, family: Family, x: Tensor) -> bool:
-        """Whether a force along the motion moves the pattern far, and changes nothing else."""
-        system = self._system
-        load = torch.zeros_like(x[:-1])
-        for equation in (each for each in system.model.transported if each.evolves):
-            load[system.spans[equation.name]] = self._load(equation)
-        family.linearise(x)
-        try:
-            response = family.solve(load)
-        except SolveError:
-            return True
-        rate = system.diffusion_speed / float(system.model.mesh.extent.max())
-        is_far = _FREE * rate * _rms(self.field, self._values(response)) > _rms(self.field, self._own)
-        return is_far and self.cosine(response) > _ALIKE
+    def is_free(self, pencil: Pencil) -> bool:
+        """Whether it is a mode that hardly grows or fades."""
+        start = np.zeros(len(pencil.y), complex)
+        start[self._system.spans[self.field.name]] = self._load(self.field).numpy()
+        values = pencil.near(_SLOW * pencil.fastest, 30, start)
+        return any(self.cosine(ritz) > _ALIKE / 2 for ritz in neutral_modes(values, pencil, [self]))
 
-    def is_still(self, residual: Tensor) -> bool:
-        """Whether the force that holds the pattern is slight. It is all that is left of the `residual`."""
+    def cosine(self, ritz: Ritz) -> float:
+        """That of the angle to a mode."""
+        assert ritz.mode is not None
+        return _cosine(self.field, self._own, _values(self._system, self.field, torch.from_numpy(ritz.mode.real)))
+
+    def creep(self) -> float:
+        """The speed at which the pattern would move if it were let go, over that of the fluid.
+
+        The force that holds it is all that is left of the residual.
+        """
         load = self._load(self.field)
-        speed = float(residual[self._system.spans[self.field.name]] @ load / (load @ load))
-        return abs(speed) < _CREEP * self._sizes["velocity"] / float(self._system.model.mesh.extent.max())
-
-    def cosine(self, y: Tensor) -> float:
-        """That of the angle to a change in the unknowns."""
-        return _cosine(self.field, self._own, self._values(y))
+        rate = float(self._system.residual(self._y)[self._system.spans[self.field.name]] @ load / (load @ load))
+        return abs(rate) * float(self._system.model.mesh.extent.max()) / self._sizes["velocity"]
 
     def is_like(self, other: "Motion") -> bool:
-        return _cosine(self.field, self._own, other._rates[self.field.name]) > _ALIKE
+        return _cosine(self.field, self._own, other._rates[self.field.name]) > _SAME
 
     @property
     def _own(self) -> Tensor:
         return self._rates[self.field.name]
-
-    def _values(self, y: Tensor) -> Tensor:
-        name = self.field.name
-        return self.field.basis.values(self._system.unknowns[name].expand(y[self._system.spans[name]]))
 
     def _load(self, equation: Equation) -> Tensor:
         integrals = equation.basis.integrate(Integrand(self._rates[equation.name]))
@@ -120,19 +114,33 @@ def free_motions(family: Family, x: Tensor, known: Sequence[int]) -> list[int]:
         motion = Motion(family, x, number)
         if motion.is_faint or any(map(motion.is_like, found.values())):
             continue
-        if number in known or motion.is_free(family, x):
+        if number in known or motion.is_free(family.pencil(x)):
             found[number] = motion
     return list(found)
 
 
-def without_motions(values: list[Ritz], motions: Sequence[Motion]) -> list[Ritz]:
-    """The eigenvalues, less that of each motion."""
-    values = list(values)
-    for motion in motions:
-        cosines = [motion.cosine(torch.from_numpy(np.real(ritz.mode))) for ritz in values if ritz.mode is not None]
-        if max(cosines, default=0.0) > _ALIKE:
-            del values[int(np.argmax(cosines))]
-    return values
+def rigid_modes(system: System) -> list[Mode]:
+    """The drifts and turns of the whole fluid that nothing brakes. Without inertia they have no eigenvalues."""
+    return [mode for mode in system.modes if mode.field == "velocity" and system.model.fluid.inertia]
+
+
+def neutral_modes(values: Sequence[Ritz], pencil: Pencil, motions: Sequence[Motion]) -> list[Ritz]:
+    """The slow ones that are mixtures of the `motions` and the rigid modes, and no more than there are of these."""
+    system = pencil.system
+    momentum = system.model.momentum
+    rigid = [momentum.basis.values(system.unknowns["velocity"].expand(mode.direction)) for mode in rigid_modes(system)]
+    likeness = {}
+    for ritz in values:
+        if ritz.mode is not None and abs(ritz.value) < _SLOW * pencil.fastest:
+            velocity = _values(system, momentum, torch.from_numpy(ritz.mode.real))
+            cosines = [_cosine(momentum, each, velocity) for each in rigid] + [each.cosine(ritz) for each in motions]
+            likeness[ritz] = math.hypot(*cosines)
+    alike = sorted((ritz for ritz in likeness if likeness[ritz] > _ALIKE), key=likeness.__getitem__, reverse=True)
+    return alike[: len(rigid) + len(motions)]
+
+
+def _values(system: System, equation: Equation, y: Tensor) -> Tensor:
+    return equation.basis.values(system.unknowns[equation.name].expand(y[system.spans[equation.name]]))
 
 
 def _is_round(model: Model) -> bool:
