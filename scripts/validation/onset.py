@@ -38,7 +38,7 @@ def onset(runs: Runs) -> Section:
         found = bq.critical_value(partial(layer, kind), ra, callback=tried.__setitem__).critical
         assert found is not None
         cost = replace(run, summary=run.summary | {"seconds": {"setup": time.perf_counter() - began, "step": 0}})
-        rows.append(near(f"Critical Ra, {kind} plates", found, published, "Chandrasekhar 1961", 1e-4, cost))
+        rows.append(near(f"Critical Ra, {kind} plates", float(found), published, "Chandrasekhar 1961", 1e-4, cost))
         rates.plot(sorted(tried), [tried[value].real for value in sorted(tried)], "o-", label=kind)
     rates.axhline(0, color="grey", linewidth=0.5)
     rates.set(xlabel="Ra", ylabel="growth rate")

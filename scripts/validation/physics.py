@@ -141,7 +141,7 @@ def _critical(layer: Callable[[float], bq.Flow], guess: float) -> tuple[float, R
     flow = result.state.flow
     seconds = {"setup": time.perf_counter() - began, "step": 0}
     summary = {"cells": len(flow.mesh.cells), "unknowns": flow.unknowns, "steps": 0, "seconds": seconds}
-    return result.critical, Run(Path(), summary), tried
+    return float(result.critical), Run(Path(), summary), tried
 
 
 def _layer(

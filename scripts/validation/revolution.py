@@ -35,7 +35,7 @@ def sphere(re: float) -> bq.Flow:
     angle = f"pi*({even}*y + (1 - {even})*y^3)"
     mesh = bq.box([18, 8]).mapped([f"{radius}*sin({angle})", f"{radius}*cos({angle})"], order=5).axisymmetric()
     mesh = mesh.with_boundary("wake", "y > 0 and x^2 + y^2 > 59^2")
-    far = {"right": bq.Wall(velocity=[0, 1]), "wake": bq.Outflow()}
+    far: dict[str, bq.Wall | bq.Outflow] = {"right": bq.Wall(velocity=[0, 1]), "wake": bq.Outflow()}
     return bq.Flow(mesh, bq.Fluid(1 / re), far, bq.TaylorHood(degree=5, grad_div=1))
 
 
@@ -80,9 +80,10 @@ def axisymmetry(runs: Runs) -> Section:
     result, cost = _onset(disc, 1.5)
     rows.append(near("Bratu's fold on the unit disc", _critical(result), 2, "exact", 1e-4, cost))
     rows += _spanwise(axes)
-    text = """The cylinder is the case `cylinder-onset`, with its height as the unit. The spheres have the radii 1 and 2,
-        and Pr is 0.7. The sphere in a stream has its far boundary at 60 diameters. The case `vortex-breakdown` is 2.5
-        radii high. The lid-driven cavity is the problem of Albensoeder, Kuhlmann and Rath 2001, who have Re 786. The
+    text = """The cylinder is the case `cylinder-onset`, with its height as the unit. The spheres have the radii 1
+        and 2, and Pr is 0.7. The sphere in a stream has its far boundary at 60 diameters, and a grad-div parameter of
+        1, which keeps its long cells free of wiggles. The case `vortex-breakdown` is 2.5 radii
+        high. The lid-driven cavity is the problem of Albensoeder, Kuhlmann and Rath 2001, who have Re 786. The
         picture is its neutral curve. `scripts/validation/revolution.py` has each flow."""
     return Section("Axisymmetry and wavenumbers", text, rows, figure)
 

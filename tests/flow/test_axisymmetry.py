@@ -1,6 +1,7 @@
 """Flows in a body of revolution, against exact solutions."""
 
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -83,6 +84,7 @@ def test_swirl_with_the_rotation_raises_the_pressure_outward():
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "options", "method"),
     [
@@ -107,6 +109,7 @@ def test_heat_and_swirl_fade_as_bessel_s_functions(scheme, options, method):
     assert abs(bq.balance(state)["heat"]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "inner", "order"), [("pressure-correction", 0, 2), ("explicit", 0.5, 3)])
 def test_a_swirling_flow_has_the_order_of_its_time_scheme(scheme, inner, order):
     exact = {
@@ -123,7 +126,7 @@ def test_a_swirling_flow_has_the_order_of_its_time_scheme(scheme, inner, order):
     assert rates(errors)[0] > order - 0.3
 
 
-@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("cell_type", [pytest.param("triangle", marks=pytest.mark.slow), "quadrilateral"])
 def test_the_fused_kernels_are_their_twins(cell_type):
     mesh = bq.box(3, cell_type=cell_type).distorted(0.15).axisymmetric()
     walls = {"bottom": bq.Wall(velocity=[0, 0, "x"], temperature=1), "top": bq.Wall(velocity="slip", temperature=0)}
@@ -165,13 +168,16 @@ def test_a_narrow_source_and_a_sharp_start_have_the_totals_of_their_rings():
     assert float(bq.mean_temperature(start)) == pytest.approx(0.45**2, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_solver_without_a_matrix_finds_the_same_state():
     flow = swirling(section(4, cell_type="triangle"), bq.TaylorHood())
     direct, iterated = (bq.solve_steady(flow, linear=each, tolerance=1e-9) for each in ("direct", "iterative"))
     assert torch.allclose(direct.velocity.values, iterated.velocity.values, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["steady", "shape", pytest.param("in time", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", ["steady", *(pytest.param(each, marks=pytest.mark.slow) for each in ("shape", "in time"))]
+)
 def test_taylor_test(kind):
     def loss(values):
         speed, viscosity, bulge = values
@@ -191,6 +197,46 @@ def test_taylor_test(kind):
     with torch.no_grad():
         remainders = [abs(loss(values * (1 + step)) - base - step * slope @ values).item() for step in (2e-3, 1e-3)]
     assert rates(remainders)[0] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_rod_freezes_about_a_line_sink_as_paterson_found():
+    """The front lies at 2 lambda sqrt(t), where sink / (4 pi) exp(-lambda^2) = latent heat * lambda^2."""
+    sink = 4 * math.pi * 2 * 0.5**2 * math.exp(0.5**2)
+    mesh = section([40, 1], size=[1, 0.05]).with_region("wire", "x < 0.025")
+    wire = bq.Region(heat_source=-sink / (math.pi * 0.025**2))
+    fluid = bq.Fluid(1, 1, melting=bq.Melting(temperature=-0.01, width=0.01, latent_heat=2))
+    state = bq.Simulation(bq.Flow(mesh, fluid, regions={"wire": wire}), step=0.005).run(0.5)
+    assert 1 - float(bq.liquid_fraction(state)) == pytest.approx((2 * 0.5) ** 2 * 0.5, rel=0.01)
+    assert abs(bq.balance(state)["heat"]) < 1e-6
+
+
+CHIMNEY = Path(__file__).parents[1] / "data/chimney.toml"
+
+
+def readings(summary):
+    return [summary["rms_velocity"], *summary["heat_flow"].values(), *summary["force"]["rod"]]
+
+
+@pytest.mark.slow
+def test_a_chimney_ends_in_its_steady_state_with_its_budgets_closed(tmp_path):
+    steady = bq.run_case(CHIMNEY, {"time": None}, out=tmp_path / "steady", quiet=True)
+    bq.run_case(CHIMNEY, out=tmp_path / "run", quiet=True)
+    late = bq.run_case(tmp_path / "run", {"time.end": 40, "time.step": 0.2}, resume=True, quiet=True)
+    assert readings(late) == pytest.approx(readings(steady), rel=1e-3, abs=1e-6)
+    assert steady["heat_flow"]["rod"] == pytest.approx(math.pi * 0.25**2 * 2)
+    assert max(map(abs, [*steady["balance"].values(), *late["balance"].values()])) < 1e-5
+    assert bq.open_run(tmp_path / "run").state(40).velocity([0.5, 1]).shape == (3,)
+
+
+@pytest.mark.slow
+def test_the_device_gives_the_same(gpu, tmp_path):
+    settings = {"solver.tolerance": 1e-9, "scalar": None, "boundary.inlet.scalars": None, "time.end": 0.05}
+    settings |= {"time.scheme": "pressure-correction"}
+    cpu, device = (
+        bq.run_case(CHIMNEY, settings, out=tmp_path / name, device=name, quiet=True) for name in ("cpu", "gpu")
+    )
+    assert readings(device) == pytest.approx(readings(cpu), rel=1e-5, abs=1e-8)
 
 
 AIR = bq.Fluid(material="air", reference_temperature=300)

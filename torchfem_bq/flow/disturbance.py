@@ -38,7 +38,8 @@ class Disturbance:
         sizes = {name: torch.hypot(parts[0][name], parts[1][name]).max() for name in names}
         shares = [sizes[name] / ranges[name] for name in names if ranges[name] > 1e-9 * sizes[name] > 1e-18]
         scale = max(shares, default=1.0)
-        return cls(*({name: each / scale for name, each in part.items()} for part in parts), wavenumber or 0.0)
+        first, second = ({name: each / scale for name, each in part.items()} for part in parts)
+        return cls(first, second, wavenumber or 0.0)
 
     def added_to(self, fields: Mapping[str, Function], model: Model, amplitude: float) -> dict[str, Function]:
         """The steady state's `fields` with so much of it, for the start of a `model`."""

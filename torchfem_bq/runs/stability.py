@@ -67,7 +67,7 @@ def analyse(
                     result = stability(model, start, **options)
                 else:
                     result = critical_value(model_at, guess, start, callback=tell, **options)
-    facts = {
+    facts: dict[str, Any] = {
         "eigenvalues": [[value.real, value.imag] for value in result.eigenvalues.tolist()],
         "parameter": parameter,
         "critical": result.critical,

@@ -70,7 +70,8 @@ def test_the_gradient_of_rayleigh_s_onset_is_that_of_its_formula():
     def layer(buoyancy):
         viscosity, diffusivity, height = values
         plates = {"bottom": bq.Wall(velocity="slip", temperature=1), "top": bq.Wall(velocity="slip", temperature=0)}
-        mesh = bq.box([1, 2], size=[0.1, 1], periodic=["x"]).mapped(lambda x, y: [x, height * y])
+        plates |= dict.fromkeys(("left", "right"), bq.Wall(velocity="slip"))
+        mesh = bq.box([1, 2], size=[0.1, 1]).mapped(lambda x, y: [x, height * y])
         return bq.Flow(mesh, bq.Fluid(viscosity, diffusivity, buoyancy=[0, buoyancy]), plates, bq.TaylorHood(degree=5))
 
     critical = bq.critical_value(layer, 400, count=1, wavenumber=2, adjoint=True).critical

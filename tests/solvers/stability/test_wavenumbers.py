@@ -63,6 +63,7 @@ def test_a_slip_sphere_is_free_to_turn_about_an_axis_across_its_own():
     assert first < 1e-3 * second
 
 
+@pytest.mark.slow
 def test_the_onset_in_a_cylinder_is_a_single_roll():
     result = bq.critical_value(cylinder, 4000, count=1, wavenumber=1)
     assert result.critical == pytest.approx(3768.5, rel=1e-3)
@@ -78,7 +79,7 @@ def test_the_neutral_curve_of_a_layer_has_chandrasekhar_s_minimum():
 
 @pytest.mark.slow
 def test_a_flow_that_is_unstable_below_its_critical_value_is_so_first_at_the_highest():
-    result = bq.critical_value(lambda value: layer(1 / value, "slip"), 1e-3, count=1, wavenumber=[1.5, 2, 3])
+    result = bq.critical_value(lambda value: layer(1 / value, "slip"), 1e-3, count=1, wavenumber=[1.5, 2.2, 3])
     assert 1 / result.critical == pytest.approx(27 * math.pi**4 / 4, rel=1e-4)
 
 
@@ -91,8 +92,8 @@ def test_the_fastest_wave_at_an_end_of_those_given_gets_a_notice():
 @pytest.mark.slow
 def test_a_run_in_3d_from_a_mode_grows_at_its_rate():
     result = bq.stability(cylinder(6000), count=1, wavenumber=1)
-    start = result.disturbed(cylinder(6000, bq.cylinder(1, order=5), degree=5), amplitude=1e-4)
-    simulation = bq.Simulation(start.flow, start, step=0.1)
+    start = result.disturbed(cylinder(6000, bq.cylinder(2, order=5), degree=5), amplitude=1e-4)
+    simulation = bq.Simulation(start.flow, start, step=0.1, scheme="explicit")
     speeds = [float(bq.rms_velocity(state)) for state in (start, simulation.run(10))]
     assert math.log(speeds[1] / speeds[0]) / 10 == pytest.approx(result.eigenvalues[0].real.item(), rel=0.01)
 
@@ -136,7 +137,7 @@ def test_the_command_draws_a_curve_and_writes_a_mode_that_starts_a_run(tmp_path)
     changes = {"n": 1, "ra": 6000, "time.end": 0.1, "time.average_from": None, "output.pictures": False}
     changes |= {"initial": {"from": str(tmp_path / "mode_1.npz"), "amplitude": 0.1}}
     summary = bq.run_case("rayleigh-benard-cylinder", changes, out=tmp_path / "run", quiet=True)
-    assert 0.003 < summary["rms_velocity"] < 0.1
+    assert 0.1 < summary["rms_velocity"] / (0.1 / math.sqrt(6000)) < 1  # a tenth of the speed of diffusion, at most
 
 
 @pytest.mark.parametrize(

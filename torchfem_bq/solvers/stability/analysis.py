@@ -17,6 +17,7 @@ from torchfem_bq.solvers.stability.pencil import Pencil, refuse_shape
 from torchfem_bq.solvers.stability.wavenumbers import least_stable
 from torchfem_bq.solvers.stability.waves import checked_wavenumber
 
+Curve = dict[str, list[float]]
 Wavenumbers = float | Iterable[float] | None
 
 
@@ -37,9 +38,8 @@ def stability(
         pencil = steady.waving(wavenumber)
         return Spectrum(pencil, leading(pencil, count))
 
-    chosen, curve = _chosen(model, wavenumbers, spectrum_at, lambda spectrum: -spectrum.values[0].value.real)
-    spectrum = spectrum_at(chosen, count)
-    result = replace(_described(spectrum, adjoint), wavenumber=chosen, curve=curve)
+    spectrum, curve = _chosen(model, wavenumbers, count, spectrum_at, lambda each: -each.values[0].value.real)
+    result = _described(spectrum, bool(wavenumbers), curve, adjoint)
     if not (adjoint and has_gradient(steady)):
         return result
     variations = eigenvalue_variations(spectrum.pencil, spectrum.values, spectrum.adjoints)
@@ -89,9 +89,8 @@ def critical_value(
         value, growth = min(tried, key=lambda each: abs(abs(each[0] / critical - 1) - 0.01))
         return critical * np.sign(growth * (value - critical))
 
-    chosen, curve = _chosen(model, wavenumbers, spectrum_at, margin)
-    spectrum = spectrum_at(chosen, count)
-    result = replace(_described(spectrum, adjoint), wavenumber=chosen, curve=curve)
+    spectrum, curve = _chosen(model, wavenumbers, count, spectrum_at, margin)
+    result = _described(spectrum, bool(wavenumbers), curve, adjoint)
     if adjoint and spectrum.critical and has_gradient(spectrum.pencil):
         return replace(result, critical=spectrum.critical + critical_variation(spectrum, model_at))
     return result
@@ -112,18 +111,21 @@ def _checked(model: Model, wavenumber: Any, adjoint: bool) -> list[float]:
 def _chosen(
     model: Model | None,
     wavenumbers: list[float],
-    spectrum_at: Callable[[float], Spectrum],
+    count: int,
+    spectrum_at: Callable[..., Spectrum],
     margin: Callable[[Spectrum], float],
-) -> tuple[float | None, dict[str, list[float]] | None]:
-    """The wavenumber to report on, and the curve if there are several."""
-    if model is None or len(wavenumbers) < 2:
-        return next(iter(wavenumbers), None), None
-    return least_stable(spectrum_at, margin, wavenumbers, are_whole=model.mesh.axisymmetric)
+) -> tuple[Spectrum, Curve | None]:
+    """The spectrum to report on, with so many eigenvalues, and the curve if there are several wavenumbers."""
+    if model is None or len(set(wavenumbers)) < 2:
+        return spectrum_at(next(iter(wavenumbers), None), count), None
+    spectrum, curve = least_stable(spectrum_at, margin, wavenumbers, are_whole=model.mesh.axisymmetric)
+    return replace(spectrum, values=leading(spectrum.pencil, count)) if count > 1 else spectrum, curve
 
 
-def _described(spectrum: Spectrum, adjoint: bool) -> Eigenmodes:
+def _described(spectrum: Spectrum, is_waving: bool, curve: Curve | None, adjoint: bool) -> Eigenmodes:
     pencil = spectrum.pencil
-    result = replace(described(pencil, spectrum.values), critical=spectrum.critical)
+    wavenumber = pencil.wavenumber if is_waving else None
+    result = replace(described(pencil, spectrum.values), critical=spectrum.critical, wavenumber=wavenumber, curve=curve)
     if not adjoint:
         return result
     scales = (peak(pencil, ritz.mode).conjugate() for ritz in spectrum.values if ritz.mode is not None)

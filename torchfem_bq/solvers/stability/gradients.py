@@ -55,9 +55,9 @@ def eigenvalue_variations(pencil: Pencil, found: list[Ritz], adjoints: Vector) -
     terms = [term for term in system.terms if term.role != "reaction" and not term.constant]
     variations = []
     for ritz, adjoint in zip(found, adjoints):
-        pair = [system.change(torch.tensor(each, device=y.device)) for each in (ritz.mode, adjoint)]
+        right, left = (system.change(torch.tensor(each, device=y.device)) for each in (ritz.mode, adjoint))
         stiffness, mass = (
-            _product(system, y, each, *pair, pencil.wavenumber) for each in (terms, inertia(system.model))
+            _product(system, y, each, right, left, pencil.wavenumber) for each in (terms, inertia(system.model))
         )
         variations.append(-variation(stiffness + ritz.value * mass))
     return torch.stack(variations).cpu()

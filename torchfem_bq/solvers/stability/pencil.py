@@ -102,6 +102,7 @@ class Pencil:
     """
 
     wavenumber = 0.0
+    _plane: "Pencil | None" = None
 
     @torch.no_grad()
     def __init__(
@@ -133,10 +134,13 @@ class Pencil:
 
     @torch.no_grad()
     def waving(self, wavenumber: float | None) -> "Pencil":
-        """That of disturbances with a wavenumber across a plane flow, or about an axis."""
+        """That of the same state, for disturbances with a wavenumber across a plane flow or about an axis."""
+        if self._plane:
+            return self._plane.waving(wavenumber)
         if wavenumber is None or not checked_wavenumber(self.state.model, wavenumber):
             return self
         other = copy(self)
+        other._plane = self
         other.wavenumber = float(wavenumber)
         other._modes = []
         if (curvature := self.state.model.quadrature.curvature) is not None:
