@@ -6,7 +6,7 @@
     python scripts/benchmark.py --device cuda --json report.json    the checks and both schemes on a GPU
     python scripts/benchmark.py against --commit a997bc2    the main runs, beside an earlier commit
     python scripts/benchmark.py scaling threads cylinder tight large tetrahedra steady reading startup gradient ranks
-    python scripts/benchmark.py stability statistics control ensemble
+    python scripts/benchmark.py sink mantle stability statistics control ensemble
 
 Each contender runs in a process of its own, one after the other. Run nothing else meanwhile.
 """
@@ -32,6 +32,7 @@ from benchmarks import (
     formats,
     gradient,
     layers,
+    parts,
     product,
     ranks,
     stability,
@@ -150,6 +151,8 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
     "reading": lambda args: product.reading() | formats.reading(),
     "startup": lambda args: product.startup(args.device),
     "steady": steady_job,
+    "sink": lambda args: parts.sink(),
+    "mantle": lambda args: parts.mantle(args.cells or 25, args.steps or 10),
     "stability": lambda args: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
     "statistics": lambda args: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
     "gradient": gradient_job,

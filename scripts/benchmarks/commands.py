@@ -46,6 +46,7 @@ def timed(run: Run, threads: int = 1, source: Path = ROOT, device: str = "cpu") 
     results |= {"unknowns": summary["unknowns"], "steps": summary["steps"], "setup_s": seconds["setup"]}
     results |= {"step_s": seconds["step"], "seconds": summary["steps"] * seconds["step"]}
     results["fallbacks"] = sum("goes on with torch" in each for each in summary["notices"])
+    results |= {f"mean_{name}": each["value"] for name, each in summary.get("means", {}).items()}
     if run.curve:
         results["error_percent"] = error_percent(history["time"], history["nusselt"], run.curve)
     return results

@@ -155,8 +155,12 @@ class BlockPreconditioner:
 
 
 def _own_forms(system: System, equation: TransportEquation, fields_on: Callable[..., FieldValues]) -> list[Form]:
-    """How an equation's terms answer a change in its unknown, as in a time step. The first form is on its cells."""
+    """How an equation's terms answer a change in its unknown, as in a time step. The first form is on its cells.
+
+    Couplings that reach far are left to GMRES. They are weak, or of a low rank.
+    """
     cells = equation.basis.points
+    contacts: list[Form] = []
     sums = {cells: Form(cells, equation.components)}
     for term in system.terms:
         if term.equation != equation.name or term.role == "reaction" or not isinstance(term, SplitTerm):
@@ -167,7 +171,9 @@ def _own_forms(system: System, equation: TransportEquation, fields_on: Callable[
         if form := (term.form(fields) + term.form_of(term.stabiliser(fields), fields)).linear:
             points = cells if term.joins_cells else term.points
             sums[points] = sums[points] + form if points in sums else replace(form, points=points)
-    return list(sums.values())
+        if not term.reaches_far and (coupling := term.coupling(fields)):
+            contacts.append(coupling)
+    return [*sums.values(), *contacts]
 
 
 def _work(u: Any, force: Any) -> Integrand:

@@ -15,6 +15,7 @@ from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow import forms
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.form import Form, Function
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.term import integrated
@@ -72,7 +73,7 @@ class Cycle:
     def update(self, parts: Sequence[Form], wind: Wind | None = None) -> None:
         """Take the operator that is the sum of some linear forms, the first of which is on the basis' own points.
 
-        It convects with the `wind`. The coarse level stays as it is.
+        Any `Coupling` among them is that of a contact. It convects with the `wind`. The coarse level stays as it is.
         """
         dtype = self._kernels.fast
         cells, *others = parts
@@ -81,7 +82,8 @@ class Cycle:
         self.grad_div = cells.grad_div.to(dtype) if isinstance(cells.grad_div, Tensor) else cells.grad_div
         rate = wind.rate if wind else 0.0
         local = (self.mass + rate) * self.masses + (self.diffusivity + self.grad_div / 2) * self._stiffnesses
-        on_facets = [form for form in others if form.points.cells is not None]
+        self._contacts = [form for form in others if isinstance(form, Coupling)]
+        on_facets = [form for form in others if form.points.cells is not None and not isinstance(form, Coupling)]
         self.diagonal = sum(map(self._facet_sums, on_facets), self._basis.scatter(local[None]))
         self._jacobi = ratio(self.free, self.diagonal)
         self._last_step = _LAST * self._jacobi
@@ -98,6 +100,7 @@ class Cycle:
         at_walls = vertices.restricted(self._wall_rates(self._on_facets, wind)).clamp(min=0)[0]
         self._typical = float(vertices.index_map.communicator.max(diagonal.mean()))
         extras = vertices.index_map.owned(at_walls + (1 - self._shares) * diagonal)
+        matrix = sum(map(vertices.across, self._contacts), matrix)
         self.matrices = [matrix + diagonal_matrix(extra) for extra in extras]
 
     def build_multigrid(self, damping: Tensor | None = None) -> None:

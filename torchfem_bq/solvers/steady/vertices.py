@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import as_dense
 from torchfem_bq.codegen.sparse import SparseMap
+from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import cell_quadrature
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.model import Model
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.linalg.sparse import Pattern, sparse_map, to_scipy
@@ -29,7 +31,7 @@ class Vertices:
     def __init__(self, model: Model, space: Space, dtype: torch.dtype) -> None:
         linear = Element(model.mesh.reference, 1)
         self._masses, self._stiffness, self._convection = model.cached(_cell_matrices, dtype)
-        self._fine = space.index_map
+        self._space = space
         self.nodes, dofs = space.dofs[: linear.size].unique(return_inverse=True)
         self._dofs = dofs
         self.index_map = space.index_map.among(self.nodes)
@@ -44,7 +46,7 @@ class Vertices:
 
     def restricted(self, integrals: Tensor) -> Tensor:
         """The transpose of that."""
-        return self.index_map.halo_sum(_by_rows(self._restriction, self._fine.owned(integrals)))
+        return self.index_map.halo_sum(_by_rows(self._restriction, self._space.index_map.owned(integrals)))
 
     def places_of(self, other: "Vertices") -> np.ndarray:
         """For each vertex of another space, one of these at the same place. A plate may have one on either side."""
@@ -57,6 +59,21 @@ class Vertices:
     def derivative(self, axis: int, coefficient: Tensor) -> Any:
         """The same for the derivative along an axis."""
         return to_scipy(self._pattern.matrix(self._convection[axis] * coefficient))
+
+    def across(self, contact: Coupling) -> Any:
+        """The lumped matrix of a coupling whose kernel gives each facet the values on its other side."""
+        rule = contact.points
+        mesh = self._space.mesh
+        weighted = (contact.left * contact.right)[0] * rule.weights
+        integrals = (basis_at(self._space, rule).value_table * weighted[:, None]).sum(0)
+        hats = mesh.tensor(Element(mesh.reference, 1).tabulate(self._space.element.nodes)[0])
+        shares = hats.T @ integrals[: len(hats)]
+        corners = mesh.cells[rule.cells].T
+        dofs = self._dofs[:, rule.cells]
+        own, other, facet = (corners[:, None] == contact.kernel(corners)[None]).nonzero().T
+        entries = shares[own, facet], dofs[own, facet], contact.kernel(dofs)[other, facet]
+        values, *places = (each.cpu().numpy() for each in entries)
+        return scipy.sparse.csr_array((values, tuple(places)), (len(self.nodes),) * 2)
 
     def matrix(self, mass: Tensor, diffusivity: Tensor, wind: Tensor | None) -> Any:
         """This rank's share, for coefficients that are constant in each cell. The mass is lumped.
