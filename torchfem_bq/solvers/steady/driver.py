@@ -31,7 +31,6 @@ NONLINEAR = ("auto", "picard", "newton")
 LINEAR = ("auto", "direct", "iterative")
 _FACTORISED = 1e-8  # the default tolerance, where the last digits cost next to nothing
 _ITERATED = 1e-6  # the same where each costs as much as the first
-_ROUGHLY = 1e-2  # the error at which a state shows whether the mesh resolves it
 
 
 class SteadySolver:
@@ -162,9 +161,13 @@ class SteadySolver:
             steps.size.cfl = float("inf")
             return steps.solve(plain, tolerance)
         y = system.initial()
-        y = steps.solve(y, tolerance, _ROUGHLY, None if near or is_under_way else leaving_rate(system, y))
-        if system.is_stabilised and not self._needs_stabilisation(y):
-            system.stabilise(False)
+        y = steps.solve(y, tolerance, True, None if near or is_under_way else leaving_rate(system, y))
+        # The last steps are the dearest, so they are taken on the equations that will likely stay.
+        system.stabilise(self._needs_stabilisation(y))
+        y = steps.solve(y, tolerance)
+        if self._needs_stabilisation(y) == system.is_stabilised:
+            return y
+        system.stabilise(not system.is_stabilised)
         return steps.solve(y, tolerance)
 
     def _directly(self, near: bool, kept: bool) -> Tensor | None:

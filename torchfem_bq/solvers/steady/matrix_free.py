@@ -18,7 +18,7 @@ from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.system import Block, System
 
 _RESTART = 80
-_SLOW = 25  # iterations for a factor of ten, at which the blocks need help
+_SLOW = 40  # iterations for a factor of ten, at which the blocks need help
 _NO_SIZE = 1e-25  # that of a field which is zero, and stays so
 _SINGLE = 1e-4  # the most that one solve in single precision is asked to gain
 

@@ -29,6 +29,8 @@ Report = Callable[[str, float, Tensor, Tensor | None], None]
 _AIM = 0.4  # the contraction that the steps are sized for
 _NEWTON = 1e4  # the CFL number from which the steps have no inertia at all
 _SLOWEST = 1e4  # about the CFL number of the slowest changes, which shorter steps make too little of
+_CROSSING = 100  # about the CFL number of a step in which the flow crosses the domain
+_ROUGH = 0.1  # the change in such a step, below which the flow has its shape
 _LOOSE = 0.3  # the accuracy of an iterative linear solve far from the solution
 _NEAR = 0.03  # a change below which that accuracy counts
 _DRIFT = 0.7  # the sum of the changes for which a preconditioner lasts
@@ -108,9 +110,9 @@ class PseudoTime:
         self._built_for = 1.0
 
     def solve(
-        self, y: Tensor, tolerance: float, enough: float = 0.0, least_rate: Callable[[Tensor], float] | None = None
+        self, y: Tensor, tolerance: float, roughly: bool = False, least_rate: Callable[[Tensor], float] | None = None
     ) -> Tensor:
-        """Step until the error is within `tolerance`, or is small `enough` for a pause on the way there.
+        """Step until the error is within `tolerance`, or if `roughly` until the flow has taken its shape.
 
         The steps have at least the inertia of a `least_rate`, until that is 0 for the first time.
         """
@@ -125,6 +127,7 @@ class PseudoTime:
             step = self._step(y, residual, tolerance, floor)
             kind = "newton" if size.cfl == math.inf and not floor else "pseudo"
             error = step.change * (min(step.contraction, 1) + _SLOWEST / size.cfl)
+            has_shape = step.change * (1 + _CROSSING / size.cfl) < _ROUGH
             idle += 1
             if step.contraction < 1 or error <= tolerance:
                 y = step.y
@@ -137,7 +140,7 @@ class PseudoTime:
                 kind = "rejected"
                 size.shrink()
             self._report(kind, step.change, y, residual)
-            if error <= max(tolerance, enough) and kind != "rejected" and not floor:
+            if (error <= tolerance or (roughly and has_shape)) and kind != "rejected" and not floor:
                 return y
             if idle >= _PATIENCE or size.cfl < 1e-6:
                 break
