@@ -74,5 +74,6 @@ def test_one_that_does_not_settle_keeps_its_last_iterate_and_says_how_to_run_in_
     suggested = shlex.split(str(error.value).partition("torchfem-bq ")[2])
     result = command(*suggested, *flags({"time.end": 1e-5, "solver.kernels": "torch", "output.pictures": False}))
     assert result.returncode == 0, result.stderr
-    last, later = (Checkpoint.read(each).fields("cpu")["temperature"].values for each in (folder, f"{folder}-in-time"))
+    folders = folder, tmp_path / "my run-in-time"
+    last, later = (Checkpoint.read(each).fields("cpu")["temperature"].values for each in folders)
     assert (later - last).abs().max() < 0.1 * last.abs().max()
