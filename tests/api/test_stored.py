@@ -158,7 +158,7 @@ def test_a_steady_state_has_the_numbers_of_its_summary(variant, tmp_path):
     if variant == "adapted":
         settings["adapt"] = {"variation": 0.05, "min_size": 0.3}
     run = bq.open_run(made(tmp_path / "run", settings))
-    assert run.times == [0] and list(run.history) == ["step", "load", "change"]
+    assert run.times == [0] and list(run.history)[:4] == ["step", "load", "change", "residual_velocity"]
     state = run.state(0)
     assert len(state.flow.mesh.cells) == run.summary["cells"]
     for name, force in run.summary["force"].items():

@@ -117,6 +117,7 @@ class MatrixFree:
         """The one that solves lower. The first residual after an `update` helps to set the fields' sizes in it."""
         if self._scale is None:
             self._measure(residual)
+        assert self._scale is not None
         scaled = (self._balanced(residual) * self._scale)[None]
         return float(self._dots((scaled, scaled))) ** 0.5
 
