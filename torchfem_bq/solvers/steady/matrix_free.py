@@ -18,7 +18,7 @@ from torchfem_bq.solvers.steady.blocks import BlockPreconditioner
 from torchfem_bq.solvers.steady.system import Block, System
 
 _RESTART = 80
-_SLOW = 25  # iterations for a factor of ten, at which the blocks need help
+_SLOW = 40  # iterations for a factor of ten, at which the blocks need help
 _NO_SIZE = 1e-25  # that of a field which is zero, and stays so
 _SINGLE = 1e-4  # the most that one solve in single precision is asked to gain
 
@@ -117,6 +117,7 @@ class MatrixFree:
         """The one that solves lower. The first residual after an `update` helps to set the fields' sizes in it."""
         if self._scale is None:
             self._measure(residual)
+        assert self._scale is not None
         scaled = (self._balanced(residual) * self._scale)[None]
         return float(self._dots((scaled, scaled))) ** 0.5
 
