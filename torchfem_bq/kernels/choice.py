@@ -12,7 +12,6 @@ from torchfem_bq.codegen.trust import REVERSING, RUNTIMES, runtime_of
 from torchfem_bq.fem.basis import BasisAt, basis_at
 from torchfem_bq.fem.operator import Action, Operator, own_action, total_action
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
 from torchfem_bq.kernels.basis import fused_basis_at
@@ -84,7 +83,7 @@ class Kernels:
         Its coefficients should be `packed` if it will be applied many times.
         """
         space = space or self._equation.space
-        if self.fused and not isinstance(form, Coupling):
+        if self.fused:
             return fused_operator(form, space, dtype, self._built, test, packed)
         return twin_operator(form, space, test[0] if test else None)
 

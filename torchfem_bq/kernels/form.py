@@ -18,6 +18,7 @@ from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.operator import FormOperator, Operator
 from torchfem_bq.fem.projection import coarse_basis, line_projection
 from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.form import AtPoints, Form, Lps, applied, leading_axes
 from torchfem_bq.kernels.contraction import multiply, sweeps
 from torchfem_bq.kernels.geometry import Metric, cells_of, metric_at
@@ -55,7 +56,9 @@ Test = tuple[Space, int]  # the space of the test functions, and their component
 
 
 def has_kernel(form: Form) -> bool:
-    """Whether it is on all cells, or has no gradients and is on some facets."""
+    """Whether it is on all cells, or has no gradients and is on some facets. A `Coupling` has none."""
+    if isinstance(form, Coupling):
+        return False
     points = form.points
     return points.group == 1 if points.cells is None else bool(len(points.cells)) and not form.sloping
 
@@ -73,10 +76,12 @@ def fused_operator(
     `kernels` keeps what is built, for all later forms with the same signature.
     """
     test = test or (space, form.components)
+    if not has_kernel(form):
+        return twin_operator(form, space, test[0])
     key = form.points, space, test, dtype, form.signature, torch.get_num_threads(), EXAMINATION.get()
     if key not in kernels:
-        kernel = FormKernel(form, space, test, dtype) if has_kernel(form) else None
-        kernels[key] = kernel if kernel and kernel.passes_trial(form) else None
+        kernel = FormKernel(form, space, test, dtype)
+        kernels[key] = kernel if kernel.passes_trial(form) else None
     return twin_operator(form, space, test[0]) if kernels[key] is None else FusedOperator(form, kernels[key], packed)
 
 
