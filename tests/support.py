@@ -72,6 +72,12 @@ def simulate(flow, start=None, *, end, steady_tolerance=None, **options):
     return bq.Simulation(flow, start, **options).run(end, steady_tolerance=steady_tolerance)
 
 
+def hits(simulation, name):
+    """How often replays have taken the place of the function with that name."""
+    variants = simulation._integrator.programs.variants
+    return sum(sum(each.programs.values()) for key, each in variants.items() if key[0].__name__ == name)
+
+
 def heated_layer(mesh=None, offset=0.0, reference=0.0, rayleigh=1e4, method=None):
     """A small Rayleigh-Benard problem: the flow and its start."""
     mesh = mesh or bq.box([6, 4], size=[1.5, 1])

@@ -6,8 +6,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import torch
 from processes import PATIENCE, PRODUCT, started, wait_until
-from support import flags
+from support import flags, hits
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import read_history
@@ -80,3 +81,44 @@ def test_it_runs_in_single_precision(tmp_path):
     double = run(tmp_path / "double", SHORT)
     single = run(tmp_path / "single", SHORT | {"solver.precision": "float32", "solver.tolerance": 1e-5})
     assert readings(single) == pytest.approx(readings(double), rel=1e-3, abs=2e-3)
+
+
+def controlled(scheme, factors):
+    """The same in Python, with `factors` on five of its data. The result reads the fields and the reactions."""
+    mesh = bq.box([4, 4], size=[0.04, 0.016])
+    mesh = mesh.with_region("board", "y < 0.004").with_region("chip", "0.01 < x < 0.02 and 0.004 < y < 0.008")
+    mesh = mesh.with_boundary("vent", "y > 0.0159 and 0.02 < x < 0.03")
+    mesh = mesh.with_boundary("glue", "abs(y - 0.004) < 1e-6 and 0.01 < x < 0.02", inside=True)
+    walls = {
+        "left": bq.Outflow(fan="fan*curve(flow_rate)", hydrostatic=False),
+        "right": bq.Outflow(pressure=1e-3, hydrostatic=False),
+        "vent": bq.Wall(flow_rate="1e-5*draught", temperature=299),
+        "glue": bq.Wall(contact_resistance="0.01*glue"),
+        **dict.fromkeys(["top", "board", "chip"], bq.Wall(emissivity=0.8)),
+    }
+    solid = {"solid": True, "density": 10, "specific_heat": 700}
+    chip = bq.Region(conductivity="400*k*curve(1e-5*(T - 290.5))", power="5000*load*curve(1e-3*t)", **solid)
+    flow = bq.Flow(
+        mesh,
+        bq.Fluid(material="air", gravity=[0, -9.81], reference_temperature=300),
+        walls,
+        regions={"board": bq.Region(conductivity=0.2, **solid), "chip": chip},
+        tables={"curve": bq.Table.read(CASE.with_name("fan.csv"))},
+        controls=dict(zip(["fan", "draught", "glue", "k", "load"], factors)),
+    )
+    simulation = bq.Simulation(flow, step=0.001, scheme=scheme, tolerance=1e-12)
+    state = simulation.run(0.055)
+    chip = bq.region_temperature(state, "chip")["mean"]
+    return simulation, chip + 100 * bq.radiative_flow(state, "top") + 1e5 * bq.volume_flow(state, "left")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["pressure-correction", "explicit"])
+def test_its_replayed_gradient_is_the_difference_quotient(scheme):
+    factors = torch.ones(5, dtype=torch.float64, requires_grad=True)
+    simulation, result = controlled(scheme, factors)
+    (slope,) = torch.autograd.grad(result, factors)
+    assert hits(simulation, "_reversed") > 30
+    change = 1e-4 * slope.abs().min() / slope  # Each factor then has the same share.
+    above, below = (controlled(scheme, 1 + each)[1].item() for each in (change, -change))
+    assert (above - below) / 2 == pytest.approx((slope @ change).item(), rel=1e-4)

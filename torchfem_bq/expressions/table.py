@@ -15,7 +15,6 @@ from torch import Tensor
 from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, concerning
 from torchfem_bq.expressions.spreadsheets import read_columns
-from torchfem_bq.replay.functions import interrupting
 
 _HOLDING = ContextVar("holding the ends of tables", default=False)
 
@@ -54,6 +53,7 @@ class Table:
             raise InputError("a table needs two lists of numbers, of the same length")
         _check_rows(rows, "row", range(1, rows.shape[1] + 1))
         self._rows = rows[:, rows[0].argsort()].copy()
+        self._on_device: dict[torch.device, Tensor] = {}
 
     @classmethod
     def read(cls, path: str | PathLike[str], *, decimal: str | None = None) -> "Table":
@@ -106,14 +106,15 @@ def in_formula(table: Table, x: Tensor) -> Tensor:
     return _interpolated(table, x, _HOLDING.get())
 
 
-@interrupting
 def _interpolated(table: Table, x: Tensor, holding: bool) -> Tensor:
     low, high = table._rows[0, [0, -1]].tolist()
-    points, values = torch.as_tensor(table._rows, device=x.device)
+    if x.device not in table._on_device:  # A replay needs the same tensor in every step.
+        table._on_device[x.device] = torch.as_tensor(table._rows, device=x.device)
+    points, values = table._on_device[x.device]
     inside = x.double().clamp(low, high)
     row = torch.searchsorted(points[1:-1], inside.detach().contiguous(), right=True)
-    share = (inside - points[row]) / (points[row + 1] - points[row])
-    found = torch.lerp(values[row], values[row + 1], share).to(x.dtype)
+    share = (inside - points.take(row)) / points.diff().take(row)  # An index of one number would be read by the host.
+    found = torch.lerp(values.take(row), values[1:].take(row), share).to(x.dtype)
     # A value on the table's end may pass it by rounding, or by what a solve leaves.
     slack = max(1e-6 * (high - low), 8 * torch.finfo(x.dtype).eps * max(abs(low), abs(high)))
     return found if holding else torch.where((x - inside).abs() <= slack, found, torch.nan)

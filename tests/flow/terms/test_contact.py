@@ -45,17 +45,20 @@ def test_the_flux_has_its_gradient_by_a_resistance():
 
 @pytest.mark.parametrize("scheme", ["auto", "pressure-correction", "coupled", "explicit"])
 def test_two_blocks_even_out_through_their_contact(scheme):
-    """Each holds 2 J/K, so the difference fades at the rate 1 / R. The fluid around them holds and conducts nothing."""
+    """Each holds 2 J/K, so their difference fades at the rate 1 / (3 R). The fluid holds and conducts nothing."""
+    resistance = torch.tensor(1 / 3, dtype=torch.float64, requires_grad=True)
     mesh = bq.box([2, 3]).with_region("hot", "x < 0.5 and y < 1/3").with_region("cold", "x > 0.5 and y < 1/3")
     mesh = mesh.with_boundary("joint", "abs(x - 0.5) < 1e-6 and y < 1/3", inside=True)
     block = {"solid": True, "conductivity": 1e3, "density": 12, "specific_heat": 1}
     regions = {"hot": bq.Region(**block, initial_temperature=1), "cold": bq.Region(**block, initial_temperature=-1)}
     fluid = bq.Fluid(1, density=1e-6, specific_heat=1, conductivity=1e-6)
-    flow = bq.Flow(mesh, fluid, {"joint": bq.Wall(contact_resistance=1 / 3)}, regions=regions)
+    flow = bq.Flow(mesh, fluid, {"joint": bq.Wall(contact_resistance=resistance)}, regions=regions)
     state = simulate(flow, step=0.02, end=0.5, scheme=scheme)
-    means = [float(bq.region_temperature(state, name)["mean"]) for name in regions]
-    assert means == pytest.approx([math.exp(-0.5), -math.exp(-0.5)], rel=1e-3)
-    assert float(bq.heat_flow(state, "joint")) == pytest.approx(2 * math.exp(-0.5), rel=1e-3)
+    means = torch.stack([bq.region_temperature(state, name)["mean"] for name in regions])
+    assert means.tolist() == pytest.approx([math.exp(-0.5), -math.exp(-0.5)], rel=1e-3)
+    assert bq.heat_flow(state, "joint").item() == pytest.approx(2 * math.exp(-0.5), rel=1e-3)
+    means[0].backward()
+    assert resistance.grad.item() == pytest.approx(1.5 * math.exp(-0.5), rel=3e-3)  # thrice the error of the value
 
 
 def test_a_stiff_contact_does_not_limit_the_step():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import rates
+from support import hits, rates
 
 import torchfem_bq as bq
 from torchfem_bq.solvers.transient import backward
@@ -44,11 +44,6 @@ def walls_of(flow):
 def gradient(simulation, actions, device="cpu", **options):
     values = torch.tensor([0.5, 0.02, 0.2], dtype=torch.float64, device=device, requires_grad=True)
     return torch.autograd.grad(loss(simulation, values, actions, **options), values)[0].cpu()
-
-
-def hits(simulation, name):
-    variants = simulation._integrator.programs.variants
-    return sum(sum(each.programs.values()) for key, each in variants.items() if key[0].__name__ == name)
 
 
 BOX = {"cells": [4, 4], "size": [2, 1], "periodic": ["x"]}
