@@ -110,7 +110,7 @@ def test_steps_land_on_the_corners_of_a_pulse(argument, corners, total):
     simulation = bq.Simulation(flow, kernels="torch")
     times = []
     simulation.every(None, lambda state: times.append(state.time))
-    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(total, rel=0.01)
+    assert float(bq.mean_temperature(simulation.run(1))) == pytest.approx(total, rel=1e-3)
     assert all(pytest.approx(corner, abs=1e-12) in times for corner in corners)
 
 

@@ -32,7 +32,7 @@ def read_columns(path: Path, decimal: str | None) -> tuple[list[int], list[float
         raise InputError("it is a workbook: save the sheet as CSV")
     lines = unicodedata.normalize("NFKC", decode(data)).replace("\u2212", "-").replace("\u2019", "'").split("\n")
     splits = {delimiter: _rows(lines, delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(splits, key=lambda each: sum(_is_data(cells) for _, cells in splits[each]))
+    delimiter = max(splits, key=lambda each: _fit(splits[each]))
     rows = _data_rows(splits[delimiter], lines)
     decimal = decimal or _decimal_mark(rows, delimiter)
     first, second = ([_number(cells[column], decimal, line) for line, cells in rows] for column in (0, 1))
@@ -50,6 +50,12 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
         if any(cells) and not _COMMENT.match(line):
             rows.append((number, list(filter(None, cells))))
     return rows
+
+
+def _fit(rows: list[Row]) -> tuple[int, int]:
+    """The rows with data, and then the cells with numbers, which show the delimiter of a file that will be refused."""
+    numbers = sum(bool(_NUMERIC.fullmatch(cell)) for _, cells in rows for cell in cells)
+    return sum(_is_data(cells) for _, cells in rows), numbers
 
 
 def _is_data(cells: list[str]) -> bool:

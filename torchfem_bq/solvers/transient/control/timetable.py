@@ -52,13 +52,24 @@ class Timetable:
         # The share of a step that each interval takes up, by the data's change and by their curvature.
         widths = np.diff(times)
         slopes = [np.diff(values, axis=0) / widths[:, None] * ~jumping[:, None] for values in self._values]
-        curvatures = self._variations(slopes) / (widths[1:] + widths[:-1]) * 2
+        bends = self._variations(slopes)
+        curvatures = bends / (widths[1:] + widths[:-1]) * 2
         curvatures = np.minimum(np.append(curvatures[:1], curvatures), np.append(curvatures, curvatures[-1:]))
         shares = np.maximum(changes / _CHANGE, widths * np.sqrt(curvatures / (8 * tolerance))) * ~jumping
         self._progress = np.append(0, shares.cumsum())
 
+        # The history carries the old slope past a corner, so that bend counts as the curvature of the next step.
+        with np.errstate(divide="ignore"):
+            lengths = 8 * tolerance / np.pad(bends, 1)[np.searchsorted(times, self._corners)]
+        self._after_corners = lengths.clip(min=2 * _NEAR * self._resolution)
+
     @interrupting
     def longest_step(self, time: float) -> float:
+        is_here = np.abs(self._corners - time) <= _NEAR * self._resolution
+        return float(self._after_corners[is_here].min(initial=self._following(time)))
+
+    def _following(self, time: float) -> float:
+        """The longest step that follows the data where they are smooth."""
         goal = np.interp(time, self._times, self._progress) + 1
         if goal >= self._progress[-1]:
             return math.inf if self.reach == self.end else max(self.reach - time, (self.reach - self.begin) / 8)
