@@ -202,6 +202,15 @@ def test_a_flow_outside_of_the_model_gets_a_notice(material, side, rise, expecte
     assert any(expected in text for text in texts) if expected else not texts
 
 
+@pytest.mark.parametrize(("ambient", "start", "expected"), [(25, 300, "298.15"), (300, 20, "293.15"), (250, 300, "")])
+def test_degrees_celsius_among_kelvin_get_a_notice(ambient, start, expected):
+    wall = bq.Wall(heat_transfer=5, ambient_temperature=ambient)
+    flow = bq.Flow(bq.box(2), bq.Fluid(material="air", reference_temperature=300), {"top": wall})
+    with notices() as texts:
+        bq.Simulation(flow, flow.state(temperature=start), kernels="torch")
+    assert "".join(text.rpartition("Celsius are meant, give ")[2] for text in texts) == expected
+
+
 @pytest.mark.parametrize(("reynolds", "count"), [(2000, 0), (2600, 1)])
 def test_a_fast_inflow_is_likely_turbulent(reynolds, count):
     mean = reynolds * 1e-6 / (2 * 0.01)

@@ -12,6 +12,7 @@ from support import flags, hits
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import read_history
+from torchfem_bq.runs.describe import describe_case
 from torchfem_bq.solvers.transient import integrator
 
 pytest.importorskip("embreex")
@@ -122,3 +123,16 @@ def test_its_replayed_gradient_is_the_difference_quotient(scheme):
     change = 1e-4 * slope.abs().min() / slope  # Each factor then has the same share.
     above, below = (controlled(scheme, 1 + each)[1].item() for each in (change, -change))
     assert (above - below) / 2 == pytest.approx((slope @ change).item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"region.chip.emissivity": 0.9}, "region.chip: emissivity belongs to a solid's surface"),
+        ({"boundary.glue.contact_resistance": -1}, "glue.contact_resistance must be finite and > 0"),
+        ({"region.chip.initial_temperature": 80}, "in kelvin, but the start's temperature is"),
+    ],
+)
+def test_a_check_finds_a_slip_before_any_run(settings, cause):
+    with pytest.raises(bq.InputError, match=cause):
+        describe_case(CASE, settings)

@@ -125,6 +125,14 @@ class RegionTable(Table):
     specific_heat: Divisor | None = None
     power: ScalarField | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _no_surface_keys(cls, table: Any) -> Any:
+        for key in ("emissivity", "contact_resistance"):
+            if isinstance(table, dict) and key in table:
+                raise InputError(f"{key} belongs to a solid's surface: give it in the [boundary] of the same name")
+        return table
+
 
 class ScalarTable(Table):
     diffusivity: Diffusivity

@@ -110,7 +110,7 @@ def test_a_block_cools_as_a_grey_body_does(scheme):
     mesh = bq.box(3).with_region("block", "1/3 < x < 2/3 and 1/3 < y < 2/3")
     block = bq.Region(solid=True, conductivity=1e5, density=9, specific_heat=100, initial_temperature=600)
     walls = dict.fromkeys(mesh.boundaries, bq.Wall(temperature=0, emissivity=1)) | {"block": bq.Wall(emissivity=0.75)}
-    fluid = replace(AIR, density=1e-6, conductivity=1e-6, viscosity=1)
+    fluid = bq.Fluid(1, density=1e-6, specific_heat=1000, conductivity=1e-6, reference_temperature=300)
     state = simulate(bq.Flow(mesh, fluid, walls, regions={"block": block}), step=0.1, end=2, scheme=scheme)
     expected = (600**-3 + 3 * SIGMA * 2 / 100) ** (-1 / 3)
     assert float(bq.region_temperature(state, "block")["mean"]) == pytest.approx(expected, rel=2e-3)
@@ -159,13 +159,15 @@ def test_the_gradients_by_an_emissivity_and_a_temperature_are_the_difference_quo
         (AIR, {"emissivity": "x - 0.5"}, "top.emissivity must be from 0 to 1, not -0"),
         (AIR, {"emissivity": "T/1000"}, "cannot depend on the temperature"),
         (AIR, {"emissivity": 1, "temperature": -5}, "in kelvin, but boundary.top.temperature is -5"),
+        (AIR, {"emissivity": 1, "temperature": 60}, "in kelvin, but boundary.top.temperature is 60.*from 200"),
+        (AIR, {"emissivity": 1, "heat_transfer": 5, "ambient_temperature": 25}, "ambient_temperature is 25"),
         (bq.Fluid(1, 1, density=1, specific_heat=1), {"emissivity": 1, "temperature": 80}, "in kelvin.* is 80"),
         (bq.Fluid(1, 1), {"emissivity": 1, "temperature": 300}, "emissivity is in SI units"),
     ],
 )
 def test_bad_radiation_is_refused(fluid, wall, cause):
     with pytest.raises(bq.InputError, match=cause):
-        bq.Flow(bq.box(2), fluid, {"top": bq.Wall(**wall)})
+        bq.solve_steady(bq.Flow(bq.box(2), fluid, {"top": bq.Wall(**wall)}))
 
 
 def test_a_closed_enclosure_keeps_its_heat():
@@ -178,7 +180,7 @@ def test_a_closed_enclosure_keeps_its_heat():
     assert (SIGMA * (warm**4 - cold**4), float(bq.mean_temperature(state))) == pytest.approx((100, 300), rel=1e-5)
     with pytest.raises(bq.InputError, match="add up to 100"):
         bq.solve_steady(flow(0))
-    with pytest.raises(bq.InputError, match="in kelvin, but the start has -20"):
+    with pytest.raises(bq.InputError, match="in kelvin, but the start's temperature is -20"):
         bq.Simulation(state.flow, state.flow.state(temperature=-20))
 
 

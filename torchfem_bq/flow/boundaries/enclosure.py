@@ -22,7 +22,6 @@ from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.gradients import refusing
-from torchfem_bq.problem.units import KELVIN
 from torchfem_bq.replay.functions import unrepeatable
 
 STEFAN_BOLTZMANN = 5.670374419e-8  # W/(m^2 K^4)
@@ -70,7 +69,9 @@ class Enclosure:
         self._is_changing = any(each.emissivity and each.emissivity.foreign for each in self._surfaces)
         self._kept: tuple[Tensor, Tensor] | None = None  # the zones' absorbing areas, and the response for those
         self._emissivities(FieldValues(self.points, {}, 0.0))
-        _check_kelvin(model, self._surfaces)
+        reference = model.heat.data.reference
+        if self._reference == 0 and any(each.temperature is reference for each in self._surfaces):
+            raise InputError(f"radiation needs temperatures in kelvin, but the surroundings are at {reference.name}, 0")
         _advise(model, self._dark)
 
     def emissivity(self, fields: FieldValues) -> Tensor:
@@ -194,27 +195,6 @@ def _surface(model: Discretisation, patch: Patch) -> _Surface | None:
             return None
         temperature = temperature or patch.data.get("ambient_temperature") or model.heat.data.reference
     return _Surface(model.heat.facet_basis(model.wetted[patch]).points, emissivity, temperature)
-
-
-@torch.no_grad()
-def _check_kelvin(model: Discretisation, surfaces: list[_Surface]) -> None:
-    assert model.heat is not None
-    reference = model.heat.data.reference
-    given = [(model.quadrature, reference)]
-    for patch in model.patches:
-        keys = patch.data.keys() & {"temperature", "ambient_temperature"}
-        given += [(model.facet_rule(patch), patch.data[key]) for key in sorted(keys)]
-    ranges = {data.name: FieldValues(rule, {}, 0.0).coefficient(data).aminmax() for rule, data in given}
-    cause = "radiation needs temperatures in kelvin"
-    for name, (low, _) in ranges.items():
-        if low < 0:
-            raise InputError(f"{cause}, but {name} is {low:g}")
-    if (highest := max(high for _, high in ranges.values())) < KELVIN and model.fluid.material is None:
-        raise InputError(
-            f"{cause}, but the highest one that is given is {highest:g}. If it is that cold, name the fluid's material"
-        )
-    if ranges[reference.name][0] == 0 and any(each.temperature is reference for each in surfaces):
-        raise InputError(f"{cause}, but the surroundings are at {reference.name}, which is 0")
 
 
 def _advise(model: Discretisation, dark: list[Patch]) -> None:

@@ -12,7 +12,6 @@ from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
 from torchfem_bq.fem.quadrature import facet_quadrature
-from torchfem_bq.flow.boundaries.enclosure import radiates
 from torchfem_bq.flow.boundaries.openings import rounding_speed
 from torchfem_bq.flow.boundaries.totals import MeteredVelocity
 from torchfem_bq.flow.discretisations.base import Discretisation
@@ -25,8 +24,10 @@ from torchfem_bq.flow.phases import Phases
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.flow.term import SplitTerm
+from torchfem_bq.flow.terms.contact import Contact
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.fluid import Fluid
+from torchfem_bq.solvers.checks.kelvin import check_kelvin
 from torchfem_bq.solvers.checks.solids import check_capacities
 from torchfem_bq.solvers.checks.validity import turbulence
 
@@ -164,8 +165,9 @@ def checked_start(model: Model, start: Solution | None, *, by_shape: bool = Fals
                 term.content(start.evaluated.on_points(term.points))
             elif isinstance(term, SplitTerm) and not term.conserving:
                 term.response(start.evaluated.on_points(term.points))
-    if radiates(model) and (lowest := -float(start.extremes("temperature")[0])) < 0:
-        raise InputError(f"radiation needs temperatures in kelvin, but the start has {lowest:g}")
+            elif isinstance(term, Contact):
+                term.coupling(start.evaluated.on_points(term.points))
+    check_kelvin(start)
     check_balance(model, [start.time])
     check_capacities(model, start.evaluated)
     if text := turbulence(start):
