@@ -1,23 +1,21 @@
 """The static pressure on an opening: a given one, or a fan's, which depends on the flow through it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.arithmetic import where
 from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import KnownTrial
 from torchfem_bq.fem.quadrature import FacetQuadrature
 from torchfem_bq.flow import forms
+from torchfem_bq.flow.boundaries.developed import developed_profile
 from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.flow.equation import MomentumEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Part
-from torchfem_bq.flow.term import Role, SourceTerm, SplitTerm, Term
+from torchfem_bq.flow.term import Role, SourceTerm, Term
 
 
 class OpeningPressure(SourceTerm):
@@ -57,26 +55,32 @@ class OpeningPressure(SourceTerm):
         return Coupling(rule, len(rule.normal), left=left, kernel=rule.integrate, right=rule.normal)
 
 
-class EnteringMomentum(SplitTerm):
-    """It gives fluid that enters its normal momentum, which the directional do-nothing condition takes from it.
+class EnteringMomentum(SourceTerm):
+    """It gives fluid that enters the dynamic pressure that the directional do-nothing condition takes from it.
 
-    That condition alone would make the given pressure a total one there. The `role` is that which it has.
+    That condition alone would make the given pressure a total one there. The `role` is that which it has. The dynamic
+    pressure is that of a developed `profile` at the present flow rate. The local one would feed any jet without bound.
     """
 
+    points: FacetQuadrature
     conserving = True
-    convective = True
+    reaches_far = True
 
-    def __init__(self, points: FacetQuadrature, role: Role) -> None:
+    def __init__(self, points: FacetQuadrature, profile: Tensor, role: Role) -> None:
         super().__init__("velocity", points)
         self.role = role
+        self._traction = -(profile**2) * points.normal / 2  # for a flow rate of 1
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
-        yield entering, old.u.value, old.points.normal
+        yield forms.source, self._inflow(old.untracked) ** 2 * self._traction
 
+    def coupling(self, old: FieldValues) -> Coupling:
+        rule = self.points
+        left = 2 * self._inflow(old) * self._traction
+        return Coupling(rule, len(rule.normal), left=left, kernel=rule.integrate, right=rule.normal)
 
-def entering(u: Any, wind: Any, normal: Any) -> Integrand:
-    outward = (wind * normal).sum(0)
-    return Integrand((u.value * normal).sum(0) * (normal * where(outward, "<", 0.0, outward, 0.0) / 2))
+    def _inflow(self, fields: FieldValues) -> Tensor:
+        return (-self.points.integrate((fields.u.value * self.points.normal).sum(0))).clamp(min=0)
 
 
 def terms(model: Discretisation) -> Iterator[Term]:
@@ -84,4 +88,5 @@ def terms(model: Discretisation) -> Iterator[Term]:
         if given := patch.data.get("pressure") or patch.data.get("fan"):
             yield OpeningPressure(model.momentum, model.facet_rule(patch), given)
             if model.fluid.inertia:
-                yield EnteringMomentum(model.facet_rule(patch), "wall" if model.momentum.space.broken else "equation")
+                role: Role = "wall" if model.momentum.space.broken else "equation"
+                yield EnteringMomentum(model.facet_rule(patch), developed_profile(model, patch), role)
