@@ -85,6 +85,10 @@ class Term:
         """Its derivative by its own unknown at other points. A `SplitTerm`'s parts take those values from `old`."""
         return None
 
+    def lagged_coupling(self, old: FieldValues) -> Coupling | None:
+        """The part of that which is implicit in a step, and in a fixed-point map."""
+        return self.coupling(old)
+
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
         """Numbers that stay fixed for one time step, from the extrapolated fields. See `FieldValues.step_data`."""
         return {}

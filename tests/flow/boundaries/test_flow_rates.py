@@ -109,6 +109,17 @@ def test_a_pressure_that_an_action_sets_holds_from_then_on():
     assert float(bq.volume_flow(simulation.run(4, controls={"q": -0.1}), "left")) == pytest.approx(0.15, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_a_pressure_feeds_no_jet_at_its_opening():
+    """A narrow jet at a Reynolds number of 1e4 must be washed away, as it is from an opening without a pressure."""
+    walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
+    walls |= {"left": bq.Outflow(pressure=0), "right": bq.Outflow()}
+    flow = bq.Flow(bq.box(4, cell_type="triangle"), bq.Fluid(1e-4), walls)
+    start = flow.state(velocity=["1 + exp(-100*(y - 0.5)^2)", 0])
+    state = simulate(flow, start, step=0.1, end=3, scheme="coupled")
+    assert float(bq.integral(state, "u_y^2")) < 1e-2 * float(bq.integral(start, "u_y^2"))
+
+
 def test_a_fan_s_flow_has_its_gradient():
     stall = torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
     state = bq.solve_steady(duct(bq.Outflow(fan=lambda flow_rate: 1 + stall - 3e4 * flow_rate**2)))

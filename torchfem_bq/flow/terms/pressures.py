@@ -1,6 +1,7 @@
 """The static pressure on an opening: a given one, or a fan's, which depends on the flow through it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -75,8 +76,13 @@ class EnteringMomentum(SourceTerm):
         yield forms.source, self._inflow(old.untracked) ** 2 * self._traction
 
     def coupling(self, old: FieldValues) -> Coupling:
+        coupling = self.lagged_coupling(old)
+        return replace(coupling, left=2 * coupling.left)
+
+    def lagged_coupling(self, old: FieldValues) -> Coupling:
+        """One factor is lagged, as the wind is in the term that it cancels."""
         rule = self.points
-        left = 2 * self._inflow(old) * self._traction
+        left = self._inflow(old) * self._traction
         return Coupling(rule, len(rule.normal), left=left, kernel=rule.integrate, right=rule.normal)
 
     def _inflow(self, fields: FieldValues) -> Tensor:

@@ -95,7 +95,7 @@ class Pencil:
         if model.mesh.points.dtype != torch.float64:
             raise InputError("eigenvalues need float64")
         if any(term.reaches_far for term in model.terms):
-            raise InputError("there are no eigenvalues with a fan or with radiation between walls: run in time")
+            raise InputError("there are no eigenvalues with a fan, an opening's pressure or radiation: run in time")
         check_storage(model)
         solver = steady_solver(model, start)
         self.workspace = workspace = Workspace.of(solver, workspace)

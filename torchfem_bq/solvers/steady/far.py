@@ -21,11 +21,12 @@ class FarCouplings:
     @classmethod
     @unwatched()
     @torch.no_grad()
-    def of(cls, system: System, block: Block, y: Tensor, transposed: bool) -> "FarCouplings | None":
-        """At the unknowns `y`. None if there are no such terms."""
+    def of(cls, system: System, block: Block, y: Tensor, transposed: bool, lagged: bool) -> "FarCouplings | None":
+        """At the unknowns `y`, and if `lagged` for the fixed-point map. None if there are no such terms."""
         operators = []
         for term in (term for term in system.terms if term.reaches_far and term.equation in block):
-            coupling = term.coupling(system.field_values(system.functions(y)).on_points(term.points))
+            fields = system.field_values(system.functions(y)).on_points(term.points)
+            coupling = term.lagged_coupling(fields) if lagged else term.coupling(fields)
             assert coupling is not None
             basis = basis_at(system.unknowns[term.equation].space, term.points)
             form = coupling.transposed if transposed else coupling

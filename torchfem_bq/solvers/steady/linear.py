@@ -73,6 +73,7 @@ class Linearisation:
         self.span = system.span(block)
         self.point: Tensor | None = None
         self.jacobian = Jacobian(system, block, lagged=lagged)
+        self._lagged = lagged
         self._spans = system.spans_within(block)
         self._factor: Factor | None = None
         self._precondition: Map | None = None
@@ -94,7 +95,7 @@ class Linearisation:
         modes = [mode for mode in self.system.modes if mode.field in self._spans]
         modes = [mode for mode in modes if not mode.drift or self._is_null_vector(matrix, mode)]
         self.use(matrix.T.tocsr() if transposed else matrix, modes)
-        self._far = FarCouplings.of(self.system, self.block, y, transposed)
+        self._far = FarCouplings.of(self.system, self.block, y, transposed, self._lagged)
 
     def use(self, matrix: Any, modes: Sequence[Mode]) -> None:
         """Take another matrix of the same pattern. It may be complex.

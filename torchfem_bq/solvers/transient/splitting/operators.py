@@ -128,7 +128,7 @@ def _assembled(equation: TransportEquation, terms: Iterable[Term], fields: Field
         form = term.form(here)
         if inertia or term.own_reads:
             form = form + term.form_of(term.stabiliser(here), here)
-        if coupling := term.coupling(here):
+        if coupling := term.lagged_coupling(here):
             placed.append(_Placed(coupling, term.role))
             form = form + term.form_of([(forms.source, coupling(here[equation.name]).value)], here)
         if linear := form.linear:
