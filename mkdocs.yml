@@ -9,6 +9,8 @@ nav:
   - Home: index.md
   - Using it:
       - Tutorial: tutorial.md
+      - A heat sink: heat-sink.md
+      - SI units and tables: units.md
       - Sweeps and statistics: sweeps.md
       - Gallery: gallery.md
       - Commands: commands.md
