@@ -71,8 +71,8 @@ class Outflow:
 
     Args:
         ambient_temperature: That of the fluid beyond it, and so of any that enters. Fluid that leaves keeps its own.
-            Without `hydrostatic` the default is the reference temperature. With it, fluid that enters has by default
-            the temperature inside, which suits only a slight backflow.
+            With a `pressure`, with a `fan` or without `hydrostatic`, the default is the reference temperature.
+            Otherwise fluid that enters has by default the temperature inside, which suits only a slight backflow.
         ambient_scalars: The same for other scalars, by name.
         ambient: As for a `Wall`.
         temperature: As for a `Wall`: it holds also where fluid leaves.

@@ -109,6 +109,13 @@ def test_a_pressure_that_an_action_sets_holds_from_then_on():
     assert float(bq.volume_flow(simulation.run(4, controls={"q": -0.1}), "left")) == pytest.approx(0.15, rel=1e-4)
 
 
+@pytest.mark.parametrize("key", ["pressure", "fan"])
+def test_a_fan_or_a_pressure_draws_fluid_in_at_the_reference_temperature(key):
+    fluid = bq.Fluid(1, 1e-2, reference_temperature=5, heat_source=3)
+    state = bq.solve_steady(bq.Flow(bq.box(4), fluid, {"left": bq.Outflow(**{key: 12}), "right": bq.Outflow()}))
+    assert float(bq.bulk_temperature(state, "right")) == pytest.approx(5 + 3, rel=1e-6)
+
+
 @pytest.mark.slow
 def test_a_pressure_feeds_no_jet_at_its_opening():
     """A narrow jet at a Reynolds number of 1e4 must be washed away, as it is from an opening without a pressure."""

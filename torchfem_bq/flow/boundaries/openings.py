@@ -100,7 +100,8 @@ def given_ambient(scalar: ScalarEquation, patch: Patch) -> Coefficient | None:
 def takes_reference(scalar: ScalarEquation, patch: Patch) -> bool:
     """Whether fluid that enters by a patch has the scalar's reference value, because the patch says nothing of it."""
     keys = {scalar.data.value_key, scalar.data.flux_key, scalar.data.ambient_key}
-    return patch.is_permeable and patch.ambient and not patch.hydrostatic and not patch.data.keys() & keys
+    is_outlet = patch.hydrostatic and not patch.data.keys() & {"pressure", "fan"}
+    return patch.is_permeable and patch.ambient and not is_outlet and not patch.data.keys() & keys
 
 
 def takes_inside_value(scalar: ScalarEquation, patch: Patch) -> bool:
