@@ -188,7 +188,7 @@ def test_what_radiation_cannot_do_is_refused():
     mesh = bq.box(2).with_region("lid", "y > 0.5")
     with pytest.raises(bq.InputError, match="no fluid touches it"):
         bq.Flow(mesh, AIR, {"top": bq.Wall(emissivity=1)}, regions={"lid": bq.Region(solid=True, material="glass")})
-    with pytest.raises(bq.InputError, match="no eigenvalues with a fan.* or radiation"):
+    with pytest.raises(bq.InputError, match=r"no eigenvalues with a fan.* or radiation"):
         bq.stability(oven())
     width = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     state = bq.solve_steady(bq.Flow(bq.box(2).mapped(lambda x, y: [width * x, y]), AIR, oven().boundaries))
