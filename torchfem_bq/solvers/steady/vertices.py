@@ -68,7 +68,7 @@ class Vertices:
         integrals = (basis_at(self._space, rule).value_table * weighted[:, None]).sum(0)
         hats = mesh.tensor(Element(mesh.reference, 1).tabulate(self._space.element.nodes)[0])
         shares = hats.T @ integrals[: len(hats)]
-        corners = mesh.cells[rule.cells].T
+        corners = mesh.cells[rule.cells, : len(self._dofs)].T
         dofs = self._dofs[:, rule.cells]
         own, other, facet = (corners[:, None] == contact.kernel(corners)[None]).nonzero().T
         entries = shares[own, facet], dofs[own, facet], contact.kernel(dofs)[other, facet]
