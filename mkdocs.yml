@@ -21,6 +21,7 @@ nav:
       - Controls and ensembles: control.md
       - Tracers: tracers.md
       - Stability: stability.md
+      - Branches: branches.md
       - GPUs: gpu.md
       - Several processes: distributed.md
   - Gradients:

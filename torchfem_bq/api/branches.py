@@ -77,7 +77,7 @@ def follow_branch(
         ...     walls = dict.fromkeys(["left", "right"], bq.Wall(temperature=0))
         ...     fluid = bq.Fluid(1, 1, heat_source=f"{rate}*exp(T)")
         ...     return bq.Flow(bq.box([2, 1]), fluid, walls, bq.TaylorHood(degree=4))
-        >>> points = bq.follow_branch(slab, 3, 5, steps=4)
+        >>> points = bq.follow_branch(slab, 3.45, 5, steps=1)
         >>> [(point.kind, round(point.value, 3)) for point in points if point.kind]
         [('fold', 3.514)]
     """

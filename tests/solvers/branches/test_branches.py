@@ -173,7 +173,12 @@ def test_a_slightly_imperfect_branch_point_is_crossed_but_a_plain_imperfection_i
 
 @pytest.mark.parametrize(
     ("values", "cause"),
-    [((1, 1, None), "another value"), ((1, math.inf, None), "finite"), ((1, "2", None), "finite"), ((1, 2, 1.5), "below")],
+    [
+        ((1, 1, None), "another value"),
+        ((1, math.inf, None), "finite"),
+        ((1, "2", None), "finite"),
+        ((1, 2, 1.5), "below"),
+    ],
 )
 def test_an_interval_that_leads_nowhere_is_refused(values, cause):
     with pytest.raises(bq.InputError, match=cause):

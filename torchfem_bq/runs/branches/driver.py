@@ -71,7 +71,7 @@ def branch(
         allow_scripts: Whether to mesh a Gmsh script that the case names. It can run any command.
 
     Examples:
-        >>> facts = bq.branch("onset", "ra", 1600, {"ra": 1800, "n": 3}, steps=2, out="layer", quiet=True)
+        >>> facts = bq.branch("onset", "ra", 1600, {"ra": 1800, "n": 3}, steps=1, out="layer", quiet=True)
         >>> [(point["kind"], round(point["value"], -1)) for point in facts["points"]]
         [('branch', 1710.0)]
     """

@@ -175,7 +175,7 @@ class Continuation:
         if not self.ends:
             progress.sides += [[len(progress.junctions), sign] for sign in (1, -1)]
             progress.junctions.append(found.point)
-            progress.modes.append(found.spectrum.modes[found.rank].real.clone())
+            progress.modes.append(found.spectrum.modes[found.rank].real.to(found.point.x))
             return False
         assert progress.point is not None
         for number, junction in enumerate(progress.junctions):

@@ -97,7 +97,7 @@ class Arc:
         self.length = self._norm(self._chord)
         slopes = [each.tangent * self.length / self._norm(each.tangent) for each in (start, end)]
         self._slopes = torch.stack([self._chord] * 2 if straight else slopes)
-        self._cubic = CubicHermiteSpline([0, 1], torch.stack([start.x, end.x]).numpy(), self._slopes.numpy())
+        self._cubic = CubicHermiteSpline([0, 1], torch.stack([start.x, end.x]).cpu(), self._slopes.cpu())
 
     @property
     def bend(self) -> float:
@@ -130,7 +130,7 @@ class Arc:
         return replace(start, x=guess, tangent=slope / self._norm(slope), motions=self.end.motions)
 
     def interpolated(self, fraction: float, derivative: int = 0) -> Tensor:
-        return torch.from_numpy(self._cubic(fraction, derivative))
+        return self._chord.new_tensor(self._cubic(fraction, derivative))
 
     def _norm(self, change: Tensor) -> float:
         return float((self.weights * change).norm())

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Integrand
@@ -18,7 +17,7 @@ from torchfem_bq.flow.equation import Equation
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.stability.pencil import Pencil, Ritz
+from torchfem_bq.solvers.stability.pencil import Pencil, Ritz, Vector
 from torchfem_bq.solvers.steady.system import System
 
 _FAINT = 1e-5  # of a field's size: a pattern that is only rounding error
@@ -57,14 +56,14 @@ class Motion:
     def is_free(self, pencil: Pencil) -> bool:
         """Whether it is a mode that hardly grows or fades."""
         start = np.zeros(len(pencil.y), complex)
-        start[self._system.spans[self.field.name]] = self._load(self.field).numpy()
+        start[self._system.spans[self.field.name]] = self._load(self.field).cpu().numpy()
         values = pencil.near(_SLOW * pencil.fastest, 30, start)
         return any(self.cosine(ritz) > _ALIKE / 2 for ritz in neutral_modes(values, pencil, [self]))
 
     def cosine(self, ritz: Ritz) -> float:
         """That of the angle to a mode."""
         assert ritz.mode is not None
-        return _cosine(self.field, self._own, _values(self._system, self.field, torch.from_numpy(ritz.mode.real)))
+        return _cosine(self.field, self._own, _values(self._system, self.field, ritz.mode))
 
     def creep(self) -> float:
         """The speed at which the pattern would move if it were let go, over that of the fluid.
@@ -132,15 +131,17 @@ def neutral_modes(values: Sequence[Ritz], pencil: Pencil, motions: Sequence[Moti
     likeness = {}
     for ritz in values:
         if ritz.mode is not None and abs(ritz.value) < _SLOW * pencil.fastest:
-            velocity = _values(system, momentum, torch.from_numpy(ritz.mode.real))
+            velocity = _values(system, momentum, ritz.mode)
             cosines = [_cosine(momentum, each, velocity) for each in rigid] + [each.cosine(ritz) for each in motions]
             likeness[ritz] = math.hypot(*cosines)
     alike = sorted((ritz for ritz in likeness if likeness[ritz] > _ALIKE), key=likeness.__getitem__, reverse=True)
     return alike[: len(rigid) + len(motions)]
 
 
-def _values(system: System, equation: Equation, y: Tensor) -> Tensor:
-    return equation.basis.values(system.unknowns[equation.name].expand(y[system.spans[equation.name]]))
+def _values(system: System, equation: Equation, mode: Vector) -> Tensor:
+    """Those of one field of its real part."""
+    y = system.model.mesh.tensor(mode.real[system.spans[equation.name]])
+    return equation.basis.values(system.unknowns[equation.name].expand(y))
 
 
 def _is_round(model: Model) -> bool:
