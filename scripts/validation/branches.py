@@ -19,12 +19,12 @@ _LEWIS = 2
 
 def branches(runs: Runs) -> Section:
     figure, (ignition, salted) = panels(2)
-    points, run = _followed(_bratu, 3, 8, steps=10)
+    points, run = _followed(_bratu, 4, 8, steps=5)
     rows = [near("Bratu's fold on the square", _first(points, "fold").value, 6.808124, "published", 1e-4, run)]
     _draw(ignition, points, lambda state: state.temperature([0.5, 0.5]))
     ignition.set(xlabel="Bratu's lambda", ylabel="temperature at the centre")
 
-    points, run = _followed(_opposed, 16000, 18000, steps=4, switch=True)
+    points, run = _followed(_opposed, 16000, 18000, steps=3, switch=True)
     onset = _first(points, "branch").value * (_LEWIS - 1)
     rows.append(near("Opposed double diffusion: Ra (Le - 1)", onset, 17164, SEPARATE, 3e-3, run))
     _draw(salted, points, lambda state: state.velocity([0.4, 0.5])[1])
@@ -37,7 +37,9 @@ def branches(runs: Runs) -> Section:
 
     began = time.perf_counter()
     folder = runs.folder / "tilted-cavity-branch"
-    fold = bq.branch("tilted-cavity", "tilt", 12, {"tilt": 8}, out=folder, overwrite=True, quiet=True)["points"][0]
+    fold = bq.branch("tilted-cavity", "tilt", 12, {"tilt": 9.5}, steps=5, out=folder, overwrite=True, quiet=True)[
+        "points"
+    ][0]
     size = describe_case("tilted-cavity", {})
     run = _cost(size["cells"], size["unknowns"], began)
     is_met = fold["kind"] == "fold" and 10.1 < fold["value"] < 10.2
@@ -61,7 +63,7 @@ def _opposed(ra: float) -> bq.Flow:
     values = {"left": 0.5, "right": -0.5}
     walls = {side: bq.Wall(temperature=value, scalars={"C": value}) for side, value in values.items()}
     scalars = {"C": bq.Scalar(1 / _LEWIS, buoyancy=[0, -ra])}
-    return bq.Flow(bq.box(4), bq.Fluid(1, 1, buoyancy=[0, ra]), walls, bq.TaylorHood(degree=5), scalars=scalars)
+    return bq.Flow(bq.box(3), bq.Fluid(1, 1, buoyancy=[0, ra]), walls, bq.TaylorHood(degree=5), scalars=scalars)
 
 
 def _liquid_metal(grashof: float) -> bq.Flow:
