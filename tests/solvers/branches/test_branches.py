@@ -79,6 +79,17 @@ def test_the_sides_of_a_pitchfork_from_a_field_that_is_zero_end_where_they_join_
 
 
 @pytest.mark.slow
+def test_the_side_of_a_pitchfork_turns_at_a_branch_point_and_leads_onto_the_stem():
+    def flow(value):
+        return block(f"({value} - 1)*T - T^3")
+
+    points = bq.follow_branch(flow, 1.25, 0, flow(1.25).state(temperature=0.5), steps=3, switch=True)
+    assert special(points) == expected(("branch", 1), abs=1e-3)
+    ends = {point.branch: (point.value, round(mean(point), 5), point.growing) for point in points}
+    assert sorted(ends.values()) == [(0, 0, 0), (1.25, -0.5, 0), (1.25, 0, 1)]
+
+
+@pytest.mark.slow
 def test_branches_that_cross_exchange_their_stability():
     points = bq.follow_branch(lambda value: block(f"({value} - 0.13)*T - T^2"), 1, -1, steps=3, switch=True)
     assert special(points) == expected(("branch", 0.13), abs=1e-6)

@@ -11,6 +11,7 @@ from torchfem_bq.solvers.branches.motions import free_motions
 from torchfem_bq.solvers.steady.system import System
 
 _LENGTHS = (1 / 4, 1, 1 / 16, 1 / 64)  # of the longest step, in the order of their trial
+_ALONG = 0.999  # the cosine above which the old branch runs along the mode
 _DECADES = 60  # over which the size of a pattern is sought
 
 
@@ -21,6 +22,9 @@ def switched(family: Family, junction: Point, mode: Tensor, longest: float) -> P
     weights = family.weights(larger(junction.sizes, floors))
     along = junction.tangent / (weights * junction.tangent).norm()
     direction = with_place(mode, 0.0)
+    cosine = (weights**2 * along) @ direction / (weights * direction).norm()
+    if abs(cosine) > _ALONG:  # The old branch is the side of a pitchfork, so the new one is its stem.
+        direction = with_place(0 * mode, float(cosine))
     direction = direction - along * ((weights**2 * along) @ direction)
     direction = direction / (weights * direction).norm()
     for length in _LENGTHS:
