@@ -24,6 +24,7 @@ nav:
       - Tracers: tracers.md
       - Axisymmetric flow: axisymmetry.md
       - Stability: stability.md
+      - Branches: branches.md
       - GPUs: gpu.md
       - Several processes: distributed.md
   - Gradients:
