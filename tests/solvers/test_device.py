@@ -49,7 +49,7 @@ def test_no_tensor_is_made_on_the_wrong_device(gpu):
     simulation = bq.Simulation(*everything("gpu"), step=0.05, cfl=5, scheme="pressure-correction", kernels="torch")
     state = simulation.run(0.15, steady_tolerance=1e-9)
     assert (
-        solvers(simulation).transport["velocity"].preconditioner.strong
+        solvers(simulation).transport["velocity"].preconditioner.strength
         and solvers(simulation).pressure.iterations["pressure"] > 1
     )
     for result in (state.velocity([0.5, 0.5]), bq.force(state, "top"), bq.heat_flow(state, "left")):

@@ -160,6 +160,16 @@ class Form:
     def grad_div(self) -> Tensor | float:
         return next((part[1] for part in self.parts if part[0] is forms.grad_div), 0.0)
 
+    @property
+    def wind(self) -> Tensor | None:
+        """That of its convection, (dim, points, cells), if it has any. A transposed form has the opposite one."""
+        for (function, *coefficients), each in self._analysed:
+            if function is forms.convection:
+                return coefficients[0]
+            if each.symmetry < 0 and function is _transposed(forms.convection, self._shape, each):
+                return -coefficients[0]
+        return None
+
     @cached_property
     def sizes(self) -> tuple[Tensor, Tensor]:
         """A mass and a diffusivity that stand for a linear form in a preconditioner: the means of its diagonal."""

@@ -173,13 +173,21 @@ def quickest_time(state: Solution, rates: Rates) -> float:
     model = state.model
     crowding = model.cached(_crowding)
     diffusion = [
-        equation.basis.points.largest(_diffusivity(state, equation) * crowding).item()
+        equation.basis.points.largest(_diffusivity(state, equation) * crowding / _capacity(state, equation)).item()
         for equation in model.transported
         if equation.evolves
     ]
-    braking = rates.braking if model.fluid.inertia else 0.0
-    fastest = larger(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
-    return 1 / (fastest or rates.braking)
+    return 1 / (larger(lasting_rate(state, rates), *diffusion) or rates.braking)
+
+
+def lasting_rate(state: Solution, rates: Rates) -> float:
+    """The rate of the quickest motion whose errors last. Those of diffusion on the scale of the mesh fade at once."""
+    braking = rates.braking if state.model.fluid.inertia else 0.0
+    return larger(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, rates.diffusive)
+
+
+def _capacity(state: Solution, equation: TransportEquation) -> Tensor | float:
+    return equation.capacity(state.evaluated_on(equation))
 
 
 def _crowding(model: Model) -> Tensor:

@@ -125,7 +125,7 @@ class _Iterate(NamedTuple):
     watch: Watch
 
 
-def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200) -> Result:
+def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200, limit: int = 20_000) -> Result:
     """Van der Vorst 1992, with one reduction for each application. It can stall where convection dominates."""
 
     def advanced(old: _Iterate, vector: Tensor, length: tuple[int, int]) -> tuple[_Iterate, Tensor, Tensor]:
@@ -150,7 +150,7 @@ def bicgstab(system: KrylovSystem, rhs: Tensor, goal: float, patience: int = 200
     square = system.dot(rhs, rhs)
     watch = Watch.of(square.item() ** 0.5, goal, patience, system.asynchronous)
     start = _Iterate(torch.zeros_like(rhs), rhs, rhs, rhs, square, 0, watch)
-    last = repeat(start, lambda each: negated(each.watch.done), first_half, second_half)
+    last = repeat(start, lambda each: negated(each.watch.done | (each.applications >= limit)), first_half, second_half)
     return Result(last.x, last.applications, last.watch.converged)
 
 

@@ -1,4 +1,4 @@
-"""Algebraic multigrid. PyAMG chooses the levels; the cycle runs on tensors, on any device."""
+"""Algebraic multigrid's cycle, which runs on tensors, on any device."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfem_bq.codegen.pointwise import as_dense, pointwise
 from torchfem_bq.codegen.products import product
 from torchfem_bq.codegen.sparse import Mapped, SparseMap
+from torchfem_bq.linalg.coarsening import hierarchy
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.sparse import sparse_map
 from torchfem_bq.parallel.index_map import IndexMap
@@ -43,7 +44,10 @@ class _Level:
 class Multigrid:
     """One V-cycle in float32 for a SciPy matrix with a positive definite symmetric part, which chooses the levels.
 
-    The `coarsest` level has at most that many unknowns. It is inverted, unless `factor` makes a solver for it.
+    Convection may dominate, since each level is upwinded. With the unknowns' `positions`, (dim, unknowns), it also
+    suits elements of a higher degree on thin cells. The `coarsest` level has at most that many unknowns. It is
+    inverted, unless `factor` makes a solver for it. The others are smoothed by some `sweeps` before and after it.
+
     With `index_map`, the matrix is this rank's share. All ranks find the same levels from the whole matrix, and each
     keeps what its own unknowns reach of the large ones.
     """
@@ -55,41 +59,32 @@ class Multigrid:
         coarsest: int = _COARSEST,
         factor: Callable[[Any], Map] | None = None,
         index_map: IndexMap | None = None,
+        positions: Tensor | None = None,
+        sweeps: int = 2,
     ) -> None:
-        import pyamg  # Most runs need none, and it takes a while.
-
         index_map = index_map or IndexMap.serial(matrix.shape[0], like.device)
-        shared_out = index_map.communicator.size > 1
+        communicator = index_map.communicator
         whole = index_map.assembled(matrix)
         self._unit = float(whole.diagonal().mean())
-        whole = scipy.sparse.csr_array(whole / self._unit)
-        matrix = matrix / self._unit if shared_out else whole
-        symmetric = scipy.sparse.csr_array((whole + whole.T) / 2)
-        symmetric.indices = symmetric.indices.astype(np.int32)
-        symmetric.indptr = symmetric.indptr.astype(np.int32)
-        # Stretched hexahedra have large positive couplings, which must not count as strong.
-        strength = ("classical", {"theta": 0.3, "norm": "min"})
+        places = None if positions is None else index_map.gathered(positions, everywhere=True).cpu().numpy()
+        matrices, prolongations = hierarchy(whole / self._unit, places, coarsest)
         like = like.new_empty(0, dtype=torch.float32)
         self._levels = []
-        levels = pyamg.ruge_stuben_solver(symmetric, strength=strength, max_coarse=coarsest).levels[:-1]
-        for level in levels:
-            steps = tuple(step[index_map.ids] for step in _steps(level.A, abs(whole - level.A).sum(1), like))
-            whole = scipy.sparse.csr_array(level.R @ whole @ level.P)
-            reach = level.P[index_map.ids.cpu().numpy()]
-            shared = index_map.communicator.size > 1 and whole.shape[0] > LARGEST_REPEATED and level is not levels[-1]
-            below = IndexMap.serial(whole.shape[0], like.device)
+        for whole, prolongation in zip(matrices, prolongations):
+            steps = tuple(step[index_map.ids] for step in _steps(whole, sweeps, like))
+            reach = prolongation[index_map.ids.cpu().numpy()]
+            size = reach.shape[1]
+            below = IndexMap.serial(size, like.device)
             gather: Map = index_map.communicator.sum
-            if shared:
+            if index_map.communicator.size > 1 and size > LARGEST_REPEATED and prolongation is not prolongations[-1]:
                 ids = np.unique(reach.indices)
-                below = IndexMap(
-                    index_map.communicator, torch.tensor(ids, dtype=torch.int64, device=like.device), whole.shape[0]
-                )
+                below = IndexMap(communicator, torch.tensor(ids, dtype=torch.int64, device=like.device), size)
                 reach = reach[:, ids]
                 gather = below.halo_sum
             transfers = sparse_map(reach.T, like), sparse_map(reach, like)
-            self._levels.append(_Level(index_map, sparse_map(matrix, like), steps, *transfers, gather))
+            self._levels.append(_Level(index_map, sparse_map(index_map.share(whole), like), steps, *transfers, gather))
             index_map = below
-            matrix = reach.T @ matrix @ reach if shared else whole
+        whole = matrices[-1]
         whole.sort_indices()
         inverse = factor(whole) if factor else _dense_inverse(whole, like)
         self._coarse = index_map.repeated(inverse)
@@ -132,16 +127,18 @@ def _corrected(x: Any, correction: Any) -> Any:
     return x + correction
 
 
-def _steps(matrix: Any, skew: np.ndarray, like: Tensor) -> tuple[Tensor, ...]:
-    """Chebyshev's smoother of degree 2, as two Jacobi steps damped by the polynomial's roots.
+def _steps(whole: Any, sweeps: int, like: Tensor) -> tuple[Tensor, ...]:
+    """Chebyshev's smoother, as so many Jacobi steps damped by the polynomial's roots.
 
-    `matrix` is the symmetric part. The row sums of the `skew` part damp the steps further, or convection would
-    make them diverge.
+    These are for the symmetric part. The row sums of the skew part damp the steps further, or convection would make
+    them diverge.
     """
+    matrix = (whole + whole.T) / 2
+    skew = abs(whole - matrix).sum(1)
     diagonal = matrix.diagonal()
     scale = scipy.sparse.diags_array(diagonal**-0.5)
     start = np.random.default_rng(0).normal(size=matrix.shape[0])
     largest = 1.1 * eigsh(scale @ matrix @ scale, 1, which="LA", v0=start, tol=0.02, return_eigenvectors=False)[0]
-    unit_roots = np.array([1, -1]) * 0.5**0.5
+    unit_roots = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
     roots = largest * ((1 + _SMOOTHED) / 2 + (1 - _SMOOTHED) / 2 * unit_roots)
     return tuple(like.new_tensor(1 / (root * diagonal + skew)) for root in roots)

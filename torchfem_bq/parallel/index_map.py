@@ -130,6 +130,19 @@ class IndexMap:
         values, rows, columns = map(np.concatenate, zip(*pieces))
         return scipy.sparse.csr_array((values, (rows, columns)), (self.total, self.total))
 
+    def share(self, whole: Any) -> Any:
+        """This rank's share of such a sum. An entry goes to the lowest rank that holds its row and its column."""
+        if self.communicator.size == 1:
+            return whole
+        ids = self.ids.cpu().numpy()
+        own = scipy.sparse.coo_array(whole[ids][:, ids])
+        for rank, common in self._shared.items():
+            if rank < self.communicator.rank:
+                held = np.isin(np.arange(len(ids)), common.cpu().numpy())
+                own.data[held[own.row] & held[own.col]] = 0
+        own.eliminate_zeros()
+        return own
+
     def halo_sum_entries(self, values: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
         """Add what the neighbours have in the same places of a matrix to `values`, (entries, ...), in place."""
         if self.communicator.size == 1:

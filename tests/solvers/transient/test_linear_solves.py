@@ -55,7 +55,7 @@ def test_the_preconditioner_catches_up_in_the_end_with_a_diffusivity_that_change
 def test_a_method_that_has_stalled_is_not_tried_again_in_the_next_steps(monkeypatch):
     tried = []
     monkeypatch.setattr(
-        transport, "bicgstab", lambda system, rhs, goal: tried.append(goal) or Result(0 * rhs, 7, False)
+        transport, "bicgstab", lambda system, rhs, goal, limit: tried.append(goal) or Result(0 * rhs, 7, False)
     )
     iterations(*heated_layer(), "velocity", 6)
     assert len(tried) == 2  # once for each equation

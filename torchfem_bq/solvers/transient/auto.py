@@ -31,7 +31,9 @@ _TRUNCATION = 0.01  # of an explicit step's error. If splitting causes all the r
 _PATIENCE = 40  # needlessly short steps in a row, after which it leaves the explicit scheme
 _SMALL = {2: 150_000, 3: 20_000}  # by dimension, the unknowns up to which a coupled step is cheaper than many passes
 _FEW = 4  # passes, after which a small problem is coupled
-_STAY = 20  # steps for which it then stays coupled
+_STAY = 20  # steps for which it then stays coupled, or a large one expects many passes
+_LONG = 0.5  # of the viscous time: a step that one pass cannot take
+_ROUGH = 1e-6  # the default tolerance of the solves. A tighter one holds in every pass.
 _MANY = 60  # passes, after which it makes do with what it has
 
 
@@ -96,11 +98,11 @@ class AutoScheme(TimeScheme):
             return passes.attempt(history, replace(plan, scheme="explicit"), background, rates)
         plan = replace(plan, scheme="passes")
         if not self._is_small:
-            return passes.approximate(history, plan, background, rates, _MANY)
+            return self._by_passes(passes, history, plan, background, rates)
 
         roll_back = self.savepoint()
         length = plan.time - history.levels[0].time
-        is_stiff = rates.viscous * length > 0.5 or rates.slowed(rates.stable) * length > 0.7
+        is_stiff = rates.viscous * length > _LONG or rates.slowed(rates.stable) * length > 0.7
         self._coupled_steps_left = larger(self._coupled_steps_left - 1, 0)
         if not (is_stiff or self._coupled_steps_left):
             step = passes.approximate(history, plan, background, rates, _FEW)
@@ -114,6 +116,20 @@ class AutoScheme(TimeScheme):
         except SolveError:
             roll_back()
             return passes.approximate(history, plan, background, rates, _MANY)
+
+    def _by_passes(
+        self, passes: IteratedScheme, history: Bdf, plan: Plan, background: Background, rates: Rates
+    ) -> Step:
+        """A large problem's step. Once steps need many passes, each pass is made cheap, and the first starts nearer."""
+        self._coupled_steps_left = larger(self._coupled_steps_left - 1, 0)
+        if self._coupled_steps_left:
+            # In shorter steps, extrapolation would amplify those errors of the pressure that passes are slow to remove.
+            is_long = bool(rates.viscous * (plan.time - history.levels[0].time) > _LONG)
+            plan = replace(plan, rough=self._settings.tolerance >= _ROUGH, extrapolates_pressure=is_long)
+        step = passes.approximate(history, plan, background, rates, _MANY)
+        if step.plan.passes > (2 if plan.needs_passes else _FEW):
+            self._coupled_steps_left = _STAY
+        return step
 
     def replay(self, history: Bdf, plan: Plan, background: Background) -> Step:
         return self.schemes[plan.scheme].replay(history, plan, background)

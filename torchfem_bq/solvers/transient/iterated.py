@@ -45,7 +45,7 @@ class IteratedScheme(SplittingScheme):
             passes.take()
             sizes = passes.sizes()
             if passes.count == 1:
-                accurate = is_stable and self._one_pass_suffices(sizes)
+                accurate = is_stable and not plan.needs_passes and self._one_pass_suffices(sizes)
             else:
                 accurate = self._passes_suffice(sizes, plan)
             step = replace(passes.step(), divergent=sizes.divergent)

@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.linalg.multigrid import Multigrid
+from torchfem_bq.solvers.transient.cycles import cycles
 
 
 class NodalGrid:
@@ -62,26 +61,14 @@ class NodalGrid:
     def multigrid(self, form: Form, extra: Tensor) -> Map:
         """A cycle for each component. `extra`, (components, dofs), is added to the diagonal."""
         equation = self._equation
-        index_map = equation.space.index_map
         drag, diffusivity = self.coefficients(form)
         spreading = (diffusivity.abs() + form.grad_div / equation.mesh.dim).expand_as(self.mass)[0]
         laplacian = low_order_laplacian(equation.basis, spreading)
-        diagonals = self.mass * drag.abs() + extra
-        in_solids = equation.mesh.communicator.max(diagonals.mean())
-        cycles = []
-        for free, diagonal in zip(equation.constraints.free, diagonals):
-            held = torch.where(diagonal > 0, diagonal, in_solids)
-            kept, own = (_diagonal_matrix(each) for each in (free, index_map.owned(held)))
-            cycles.append(Multigrid(kept @ laplacian @ kept + own, free, index_map=index_map))
-        return lambda residual: torch.stack([cycle(row) for cycle, row in zip(cycles, residual)])
+        return cycles(equation, [laplacian] * equation.components, self.mass * drag.abs() + extra)
 
 
 def _magnitudes(u: Any, drag: Any, diffusivity: Any) -> Integrand:
     return Integrand(stack([abs(drag), diffusivity]))
-
-
-def _diagonal_matrix(entries: Tensor) -> Any:
-    return scipy.sparse.diags_array(entries.cpu().double().numpy())
 
 
 @pointwise

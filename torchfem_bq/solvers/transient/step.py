@@ -18,6 +18,8 @@ class Plan:
         restart: Whether it uses the newest level alone.
         scheme: Which of its schemes "auto" has given it to.
         passes: Those of the pressure correction.
+        rough: Whether their linear solves only shrink the residual, and leave the rest to the next pass.
+        extrapolates_pressure: Whether the first pass starts from the extrapolated pressure, and not from the last.
         response: The speed that a unit of force causes within the step.
         buoyant_speeds: The same for a unit of each buoyant scalar.
     """
@@ -26,8 +28,15 @@ class Plan:
     restart: bool
     scheme: str = ""
     passes: int = 1
+    rough: bool = False
+    extrapolates_pressure: bool = False
     response: float = 0.0
     buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def needs_passes(self) -> bool:
+        """Whether one pass alone would be inaccurate or unstable."""
+        return self.rough or self.extrapolates_pressure
 
 
 @dataclass(frozen=True, eq=False)

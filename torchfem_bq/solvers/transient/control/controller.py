@@ -11,7 +11,7 @@ from timestepping.arithmetic import chosen, larger, smaller
 from timestepping.error_control import Verdict
 from torchfem_bq.base.exceptions import InputError, SolveError, fraction, positive
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.flow.timescales import Rates, quickest_time
+from torchfem_bq.flow.timescales import Rates, lasting_rate, quickest_time
 from torchfem_bq.replay.functions import either
 from torchfem_bq.replay.trees import record
 from torchfem_bq.solvers.levels import state_of
@@ -237,6 +237,9 @@ class StepControl:
             length = self._after_action(origin, span)
         elif origin.age == 0 and (self.tolerance or self.count):
             first = min(_FIRST * quickest_time(state, rates), 1e-3 * (end - state.time))
+            if self.tolerance and not self.count:
+                span = min([end - state.time, *(schedule.interval for schedule in schedules)])
+                first = max(first, min(self._starting_step(state, rates), min(self.tolerance, 1e-3) * span))
             length = min(length, max(first, 1e-10 * abs(state.time)))
         if self._cfl is None:
             return length
@@ -244,6 +247,11 @@ class StepControl:
         if origin.age == 0 or self.tolerance:
             return smaller(length, self._cfl.limit(frequency))
         return smaller(self._cfl.propose(length, frequency), 2 * self.last)
+
+    def _starting_step(self, state: Solution, rates: Rates) -> float:
+        """A first step whose error does not last. A shorter one only adds steps while the fields rise from nothing."""
+        rate = lasting_rate(state, rates)
+        return 0.5 * self.errors.tolerance**0.5 / rate if rate else math.inf
 
     def _after_action(self, origin: _Origin, span: float) -> float:
         """The length of the steps after an action, which are of one order less, and have no estimate of their error.
@@ -263,11 +271,16 @@ class StepControl:
         return min(quickest_time(state, rates), share / rate if rate else math.inf)
 
     def _judge_response(self, origin: _Origin, step: Step) -> Verdict:
-        """The first step after an action must also follow what that has set off, which its start cannot tell."""
+        """A run's first step, or that after an action, must follow what has been set off, which its start hides."""
         stepper = origin.stepper
         state = state_of(stepper.model, stepper.background, step.level, {})
         state = replace(state, basis_at=stepper.scheme.basis_at)
-        ratio = self._following(state, Rates.of(state), stepper.scheme.order) / (state.time - origin.state.time)
+        rates = Rates.of(state)
+        if self._acted:
+            longest = self._following(state, rates, stepper.scheme.order)
+        else:
+            longest = max(self._starting_step(state, rates), _FIRST * quickest_time(origin.state, origin.rates))
+        ratio = longest / (state.time - origin.state.time)
         return Verdict(True, 1.0) if ratio > 0.5 else Verdict(False, ratio**0.5)
 
     def _attempt(self, origin: _Origin, time: float) -> Step:
@@ -313,7 +326,7 @@ class StepControl:
         """Error control's verdict on an attempt. It raises `SolveError` if no step could be accurate."""
         if self.tolerance and origin.age and not step.converged:
             return Verdict(False, 0.5)
-        if self.tolerance and self._acted:
+        if self.tolerance and (self._acted or not self.count):
             return self._judge_response(origin, step)
         if not (self.tolerance and found):
             return Verdict(True, 1.0)

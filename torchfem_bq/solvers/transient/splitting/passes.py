@@ -95,11 +95,14 @@ class _Measure(NamedTuple):
     model: Model
     speeds: Mapping[str, float]
     lagged: Mapping[str, Tensor]
+    on_outflow: Tensor | None
 
     def __call__(self, first: _Defect, second: _Defect) -> Tensor:
         """This rank's share."""
         norms = self.model.cached(Norms)
         product = self.divergent(first, second)
+        if self.on_outflow is not None:
+            product = product + self.divergent(first._replace(potential=-self.on_outflow * first.divergence), second)
         wind = 1.0 if self.model.momentum.is_non_newtonian else _WIND
         squares: list[tuple[str, Tensor | float]] = [
             (name, speed**2) for name, speed in {"velocity": wind, **self.speeds}.items()
@@ -129,7 +132,9 @@ class Passes:
         transport: Mapping[str, LinearSolver] | None = None,
     ) -> None:
         self._model = solvers.model
-        self._previous, self._forecast, data = _prepared(history, plan.time, background, solvers=solvers)
+        self._previous, self._forecast, data = _prepared(
+            history, plan.time, plan.extrapolates_pressure, background, solvers=solvers
+        )
         self._problem = SplitStep(solvers, transport or solvers.transport, background, data)
         self._history = replace(history, levels=(self._previous, *history.levels[1:]))
         self._rotational = rotational
@@ -145,11 +150,12 @@ class Passes:
         problem = self._problem
         estimate = self._forecast
         if self.count:
+            rate = self._history.weights(estimate.time).rate
             estimate, self._anderson = _mixed(
-                self._anderson, self._newest, self._measure, pressure=problem.solvers.pressure
+                self._anderson, self._newest, self._measure, rate, pressure=problem.solvers.pressure
             )
         solvers = problem.solvers.transport
-        memories = {name: solver.memory for name, solver in solvers.items()}
+        memories = {name: solver.memory._replace(is_rough=self._plan.rough) for name, solver in solvers.items()}
         self._newest, applications, memories = _solved(
             self._history, self._rotational, estimate, problem.background, problem.step_data, memories, problem=problem
         )
@@ -212,18 +218,23 @@ class Passes:
         for name in sorted({name for _, later in model.cached(_lagging).values() for name in later}):
             square = model.mesh.communicator.sum(self._norms.square(name, self._newest.level.scalars[name]))
             lagged[name] = speed**2 / (square + torch.finfo(square.dtype).tiny ** 0.5)
-        return _Measure(model, self._plan.buoyant_speeds, lagged)
+        return _Measure(model, self._plan.buoyant_speeds, lagged, self._problem.solvers.pressure.on_outflow)
 
 
 @replayed
 def _prepared(
-    history: Bdf, time: float, background: Background, *, solvers: SplitSolvers
+    history: Bdf, time: float, extrapolates_pressure: bool, background: Background, *, solvers: SplitSolvers
 ) -> tuple[TimeLevel, TimeLevel, dict[str, Tensor]]:
     """The newest level and the forecast, both without the exterior pressure, and the step's data."""
     forecast = history.extrapolated(time)
     data = step_data(solvers.model, history, forecast, background, solvers.basis_at)
-    previous = SplitStep(solvers, {}, background, data).with_exterior_pressure(history.levels[0], sign=-1)
-    return previous, replace(forecast, pressure=previous.pressure), data
+    problem = SplitStep(solvers, {}, background, data)
+    levels = [
+        problem.with_exterior_pressure(level, sign=-1) for level in history.levels[: 2 if extrapolates_pressure else 1]
+    ]
+    pressures = [level.pressure for level in levels]
+    pressure = history.combined(history.weights(time).linear, pressures) if len(levels) > 1 else pressures[0]
+    return levels[0], replace(forecast, pressure=pressure), data
 
 
 @replayed
@@ -275,7 +286,7 @@ def _squares(newest: _Pass, previous: TimeLevel, forecast: TimeLevel, measure: _
 
 @replayed
 def _mixed(
-    earlier: Anderson[_Defect], newest: _Pass, measure: _Measure, *, pressure: PressureSolver
+    earlier: Anderson[_Defect], newest: _Pass, measure: _Measure, rate: Tensor, *, pressure: PressureSolver
 ) -> tuple[TimeLevel, Anderson[_Defect]]:
     """The combination of the results whose combined defect is least, and those results."""
 
@@ -285,6 +296,9 @@ def _mixed(
     level = newest.level
     # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
     fields = {**level.evolving, "pressure": level.pressure - newest.grad_div * pressure.projection(newest.divergence)}
+    if measure.on_outflow is not None:
+        # The projection holds the pressure on an outflow, where the coupled step does not.
+        fields["pressure"] = fields["pressure"] - rate * measure.on_outflow * newest.divergence
     anderson = copy(earlier)
     mixed = anderson.mixed(fields, newest.defect, products)
     return TimeLevel(level.time, mixed.pop("velocity"), mixed.pop("pressure"), mixed), anderson

@@ -1,12 +1,14 @@
 """Which preconditioner an equation gets, and when it is built anew."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from timestepping.arithmetic import smaller
 from torchfem_bq.codegen.formula import Sums
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.operator import diagonal, lumped
 from torchfem_bq.flow import forms
@@ -17,10 +19,18 @@ from torchfem_bq.linalg.choice import is_slow_for_jacobi
 from torchfem_bq.linalg.jacobi import block_jacobi
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.replay.functions import unrepeatable
+from torchfem_bq.solvers.transient.cycles import assembled, cycles
 from torchfem_bq.solvers.transient.nodal import NodalGrid
 from torchfem_bq.solvers.transient.splitting.operators import Operators
 
+JACOBI, SCHWARZ, MULTIGRID = range(3)
+
+_CYCLE = 4  # the work of an iteration with multigrid, in iterations with Schwarz
+_BAR = 20.0  # such work for a digit, above which multigrid is first tried
+_STALLED = 0.8  # the gain that a solve is credited with if it has none
 _MOVED = 10
+_YOUNG = 20  # solves, which cost about as much as building multigrid
+_VEERED = 0.3  # a change of the wind, relative to the wind and to inertia, after which multigrid is built anew
 _LIFE = 500  # solves, after which coefficients that depend on the flow may have drifted
 
 
@@ -35,14 +45,16 @@ class Built(NamedTuple):
 
 
 class Preconditioner:
-    """Block Jacobi, which costs next to nothing, until a solve turns out slow. From then on, additive Schwarz.
+    """Block Jacobi, which costs next to nothing, until a solve turns out slow. Then additive Schwarz, until that does.
+
+    Both leave out convection, so they last for many steps. But they reach no farther than a cell. So the third is
+    multigrid, with convection, on each component.
 
     At a high degree, cells' matrices would be too large. The diagonal is then that of the nodes' grid, and multigrid on
-    that grid takes the place of Schwarz.
-
-    All leave out convection, so they last for many steps.
+    that grid, without convection, comes second and last.
 
     Attributes:
+        strength: `JACOBI`, `SCHWARZ` or `MULTIGRID`.
         age: The solves since it was `built`.
         version: It stands for all else that decides its results.
     """
@@ -53,11 +65,14 @@ class Preconditioner:
         self._equation = equation
         self._kernels = kernels
         self._constraints = equation.constraints
-        self.strong = False
+        self.strength = JACOBI
+        self._bar = _BAR
         high = equation.space.element.degree > HIGHEST_DENSE_DEGREE
         self._grid = NodalGrid(equation, kernels.basis_at) if high else None
         self._source: dict[str, Any] | None = None
         self._multigrid: Map | None = None
+        volumes = equation.basis.points.weights.sum(0)
+        self._spacing = volumes ** (1 / equation.mesh.dim) / equation.space.element.degree
         self.built = Built([], equation.zero, equation.zero, torch.clone, None)
         self.age = 0.0
         self.version = object()
@@ -79,7 +94,8 @@ class Preconditioner:
         self.age += 1
         fresh = self._source and not (drifting and self.age > _LIFE)
         similar = all(0.55 * old <= new <= 1.8 * old for old, new in zip(self.built.sizes, sizes))
-        if fresh and similar and not self._moved(mass):
+        wind = form.wind if self.strength == MULTIGRID and not self._grid else None
+        if fresh and similar and not self._moved(mass) and not self._veered(wind, mass):
             return
         unrepeatable("it builds a preconditioner")
         sizes = list(map(float, sizes))
@@ -92,16 +108,20 @@ class Preconditioner:
             "diffusivity": diffusivity,
             "grad_div": form.grad_div,
             "streamline": streamline,
+            "wind": wind,
         }
         self.age = 0.0
         self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
 
     def snapshot(self) -> dict[str, Any]:
         """What it was built from, which is far smaller than the thing itself."""
-        return {"strong": self.strong, "age": int(self.age), "source": self._source}
+        return {"strong": self.strength, "bar": self._bar, "age": int(self.age), "source": self._source}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.strong = snapshot["strong"]
+        self.strength = int(snapshot["strong"])
+        if self._grid and self.strength:
+            self.strength = MULTIGRID
+        self._bar = snapshot.get("bar", _BAR)
         self.age = float(snapshot["age"])
         self._source = None
         self.version = object()
@@ -116,24 +136,49 @@ class Preconditioner:
         ratio = mass.mean(0) / self.built.mass.mean(0)
         return bool(self._equation.basis.points.largest(torch.maximum(ratio, 1 / ratio)) > _MOVED)
 
+    def _veered(self, wind: Tensor | None, mass: Tensor) -> bool:
+        """Whether the wind has changed by enough to matter."""
+        if wind is None or self._source is None:
+            return False
+        if (built := self._source["coefficients"]["wind"]) is None:
+            return True
+        sums = _wind_moments(wind, built, mass, self._spacing, self._equation.basis.points.weights)
+        change, size = self._equation.mesh.communicator.sum(sums).tolist()
+        return bool((change > _VEERED**2 * size) & (self.age > _YOUNG))
+
     def _build(self, source: dict[str, Any]) -> None:
         equation = self._equation
         kernels = self._kernels
-        form = self._isotropic(**source["coefficients"])
+        coefficients = dict(source["coefficients"])
+        wind = coefficients.pop("wind", None)
+        form = self._isotropic(**coefficients)
         facets = source["facets"]
         if self._grid:
             entries = self._grid.diagonal(form).expand(equation.components, -1)
             blocks = torch.diag_embed(entries.T).permute(1, 2, 0) + facets
         else:
             blocks = diagonal(kernels.operator(form, kernels.full, packed=True)) + facets
-        if self._source is None or self._grid:
+        if self._source is None or self._grid or self.strength == MULTIGRID:
             self.version = object()
         self._source = source
-        self._multigrid = self._grid.multigrid(form, facets.diagonal().T) if self.strong and self._grid else None
-        schwarz = kernels.schwarz(form, facets) if self.strong and not self._grid else None
+        schwarz = kernels.schwarz(form, facets) if self.strength == SCHWARZ else None
         jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
         mass = source["coefficients"]["reaction"]
         self.built = Built(list(map(float, source["sizes"])), mass, blocks.diagonal().T.abs(), jacobi, schwarz)
+        self._multigrid = None
+        if self.strength == MULTIGRID and self._grid:
+            self._multigrid = self._grid.multigrid(form, facets.diagonal().T)
+        elif self.strength == MULTIGRID:
+            self._multigrid = self._cycles(form, wind, facets.diagonal().T)
+
+    def _cycles(self, form: Form, wind: Tensor | None, facets: Tensor) -> Map:
+        space = self._equation.space
+        if wind is not None:
+            form = form.with_parts([*form.parts, (forms.convection, wind)])
+        operator = self._kernels.operator(form, self._kernels.full, packed=True)
+        matrices = (assembled(operator, component) for component in range(form.components))
+        positions = torch.nn.functional.pad(space.points, (0, space.size - space.nodal), value=math.nan)
+        return cycles(self._equation, matrices, facets, positions)
 
     def _isotropic(self, reaction: Tensor, diffusivity: Tensor, grad_div: Any, streamline: Tensor | None) -> Form:
         equation = self._equation
@@ -143,12 +188,28 @@ class Preconditioner:
         lps = None if streamline is None or equation.fluctuation is None else Lps(streamline, equation.fluctuation)
         return Form(equation.basis.points, equation.components, tuple(parts), lps)
 
-    def observe(self, iterations: int) -> None:
-        if not self.strong and is_slow_for_jacobi(iterations):
-            unrepeatable("it changes the preconditioner")
-            self.version = object()
-            self.strong = True
-            self._source = None
+    def observe(self, iterations: int, gain: float) -> bool:
+        """Learn that a solve has shrunk its residual to `gain` times the first. Return whether it is now another one.
+
+        Multigrid loses to Schwarz where grad-div dominates. So each gives way to the other when a digit costs twice as
+        much as it last did there. That bar doubles with each change, so there are few.
+        """
+        if self._grid and self.strength == MULTIGRID:
+            return False
+        gain = smaller(_STALLED, gain)
+        work = iterations * (_CYCLE if self.strength == MULTIGRID else 1)
+        is_slow = is_slow_for_jacobi(iterations)
+        if self.strength != JACOBI:
+            is_slow = is_slow & (gain > 0.1 ** (work / self._bar))
+        if not is_slow:
+            return False
+        unrepeatable("it changes the preconditioner")
+        if self.strength != JACOBI:
+            self._bar = 2 * float(work) / -math.log10(float(gain))
+        self.version = object()
+        self.strength = MULTIGRID if self._grid or self.strength == SCHWARZ else SCHWARZ
+        self._source = None
+        return True
 
     def __call__(self, residual: Tensor) -> Tensor:
         if self._multigrid:
@@ -156,6 +217,15 @@ class Preconditioner:
         if self.built.schwarz:
             return self._constraints.turn_(self._equation.space.index_map.halo_sum(self.built.schwarz(residual)))
         return self.built.jacobi(residual)
+
+
+@pointwise
+def _wind_moments(wind: Any, earlier: Any, mass: Any, spacing: Any, weights: Any) -> Any:
+    """The integrals of the square of the wind's change, and of that of the speed that stands for all terms."""
+    change = wind - earlier
+    square = (wind * wind).sum(0)
+    inertia = where_above(square, 0.0, mass * spacing, 0.0)  # Solids do not count.
+    return Sums(weights * (change * change).sum(0), weights * (square + inertia * inertia))
 
 
 @pointwise

@@ -12,7 +12,7 @@ from torchfem_bq.codegen.pointwise import as_dense, pointwise, where_above
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
-from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.fem.operator import FormOperator, diagonal
 from torchfem_bq.flow.form import Form, Function
 from torchfem_bq.flow.forms import laplacian, mass
 from torchfem_bq.flow.model import Model
@@ -29,6 +29,10 @@ from torchfem_bq.replay.numbers import value_of
 from torchfem_bq.solvers.norms import mass_weights
 from torchfem_bq.solvers.transient.divergence import Divergence
 from torchfem_bq.solvers.transient.separable import separable_pressure
+
+# The inverse of the mass matrix is large at a boundary, so its nodes' pressure acts about ten times as strongly as the
+# Laplacian says.
+_OUTFLOW = 0.1
 
 
 class PressureSolver:
@@ -55,6 +59,16 @@ class PressureSolver:
         extrusion = None if model.materials.solids else Extrusion.of(basis)
         self._mass = self._solver("projection", mass, like, like, extrusion)
         self._poisson = self._solver("pressure", laplacian, self._unknown, free, extrusion)
+        self.on_outflow = self._on_outflow() if model.momentum.has_outflow else None
+
+    def _on_outflow(self) -> Tensor:
+        """The factors that turn a load on the nodes of an outflow into their potential, by one step of Jacobi's."""
+        basis = self._basis
+        if basis.space.element.degree < HIGHEST_DENSE_DEGREE:
+            entries = diagonal(FormOperator(laplacian, basis))[0]
+        else:
+            entries = self._index_map.halo_sum(self._unknown.new_tensor(low_order_laplacian(basis).diagonal()))
+        return torch.where(entries > 0, _OUTFLOW * (1 - self._unknown) / entries, 0)
 
     def solvable(self, load: Tensor) -> Tensor:
         """The part of a load that the Poisson problem can answer."""

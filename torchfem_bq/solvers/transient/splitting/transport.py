@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timestepping.arithmetic import is_finite, larger, smaller
 from torchfem_bq.base.exceptions import SolveError
-from torchfem_bq.codegen.pointwise import as_dense, pointwise
+from torchfem_bq.codegen.pointwise import as_dense, pointwise, ratio
 from torchfem_bq.fem.operator import Action
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.kernels.choice import Kernels
@@ -23,7 +23,9 @@ from torchfem_bq.solvers.transient.splitting.preconditioning import Built, Preco
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
 # changes below the tolerance would be lost: weak instabilities, and the last approach to a steady state.
 _LEAST_GAIN = 0.05
+_ROUGH_GAIN = 0.3  # the same for a rough solve, which does no more. One pass gains about as much.
 _DEPTH = 6  # earlier solutions in the first guess; more only fit the noise that the tolerance leaves in them
+_TRIAL = 150  # iterations, after which BiCGStab starts again, so that it can get another preconditioner
 _GMRES_SOLVES = 20  # solves that go straight to GMRES after BiCGStab has stalled
 
 
@@ -37,10 +39,14 @@ class Solve:
 
 
 class Memory(NamedTuple):
-    """All that a `TransportSolver` keeps from one solve to the next. The last three are its preconditioner's."""
+    """All that a `TransportSolver` keeps from one solve to the next. The last three are its preconditioner's.
+
+    The next solves are rough if `is_rough`: they only shrink the residual, and leave the rest to later passes.
+    """
 
     history: History
     gmres_solves_left: int
+    is_rough: bool
     built: Built
     age: float
     version: object
@@ -66,9 +72,9 @@ class _Refined(NamedTuple):
 class TransportSolver:
     """Iterative refinement around BiCGStab, which may work in float32.
 
-    If that stalls, GMRES takes over in full precision, and then GMRES with Jacobi's preconditioner. The residual
-    that is held against `tolerance` is always the true one, in the precision of the mesh. If `conserving`, what is
-    left of it adds up to zero, so that it makes none of the scalar.
+    If that is slow, it gets another preconditioner. If it stalls, GMRES takes over in full precision, and then GMRES
+    with Jacobi's preconditioner. The residual that is held against `tolerance` is always the true one, in the
+    precision of the mesh. If `conserving`, what is left of it adds up to zero, so that it makes none of the scalar.
     """
 
     changing = ("history", "_gmres_solves_left")
@@ -83,17 +89,19 @@ class TransportSolver:
         self.history = History(_DEPTH, kernels.fast)
         self.preconditioner = Preconditioner(equation, kernels)
         self._gmres_solves_left = 0
+        self._is_rough = False
         self._index_map = equation.space.index_map
         self._masks = {dtype: equation.constraints.free.to(dtype) for dtype in (kernels.full, kernels.fast)}
 
     @property
     def memory(self) -> Memory:
         own = self.preconditioner
-        return Memory(self.history, self._gmres_solves_left, own.built, own.age, own.version)
+        return Memory(self.history, self._gmres_solves_left, self._is_rough, own.built, own.age, own.version)
 
     @memory.setter
     def memory(self, memory: Memory) -> None:
-        self.history, self._gmres_solves_left, self.preconditioner.built, self.preconditioner.age, _ = memory
+        own = self.preconditioner
+        self.history, self._gmres_solves_left, self._is_rough, own.built, own.age, _ = memory
 
     @torch.no_grad()
     def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve:
@@ -107,7 +115,8 @@ class TransportSolver:
         name = self.equation.name
         action = kernels.action(forms)
         fast_action = kernels.action(forms, kernels.fast, packed=True)
-        self.preconditioner.prepare(linear.operators)
+        preconditioner = self.preconditioner
+        preconditioner.prepare(linear.operators)
         self._gmres_solves_left = max(self._gmres_solves_left - 1, 0)
         fallback = int(self._gmres_solves_left > 0)
 
@@ -117,6 +126,9 @@ class TransportSolver:
         x = project(estimate) + fixed
         excess = apply(x) - load
         residual = project(excess)
+        if self._is_rough and not fallback and (rough := self._corrected(fast_action, x, residual)):
+            x, iterations = rough
+            return self._finished(linear, load, apply, x, apply(x) - load, iterations + 2)
         has_data = self.equation.dirichlet.has_data
         rhs = project(load - apply(fixed) if has_data else load)
         drifting = self.equation.without_stream(x)
@@ -132,7 +144,7 @@ class TransportSolver:
 
         def system() -> KrylovSystem:
             operator = self._on_unknowns(action if fallback else fast_action)
-            precondition = self.preconditioner.built.jacobi if fallback > 1 else self.preconditioner
+            precondition = preconditioner.built.jacobi if fallback > 1 else preconditioner
             return KrylovSystem(operator, precondition, self._index_map.dots, kernels.asynchronous)
 
         def unit(residual: Tensor, size: float) -> Tensor:
@@ -144,16 +156,22 @@ class TransportSolver:
             nonlocal fallback
             # Past this, the residual that the method carries along has drifted from the true one.
             aim = larger(old.aim / old.size, 500 * torch.finfo(old.left.dtype).eps)
-            solution, iterations, converged = (gmres if fallback else bicgstab)(system(), old.left, aim)
-            self.preconditioner.observe(iterations)
+            if fallback:
+                solution, iterations, converged = gmres(system(), old.left, aim)
+            else:
+                solution, iterations, converged = bicgstab(system(), old.left, aim, limit=_TRIAL)
             x = self._index_map.ghost_update(old.x - old.size * project(solution + old.guess))
             excess = apply(x) - load
             (size,) = self._norms(residual := project(excess))
             applications = old.applications + iterations + 1
-            if not (size <= goal) | (converged & (size <= 0.5 * old.size)):
+            has_changed = fallback < 2 and preconditioner.observe(iterations, size / old.size)
+            if has_changed:
+                preconditioner.prepare(linear.operators)
+            if not (size <= goal) | ((converged | (iterations >= _TRIAL)) & (size <= 0.5 * old.size)):
                 unrepeatable("a solve has stalled")
-                fallback += 1
-                self._gmres_solves_left = _GMRES_SOLVES
+                if not has_changed:
+                    fallback += 1
+                    self._gmres_solves_left = _GMRES_SOLVES
                 if not size < old.size:
                     x, excess, size, residual = old.x, old.excess, old.size, project(old.excess)
                 if fallback > 2 and size > goal:
@@ -174,12 +192,45 @@ class TransportSolver:
                 applications += len(self.history.changes) + 2
             start = _Refined(x, excess, size, guess, left, smaller(0.9 * goal, _LEAST_GAIN * size), applications, True)
             x, excess, *_, applications, _ = repeat(start, lambda each: each.is_going, refined)
+        solve = self._finished(linear, load, apply, x, excess, applications)
+        self.history = self.history.after(project(solve.solution))
+        return solve
+
+    def _corrected(self, action: Action, x: Tensor, residual: Tensor) -> tuple[Tensor, int] | None:
+        """An `x` with a smaller residual and the iterations that it took, or None if that is not found quickly.
+
+        The rows are scaled, so that those of a good conductor or a thin cell do not hide the others.
+        """
+        preconditioner = self.preconditioner
+        dtype = self.kernels.fast
+        weights = _row_weights(preconditioner.built.stiffness[:, None])
+        (size,) = self._norms(scaled := weights * residual)
+        if not (is_finite(size) & (size > NOTHING)):
+            return None
+        weights = weights.to(dtype)
+        operator = self._on_unknowns(action)
+        system = KrylovSystem(
+            lambda x: weights * operator(x),
+            lambda left: preconditioner(_unscaled(left, weights)),
+            self._index_map.dots,
+            self.kernels.asynchronous,
+        )
+        solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), _ROUGH_GAIN, limit=_TRIAL)
+        if not converged:
+            return None
+        preconditioner.observe(5 * iterations, _ROUGH_GAIN**5)  # A step takes about five of these.
+        return self._index_map.ghost_update(x - size * self.equation.constraints.project(solution)), iterations
+
+    def _finished(
+        self, linear: LinearSystem, load: Tensor, apply: Map, x: Tensor, excess: Tensor, applications: int
+    ) -> Solve:
+        """The solve that ends at `x`, where the operator has an `excess` over the `load` that was iterated on."""
         if self._conserving:
-            x, excess = conserving_shift(apply, self._index_map.dots, project(self.equation.space.one), x, excess)
-        self.history = self.history.after(project(x))
+            constant = self.equation.constraints.project(self.equation.space.one)
+            x, excess = conserving_shift(apply, self._index_map.dots, constant, x, excess)
         if load is not linear.load:
             excess = excess + (load - linear.load)
-        return Solve(x, linear.reaction(excess, kernels, x, x), applications + self._conserving)
+        return Solve(x, linear.reaction(excess, self.kernels, x, x), applications + self._conserving)
 
     def fork(self, *, guesses: bool = True) -> "TransportSolver":
         """A solver that goes on from here by itself, with these first `guesses` or with none.
@@ -206,6 +257,17 @@ class TransportSolver:
 
     def _norms(self, *vectors: Tensor) -> list[float]:
         return [square**0.5 for square in self._index_map.dots(*zip(vectors, vectors)).tolist()]
+
+
+@pointwise
+def _unscaled(values: Any, weights: Any) -> Any:
+    return ratio(values, weights)
+
+
+@pointwise
+def _row_weights(diagonal: Any) -> Any:
+    """One for all components at a node, since a slanted wall mixes them."""
+    return ratio(1.0, diagonal.sum(0).sqrt())
 
 
 @pointwise
