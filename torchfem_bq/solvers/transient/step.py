@@ -39,6 +39,7 @@ class Plan:
         return self.rough or self.extrapolates_pressure
 
 
+@record
 @dataclass(frozen=True, eq=False)
 class Step:
     """The new `level` that a `plan` has led to.

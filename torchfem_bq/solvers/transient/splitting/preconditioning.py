@@ -59,7 +59,7 @@ class Preconditioner:
         version: It stands for all else that decides its results.
     """
 
-    changing = ("built", "age")
+    changing = ("built", "age", "version")
 
     def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
         self._equation = equation
@@ -75,7 +75,7 @@ class Preconditioner:
         self._spacing = volumes ** (1 / equation.mesh.dim) / equation.space.element.degree
         self.built = Built([], equation.zero, equation.zero, torch.clone, None)
         self.age = 0.0
-        self.version = object()
+        self._renew_version()
 
     def prepare(self, operators: Operators) -> None:
         """Make it fit for the system of these operators."""
@@ -124,7 +124,7 @@ class Preconditioner:
         self._bar = snapshot.get("bar", _BAR)
         self.age = float(snapshot["age"])
         self._source = None
-        self.version = object()
+        self._renew_version()
         source = snapshot["source"]
         if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
             self._build(source)
@@ -158,8 +158,6 @@ class Preconditioner:
             blocks = torch.diag_embed(entries.T).permute(1, 2, 0) + facets
         else:
             blocks = diagonal(kernels.operator(form, kernels.full, packed=True)) + facets
-        if self._source is None or self._grid or self.strength == MULTIGRID:
-            self.version = object()
         self._source = source
         schwarz = kernels.schwarz(form, facets) if self.strength == SCHWARZ else None
         jacobi = block_jacobi(blocks, self._constraints.nodal_projectors(), kernels.fast)
@@ -170,6 +168,11 @@ class Preconditioner:
             self._multigrid = self._grid.multigrid(form, facets.diagonal().T)
         elif self.strength == MULTIGRID:
             self._multigrid = self._cycles(form, wind, facets.diagonal().T)
+        self._renew_version()
+
+    def _renew_version(self) -> None:
+        """Two with one version share their replays. Those read all but multigrid from `built`."""
+        self.version = object() if self._source and self._multigrid else f"{self.strength}, {bool(self._source)}"
 
     def _cycles(self, form: Form, wind: Tensor | None, facets: Tensor) -> Map:
         space = self._equation.space
@@ -206,9 +209,9 @@ class Preconditioner:
         unrepeatable("it changes the preconditioner")
         if self.strength != JACOBI:
             self._bar = 2 * float(work) / -math.log10(float(gain))
-        self.version = object()
         self.strength = MULTIGRID if self._grid or self.strength == SCHWARZ else SCHWARZ
         self._source = None
+        self._renew_version()
         return True
 
     def __call__(self, residual: Tensor) -> Tensor:
