@@ -16,7 +16,7 @@ from PIL import Image
 
 from torchfem_bq.output.pictures.scene import draw_volume
 from torchfem_bq.output.pictures.section import Range, Section, colour_map, colour_range
-from torchfem_bq.output.pictures.style import INK, labelled, plain
+from torchfem_bq.output.pictures.style import INK, STREAMLINE, labelled, plain
 
 _WIDTH = 10  # inches, whatever the pixels, so that the text keeps its share of the picture
 _ARROWS = 500
@@ -43,7 +43,9 @@ def frame(
     figure, panels, side = _figure(section, size, has_volume=grid is not None)
     if grid is None:
         _draw_section(panels[0], section, name, ranges[name])
-        panels[0].add_collection(LineCollection(list(section.streamlines()), colors=_ink(name), linewidths=0.5))
+        segments = list(section.streamlines())
+        for colour, width in STREAMLINE:
+            panels[0].add_collection(LineCollection(segments, colors=colour, linewidths=0.5 * width, capstyle="round"))
     else:
         pixels = np.array(panels[0].get_position().size) * figure.bbox.size
         panels[0].imshow(_volume(grid, name, ranges[name], pixels))
@@ -80,10 +82,6 @@ def _figure(section: Section, size: tuple[int, ...], has_volume: bool) -> tuple[
     figure = Figure(figsize=((size[0] + 0.01) / dpi, (pixels + 0.01) / dpi), dpi=dpi, layout="compressed")
     panels = figure.subplots(2, 1, height_ratios=heights) if stacked else figure.subplots(1, 2)
     return figure, list(panels), "right" if stacked or tall > 1.7 * wide else "bottom"
-
-
-def _ink(name: str) -> str:
-    return "white" if colour_map(name) == "viridis" else INK
 
 
 def _draw_section(axes: Axes, section: Section, name: str, limits: Range) -> None:

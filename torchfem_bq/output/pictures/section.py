@@ -9,6 +9,7 @@ import pyvista
 from matplotlib.figure import Figure
 
 from torchfem_bq.base.exceptions import InputError, unknown
+from torchfem_bq.output.pictures.cutting import cut
 
 Range = tuple[float, float]
 
@@ -65,8 +66,8 @@ def liveliest_slice(grid: pyvista.DataSet) -> str:
     """Of the three planes through the middle, the one along which the most fluid moves."""
 
     def motion(axis: str) -> float:
-        cut = grid.slice(normal=axis, origin=_place(grid, axis)[1])
-        return float(np.square(np.delete(cut["velocity"], _AXES.index(axis), 1)).sum()) if cut.n_points else -1.0
+        plane = grid.slice(normal=axis, origin=_place(grid, axis)[1])
+        return float(np.square(np.delete(plane["velocity"], _AXES.index(axis), 1)).sum()) if plane.n_points else -1.0
 
     return max("yxz", key=motion)
 
@@ -87,16 +88,14 @@ class Section:
         if is_flat(grid):
             raise InputError("the domain is flat, so it has no slices")
         normal, origin = _place(grid, plane)
-        cut = grid.slice(normal=_AXES[normal], origin=origin, generate_triangles=True)
+        surface = cut(grid, normal, origin)
         place = f"{_AXES[normal]} = {_rounded(origin[normal], grid):g}"
-        if not cut.n_cells:
+        if not surface.n_cells:
             raise InputError(f"the plane {place} does not cut the domain")
         along = [*np.delete(np.arange(3), normal), normal]
-        cut.points = cut.points[:, along] * [1, 1, 0]
-        cut.point_data["velocity"] = cut.point_data["velocity"][:, along] * [1, 1, 0]
-        return cls(
-            cut.clean(tolerance=1e-7, absolute=False, polys_to_lines=False), _AXES.replace(_AXES[normal], ""), place
-        )
+        surface.points = surface.points[:, along] * [1, 1, 0]
+        surface.point_data["velocity"] = surface.point_data["velocity"][:, along] * [1, 1, 0]
+        return cls(surface, _AXES.replace(_AXES[normal], ""), place)
 
     @property
     def extent(self) -> np.ndarray:
@@ -134,7 +133,7 @@ class Section:
 
 
 def _place(grid: pyvista.DataSet, plane: str) -> tuple[int, list[float]]:
-    """A plane's normal axis, and a point on it. That is kept off the walls, which VTK does not cut."""
+    """A plane's normal axis, and a point on it. That is a little off, since VTK cannot cut along a face."""
     axis, equals, value = (part.strip() for part in str(plane).lower().partition("="))
     origin = list(grid.center)
     try:
@@ -147,7 +146,7 @@ def _place(grid: pyvista.DataSet, plane: str) -> tuple[int, list[float]]:
     if not low - slack <= position <= high + slack:
         span = f"{axis} = {_rounded(low, grid):g} to {_rounded(high, grid):g}"
         raise InputError(f"the plane {plane} is outside the domain, which spans {span}")
-    origin[normal] = min(max(position, low + slack), high - slack)
+    origin[normal] = min(max(position, low) + slack, high - slack)
     return normal, origin
 
 

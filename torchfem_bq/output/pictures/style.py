@@ -11,6 +11,8 @@ from torchfem_bq.output.writing import replacing
 INK = "#1d2330"
 HOT = "#c43c3c"
 COLD = "#327cb7"
+# The colour and the relative width of a streamline's casing and of its core. One of them shows on any colour.
+STREAMLINE = (("white", 2.2), (INK, 1.0))
 
 
 def plain(text: str) -> str:
