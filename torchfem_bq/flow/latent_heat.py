@@ -56,6 +56,17 @@ class LatentHeat(Storage):
         """Its derivative by the temperature."""
         return fields.coefficient(self.latent_heat, ">= 0") * self._phases.slope(fields)
 
+    def roughness(self, fields: FieldValues) -> dict[str, Tensor]:
+        """One over a phase's width in cells, at a sharp front. For the velocity that is the melt, else the lesser."""
+        progress = self._phases.progress(fields)[0]
+        low, high = progress.amin(0), progress.amax(0)
+        beyond = 0.25 * (high - low)  # The cell reaches farther than its points.
+        sharpness = (high - low).clamp(max=1) ** 2 * ((low - beyond < 1) & (high + beyond > 0))
+        front = self.points.mean(sharpness.expand_as(progress))
+        molten = self.points.mean(self._phases.liquid_fraction(fields)[0])
+        volumes = {"velocity": molten, "temperature": molten.minimum(1 - molten)}
+        return {name: (front / volume.maximum(front)).nan_to_num(0) for name, volume in volumes.items()}
+
     def step_data(self, forecast: FieldValues) -> dict[str, Tensor]:
         """The crossing fades to 0 in a cell whose temperatures span the whole melting range."""
         capacity = self.capacity(forecast)[0]

@@ -93,6 +93,10 @@ class Term:
         """By scalar, the force that a unit more of it causes. On a wall, the traction of a unit of its gradient."""
         return {}
 
+    def roughness(self, fields: FieldValues) -> dict[str, Tensor]:
+        """By field, about the relative size of the ripples that it causes if it is `rough_in_time`, from 0 to 1."""
+        return {}
+
     def doubt(self, fields: FieldValues) -> str | None:
         """A notice, if a result's fields are outside of what it can model."""
         return None

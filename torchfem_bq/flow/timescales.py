@@ -40,6 +40,7 @@ class Rates:
         reacting: The fastest rate at which sources and sinks change a uniform field, as drag does.
         turning: The rate at which they turn a uniform velocity, as the Coriolis force does.
         buoyancy: The rms force of a unit of each buoyant scalar.
+        roughness: By field, the relative size of the ripples that the mesh causes in it, as at a melting front.
     """
 
     frequency: float = 0.0
@@ -51,6 +52,7 @@ class Rates:
     turning: float = 0.0
     buoyancy: Mapping[str, float] = field(default_factory=dict)
     inertia: bool = True
+    roughness: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, state: Solution) -> "Rates":
@@ -81,6 +83,7 @@ class Rates:
             turning=turning,
             buoyancy={name: square**0.5 for name, square in squares.items()},
             inertia=model.fluid.inertia,
+            roughness={name: means[f"{name} ripples"][0] for name in model.fields if f"{name} ripples" in means},
         )
 
     def slowed(self, frequency: float) -> float:
@@ -130,6 +133,9 @@ def _means_for_rates(state: Solution) -> tuple[list[str], dict[str, Tensor]]:
     for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
         for name, traction in term.buoyancy(fields.on_points(term.points)).items():
             means[f"{name} traction"] = means.get(f"{name} traction", 0) + term.points.mean(traction[0] ** 2)
+    for term in (term for term in model.terms if term.rough_in_time):
+        for name, share in term.roughness(fields.on_points(term.points)).items():
+            means[f"{name} ripples"] = share[None]
 
     return list(buoyancies), means
 

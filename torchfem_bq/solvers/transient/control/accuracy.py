@@ -22,6 +22,7 @@ from torchfem_bq.solvers.transient.step import Plan, Step
 
 _STREAM = "mean velocity"
 _SMOOTH = 10  # the error of a step over its change, if that is as large as the field
+_ROUGH = 15  # times its size, which a field that is all ripples counts as
 _NEGLIGIBLE = 100  # times the rounding error, in the sizes that a flow's scales and its data suggest
 _MOST_NEGLIGIBLE = 1e-5  # of those sizes, or float32 would hide the error of a young instability
 
@@ -157,13 +158,14 @@ def _capped_as_smooth(found: dict[str, Estimate], rates: Rates, norms: Norms) ->
     """With no more error than a smooth motion of each field's change has. Ripples are the mesh's, so no step helps.
 
     The velocity's ripples are the larger, since it follows the gap's width.
-    Below the speed of diffusion it counts for little.
+    Below the speed of diffusion it counts for little. All ripples are large while a phase is a few cells wide.
     """
     capped = {}
     for name, each in found.items():
         size = each.size
         if name in ("velocity", _STREAM):
             size = 4 * larger(size, 0.1 * rates.diffusive * norms.width)
+        size *= larger(1.0, _ROUGH * rates.roughness.get(name, 0.0))
         smooth = _SMOOTH * each.change * (each.change / size) ** 2 if size else each.error
         share = chosen(each.error > smooth, quotient(smooth, each.error, 1.0), 1.0)
         capped[name] = replace(each, truncation=share * each.truncation, splitting=share * each.splitting)

@@ -350,8 +350,9 @@ class StepControl:
         assert self._older is not None
         model = origin.stepper.model
         levels = origin.stepper.history().levels
-        if not model.momentum.evolves:
-            # Without inertia, the velocity follows the other fields and the data at once, even where those jump.
+        if not model.momentum.evolves or any(term.rough_in_time for term in model.terms):
+            # Without inertia, or under a solid's drag, the velocity follows the other fields and the data at once, even
+            # where those jump.
             found = {name: found[name] for name in model.scalars}
         mean_length = (step.plan.time - self._older.time) / (len(levels) + 1)
         shortening = mean_length / (step.plan.time - origin.state.time)
