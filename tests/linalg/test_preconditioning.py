@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 
 from torchfem_bq.linalg.conjugate_gradients import SymmetricSystem
+from torchfem_bq.linalg.krylov import KrylovSystem, bicgstab
 from torchfem_bq.linalg.multigrid import Multigrid
 from torchfem_bq.linalg.schwarz import CellSystems, Schwarz
 from torchfem_bq.parallel.index_map import IndexMap
@@ -22,6 +23,20 @@ def test_multigrid_gains_nearly_a_digit_in_each_iteration_on_poisson_s_equation(
     system = SymmetricSystem(apply, IndexMap.serial(points**2, expected.device), Multigrid(matrix, expected))
     result = system.solve(apply(expected), 1e-10)
     assert result.iterations <= 12 and torch.allclose(result.solution, expected, atol=1e-7)
+
+
+def test_multigrid_preconditions_central_differences_at_a_cell_peclet_number_of_five():
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(60, 60))
+    wind = scipy.sparse.diags_array([-5.0, 5], offsets=[-1, 1], shape=(60, 60))
+    matrix = scipy.sparse.kronsum(line + wind, line + 0.3 * wind).tocsr()
+    expected = torch.arange(3600).double().square().sin()[None]
+
+    def apply(x):
+        return torch.from_numpy(matrix @ x[0].numpy())[None]
+
+    system = KrylovSystem(apply, Multigrid(matrix, expected), IndexMap.serial(3600, expected.device).dots)
+    result = bicgstab(system, apply(expected), 1e-6)
+    assert result.applications < 50 and torch.allclose(result.solution, expected, atol=1e-5)
 
 
 def separate_cells(matrix, count):

@@ -42,7 +42,7 @@ class _Level:
 
 
 class Multigrid:
-    """One V-cycle in float32 for a SciPy matrix with a positive definite symmetric part, which chooses the levels.
+    """One V-cycle in `dtype` for a SciPy matrix with a positive definite symmetric part, which chooses the levels.
 
     Convection may dominate, since each level is upwinded. With the unknowns' `positions`, (dim, unknowns), it also
     suits elements of a higher degree on thin cells. The `coarsest` level has at most that many unknowns. It is
@@ -61,6 +61,7 @@ class Multigrid:
         index_map: IndexMap | None = None,
         positions: Tensor | None = None,
         sweeps: int = 2,
+        dtype: torch.dtype = torch.float32,
     ) -> None:
         index_map = index_map or IndexMap.serial(matrix.shape[0], like.device)
         communicator = index_map.communicator
@@ -68,7 +69,8 @@ class Multigrid:
         self._unit = float(whole.diagonal().mean())
         places = None if positions is None else index_map.gathered(positions, everywhere=True).cpu().numpy()
         matrices, prolongations = hierarchy(whole / self._unit, places, coarsest)
-        like = like.new_empty(0, dtype=torch.float32)
+        like = like.new_empty(0, dtype=dtype)
+        self._dtype = dtype
         self._levels = []
         for whole, prolongation in zip(matrices, prolongations):
             steps = tuple(step[index_map.ids] for step in _steps(whole, sweeps, like))
@@ -90,7 +92,7 @@ class Multigrid:
         self._coarse = index_map.repeated(inverse)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        return self._cycle(rhs.reshape(1, -1).float(), 0).view_as(rhs).to(rhs.dtype) / self._unit
+        return self._cycle(rhs.reshape(1, -1).to(self._dtype), 0).view_as(rhs).to(rhs.dtype) / self._unit
 
     def _cycle(self, rhs: Tensor, depth: int) -> Tensor:
         if depth == len(self._levels):

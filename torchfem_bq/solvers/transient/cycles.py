@@ -24,9 +24,12 @@ def assembled(operator: Operator, component: int) -> Any:
 
 
 def cycles(
-    equation: TransportEquation, matrices: Iterable[Any], diagonals: Tensor, positions: Tensor | None = None
+    equation: TransportEquation, matrices: Iterable[Any], diagonals: Tensor, **options: Any
 ) -> Map:
-    """For this rank's shares of the components' SciPy `matrices`, with the `diagonals`, (components, dofs), added."""
+    """For this rank's shares of the components' SciPy `matrices`, with the `diagonals`, (components, dofs), added.
+
+    The `options` are those of `Multigrid`.
+    """
     index_map = equation.space.index_map
     # More smoothing pays for a scalar. The velocity's iterations are spent on what couples its components.
     sweeps = 4 if equation.components == 1 else 2
@@ -36,7 +39,7 @@ def cycles(
         held = torch.where(whole > 0, whole, equation.mesh.communicator.max(whole.mean()))  # It is zero inside solids.
         kept, own = (_diagonal_matrix(each) for each in (free, index_map.owned(torch.where(free > 0, diagonal, held))))
         built.append(
-            Multigrid(kept @ matrix @ kept + own, free, index_map=index_map, positions=positions, sweeps=sweeps)
+            Multigrid(kept @ matrix @ kept + own, free, index_map=index_map, sweeps=sweeps, **options)
         )
     return lambda residual: torch.stack([cycle(row) for cycle, row in zip(built, residual)])
 

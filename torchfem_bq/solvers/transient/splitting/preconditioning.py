@@ -55,6 +55,7 @@ class Preconditioner:
 
     Attributes:
         strength: `JACOBI`, `SCHWARZ` or `MULTIGRID`.
+        is_precise: Whether it is multigrid in full precision, so that the iteration must be in that too.
         age: The solves since it was `built`.
         version: It stands for all else that decides its results.
     """
@@ -66,6 +67,7 @@ class Preconditioner:
         self._kernels = kernels
         self._constraints = equation.constraints
         self.strength = JACOBI
+        self.is_precise = False
         self._bar = _BAR
         high = equation.space.element.degree > HIGHEST_DENSE_DEGREE
         self._grid = NodalGrid(equation, kernels.basis_at) if high else None
@@ -115,12 +117,14 @@ class Preconditioner:
 
     def snapshot(self) -> dict[str, Any]:
         """What it was built from, which is far smaller than the thing itself."""
-        return {"strong": self.strength, "bar": self._bar, "age": int(self.age), "source": self._source}
+        choice = {"strong": self.strength, "precise": self.is_precise, "bar": self._bar}
+        return choice | {"age": int(self.age), "source": self._source}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.strength = int(snapshot["strong"])
         if self._grid and self.strength:
             self.strength = MULTIGRID
+        self.is_precise = bool(snapshot.get("precise"))
         self._bar = snapshot.get("bar", _BAR)
         self.age = float(snapshot["age"])
         self._source = None
@@ -181,7 +185,8 @@ class Preconditioner:
         operator = self._kernels.operator(form, self._kernels.full, packed=True)
         matrices = (assembled(operator, component) for component in range(form.components))
         positions = torch.nn.functional.pad(space.points, (0, space.size - space.nodal), value=math.nan)
-        return cycles(self._equation, matrices, facets, positions)
+        dtype = self._kernels.full if self.is_precise else torch.float32
+        return cycles(self._equation, matrices, facets, positions=positions, dtype=dtype)
 
     def _isotropic(self, reaction: Tensor, diffusivity: Tensor, grad_div: Any, streamline: Tensor | None) -> Form:
         equation = self._equation
@@ -206,13 +211,27 @@ class Preconditioner:
             is_slow = is_slow & (gain > 0.1 ** (work / self._bar))
         if not is_slow:
             return False
-        unrepeatable("it changes the preconditioner")
         if self.strength != JACOBI:
             self._bar = 2 * float(work) / -math.log10(float(gain))
-        self.strength = MULTIGRID if self._grid or self.strength == SCHWARZ else SCHWARZ
+        self._become(MULTIGRID if self._grid or self.strength == SCHWARZ else SCHWARZ, is_precise=False)
+        return True
+
+    def gain_precision(self) -> bool:
+        """After a stall: turn multigrid to full precision. Return whether it was not.
+
+        A good conductor's level hangs on its poor neighbours, and in float32 that is lost in its own rounding.
+        """
+        if self.strength != MULTIGRID or self._grid or self.is_precise:
+            return False
+        self._become(MULTIGRID, is_precise=True)
+        return True
+
+    def _become(self, strength: int, is_precise: bool) -> None:
+        unrepeatable("it changes the preconditioner")
+        self.strength = strength
+        self.is_precise = is_precise
         self._source = None
         self._renew_version()
-        return True
 
     def __call__(self, residual: Tensor) -> Tensor:
         if self._multigrid:

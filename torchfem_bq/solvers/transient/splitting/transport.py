@@ -72,9 +72,10 @@ class _Refined(NamedTuple):
 class TransportSolver:
     """Iterative refinement around BiCGStab, which may work in float32.
 
-    If that is slow, it gets another preconditioner. If it stalls, GMRES takes over in full precision, and then GMRES
-    with Jacobi's preconditioner. The residual that is held against `tolerance` is always the true one, in the
-    precision of the mesh. If `conserving`, what is left of it adds up to zero, so that it makes none of the scalar.
+    If that is slow, it gets another preconditioner, or more precision. If it still stalls, GMRES takes over in full
+    precision, and then GMRES with Jacobi's preconditioner. The residual that is held against `tolerance` is always the
+    true one, in the precision of the mesh. If `conserving`, what is left of it adds up to zero, so that it makes none
+    of the scalar.
     """
 
     changing = ("history", "_gmres_solves_left")
@@ -126,9 +127,10 @@ class TransportSolver:
         x = project(estimate) + fixed
         excess = apply(x) - load
         residual = project(excess)
-        if self._is_rough and not fallback and (rough := self._corrected(fast_action, x, residual)):
-            x, iterations = rough
-            return self._finished(linear, load, apply, x, apply(x) - load, iterations + 2)
+        if self._is_rough and not fallback:
+            working = action if preconditioner.is_precise else fast_action
+            if rough := self._corrected(working, lambda x: apply(x) - load, x, residual):
+                return self._finished(linear, load, apply, *rough)
         has_data = self.equation.dirichlet.has_data
         rhs = project(load - apply(fixed) if has_data else load)
         drifting = self.equation.without_stream(x)
@@ -142,14 +144,17 @@ class TransportSolver:
         noise = torch.finfo(kernels.full).eps * stiff + NOTHING
         goal = larger(self.tolerance * scale, 10 * noise)
 
+        def is_precise() -> bool:
+            return bool(fallback) or preconditioner.is_precise
+
         def system() -> KrylovSystem:
-            operator = self._on_unknowns(action if fallback else fast_action)
+            operator = self._on_unknowns(action if is_precise() else fast_action)
             precondition = preconditioner.built.jacobi if fallback > 1 else preconditioner
             return KrylovSystem(operator, precondition, self._index_map.dots, kernels.asynchronous)
 
         def unit(residual: Tensor, size: float) -> Tensor:
             return (residual / larger(size, torch.finfo(kernels.full).tiny)).to(
-                kernels.full if fallback else kernels.fast
+                kernels.full if is_precise() else kernels.fast
             )
 
         def refined(old: _Refined) -> _Refined:
@@ -164,10 +169,13 @@ class TransportSolver:
             excess = apply(x) - load
             (size,) = self._norms(residual := project(excess))
             applications = old.applications + iterations + 1
-            has_changed = fallback < 2 and preconditioner.observe(iterations, size / old.size)
+            has_stalled = not (size <= goal) | ((converged | (iterations >= _TRIAL)) & (size <= 0.5 * old.size))
+            has_changed = fallback < 2 and (
+                (has_stalled and preconditioner.gain_precision()) or preconditioner.observe(iterations, size / old.size)
+            )
             if has_changed:
                 preconditioner.prepare(linear.operators)
-            if not (size <= goal) | ((converged | (iterations >= _TRIAL)) & (size <= 0.5 * old.size)):
+            if has_stalled:
                 unrepeatable("a solve has stalled")
                 if not has_changed:
                     fallback += 1
@@ -185,7 +193,7 @@ class TransportSolver:
         applications = 1 + has_data
         if size > noise:
             left = unit(residual, size)
-            if fallback or self.history.last is None:
+            if is_precise() or self.history.last is None:
                 guess = torch.zeros_like(left)
             else:
                 guess, left = self.history.guess(system(), left)
@@ -196,30 +204,34 @@ class TransportSolver:
         self.history = self.history.after(project(solve.solution))
         return solve
 
-    def _corrected(self, action: Action, x: Tensor, residual: Tensor) -> tuple[Tensor, int] | None:
-        """An `x` with a smaller residual and the iterations that it took, or None if that is not found quickly.
+    def _corrected(self, action: Action, excess_of: Map, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, int] | None:
+        """An `x` with a smaller residual, its excess, and the applications that it took. None if that is not quick.
 
         The rows are scaled, so that those of a good conductor or a thin cell do not hide the others.
         """
         preconditioner = self.preconditioner
-        dtype = self.kernels.fast
+        project = self.equation.constraints.project
+        dtype = self.kernels.full if preconditioner.is_precise else self.kernels.fast
         weights = _row_weights(preconditioner.built.stiffness[:, None])
         (size,) = self._norms(scaled := weights * residual)
         if not (is_finite(size) & (size > NOTHING)):
             return None
-        weights = weights.to(dtype)
+        factors = weights.to(dtype)
         operator = self._on_unknowns(action)
         system = KrylovSystem(
-            lambda x: weights * operator(x),
-            lambda left: preconditioner(_unscaled(left, weights)),
+            lambda x: factors * operator(x),
+            lambda left: preconditioner(_unscaled(left, factors)),
             self._index_map.dots,
             self.kernels.asynchronous,
         )
         solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), _ROUGH_GAIN, limit=_TRIAL)
-        if not converged:
+        x = self._index_map.ghost_update(x - size * project(solution))
+        excess = excess_of(x)
+        (left,) = self._norms(weights * project(excess))
+        if not converged & (left <= 2 * _ROUGH_GAIN * size):
             return None
         preconditioner.observe(5 * iterations, _ROUGH_GAIN**5)  # A step takes about five of these.
-        return self._index_map.ghost_update(x - size * self.equation.constraints.project(solution)), iterations
+        return x, excess, iterations + 2
 
     def _finished(
         self, linear: LinearSystem, load: Tensor, apply: Map, x: Tensor, excess: Tensor, applications: int
