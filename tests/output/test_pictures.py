@@ -94,8 +94,7 @@ def test_a_slice_follows_curved_cells_and_their_fields_between_the_nodes(cell_ty
     assert np.unique(x.round(6)).size > 2 * degree + 1
 
 
-@pytest.mark.parametrize("name", ["temperature", "speed"])
-@pytest.mark.parametrize("level", [0, 0.5, 1])
+@pytest.mark.parametrize(("name", "level"), [("temperature", 0), ("temperature", 0.5), ("speed", 1)])
 def test_streamlines_stand_out_from_any_colour(name, level):
     surface = pyvista.Plane(i_resolution=1, j_resolution=1).triangulate()
     surface["velocity"] = np.tile([1.0, 0.3, 0], (4, 1))

@@ -44,9 +44,9 @@ class _Level:
 class Multigrid:
     """One V-cycle in `dtype` for a SciPy matrix with a positive definite symmetric part, which chooses the levels.
 
-    Convection may dominate, since each level is upwinded. With the unknowns' `positions`, (dim, unknowns), it also
-    suits elements of a higher degree on thin cells. The `coarsest` level has at most that many unknowns. It is
-    inverted, unless `factor` makes a solver for it. The others are smoothed by some `sweeps` before and after it.
+    Each level is partly upwinded, which suits the convection of a time step. With the unknowns' `positions`, (dim,
+    unknowns), it also suits elements of a higher degree on thin cells. The `coarsest` level has at most that many
+    unknowns. It is inverted, unless `factor` makes a solver for it. The others get some `sweeps` before and after it.
 
     With `index_map`, the matrix is this rank's share. All ranks find the same levels from the whole matrix, and each
     keeps what its own unknowns reach of the large ones.

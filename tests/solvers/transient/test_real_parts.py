@@ -15,9 +15,7 @@ def counted(flow, start, end, **options):
     simulation.every(
         None, lambda state: counts.append([simulation.iterations[name] for name in ("velocity", "temperature")])
     )
-    state = simulation.run(end)
-    print(counts if len(counts) < 20 else (len(counts), np.mean(counts, 0)))
-    return state, np.array(counts)
+    return simulation.run(end), np.array(counts)
 
 
 def hot_block():
@@ -37,21 +35,23 @@ def large(monkeypatch):
 
 def test_a_long_step_in_a_good_conductor_on_thin_cells_takes_few_iterations():
     """Two layers in series, of which the first conducts 10,000 times as well."""
-    mesh = bq.box([40, 24], cell_type="triangle").mapped(["x", "y^3"], order=1).with_region("slab", "x < 0.5")
+    mesh = bq.box([24, 12], cell_type="triangle").mapped(["x", "y^3"], order=1).with_region("slab", "x < 0.5")
     walls = {"left": bq.Wall(heat_flux=1), "right": bq.Wall(temperature=0)}
-    flow = bq.Flow(mesh, bq.Fluid(1, 1, heat_source="1e-3*sin(t)"), walls, regions={"slab": bq.Region(solid=True, diffusivity=1e4)})
+    flow = bq.Flow(
+        mesh, bq.Fluid(1, 1, heat_source="1e-3*sin(t)"), walls, regions={"slab": bq.Region(solid=True, diffusivity=1e4)}
+    )
     options = {"scheme": "pressure-correction", "step": 100, "kernels": "torch"}
     state, counts = counted(flow, flow.state(temperature=0), 500, **options)
     assert float(state.temperature([0, 0.3])) == pytest.approx(0.5, abs=1e-3)
-    assert counts[2:, 1].max() < 40
+    assert counts[1:, 1].max() < 25
 
 
 @pytest.mark.slow
 def test_a_block_warms_to_its_steady_state_in_few_iterations_for_a_step(large):
     flow = hot_block()
     state, counts = counted(flow, flow.state(temperature=0), 3e4)
-    steady = bq.solve_steady(flow)
-    assert float(state.temperature([0, 0.6])) == pytest.approx(float(steady.temperature([0, 0.6])), rel=2e-3)
+    steady = bq.Simulation(flow, bq.solve_steady(flow), scheme="coupled", step=5e3).run(5e4)  # with a step's grad-div
+    assert float(state.temperature([0, 0.6])) == pytest.approx(float(steady.temperature([0, 0.6])), rel=1e-3)
     assert counts.mean(0).max() < 40 and len(counts) < 400
 
 

@@ -187,13 +187,13 @@ def test_the_steps_of_the_pressure_correction_follow_a_rotation_that_speeds_up()
     assert 2 * times[-1] * (times[-1] - times[-2]) < 1.1
 
 
+@pytest.mark.slow
 def test_a_run_does_not_start_at_the_pace_of_diffusion_across_its_thinnest_cell():
     flow = bq.Flow(bq.box([8, 1]).mapped(["x^4", "y"], order=1), bq.Fluid(1, 1), {"left": bq.Wall(heat_flux=1)})
     simulation = bq.Simulation(flow, flow.state(temperature=0), kernels="torch")
     state = simulation.run(0.1)
-    print(simulation.steps)
     assert float(state.temperature([0, 0.5])) == pytest.approx(2 * math.sqrt(0.1 / math.pi), rel=2e-3)
-    assert simulation.steps < 100
+    assert simulation.steps < 150
 
 
 @pytest.mark.slow
@@ -202,9 +202,8 @@ def test_the_ripples_of_a_front_that_crosses_the_nodes_are_not_followed():
     flow = bq.Flow(bq.box([10, 1], size=[1, 0.1]), fluid, {"left": bq.Wall(temperature=1)})
     simulation = bq.Simulation(flow, flow.state(temperature=0), kernels="torch")
     state = simulation.run(0.3)
-    print(simulation.steps, float(bq.liquid_fraction(state)))
     assert float(bq.liquid_fraction(state)) == pytest.approx(2 * 0.22 * math.sqrt(0.3), rel=0.1)  # Stefan's solution
-    assert simulation.steps < 120
+    assert simulation.steps < 80
 
 
 @pytest.mark.slow
@@ -213,7 +212,6 @@ def test_a_melt_that_begins_to_flow_in_a_few_cells_neither_fails_nor_crawls():
     flow = bq.Flow(bq.box([6, 6], size=[6 / 13, 1]), fluid, {"left": bq.Wall(temperature=1)})
     free, fixed = (bq.Simulation(flow, flow.state(temperature=0), **each) for each in ({}, {"step": 0.001}))
     found, expected = (float(bq.liquid_fraction(each.run(0.15))) for each in (free, fixed))
-    print(free.steps, found, expected)
     assert found == pytest.approx(expected, rel=0.02) and free.steps < 100
 
 

@@ -23,9 +23,7 @@ def assembled(operator: Operator, component: int) -> Any:
     return scipy.sparse.csr_array((entries.ravel(), tuple(each.ravel() for each in places)), (size, size))
 
 
-def cycles(
-    equation: TransportEquation, matrices: Iterable[Any], diagonals: Tensor, **options: Any
-) -> Map:
+def cycles(equation: TransportEquation, matrices: Iterable[Any], diagonals: Tensor, **options: Any) -> Map:
     """For this rank's shares of the components' SciPy `matrices`, with the `diagonals`, (components, dofs), added.
 
     The `options` are those of `Multigrid`.
@@ -38,9 +36,7 @@ def cycles(
         whole = index_map.halo_sum(diagonal.new_tensor(matrix.diagonal())) + diagonal
         held = torch.where(whole > 0, whole, equation.mesh.communicator.max(whole.mean()))  # It is zero inside solids.
         kept, own = (_diagonal_matrix(each) for each in (free, index_map.owned(torch.where(free > 0, diagonal, held))))
-        built.append(
-            Multigrid(kept @ matrix @ kept + own, free, index_map=index_map, sweeps=sweeps, **options)
-        )
+        built.append(Multigrid(kept @ matrix @ kept + own, free, index_map=index_map, sweeps=sweeps, **options))
     return lambda residual: torch.stack([cycle(row) for cycle, row in zip(built, residual)])
 
 

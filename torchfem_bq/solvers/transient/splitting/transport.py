@@ -204,7 +204,9 @@ class TransportSolver:
         self.history = self.history.after(project(solve.solution))
         return solve
 
-    def _corrected(self, action: Action, excess_of: Map, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, int] | None:
+    def _corrected(
+        self, action: Action, excess_of: Map, x: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor, int] | None:
         """An `x` with a smaller residual, its excess, and the applications that it took. None if that is not quick.
 
         The rows are scaled, so that those of a good conductor or a thin cell do not hide the others.
