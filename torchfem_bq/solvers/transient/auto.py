@@ -122,9 +122,12 @@ class AutoScheme(TimeScheme):
         """A large problem's step. Once steps need many passes, each pass is made cheap, and the first starts nearer."""
         self._coupled_steps_left = larger(self._coupled_steps_left - 1, 0)
         if self._coupled_steps_left:
-            # In shorter steps, extrapolation would amplify those errors of the pressure that passes are slow to remove.
-            is_long = bool(rates.viscous * (plan.time - history.levels[0].time) > _LONG)
-            plan = replace(plan, rough=self._settings.tolerance >= _ROUGH, extrapolates_pressure=is_long)
+            plan = replace(plan, rough=self._settings.tolerance >= _ROUGH)
+            if rates.viscous * (plan.time - history.levels[0].time) > _LONG:
+                # The fluid has left a warm spot long before such a step ends, so buoyancy gives it less speed.
+                share = 1 / (1 + plan.response * rates.slowed(rates.frequency))
+                speeds = {name: share * speed for name, speed in plan.buoyant_speeds.items()}
+                plan = replace(plan, is_long=True, buoyant_speeds=speeds)
         step = passes.approximate(history, plan, background, rates, _MANY)
         if step.plan.passes > (2 if plan.needs_passes else _FEW):
             self._coupled_steps_left = _STAY

@@ -19,7 +19,8 @@ class Plan:
         scheme: Which of its schemes "auto" has given it to.
         passes: Those of the pressure correction.
         rough: Whether their linear solves only shrink the residual, and leave the rest to the next pass.
-        extrapolates_pressure: Whether the first pass starts from the extrapolated pressure, and not from the last.
+        is_long: Whether it outlasts the flow's own time scales. Its passes then converge on the wind in full, and start
+            from the extrapolated pressure. In a shorter step that would amplify the errors that passes remove slowly.
         response: The speed that a unit of force causes within the step.
         buoyant_speeds: The same for a unit of each buoyant scalar.
     """
@@ -29,14 +30,14 @@ class Plan:
     scheme: str = ""
     passes: int = 1
     rough: bool = False
-    extrapolates_pressure: bool = False
+    is_long: bool = False
     response: float = 0.0
     buoyant_speeds: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def needs_passes(self) -> bool:
         """Whether one pass alone would be inaccurate or unstable."""
-        return self.rough or self.extrapolates_pressure
+        return self.rough or self.is_long
 
 
 @record

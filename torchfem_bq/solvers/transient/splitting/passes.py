@@ -30,7 +30,7 @@ from torchfem_bq.solvers.transient.splitting.transport import Memory
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 _DEPTH = 20  # passes that are combined
-_WIND = 0.1  # the error that a wrong wind is taken to cause, relative to its own
+_WIND = 0.1  # the error that a wrong wind is taken to cause in a short step, relative to its own
 _FAINT = 1e-3  # of a scalar, which counts as its change in every step, so that an equilibrium has no mismatch
 
 
@@ -90,9 +90,11 @@ class _Measure(NamedTuple):
     """The inner product of defects. Each field's gap counts by the speed that it causes.
 
     `speeds` has those of a unit of the buoyant scalars, and `lagged` their squares for scalars that sources read late.
+    `wind` is the same for the velocity.
     """
 
     model: Model
+    wind: float
     speeds: Mapping[str, float]
     lagged: Mapping[str, Tensor]
     on_outflow: Tensor | None
@@ -103,9 +105,8 @@ class _Measure(NamedTuple):
         product = self.divergent(first, second)
         if self.on_outflow is not None:
             product = product + self.divergent(first._replace(potential=-self.on_outflow * first.divergence), second)
-        wind = 1.0 if self.model.momentum.is_non_newtonian else _WIND
         squares: list[tuple[str, Tensor | float]] = [
-            (name, speed**2) for name, speed in {"velocity": wind, **self.speeds}.items()
+            (name, speed**2) for name, speed in {"velocity": self.wind, **self.speeds}.items()
         ]
         for name, square in [*squares, *self.lagged.items()]:
             product = product + square * norms.product(name, first.gaps[name], second.gaps[name])
@@ -133,7 +134,7 @@ class Passes:
     ) -> None:
         self._model = solvers.model
         self._previous, self._forecast, data = _prepared(
-            history, plan.time, plan.extrapolates_pressure, background, solvers=solvers
+            history, plan.time, plan.is_long, background, solvers=solvers
         )
         self._problem = SplitStep(solvers, transport or solvers.transport, background, data)
         self._history = replace(history, levels=(self._previous, *history.levels[1:]))
@@ -218,7 +219,8 @@ class Passes:
         for name in sorted({name for _, later in model.cached(_lagging).values() for name in later}):
             square = model.mesh.communicator.sum(self._norms.square(name, self._newest.level.scalars[name]))
             lagged[name] = speed**2 / (square + torch.finfo(square.dtype).tiny ** 0.5)
-        return _Measure(model, self._plan.buoyant_speeds, lagged, self._problem.solvers.pressure.on_outflow)
+        wind = 1.0 if self._plan.is_long or model.momentum.is_non_newtonian else _WIND
+        return _Measure(model, wind, self._plan.buoyant_speeds, lagged, self._problem.solvers.pressure.on_outflow)
 
 
 @replayed
