@@ -34,6 +34,12 @@ Each case runs in under three minutes on two cores. [Case files](case-file.md) e
 [Physical models](physics.md) the equations. `python scripts/gallery.py` writes this page.
 """
 LESSONS = {
+    "heat-sink": """
+        The air rises between the fins, and draws more in from below and from the sides. So the box around the sink is
+        open there, and `hydrostatic = false` says that the air beyond it is at the ambient temperature. Only half of
+        the sink is meshed, and the plane of symmetry is a slip wall. To look between the fins, use `torchfem-bq plot
+        runs/heat-sink --slice y=0.012`. Add `--set time.end=4000` to watch it warm up.
+    """,
     "chip-on-board": """
         The Gmsh file names the air, the board and the chip, and the case makes two of them solid. The interfaces need
         no boundary condition. In the summary, the `heat_flow` under each solid's name is the heat that it gives to the

@@ -34,7 +34,8 @@ def draw_volume(
 ) -> pyvista.Actor:
     """Return an actor that has the field's colours. A `band` at the foot stays free.
 
-    Isosurfaces let light through, since in a pipe each one wraps the next.
+    Isosurfaces let light through, since in a pipe each one wraps the next. They would hide a solid part, so that has
+    more streamlines instead.
     """
     plotter.set_background("white")
     plotter.enable_depth_peeling(12)
@@ -43,6 +44,7 @@ def draw_volume(
     surface = surface_of(grid)
     edges = [surface.extract_feature_edges(50, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)]
     view = np.array([0.45, -1, 0.38])
+    is_part = False
     if "solid" in grid.cell_data and grid.cell_data["solid"].any():
         solids = surface_of(grid.extract_cells(np.flatnonzero(grid.cell_data["solid"])))
         edges.append(solids.extract_feature_edges(50, boundary_edges=False))
@@ -55,9 +57,9 @@ def draw_volume(
     extent = np.sort(np.ptp(grid.points, axis=0))
     is_slender = extent[2] > 2.5 * extent[1]
     isosurfaces = grid.contour(limits[0] + np.ptp(limits) * np.array([0.1, 0.3, 0.7, 0.9]), scalars=name)
-    if isosurfaces.n_points:
+    if isosurfaces.n_points and not is_part:
         plotter.add_mesh(isosurfaces, opacity=0.15 if name == "speed" or is_slender else 0.45, **shine, **colours)
-    if (lines := _streamlines(grid, 12 if is_slender else 28)).n_points:
+    if (lines := _streamlines(grid, 12 if is_slender else 70 if is_part else 28)).n_points:
         radius = min(0.002 * grid.length, 0.012 * extent[0])
         plotter.add_mesh(lines.tube(radius=radius, n_sides=10), **shine, **colours)
     # The far walls show the field as a backdrop, and the near ones are left open.
