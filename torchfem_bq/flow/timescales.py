@@ -40,6 +40,7 @@ class Rates:
         reacting: The fastest rate at which sources and sinks change a uniform field, as drag does.
         turning: The rate at which they turn a uniform velocity, as the Coriolis force does.
         buoyancy: The rms force of a unit of each buoyant scalar.
+        roughness: By field, the relative size of the ripples that the mesh causes in it, as at a melting front.
     """
 
     frequency: float = 0.0
@@ -51,6 +52,7 @@ class Rates:
     turning: float = 0.0
     buoyancy: Mapping[str, float] = field(default_factory=dict)
     inertia: bool = True
+    roughness: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, state: Solution) -> "Rates":
@@ -81,6 +83,7 @@ class Rates:
             turning=turning,
             buoyancy={name: square**0.5 for name, square in squares.items()},
             inertia=model.fluid.inertia,
+            roughness={name: means[f"{name} ripples"][0] for name in model.fields if f"{name} ripples" in means},
         )
 
     def slowed(self, frequency: float) -> float:
@@ -130,6 +133,9 @@ def _means_for_rates(state: Solution) -> tuple[list[str], dict[str, Tensor]]:
     for term in (term for term in model.momentum.sources_and_sinks if not term.on_cells):
         for name, traction in term.buoyancy(fields.on_points(term.points)).items():
             means[f"{name} traction"] = means.get(f"{name} traction", 0) + term.points.mean(traction[0] ** 2)
+    for term in (term for term in model.terms if term.rough_in_time):
+        for name, share in term.roughness(fields.on_points(term.points)).items():
+            means[f"{name} ripples"] = share[None]
 
     return list(buoyancies), means
 
@@ -173,13 +179,21 @@ def quickest_time(state: Solution, rates: Rates) -> float:
     model = state.model
     crowding = model.cached(_crowding)
     diffusion = [
-        equation.basis.points.largest(_diffusivity(state, equation) * crowding).item()
+        equation.basis.points.largest(_diffusivity(state, equation) * crowding / _capacity(state, equation)).item()
         for equation in model.transported
         if equation.evolves
     ]
-    braking = rates.braking if model.fluid.inertia else 0.0
-    fastest = larger(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, *diffusion)
-    return 1 / (fastest or rates.braking)
+    return 1 / (larger(lasting_rate(state, rates), *diffusion) or rates.braking)
+
+
+def lasting_rate(state: Solution, rates: Rates) -> float:
+    """The rate of the quickest motion whose errors last. Those of diffusion on the scale of the mesh fade at once."""
+    braking = rates.braking if state.model.fluid.inertia else 0.0
+    return larger(state.convection.crossing, rates.slowed(rates.frequency), braking, rates.reacting, rates.diffusive)
+
+
+def _capacity(state: Solution, equation: TransportEquation) -> Tensor | float:
+    return equation.capacity(state.evaluated_on(equation))
 
 
 def _crowding(model: Model) -> Tensor:
