@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.typing import LineStyleType
 
 from torchfem_bq.output.pictures.style import COLD, HOT, INK, plain, save, tidy
 from torchfem_bq.runs.sweeps.table import Row
 
-_LINES = {"stable": (COLD, "solid"), "unstable": (HOT, "dashed")}
+_LINES: dict[str, tuple[str, LineStyleType]] = {"stable": (COLD, "solid"), "unstable": (HOT, "dashed")}
 _MARKERS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
 _LABELS = {
     "nusselt_volume": "Nu",
