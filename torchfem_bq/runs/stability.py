@@ -5,15 +5,14 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from torchfem_bq.base.exceptions import InputError, concerning, unknown
+from torchfem_bq.base.exceptions import InputError, concerning
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.parameters import number
-from torchfem_bq.case.schema import InitialTable, load, parameters_of
+from torchfem_bq.case.schema import load, number_at, parameters_of
 from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.disturbance import Disturbance
 from torchfem_bq.flow.model import Model
@@ -49,13 +48,9 @@ def analyse(
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, so it cannot hold the modes")
         with concerning(str(source)):
-            guess = None if parameter is None else _present_value(tables, parameter)
-            if case.time and not case.initial.source:
-                # What starts a run in time is a disturbance, and no guess at a steady state.
-                scalars = {
-                    name: each.model_copy(update={"initial": None}) for name, each in (case.scalar or {}).items()
-                }
-                case = case.model_copy(update={"initial": InitialTable(), "scalar": scalars})
+            with concerning("--critical"):
+                guess = None if parameter is None else number_at(tables, parameter)
+            case = case.undisturbed()
             with concerning("--wavenumber"):
                 given = [number(each, parameters_of(tables)) for each in wavenumbers]
             options: dict[str, Any] = {"count": count, "wavenumber": given or None, "adjoint": adjoint}
@@ -85,17 +80,6 @@ def analyse(
     _write(result, facts, folder)
     terminal.say(f"The state and its modes are in {folder}")
     return facts
-
-
-def _present_value(tables: dict[str, Any], key: str) -> float:
-    parameters = parameters_of(tables)
-    with concerning("--critical"):
-        if key in parameters:
-            return parameters[key]
-        try:
-            return number(reduce(lambda table, name: table[name], key.split("."), tables), parameters)
-        except (KeyError, TypeError):
-            raise unknown("parameter", key, parameters) from None
 
 
 def _write(result: Eigenmodes, facts: dict[str, Any], folder: Path) -> None:

@@ -124,3 +124,12 @@ def test_a_drift_that_is_pushed_and_never_braked_is_refused():
     walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
     with pytest.raises(bq.InputError, match="nothing brakes it"):
         bq.solve_steady(bq.Flow(bq.box(2, periodic=["x"]), bq.Fluid(1, force=[1, 0]), walls))
+
+
+@pytest.mark.parametrize(
+    ("source", "walls"), [("1 - T", {}), (None, {"top": bq.Wall(heat_transfer=1, ambient_temperature=1)})]
+)
+def test_a_body_that_ends_uniform_has_no_error_in_its_budget(source, walls):
+    state = bq.solve_steady(bq.Flow(bq.box(3), bq.Fluid(1, 1, heat_source=source), walls))
+    assert float(bq.mean_temperature(state)) == pytest.approx(1)
+    assert abs(bq.balance(state)["heat"]) < 1e-4

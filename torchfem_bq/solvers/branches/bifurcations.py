@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from torchfem_bq.base.exceptions import notice
 from torchfem_bq.solvers.branches.curve import Arc, Point
 from torchfem_bq.solvers.branches.family import Family
-from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
+from torchfem_bq.solvers.branches.spectrum import GrowthRates, spectrum_at
 
 _ACCURACY = 1e-5  # of a fraction of the arc
 _BESIDE = 0.05  # of the arc, from a turning point
@@ -23,11 +23,11 @@ class Bifurcation:
     kind: str
     fraction: float
     point: Point
-    spectrum: Spectrum
+    spectrum: GrowthRates
     rank: int
 
 
-def bifurcations(family: Family, arc: Arc, before: Spectrum, after: Spectrum) -> list[Bifurcation]:
+def bifurcations(family: Family, arc: Arc, before: GrowthRates, after: GrowthRates) -> list[Bifurcation]:
     """Those of an arc with these spectra at its ends, in their order."""
     search = _Search(family, arc, before, after)
     if len(arc.turns) != 1:
@@ -40,7 +40,7 @@ def bifurcations(family: Family, arc: Arc, before: Spectrum, after: Spectrum) ->
 
 
 class _Search:
-    def __init__(self, family: Family, arc: Arc, before: Spectrum, after: Spectrum) -> None:
+    def __init__(self, family: Family, arc: Arc, before: GrowthRates, after: GrowthRates) -> None:
         self._family = family
         self._arc = arc
         self._least = max(before.growing, after.growing) + 1
@@ -95,11 +95,11 @@ class _Search:
             return min(low, high, key=lambda fraction: abs(rate(fraction)))
         return brentq(rate, low, high, xtol=_ACCURACY)
 
-    def _is_neutral(self, spectrum: Spectrum, rank: int, low: float, high: float) -> bool:
+    def _is_neutral(self, spectrum: GrowthRates, rank: int, low: float, high: float) -> bool:
         change = self._at(high)[1].rate(rank) - self._at(low)[1].rate(rank)
         return abs(spectrum.rate(rank)) <= _CROSSED * abs(change)
 
-    def _analysed(self, fraction: float) -> tuple[Point, Spectrum]:
+    def _analysed(self, fraction: float) -> tuple[Point, GrowthRates]:
         if fraction in self._ends:
             return self._ends[fraction]
         point = self._arc.point(fraction)

@@ -18,7 +18,7 @@ from torchfem_bq.solvers.branches.bifurcations import Bifurcation, bifurcations
 from torchfem_bq.solvers.branches.curve import Arc, Point, is_steep
 from torchfem_bq.solvers.branches.family import Family
 from torchfem_bq.solvers.branches.interval import Interval
-from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
+from torchfem_bq.solvers.branches.spectrum import GrowthRates, spectrum_at
 from torchfem_bq.solvers.branches.stepping import advanced, first_point
 from torchfem_bq.solvers.branches.switching import switched
 from torchfem_bq.solvers.checks.audit import audit_steady
@@ -61,7 +61,7 @@ class _Progress:
     """
 
     point: Point | None
-    spectrum: Spectrum
+    spectrum: GrowthRates
     origin: Tensor
     length: float
     count: int = 0
@@ -103,7 +103,7 @@ class Continuation:
     def restored(cls, family: Family, steps: int, snapshot: Mapping[str, Any]) -> "Continuation":
         parts = {
             "point": snapshot["point"] and Point(**snapshot["point"]),
-            "spectrum": Spectrum(**snapshot["spectrum"]),
+            "spectrum": GrowthRates(**snapshot["spectrum"]),
             "junctions": [Point(**each) for each in snapshot["junctions"]],
         }
         return cls(family, steps, _Progress(**{**snapshot, **parts}))
@@ -211,7 +211,7 @@ class Continuation:
         end = {"branch": len(self.ends) + 1, "reason": reason, "value": self.family.interval.value(point.place)}
         self.ends.append(end | {"cause": cause} if cause else end)
 
-    def _station(self, point: Point, spectrum: Spectrum) -> Station:
+    def _station(self, point: Point, spectrum: GrowthRates) -> Station:
         state = self.family.system(point.place).state(point.x[:-1])
         value = self.family.interval.value(point.place)
         return Station(len(self.ends) + 1, value, state, spectrum.growing, complex(spectrum.eigenvalues[0]))

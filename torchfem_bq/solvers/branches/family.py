@@ -11,13 +11,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice, SolveError, concerning
+from torchfem_bq.base.exceptions import InputError, Notice, concerning
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.neutral import Mode
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.branches.interval import Interval
 from torchfem_bq.solvers.stability.pencil import Pencil, Workspace, steady_solver
-from torchfem_bq.solvers.steady.linear import Linearisation
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 STATE_WEIGHT = 0.15  # the arclength of a relative change of 1 in the fields. The whole interval has the length 1.
@@ -62,14 +61,7 @@ class Family:
 
     def solve(self, residual: Tensor) -> Tensor:
         """The change in the unknowns that cancels it."""
-        linear = self._workspace.newton
-        try:
-            return linear.solve(residual, _ACCURACY)
-        except SolveError:
-            # The pivots that it has chosen for a singular matrix would not serve the next one.
-            self._workspace.newton = Linearisation(linear.system)
-            self._workspace.newton.jacobian = linear.jacobian
-            raise
+        return self._workspace.newton.solve(residual, _ACCURACY)
 
     def pencil(self, x: Tensor) -> Pencil:
         """The eigenvalue problem, until the next call."""

@@ -19,7 +19,7 @@ _MOST = 40  # eigenvalues
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class GrowthRates:
     """The `eigenvalues` by falling real part, with both of a conjugate pair, and their `modes` in rows.
 
     The first so many are `growing`.
@@ -34,7 +34,7 @@ class Spectrum:
         return float(self.eigenvalues[min(rank, len(self.eigenvalues) - 1)].real)
 
 
-def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
+def spectrum_at(family: Family, point: Point, least: int) -> GrowthRates:
     """All that grow and one more, and at `least` so many. The modes of a free motion or drift are left out."""
     pencil = family.pencil(point.x)
     motions = [Motion(family, point.x, number) for number in point.motions]
@@ -59,4 +59,4 @@ def spectrum_at(family: Family, point: Point, least: int) -> Spectrum:
     values = [ritz for ritz in values for _ in range(2 if ritz.value.imag else 1)]
     eigenvalues = torch.tensor([ritz.value for ritz in values], dtype=torch.complex128)
     modes = torch.from_numpy(np.array([ritz.mode for ritz in values]))
-    return Spectrum(eigenvalues, modes, int((eigenvalues.real > zero).sum()))
+    return GrowthRates(eigenvalues, modes, int((eigenvalues.real > zero).sum()))

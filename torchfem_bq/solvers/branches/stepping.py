@@ -11,7 +11,7 @@ from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.solvers.branches.curve import Arc, Point, is_steep, solved, stepped
 from torchfem_bq.solvers.branches.family import STATE_WEIGHT, Family, larger, with_place
 from torchfem_bq.solvers.branches.motions import free_motions
-from torchfem_bq.solvers.branches.spectrum import Spectrum, spectrum_at
+from torchfem_bq.solvers.branches.spectrum import GrowthRates, spectrum_at
 
 _BEND = 0.25  # the largest angle between a step's chord and its tangents
 _KINK = 1e-4  # a length at which any bend is taken for a kink in the data
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     """An `arc`, the `spectrum` at its end, and the `length` that is proposed for the next."""
 
     arc: Arc
-    spectrum: Spectrum
+    spectrum: GrowthRates
     length: float
 
 
@@ -47,7 +47,7 @@ def first_point(family: Family, y: Tensor, floors: dict[str, float], longest: fl
     return point
 
 
-def advanced(family: Family, base: Point, spectrum: Spectrum, length: float, longest: float) -> Step:
+def advanced(family: Family, base: Point, spectrum: GrowthRates, length: float, longest: float) -> Step:
     """A step is halved until it is nearly straight, and does not pass two folds."""
     may_leap = is_steep(base)
     growth = 2
@@ -67,7 +67,7 @@ def advanced(family: Family, base: Point, spectrum: Spectrum, length: float, lon
         length /= 2
 
 
-def _leap(family: Family, base: Point, spectrum: Spectrum, longest: float) -> Step | None:
+def _leap(family: Family, base: Point, spectrum: GrowthRates, longest: float) -> Step | None:
     """Straight across a branch point that is slightly imperfect, as on a mesh that lacks the flow's symmetry.
 
     The branch of the discrete equations bends sharply onto one side there, and another goes on in its direction.
@@ -86,7 +86,7 @@ def _leap(family: Family, base: Point, spectrum: Spectrum, longest: float) -> St
     return None
 
 
-def _real_and_growing(spectrum: Spectrum) -> int:
+def _real_and_growing(spectrum: GrowthRates) -> int:
     return int((spectrum.eigenvalues[: spectrum.growing].imag == 0).sum())
 
 

@@ -7,7 +7,9 @@ from functools import cache
 
 import numpy as np
 
+from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, SolveError
+from torchfem_bq.expressions.coefficient import TRACING
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.stability.branch import Branch, BranchEnd
@@ -27,6 +29,7 @@ _BEFORE = 1e-3  # from a fold, where its eigenvalue is some 30 times that at the
 _FOLD = 0.02  # of the fastest rate: the most that is left of the eigenvalue which vanishes at a fold
 
 
+@set_to(TRACING, False)
 def critical_spectrum(
     model_at: Callable[[float], Model],
     guess: float,

@@ -132,13 +132,14 @@ class Linearisation:
             # Near a singular matrix, rounding in the large solution leaves a residual that nothing removes.
             if left <= min(enough + 1e-13 * float(solution.norm() / rhs.norm()), 0.01):
                 return torch.from_numpy(self._scale * solution[0].numpy()).to(residual)
-            if self._pivoting:
+            # The pivots that were chosen for a singular matrix would not serve the next one.
+            self._pivoting = not self._pivoting
+            self._factor = None
+            self._precondition = None
+            if not self._pivoting:
                 raise SolveError(
                     f"the linear solve stalled after {self.iterations} iterations: the system is singular, or nearly so"
                 )
-            self._pivoting = True
-            self._factor = None
-            self._precondition = None
 
     def _refined(self, rhs: Tensor, accuracy: float) -> tuple[Tensor, float]:
         """A solution and its true relative residual. Factors correct it by themselves, while they gain fast."""

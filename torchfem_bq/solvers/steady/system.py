@@ -352,7 +352,8 @@ class SteadySystem(System):
         # Where next to nothing passes, a budget is held against what rounding would conduct or carry.
         conductance = self.diffusion_speed * model.whole_quadrature.measure.detach() / model.mesh.extent.max()
         for row, name in zip(balances(model, budget), model.scalars):
-            row[1] += 1e-8 * conductance * self._largest_at_start(name)
+            largest = self.communicator.max(level.scalars[name].detach().abs().max())
+            row[1] += 1e-8 * conductance * (self._magnitude(name) + largest)
         balances(model, budget)[-1, 1] += torch.finfo(budget.dtype).eps ** 0.5 * conductance
         return replace(state_of(model, self.background, level, reactions), budget=budget, origin=origin_of(self._start))
 
