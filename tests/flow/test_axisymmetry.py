@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from scipy.special import j0, j1, jn_zeros
-from support import LPS, forced_flow, rates, shuffled
+from support import LPS, forced_flow, notices, rates, shuffled
 
 import torchfem_bq as bq
 
@@ -264,3 +264,11 @@ AIR = bq.Fluid(material="air", reference_temperature=300)
 def test_what_cannot_be_axisymmetric_is_refused_by_name(make, cause):
     with pytest.raises(bq.InputError, match=cause):
         make()
+
+
+def test_a_side_just_beside_the_axis_gets_a_notice_unless_it_has_a_condition():
+    mesh = section(2, origin=[1e-5, 0])
+    with notices() as said:
+        bq.Flow(mesh, bq.Fluid(1))
+        bq.Flow(mesh, bq.Fluid(1), {"left": bq.Wall()})
+    assert len(said) == 1 and "like a thin wire" in said[0]

@@ -96,7 +96,7 @@ def _facts(mesh: Triangulation) -> dict[str, Any]:
     degree = mesh.dim * (mesh.order - 1) if mesh.reference.simplex else mesh.dim * mesh.order - 1
     return {
         "dimension": mesh.dim,
-        **({"axisymmetric": True} if mesh.axisymmetric else {}),
+        **({"axis": "y, with x as the radius"} if mesh.axisymmetric else {}),
         "cell_type": mesh.cell_type,
         "order": mesh.order,
         "cells": len(mesh.cells),

@@ -154,3 +154,9 @@ def test_the_command_draws_a_curve_and_writes_a_mode_that_starts_a_run(tmp_path)
 def test_a_wavenumber_without_meaning_is_refused(flow, wavenumber, cause):
     with pytest.raises(bq.InputError, match=cause):
         bq.stability(flow(), wavenumber=wavenumber)
+
+
+def test_a_third_diffusivity_acts_across_the_plane():
+    flow = bq.Flow(bq.box([1, 2], size=[0.1, 1]), bq.Fluid(100, [1, 2, 5]), PLATES, bq.TaylorHood(degree=5))
+    found = bq.stability(flow, count=1, wavenumber=[-3, 3]).eigenvalues[0].item()
+    assert found == pytest.approx(-2 * math.pi**2 - 5 * 3**2, rel=1e-6)

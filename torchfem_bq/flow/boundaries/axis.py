@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.constraints import Constraints
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
+
+_WIRE = 0.01  # a facet's radius over its length, below which it was likely meant to be the axis
 
 
 def axis_nodes(space: Space) -> Tensor:
@@ -34,6 +36,20 @@ def along_axis(walls: Constraints, space: Space) -> Constraints:
     is_kept = ~is_on_axis[walls.oblique]
     free[1, walls.oblique[~is_kept]] = 0
     return Constraints(free, walls.oblique[is_kept], walls.projectors[:, :, is_kept])
+
+
+def note_wires(mesh: Triangulation, conditions: Mapping[str, Wall | Outflow]) -> None:
+    """Facets just beside the axis are a wall, which brakes the fluid as a wire would. The mesh is a global one."""
+    if not mesh.axisymmetric:
+        return
+    listed = torch.cat([mesh.outer[:0], *map(mesh.facets, conditions)])
+    ends = mesh.points.detach()[mesh.facet_vertices(mesh.outer[~torch.isin(mesh.outer, listed)])]
+    radii = ends[..., 0].amax(1)
+    if (is_thin := radii < _WIRE * (ends[:, 1] - ends[:, 0]).norm(dim=1)).any():
+        notice(
+            f"a side of the mesh lies at x = {float(radii[is_thin].max()):.3g}, just beside the axis, so it is a "
+            "no-slip wall like a thin wire: move it to x = 0, or give it a condition if that is meant"
+        )
 
 
 def off_axis(mesh: Triangulation, conditions: Mapping[str, Wall | Outflow]) -> dict[str, Wall | Outflow]:

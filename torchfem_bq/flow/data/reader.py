@@ -81,6 +81,8 @@ class DataReader:
         by_axis = self._mesh.directions if is_listed(stated.data) and not stated.key.endswith("viscosity") else None
         if by_axis and any(map(is_listed, stated.data)):
             raise InputError(f"{stated.key}: expected one value for each axis. A full matrix is not supported")
+        if by_axis == 2 and isinstance(stated.data, list | tuple) and len(stated.data) == 3:
+            stated = stated._replace(data=stated.data[:2])  # The third serves the modes across the plane.
         if by_axis and by_axis > self._dim:
             stated = self._with_third_axis(stated)
         return self._law(stated, (*self._variables, *self._temperature), solid, by_axis)
@@ -181,7 +183,7 @@ class DataReader:
         if len(given) != self._dim:
             return stated
         if self._mesh.spanwise:
-            raise InputError(f"{stated.key} has no value across the plane, which a mode with a wavenumber would need")
+            raise InputError(f"{stated.key} has no value across the plane, which a wavenumber needs: give a third")
         if isinstance(given, Tensor):
             raise InputError(f"{stated.key}: a tensor needs three values: along the radius, the axis and the swirl")
         return stated._replace(data=[*given, given[0]])

@@ -18,7 +18,7 @@ from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, cell_quadrature, facet_quadrature, macro_quadrature
 from torchfem_bq.fem.space import Space
-from torchfem_bq.flow.boundaries.axis import off_axis
+from torchfem_bq.flow.boundaries.axis import note_wires, off_axis
 from torchfem_bq.flow.boundaries.patches import Patch, both_sides, facets_of, patches
 from torchfem_bq.flow.boundaries.totals import with_flow_rates, with_powers
 from torchfem_bq.flow.data.materials import Materials, own_facets
@@ -93,6 +93,7 @@ class Discretisation:
         self.units = self.reader.units
         self._spaces = velocity_space, pressure_space, scalar_space = spaces(mesh, method)
         everywhere = self._whole_patches()
+        note_wires(mesh.global_mesh, self.boundaries)
         self.patches = [replace(patch, facets=own_facets(mesh, patch.facets)) for patch in everywhere]
         self._plates = [patch for patch in everywhere if patch.inside and patch.kind != "solid"]
         self.plates = facets_of(mesh.global_mesh, self._plates)

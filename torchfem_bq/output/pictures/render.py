@@ -52,12 +52,16 @@ def render_modes(folder: Path, request: Request) -> None:
         raise InputError(f"{folder} holds modes, and no series in time to animate")
     captions = {"state": "steady"}
     facts = json.loads((folder / STABILITY).read_text())
+    wave = f" of wavenumber {facts['wavenumber']:.4g}" if "wavenumber" in facts else ""
     for number, (growth, frequency) in enumerate(facts["eigenvalues"], 1):
-        captions[f"mode_{number}"] = f"mode {number}: growth rate {growth:.5g}, angular frequency {frequency:.5g}"
+        rates = f"growth rate {growth:.5g}, angular frequency {frequency:.5g}"
+        captions[f"mode_{number}"] = f"mode {number}{wave}: {rates}"
     pictures = [(name, name, caption, request) for name, caption in captions.items()]
     if "sensitivity" in facts:
         pictures.append(("adjoint_1", "adjoint_1", "the adjoint of mode 1", request))
-        pictures.append(("sensitivity", "mode_1", "where mode 1 is sensitive", replace(request, field="sensitivity")))
+        pictures.append(
+            ("sensitivity", "mode_1", "where mode 1 is sensitive, and its flow", replace(request, field="sensitivity"))
+        )
     for name, source, caption, asked in pictures:
         file = folder / f"{source}.vtu"
         field = asked.field or ""

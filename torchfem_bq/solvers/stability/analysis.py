@@ -12,7 +12,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.stability.critical import critical_spectrum
 from torchfem_bq.solvers.stability.gradients import critical_variation, eigenvalue_variations, has_gradient
 from torchfem_bq.solvers.stability.leading import Spectrum, leading
-from torchfem_bq.solvers.stability.modes import Eigenmodes, as_fields, described, peak
+from torchfem_bq.solvers.stability.modes import Eigenmodes, as_fields, described, note_spurious, peak
 from torchfem_bq.solvers.stability.pencil import Pencil, refuse_shape
 from torchfem_bq.solvers.stability.wavenumbers import least_stable
 from torchfem_bq.solvers.stability.waves import checked_wavenumber
@@ -105,7 +105,8 @@ def _checked(model: Model, wavenumber: Any, adjoint: bool) -> list[float]:
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not listed:
         raise InputError("the list of wavenumbers is empty")
-    return [checked_wavenumber(model, each) for each in listed]
+    wavenumbers = [checked_wavenumber(model, each) for each in listed]
+    return wavenumbers if len(listed) == 1 else [abs(each) for each in wavenumbers]  # Those of -k are conjugates.
 
 
 def _chosen(
@@ -126,6 +127,7 @@ def _described(spectrum: Spectrum, is_waving: bool, curve: Curve | None, adjoint
     pencil = spectrum.pencil
     wavenumber = pencil.wavenumber if is_waving else None
     result = replace(described(pencil, spectrum.values), critical=spectrum.critical, wavenumber=wavenumber, curve=curve)
+    note_spurious(result)
     if not adjoint:
         return result
     scales = (peak(pencil, ritz.mode).conjugate() for ritz in spectrum.values if ritz.mode is not None)

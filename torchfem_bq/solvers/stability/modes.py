@@ -42,6 +42,16 @@ def described(pencil: Pencil, values: list[Ritz]) -> Eigenmodes:
     return Eigenmodes(pencil.state, eigenvalues, modes)
 
 
+def note_spurious(result: Eigenmodes) -> None:
+    """Those after the leading one are finer, and need not be as accurate."""
+    shares = (_roughness(real, is_plane=not result.wavenumber) for real, _ in result.modes[1:])
+    if numbers := [str(number) for number, share in enumerate(shares, 2) if share > 2 * _ROUGH]:
+        notice(
+            f"the mesh is too coarse for the mode{'s' * (len(numbers) > 1)} {', '.join(numbers)}, which may be the "
+            "mesh's and not the flow's. Refine the mesh if these matter"
+        )
+
+
 def peak(pencil: Pencil, vector: Vector) -> complex:
     """The largest unknown of the velocity and the scalars."""
     system = pencil.system
