@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from torchfem_bq.flow.boundaries.patches import Patch, facets_of
 from torchfem_bq.flow.boundaries.totals import resting_nodes
 from torchfem_bq.flow.discretisations.base import Discretisation
 from torchfem_bq.linalg.adjoint import implicit
+from torchfem_bq.linalg.sparse import to_scipy
 
 _DRAG = 1e-10  # against the viscous term. It keeps the system regular where a piece of the opening meets no wall.
 
@@ -50,10 +50,9 @@ def _solved(basis: Basis[Any], free: Tensor) -> Tensor:
 
     operator = FormOperator(laplacian, basis)
     with torch.no_grad():
-        matrix = operator.matrix().cpu()
-    arrays = matrix.values().double(), matrix.col_indices(), matrix.crow_indices()
+        matrix = to_scipy(operator.matrix()).astype(float)
     rows = free.cpu().numpy()
-    factors = splu(csr_array(tuple(each.numpy() for each in arrays), matrix.shape)[rows][:, rows].tocsc())
+    factors = splu(matrix[rows][:, rows].tocsc())
 
     def solve(load: Tensor) -> Tensor:
         found = factors.solve(load[0, free].cpu().double().numpy())
