@@ -63,7 +63,7 @@ def test_it_resumes_after_a_kill_and_is_replayed_to_the_same_bits(scheme, tmp_pa
         process.send_signal(signal.SIGKILL)
         process.wait(PATIENCE)
     bq.run_case(tmp_path / "broken", resume=True, quiet=True)
-    monkeypatch.setattr(integrator, "Programs", lambda device: None)
+    monkeypatch.setattr(integrator, "Programs", lambda device, members: None)
     run(tmp_path / "whole", settings)
     assert results(tmp_path / "broken") == results(tmp_path / "whole")
 
