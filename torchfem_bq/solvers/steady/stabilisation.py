@@ -63,7 +63,10 @@ def _stabilised(model: Model) -> list[TransportEquation]:
 
 @torch.no_grad()
 def needs_stabilisation(state: Solution) -> bool:
-    """Whether convection rules in some cell, and the mesh does not resolve the flow."""
+    """Whether convection rules in some cell, and in 2D also whether the mesh does not resolve the flow.
+
+    Without grad-div, such cells double the iterations of the solver that 3D needs. In 2D the factors do not mind them.
+    """
     model = state.model
     if not (equations := _stabilised(model)):
         return False
@@ -71,7 +74,7 @@ def needs_stabilisation(state: Solution) -> bool:
     wind, rate = cells.crossing(state.evaluated)
     diffusivities = [cells.diffusivity(each, state.evaluated) for each in equations]
     peclet = max(float(model.quadrature.largest(_square(wind) / (2 * rate * each))) for each in diffusivities)
-    return peclet > _COARSE and next(unresolved_fields(state, origin_of(state)), None) is not None
+    return peclet > _COARSE and (model.mesh.dim == 3 or any(unresolved_fields(state, origin_of(state))))
 
 
 def _fluctuation(model: Model) -> Fluctuation:
