@@ -133,13 +133,13 @@ def _assumption(scalar: ScalarEquation, patch: Patch) -> str:
 
 @torch.no_grad()
 def _check_ambient(model: Discretisation, scalar: ScalarEquation, patch: Patch, ambient: Coefficient) -> None:
-    """It needs an opening. Beyond one that is not hydrostatic, the pressure knows nothing of its weight."""
+    """It needs an opening. The pressure may know nothing of its weight."""
     if not any(other.is_permeable for other in model.patches if other.name == patch.name):
         remedy = ". On a tight wall it goes with a heat_transfer: give both" if scalar is model.heat else ""
         raise InputError(f"{ambient.name} is that of fluid which enters, and none can{remedy}")
     if patch in scalar.wall_values:
         raise InputError(f"boundary.{patch.name}: give {scalar.data.value_key} or {scalar.data.ambient_key}, not both")
-    if patch.kind != "outflow" or patch.hydrostatic or scalar.data.buoyancy is None:
+    if patch.kind != "outflow" or scalar.data.buoyancy is None:
         return
     fields = FieldValues(model.facet_rule(patch), {}, 0.0)
     outside = fields.coefficient(ambient)
@@ -147,7 +147,15 @@ def _check_ambient(model: Discretisation, scalar: ScalarEquation, patch: Patch, 
     up = fields.coefficient(scalar.data.buoyancy)
     upright = forms.tangential(up, fields.points.normal).norm(dim=0) > GRAZING * up.norm(dim=0)
     differs = excess.abs() > 100 * torch.finfo(excess.dtype).eps * outside.abs()
-    if model.mesh.communicator.any(bool((upright & differs).any()))[0]:
+    is_upright, is_different = model.mesh.communicator.any(bool((upright & differs).any()), bool(differs.any()))
+    if is_different and _is_in_stack(model, patch, fields.points.mean(up)):
+        warnings.warn(
+            f"{ambient.name} differs from {scalar.data.reference.name}, but outside, the fluid between openings at "
+            "different heights has the weight of the reference value, so the draught is wrong. Make the two equal",
+            Notice,
+            stacklevel=2,
+        )
+    elif is_upright and not patch.hydrostatic:
         warnings.warn(
             f"{ambient.name} differs from {scalar.data.reference.name}, but with hydrostatic = false the pressure "
             "beyond the opening is that of still fluid at the reference value, so the difference draws no fluid in. "
@@ -155,3 +163,11 @@ def _check_ambient(model: Discretisation, scalar: ScalarEquation, patch: Patch, 
             Notice,
             stacklevel=2,
         )
+
+
+def _is_in_stack(model: Discretisation, patch: Patch, up: Tensor) -> bool:
+    """Whether another open boundary lies higher or lower."""
+    rules = [model.facet_rule(each) for each in model.patches if each.kind == "outflow" and each is not patch]
+    own = model.facet_rule(patch)
+    rises = (abs(float((rule.mean(rule.x) - own.mean(own.x)) @ up[: model.mesh.dim])) for rule in rules)
+    return max(rises, default=0.0) > GRAZING * float(up.norm() * model.mesh.extent.max())

@@ -20,6 +20,7 @@ from torchfem_bq.solvers.checks.lag import ViscosityLag
 from torchfem_bq.solvers.checks.ranges import check_tables
 from torchfem_bq.solvers.checks.resolution import roughness
 from torchfem_bq.solvers.checks.significance import noise, origin_of, significant
+from torchfem_bq.solvers.checks.solids import draining_inlets
 from torchfem_bq.solvers.checks.validity import invalidities
 from torchfem_bq.solvers.norms import Norms
 
@@ -201,6 +202,7 @@ def _imbalances(state: Solution) -> Iterator[tuple[str, str]]:
 
 def _doubts(state: Solution) -> Iterator[tuple[str, str]]:
     yield from invalidities(state)
+    yield from draining_inlets(state)
     yield from lost_inflows(state.model, state.evaluated)
     yield from unknown_inflows(state.model, state.evaluated)
     for term in state.model.terms:
@@ -238,11 +240,14 @@ def _in_words(found: list[float], bounds: list[float], holds: list[bool]) -> str
 
 
 def _lps_advice(state: Solution, scalar: ScalarEquation) -> str:
-    """LPS acts along the flow, so it helps only where that carries more over a cell than diffusion does."""
+    """LPS acts along the flow, so it helps only where that carries more over a cell than diffusion does.
+
+    A steady solve, whose state has an origin, has stabilised itself already.
+    """
     model = state.model
     convection = state.convection.crossing * model.cached(Norms).spacing ** 2
     diffusion = float(diffusion_speed(state) * model.mesh.extent.max())
-    if convection <= diffusion or model.method.scheme != "taylor-hood" or scalar.lps:
+    if convection <= diffusion or model.method.scheme != "taylor-hood" or scalar.lps or state.origin:
         return ""
     key = scalar.data.lps.name.removeprefix("method.")
     return f', or damp the wiggles with {key} = "h/(2*speed)" and enriched = true'

@@ -2,18 +2,27 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, Notice
 from torchfem_bq.expressions.coefficient import Coefficient
+from torchfem_bq.flow.boundaries.openings import passes
+from torchfem_bq.flow.boundaries.patches import facets_of
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.model import Model
+from torchfem_bq.flow.solution import Solution
+from torchfem_bq.flow.terms.sources import Source
+from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.problem.units import Stated
 
 _GAS = 2  # the Prandtl number below which a fluid may be a gas
 _FASTEST_SOLID = 20  # No common solid's diffusivity is this many times that of a gas. Silver's is 8 times air's.
 _AIR_AND_WATER = ((1.5e-5, 4e-5), (1.2e-7, 1.8e-7))  # their diffusivities, in m^2/s
+
+_DRAINED = 0.02  # of the heat that is exchanged
 
 
 def check_storage(model: Model) -> None:
@@ -63,3 +72,40 @@ def _typical(law: Coefficient, model: Model, region: str, fields: FieldValues) -
     whole = fields.on_points(rule)
     means = {name: rule.mean(values)[..., None] for name, values in whole.variables(law).items()}
     return float(law(centre[:, None], t=fields.time, **means).mean())
+
+
+@torch.no_grad()
+def draining_inlets(state: Solution) -> Iterator[tuple[str, str]]:
+    """For each opening whose given temperature cools or heats a solid that touches its rim: a key, and a notice."""
+    model = state.model
+    heat = model.heat
+    if heat is None or not model.materials.solids or "temperature" not in state.reactions:
+        return
+    space = heat.space
+    reaction = space.index_map.owned(state.reactions["temperature"])[0]
+    openings = [patch for patch in heat.wall_values if patch.is_permeable]
+    walls = facets_of(model.mesh, [patch for patch in heat.wall_values if patch not in openings])
+    is_free_solid = space.touched_by(~model.materials.fluid).index_fill(0, space.nodes_on(walls), False)
+    for patch in openings:
+        nodes = space.nodes_on(patch.facets)
+        drained = model.mesh.communicator.sum(reaction[nodes[is_free_solid[nodes]]].sum()).abs()
+        if drained > _DRAINED * _exchanged(state) and passes(model, patch):
+            yield (
+                f"rim of {patch.name}",
+                f"the temperature of {patch.name!r} also holds the solid that touches its rim, and much heat passes "
+                f"there. To set only the fluid that enters, give boundary.{patch.name}.ambient_temperature instead",
+            )
+
+
+def _exchanged(state: Solution) -> Tensor:
+    """The heat that sources and walls give and take, and no less than rounding would conduct."""
+    model = state.model
+    heat = model.heat
+    assert heat is not None
+    held = heat.space.index_map.owned(state.reactions["temperature"] * heat.dirichlet.mask)
+    total = model.mesh.communicator.sum(held.abs().sum())
+    for term in (term for term in heat.sources_and_sinks if isinstance(term, Source)):
+        total = total + term.points.integrate(term.sink(state.evaluated.on_points(term.points))[0].abs())
+    conductance = diffusion_speed(state) * model.whole_quadrature.measure / model.mesh.extent.max()
+    largest = model.mesh.communicator.max(state.extremes("temperature")).abs().max()
+    return total + torch.finfo(total.dtype).eps ** 0.3 * conductance * largest
