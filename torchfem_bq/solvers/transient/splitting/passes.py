@@ -133,9 +133,7 @@ class Passes:
         transport: Mapping[str, LinearSolver] | None = None,
     ) -> None:
         self._model = solvers.model
-        self._previous, self._forecast, data = _prepared(
-            history, plan.time, plan.is_long, background, solvers=solvers
-        )
+        self._previous, self._forecast, data = _prepared(history, plan.time, plan.is_long, background, solvers=solvers)
         self._problem = SplitStep(solvers, transport or solvers.transport, background, data)
         self._history = replace(history, levels=(self._previous, *history.levels[1:]))
         self._rotational = rotational
