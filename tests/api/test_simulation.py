@@ -108,7 +108,7 @@ def test_the_cfl_number_counts_node_spacings():
 @pytest.mark.parametrize("rubbish", [0.0, math.nan])
 def test_a_stalled_solve_recovers(monkeypatch, rubbish):
     expected = simulate(*heated_layer(), step=0.25, end=1)
-    monkeypatch.setattr(transport, "bicgstab", lambda system, rhs, goal: Result(rubbish * rhs, 7, False))
+    monkeypatch.setattr(transport, "bicgstab", lambda system, rhs, goal, **_: Result(rubbish * rhs, 7, False))
     assert torch.allclose(
         simulate(*heated_layer(), step=0.25, end=1).velocity.values, expected.velocity.values, atol=1e-8
     )
@@ -118,7 +118,7 @@ def test_a_solve_that_cannot_recover_fails_loudly_and_keeps_the_last_state(monke
     simulation = bq.Simulation(*heated_layer(), step=0.25, kernels="torch")
     good = simulation.run(0.5)
     for method in ("bicgstab", "gmres"):
-        monkeypatch.setattr(transport, method, lambda system, rhs, goal: Result(0 * rhs, 7, False))
+        monkeypatch.setattr(transport, method, lambda system, rhs, goal, **_: Result(0 * rhs, 7, False))
     with pytest.raises(bq.SolveError, match=r"step 3 .*CFL.* velocity solve stalled"):
         simulation.run(1)
     assert simulation.state is good
