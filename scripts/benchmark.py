@@ -152,7 +152,7 @@ OTHERS: dict[str, Callable[[argparse.Namespace], Results]] = {
     "startup": lambda args: product.startup(args.device),
     "steady": steady_job,
     "sink": lambda args: parts.sink(),
-    "mantle": lambda args: parts.mantle(args.cells or 25, args.steps or 10),
+    "mantle": lambda args: parts.mantle(args.cells or 25, args.steps or 3),
     "stability": lambda args: {job.__name__: apart(job) for job in (stability.onset, stability.tall_cavity)},
     "statistics": lambda args: {name: apart(averaging.overhead, name) for name in averaging.RUNS},
     "gradient": gradient_job,

@@ -140,6 +140,7 @@ def test_stabilisation_leaves_a_resolved_flow_as_it_is(rayleigh, cells, same):
     assert ((default - plain).norm() < 1e-7 * plain.norm()) == same
 
 
+@pytest.mark.slow
 def test_a_flow_without_a_steady_state_is_given_up_soon():
     """A source that grows with the temperature has none above the 3.51 of Frank-Kamenetskii."""
     log = []
