@@ -34,11 +34,12 @@ def test_a_steady_run_folder_is_the_same_for_every_scheme(scheme, tmp_path):
     assert probe["velocity"][0, 0] == pytest.approx(summary["probes"][0]["velocity"][0], rel=0.01)
 
 
-def test_a_failed_steady_run_has_no_fields(tmp_path):
+def test_a_failed_steady_run_keeps_its_last_iterate_and_has_no_results(tmp_path):
     with pytest.raises(bq.SolveError):
         run("porous-cavity", tmp_path, **{"n": 3, "ra": 1e9, "solver.nonlinear": "newton"})
-    assert json.loads((tmp_path / "summary.json").read_text())["status"] == "failed"
-    assert not (tmp_path / "fields.pvd").exists()
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["status"] == "failed" and summary.get("rms_velocity") is None
+    assert (tmp_path / "fields.pvd").exists()
 
 
 def test_the_heated_lid_cavity_drags_heat_along(tmp_path):

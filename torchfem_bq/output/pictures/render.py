@@ -28,10 +28,12 @@ def render_run(folder: Path, request: Request) -> None:
     is_steady = len(files) == 1 and "change" in read_history(folder)
     time, newest = files[-1]
     plane = _plane(newest, request)
-    units = (read_summary(folder) or {}).get("units", {})
+    summary = read_summary(folder) or {}
+    units = summary.get("units", {})
+    iterated = "steady" if summary.get("status") == "finished" else "the last iterate, which is no steady state"
 
     def caption(time: float) -> str:
-        return "steady" if is_steady else f"t = {time:.6g} {units.get('time', '')}".strip()
+        return iterated if is_steady else f"t = {time:.6g} {units.get('time', '')}".strip()
 
     _save(folder / PICTURE, _picture(newest, caption(time), plane, request, _STILL_SIZE, units=units))
     if not request.animate:
