@@ -31,11 +31,19 @@ def says(words, action):
 
 
 def test_conduction_above_the_onset_gets_a_notice_whose_advice_helps(run):
-    (text,) = run("unstable_conduction")["notices"]
+    (text,) = run("unstable_conduction", {"solver.nonlinear": "newton"})["notices"]
     assert "unstable" in text and "initial.noise of a tenth" in text
     disturbed = run("unstable_conduction", {"initial.noise": 2})
     assert 4 < disturbed["nusselt"]["hot"] < 5.5
     assert not any("unstable" in text for text in disturbed["notices"])
+
+
+@pytest.mark.parametrize("floor", [291, 295, 310])
+def test_a_steady_run_above_the_onset_convects_or_says_that_it_does_not(run, floor):
+    """Steps in pseudo-time may let the rolls grow from rounding."""
+    summary = run("unstable_conduction", {"boundary.bottom.temperature": floor})
+    has_notice = any("conduction above the onset" in text for text in summary["notices"])
+    assert has_notice == (summary["nusselt"]["hot"] < 2)
 
 
 def layer(rayleigh, angle=0.0, unit=1.0, dtype=torch.float64, velocity="no-slip", **options):
