@@ -63,7 +63,6 @@ def test_manufactured_solutions_have_the_optimal_orders(text, fields, cell_type,
     case.write_text(text)
     errors = [run(tmp_path / str(n), {"n": n, "mesh.cell_type": cell_type}, case)["errors"] for n in (8, 16)]
     orders = {key: rates([each[key] for each in errors])[0] for key in errors[0]}
-    print(">>", {key: round(order, 2) for key, order in orders.items()})
     assert orders["pressure_l2"] > 1.85
     for name in ("velocity", "temperature", *fields):
         assert orders[f"{name}_l2"] > 2.85 and orders[f"{name}_h1"] > 1.85
@@ -72,7 +71,6 @@ def test_manufactured_solutions_have_the_optimal_orders(text, fields, cell_type,
 @pytest.mark.parametrize("scheme", ["auto", "coupled"])
 def test_all_physics_together_closes_its_budgets_and_is_in_the_results(scheme, tmp_path):
     summary = run(tmp_path, TORCH | {"time.scheme": scheme})
-    print(">>", summary["balance"])
     assert summary["balance"] == pytest.approx(dict.fromkeys(["heat", "fuel", "salt", "mass"], 0), abs=1e-4)
     solid, fluid = results(tmp_path)[1]["probes"]
     assert solid["velocity"] == [0, 0] and solid["pressure"] is solid["salt"] is None and solid["temperature"] > 0
@@ -88,7 +86,6 @@ def test_all_physics_together_closes_its_budgets_and_is_in_the_results(scheme, t
 def test_the_explicit_scheme_agrees_with_the_coupled_one_on_all_physics_but_melting(tmp_path):
     settings = TORCH | {"fluid.melting": None, "time.step": None}
     found, expected = (run(tmp_path / each, settings | {"time.scheme": each}) for each in ("explicit", "coupled"))
-    print(">>", found["balance"])
     assert found["balance"] == pytest.approx(expected["balance"], abs=1e-4)
     for key in ("rms_velocity", "mean_temperature"):
         assert found[key] == pytest.approx(expected[key], rel=0.01)

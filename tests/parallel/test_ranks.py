@@ -187,10 +187,9 @@ def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks,
     # Of three ranks, only two are on the leader's machine.
     assert f"on {180 if ranks == 3 else 270},000,000,000 cells needs about" in (tmp_path / "huge.error").read_text()
     for name in CASES:
-        gap = assert_same(tmp_path / name, single(name), ranks)
+        assert_same(tmp_path / name, single(name), ranks)
         histories = read_history(tmp_path / name), read_history(single(name))
         shared, alone = (sum(sum(rows[key]) for key in rows if key.endswith("_iterations")) for rows in histories)
-        print(">>", ranks, name, f"{gap:.1e}", shared / alone)
         assert shared < 1.3 * alone
 
 

@@ -19,7 +19,6 @@ def run(case, folder, **settings):
 )
 def test_blankenbach(case, nusselt, rms, within, tmp_path):
     summary = run(case, tmp_path)
-    print(">>", summary["nusselt"], summary["rms_velocity"], summary["steps"])
     assert summary["nusselt"]["cold"] == pytest.approx(nusselt, rel=within)
     assert summary["rms_velocity"] == pytest.approx(rms, rel=within)
 

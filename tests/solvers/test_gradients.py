@@ -91,7 +91,6 @@ def taylor_orders(loss, kinds, steps=(2e-3, 1e-3)):
                     each += (step - before) * direction
                 remainders += [abs(loss() - value - step * slope)] if step else []
         orders[kind] = round(rates(remainders)[0], 2)
-    print(">>", orders)
     return orders
 
 

@@ -65,7 +65,6 @@ def test_order_k_in_each_paper_s_norms(method, cell_type, cells):
         )
     norms = NORMS.get(method.scheme, ["velocity_h1", "temperature_h1", "pressure_l2"])
     found = {norm: rates([result[norm] for result in results])[0] for norm in norms}
-    print(">>", name(method), cell_type, {norm: round(rate, 2) for norm, rate in found.items()})
     assert min(found.values()) > method.degree - 0.15
 
 
@@ -83,7 +82,6 @@ def test_degree_3_reproduces_a_polynomial_solution_in_3d(kind, stress):
 def test_hdiv_is_divergence_free_to_rounding(cell_type, degree):
     mesh, method = rough_box(2, cell_type), bq.Hdiv(degree=degree)
     state = bq.solve_steady(forced_flow(mesh, fluid_for(method), EXACT[mesh.dim], method))
-    print(">>", float(bq.divergence_l2(state) / bq.rms_velocity(state)))
     assert bq.divergence_l2(state) < 1e-10 * bq.rms_velocity(state)
 
 
@@ -94,7 +92,6 @@ def test_a_gradient_force_does_not_move_the_velocity_of_hdiv():
         return bq.solve_steady(flow).velocity.values
 
     plain = velocity(bq.Hdiv(), 0)
-    print(">>", float((velocity(bq.Hdiv(), 1) - plain).abs().max()), float(plain.abs().max()))
     assert (velocity(bq.Hdiv(), 1) - plain).abs().max() < 1e-10 and plain.abs().max() > 1e-6
     assert (velocity(bq.TaylorHood(), 1e-7) - velocity(bq.TaylorHood(), 0)).abs().max() > 1e-7
 
@@ -140,7 +137,6 @@ def test_every_scheme_agrees_with_ngsolve(problem, method, cells):
         (state.velocity(probe) - velocity).norm() / velocity.norm(),
         state.temperature(probe) / temperature - 1,
     ]
-    print(">>", problem, name(method), [f"{float(d):.1e}" for d in deviations])
     assert max(map(abs, deviations)) < (1e-2 if method.scheme == "mini" else 1e-3)
 
 

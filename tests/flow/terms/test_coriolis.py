@@ -79,7 +79,6 @@ def test_the_onset_in_a_rotating_layer_is_that_of_chandrasekhar():
         return bq.Flow(mesh, fluid, walls, bq.TaylorHood(degree=4))
 
     critical = bq.critical_value(layer, 2200, count=1).critical
-    print(">>", critical)
     assert critical == pytest.approx(2151.341, rel=5e-4)
 
 

@@ -57,7 +57,6 @@ def test_a_loop_that_does_not_converge_returns_nothing():
 def test_the_heated_cavity_at_ra_1e7_converges_from_rest():
     log = []
     state = bq.solve_steady(cavity(1e7, bq.box(32, stretch=2)), callback=log.append)
-    print(">>", len(log), float(bq.nusselt(state, "left", "right", "hot")))
     assert float(bq.nusselt(state, "left", "right", "hot")) == pytest.approx(16.523, rel=2e-3)
     assert len(log) < 45
 

@@ -75,7 +75,6 @@ def test_its_iterations_hardly_grow_with_the_mesh(products):
         products.clear()
         bq.solve_steady(cavity(cells), linear="iterative")
         totals.append(sum(products))
-    print(">>", totals)
     assert totals[1] < 1.6 * totals[0]
 
 
@@ -87,7 +86,6 @@ def test_a_stiff_contact_costs_no_more_iterations_than_a_perfect_one(products):
         flow = block(resistance=resistance, cells=12)
         assert float(rise(flow, linear="iterative")) == pytest.approx(float(rise(flow)), rel=1e-5)
         totals.append(sum(products))
-    print(">>", totals)
     assert totals[1] < 1.5 * totals[0]
 
 
@@ -97,7 +95,6 @@ def test_a_fan_a_contact_and_radiation_give_the_factorised_state(tmp_path, produ
         bq.run_case(HOUSING, {"time": None, "solver.linear": name}, out=tmp_path / name, quiet=True)
         for name in ("direct", "iterative")
     )
-    print(">>", products)
     for key in ("volume_flow", "heat_flow", "radiative_flow"):
         assert iterated[key] == pytest.approx(factorised[key], rel=1e-4, abs=1e-9)
 

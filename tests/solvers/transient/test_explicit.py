@@ -44,7 +44,6 @@ def test_velocity_and_temperature_have_order_3_in_time():
     start = flow.state(velocity=exact["velocity"], temperature=exact["temperature"])
     errors = [bq.errors(explicit(flow, start, step=step).run(0.4), **exact) for step in (0.02, 0.01, 0.005)]
     for key in ("velocity_l2", "temperature_l2"):
-        print(">>", key, rates([each[key] for each in errors]))
         assert rates([each[key] for each in errors])[-1] > 2.8
 
 
@@ -55,7 +54,6 @@ def test_error_control_follows_a_cavity_that_is_set_going_at_any_viscosity(visco
     simulation = explicit(flow, tolerance=1e-6)
     found = simulation.run(1).velocity.values
     expected = simulate(flow, step=0.01, end=1, scheme="coupled", tolerance=1e-8).velocity.values
-    print(">>", simulation.steps, float((found - expected).norm() / expected.norm()))
     assert (found - expected).norm() < 0.01 * expected.norm() and simulation.steps < 1000
 
 
@@ -98,7 +96,6 @@ def test_the_pressure_s_iterations_hardly_grow_with_the_mesh_or_the_degree():
         return projection.iterations
 
     counts = [iterations(*each) for each in ((8, 4), (32, 4), (8, 8))]
-    print(">>", counts)
     assert counts[1] < 1.3 * counts[0] and counts[2] < 1.6 * counts[0]
 
 
@@ -110,7 +107,6 @@ def test_a_channel_keeps_its_mass_and_its_heat():
     }
     flow = bq.Flow(bq.box([4, 2], size=[2, 1]), bq.Fluid(0.05, 0.05, buoyancy=[0, 0.1]), walls, bq.TaylorHood(degree=5))
     state = explicit(flow, tolerance=1e-6).run(2)
-    print(">>", bq.balance(state))
     assert bq.balance(state) == pytest.approx({"heat": 0, "mass": 0}, abs=1e-4)
 
 
@@ -179,7 +175,6 @@ def test_steps_beyond_the_safe_limit_do_not_keep_a_steady_flow_from_rest():
     state = explicit(flow, flow.state(velocity=[1, 1], temperature="sin(2*pi*(x - y))"), tolerance=1e-6).run(4)
     exact = "sin(2*pi*(x - y))*exp(-8e-4*pi^2*t)"
     errors = bq.errors(state, velocity=[1, 1], temperature=exact)
-    print(">>", errors)
     assert errors["velocity_l2"] < 1e-4 and errors["temperature_l2"] < 1e-4
 
 
@@ -203,7 +198,6 @@ def test_multigrid_on_the_nodes_keeps_stiff_steps_of_a_high_degree_cheap():
         simulation.run(3)
         return simulation.iterations["velocity"]
 
-    print(">>", iterations(4), iterations(16))
     assert iterations(16) < 1.5 * iterations(4)
 
 
