@@ -150,7 +150,6 @@ def numbers(tree):
 
 
 def assert_same(folder, single, ranks):
-    """Returns the largest difference of a field, relative to its size."""
     files = [sorted(file.relative_to(root) for file in root.rglob("*")) for root in (folder, single)]
     summary, expected = (json.loads((root / "summary.json").read_text()) for root in (folder, single))
     assert files[0] == files[1] and (summary["ranks"], expected["ranks"]) == (ranks, 1)
@@ -165,7 +164,6 @@ def assert_same(folder, single, ranks):
     if (single / "statistics.vtu").exists():
         grid, wanted = (pyvista.read(root / "statistics.vtu") for root in (folder, single))
         assert all(np.allclose(grid[name], wanted[name], rtol=0, atol=1e-7) for name in wanted.point_data)
-    return gap
 
 
 @pytest.fixture(scope="module")
