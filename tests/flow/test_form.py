@@ -11,7 +11,7 @@ from torchfem_bq.flow import forms
 from torchfem_bq.flow.form import Form
 from torchfem_bq.flow.term import SourceTerm
 from torchfem_bq.flow.terms import friction
-from torchfem_bq.flow.terms.coriolis import coriolis
+from torchfem_bq.flow.terms.coriolis import coriolis, in_plane
 from torchfem_bq.kernels.basis import fused_basis_at
 from torchfem_bq.kernels.form import fused_operator
 
@@ -36,8 +36,8 @@ def test_the_forms_that_follow_from_a_function_are_those_of_its_matrix(cell_type
     equation = curved(cell_type)
     basis, dim = equation.basis, equation.components
     x = basis.points.x
-    rotation = x if dim == 3 else x[:1]
-    form = Form(basis.points, dim, ((lopsided, noise(dim, *x.shape), x), (coriolis, rotation), (forms.source, x, 3.0)))
+    rotation = (coriolis, x) if dim == 3 else (in_plane, x[:1])
+    form = Form(basis.points, dim, ((lopsided, noise(dim, *x.shape), x), rotation, (forms.source, x, 3.0)))
     u = noise(*equation.zero.shape)
     whole = FormOperator(form, basis, dim)
     offset = whole(0 * u)

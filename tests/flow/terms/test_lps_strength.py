@@ -78,6 +78,6 @@ def test_lps_on_plain_triangles_damps_the_wiggles_of_a_layer_or_says_that_it_can
         low, high = summary["temperature_range"]
         return high - low - 1, any("LPS has no effect" in text for text in summary["notices"])
 
-    without, default, whole = (run(each) for each in ({"method": None}, {}, {"method.lps_coarse_degree": 1}))
+    without, default, whole = map(run, [{"method.lps_temperature": 0}, {}, {"method.lps_coarse_degree": 1}])
     assert default[0] < 0.5 * without[0] and not default[1]
     assert whole[0] == pytest.approx(without[0]) and whole[1]
