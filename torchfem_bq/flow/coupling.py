@@ -17,12 +17,14 @@ class Coupling(Form):
 
     `left` and `right` are (components, points, facets). The `kernel` is a linear map of values at the points,
     (points, facets), and is symmetric under the rule's weights. `is_symmetrised` gives the mean with the transpose.
+    It `is_contact` if the kernel gives each facet the values on its other side.
     """
 
     left: Tensor
     kernel: Callable[[Tensor], Tensor]
     right: Tensor
     is_symmetrised: bool = False
+    is_contact: bool = False
 
     def __bool__(self) -> bool:
         return True

@@ -61,10 +61,18 @@ def test_two_blocks_even_out_through_their_contact(scheme):
     assert resistance.grad.item() == pytest.approx(1.5 * math.exp(-0.5), rel=3e-3)  # thrice the error of the value
 
 
-def test_a_stiff_contact_does_not_limit_the_step():
-    steady = bq.solve_steady(layers(1e-6, 1e-6, 1e-6))
-    state = bq.Simulation(steady.flow, step=1e4, scheme="pressure-correction", tolerance=1e-10).run(2e5)
+@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+def test_a_stiff_contact_limits_neither_the_step_nor_its_solves(cell_type, tmp_path):
+    steady = bq.solve_steady(layers(1e-6, 1e-6, 1e-6, cell_type))
+    simulation = bq.Simulation(steady.flow, step=1e4, scheme="pressure-correction", tolerance=1e-10)
+    simulation.run(2e4)
+    assert simulation.iterations["temperature"] < 150
+    bq.save_checkpoint(simulation, tmp_path / "saved.pt")
+    resumed = bq.Simulation(steady.flow, step=1e4, scheme="pressure-correction", tolerance=1e-10)
+    bq.restore_checkpoint(resumed, tmp_path / "saved.pt")
+    state = simulation.run(2e5)
     assert float(bq.heat_flow(state, "right")) == pytest.approx(float(bq.heat_flow(steady, "right")), rel=1e-4)
+    assert torch.equal(resumed.run(2e5).temperature.values, state.temperature.values)
 
 
 @pytest.mark.parametrize(

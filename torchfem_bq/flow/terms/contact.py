@@ -32,7 +32,8 @@ class Contact(SplitTerm):
 
     def coupling(self, old: FieldValues) -> Coupling:
         conductance = self._conductance(old)
-        return Coupling(self.points, 1, left=-conductance, kernel=self._across, right=torch.ones_like(conductance))
+        ones = torch.ones_like(conductance)
+        return Coupling(self.points, 1, left=-conductance, kernel=self._across, right=ones, is_contact=True)
 
     def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
         """A Jacobian sees the neighbour's temperature, so it is assembled whole."""

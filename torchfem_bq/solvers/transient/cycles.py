@@ -7,7 +7,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchfem_bq.fem.basis import basis_at
 from torchfem_bq.fem.operator import Operator
+from torchfem_bq.fem.space import Space
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.linalg.multigrid import Multigrid
@@ -21,6 +24,28 @@ def assembled(operator: Operator, component: int) -> Any:
     entries = torch.stack(columns, 1).double().numpy()
     places = dofs[:, None].repeat(len(dofs), 1), dofs[None].repeat(len(dofs), 0)
     return scipy.sparse.csr_array((entries.ravel(), tuple(each.ravel() for each in places)), (size, size))
+
+
+def ties(contact: Coupling, space: Space) -> list[Tensor]:
+    """The values, rows and columns by which a contact ties each node to its twin on the other side.
+
+    They balance the diagonal of its exchange. Without them, a stiff contact would seem to hold both sides at zero.
+    """
+    basis = basis_at(space, contact.points)
+    table = basis.value_table
+    weighted = (contact.left * contact.right)[0] * contact.points.weights
+    values = (weighted[:, None] * table**2).sum(0)
+    gaps = (table[:, :, None] - contact.kernel(table)[:, None]).abs().amax(0)
+    own, other, facet = (gaps < 1e-3 * table.abs().amax(0)[:, None]).nonzero().T
+    return [values[own, facet], basis.dofs[own, facet], contact.kernel(basis.dofs)[other, facet]]
+
+
+def with_ties(matrix: Any, contacts: Iterable[list[Tensor]]) -> Any:
+    """A SciPy matrix with the `ties` of these contacts added."""
+    for entries in contacts:
+        values, *places = (each.cpu().numpy() for each in entries)
+        matrix = matrix + scipy.sparse.csr_array((values, tuple(each.astype("int32") for each in places)), matrix.shape)
+    return matrix
 
 
 def cycles(equation: TransportEquation, matrices: Iterable[Any], diagonals: Tensor, **options: Any) -> Map:

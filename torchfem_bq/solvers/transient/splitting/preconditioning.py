@@ -12,6 +12,7 @@ from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.operator import diagonal, lumped
 from torchfem_bq.flow import forms
+from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form, Lps, Part
 from torchfem_bq.kernels.choice import Kernels
@@ -19,7 +20,7 @@ from torchfem_bq.linalg.choice import is_slow_for_jacobi
 from torchfem_bq.linalg.jacobi import block_jacobi
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.replay.functions import unrepeatable
-from torchfem_bq.solvers.transient.cycles import assembled, cycles
+from torchfem_bq.solvers.transient.cycles import assembled, cycles, ties, with_ties
 from torchfem_bq.solvers.transient.nodal import NodalGrid
 from torchfem_bq.solvers.transient.splitting.operators import Operators
 
@@ -102,6 +103,8 @@ class Preconditioner:
         unrepeatable("it builds a preconditioner")
         sizes = list(map(float, sizes))
         blocks = mass.new_zeros(self._equation.components, *self._constraints.free.shape)
+        contacts = [each for each in others if isinstance(each, Coupling) and each.is_contact and not self._grid]
+        others = [each for each in others if each not in contacts]
         rest = map(self._kernels.twin, filter(None, [form.skew.without(forms.convection), *others]))
         facets = sum(map(lumped if self._grid else diagonal, rest), blocks)
         streamline = form.lps and form.lps.streamline
@@ -113,7 +116,8 @@ class Preconditioner:
             "wind": wind,
         }
         self.age = 0.0
-        self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets})
+        tied = [ties(each, self._equation.space) for each in contacts]
+        self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets, "ties": tied})
 
     def snapshot(self) -> dict[str, Any]:
         """What it was built from, which is far smaller than the thing itself."""
@@ -171,19 +175,19 @@ class Preconditioner:
         if self.strength == MULTIGRID and self._grid:
             self._multigrid = self._grid.multigrid(form, facets.diagonal().T)
         elif self.strength == MULTIGRID:
-            self._multigrid = self._cycles(form, wind, facets.diagonal().T)
+            self._multigrid = self._cycles(form, wind, facets.diagonal().T, source.get("ties", []))
         self._renew_version()
 
     def _renew_version(self) -> None:
         """Two with one version share their replays. Those read all but multigrid from `built`."""
         self.version = object() if self._source and self._multigrid else f"{self.strength}, {bool(self._source)}"
 
-    def _cycles(self, form: Form, wind: Tensor | None, facets: Tensor) -> Map:
+    def _cycles(self, form: Form, wind: Tensor | None, facets: Tensor, tied: list[list[Tensor]]) -> Map:
         space = self._equation.space
         if wind is not None:
             form = form.with_parts([*form.parts, (forms.convection, wind)])
         operator = self._kernels.operator(form, self._kernels.full, packed=True)
-        matrices = (assembled(operator, component) for component in range(form.components))
+        matrices = (with_ties(assembled(operator, component), tied) for component in range(form.components))
         positions = torch.nn.functional.pad(space.points, (0, space.size - space.nodal), value=math.nan)
         dtype = self._kernels.full if self.is_precise else torch.float32
         return cycles(self._equation, matrices, facets, positions=positions, dtype=dtype)
