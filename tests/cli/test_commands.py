@@ -33,11 +33,14 @@ def test_new_writes_a_case_that_runs_and_plots(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_path):
+def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_path, tmp_path_factory):
     blind = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
-    blind["VTK_DEFAULT_OPENGL_WINDOW"] = "vtkXOpenGLRenderWindow"
     if sys.platform != "linux":
-        pytest.skip("only X11 can be taken away like this")
+        pytest.skip("only Linux's renderers can be taken away like this")
+    libraries = tmp_path_factory.mktemp("empty-libraries")
+    for name in ("libOSMesa.so", "libOSMesa.so.6", "libOSMesa.so.8", "libEGL.so", "libEGL.so.1"):
+        (libraries / name).touch()
+    blind["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, [str(libraries), blind.get("LD_LIBRARY_PATH")]))
     result = command(
         "run",
         "rayleigh-benard-cylinder",
