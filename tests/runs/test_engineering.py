@@ -59,7 +59,7 @@ def test_it_resumes_after_a_kill_and_is_replayed_to_the_same_bits(scheme, tmp_pa
     settings = {"time.scheme": scheme, "output.checkpoint_every": 0.1}
     line = [*PRODUCT, "run", CASE, *flags(settings), "--out", tmp_path / "broken"]
     with started(line, stderr=subprocess.DEVNULL) as process:
-        wait_until(lambda: max(read_history(tmp_path / "broken").get("time", [0])) > 0.3, process)
+        wait_until(lambda: max(read_history(tmp_path / "broken").get("time", []), default=0) > 0.3, process)
         process.send_signal(signal.SIGKILL)
         process.wait(PATIENCE)
     bq.run_case(tmp_path / "broken", resume=True, quiet=True)

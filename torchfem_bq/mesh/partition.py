@@ -31,10 +31,10 @@ def partitioned(
     ranks = communicator.from_root(_ranks, whole, group, communicator.size)
     ids = torch.from_numpy(np.flatnonzero(np.repeat(ranks, group) == communicator.rank))
     used, cells = whole.cells[ids].unique(return_inverse=True)
-    part = Part(
-        whole, IndexMap(communicator, ids.to(device), len(whole.cells)), len(whole.reference.facets), whole.outer
-    )
+    numbering = IndexMap(communicator, ids.to(device), len(whole.cells))
+    part = Part(whole, numbering, len(whole.reference.facets), whole.outer, whole.axis)
     part.outer = part.facets(whole.outer)
+    part.axis = part.facets(whole.axis)
     return replace(
         whole,
         points=whole.points[used].to(device),

@@ -56,6 +56,7 @@ class Part:
     cells: IndexMap
     facets_per_cell: int
     outer: Tensor
+    axis: Tensor
 
     def local(self, cells: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's numbers for some cells of the whole mesh, and which of them it has at all."""
@@ -247,7 +248,7 @@ class Triangulation:
         if not self.axisymmetric:
             return self.cells.new_zeros(0)
         if self.part:
-            return self.part.facets(self.global_mesh.axis)
+            return self.part.axis
         facets = outer_facets(self.vertices, self.reference)
         return facets[self._midpoints(facets)[0] <= self.least_radius]
 
@@ -305,7 +306,7 @@ class Triangulation:
         facets = self.boundaries[self.name_of(boundary)]
         if not len(facets) and not self.part:
             raise InputError(f"the boundary {boundary!r} has no facets. {self.WHY_EMPTY}")
-        if self.is_axis(boundary):
+        if not self.part and self.is_axis(boundary):
             raise InputError(f"{boundary!r} is the axis, which has no area and needs no condition: leave it out")
         return self._off_axis(facets)
 
