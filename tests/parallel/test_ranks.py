@@ -72,7 +72,7 @@ OTHERS = {
         {"time": {"step": 0.01, "end": 0.03, "scheme": "pressure-correction"}, "boundary.top.emissivity": None}
         | dict.fromkeys(["boundary.glue", "boundary.board", "boundary.chip"]),
     ),
-    "axisymmetric": (str(Path(__file__).parents[1] / "data/chimney.toml"), {}),
+    "axisymmetric": (str(Path(__file__).parents[1] / "data/chimney.toml"), SPLIT | {"output.stream_function": False}),
     "coupled": ("heated-cavity", {"ra": 1e3, "mesh.cells": 4, "time": {"step": 0.2, "end": 0.4, "scheme": "coupled"}}),
     "rotating": (
         "rayleigh-benard-cylinder",
