@@ -255,6 +255,19 @@ def test_the_iterative_solver_in_si_units():
     assert_right(flow_at, read=lambda state: {"nusselt": bq.nusselt(state, "left", "right")}, linear="iterative")
 
 
+@slow
+def test_the_iterative_solver_gives_the_gradients_of_the_factorised_one_in_3d():
+    def slopes(linear):
+        a = tensor(0.1)
+        flow = cavity(bent(bq.box([2, 2, 2], cell_type="tetrahedron"), a), top=SLIP)
+        values = results(bq.solve_steady(flow, tolerance=1e-11, linear=linear))
+        return {
+            name: torch.autograd.grad(each + 0 * a, a, retain_graph=True)[0].item() for name, each in values.items()
+        }
+
+    assert slopes("iterative") == pytest.approx(slopes("direct"), rel=1e-5, abs=1e-6)
+
+
 def heat(mesh):
     return bq.heat_flow(bq.solve_steady(cavity(mesh)), "left")
 

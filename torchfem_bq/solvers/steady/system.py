@@ -64,7 +64,9 @@ class System:
         self.communicator = model.mesh.communicator
         self.iterative = iterative
         self.is_fused = iterative and is_fused("auto", model.mesh.points.device)
-        self._surroundings = replace(surroundings, basis_at=fused_basis_at) if self.is_fused else surroundings
+        # The fused bases have no derivative by the mesh's points.
+        has_fused_bases = self.is_fused and not model.mesh.points.requires_grad
+        self._surroundings = replace(surroundings, basis_at=fused_basis_at) if has_fused_bases else surroundings
         self.diffusion_speed = slowest
         # A viscosity that falls with the shear may be any amount larger at rest, where that speed was taken.
         self.least_speed = slowest * torch.finfo(torch.float64).eps if model.momentum.is_non_newtonian else slowest
