@@ -19,6 +19,7 @@ from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.solvers.checks.wellposed import checked_start
 from torchfem_bq.solvers.steady.iterations import Callback, Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation, can_fall_back, is_iterative, is_sharp, linearisation
+from torchfem_bq.solvers.steady.loading import by_loading
 from torchfem_bq.solvers.steady.matrix_free import Stalled
 from torchfem_bq.solvers.steady.onset import is_above_onset, leaving_rate
 from torchfem_bq.solvers.steady.pseudo_time import StepSize
@@ -158,14 +159,26 @@ class SteadySolver:
         plain = None if is_under_way else self._directly(near, kept)
         if plain is not None and not self._needs_stabilisation(plain):
             return plain
+        try:
+            return self._in_pseudo_time(plain, from_rest=not (near or is_under_way))
+        except SolveError:
+            if not is_sharp(system.model):
+                raise
+        system.stabilise(False)
+        return by_loading(system, iterations, tolerance) if plain is None else plain
 
+    def _in_pseudo_time(self, plain: Tensor | None, from_rest: bool) -> Tensor:
+        """From the start, or from a `plain` steady state that needs stabilisation."""
+        system = self.system
+        iterations = self._iterations
+        tolerance = self._tolerance
         system.stabilise(True)
         steps = iterations.pseudo_time(self._may_factorise)
         if plain is not None:
             steps.size.cfl = float("inf")
             return steps.solve(plain, tolerance)
         y = system.initial()
-        y = steps.solve(y, tolerance, True, None if near or is_under_way else leaving_rate(system, y))
+        y = steps.solve(y, tolerance, True, leaving_rate(system, y) if from_rest else None)
         # The last steps are the dearest, so they are taken on the equations that will likely stay.
         system.stabilise(self._needs_stabilisation(y))
         y = steps.solve(y, tolerance)
