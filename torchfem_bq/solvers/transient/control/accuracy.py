@@ -63,6 +63,7 @@ def estimates(
     weights = extrapolation_weights(new.time, times)
     rate = bdf_weights(new.time, times[:-1])[0]
     share = step.error_constant / (rate * (new.time - times[-1]))
+    gain = larger(1.0, share * (1 + sum(map(abs, weights))))  # by which the estimate amplifies the levels' rounding
     norms = model.cached(Norms)
     scales = _scales(step.plan, new.time - times[0], rates, norms, data)
     totals = _totals(model, new, [level.evolving for level in levels], weights, step.splitting_error)
@@ -72,7 +73,7 @@ def estimates(
         rounding = norms.rounding * moments[name].size
         scale = scales.get(name, 0.0)
         negligible = min(_NEGLIGIBLE * norms.rounding, _MOST_NEGLIGIBLE) * scale
-        return Estimate(share * error, change, size, defect, noise + rounding + negligible, rounding, scale)
+        return Estimate(share * error, change, size, defect, noise + gain * rounding + negligible, rounding, scale)
 
     found = {}
     for name in new.scalars:
