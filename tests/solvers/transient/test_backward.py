@@ -16,6 +16,14 @@ def long_blocks(monkeypatch):
     monkeypatch.setattr(runner, "_BLOCK", 1e9)
 
 
+def steps_back_in_python(monkeypatch):
+    """A list that grows by one for each step back that is not replayed from now on."""
+    steps = []
+    differentiating = backward.differentiating
+    monkeypatch.setattr(backward, "differentiating", lambda: steps.append(differentiating()))
+    return steps
+
+
 def controlled(mesh, degree, solid=False, **method):
     fluid = bq.Fluid("nu*(1 + 0.3*T)", 0.02, buoyancy="up", force=["push*sin(pi*y)", 0])
     walls = {"bottom": bq.Wall(temperature="0.5 + q*cos(pi*x)"), "top": bq.Wall(temperature=-0.5)}
@@ -59,16 +67,16 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_the_replayed_gradient_of_a_closed_loop_is_that_of_torch_s_operators(name):
+def test_the_replayed_gradient_of_a_closed_loop_is_that_of_torch_s_operators(name, monkeypatch):
     scheme, method = CASES[name]
     flow = controlled(bq.box(**BOX), **method)
     options = {"scheme": scheme, "step": 0.02, "tolerance": 1e-11}
     expected = gradient(bq.Simulation(flow, kernels="torch", **options), 8)
     simulation = bq.Simulation(flow, **options)
     gradient(simulation, 70 if name == "explicit" else 12)  # The first steps after an action get a block only so late.
-    before = hits(simulation, "_reversed")
+    in_python = steps_back_in_python(monkeypatch)
     assert gradient(simulation, 8).tolist() == pytest.approx(expected.tolist(), rel=1e-6)
-    assert hits(simulation, "_reversed") - before > 24
+    assert len(in_python) < 24  # of 48
 
 
 def test_taylor_test_through_blocks():
@@ -92,9 +100,7 @@ def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme, m
     for value, end in zip(powers, (0.6, 1.4, 2.4)):
         power.copy_(value)
         state = simulation.run(end)
-    in_python = []
-    differentiating = backward.differentiating
-    monkeypatch.setattr(backward, "differentiating", lambda: in_python.append(differentiating()))
+    in_python = steps_back_in_python(monkeypatch)
     bq.mean_temperature(state).backward()
     assert [*powers.grad.tolist(), diffusivity.grad.item()] == pytest.approx([0.6, 0.8, 1.0, 0], abs=1e-8)
     assert 0 < len(in_python) < 60  # Every value lasts for more steps than that.
