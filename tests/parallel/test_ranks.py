@@ -51,7 +51,13 @@ OTHERS = {
     "fused": ("rayleigh-benard-cylinder", FUSED | TWISTED | {"n": 2, "time.end": 0.3, "time.average_from": 0.1}),
     "open": ("blasius", FUSED | {"n": 4, "method": {"grad_div": 0.1}, "time": {"step": 0.02, "end": 0.04}}),
     # The middle rank shares all of its pressure unknowns.
-    "narrow": ("heated-cavity", FUSED | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}} | SPLIT),
+    "narrow": (
+        "heated-cavity",
+        FUSED
+        | {"ra": 1e3, "mesh.cells": [3, 1], "time": {"step": 0.1, "end": 0.2}}
+        | SPLIT
+        | {"method.grad_div": "h*speed", "method.enriched": ["temperature"]},
+    ),
     # Error control, automatic grad-div, and the hydrostatic pressure at an outflow.
     "defaults": (
         str(Path(__file__).parents[1] / "data/faults/stratified_outflow.toml"),

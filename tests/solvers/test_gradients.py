@@ -308,7 +308,6 @@ def forward_mode(value):
     ("use", "cause"),
     [
         (lambda a: bq.Simulation(bq.Flow(bq.box(2).mapped([lambda x: a * x, "y"]), bq.Fluid(1))), "points of a mesh"),
-        (lambda a: bq.TaylorHood(grad_div=a), "grad_div must be"),
         (lambda a: bq.Flow(bq.box(2), bq.Fluid(1), method=bq.TaylorHood(lps_velocity=0 * a)), "no gradient at 0"),
         (lambda a: bq.Flow(bq.box(2), bq.Fluid(1), method=bq.TaylorHood(lps_velocity=lambda h: 0 * a * h)), "at 0"),
         (lambda a: bq.Simulation(bq.Flow(bq.box(2), bq.Fluid(1)), step=a), "step must be"),

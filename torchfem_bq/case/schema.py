@@ -18,6 +18,7 @@ from torchfem_bq.case.values import (
     Density,
     Diffusivity,
     Divisor,
+    Enriched,
     FanLaw,
     GradDiv,
     JumpLaw,
@@ -26,6 +27,7 @@ from torchfem_bq.case.values import (
     Name,
     Natural,
     Number,
+    NumberByField,
     NumberOrNumbers,
     Numbers,
     Periodic,
@@ -171,12 +173,12 @@ class BoundaryTable(Table):
 class MethodTable(Table):
     scheme: Annotated[str, one_of("scheme", *METHODS)] = "taylor-hood"
     degree: Natural | None = None
-    enriched: bool | None = None
+    enriched: Enriched | None = None
     grad_div: GradDiv | None = None
     heat_convection: Annotated[str, one_of("heat_convection", *HEAT_CONVECTION)] | None = None
     lps_velocity: TauLaw | None = None
     lps_temperature: TauLaw | None = None
-    lps_coarse_degree: Number | None = None
+    lps_coarse_degree: NumberByField | None = None
     lps_levels: Natural | None = None
     smagorinsky: Number | None = None
     turbulent_prandtl: Divisor | None = None

@@ -2,9 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from torchfem_bq.base.exceptions import InputError, integer, positive, unknown
 from torchfem_bq.case.parameters import number
@@ -141,10 +150,26 @@ def one_of(kind: str, *words: str) -> PlainValidator:
     return PlainValidator(lambda value: _word(value, kind, words))
 
 
-def _grad_div(value: Any, info: ValidationInfo) -> float | str:
-    """A parameter that is called auto keeps its meaning."""
+def _grad_div(value: Any, info: ValidationInfo) -> float | str | Formula:
+    """A parameter that is called auto, h or speed keeps its meaning."""
     automatic = isinstance(value, str) and value.strip().casefold() == "auto" and value not in (info.context or {})
-    return "auto" if automatic else _number(value, info)
+    variables = [name for name in ("h", "speed") if name not in (info.context or {})]
+    return "auto" if automatic else _formula(*variables)(value, info)
+
+
+def _enriched(value: Any) -> bool | list[str]:
+    with suppress(ValidationError):
+        return TypeAdapter(bool).validate_python(value)
+    names = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f'expected true, false or a list of fields, as in ["temperature"], not {value!r}')
+    return list(names)
+
+
+def _number_or_table(value: Any, info: ValidationInfo) -> float | dict[str, float]:
+    if isinstance(value, dict):
+        return {name: _number(entry, info) for name, entry in value.items()}
+    return _number(value, info)
 
 
 def _wall_velocity(value: Any, info: ValidationInfo) -> Any:
@@ -177,5 +202,7 @@ Density = Annotated[float | Formula, PlainValidator(_density)]
 TauLaw = Annotated[float | Formula, PlainValidator(_formula("h", "speed"))]
 FanLaw = Annotated[float | Formula, PlainValidator(_formula("t", "flow_rate"))]
 JumpLaw = Annotated[float | Formula, PlainValidator(_formula("h"))]
-GradDiv = Annotated[float | str, PlainValidator(_grad_div)]
+GradDiv = Annotated[float | str | Formula, PlainValidator(_grad_div)]
+Enriched = Annotated[bool | list[str], PlainValidator(_enriched)]
+NumberByField = Annotated[float | dict[str, float], PlainValidator(_number_or_table)]
 WallVelocity = Annotated[str | list[float | Formula], PlainValidator(_wall_velocity)]

@@ -34,7 +34,7 @@ def errors(
     """
     mesh = state.model.mesh
     # A finer rule than the solver's, whose Gauss points are points of superconvergence.
-    whole = cell_quadrature(mesh, state.model.momentum.space.element.quadrature_degree + 3)
+    whole = cell_quadrature(mesh, max(each.space.element.quadrature_degree for each in state.model.transported) + 3)
     fluid = whole.restricted(state.model.materials.fluid)
     squares = {}
     given = {"velocity": velocity, "pressure": pressure, "temperature": temperature, **(scalars or {})}

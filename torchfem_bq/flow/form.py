@@ -8,7 +8,7 @@ operator in torch, and on a kernel's values it writes its part of the fused kern
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -158,6 +158,7 @@ class Form:
 
     @property
     def grad_div(self) -> Tensor | float:
+        """One number, or (1, cells)."""
         return next((part[1] for part in self.parts if part[0] is forms.grad_div), 0.0)
 
     @property
@@ -201,6 +202,10 @@ class AtPoints(NamedTuple):
 def applied(parts: Iterable[Part], u: Any) -> Integrand:
     """The sum of the parts for a trial function. It is a pointwise function too."""
     return total(function(u, *coefficients) for function, *coefficients in parts)
+
+
+def is_by_cell(grad_div: Tensor | float) -> TypeGuard[Tensor]:
+    return isinstance(grad_div, Tensor) and grad_div.ndim > 0
 
 
 def leading_axes(coefficient: Tensor | float) -> tuple[int, ...]:

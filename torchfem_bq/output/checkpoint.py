@@ -202,6 +202,9 @@ class Checkpoint:
             raise InputError(
                 f"the scalars have changed from {self.tree['scalars']} to {list(model.reader.scalars)}. {advice}"
             )
+        for name, scalar in model.scalars.items():
+            if self.tree["fields"][name]["space"]["enriched"] != scalar.space.element.enriched:
+                raise InputError(f"method.enriched has changed for the field {name!r}. {advice}")
         saved = self.tree["mesh"]
         mesh = model.mesh.global_mesh.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:

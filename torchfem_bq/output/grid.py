@@ -53,7 +53,7 @@ class Grid:
         cell = model.mesh.reference
         self._mesh = mesh
         self._solved = set(model.fields)
-        self._degree = max(model.momentum.space.element.full_degree, mesh.order, 2)
+        self._degree = max(*(each.space.element.full_degree for each in model.transported), mesh.order, 2)
         self._nodes = cell.nodes(self._degree)
         self._numbers = number_nodes(mesh.vertices, cell, cell.lagrange(self._degree))
         if any(equation.space.copies is not None for equation in model.fields.values()):

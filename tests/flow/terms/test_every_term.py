@@ -49,6 +49,7 @@ TERMS = {
         "bottom": {"heat_transfer": lambda T, speed: s * (T**2 + 5 * speed), "ambient_temperature": 2}
     },
     ("grad_div", ""): lambda s: {"method": {"grad_div": 100 * float(s)}},
+    ("grad_div", "by cell"): lambda s: {"method": {"grad_div": lambda h, speed: 300 * s * h * speed}},
     ("local_projection", ""): lambda s: {
         "method": {"lps_velocity": lambda: 100 * s, "lps_temperature": lambda: 10 * s, "lps_coarse_degree": 0}
     },
@@ -144,7 +145,7 @@ def test_the_explicit_scheme_stays_in_the_steady_state_that_has_the_term(key):
         (key, scheme)
         for key in TERMS
         for scheme in (None, "pressure-correction", "coupled", "explicit")
-        if key[0] != "grad_div" and (key[0], scheme) != ("melting", "explicit")
+        if key != ("grad_div", "") and (key[0], scheme) != ("melting", "explicit")
     ],
     ids=str,
 )

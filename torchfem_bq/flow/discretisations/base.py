@@ -91,7 +91,9 @@ class Discretisation:
         self.controls = Controls({} if controls is None else controls, mesh.points, (*AXES, "t", "T", *scalars))
         self.reader = DataReader(mesh, fluid, scalars, materials, self.controls, dict(tables or {}))
         self.units = self.reader.units
-        self._spaces = velocity_space, pressure_space, scalar_space = spaces(mesh, method)
+        self._spaces = spaces(mesh, method, ["temperature", *scalars] if self.reader.heated else scalars)
+        velocity_space = self._spaces["velocity"]
+        pressure_space = self._spaces["pressure"]
         everywhere = self._whole_patches()
         note_wires(mesh.global_mesh, self.boundaries)
         self.patches = [replace(patch, facets=own_facets(mesh, patch.facets)) for patch in everywhere]
@@ -106,24 +108,25 @@ class Discretisation:
         connecting = Space(mesh.global_mesh, 1) if mesh.part or pressure_space.broken else pressure_space
         self.parts = fluid_parts(mesh, materials, connecting, self.plates)
         pressure_space = self.cut_open(pressure_space)
-        element = velocity_space.element
-        # The broken schemes' identities need convection integrated exactly.
-        degree = element.facet_degree if velocity_space.broken else element.quadrature_degree
+        degree = max(space.element.quadrature_degree for space in self._spaces.values())
+        if velocity_space.broken:  # Those schemes' identities need convection integrated exactly.
+            degree = velocity_space.element.facet_degree
         self.whole_quadrature = whole = cell_quadrature(mesh, degree)
         self.quadrature = rule = whole.restricted(materials.fluid) if materials.solids else whole
 
         viscosity = self.reader.law(self.reader.properties.viscosity)
         tau = self.reader.parameter("method.lps_velocity", given_lps(method, "lps_velocity"), ("h", "speed"))
-        lps = self._lps(tau)
+        lps = self._lps("velocity", tau)
         self.momentum = MomentumEquation(basis_at(velocity_space, rule), fluid, viscosity, self.patches, method, lps)
         self.continuity = Equation("pressure", basis_at(pressure_space, rule))
         self.scalars = {}
         for data in self.reader.transported(method):
+            scalar_space = self._spaces[data.name]
             if data.name == "temperature":
                 basis = basis_at(self._cut_at_contacts(scalar_space), whole)
             else:
                 basis = basis_at(self.cut_open(scalar_space, unless={data.value_key, data.flux_key}), rule)
-            self.scalars[data.name] = ScalarEquation(data, basis, self.patches, self._lps(data.lps))
+            self.scalars[data.name] = ScalarEquation(data, basis, self.patches, self._lps(data.name, data.lps))
 
     @property
     def transported(self) -> list[TransportEquation]:
@@ -188,7 +191,7 @@ class Discretisation:
         return self.quadrature.cache[make, arguments]
 
     @cached_property
-    def _coarse_space(self) -> tuple[Quadrature, Fluctuation]:
+    def _lps_rule(self) -> Quadrature:
         assert isinstance(self.method, TaylorHood)
         rule = self.whole_quadrature  # In solids there is no wind, and so no LPS.
         if self.method.lps_levels == 2:
@@ -198,20 +201,21 @@ class Discretisation:
             fluid = self.materials.global_fluid.view(-1, rule.group)
             if (fluid != fluid[:, :1]).any():
                 raise InputError("lps_levels = 2 needs solids that end on the facets of the mesh before its refinement")
-        factorised = self.method.degree > HIGHEST_DENSE_DEGREE and rule.group == 1
-        return rule, Fluctuation(rule, coarse_degree(self.method, self.mesh), factorised)
+        return rule
 
-    def _lps(self, law: Coefficient) -> LocalProjection | None:
+    def _lps(self, field: str, law: Coefficient) -> LocalProjection | None:
         if not (law.variables or law.foreign or law.checked(self.mesh.points.T, sign=">= 0").any()):
             return None
         if not isinstance(self.method, TaylorHood):
             raise InputError(f"{law.name}: {self.method.scheme} has no LPS: use taylor-hood")
-        return LocalProjection(law, *self._coarse_space)
+        fluctuation = self.cached(_fluctuation, self._lps_rule, coarse_degree(self.method, self.mesh, field))
+        return LocalProjection(law, self._lps_rule, fluctuation)
 
     def _whole_patches(self) -> list[Patch]:
-        velocity_space, _, scalar_space = self._spaces
+        velocity_space = self._spaces["velocity"]
+        heat_space = self._spaces.get("temperature", velocity_space)
         found = patches(self.mesh.global_mesh, self.boundaries, self.materials, self.reader)
-        found = with_powers(found, self.mesh.global_mesh, scalar_space.element.facet_degree)
+        found = with_powers(found, self.mesh.global_mesh, heat_space.element.facet_degree)
         return with_flow_rates(found, velocity_space, self.materials, self.method)
 
     def _cut_at_contacts(self, space: Space) -> Space:
@@ -233,6 +237,10 @@ class Discretisation:
 
 def _pressure_levels(model: Discretisation, space: Space) -> Constants:
     return Constants(basis_at(space, model.quadrature), model.closed_parts)
+
+
+def _fluctuation(model: Discretisation, rule: Quadrature, degree: int) -> Fluctuation:
+    return Fluctuation(rule, degree, factorised=model.method.degree > HIGHEST_DENSE_DEGREE and rule.group == 1)
 
 
 def _facet_rule(model: Discretisation, patch: Patch, degree: int) -> FacetQuadrature:

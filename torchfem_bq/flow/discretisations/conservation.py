@@ -58,7 +58,8 @@ class Conservation:
         """What enters through the `leaky_wall`. Each node's share is taken out, since its facets' shares cancel."""
         passing = (fields.u.value * fields.points.normal).sum(0, keepdim=True)
         tested = basis_at(self._basis.space, fields.points).local_integrals(Integrand(passing))
-        return (fields.u.local * self._wall_normals).sum(0, keepdim=True)[:, : tested.shape[1]] - tested
+        shares = (fields.u.local * self._wall_normals).sum(0, keepdim=True)
+        return torch.nn.functional.pad(shares, (0, 0, 0, tested.shape[1] - shares.shape[1])) - tested
 
     def convection(self, defect: Tensor, fields: FieldValues) -> Tensor:
         """The skew form of the wind that cancels `defect`."""

@@ -1,11 +1,11 @@
 """The mesh and the spaces of each method."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import torch
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, Notice, concerning, unknown
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.quadrature import facet_quadrature
 from torchfem_bq.fem.space import Space
@@ -14,7 +14,7 @@ from torchfem_bq.flow.data.materials import Materials
 from torchfem_bq.mesh.simplices import simplices
 from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.problem.boundaries import Outflow, Wall
-from torchfem_bq.problem.methods import DG, Hdiv, Method, Mini, TaylorHood, has_eddies
+from torchfem_bq.problem.methods import DG, Hdiv, Method, Mini, TaylorHood, has_eddies, is_enriched
 
 
 def suited(mesh: Triangulation, method: Method, conditions: Mapping[str, Wall | Outflow]) -> Triangulation:
@@ -58,19 +58,29 @@ def check_method(method: Method, patches: list[Patch], materials: Materials) -> 
         warnings.warn("turbulent_prandtl has no effect without smagorinsky", Notice, stacklevel=4)
 
 
-def spaces(mesh: Triangulation, method: Method) -> tuple[Space, Space, Space]:
-    """Those of velocity, pressure and temperature. BDM lies within the broken space of `Hdiv`."""
+def spaces(mesh: Triangulation, method: Method, scalars: Collection[str]) -> dict[str, Space]:
+    """Those of the velocity, the pressure and the `scalars`, by name. BDM lies within the broken space of `Hdiv`."""
     k = method.degree
     if isinstance(method, TaylorHood):
         if mesh.reference.simplex and k > HIGHEST_DENSE_DEGREE:
             raise InputError(f"degree {k} needs quadrilaterals or hexahedra: simplices go up to {HIGHEST_DENSE_DEGREE}")
-        both = Space(mesh, k, method.enriched)
-        return both, Space(mesh, k - 1, broken=method.pressure_jump is not None), both
+        fields = ["velocity", *scalars]
+        _check_names(method, fields)
+        shared = {enriched: Space(mesh, k, enriched) for enriched in {is_enriched(method, name) for name in fields}}
+        pressure = Space(mesh, k - 1, broken=method.pressure_jump is not None)
+        return {name: shared[is_enriched(method, name)] for name in fields} | {"pressure": pressure}
     if isinstance(method, Mini):
-        linear = Space(mesh, 1)
-        return Space(mesh, 1, enriched=True), linear, linear
+        return {"velocity": Space(mesh, 1, enriched=True)} | dict.fromkeys(["pressure", *scalars], Space(mesh, 1))
     velocity = Space(mesh, k, broken=True)
-    return velocity, Space(mesh, k - 1, broken=True), velocity if isinstance(method, DG) else velocity.continuous
+    scalar = velocity if isinstance(method, DG) else velocity.continuous
+    return {"velocity": velocity, "pressure": Space(mesh, k - 1, broken=True)} | dict.fromkeys(scalars, scalar)
+
+
+def _check_names(method: TaylorHood, fields: Collection[str]) -> None:
+    for key, given in (("enriched", method.enriched), ("lps_coarse_degree", method.lps_coarse_degree)):
+        if strange := [name for name in given if name not in fields] if isinstance(given, Collection) else []:
+            with concerning(f"method.{key}"):
+                raise unknown("field", strange[0], fields)
 
 
 def _is_curved(mesh: Triangulation, name: str) -> bool:

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.discretisations.base import Discretisation
+from torchfem_bq.flow.discretisations.stabilisation import CellLaw
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Part
 from torchfem_bq.flow.term import SplitTerm, Term
@@ -26,6 +28,21 @@ class GradDiv(SplitTerm):
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
         yield forms.grad_div, self._gamma
+
+
+class CellwiseGradDiv(SplitTerm):
+    """Each cell has its own gamma (Dallmann 2015, equation 2.21), which is (1, cells)."""
+
+    conserving = True
+
+    def __init__(self, model: Discretisation, law: Coefficient) -> None:
+        super().__init__("velocity", model.quadrature)
+        self.pointwise = "speed" not in law.variables
+        self._gamma = CellLaw(law, model.whole_quadrature)
+
+    def parts(self, old: FieldValues) -> Iterator[Part]:
+        speed = 1.0 if self.pointwise else self._gamma.mean_and_speed(old.u.value)[1]
+        yield forms.grad_div, self._gamma.values(speed)[0].expand_as(self.points.weights[:1])
 
 
 class AutomaticGradDiv(SplitTerm):
@@ -59,8 +76,10 @@ def _energy_moments(wind: Any, weights: Any, spacing: Any, tiny: Any) -> Any:
 
 def terms(model: Discretisation) -> Iterator[Term]:
     gamma = getattr(model.method, "grad_div", 0.0)
-    if not isinstance(gamma, str):
+    if isinstance(gamma, float):
         if gamma:
             yield GradDiv(model.quadrature, gamma)
+    elif not isinstance(gamma, str) or gamma != "auto":
+        yield CellwiseGradDiv(model, model.reader.parameter("method.grad_div", gamma, ("h", "speed")))
     elif model.fluid.inertia:
         yield AutomaticGradDiv(model.momentum.basis)

@@ -13,9 +13,10 @@ from torchfem_bq.fem.basis import BasisAt, Integrand
 from torchfem_bq.fem.basis import basis_at as plain_basis_at
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.fem.quadrature import Quadrature
+from torchfem_bq.flow import forms
 from torchfem_bq.flow.boundaries.axis import touches_axis
 from torchfem_bq.flow.equation import TransportEquation
-from torchfem_bq.flow.form import Form
+from torchfem_bq.flow.form import Form, is_by_cell
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.solvers.transient.cycles import cycles
 
@@ -54,22 +55,30 @@ class NodalGrid:
     def diagonal(self, form: Form) -> Tensor:
         """About that of a form's matrix, for any component."""
         drag, diffusivity = self.coefficients(form)
-        spreading = diffusivity.abs() + form.grad_div / self._equation.mesh.dim
+        spreading = diffusivity.abs() + self._grad_div(form)
         return self.mass * (drag.abs() + spreading * self.stiffness)
 
     def jacobi(self, form: Form, rate: Tensor | float) -> Tensor:
         """Its inverse with `rate` times the mass added, and 0 for what is constrained."""
         drag, diffusivity = self.coefficients(form)
-        spreading = form.grad_div / self._equation.mesh.dim
+        spreading = self._grad_div(form)
         return _jacobi(self._equation.constraints.free, self.mass, rate, drag, diffusivity, spreading, self.stiffness)
 
     def multigrid(self, form: Form, extra: Tensor) -> Map:
         """A cycle for each component. `extra`, (components, dofs), is added to the diagonal."""
         equation = self._equation
         drag, diffusivity = self.coefficients(form)
-        spreading = (diffusivity.abs() + form.grad_div / equation.mesh.dim).expand_as(self.mass)[0]
+        spreading = (diffusivity.abs() + self._grad_div(form)).expand_as(self.mass)[0]
         laplacian = low_order_laplacian(equation.basis, spreading)
         return cycles(equation, [laplacian] * equation.components, self.mass * drag.abs() + extra)
+
+    def _grad_div(self, form: Form) -> Tensor | float:
+        """The diffusivity that grad-div stands for in each component, at the nodes or for all of them."""
+        gamma = form.grad_div
+        if is_by_cell(gamma):
+            gamma = self._basis.integrate_form(Form(self._basis.points, 1, ((forms.source, gamma[None], -1.0),)))
+            gamma = gamma * self.inverse_mass
+        return gamma / self._equation.mesh.dim
 
 
 def _off_axis(equation: TransportEquation) -> Quadrature:

@@ -295,7 +295,7 @@ def _mixed(
 
     level = newest.level
     # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
-    fields = {**level.evolving, "pressure": level.pressure - newest.grad_div * pressure.projection(newest.divergence)}
+    fields = {**level.evolving, "pressure": level.pressure - pressure.of_grad_div(newest.grad_div, newest.divergence)}
     if measure.on_outflow is not None:
         # The projection holds the pressure on an outflow, where the coupled step does not.
         fields["pressure"] = fields["pressure"] - rate * measure.on_outflow * newest.divergence

@@ -14,7 +14,7 @@ from torchfem_bq.fem.operator import diagonal, lumped
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.equation import TransportEquation
-from torchfem_bq.flow.form import Form, Lps, Part
+from torchfem_bq.flow.form import Form, Lps, Part, is_by_cell
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.choice import is_slow_for_jacobi
 from torchfem_bq.linalg.jacobi import block_jacobi
@@ -86,12 +86,13 @@ class Preconditioner:
         mass, diffusivity = form.sizes
         if mass.numel() > 1:
             mass = mass.abs()  # A fast growth must not make it indefinite.
-        drifting = form.lps is not None or diffusivity.numel() > 1 or mass.numel() > 1
-        means = torch.cat([_mean(each, 1 / each.numel()) for each in (mass, diffusivity)])
+        by_cell = [form.grad_div] if is_by_cell(form.grad_div) else []
+        drifting = form.lps is not None or diffusivity.numel() > 1 or mass.numel() > 1 or bool(by_cell)
+        means = torch.cat([_mean(each, 1 / each.numel()) for each in (mass, diffusivity, *by_cell)])
         means = self._equation.mesh.communicator.max(means) if drifting else means
         # A grad-div that follows the flow starts from nothing, and matters only once it nears the viscosity.
         if isinstance(form.grad_div, Tensor):
-            sizes = torch.cat([means, means[1:] + form.grad_div]).tolist()
+            sizes = torch.cat([means[:2], means[1:2] + (means[2:] if by_cell else form.grad_div)]).tolist()
         else:
             sizes = [*means.tolist(), form.grad_div]
         self.age += 1

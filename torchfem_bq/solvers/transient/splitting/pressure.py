@@ -13,7 +13,7 @@ from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.fem.operator import FormOperator, diagonal
-from torchfem_bq.flow.form import Form, Function
+from torchfem_bq.flow.form import Form, Function, is_by_cell
 from torchfem_bq.flow.forms import laplacian, mass
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
@@ -81,6 +81,14 @@ class PressureSolver:
     def projection(self, load: Tensor) -> Tensor:
         """Solve (p, q) = load."""
         return self.normalised(self._mass(load))
+
+    def of_grad_div(self, gamma: Tensor | float, divergence: Tensor) -> Tensor:
+        """gamma times the projection of a weak `divergence`. If gamma varies, the product is projected too."""
+        projected = self.projection(divergence)
+        if not is_by_cell(gamma):
+            return gamma * projected
+        weighted = Form(self._basis.points, 1, ((mass, gamma),))
+        return self.projection(self._kernels.operator(weighted, projected.dtype, self._basis.space)(projected))
 
     def normalised(self, pressure: Tensor) -> Tensor:
         return self._levels.centred(pressure)
