@@ -61,7 +61,7 @@ LESSONS = {
     "rotating-cylinder": """
         Rotation resists any motion that varies along its axis, so it delays convection and narrows its cells. The side
         wall eases that constraint. Warm and cold fluid therefore rise and sink along it in turn, and this pattern
-        drifts against the rotation (Zhong, Ecke and Steinberg 1991). The thin Ekman layers on the plates need
+        drifts against the rotation (Goldstein et al. 1993). The thin Ekman layers on the plates need
         stretched cells.
     """,
     "melting-cavity": """

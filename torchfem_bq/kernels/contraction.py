@@ -59,7 +59,7 @@ def multiply(writer: Writer, matrix: np.ndarray, rows: int, source: Array, targe
 def _product(matrix: np.ndarray, line: list[Value]) -> list[Real]:
     """Half a turn leaves a matrix between nodes and points as it is, or negates it if it takes a slope.
 
-    Acting on the even and the odd part of the line then halves the multiplications (Kopriva 2009).
+    Acting on the even and the odd part of the line then halves the multiplications.
     """
     height, width = matrix.shape
     half = width // 2
