@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 
-from torch import Tensor
-
 from torchfem_bq.api.flows import Flow, State, solution_of
-from torchfem_bq.base.exceptions import InputError, SolveError
+from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.expressions.inputs import latest_calls
-from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
+from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise, refuse_gradient
 from torchfem_bq.flow.data.given import frozen_now
-from torchfem_bq.flow.solution import Solution
 from torchfem_bq.solvers.checks.audit import audit_steady
 from torchfem_bq.solvers.steady import shape
 from torchfem_bq.solvers.steady.driver import SteadySolver
@@ -61,18 +58,8 @@ def solve_steady(
             if laws:
                 raise SolveError(f"{error}. Newton's matrix is inexact, since {not_pointwise(laws)}") from error
             raise
-    if laws:
-        _refuse_gradient(solution, f"this steady state has no gradient, since {not_pointwise(laws)}")
+    if laws:  # The error comes only if a gradient is asked for. A network's weights require one in any case.
+        for tensor in (*(each.coefficients for each in solution.fields.values()), *solution.reactions.values()):
+            refuse_gradient(tensor, f"this steady state has no gradient, since {not_pointwise(laws)}")
     audit_steady(solution)
     return State(flow, solution, frozen_now(model).with_calls(calls))
-
-
-def _refuse_gradient(solution: Solution, message: str) -> None:
-    """The error comes only if a gradient is asked for. A network's weights require one also where none is wanted."""
-
-    def refuse(gradient: Tensor) -> None:
-        raise InputError(message)
-
-    for tensor in (*(each.coefficients for each in solution.fields.values()), *solution.reactions.values()):
-        if tensor.requires_grad:
-            tensor.register_hook(refuse)

@@ -11,7 +11,7 @@ from torchfem_bq.api.pickling import cloned
 from torchfem_bq.api.simulation import Simulation
 from torchfem_bq.base.exceptions import InputError, concerning
 from torchfem_bq.diagnostics.particles import Advection, Particles
-from torchfem_bq.expressions.refusals import refuse_forward_mode
+from torchfem_bq.expressions.refusals import refuse_forward_mode, refuse_gradient
 
 
 class Tracers:
@@ -87,20 +87,10 @@ class Tracers:
         return self._particles
 
     def _result(self, values: Tensor) -> Tensor:
+        """It is tied to the flow's graph, so that a backward pass cannot take it for a constant."""
         values = values.to(self._particles.velocity.dtype)
-        return values if self._tracked is None else _NoGradient.apply(values, self._tracked)
-
-
-class _NoGradient(torch.autograd.Function):
-    """Ties values to the flow's graph, so that a backward pass cannot take them for constants."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, velocity: Tensor) -> Tensor:
-        return values.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> None:
-        raise InputError("tracers cannot be differentiated: detach their points, or follow a Scalar in their place")
+        message = "tracers cannot be differentiated: detach their points, or follow a Scalar in their place"
+        return values if self._tracked is None else values + refuse_gradient(self._tracked[:0].sum(), message)
 
 
 def _as_tensor(points: Any) -> Tensor:

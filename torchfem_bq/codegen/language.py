@@ -22,6 +22,9 @@ class Counter:
     writer: "Counting"
     name: str
 
+    def __str__(self) -> str:
+        return self.name
+
     def __add__(self, other: "Index") -> "Counter":
         return self if isinstance(other, int) and other == 0 else self.writer.counting("+", self, other)
 
@@ -117,18 +120,11 @@ class Array:
         assert self.store is not None
         self.store(*index, value)
 
-    def row(self, first: Index) -> "Array":
-        """The array from that row on."""
+    def row(self, first: Index, start: Index = 0) -> "Array":
+        """The array from that row on, and from the place `start` on."""
         return Array(
-            lambda row, place: self[first + row, place],
-            lambda row, place, value: self.__setitem__((first + row, place), value),
-        )
-
-    def after(self, places: Index) -> "Array":
-        """The array without so many places."""
-        return Array(
-            lambda row, place: self[row, places + place],
-            lambda row, place, value: self.__setitem__((row, places + place), value),
+            lambda row, place: self[first + row, start + place],
+            lambda row, place, value: self.__setitem__((first + row, start + place), value),
         )
 
     def streamed(self, rows: int, place: Index) -> list[Value]:

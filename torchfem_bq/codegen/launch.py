@@ -5,13 +5,24 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 
-class Code(Protocol):
+class Code:
     """A compiled kernel.
 
     `kinds` has a letter for each word of the parameters: "P" for a tensor, "q" for a whole number, "d" for a real one.
     """
 
-    kinds: str
+    def __init__(self, kinds: str) -> None:
+        self.kinds = kinds
+        self._tensors = [place for place, kind in enumerate(kinds) if kind == "P"]
+
+    def announced(self, words: list[Any], shares: int) -> list[Any]:
+        """Tell a recorder of a launch. Return its words with addresses in the place of tensors."""
+        if recorder := RECORDER.get():
+            recorder.launched(Launch(self, words, shares))
+        plain = words.copy()  # The words may be all that keeps a tensor alive.
+        for place in self._tensors:
+            plain[place] = words[place].data_ptr()
+        return plain
 
 
 class Launch(NamedTuple):

@@ -168,6 +168,12 @@ def _same(values: Any) -> Any:
 
 
 @pointwise
+def plain_sum(values: Any) -> Any:
+    """Of a tuple."""
+    return sum(values[1:], values[0])
+
+
+@pointwise
 def weighted_sum(weights: Any, values: Any) -> Any:
     """Of two tuples."""
     return sum(weight * value for weight, value in zip(weights, values))
@@ -182,6 +188,16 @@ def weighted_totals(rows: Any, weights: Any) -> Any:
 @pointwise
 def multiply_add(first: Any, second: Any, addend: Any) -> Any:
     return first * second + addend
+
+
+@pointwise
+def multiply_subtract(first: Any, second: Any, minuend: Any) -> Any:
+    return minuend - first * second
+
+
+@pointwise
+def times(first: Any, second: Any) -> Any:
+    return first * second
 
 
 @pointwise

@@ -1,6 +1,5 @@
 """Which devices have kernels, and which of those have proved equal to their twins in torch."""
 
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.base.exceptions import notice
 from torchfem_bq.codegen.cuda.runtime import Runtime
 from torchfem_bq.codegen.cuda.source import Program
 from torchfem_bq.codegen.launch import RECORDER
@@ -51,7 +50,7 @@ def runtime_of(device: torch.device) -> Runtime | None:
         return RUNTIMES[device.type](device)
     except Exception as error:  # Bindings, drivers and their loaders each fail in their own way.
         text = f"{device} has no fused kernels, which need the package cuda-bindings and NVIDIA's driver ({error})"
-        warnings.warn(f"{text}. {_FALLBACK}", Notice, stacklevel=2)
+        notice(f"{text}. {_FALLBACK}")
         return None
 
 
@@ -84,7 +83,7 @@ def trusted(
             examination.faults[label] = fault
             examination.programs |= {label: program} if program else {}
         elif fault:
-            warnings.warn(f"on {device}, {name()} {fault}. {_FALLBACK}", Notice, stacklevel=2)
+            notice(f"on {device}, {name()} {fault}. {_FALLBACK}")
     return verdicts[device, key]
 
 

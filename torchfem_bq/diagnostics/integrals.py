@@ -1,13 +1,12 @@
 """Integrals of a user's formula in the fields and their derivatives, over cells or facets."""
 
-import warnings
 from collections.abc import Iterable
 from operator import itemgetter
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.coefficient import AXES, ScalarLike
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.flow.data.materials import own_cells
@@ -80,11 +79,9 @@ class Integral:
 
     def mean(self, state: Solution) -> Tensor:
         if 0 < self._solid_share < 1:
-            warnings.warn(
+            notice(
                 f"a mean of {', '.join(self._symbols)} counts the solids, which are {self._solid_share:.0%} of it, as "
-                f'fluid at rest: give region = "{_FLUID}" for the mean over the fluid',
-                Notice,
-                stacklevel=3,
+                f'fluid at rest: give region = "{_FLUID}" for the mean over the fluid'
             )
             self._solid_share = 0.0
         return self(state) / self.measure

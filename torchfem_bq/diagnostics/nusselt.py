@@ -1,7 +1,6 @@
 """Nusselt numbers between two parallel plates (Dallmann 2015, section 5.7.2)."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from timestepping.bdf import combine
-from torchfem_bq.base.exceptions import InputError, Notice, unknown
+from torchfem_bq.base.exceptions import InputError, notice, unknown
 from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_above
 from torchfem_bq.codegen.products import product
@@ -98,7 +97,7 @@ class Plates:
         for name in self.names:
             conducting = torch.isin(model.mesh.facets(name), model.heat.conducting_facets)
             if not model.mesh.communicator.any(bool(conducting.any()))[0]:
-                warnings.warn(f"{name!r} is insulated, so a Nusselt number from it says little", Notice, stacklevel=2)
+                notice(f"{name!r} is insulated, so a Nusselt number from it says little")
 
     def numbers(self, state: Solution, scales: Scales | None = None) -> dict[str, Tensor]:
         """The Nusselt numbers "volume", "hot" and "cold". They are NaN while the plates are equally warm."""

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchfem_bq.diagnostics.budgets import through_opening
 from torchfem_bq.diagnostics.integrals import Integral, cells_in
 from torchfem_bq.diagnostics.temperature import temperature_of
 from torchfem_bq.flow.boundaries.openings import GRAZING, opening_velocities
+from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.nonlinear_sources import convected
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.terms.radiation import Radiation
@@ -42,17 +44,12 @@ def bulk_temperature(state: Solution, boundary: str) -> Tensor:
 
 def carried_heat(state: Solution, boundary: str) -> Tensor:
     """The heat above the reference temperature that the fluid brings in through a boundary, with any latent heat."""
-    model = state.model
-    assert model.heat is not None
-    facets = model.mesh.facets(boundary)
-    total = model.mesh.points.new_zeros(())
-    for fields, velocity in opening_velocities(model, state.evaluated):
-        content = (
-            convected("temperature", model.heat.storage, fields) - fields.coefficient(model.heat.data.reference)[0]
-        )
-        inward = -(velocity * fields.points.normal).sum(0) * fields.points.weights
-        total = total + (inward * content * torch.isin(fields.points.facets, facets)).sum()
-    return model.mesh.communicator.sum(total) * model.units.heat_capacity
+    heat = state.model.scalars["temperature"]
+
+    def carried(fields: FieldValues, inward: Tensor) -> Tensor:
+        return inward * (convected(heat.name, heat.storage, fields) - fields.coefficient(heat.data.reference)[0])
+
+    return through_opening(state, boundary, carried) * state.model.units.heat_capacity
 
 
 def generated_heat(state: Solution) -> Tensor:

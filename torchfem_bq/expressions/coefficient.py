@@ -116,6 +116,16 @@ class Coefficient:
             controls.read |= {name.partition("[")[0] for name in self.controlled}
         self.meanings = {name: meaning for name, meaning in (solution or {}).items() if name in self.variables}
 
+    def _inherit(self, parts: Sequence["Coefficient"]) -> None:
+        """For a subclass that is made of others: it depends on all that they depend on."""
+        self.controls = parts[0].controls
+        self.foreign = any(part.foreign for part in parts)
+        self.calls_python = any(part.calls_python for part in parts)
+        self.tables = frozenset().union(*(part.tables for part in parts))
+        self.controlled = frozenset().union(*(part.controlled for part in parts))
+        self.variables = frozenset().union(*(part.variables for part in parts))
+        self.meanings = {name: meaning for part in parts for name, meaning in part.meanings.items()}
+
     @property
     def symbols(self) -> frozenset[str]:
         """Its variables other than the place and the time: those that read the solution."""

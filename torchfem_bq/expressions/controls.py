@@ -1,6 +1,5 @@
 """A flow's controls: named numbers and tensors that its data read, and that a run may set."""
 
-import keyword
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
+from torchfem_bq.expressions.formula import check_word
 from torchfem_bq.expressions.frozen import FROZEN, ControlValues
 from torchfem_bq.expressions.refusals import refuse_forward_mode
 from torchfem_bq.replay.functions import SURROUNDINGS, active_recording
@@ -33,8 +33,7 @@ class Controls:
         self._like = like
         self.given = dict(_by_name(given))
         for name in self.given:
-            if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
-                raise InputError(f"{name!r} cannot name a control: use one word, of letters, digits and _")
+            check_word(name, "control")
             if name in taken:
                 raise InputError(f"{name!r} cannot name a control: it is a variable in formulas")
         self.shapes = {name: self._tensor(name, value).shape for name, value in self.given.items()}

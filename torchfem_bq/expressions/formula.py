@@ -110,9 +110,14 @@ class _TimedTable(NamedTuple):
         return ((points[(points > low) & (points < high)] - self.start) / (self.rate or 1)).tolist()
 
 
-def check_table_name(name: object, taken: Collection[str] = ()) -> None:
+def check_word(name: object, kind: str) -> None:
+    """Whether a formula could use this name for a `kind` of thing."""
     if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
-        raise InputError(f"{name!r} cannot name a table: use one word, of letters, digits and _")
+        raise InputError(f"{name!r} cannot name a {kind}: use one word, of letters, digits and _")
+
+
+def check_table_name(name: object, taken: Collection[str] = ()) -> None:
+    check_word(name, "table")
     if name in FUNCTIONS or name in taken:
         raise InputError(f"{name!r} cannot name a table: formulas have something else of that name")
 

@@ -20,6 +20,17 @@ def refuse_forward_mode(name: str, values: Iterable[object]) -> None:
         raise InputError(f"{name}: there are no forward-mode derivatives: use backward()")
 
 
+def refuse_gradient(tensor: Tensor, message: str) -> Tensor:
+    """The same tensor, at which a backward pass now ends in an error with this `message`."""
+
+    def refuse(gradient: Tensor) -> None:
+        raise InputError(message)
+
+    if tensor.requires_grad:
+        tensor.register_hook(refuse)
+    return tensor
+
+
 def refuse_transforms() -> None:
     """The solvers' own tensors do not pass through the transforms of `torch.func`."""
     if torch._C._are_functorch_transforms_active():

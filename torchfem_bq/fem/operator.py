@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.pointwise import as_dense, pointwise
+from torchfem_bq.codegen.pointwise import as_dense, plain_sum
 from torchfem_bq.codegen.sparse import Mapped
 from torchfem_bq.fem.basis import Basis, Integrand
 from torchfem_bq.fem.quadrature import Quadrature
@@ -20,20 +20,14 @@ class Trial:
     def __init__(self, basis: Basis[Any], local: Tensor) -> None:
         self.basis = basis
         self.local = local
-        self._value: Tensor | None = None
-        self._grad: Tensor | None = None
 
-    @property
+    @cached_property
     def value(self) -> Tensor:
-        if self._value is None:
-            self._value = self.basis.local_values(self.local)
-        return self._value
+        return self.basis.local_values(self.local)
 
-    @property
+    @cached_property
     def grad(self) -> Tensor:
-        if self._grad is None:
-            self._grad = self.basis.local_gradients(self.local)
-        return self._grad
+        return self.basis.local_gradients(self.local)
 
 
 class FieldTrial(Trial):
@@ -60,7 +54,7 @@ class KnownTrial(Trial):
     """A function that is in no finite element space, and is known by its value and a function for its gradient."""
 
     def __init__(self, value: Tensor, grad: Callable[[], Tensor]) -> None:
-        self._value = value
+        self.value = value
         self._gradient = grad
 
     @property
@@ -110,8 +104,7 @@ class FormOperator:
         local = self.basis.gather(coefficients.to(self.basis.points.x.dtype))
         return self._scatter.share(self._on_cells(local)).to(coefficients.dtype)
 
-    def operand(self, coefficients: Tensor) -> Tensor | Mapped:
-        return self.share(coefficients)
+    operand = share
 
     def column(self, component: int, function: int) -> Tensor:
         unit = self.basis.points.weights.new_zeros(self.components, *self.basis.dofs.shape)
@@ -143,12 +136,7 @@ def total_action(operators: Sequence[Operator], x: Tensor) -> Tensor | Mapped:
 def own_action(operators: Sequence[Operator], x: Tensor) -> Tensor | Mapped:
     """This rank's share of that."""
     shares = tuple(each.operand(x) for each in operators)
-    return shares[0] if len(shares) == 1 else _total(shares)
-
-
-@pointwise
-def _total(shares: Any) -> Any:
-    return sum(shares[1:], shares[0])
+    return shares[0] if len(shares) == 1 else plain_sum(shares)
 
 
 def diagonal(operator: Operator) -> Tensor:

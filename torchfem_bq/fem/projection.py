@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import Quadrature, arrange, reference_rule, shifted_table
-from torchfem_bq.fem.tables import Kronecker, dense, legendre_at
+from torchfem_bq.fem.tables import Kronecker, dense, legendre_at, orthonormal
 from torchfem_bq.mesh.gradients import variation
 from torchfem_bq.mesh.reference import Array
 
@@ -20,12 +20,10 @@ def coarse_basis(kind: basix.CellType, degree: int, points: Array) -> Array:
     if degree < 0:
         return np.zeros((len(points), 0))
 
-    def legendre(at: Array) -> Array:
-        return np.asarray(basix.tabulate_polynomials(basix.PolynomialType.legendre, kind, degree, at)).T
-
     if kind in (basix.CellType.triangle, basix.CellType.tetrahedron):
-        return legendre(points)
-    return legendre(points) @ np.linalg.inv(legendre(reference_rule(kind, 2 * degree + 1)[0]))
+        return orthonormal(kind, degree, points).T
+    at_nodes = orthonormal(kind, degree, reference_rule(kind, 2 * degree + 1)[0]).T
+    return orthonormal(kind, degree, points).T @ np.linalg.inv(at_nodes)
 
 
 def line_projection(points: Array, weights: Array, degree: int) -> Array:

@@ -13,7 +13,16 @@ from torchfem_bq.fem.basis import Basis, Integrand, basis_at, sum_of_products
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
 from torchfem_bq.fem.operator import Trial
 from torchfem_bq.fem.quadrature import Quadrature, invert, reference_rule
-from torchfem_bq.fem.tables import Blocks, Kronecker, Product, Table, lagrange, legendre_at, line_nodes, on_grid
+from torchfem_bq.fem.tables import (
+    Blocks,
+    Kronecker,
+    Product,
+    Table,
+    interpolation,
+    legendre_at,
+    line_nodes,
+    on_grid,
+)
 from torchfem_bq.mesh.reference import Array
 
 _RANK = 1e-10  # a smaller singular value, relative to the largest, counts as zero
@@ -38,7 +47,7 @@ class Reconstruction:
         self._to_coarse: Table
         if element.degree > HIGHEST_DENSE_DEGREE:
             self._inverse = _factorised_right_inverse(basis)
-            self._to_coarse = _interpolation(element, coarse.space.element, basis)
+            self._to_coarse = interpolation(element.lagrange, coarse.space.element.lagrange, rule.mesh)
         else:
             self._inverse = tensor(right_inverse(element, rule.degree))
             self._to_coarse = tensor(element.tabulate(coarse.space.element.nodes)[0])
@@ -120,12 +129,6 @@ class _Diagonal:
     @property
     def T(self) -> Table:
         return self
-
-
-def _interpolation(source: Element, target: Element, basis: Basis[Quadrature]) -> Table:
-    mesh = basis.space.mesh
-    line = mesh.tensor(lagrange(line_nodes(source.lagrange), line_nodes(target.lagrange)))
-    return Product(on_grid(target.lagrange, mesh).T, Kronecker([line] * mesh.dim), on_grid(source.lagrange, mesh))
 
 
 def _factorised_right_inverse(basis: Basis[Quadrature]) -> Table:

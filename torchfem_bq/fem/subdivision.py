@@ -19,6 +19,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from torchfem_bq.fem.quadrature import FacetQuadrature, Quadrature, invert, mapping, reference_rule
+from torchfem_bq.fem.tables import orthonormal
 from torchfem_bq.mesh.reference import Array
 
 # From points (dim, points, n) and their places (n,) along a rule's last axis, to values (components, points, n).
@@ -109,9 +110,9 @@ class Boxes:
         rule = self.rule
         kind = _kind(rule)
         degree = min(rule.degree // 2, _MOMENTS)
-        at_rule = rule.mesh.tensor(_orthonormal(kind, degree, reference_rule(kind, rule.degree)[0]))
+        at_rule = rule.mesh.tensor(orthonormal(kind, degree, reference_rule(kind, rule.degree)[0]))
         nodes = _gauss(_MOMENTS + 1)
-        at_nodes = rule.mesh.tensor(_orthonormal(kind, degree, _collapsed(kind, _grid(nodes, len(self.size)))[0]))
+        at_nodes = rule.mesh.tensor(orthonormal(kind, degree, _collapsed(kind, _grid(nodes, len(self.size)))[0]))
         missing = -at_rule @ (values * rule.weights)
         with rule.mesh.communicator.shared_errors():
             for some in self.in_chunks():
@@ -249,11 +250,6 @@ def _collapsed(kind: basix.CellType, cube: Array) -> tuple[Array, Array]:
         return cube, np.ones(len(cube))
     remaining = np.cumprod(np.hstack([np.ones((len(cube), 1)), 1 - cube[:, :-1]]), 1)
     return cube * remaining, remaining.prod(1)
-
-
-def _orthonormal(kind: basix.CellType, degree: int, points: Array) -> Array:
-    """(polynomials, points)."""
-    return np.asarray(basix.tabulate_polynomials(basix.PolynomialType.legendre, kind, degree, points))
 
 
 def _grid(points: Array, axes: int) -> Array:

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from basix import CellType, PolynomialType, tabulate_polynomials
 from basix.finite_element import FiniteElement
 from numpy.polynomial import legendre
 from torch import Tensor
@@ -188,6 +189,17 @@ def legendre_at(points: Array, count: int, derivative: int = 0) -> Array:
     """The first Legendre polynomials of the unit interval, or their derivatives, (points, count)."""
     series = legendre.legder(np.eye(count), derivative, scl=2)
     return np.asarray(legendre.legvander(2 * points - 1, len(series) - 1) @ series, float)
+
+
+def orthonormal(kind: CellType, degree: int, points: Array) -> Array:
+    """Legendre's polynomials of a reference cell up to a `degree`, (polynomials, points)."""
+    return np.asarray(tabulate_polynomials(PolynomialType.legendre, kind, degree, points))
+
+
+def interpolation(source: FiniteElement, target: FiniteElement, mesh: Triangulation) -> Table:
+    """From one element's coefficients to those of its interpolant in another, on quadrilaterals or hexahedra."""
+    line = mesh.tensor(lagrange(line_nodes(source), line_nodes(target)))
+    return Product(on_grid(target, mesh).T, Kronecker([line] * mesh.dim), on_grid(source, mesh))
 
 
 def lagrange(nodes: Array, points: Array, derivative: int = 0) -> Array:

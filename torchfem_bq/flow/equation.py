@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.formula import Largest
-from torchfem_bq.codegen.pointwise import pointwise, weighted_totals, where_above
+from torchfem_bq.codegen.pointwise import multiply_subtract, pointwise, weighted_totals, where_above
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Basis, Integrand, basis_at
 from torchfem_bq.fem.constraints import Constraints, DirichletValues
@@ -129,7 +129,7 @@ class TransportEquation(Equation):
     def without_stream(self, coefficients: Tensor) -> Tensor:
         """A field as one who drifts with its `stream` sees it."""
         stream = self.stream(coefficients)
-        return coefficients if stream is None else _measured(coefficients, stream, self.space.one)
+        return coefficients if stream is None else multiply_subtract(stream, self.space.one, coefficients)
 
     def boundary_values(self, fields: FieldValues) -> Tensor:
         """The Dirichlet values as a solver measures them, with zeros at all other nodes."""
@@ -273,7 +273,7 @@ class ScalarEquation(TransportEquation):
         return all(term.target for term in self.sources_and_sinks)
 
     def boundary_values(self, fields: FieldValues) -> Tensor:
-        return _measured(self.dirichlet(fields.time), fields.offset(self.name), self._held)
+        return multiply_subtract(fields.offset(self.name), self._held, self.dirichlet(fields.time))
 
     @cached_property
     def _held(self) -> Tensor:
@@ -312,8 +312,3 @@ def _reads_velocity(law: Coefficient) -> bool:
 @pointwise
 def _extremes(values: Any, counted: Any) -> Any:
     return Largest(where_above(counted, 0, -values, -math.inf), where_above(counted, 0, values, -math.inf))
-
-
-@pointwise
-def _measured(values: Any, offset: Any, held: Any) -> Any:
-    return values - offset * held

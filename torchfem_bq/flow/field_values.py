@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import plain_sum
 from torchfem_bq.expressions.calculus import derivative
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.expressions.frozen import FROZEN, FrozenData
@@ -22,11 +22,6 @@ from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow.background import Background
 from torchfem_bq.flow.data.piecewise import Piecewise
 from torchfem_bq.flow.variables import GEOMETRY, Variable
-
-
-@pointwise
-def _shifted(values: Any, offset: Any) -> Any:
-    return values + offset
 
 
 def _plain_trial(name: str, basis: Basis[Any], coefficients: Tensor) -> Trial:
@@ -140,7 +135,8 @@ class FieldValues:
 
     def true_values(self, name: str) -> Tensor:
         """Those of a field, with any offset added."""
-        return _shifted(self[name].value, self.offset(name)) if name in self.background.offsets else self[name].value
+        values = self[name].value
+        return plain_sum((values, self.offset(name))) if name in self.background.offsets else values
 
     def with_trial(self, name: str, trial: Trial) -> "FieldValues":
         """With one field given at these points. The others keep the values that have been found."""

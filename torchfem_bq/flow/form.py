@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.arithmetic import Linear, stack
-from torchfem_bq.codegen.pointwise import pointwise
-from torchfem_bq.fem.basis import Integrand, total
+from torchfem_bq.codegen.pointwise import plain_sum, pointwise
+from torchfem_bq.fem.basis import Integrand, negated, total
 from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.fem.quadrature import Points
 from torchfem_bq.flow import forms
@@ -74,7 +74,7 @@ class Form:
         for part in other.parts:
             places = (place for place, each in enumerate(parts) if each[0] is part[0])
             if part[0] in forms.ADDITIVE and (place := next(places, None)) is not None:
-                parts[place] = part[0], _sum(parts[place][1], part[1])
+                parts[place] = part[0], plain_sum((parts[place][1], part[1]))
             else:
                 parts.append(part)
         return Form(self.points, self.components, tuple(parts), self.lps or other.lps)
@@ -223,11 +223,6 @@ def _density(parts: Any, values: Any) -> Any:
     return applied(parts, AtPoints(values, None)).value
 
 
-@pointwise
-def _sum(first: Any, second: Any) -> Any:
-    return first + second
-
-
 def _changed(change: Callable[..., Function], part: Part, *options: Any) -> Part:
     """Each `change` makes its function once, so that kernels are compiled once."""
     return change(part[0], *options), *part[1:]
@@ -276,8 +271,8 @@ def _at_values(function: Function, shape: tuple[int, int]) -> Function:
 def _transposed(function: Function, shape: tuple[int, int], structure: Structure) -> Function:
     components, dim = shape
 
-    def negated(u: Any, *coefficients: Any) -> Integrand:
-        return Integrand(*(None if each is None else -each for each in function(u, *coefficients)))
+    def opposite(u: Any, *coefficients: Any) -> Any:
+        return negated(function(u, *coefficients))
 
     def transposed(u: Any, *coefficients: Any) -> Integrand:
         units = np.eye(_size(shape))[: None if structure.reads_gradient or structure.gives_gradient else components]
@@ -285,7 +280,7 @@ def _transposed(function: Function, shape: tuple[int, int], structure: Structure
         rows = [stack(entries[start : start + dim]) for start in range(components, len(entries), dim)]
         return Integrand(stack(entries[:components]), stack(rows) if rows else None)
 
-    return {1: function, -1: negated, 0: transposed}[structure.symmetry]
+    return {1: function, -1: opposite, 0: transposed}[structure.symmetry]
 
 
 @cache

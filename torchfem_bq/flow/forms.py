@@ -92,6 +92,12 @@ def pressure_load(p: Any, dim: int) -> Integrand:
     return Integrand(grad=times_identity(p.value, dim))
 
 
+def _known_pressure(dim: int, u: Any, pressure: Any, factor: Any) -> Integrand:
+    """-(p, div v), where p is a `factor` times the values of a `pressure`."""
+    return Integrand(grad=times_identity(pressure * -factor, dim))
+
+
 PRESSURE_LOADS = {dim: partial(pressure_load, dim=dim) for dim in (2, 3)}
+KNOWN_PRESSURES = {dim: partial(_known_pressure, dim) for dim in (2, 3)}
 ADDITIVE = (mass, diffusion, symmetric_diffusion, convection, grad_div)  # They are linear in their one coefficient.
 GRADIENT_ONLY = (diffusion, symmetric_diffusion, grad_div)

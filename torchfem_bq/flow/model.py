@@ -1,12 +1,9 @@
 """A flow as the solvers see it: named equations, each a list of terms."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.coefficient import AXES
-from torchfem_bq.expressions.table import Table
 from torchfem_bq.fem.bdm import bdm_count
 from torchfem_bq.flow.boundaries.outflow import ExteriorPressure
 from torchfem_bq.flow.data.manufactured import compensations
@@ -17,11 +14,7 @@ from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.term import Term
 from torchfem_bq.flow.terms import physical_terms
 from torchfem_bq.mesh.triangulation import Triangulation
-from torchfem_bq.problem.boundaries import Outflow, Wall
-from torchfem_bq.problem.fluid import Fluid
-from torchfem_bq.problem.methods import Hdiv, Method
-from torchfem_bq.problem.regions import Region
-from torchfem_bq.problem.scalars import Scalar
+from torchfem_bq.problem.methods import Hdiv
 
 _FORMULATIONS = {
     "taylor-hood": conforming.FORMULATION,
@@ -40,18 +33,7 @@ class Model(Discretisation):
         unknowns: The number of coefficients of all fields together, those on the boundary included.
     """
 
-    def __init__(
-        self,
-        mesh: Triangulation,
-        fluid: Fluid,
-        boundaries: Mapping[str, Wall | Outflow] | None = None,
-        method: Method | None = None,
-        regions: Mapping[str, Region] | None = None,
-        scalars: Mapping[str, Scalar] | None = None,
-        controls: Mapping[str, Any] | None = None,
-        tables: Mapping[str, Table] | None = None,
-    ) -> None:
-        super().__init__(mesh, fluid, boundaries, method, regions, scalars, controls, tables)
+    def _add_terms(self) -> None:
         self.formulation = _FORMULATIONS[self.method.scheme]
         physics = physical_terms(self)
         self.exterior_pressure = ExteriorPressure.of(self, physics)

@@ -5,14 +5,14 @@ keeps the preconditioner positive definite, and costs only the square root of th
 would.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfem_bq.codegen.language import Index, Writer
-from torchfem_bq.codegen.pointwise import pointwise
+from torchfem_bq.codegen.pointwise import times
 from torchfem_bq.codegen.trust import noise_like
 from torchfem_bq.kernels.nodes import Nodes, gather_field, scatter_result
 from torchfem_bq.linalg.krylov import Map
@@ -75,7 +75,7 @@ class FusedSchwarz(NamedTuple):
         nodes = self.nodes
         field = (residual * self.weights).to(nodes.batches.dtype).contiguous()
         data = {"dofs": nodes.dofs, "factors": self.factors, "scales": self.scales}
-        return _weighted(nodes.summed(schwarz, self.options, field=field, **data), self.weights).to(residual.dtype)
+        return times(nodes.summed(schwarz, self.options, field=field, **data), self.weights).to(residual.dtype)
 
 
 def fused_schwarz(systems: CellSystems, nodes: Nodes) -> Map:
@@ -120,8 +120,3 @@ def schwarz(writer: Writer, size: _Size, stored: torch.dtype) -> None:
         for column in range(components):
             residual[column, other] = sum(sums[row, column] for row in range(components))
     scatter_result(writer, components, functions, residual)
-
-
-@pointwise
-def _weighted(values: Any, weights: Any) -> Any:
-    return values * weights

@@ -111,7 +111,7 @@ class Shapes:
                     source = slopes[kind - 1].row(row)
                     sweep(writer, self._line_slopes.T, self._grid, kind - 1, source, values.row(row), add=place > 0)
             if self.element.bubbles:
-                multiply(writer, self._bubbles.T, 1, values.row(row), local.row(row).after(len(self.element.nodes)))
+                multiply(writer, self._bubbles.T, 1, values.row(row), local.row(row, len(self.element.nodes)))
             sweeps(writer, [self._line_values.T] * self.dim, values.row(row), local.row(row))
 
     @property

@@ -1,6 +1,5 @@
 """Summing values into the places that an index names: the one scatter behind all assembly on tensors."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
@@ -8,7 +7,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.base.exceptions import notice
 
 
 @cache
@@ -23,9 +22,7 @@ def segment_sum(device: torch.device) -> Callable[..., Tensor] | None:
             raise RuntimeError("its sums are wrong")
     except Exception as error:  # A build for another torch or another device fails in many ways.
         cause = str(error).partition("\n")[0]
-        warnings.warn(
-            f"torch-scatter does not work on {device}, so torch's own scatter is used ({cause})", Notice, stacklevel=2
-        )
+        notice(f"torch-scatter does not work on {device}, so torch's own scatter is used ({cause})")
         return None
     return segment_csr
 
@@ -54,7 +51,7 @@ class Scatter:
     def share(self, values: Tensor) -> Tensor:
         shape = values.shape[: values.ndim - self._axes]
         rows = values.reshape(shape.numel(), len(self._index))
-        if self._segment_sum and not torch.compiler.is_compiling():
+        if self._segment_sum:
             total = self._segment_sum(rows.index_select(1, self._order), self._starts[None])
         else:
             total = rows.new_zeros(len(rows), self._size).scatter_add_(1, self._index.expand_as(rows), rows)

@@ -30,9 +30,7 @@ class _Substructures:
         self._extension = self._interior.solve(self._coupling.T.toarray())
         complement = scipy.sparse.coo_array(matrix[rim][:, rim].toarray() - self._coupling @ self._extension)
 
-        ids = index_map.ids[rim]
-        everywhere = torch.cat(index_map.communicator.gather_objects(ids)).unique()
-        self._interface = IndexMap(index_map.communicator, torch.searchsorted(everywhere, ids), len(everywhere))
+        self._interface = index_map.among(torch.from_numpy(rim))
         self._complement = SymmetricFactor(self._interface.assembled(complement))
 
     def __call__(self, rhs: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.inputs import Inputs, Replay, graph_leaves
+from torchfem_bq.expressions.refusals import refuse_gradient
 
 
 def reusable(compute: Callable[[], Tensor]) -> Tensor:
@@ -92,11 +93,4 @@ def without_graphs(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def refusing(points: Tensor, cause: str) -> Tensor:
     """A zero to add to a result whose gradient by a mesh's `points` would be wrong. Asking for that is an error."""
-
-    def refuse(gradient: Tensor) -> None:
-        raise InputError(f"there is no gradient by the mesh's points, since {cause}")
-
-    zero = points[:0].sum()
-    if zero.requires_grad:
-        zero.register_hook(refuse)
-    return zero
+    return refuse_gradient(points[:0].sum(), f"there is no gradient by the mesh's points, since {cause}")

@@ -49,9 +49,13 @@ def step_data(
 ) -> dict[str, Tensor]:
     """What the terms hold fixed in the step from a `history` to its `forecast`, whose convection may be `explicit`."""
     fields = field_values(model, forecast.evolving, forecast.time, background, basis_at)
+    return term_data(model, fields, explicit) | _storage_data(model, history, forecast.time, background)
+
+
+def term_data(model: Model, fields: FieldValues, explicit: bool) -> dict[str, Tensor]:
+    """The part of that which follows from the forecast's `fields` alone."""
     terms = (term for term in model.terms if not (explicit and term.implicit_only))
-    data = {name: value for term in terms for name, value in term.step_data(fields).items()}
-    return data | _storage_data(model, history, forecast.time, background)
+    return {name: value for term in terms for name, value in term.step_data(fields).items()}
 
 
 def _storage_data(model: Model, history: Bdf, time: float, background: Background) -> dict[str, Tensor]:

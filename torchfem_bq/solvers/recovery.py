@@ -21,7 +21,7 @@ from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.linalg.conjugate_gradients import SymmetricSystem
 from torchfem_bq.linalg.krylov import Map
 from torchfem_bq.parallel.index_map import IndexMap
-from torchfem_bq.solvers.levels import field_values, has_total_pressure, level_of
+from torchfem_bq.solvers.levels import field_values, has_total_pressure, level_of, term_data
 from torchfem_bq.solvers.norms import mass_weights
 from torchfem_bq.solvers.steady.stabilisation import needs_stabilisation
 from torchfem_bq.solvers.steady.system import SteadySystem, System
@@ -49,9 +49,9 @@ def recovered(state: Solution, past: Sequence[float], explicit: bool, exterior: 
     model = state.model
     background = replace(background_of(state), exterior=exterior)
     fields = field_values(model, level_of(state, background).evolving, state.time, background)
-    terms = (term for term in model.terms if not (explicit and term.implicit_only))
-    data = {name: value for term in terms for name, value in term.step_data(fields).items()}
-    surroundings = FieldValues(model.quadrature, {}, state.time, background, step_data=data)
+    surroundings = FieldValues(
+        model.quadrature, {}, state.time, background, step_data=term_data(model, fields, explicit)
+    )
     system = System(model, surroundings, float(diffusion_speed(state)))
     y = _unknowns(system, state)
     reactions = system.reactions(y)

@@ -45,8 +45,8 @@ class Assembly(Arithmetic, Counting):
         label = f"loop{counter[1:]}"
 
         def branch(turn: Index) -> None:
-            more = self.emit(f"icmp slt i64 {index(turn)}, {index(stop)}")
-            self.body += [f"store i64 {index(turn)}, ptr {counter}", f"br i1 {more}, label %{label}, label %end{label}"]
+            more = self.emit(f"icmp slt i64 {turn}, {stop}")
+            self.body += [f"store i64 {turn}, ptr {counter}", f"br i1 {more}, label %{label}, label %end{label}"]
 
         branch(start)
         self.body.append(f"{label}:")
@@ -63,8 +63,8 @@ class Assembly(Arithmetic, Counting):
 
     def counting(self, operation: str, first: Index, second: Index) -> Counter:
         if operation in _COUNTING:
-            return Counter(self, self.emit(f"{_COUNTING[operation]} i64 {index(first)}, {index(second)}"))
-        return Counter(self, self.call("i64", f"s{operation}.i64", ("i64", index(first)), ("i64", index(second))))
+            return Counter(self, self.emit(f"{_COUNTING[operation]} i64 {first}, {second}"))
+        return Counter(self, self.call("i64", f"s{operation}.i64", ("i64", str(first)), ("i64", str(second))))
 
     def arithmetic(self, operation: str, first: Real, second: Real) -> Value:
         operands = f"{self.operand(first)}, {self.operand(second)}"
@@ -112,7 +112,7 @@ class Assembly(Arithmetic, Counting):
         return self.emit(f"load {kind}, ptr {address}", self.entry)
 
     def address(self, kind: str, start: str, offset: Index) -> str:
-        return self.emit(f"getelementptr {kind}, ptr {start}, i64 {index(offset)}")
+        return self.emit(f"getelementptr {kind}, ptr {start}, i64 {offset}")
 
     def in_all_lanes(self, number: str, kind: str | None = None) -> str:
         kind = kind or self.real
@@ -139,7 +139,3 @@ class Assembly(Arithmetic, Counting):
         self._names += 1
         (self.body if lines is None else lines).append(f"%v{self._names} = {instruction}")
         return f"%v{self._names}"
-
-
-def index(number: Index) -> str:
-    return number.name if isinstance(number, Counter) else str(number)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfem_bq.codegen.cuda.banks import WIDTH, Arrangement, Loop, Scratch
 from torchfem_bq.codegen.cuda.code import DeviceCode
 from torchfem_bq.codegen.cuda.runtime import Runtime
-from torchfem_bq.codegen.cuda.source import TYPES, Program, Source, index, operand
+from torchfem_bq.codegen.cuda.source import TYPES, Program, Source, operand
 from torchfem_bq.codegen.language import Array, Counter, Index, Real, Value, Writer
 
 _WARP = 32
@@ -125,7 +125,7 @@ class _CellWriter(Source, Writer):
     def serial(self, stop: Index, start: Index = 0) -> Iterator[Index]:
         turn = self.name()
         self._counts[turn] = self._count(start)
-        self.body += ["#pragma unroll 1", f"for (int {turn} = {index(start)}; {turn} < {index(stop)}; {turn}++) {{"]
+        self.body += ["#pragma unroll 1", f"for (int {turn} = {start}; {turn} < {stop}; {turn}++) {{"]
         yield Counter(self, turn)
         self.body.append("}")
 
@@ -142,18 +142,18 @@ class _CellWriter(Source, Writer):
         def entry(row: Index, place: Index) -> str:
             row = Counter(self, "own_row") * rows + row if has_copies else row
             self._loop.accesses.setdefault(array, []).append((self._count(row), self._count(place)))
-            return f"own[{name}({index(row)}, {index(place)}, lane)]"
+            return f"own[{name}({row}, {place}, lane)]"
 
         return self._array(entry)
 
     def private(self, rows: int, places: int) -> Array:
         name = self.name()
         self.body.append(f"real {name}[{rows}][{places}] = {{}};")
-        return self._array(lambda row, place: f"{name}[{index(row)}][{index(place)}]")
+        return self._array(lambda row, place: f"{name}[{row}][{place}]")
 
     def table(self, numbers: np.ndarray) -> Array:
         name = self._constants("real", list(map(operand, numbers.ravel())))
-        return self._array(lambda row, place: f"{name}[{index(row)} * {numbers.shape[1]} + {index(place)}]")
+        return self._array(lambda row, place: f"{name}[{row} * {numbers.shape[1]} + {place}]")
 
     def number(self, name: str, place: int = 0) -> Value:
         return self.value(f"{self._argument(name, self.dtype)[0]}[{place}]")
@@ -228,7 +228,7 @@ class _CellWriter(Source, Writer):
 
         def entry(row: Index, place: Index) -> str:
             self._loop.fastest = self._loop.fastest or fastest
-            return f"{start}[cell * {by_cell} + {index(row)} * {by_row} + {index(place)} * {by_place}]"
+            return f"{start}[cell * {by_cell} + {row} * {by_row} + {place} * {by_place}]"
 
         return entry
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchfem_bq.codegen.cuda.runtime import GridLaunch, Runtime
 from torchfem_bq.codegen.cuda.source import MEMBERS, Program
-from torchfem_bq.codegen.launch import RECORDER, Launch
+from torchfem_bq.codegen.launch import Code
 
 
 class Members(NamedTuple):
@@ -25,25 +25,19 @@ class Members(NamedTuple):
 ALONE = Members()
 
 
-class DeviceCode:
+class DeviceCode(Code):
     """The `Code` of a program."""
 
     def __init__(self, runtime: Runtime, program: Program) -> None:
-        self.kinds = kinds = program.kinds
+        super().__init__(program.kinds)
         self._runtime = runtime
         self._program = program
         self._launch = runtime.load(program)
-        self._tensors = [place for place, kind in enumerate(kinds) if kind == "P"]
-        self._nowhere = [0] * kinds.count("d")
-        self._pack = struct.Struct(kinds.replace("P", "Q") + "Q" * len(self._nowhere)).pack
+        self._nowhere = [0] * self.kinds.count("d")
+        self._pack = struct.Struct(self.kinds.replace("P", "Q") + "Q" * len(self._nowhere)).pack
 
     def run(self, words: list[Any], blocks: int) -> None:
-        if recorder := RECORDER.get():
-            recorder.launched(Launch(self, words, blocks))
-        plain = words.copy()  # The words may be all that keeps a tensor alive.
-        for place in self._tensors:
-            plain[place] = words[place].data_ptr()
-        self.launch(plain, blocks)
+        self.launch(self.announced(words, blocks), blocks)
 
     def launch(
         self, words: Sequence[Any], blocks: int, held: Sequence[int] = (), skip: int = 0, members: Members = ALONE

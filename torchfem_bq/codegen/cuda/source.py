@@ -80,9 +80,8 @@ class Source(Arithmetic, Counting):
         return name if kind == "double" else f"p.{name}"
 
     def counting(self, operation: str, first: Index, second: Index) -> Counter:
-        a, b = index(first), index(second)
-        chosen = {"min": f"{a} < {b} ? {a} : {b}", "max": f"{a} < {b} ? {b} : {a}"}
-        return self.counter(chosen.get(operation, f"{a} {operation} {b}"))
+        chosen = {"min": "{0} < {1} ? {0} : {1}", "max": "{0} < {1} ? {1} : {0}"}
+        return self.counter(chosen.get(operation, "{0} {2} {1}").format(first, second, operation))
 
     def arithmetic(self, operation: str, first: Real, second: Real) -> Value:
         return self.value(f"{operand(first)} {operation} {operand(second)}")
@@ -106,10 +105,6 @@ class Source(Arithmetic, Counting):
     def name(self) -> str:
         self._names += 1
         return f"v{self._names}"
-
-
-def index(number: Index) -> str:
-    return number.name if isinstance(number, Counter) else str(number)
 
 
 def operand(value: Real) -> str:

@@ -47,13 +47,8 @@ class MeteredVelocity(Coefficient):
         self._weights = weights
         self.name = rate.name
         self.components = profile.components
-        self.controls = rate.controls
-        self.controlled = rate.controlled | profile.controlled
-        self.variables = rate.variables | profile.variables
-        self.tables = rate.tables | profile.tables
-        self.foreign = rate.foreign or profile.foreign
-        self.calls_python = rate.calls_python or profile.calls_python or "t" in profile.variables
-        self.meanings = {}
+        self._inherit([rate, profile])
+        self.calls_python |= "t" in profile.variables
 
     @property
     def foreign_parts(self) -> list[Any]:

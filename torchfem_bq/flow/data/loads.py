@@ -1,7 +1,6 @@
 """Given sources, forces and fluxes, with their true totals even where a quadrature rule does not resolve them."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,7 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import Notice
+from torchfem_bq.base.exceptions import notice
 from torchfem_bq.codegen.pointwise import weighted_sum
 from torchfem_bq.expressions.coefficient import AXES, Coefficient
 from torchfem_bq.expressions.frozen import FrozenData
@@ -209,11 +208,9 @@ class Load:
         formulas = [formula for piece in pieces_of(self.given) for formula in piece.formulas]
         may_be_off = self.given.controlled or any(0 in formula.parameters.values() for formula in formulas)
         if formulas and not may_be_off:
-            warnings.warn(
+            notice(
                 f"{self.given.name} is zero at every point that was tried, so it delivers nothing. If it is meant to "
-                "act in a very small place, refine the mesh there, or make that place a region or a boundary",
-                Notice,
-                stacklevel=2,
+                "act in a very small place, refine the mesh there, or make that place a region or a boundary"
             )
 
     @property

@@ -19,13 +19,7 @@ class Piecewise(Coefficient):
         self.elsewhere = elsewhere
         self.name = " and ".join(piece.name for _, piece in pieces)
         self.components = max((piece.components for _, piece in pieces), key=lambda count: count or 0)
-        self.foreign = any(piece.foreign for _, piece in pieces)
-        self.calls_python = any(piece.calls_python for _, piece in pieces)
-        self.tables = frozenset().union(*(piece.tables for _, piece in pieces))
-        self.controls = pieces[0][1].controls
-        self.controlled = frozenset().union(*(piece.controlled for _, piece in pieces))
-        self.variables = frozenset().union(*(piece.variables for _, piece in pieces))
-        self.meanings = {name: meaning for _, piece in pieces for name, meaning in piece.meanings.items()}
+        self._inherit([piece for _, piece in pieces])
 
     def at(self, points: Points, sign: str, time: float, variables: Mapping[str, Tensor]) -> Tensor:
         """The checked values. No piece is evaluated outside of its cells, where it need not make sense."""

@@ -127,6 +127,10 @@ class Discretisation:
             else:
                 basis = basis_at(self.cut_open(scalar_space, unless={data.value_key, data.flux_key}), rule)
             self.scalars[data.name] = ScalarEquation(data, basis, self.patches, self._lps(data.name, data.lps))
+        self._add_terms()
+
+    def _add_terms(self) -> None:
+        """A `Model` does so, once all else is there."""
 
     @property
     def transported(self) -> list[TransportEquation]:

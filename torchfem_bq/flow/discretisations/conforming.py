@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +20,7 @@ from torchfem_bq.flow.discretisations.formulation import Formulation
 from torchfem_bq.flow.equation import ScalarEquation, TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Form, Part
-from torchfem_bq.flow.forms import div, pressure_load
+from torchfem_bq.flow.forms import div
 from torchfem_bq.flow.term import CoupledTerm, Role, SplitTerm, Term
 
 STREAM = "stream"  # in a step's data: the uniform velocity that the skew form is not applied to
@@ -94,18 +93,12 @@ class PressureGradient(Term):
     in_projection = True
 
     def integrand(self, new: FieldValues, old: FieldValues) -> Integrand:
-        return Integrand(grad=-pressure_load(new.p, self.points.mesh.directions).grad)
+        return self.form(new)(None)
 
     def form(self, fields: FieldValues) -> Form:
         """The same for a known pressure."""
-        return Form(self.points, self.points.mesh.directions, ((_PUSHES[self.points.mesh.directions], fields.p.value),))
-
-
-def _push(dim: int, u: Any, pressure: Any) -> Integrand:
-    return Integrand(grad=forms.times_identity(-pressure, dim))
-
-
-_PUSHES = {dim: partial(_push, dim) for dim in (2, 3)}
+        dim = self.points.mesh.directions
+        return Form(self.points, dim, ((forms.KNOWN_PRESSURES[dim], fields.p.value, 1.0),))
 
 
 class Continuity(Term):

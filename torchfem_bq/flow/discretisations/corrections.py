@@ -1,8 +1,6 @@
 """The terms that `conservation` adds. With `dg`, jumps of u . n are part of the divergence."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -49,7 +47,7 @@ class FinePressure(SourceTerm):
         self._conservation = conservation
 
     def parts(self, old: FieldValues) -> Iterable[Part]:
-        yield _PRESSURE_LOADS[self.points.mesh.directions], self._conservation.cell_pressure(old), old.load
+        yield forms.KNOWN_PRESSURES[self.points.mesh.directions], self._conservation.cell_pressure(old), old.load / 2
 
 
 class LeakingPressure(FinePressure):
@@ -62,13 +60,6 @@ class LeakingPressure(FinePressure):
 
     def local_load(self, old: FieldValues) -> Tensor:
         return self._conservation.wall_load(old)
-
-
-def _pressure_load(dim: int, u: Any, twice: Any, load: Any) -> Integrand:
-    return Integrand(grad=forms.times_identity(twice * load * -0.5, dim))
-
-
-_PRESSURE_LOADS = {dim: partial(_pressure_load, dim) for dim in (2, 3)}
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

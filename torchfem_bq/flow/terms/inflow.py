@@ -4,13 +4,12 @@ Where fluid enters with the speed s, the boundary conducts s (ambient - T) into 
 then bring in s times the ambient value, however slow the inflow is. Where fluid leaves, nothing is conducted.
 """
 
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import KnownTrial
@@ -118,7 +117,7 @@ def _with_reference(model: Discretisation, scalar: ScalarEquation, patch: Patch)
     is_timed = "t" in patch.velocity.variables and not patch.velocity.foreign
     enters, moves = motion(model, patch, SAMPLE_TIMES if is_timed else [0.0])
     if enters:
-        warnings.warn(_assumption(scalar, patch), Notice, stacklevel=2)
+        notice(_assumption(scalar, patch))
     if enters or ((is_timed or patch.velocity.foreign) and not moves):
         yield Inflow(model, scalar, patch, scalar.data.reference, assumed=not enters)
 
@@ -149,19 +148,15 @@ def _check_ambient(model: Discretisation, scalar: ScalarEquation, patch: Patch, 
     differs = excess.abs() > 100 * torch.finfo(excess.dtype).eps * outside.abs()
     is_upright, is_different = model.mesh.communicator.any(bool((upright & differs).any()), bool(differs.any()))
     if is_different and _is_in_stack(model, patch, fields.points.mean(up)):
-        warnings.warn(
+        notice(
             f"{ambient.name} differs from {scalar.data.reference.name}, but outside, the fluid between openings at "
-            "different heights has the weight of the reference value, so the draught is wrong. Make the two equal",
-            Notice,
-            stacklevel=2,
+            "different heights has the weight of the reference value, so the draught is wrong. Make the two equal"
         )
     elif is_upright and not patch.hydrostatic:
-        warnings.warn(
+        notice(
             f"{ambient.name} differs from {scalar.data.reference.name}, but with hydrostatic = false the pressure "
             "beyond the opening is that of still fluid at the reference value, so the difference draws no fluid in. "
-            "Make the two equal, or leave hydrostatic true",
-            Notice,
-            stacklevel=2,
+            "Make the two equal, or leave hydrostatic true"
         )
 
 

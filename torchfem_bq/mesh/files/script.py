@@ -5,13 +5,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError
 
 ALLOWED = ContextVar("scripts_allowed", default=False)
@@ -31,16 +31,11 @@ except Exception as error:
 """
 
 
-@contextmanager
-def scripts_allowed(allowed: bool) -> Iterator[None]:
+def scripts_allowed(allowed: bool) -> AbstractContextManager[bool]:
     """Within this, if `allowed` or if they were before."""
     if not isinstance(allowed, bool):
         raise InputError(f"allow_scripts must be True or False, not {allowed!r}")
-    token = ALLOWED.set(allowed or ALLOWED.get())
-    try:
-        yield
-    finally:
-        ALLOWED.reset(token)
+    return set_to(ALLOWED, allowed or ALLOWED.get())
 
 
 def meshed(script: Path) -> Path:

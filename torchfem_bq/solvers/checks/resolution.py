@@ -7,8 +7,7 @@ from torchfem_bq.fem.basis import Basis, basis_at
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE, Element
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, points_in
-from torchfem_bq.fem.space import Space
-from torchfem_bq.fem.tables import Kronecker, Product, lagrange, line_nodes, on_grid
+from torchfem_bq.fem.tables import Product, interpolation
 
 _UNIFORM = 1e-4  # of a field's range
 
@@ -60,21 +59,12 @@ def _is_uniform_between_plates(field: Function, rule: Quadrature) -> bool:
 
 def _highest_modes(basis: Basis[Quadrature], coefficients: Tensor, degrees: int) -> Tensor:
     """The gradient of a scalar field less its interpolant of so many `degrees` less, in each cell."""
-    local = basis.gather(coefficients)
+    space = basis.space
     cache = basis.points.cache
-    key = _smoothing, basis.space, degrees
+    key = _highest_modes, space, degrees
     if key not in cache:
-        cache[key] = _smoothing(basis.space, degrees)
+        fine = space.element.lagrange
+        coarse = Element(space.element.cell, space.element.degree - degrees).lagrange
+        cache[key] = Product(interpolation(coarse, fine, space.mesh), interpolation(fine, coarse, space.mesh))
+    local = basis.gather(coefficients)
     return basis.local_gradients(local - cache[key] @ local)[0]
-
-
-def _smoothing(space: Space, degrees: int) -> Product:
-    """That interpolation."""
-    element = space.element
-    mesh = space.mesh
-    fine, coarse = (
-        line_nodes(Element(element.cell, degree).lagrange) for degree in (element.degree, element.degree - degrees)
-    )
-    order = on_grid(element.lagrange, mesh)
-    smoothing = Kronecker([mesh.tensor(lagrange(coarse, fine) @ lagrange(fine, coarse))] * mesh.dim)
-    return Product(order.T, smoothing, order)

@@ -1,13 +1,12 @@
 """Solids that lack a heat capacity."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.flow.boundaries.openings import passes
 from torchfem_bq.flow.boundaries.patches import facets_of
@@ -56,11 +55,9 @@ def check_capacities(model: Model, fields: FieldValues) -> None:
         is_round = any(math.isclose(each, float(f"{each:.2g}"), rel_tol=1e-5) for each in (ratio, 1 / ratio))
         is_measured = not (is_round or any(law.variables or law.foreign for law in laws))
         if is_measured or any(low <= fluid <= high for low, high in _AIR_AND_WATER):
-            warnings.warn(
+            notice(
                 f"region.{name} has no heat_capacity, so its conductivity is {ratio:.3g} times the fluid's. Give its "
-                "density times its specific heat over the fluid's, or heat_capacity = 1 if that ratio is meant",
-                Notice,
-                stacklevel=4,
+                "density times its specific heat over the fluid's, or heat_capacity = 1 if that ratio is meant"
             )
 
 

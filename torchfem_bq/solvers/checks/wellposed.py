@@ -1,13 +1,11 @@
 """Checks that a flow has a solution at all, and starts where its author meant it to."""
 
-import warnings
-
 import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, lsqr
 from torch import Tensor
 
-from torchfem_bq.base.exceptions import InputError, Notice, notice
+from torchfem_bq.base.exceptions import InputError, notice
 from torchfem_bq.expressions.coefficient import Coefficient
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.operator import FieldTrial
@@ -46,11 +44,7 @@ def check_cold_start(heat: ScalarEquation | None, fluid: Fluid) -> None:
     if low <= high and max(low, -high) > 1e-6 * (high - low):
         cause = f"the walls are at {low:g}" if low == high else f"the walls are at {low:g} to {high:g}"
     if cause:
-        warnings.warn(
-            f"{cause}, but the fluid starts at 0, the default reference_temperature: give an initial temperature",
-            Notice,
-            stacklevel=4,
-        )
+        notice(f"{cause}, but the fluid starts at 0, the default reference_temperature: give an initial temperature")
 
 
 @torch.no_grad()
@@ -61,11 +55,9 @@ def check_starting_phase(model: Discretisation, start: FieldValues) -> None:
     progress = Phases(model.fluid.melting).progress(start)[0]
     undecided = model.quadrature.mean(((progress > -1e-3) & (progress < 0.9)).to(progress.dtype)) > 0.5
     if undecided and model.heat.boundary_range(start.time)[1] < float(model.fluid.melting.temperature):
-        warnings.warn(
+        notice(
             "the material starts solid, or partly so, and is only cooled: it is wholly liquid from melting.temperature "
-            "+ melting.width on",
-            Notice,
-            stacklevel=4,
+            "+ melting.width on"
         )
 
 

@@ -19,6 +19,7 @@ from torchfem_bq.expressions.copies import Copy
 from torchfem_bq.expressions.frozen import ControlValues, FrozenData
 from torchfem_bq.expressions.inputs import CHANGED, Inputs, Replay
 from torchfem_bq.expressions.refusals import nonlocal_laws, not_pointwise
+from torchfem_bq.fem.basis import added
 from torchfem_bq.flow.background import Background
 from torchfem_bq.replay.functions import SURROUNDINGS, Programs, differentiating, replayed
 from torchfem_bq.replay.holders import Attributes, assign, attributes_of
@@ -145,7 +146,7 @@ class Backward:
                 seeds = seeds._replace(levels=_filled_up(seeds.levels, (step.level, *history.levels)))
                 pulled = reverse(history, step, data, wanted, seeds, attributes_of(holders))
                 assign(holders, pulled.solvers)
-                totals = list(map(_sum, totals, pulled.data)) if totals else pulled.data
+                totals = list(map(added, totals, pulled.data)) if totals else pulled.data
                 seeds = Results(pulled.levels, {}, {})
         return [*tensors_of(seeds.levels), *totals]
 
@@ -242,10 +243,6 @@ def _filled_up(gradients: Sequence[TimeLevel], levels: Sequence[TimeLevel]) -> l
 
 def _replaying(programs: Programs | None, recorded: Recorded) -> AbstractContextManager[None]:
     return programs.active(recorded.controls.surroundings) if programs else nullcontext()
-
-
-def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    return first if second is None else second if first is None else first + second
 
 
 def _are_finite(gradients: Gradients) -> bool:

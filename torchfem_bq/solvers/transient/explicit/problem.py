@@ -90,7 +90,7 @@ class ExplicitStep:
         linear, traction = self.momentum_system(stage.time, stage.extrapolated, scalars, stream)
         fixed = self.solvers.model.momentum.dirichlet(stage.time)
         with self.solvers.model.mesh.communicator.postponed():  # until the other forces are summed
-            loads = [self.solvers.projection.gradient_load(pressure)]
+            loads = [self.solvers.projection.divergence.transposed_operand(pressure)]
         solve = self.solvers.diffusion["velocity"].step(
             linear, stage, fixed, loads, stream, self.solutions.get("velocity")
         )

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from timestepping.arithmetic import is_finite, larger, smaller
 from torchfem_bq.base.exceptions import SolveError
-from torchfem_bq.codegen.pointwise import largest_magnitudes, pointwise
-from torchfem_bq.codegen.sparse import Mapped
+from torchfem_bq.codegen.pointwise import largest_magnitudes, multiply_subtract, pointwise, times
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.flow.model import Model
@@ -48,7 +47,7 @@ class Projection:
     def __init__(self, model: Model, kernels: Kernels, velocities: Extrusion | None, tolerance: float) -> None:
         self._model = model
         self._tolerance = tolerance
-        self._divergence = Divergence(model, kernels)
+        self.divergence = Divergence(model, kernels)
         mass = model.cached(volumes, "velocity")
         self._inverse_mass = torch.where(mass > 0, model.momentum.constraints.free / mass, 0)
         weights = model.cached(volumes, "pressure")
@@ -79,7 +78,7 @@ class Projection:
 
         The solution of the solve may be `known`.
         """
-        divergence = self._divergence(velocity)
+        divergence = self.divergence(velocity)
         if self.exact:
             minus_potential = linear(self.exact if known is None else lambda _: known, self.exact, divergence)
         elif known is not None:
@@ -91,25 +90,23 @@ class Projection:
             minus_potential = linear(forward, self._iterate, self._levels.balanced(divergence))
         communicator = self._model.mesh.communicator
         with communicator.postponed():
-            force = self.gradient_load(minus_potential)
+            force = self.divergence.transposed_operand(minus_potential)
         pressure = _increment(rate, drag, minus_potential, viscosity, divergence, self._inverse_volumes)
         pressure = self._levels.centred(pressure)
         communicator.complete()
         return Projected(
-            self._turned(_corrected(velocity, self._inverse_mass, force), velocity), pressure, minus_potential
+            self._turned(multiply_subtract(self._inverse_mass, force, velocity), velocity), pressure, minus_potential
         )
-
-    def gradient_load(self, pressure: Tensor) -> Tensor | Mapped:
-        """(p, div v) for every v, for a pointwise function to read."""
-        return self._divergence.transposed_operand(pressure)
 
     def _turned(self, corrected: Tensor, velocity: Tensor) -> Tensor:
         constraints = self._model.momentum.constraints
         return corrected if constraints.oblique is None else velocity + constraints.turn_(corrected - velocity)
 
     def _apply(self, potential: Tensor) -> Tensor:
-        velocity = self._model.momentum.constraints.turn_(_moved(self._inverse_mass, self.gradient_load(potential)))
-        return self._levels.balanced(self._divergence(velocity))
+        velocity = self._model.momentum.constraints.turn_(
+            times(self._inverse_mass, self.divergence.transposed_operand(potential))
+        )
+        return self._levels.balanced(self.divergence(velocity))
 
     def _norm(self, load: Tensor) -> float:
         return self._system.index_map.dots((load, load)).item() ** 0.5
@@ -149,16 +146,6 @@ class Projection:
         in_solids = model.mesh.communicator.max(diagonal.mean())
         added = index_map.owned(torch.where(diagonal > 0, diagonal * held, in_solids))
         return matrix + scipy.sparse.diags_array(added.cpu().double().numpy())
-
-
-@pointwise
-def _moved(inverse_mass: Any, force: Any) -> Any:
-    return inverse_mass * force
-
-
-@pointwise
-def _corrected(velocity: Any, inverse_mass: Any, force: Any) -> Any:
-    return velocity - inverse_mass * force
 
 
 @pointwise

@@ -80,9 +80,6 @@ class ExplicitScheme(TimeScheme):
         second = self.solvers.projection(first.velocity)
         return replace(level, velocity=velocity, pressure=first.pressure + second.pressure)
 
-    def attempt(self, history: Bdf, plan: Plan, background: Background, rates: Rates) -> Step:
-        return self.replay(history, plan, background)
-
     def replay(self, history: Bdf, plan: Plan, background: Background) -> Step:
         with torch.no_grad():
             return self._taken(history, plan, background, repeat({}))

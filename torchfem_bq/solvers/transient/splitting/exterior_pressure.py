@@ -6,12 +6,10 @@ from torch import Tensor
 from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.field_values import FieldValues
-from torchfem_bq.flow.forms import laplacian
 from torchfem_bq.flow.model import Model
 from torchfem_bq.linalg.adjoint import symmetric
 from torchfem_bq.linalg.direct import SymmetricFactor
 from torchfem_bq.linalg.sparse import to_scipy
-from torchfem_bq.parallel.index_map import IndexMap
 from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 
 
@@ -22,10 +20,7 @@ class ExteriorPressureSolver:
         assert model.exterior_pressure is not None
         self._model = model
         self._equation = equation = model.exterior_pressure
-        communicator = model.mesh.communicator
-        ids = equation.space.index_map.ids[equation.nodes]
-        everyone = torch.cat(communicator.gather_objects(ids.cpu())).unique().to(ids.device)
-        index_map = IndexMap(communicator, torch.searchsorted(everyone, ids), len(everyone))
+        index_map = equation.space.index_map.among(equation.nodes)
         nodes = equation.nodes.cpu().numpy()
         matrix = to_scipy(FormOperator(equation.form, equation.basis).matrix())[nodes][:, nodes]
         factor = SymmetricFactor(index_map.assembled(matrix))
@@ -50,4 +45,4 @@ class ExteriorPressureSolver:
         """The harmonic pressure that equals the exterior pressure on the outflow."""
         basis = self._model.continuity.basis
         rough = basis.scatter(self._to_pressure @ values[:, self._equation.space.dofs]) / self._counts
-        return rough - pressure.poisson(FormOperator(laplacian, basis)(rough))
+        return pressure.harmonic(rough)

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.fem.basis import Integrand, basis_at
-from torchfem_bq.fem.operator import FormOperator
 from torchfem_bq.flow.field_values import FieldValues
-from torchfem_bq.flow.forms import laplacian
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.terms.pressures import OpeningPressure
 from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
@@ -23,12 +21,10 @@ class OpeningPressures:
         ones = Integrand(space.one.new_ones(1, 1, 1))
         shares = [basis_at(space, term.points).integrate(ones) / term.points.measure for term in terms]
         self._shares = space.index_map.owned(torch.cat(shares))
-        harmonic = []
-        for term in terms:
-            rough = torch.zeros_like(space.one).index_fill_(1, space.nodes_on(term.points.facets), 1)
-            harmonic.append(rough - pressure.poisson(FormOperator(laplacian, model.continuity.basis)(rough)))
-        means = self._communicator.sum(torch.cat(harmonic) @ self._shares.T)
-        self._units = torch.linalg.pinv(means.cpu()).to(means) @ torch.cat(harmonic)
+        indicators = (torch.zeros_like(space.one).index_fill_(1, space.nodes_on(t.points.facets), 1) for t in terms)
+        harmonic = torch.cat([pressure.harmonic(each) for each in indicators])
+        means = self._communicator.sum(harmonic @ self._shares.T)
+        self._units = torch.linalg.pinv(means.cpu()).to(means) @ harmonic
 
     @classmethod
     def of(cls, model: Model, pressure: PressureSolver) -> "OpeningPressures | None":

@@ -78,6 +78,10 @@ class PressureSolver:
         """Solve (grad p, grad q) = load, with p = 0 on outflow boundaries."""
         return self.normalised(self._poisson(self.solvable(load)))
 
+    def harmonic(self, pressure: Tensor) -> Tensor:
+        """The harmonic function with the same values on outflow boundaries."""
+        return pressure - self.poisson(FormOperator(laplacian, self._basis)(pressure))
+
     def projection(self, load: Tensor) -> Tensor:
         """Solve (p, q) = load."""
         return self.normalised(self._mass(load))
