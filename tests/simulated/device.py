@@ -198,6 +198,11 @@ def _needs_host(name, operation, args, foreign, tensors, stays):
 class _Factories(TorchDispatchMode):
     """Operations that have no tensor to be dispatched by."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Otherwise torch would import its compiler, and tell it of every operation."""
+        return False
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return _dispatch(operation, args, kwargs or {})
 

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import os
 import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,8 @@ extern "C" int launch(const Parameters* parameters, int blocks, int rows, int th
     return 0;
 }}
 """
+# Linking with the standard libraries takes a third of the time. On Linux, the process has all that a kernel calls.
+_BARE = ["-fno-exceptions", "-nostdlib"] if sys.platform == "linux" else []
 _BUILT = Path(__file__).parents[2] / "build/simulated"
 
 
@@ -30,7 +33,7 @@ def library(program, *flags):
     path = _BUILT / f"{hashlib.sha256(f'{flags}{source}'.encode()).hexdigest()}.so"
     if not path.exists():
         own = path.with_suffix(f".{os.getpid()}")
-        command = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", *flags, "-xc++", "-", "-o", own]
+        command = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", *_BARE, *flags, "-xc++", "-", "-o", own]
         subprocess.run(command, input=source, text=True, check=True, timeout=900)
         own.replace(path)
     return ctypes.CDLL(path)

@@ -6,6 +6,8 @@ struct Thread {
         Thread get_return_object() { return {std::coroutine_handle<promise_type>::from_promise(*this)}; }
         std::suspend_always initial_suspend() { return {}; }
         std::suspend_always final_suspend() noexcept { return {}; }
+        static void* operator new(decltype(sizeof 0) size) { return __builtin_malloc(size); }
+        static void operator delete(void* frame) { __builtin_free(frame); }
         void return_void() {}
         void unhandled_exception() {}
     };
