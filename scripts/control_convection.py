@@ -111,6 +111,7 @@ def draw(free: Tensor, held: Tensor, states: Sequence[bq.State], path: Path) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--iterations", type=int, default=10, help="episodes of training")
+    parser.add_argument("--starts", type=int, default=4, help="unseen starts to try the result on")
     parser.add_argument("--out", type=Path, default=Path("runs/control.png"))
     args = parser.parse_args()
     flow = cell()
@@ -118,7 +119,7 @@ def main() -> None:
         warnings.filterwarnings("ignore", "the steps are too long", bq.Notice)  # They serve for training.
         policy = trained(flow, args.iterations)
 
-    unseen = [convecting(flow, seed) for seed in range(100, 104)]
+    unseen = [convecting(flow, seed) for seed in range(100, 100 + args.starts)]
     without, with_heaters = (bq.Ensemble(flow, unseen) for _ in range(2))  # under error control
     with torch.no_grad():
         free = torch.stack([nusselt(without.run(INTERVAL * number)) for number in range(1, 101)])

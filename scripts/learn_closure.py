@@ -32,9 +32,9 @@ class Truth:
     velocities: Tensor
 
 
-def fine_run(seed: int) -> Truth:
+def fine_run(seed: int, cells: int) -> Truth:
     """Random waves, with an rms speed of 1, are left to form eddies for two units of time."""
-    flow = bq.Flow(square(24), bq.Fluid(VISCOSITY), method=bq.TaylorHood(degree=7))
+    flow = bq.Flow(square(cells), bq.Fluid(VISCOSITY), method=bq.TaylorHood(degree=7))
     waves = torch.cartesian_prod(torch.arange(-4.0, 5), torch.arange(1.0, 5)).double()
     waves = waves[(waves.norm(dim=1) >= 2) & (waves.norm(dim=1) <= 4)]
     phases = 2 * math.pi * torch.rand(len(waves), generator=torch.Generator().manual_seed(seed))
@@ -107,9 +107,10 @@ def draw(curves: dict[str, Tensor], closure: EddyViscosity, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--iterations", type=int, default=24)
+    parser.add_argument("--cells", type=int, default=24, help="of the fine mesh, on each side")
     parser.add_argument("--out", type=Path, default=Path("runs/closure.png"))
     args = parser.parse_args()
-    *seen, unseen = map(fine_run, range(3))
+    *seen, unseen = (fine_run(seed, args.cells) for seed in range(3))
     warnings.filterwarnings("ignore", "the mesh is too coarse", bq.Notice)  # From here on it is meant to be.
 
     closure = EddyViscosity()

@@ -11,6 +11,7 @@ from itertools import pairwise, permutations
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torchfem_bq as bq
@@ -70,6 +71,11 @@ def simulate(flow, start=None, *, end, steady_tolerance=None, **options):
     """Run on the torch kernels, which need no compiling."""
     options = {"kernels": "torch", "tolerance": 1e-10} | options
     return bq.Simulation(flow, start, **options).run(end, steady_tolerance=steady_tolerance)
+
+
+def slow_for(values, *chosen):
+    """The `values` of a test's one parameter, with the mark `slow` on the `chosen` ones."""
+    return [pytest.param(each, marks=[pytest.mark.slow] * (each in chosen)) for each in values]
 
 
 def hits(simulation, name):

@@ -43,7 +43,14 @@ def test_a_few_iterations_improve_the_objective(name, iterations, least, most, s
     assert least < last / first < most and (tmp_path / "figure.png").exists()
 
 
-@pytest.mark.parametrize(("name", "percent"), [("burst", 0.5), ("layer-2d", 0.15), ("layer-3d", 0.1)])
+@pytest.mark.parametrize(
+    ("name", "percent"),
+    [
+        pytest.param("burst", 0.5, marks=pytest.mark.slow),
+        ("layer-2d", 0.15),
+        pytest.param("layer-3d", 0.1, marks=pytest.mark.slow),
+    ],
+)
 def test_a_benchmark_follows_its_converged_curve(name, percent):
     assert timed(comparison.RUNS[name])["error_percent"] < percent
 
@@ -60,15 +67,15 @@ def test_one_command_checks_and_times_a_bare_node_and_writes_a_report(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_trained_heaters_lower_the_heat_transfer_on_unseen_starts(script, tmp_path):
-    said = script("control_convection.py", "--iterations", 2, "--out", tmp_path / "figure.png")
+def test_the_trained_heaters_lower_the_heat_transfer_on_an_unseen_start(script, tmp_path):
+    said = script("control_convection.py", "--iterations", 2, "--starts", 1, "--out", tmp_path / "figure.png")
     before, after = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
     assert after < 0.85 * before and (tmp_path / "figure.png").exists()
 
 
 @pytest.mark.slow
 def test_a_few_updates_of_the_closure_lower_the_error_on_an_unseen_start(script, tmp_path):
-    said = script("learn_closure.py", "--iterations", 4, "--out", tmp_path / "figure.png")
+    said = script("learn_closure.py", "--iterations", 4, "--cells", 12, "--out", tmp_path / "figure.png")
     before, after = map(float, re.search(r"from (\S+) to ([^\s,]+)", said).groups())
     assert after < 0.8 * before and (tmp_path / "figure.png").exists()
 

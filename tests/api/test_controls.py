@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from support import rates
+from support import rates, slow_for
 
 import torchfem_bq as bq
 from torchfem_bq.solvers.transient import integrator
@@ -107,14 +107,21 @@ def acted(flow, actions, interval=0.5, **options):
 ACTIONS = [{"q": [0.2, 0], "push": 0.3}, {"q": [-0.2, 0.1], "power": 0.4}, {"push": -0.5, "power": -0.2}]
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("pressure-correction", 2), ("coupled", 2), ("explicit", 3)])
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [
+        pytest.param("pressure-correction", 2, marks=pytest.mark.slow),
+        pytest.param("coupled", 2, marks=pytest.mark.slow),
+        ("explicit", 3),
+    ],
+)
 def test_actions_keep_the_order_of_a_scheme(scheme, order):
     ends = [acted(layer(), ACTIONS, step=0.5 / n, scheme=scheme, tolerance=1e-10)[0] for n in (10, 20, 40)]
     gaps = [float((fields(a) - fields(b)).norm()) for a, b in pairwise(ends)]
     assert rates(gaps)[0] > order - 0.25
 
 
-@pytest.mark.parametrize("scheme", ["auto", "explicit"])
+@pytest.mark.parametrize("scheme", [pytest.param("auto", marks=pytest.mark.slow), "explicit"])
 def test_error_control_keeps_its_tolerance_across_actions_without_crawling(scheme):
     flow = layer()
     exact, _ = acted(flow, ACTIONS * 2, step=0.005, scheme=scheme, tolerance=1e-9)
@@ -129,7 +136,13 @@ def test_error_control_keeps_its_tolerance_across_actions_without_crawling(schem
     [
         ({"rotation": "q"}, {"velocity": [1e-3, 0]}, 6, 1e-3),
         ({"heat_source": "q*T"}, {"temperature": 1}, 5, math.exp(5)),
-        ({"heat_source": "10*q*T*(1 - T)"}, {"temperature": 1e-3}, 1, 1 / (1 + 999 * math.exp(-10))),
+        pytest.param(
+            {"heat_source": "10*q*T*(1 - T)"},
+            {"temperature": 1e-3},
+            1,
+            1 / (1 + 999 * math.exp(-10)),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["rotation", "growth", "logistic"],
 )
@@ -258,7 +271,14 @@ def test_a_narrow_source_delivers_its_true_total_and_that_has_a_gradient_at_zero
     assert [heat.item(), off.grad.item(), on.grad.item()] == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.parametrize(("scheme", "step"), [("explicit", None), ("explicit", 0.02), ("pressure-correction", 0.02)])
+@pytest.mark.parametrize(
+    ("scheme", "step"),
+    [
+        pytest.param("explicit", None, marks=pytest.mark.slow),
+        ("explicit", 0.02),
+        pytest.param("pressure-correction", 0.02, marks=pytest.mark.slow),
+    ],
+)
 def test_actions_stay_in_the_replayed_step_and_give_the_bits_of_a_plain_run(scheme, step, monkeypatch):
     monkeypatch.setattr(runner, "_BLOCK", 1e9)
     options = {"scheme": scheme, "step": step} | ({} if step else {"max_step": 0.02})
@@ -315,6 +335,7 @@ def test_taylor_test_of_a_feedback_gain(scheme):
     assert rates(remainders)[0] == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_each_action_is_right_also_where_it_changes_nothing():
     fluid = bq.Fluid("nu", 0.05, buoyancy=[0, "g"], reference_temperature=-1)
     walls = {"left": bq.Wall(temperature=1), "right": bq.Wall(temperature=0)}
@@ -329,6 +350,7 @@ def test_the_gradient_by_each_action_is_right_also_where_it_changes_nothing():
     assert torch.autograd.gradcheck(loss, tensor([[0.05, 1.0]] * 2), eps=1e-5, atol=1e-6, rtol=1e-4, nondet_tol=1e-8)
 
 
+@pytest.mark.slow
 def test_after_detach_the_run_goes_on_unchanged_and_its_gradient_ends_there():
     flow = layer(degree=2)
     gain = tensor([3.0, 2.0])
@@ -348,7 +370,7 @@ def test_after_detach_the_run_goes_on_unchanged_and_its_gradient_ends_there():
     assert slopes[1].tolist() != pytest.approx(slopes[0].tolist(), rel=1e-2)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", slow_for(SCHEMES, "pressure-correction", "coupled"))
 def test_after_a_reset_a_run_is_that_of_a_new_simulation(scheme):
     flow = layer()
     options = {"scheme": scheme, "max_step": 0.1 if scheme == "coupled" else 0.02}
@@ -373,6 +395,7 @@ def test_a_reset_keeps_the_replays():
     assert programs.unanswered - before == 1 and simulation.steps == 25  # The rates of a start are too rare to record.
 
 
+@pytest.mark.slow
 def test_checkpoints_and_copies_keep_the_controls_that_hold(tmp_path):
     flow = layer()
     state, simulation = acted(flow, ACTIONS[:2])
@@ -468,10 +491,10 @@ def test_an_inflow_that_cannot_leave_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*goes on with torch")
-@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
-def test_graphs_on_a_gpu_read_each_action(scheme, gpu, monkeypatch):
+def test_graphs_on_a_gpu_read_each_action(gpu, monkeypatch):
+    """The test of an ensemble on a GPU has controls in the graphs of the pressure correction too."""
     monkeypatch.setattr(runner, "_BLOCK", 1e9)
-    options = {"scheme": scheme, "step": 0.02, "tolerance": 1e-9}
+    options = {"scheme": "explicit", "step": 0.02, "tolerance": 1e-9}
     mesh = bq.box([4, 2], size=[2, 1], periodic=["x"])
     state, simulation = acted(layer(mesh=mesh.to("gpu")), ACTIONS * 2, **options)
     expected = fields(acted(layer(mesh=mesh), ACTIONS * 2, **options)[0])

@@ -159,6 +159,7 @@ GRADIENT = """
 """
 
 
+@pytest.mark.slow
 def test_a_program_that_takes_a_gradient_ends_in_silence():
     program = [sys.executable, "-c", textwrap.dedent(GRADIENT)]
     assert subprocess.run(program, capture_output=True, text=True, timeout=200, check=True).stderr == ""

@@ -14,7 +14,7 @@ def nusselt(state, at="volume"):
     return float(bq.nusselt(state, "bottom", "top", at))
 
 
-@pytest.mark.parametrize("reference", [300, 0])
+@pytest.mark.parametrize("reference", [pytest.param(300, marks=pytest.mark.slow), 0])
 def test_kelvin_gives_the_same_flow_as_temperatures_about_zero(reference):
     mesh = bq.box([6, 4], size=[1.5, 1]).mapped(["x + 0.1*sin(3*y)", "y + 0.1*x*y*(1 - y)"])
     cool, warm = (

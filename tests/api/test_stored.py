@@ -128,7 +128,7 @@ def test_each_stored_state_of_a_coupled_run_has_the_numbers_of_its_history(varia
 @pytest.mark.parametrize(
     "settings",
     [
-        {"boundary.left.temperature": "0.5 + 0.1*(t >= 0.6)"},
+        pytest.param({"boundary.left.temperature": "0.5 + 0.1*(t >= 0.6)"}, marks=pytest.mark.slow),
         {"method.degree": 4, "mesh.cells": 2},
         {"solver": {"precision": "float32", "kernels": "torch"}},
     ],

@@ -135,6 +135,7 @@ def test_none_leaves_through_the_facets_of_a_turning_drum(order):
     assert (tracers.points - drum.points).norm(dim=1)[radii > 0.5].min() > 0.5
 
 
+@pytest.mark.slow
 def test_they_change_neither_the_flow_nor_its_steps():
     plain, traced = (bq.Simulation(*heated_layer(), kernels="torch") for _ in range(2))
     tracers = bq.Tracers(traced, [[0.4, 0.4]])

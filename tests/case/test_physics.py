@@ -102,7 +102,7 @@ def test_the_fused_kernels_give_the_result_of_torch(tmp_path):
     assert fused["scalar_flow"]["salt"] == pytest.approx(plain["scalar_flow"]["salt"], rel=1e-7)
 
 
-@pytest.mark.parametrize("scheme", ["pressure-correction", "coupled"])
+@pytest.mark.parametrize("scheme", ["pressure-correction", pytest.param("coupled", marks=pytest.mark.slow)])
 def test_a_run_in_two_parts_repeats_the_whole_one_exactly(scheme, tmp_path):
     settings = TORCH | {"time.scheme": scheme}
     run(tmp_path / "whole", settings)
@@ -168,6 +168,7 @@ def test_bad_input_names_its_cause_before_anything_is_written(settings, message,
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_the_command_refuses_an_unknown_region_of_a_mesh_file_and_lists_the_known_ones():
     result = command("check", "chip-on-board", "--set", "region.chips.darcy=1")
     assert result.returncode == 2 and "unknown region 'chips'" in result.stderr and "chip" in result.stderr

@@ -94,6 +94,7 @@ def test_names_stay_text_in_the_terminal_and_in_the_history(tmp_path, capfd):
     assert f"heat_flow_{name}" in read_history(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_the_room_is_copied_with_its_mesh_described_and_heated(tmp_path):
     assert command("new", "mine", "--from", "room", cwd=tmp_path).returncode == 0
     assert "Kept room.msh" in command("new", "other", "--from", "room", cwd=tmp_path).stdout

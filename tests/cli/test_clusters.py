@@ -19,6 +19,7 @@ CASE = "rayleigh-benard-2d"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX")
 
 
+@pytest.mark.slow
 @posix
 def test_a_run_whose_terminal_closes_saves_itself(tmp_path):
     import pty

@@ -59,9 +59,14 @@ def test_a_machine_without_opengl_finishes_and_is_told_how_to_get_pictures(tmp_p
     [
         (["run", "rayleigh-benard"], 2, "Did you mean"),
         (["run", "rayleigh-benard-2d", "--set", "ra"], 2, "KEY=VALUE"),
-        (["run", "rayleigh-benard-2d", "--device", "cuda:99"], 2, "not available"),
+        pytest.param(["run", "rayleigh-benard-2d", "--device", "cuda:99"], 2, "not available", marks=pytest.mark.slow),
         (["plot", "."], 2, "no field files"),
-        (["run", "rayleigh-benard-2d", *flags(SMALL | {"fluid.viscosity": "0.6 - t"})], 1, "step 3"),
+        pytest.param(
+            ["run", "rayleigh-benard-2d", *flags(SMALL | {"fluid.viscosity": "0.6 - t"})],
+            1,
+            "step 3",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_failures_have_their_exit_status_and_no_traceback(arguments, status, word, tmp_path):
@@ -69,6 +74,7 @@ def test_failures_have_their_exit_status_and_no_traceback(arguments, status, wor
     assert result.returncode == status and word in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_exits_with_130_and_says_so(tmp_path):
     line = ["run", "rayleigh-benard-2d", *flags(SMALL | {"time.end": 1e4}), "--out", tmp_path]
     with started([*PRODUCT, *line], stderr=subprocess.DEVNULL) as process:

@@ -63,6 +63,7 @@ def test_the_kernels_compile_for_other_processors_and_call_nothing_that_is_missi
     assert len(assemblies) > 10 and called == provided
 
 
+@pytest.mark.slow
 def test_a_run_without_pictures_needs_neither_vtk_nor_mkl(tmp_path):
     script = BARE + "from torchfem_bq.cli import main; main()"
     settings = (

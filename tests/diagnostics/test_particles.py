@@ -89,7 +89,7 @@ def ring(cell_type, order):
     return bq.Flow(mesh.mapped(["x*cos(y)", "x*sin(y)"], order), bq.Fluid(1), method=bq.TaylorHood(degree=order))
 
 
-@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("cell_type", [pytest.param("triangle", marks=pytest.mark.slow), "quadrilateral"])
 def test_curved_walls_hold_them_back_and_do_not_push_them_off(cell_type):
     flow = ring(cell_type, 4)
     start = [[1.0001, 0], [0, 1.5], [-1.9999, 0]]

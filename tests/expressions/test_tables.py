@@ -103,7 +103,10 @@ def test_a_result_outside_of_a_table_is_refused(solve):
 
 @pytest.mark.parametrize(
     ("argument", "corners", "total"),
-    [("t", [0.31, 0.3102, 0.3105], 0.25), ("(2*t + 0.1) % 1", [0.105, 0.1051, 0.60525], 0.25)],
+    [
+        ("t", [0.31, 0.3102, 0.3105], 0.25),
+        pytest.param("(2*t + 0.1) % 1", [0.105, 0.1051, 0.60525], 0.25, marks=pytest.mark.slow),
+    ],
 )
 def test_steps_land_on_the_corners_of_a_pulse(argument, corners, total):
     pulse = bq.Table([0, 0.31, 0.3102, 0.3105, 1], [0, 0, 1000, 0, 0])
@@ -162,6 +165,7 @@ def test_a_run_goes_on_from_its_own_copy_of_a_table(case, tmp_path):
     assert 0.3 in bq.open_run(moved).history["time"]
 
 
+@pytest.mark.slow
 def test_a_table_that_has_changed_is_a_change_of_the_case(case, tmp_path):
     bq.run_case(case, out=tmp_path / "run", quiet=True)
     (case.parent / "load.csv").write_text("0,0\n2,1\n")

@@ -64,7 +64,7 @@ def test_the_error_falls_exponentially_with_the_degree_on_curved_cells():
     assert all(finer < 0.04 * coarser for coarser, finer in pairwise(errors))
 
 
-@pytest.mark.parametrize("cell_type", ["quadrilateral", "hexahedron"])
+@pytest.mark.parametrize("cell_type", ["quadrilateral", pytest.param("hexahedron", marks=pytest.mark.slow)])
 def test_convection_of_high_degree_keeps_heat_constants_and_a_fluid_at_rest(cell_type):
     mesh = rough_box(2, cell_type)
     up = "y" if mesh.dim == 2 else "z"

@@ -233,6 +233,7 @@ def test_the_mesh_command_gives_the_quality_and_refuses_what_a_run_would(tmp_pat
         described(0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the script's command is that of a POSIX shell")
 def test_a_gmsh_script_runs_only_when_allowed_and_its_run_keeps_the_mesh(tmp_path):
     script = f'SystemCall "touch {tmp_path}/ran";\nSetFactory("OpenCASCADE");\nRectangle(1) = {{0, 0, 0, 2, 1}};\n'

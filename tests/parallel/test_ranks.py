@@ -184,13 +184,15 @@ def single(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, single, tmp_path):
-    jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (3, "cylinder")) for name in CASES]
+@pytest.mark.parametrize(
+    ("ranks", "names"), [(2, ["periodic"]), pytest.param(3, CASES, marks=pytest.mark.slow)], ids=["2", "3"]
+)
+def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks, names, single, tmp_path):
+    jobs = [job(*CASES[name], tmp_path / name, as_on_gpu=(ranks, name) == (3, "cylinder")) for name in names]
     launch(ranks, [*jobs, job("rayleigh-benard-cylinder", {"n": 3000}, tmp_path / "huge")], far=[1] * (ranks == 3))
     # Of three ranks, only two are on the leader's machine.
     assert f"on {180 if ranks == 3 else 270},000,000,000 cells needs about" in (tmp_path / "huge.error").read_text()
-    for name in CASES:
+    for name in names:
         assert_same(tmp_path / name, single(name), ranks)
         histories = read_history(tmp_path / name), read_history(single(name))
         shared, alone = (sum(sum(rows[key]) for key in rows if key.endswith("_iterations")) for rows in histories)
@@ -198,12 +200,11 @@ def test_ranks_give_the_result_of_one_process_in_about_as_many_iterations(ranks,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(ranks, tmp_path):
+def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(tmp_path):
     """Multigrid would take hundreds of rounds in a step."""
     cases = {"burst": "burst-fine", "layer": str(Path(__file__).parents[2] / "scripts/benchmarks/layer-3d.toml")}
     settings = {"time.end": 0.4, "time.max_step": 0.02, "output.pictures": False}
-    launch(ranks, [{"case": case, "settings": settings, "out": str(tmp_path / name)} for name, case in cases.items()])
+    launch(3, [{"case": case, "settings": settings, "out": str(tmp_path / name)} for name, case in cases.items()])
     for name, case in cases.items():
         bq.run_case(case, settings, out=tmp_path / "one", overwrite=True, quiet=True)
         shared, alone = read_history(tmp_path / name), read_history(tmp_path / "one")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import expm
-from support import simulate
+from support import simulate, slow_for
 
 import torchfem_bq as bq
 
@@ -25,7 +25,7 @@ def test_a_dye_that_is_carried_and_decays_has_its_exact_profile(method):
     assert abs(bq.balance(state)["dye"]) < 1e-7
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", slow_for(SCHEMES, "coupled"))
 def test_a_chain_of_reactions_follows_its_matrix_exponential_and_heats_the_fluid(scheme):
     scalars = {"b": bq.Scalar(1, source="2*a - b"), "a": bq.Scalar(1, source="b - 2*a")}
     flow = bq.Flow(bq.box(1), bq.Fluid(1, 1, heat_source="3*(2*a - b)"), scalars=scalars)

@@ -103,7 +103,7 @@ def test_plates_of_one_temperature_have_no_nusselt_number(run):
     [
         {},
         {"method.scheme": "hdiv", "method.grad_div": None},
-        {"solver.linear": "iterative"},
+        pytest.param({"solver.linear": "iterative"}, marks=pytest.mark.slow),
         {"time": {"step": 0.1, "end": 1, "scheme": "pressure-correction"}},
         {"time": {"step": 0.1, "end": 1, "scheme": "coupled"}},
     ],

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 RUN = """
 import sys
 import torchfem_bq as bq
@@ -12,6 +14,7 @@ print(*sorted({"matplotlib", "pyvista", "scipy.signal", "torch"} & sys.modules.k
 """
 
 
+@pytest.mark.slow
 def test_a_run_without_pictures_imports_no_library_for_them(tmp_path):
     run = subprocess.run([sys.executable, "-c", RUN, tmp_path], capture_output=True, text=True, timeout=120, check=True)
     assert run.stdout.split() == ["torch"]

@@ -30,7 +30,7 @@ def run(case, end, out, settings=None, **options):
     return bq.run_case(case, {"time.end": end} | (settings or {}), out=out, quiet=True, **options)
 
 
-@pytest.mark.parametrize("given", ["folder", "own file"])
+@pytest.mark.parametrize("given", ["folder", pytest.param("own file", marks=pytest.mark.slow)])
 def test_a_run_of_the_first_release_goes_on_with_the_defaults_that_it_began_with(stored, given, tmp_path):
     folder, case = stored("run-format-1")
     whole = run(case, 3, tmp_path / "whole", FIRST_DEFAULTS)
@@ -90,6 +90,7 @@ def test_a_whole_run_folder_of_the_first_release_goes_on_as_it_did_there(stored)
     assert all((folder / "fields" / name).read_bytes() == content for name, content in before.items())
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_keeps_its_points_and_goes_on_with_their_statistics(tmp_path):
     folder = Path(shutil.copytree(DATA / "sweep-format-1", tmp_path / "stored"))
     case = folder / "sweep-case-1.toml"
@@ -137,7 +138,7 @@ def test_a_stored_run_with_a_plate_goes_on_to_the_exact_flow(stored, name):
     assert [below["dye"], above["dye"]] == pytest.approx([1, 0], abs=1e-3)
 
 
-@pytest.mark.parametrize("is_sweep", [False, True])
+@pytest.mark.parametrize("is_sweep", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_shipped_case_s_name_goes_on_as_the_case_that_the_stored_run_began_with(is_sweep, tmp_path):
     folder = Path(shutil.copytree(DATA / "release-2/layer-sweep", tmp_path / "stored"))
     settings = {"n": 3, "output.pictures": False, "time.end": 0.5}

@@ -94,7 +94,7 @@ def test_on_steady_rolls_all_five_nusselt_numbers_agree(rayleigh, expected, tmp_
     [
         {"fluid.darcy": 0.1, "fluid.forchheimer": 0.5},
         {"fluid.viscosity": "0.01*exp(-T)", "fluid.diffusivity": "0.01*(1 + T)", "fluid.stress": "symmetric"},
-        {"boundary.bottom": {"heat_flux": 0.02, "velocity": "slip"}},
+        pytest.param({"boundary.bottom": {"heat_flux": 0.02, "velocity": "slip"}}, marks=pytest.mark.slow),
     ],
 )
 def test_they_agree_with_drag_with_laws_and_under_a_heat_flux(settings, tmp_path):
@@ -168,6 +168,7 @@ def test_a_run_folder_goes_on_elsewhere_without_its_mesh_file(tmp_path):
     assert bq.run_case(moved, overwrite=True, quiet=True)["steps"] == 2 and (moved / "mesh-copy/box.vtu").is_file()
 
 
+@pytest.mark.slow
 def test_explicit_steps_sample_the_costly_numbers_and_lose_no_accuracy(tmp_path):
     settings = GATHERING | {"method": {"degree": 4}, "time": {"end": 6, "step": 0.05, "average_from": 2}}
     implicit = run(tmp_path / "implicit", settings)

@@ -15,7 +15,10 @@ def run(case, folder, **settings):
 
 @pytest.mark.parametrize(
     ("case", "nusselt", "rms", "within"),
-    [("blankenbach-1a", 4.884409, 42.864947, 1e-4), ("blankenbach-2a", 10.066, 480.4334, 2e-3)],
+    [
+        ("blankenbach-1a", 4.884409, 42.864947, 1e-4),
+        pytest.param("blankenbach-2a", 10.066, 480.4334, 2e-3, marks=pytest.mark.slow),
+    ],
 )
 def test_blankenbach(case, nusselt, rms, within, tmp_path):
     summary = run(case, tmp_path)
@@ -23,7 +26,7 @@ def test_blankenbach(case, nusselt, rms, within, tmp_path):
     assert summary["rms_velocity"] == pytest.approx(rms, rel=within)
 
 
-@pytest.mark.parametrize("scheme", ["taylor-hood", "mini", "hdiv", "dg"])
+@pytest.mark.parametrize("scheme", ["taylor-hood", "mini", "hdiv", pytest.param("dg", marks=pytest.mark.slow)])
 def test_a_steady_run_folder_is_the_same_for_every_scheme(scheme, tmp_path):
     summary = run("porous-cavity", tmp_path, **{"n": 12, "method.scheme": scheme})
     assert summary["status"] == "finished" and summary["steps"] == len(read_history(tmp_path)["change"])
@@ -55,6 +58,7 @@ def test_section_5_1_of_the_forchheimer_paper_has_order_2(s):
     )
 
 
+@pytest.mark.slow
 def test_each_degree_at_least_halves_the_error_of_the_dg_case(tmp_path):
     errors = [run("manufactured-dg", tmp_path / str(k), k=k)["errors"]["velocity_energy"] for k in (1, 2, 3)]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]

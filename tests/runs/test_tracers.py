@@ -43,6 +43,7 @@ def test_the_paths_through_a_channel_are_stored(adapt, tmp_path):
     assert summary["tracers"][1]["point"] == pytest.approx([1.08, 0.1])
 
 
+@pytest.mark.slow
 def test_a_run_that_refines_its_mesh_resumes_exactly_and_its_flow_is_unchanged(tmp_path):
     settings = {"re": 10, "n": 3, "time": {"step": 0.1, "end": 0.5}, "adapt": {"variation": 0.3, "every": 0.2}}
     settings |= {"output": {"pictures": False}, "solver.kernels": "torch"}

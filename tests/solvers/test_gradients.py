@@ -95,7 +95,14 @@ def taylor_orders(loss, kinds, steps=(2e-3, 1e-3)):
 
 
 @pytest.mark.parametrize(
-    "method", [bq.TaylorHood(grad_div=0.1, **LPS), bq.Mini(), bq.Hdiv(), bq.DG()], ids=lambda method: method.scheme
+    "method",
+    [
+        pytest.param(bq.TaylorHood(grad_div=0.1, **LPS), marks=pytest.mark.slow),
+        bq.Mini(),
+        pytest.param(bq.Hdiv(), marks=pytest.mark.slow),
+        pytest.param(bq.DG(), marks=pytest.mark.slow),
+    ],
+    ids=lambda method: method.scheme,
 )
 def test_steady_gradients_have_order_2(method):
     problem = Problem(method)
@@ -126,7 +133,7 @@ def test_transient_gradients_with_lps_have_order_2(kernels):
     [
         (bq.TaylorHood(), {"scheme": "coupled"}),
         (bq.TaylorHood(), {"scheme": "pressure-correction"}),
-        (bq.Hdiv(degree=1), {}),
+        pytest.param(bq.Hdiv(degree=1), {}, marks=pytest.mark.slow),
         pytest.param(bq.Mini(), {}, marks=pytest.mark.slow),
         pytest.param(bq.DG(degree=1), {}, marks=pytest.mark.slow),
     ],
@@ -267,6 +274,7 @@ def test_one_flow_follows_its_optimiser():
     assert viscosity > 0.025 and products == pytest.approx(products[:1] * 3)
 
 
+@pytest.mark.slow
 def test_a_long_run_keeps_few_of_its_states():
     def fields_held(steps):
         amplitude = decay(tensor(0.01), steps)
@@ -356,7 +364,15 @@ def test_a_differentiated_solve_is_freed_with_its_result(steady):
     assert flow() is None
 
 
-@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled", "explicit"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        None,
+        pytest.param("pressure-correction", marks=pytest.mark.slow),
+        pytest.param("coupled", marks=pytest.mark.slow),
+        pytest.param("explicit", marks=pytest.mark.slow),
+    ],
+)
 def test_gradients_by_a_solid_a_robin_wall_and_a_scalar_have_order_2(scheme):
     names = ["diffusivity", "capacity", "transfer", "wall value", "rate"]
     diffusivity, capacity, transfer, value, rate = data = [tensor(each) for each in (0.3, 2.0, 0.2, 1.0, 0.5)]

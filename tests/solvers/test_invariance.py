@@ -1,6 +1,7 @@
 """The result does not depend on numbering, orientation, rotation, units or the timing of threads."""
 
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 import torchfem_bq as bq
 
 
+@cache
 def cavity(kind, cell_type, seed=None, angle=0.0, unit=1.0):
     """Nu and the rms velocity, where a length of 1 is written as `unit`."""
     mesh, c, s = bq.box(3, cell_type=cell_type).distorted(0.1), math.cos(angle), math.sin(angle)
@@ -52,7 +54,10 @@ class NoRaces(TorchFunctionMode):
     "make",
     [
         lambda: bq.cylinder(2, stretch=2),
-        lambda: bq.box(2, cell_type="tetrahedron").mapped(["x + y^2/7", "y", "z"], 3).distorted(0.1).refined(),
+        pytest.param(
+            lambda: bq.box(2, cell_type="tetrahedron").mapped(["x + y^2/7", "y", "z"], 3).distorted(0.1).refined(),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["cylinder", "curved box"],
 )

@@ -55,7 +55,7 @@ def test_every_module_of_terms_has_a_feature():
     assert sorted({each.module for each in FEATURES.values()} - {""}) == terms.MODULES
 
 
-@seeds(quick=12, slow=48)
+@seeds(quick=8, slow=52)
 def test_a_problem_is_the_same_turned_shifted_mirrored_and_in_other_units(seed):
     random = np.random.default_rng([0, seed])
     recipe = drawn_recipe(random)
@@ -67,7 +67,7 @@ def test_a_wave_is_the_same_on_a_stream(seed):
     assert_same_in(Frame(stream=2.0), drawn_wave(np.random.default_rng([1, seed])))
 
 
-@seeds(quick=3, slow=12)
+@seeds(quick=2, slow=13)
 def test_the_time_schemes_agree(seed):
     """They go on from one state that has had time to fit the equations."""
     random = np.random.default_rng([2, seed])
@@ -135,6 +135,7 @@ def test_a_faint_roll_grows_alike_between_slanted_slip_walls(scheme):
     )
 
 
+@pytest.mark.slow
 def test_a_weak_wave_is_not_lost_on_a_stream():
     wave = Recipe("sea", ("shear_alone",), cells=(16, 2), step=None, end=1.25, amplitude=1e-4, viscosity=1e-3)
     assert_same_in(Frame(stream=2.0), wave)

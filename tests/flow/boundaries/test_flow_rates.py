@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import notices, rough_box, simulate
+from support import notices, rough_box, simulate, slow_for
 
 import torchfem_bq as bq
 
@@ -84,7 +84,7 @@ def test_a_fan_works_where_its_curve_meets_poiseuille_s_law():
         bq.solve_steady(duct(bq.Outflow(fan="1 + curve(flow_rate)"), tables={"curve": bq.Table([0, 1e-3], [0.2, 0.1])}))
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", slow_for(SCHEMES, "auto"))
 def test_a_fan_spins_up_a_column_of_fluid(scheme):
     """Between slip walls, rho L dQ/dt = A (6 t - 3 Q), with rho = 1.5, L = 2 and A = 1."""
     walls = dict.fromkeys(["bottom", "top"], bq.Wall(velocity="slip"))
@@ -95,6 +95,7 @@ def test_a_fan_spins_up_a_column_of_fluid(scheme):
     assert float(state.pressure([0, 0.5])) == pytest.approx(2 - 6 / math.e, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_error_control_follows_a_fan_that_starts():
     flow = bq.Flow(bq.box(2), bq.Fluid(1), {"left": bq.Outflow(fan="min(t, 1) - flow_rate"), "right": bq.Outflow()})
     assert float(bq.volume_flow(simulate(flow, end=3), "left")) == pytest.approx(1 / 13, rel=1e-3)

@@ -88,6 +88,7 @@ def test_a_run_in_time_stays_in_that_profile_and_has_its_gradient(scheme):
     assert abs(bq.balance(state)["heat"]) < 1e-7
 
 
+@pytest.mark.slow
 def test_an_inflow_that_starts_late_has_the_reference_values():
     pulse = bq.Wall(velocity=["where(1 < t < 1.5, 1, 0)", 0])
     walls = {"left": pulse, "right": bq.Outflow(), "top": SLIP, "bottom": SLIP}

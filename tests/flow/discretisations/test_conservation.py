@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import torch
-from support import CELL_TYPES, shuffled
+from support import CELL_TYPES, shuffled, slow_for
 
 import torchfem_bq as bq
 
@@ -91,7 +91,7 @@ def test_what_enters_a_heated_duct_leaves_it(seed):
     assert all(abs(error) < 1e-4 for error in bq.balance(state).values())
 
 
-@pytest.mark.parametrize("seed", range(20, 24))
+@pytest.mark.parametrize("seed", slow_for(range(20, 24), 20, 22, 23))
 def test_a_flow_is_the_same_in_any_units_and_about_any_temperature(seed):
     def scaled(setting):
         walls = {name: bq.Wall(temperature=setting.temperature(level)) for name, level in (("left", 1), ("right", 0))}
@@ -106,7 +106,8 @@ def test_a_flow_is_the_same_in_any_units_and_about_any_temperature(seed):
 
 
 @pytest.mark.parametrize(
-    ("cell_type", "cells", "rayleigh"), [("triangle", 12, 1e9), ("triangle", 12, 1e10), ("tetrahedron", 4, 1e10)]
+    ("cell_type", "cells", "rayleigh"),
+    [("triangle", 12, 1e9), ("triangle", 12, 1e10), pytest.param("tetrahedron", 4, 1e10, marks=pytest.mark.slow)],
 )
 @pytest.mark.parametrize("step", [0.1, None])
 def test_a_linear_stratification_on_distorted_simplices_does_not_move(cell_type, cells, rayleigh, step):

@@ -38,7 +38,8 @@ def name(value):
     ("method", "cell_type", "cells"),
     [
         *((kind(degree=k), "triangle", 16 if kind is bq.Hdiv else 8) for kind in (bq.Hdiv, bq.DG) for k in (1, 2, 3)),
-        *((kind(degree=k), "tetrahedron", 3) for kind in (bq.Hdiv, bq.DG) for k in (1, 2)),
+        *((bq.Hdiv(degree=k), "tetrahedron", 4 - k) for k in (1, 2)),
+        *((bq.DG(degree=k), "tetrahedron", 3) for k in (1, 2)),
         (bq.Mini(), "triangle", 8),
         (bq.Mini(), "tetrahedron", 4),
         *(

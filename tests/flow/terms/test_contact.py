@@ -43,7 +43,9 @@ def test_the_flux_has_its_gradient_by_a_resistance():
     assert joint.grad.item() == pytest.approx(-(flux.item() ** 2) / 20)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "pressure-correction", "coupled", "explicit"])
+@pytest.mark.parametrize(
+    "scheme", ["auto", "pressure-correction", "coupled", pytest.param("explicit", marks=pytest.mark.slow)]
+)
 def test_two_blocks_even_out_through_their_contact(scheme):
     """Each holds 2 J/K, so their difference fades at the rate 1 / (3 R). The fluid holds and conducts nothing."""
     resistance = torch.tensor(1 / 3, dtype=torch.float64, requires_grad=True)
@@ -61,7 +63,7 @@ def test_two_blocks_even_out_through_their_contact(scheme):
     assert resistance.grad.item() == pytest.approx(1.5 * math.exp(-0.5), rel=3e-3)  # thrice the error of the value
 
 
-@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+@pytest.mark.parametrize("cell_type", ["triangle", pytest.param("tetrahedron", marks=pytest.mark.slow)])
 def test_a_stiff_contact_limits_neither_the_step_nor_its_solves(cell_type, tmp_path):
     steady = bq.solve_steady(layers(1e-6, 1e-6, 1e-6, cell_type))
     simulation = bq.Simulation(steady.flow, step=1e4, scheme="pressure-correction", tolerance=1e-10)

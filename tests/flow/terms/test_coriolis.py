@@ -24,7 +24,7 @@ def test_a_sheared_layer_has_ekman_s_spiral(method, accuracy):
     assert bq.force(state, "bottom")[:2].tolist() == pytest.approx([stress.real, stress.imag], abs=0.04 * accuracy)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "pressure-correction", "coupled"])
+@pytest.mark.parametrize("scheme", ["auto", "pressure-correction", pytest.param("coupled", marks=pytest.mark.slow)])
 def test_a_uniform_flow_turns_clockwise_at_twice_the_rotation_and_has_its_gradient(scheme):
     rotation = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
     flow = bq.Flow(bq.box(2, periodic=["x", "y"]), bq.Fluid(1e-6, rotation=rotation))

@@ -73,7 +73,9 @@ def test_steps_far_beyond_the_cfl_limit_keep_the_budget_and_have_gradients():
     assert float(slope) == pytest.approx(float(outlet(4.001) - outlet(3.999)) / 0.002, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", [bq.TaylorHood(), bq.DG()], ids=lambda method: method.scheme)
+@pytest.mark.parametrize(
+    "method", [bq.TaylorHood(), pytest.param(bq.DG(), marks=pytest.mark.slow)], ids=lambda method: method.scheme
+)
 def test_a_stirred_slurry_of_one_temperature_keeps_it(method):
     walls = {"top": bq.Wall(velocity=["x*(1 - x)", 0]), "bottom": bq.Wall(temperature=0.5)}
     flow = bq.Flow(bq.box(3, cell_type="triangle").distorted(0.1), slurry(), walls, method)

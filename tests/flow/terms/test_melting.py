@@ -27,7 +27,7 @@ def rod(wall, cells=40):
     "options",
     [
         pytest.param({}, marks=pytest.mark.slow),
-        {"step": 0.02, "scheme": "pressure-correction"},
+        pytest.param({"step": 0.02, "scheme": "pressure-correction"}, marks=pytest.mark.slow),
         {"step": 0.02, "scheme": "coupled"},
     ],
     ids=str,
@@ -45,7 +45,7 @@ def test_a_warm_liquid_freezes_as_neumann_found():
     assert 1 - float(bq.liquid_fraction(state)) == pytest.approx(2 * front_constant(0.5, 0.2) * 0.2, rel=0.015)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "coupled"])
+@pytest.mark.parametrize("scheme", [pytest.param("auto", marks=pytest.mark.slow), "coupled"])
 def test_the_melt_convects_the_solid_rests_and_the_enthalpy_is_that_supplied(scheme):
     fluid = bq.Fluid(1, 1, buoyancy=[0, 5e4], melting=bq.Melting(temperature=0, width=0.05, latent_heat=2))
     flow = bq.Flow(bq.box(10), fluid, {"left": bq.Wall(heat_flux=10)})

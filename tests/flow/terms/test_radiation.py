@@ -131,7 +131,14 @@ def test_every_scheme_has_radiation(method):
     assert left + right == pytest.approx(0, abs=1e-6 * left)
 
 
-@pytest.mark.parametrize("scheme", [None, "pressure-correction", "coupled"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        None,
+        pytest.param("pressure-correction", marks=pytest.mark.slow),
+        pytest.param("coupled", marks=pytest.mark.slow),
+    ],
+)
 def test_the_gradients_by_an_emissivity_and_a_temperature_are_the_difference_quotients(scheme):
     values = torch.tensor([0.6, 1.0], dtype=torch.float64, requires_grad=True)
     flow = oven(lambda x: values[0] + x / 4, hot=lambda: 600 * values[1])

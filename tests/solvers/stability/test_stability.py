@@ -93,6 +93,7 @@ def test_complex_shifts_are_skipped_only_where_the_dense_spectrum_is_real(raylei
     assert any(shift.imag for shift in shifts) == oscillates
 
 
+@pytest.mark.slow
 def test_a_run_in_time_grows_at_the_rate_of_the_eigenvalue():
     walls = {"bottom": bq.Wall(temperature=0.5), "top": bq.Wall(temperature=-0.5)}
     flow = bq.Flow(bq.box(5), bq.Fluid.free_fall(5e3, 0.7), walls, bq.TaylorHood(grad_div=0.1))

@@ -31,7 +31,9 @@ def test_the_jacobian_is_the_derivative_of_the_residual(method):
     assert torch.allclose((ahead - behind) / 2e-6, torch.from_numpy(exact), atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [bq.TaylorHood(), bq.Mini(), bq.Hdiv(), bq.DG()])
+@pytest.mark.parametrize(
+    "method", [bq.TaylorHood(), bq.Mini(), bq.Hdiv(), pytest.param(bq.DG(), marks=pytest.mark.slow)]
+)
 def test_the_papers_loops_and_newton_find_the_same_state(method):
     flow, logs = cavity(1e3, method=method, forchheimer=1), {"picard": [], "newton": [], "auto": []}
     first, *others = (bq.solve_steady(flow, nonlinear=kind, callback=log.append) for kind, log in logs.items())
@@ -48,6 +50,7 @@ def test_a_large_problem_ends_on_the_loop_s_factors_only_if_it_contracts_fast(ra
     assert log[-1].kind == last and (found - expected).norm() < 1e-8 * expected.norm()
 
 
+@pytest.mark.slow
 def test_a_loop_that_does_not_converge_returns_nothing():
     with pytest.raises(bq.SolveError, match='nonlinear = "auto"'):
         bq.solve_steady(cavity(1e7, bq.box(3)), nonlinear="picard")

@@ -50,6 +50,7 @@ def test_a_buoyancy_that_extrapolation_misses_takes_more_passes():
     assert abs(automatic - coupled) < 0.7 * abs(split - coupled)
 
 
+@pytest.mark.slow
 def test_under_error_control_the_error_of_splitting_is_within_the_tolerance():
     automatic, coupled = (speed(swaying_lid(), end=6, scheme=scheme) for scheme in ("auto", "coupled"))
     assert automatic == pytest.approx(coupled, rel=3e-3)

@@ -89,7 +89,7 @@ def test_taylor_test_through_blocks():
     assert rates(remainders)[0] == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+@pytest.mark.parametrize("scheme", ["explicit", pytest.param("pressure-correction", marks=pytest.mark.slow)])
 def test_each_value_of_a_tensor_gets_its_own_gradient_from_the_replays(scheme, monkeypatch):
     """A uniform source q heats an insulated box at the rate q, whatever its diffusivity."""
     powers = torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64, requires_grad=True)
@@ -119,7 +119,7 @@ def test_a_gpu_takes_steps_back_by_graphs(scheme, gpu):
     assert hits(simulation, "_reversed") > 26
 
 
-@pytest.mark.parametrize("amplitude", [0.0, 0.01])
+@pytest.mark.parametrize("amplitude", [pytest.param(0.0, marks=pytest.mark.slow), 0.01])
 def test_the_gradient_at_a_flow_that_does_not_change_is_right_or_gets_a_notice(amplitude):
     flow = bq.Flow(bq.box([4, 1]), bq.Fluid(1, 1), dict.fromkeys(("left", "right"), bq.Wall(temperature=0)))
 

@@ -42,15 +42,15 @@ def spatial_errors(mesh, degree, enriched):
 @pytest.mark.parametrize(
     ("cell_type", "degree", "enriched", "cells"),
     [
-        ("triangle", 2, False, 8),
+        pytest.param("triangle", 2, False, 8, marks=pytest.mark.slow),
         ("triangle", 2, True, 4),
-        ("triangle", 3, False, 8),
+        pytest.param("triangle", 3, False, 8, marks=pytest.mark.slow),
         ("quadrilateral", 2, False, 4),
         ("quadrilateral", 2, True, 4),
         ("quadrilateral", 3, False, 4),
         ("quadrilateral", 4, False, 3),
-        ("tetrahedron", 2, False, 3),
-        ("hexahedron", 2, False, 3),
+        pytest.param("tetrahedron", 2, False, 3, marks=pytest.mark.slow),
+        pytest.param("hexahedron", 2, False, 3, marks=pytest.mark.slow),
     ],
 )
 def test_optimal_order_in_space(cell_type, degree, enriched, cells):
@@ -76,7 +76,13 @@ SPACINGS = {
 }
 
 
-@pytest.mark.parametrize(("spacing", "rotational"), [("even", False), *((spacing, True) for spacing in SPACINGS)])
+@pytest.mark.parametrize(
+    ("spacing", "rotational"),
+    [
+        ("swelling", True),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [("even", False), ("even", True), ("jagged", True)]),
+    ],
+)
 def test_second_order_in_time(spacing, rotational):
     fluid = bq.Fluid("0.1*(1 + T/4)", "0.1*(1 + T/4)", buoyancy=[0.5, 1])
     flow = forced_flow(bq.box(3), fluid, POLYNOMIAL, bq.TaylorHood(grad_div=0.5, **LPS))

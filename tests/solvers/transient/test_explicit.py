@@ -47,7 +47,7 @@ def test_velocity_and_temperature_have_order_3_in_time():
         assert rates([each[key] for each in errors])[-1] > 2.8
 
 
-@pytest.mark.parametrize("viscosity", [0.02, 1])
+@pytest.mark.parametrize("viscosity", [0.02, pytest.param(1, marks=pytest.mark.slow)])
 def test_error_control_follows_a_cavity_that_is_set_going_at_any_viscosity(viscosity):
     lid = {"top": bq.Wall(velocity=["16*x^2*(1 - x)^2*sin(2*t)^2", 0])}
     flow = bq.Flow(bq.box(3), bq.Fluid(viscosity), lid, bq.TaylorHood(degree=6, grad_div=0))
@@ -169,6 +169,7 @@ def test_auto_leaves_it_when_the_flow_settles_and_a_checkpoint_knows_which_it_ha
     assert torch.equal(second.run(1e4, steady_tolerance=1e-7).velocity.values, state.velocity.values)
 
 
+@pytest.mark.slow
 def test_steps_beyond_the_safe_limit_do_not_keep_a_steady_flow_from_rest():
     """Uniform convection with next to no diffusion is the very case that the safe limit is for."""
     flow = bq.Flow(bq.box(3, periodic=["x", "y"]), bq.Fluid(1e-4, 1e-4), method=bq.TaylorHood(degree=6))
@@ -201,6 +202,7 @@ def test_multigrid_on_the_nodes_keeps_stiff_steps_of_a_high_degree_cheap():
     assert iterations(16) < 1.5 * iterations(4)
 
 
+@pytest.mark.slow
 def test_scalars_that_turn_into_each_other_keep_their_sum():
     scalars = {"a": bq.Scalar(0.01, source="1e3*(b - a)"), "b": bq.Scalar(0.01, source="1e3*(a - b)")}
     flow = bq.Flow(bq.box([2, 1]), bq.Fluid(0.01), method=bq.TaylorHood(degree=4), scalars=scalars)
@@ -214,7 +216,7 @@ def test_scalars_that_turn_into_each_other_keep_their_sum():
 def test_the_pressure_follows_the_drag_of_a_plug_flow():
     walls = {"left": bq.Wall(velocity=["1 + sin(t)/2", 0]), "right": bq.Outflow()}
     flow = bq.Flow(bq.box([2, 1], periodic=["y"]), bq.Fluid(1e-3, darcy=1e3), walls, bq.TaylorHood(degree=4))
-    pressure = explicit(flow, tolerance=1e-6).run(1).pressure([0, 0.5])
+    pressure = explicit(flow, tolerance=1e-6, kernels="fused").run(1).pressure([0, 0.5])
     assert float(pressure) == pytest.approx(1e3 * (1 + math.sin(1) / 2) + math.cos(1) / 2, rel=1e-5)
 
 

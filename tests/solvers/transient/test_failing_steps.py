@@ -12,6 +12,7 @@ from torchfem_bq.solvers.transient.explicit.scheme import ExplicitScheme
 from torchfem_bq.solvers.transient.stepper import Stepper
 
 
+@pytest.mark.slow
 def test_auto_leaves_explicit_steps_that_a_porous_bed_makes_crawl(tmp_path):
     automatic = run_fault("auto_crawls", tmp_path)
     coupled = run_fault("auto_crawls", tmp_path, {"time.scheme": "coupled"})
@@ -63,7 +64,14 @@ def test_a_step_whose_error_is_gross_at_every_length_fails(scheme, monkeypatch):
     assert simulation.state.time == 0.01
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction", "coupled"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        "explicit",
+        pytest.param("pressure-correction", marks=pytest.mark.slow),
+        pytest.param("coupled", marks=pytest.mark.slow),
+    ],
+)
 def test_a_lid_that_a_callback_switches_is_a_jump_and_no_failure(scheme):
     def run(speed, callback=None):
         lid = {"top": bq.Wall(velocity=speed)}
@@ -77,7 +85,7 @@ def test_a_lid_that_a_callback_switches_is_a_jump_and_no_failure(scheme):
     assert found == pytest.approx(run(["(0.1 + (0.25 < t < 0.5 or t > 0.75))*4*x*(1 - x)", 0]), rel=3e-3)
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "auto"])
+@pytest.mark.parametrize("scheme", ["explicit", pytest.param("auto", marks=pytest.mark.slow)])
 def test_a_lid_that_is_faster_after_a_checkpoint_is_a_jump_and_no_failure(scheme, tmp_path):
     def cavity(speed):
         lid = {"top": bq.Wall(velocity=[f"{speed}*4*x*(1 - x)", 0])}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import threads
+from support import slow_for, threads
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import read_history
@@ -60,7 +60,7 @@ def assert_same(first, second):
     torch.testing.assert_close(tensors, others[0], rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_for(CASES, "pressure correction, adaptive", "auto, triangles"))
 def test_a_replayed_run_leaves_the_files_and_the_state_of_a_plain_one(name, tmp_path, monkeypatch):
     runs = []
     finish = TransientRun._finish
@@ -86,7 +86,7 @@ def cavity(cells=3, degree=4, **wall):
     return bq.Flow(bq.box(cells), bq.Fluid.free_fall(1e4, 0.7), walls, bq.TaylorHood(degree=degree))
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "pressure-correction"])
+@pytest.mark.parametrize("scheme", ["explicit", pytest.param("pressure-correction", marks=pytest.mark.slow)])
 def test_a_step_needs_no_python_on_any_number_of_threads(scheme, monkeypatch):
     monkeypatch.setattr(runner, "_BLOCK", 1e9)
     states = []
@@ -153,6 +153,7 @@ def test_a_run_in_graphs_has_the_history_of_the_cpu(name, gpu, tmp_path, monkeyp
     monkeypatch.setattr(runner, "_BLOCK", 1e6)
     for device in ("cpu", "gpu"):
         settings = LAYER | CASES[name] | {"solver.tolerance": 1e-9, "output.boundaries": ["top"]}
+        settings |= {"time.end": 4} if name == "auto, triangles" else {}
         settings["boundary.top"] = {"heat_transfer": 0.1, "ambient_temperature": -0.5}
         summary = bq.run_case("rayleigh-benard-2d", settings, out=tmp_path / device, device=device, quiet=True)
     assert gpu.nodes > 100 * summary["steps"] and not any("goes on with torch" in each for each in summary["notices"])

@@ -136,7 +136,7 @@ def steps_of(flow, end, **options):
     return simulation.run(end)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "coupled"])
+@pytest.mark.parametrize("scheme", [pytest.param("auto", marks=pytest.mark.slow), "coupled"])
 def test_conduction_does_not_follow_the_rounding_error_of_a_fluid_at_rest(scheme):
     fluid = bq.Fluid(1e-4, 1e-7, reference_temperature=293)
     flow = bq.Flow(bq.box([16, 2], size=[0.1, 0.02]), fluid, {"left": bq.Wall(temperature=313)})

@@ -168,7 +168,7 @@ def test_auto_takes_the_thesis_step_where_that_is_accurate():
     ("method", "options"),
     [
         (bq.TaylorHood(), {"step": 0.25, "scheme": "coupled"}),
-        (bq.TaylorHood(), {}),
+        pytest.param(bq.TaylorHood(), {}, marks=pytest.mark.slow),
         (bq.Mini(), {"time_tolerance": 0.01}),
         (bq.DG(degree=1), {"step": 0.25}),
     ],
