@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from torchfem_bq.problem.methods import DG as DG, Hdiv as Hdiv, Mini as Mini, TaylorHood as TaylorHood
     from torchfem_bq.problem.regions import Region as Region
     from torchfem_bq.problem.scalars import Scalar as Scalar
+    from torchfem_bq.runs.accuracy.converge import converge as converge
     from torchfem_bq.runs.branches.driver import branch as branch
     from torchfem_bq.runs.doctor import doctor as doctor
     from torchfem_bq.runs.run import run_case as run_case

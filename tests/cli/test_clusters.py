@@ -12,7 +12,6 @@ from support import SMALL, flags
 import torchfem_bq as bq
 from torchfem_bq.case.schema import load
 from torchfem_bq.case.settings import parse_setting
-from torchfem_bq.runs.convergence import study
 from torchfem_bq.runs.describe import describe_case
 
 CASE = "rayleigh-benard-2d"
@@ -94,4 +93,4 @@ def test_absurd_lines_of_a_case_file_are_refused(line, tmp_path):
 @pytest.mark.parametrize(("in_time", "cause"), [(False, "GB of memory"), (True, "steps to the end")])
 def test_too_many_levels_are_refused_before_the_first_is_solved(in_time, cause):
     with pytest.raises(bq.InputError, match=f"--levels 30: .*{cause}"):
-        study("couzy", {}, 30, in_time=in_time, device="cpu")
+        bq.converge("couzy", levels=30, time=in_time)

@@ -6,7 +6,7 @@ from support import command
 
 import torchfem_bq as bq
 from torchfem_bq.output.folder import read_history
-from torchfem_bq.runs.convergence import study
+from torchfem_bq.runs.accuracy.rates import table_of_rates
 
 
 def run(case, folder, **settings):
@@ -51,8 +51,8 @@ def test_the_heated_lid_cavity_drags_heat_along(tmp_path):
 
 
 @pytest.mark.parametrize("s", [3, 3.5, 4])
-def test_section_5_1_of_the_forchheimer_paper_has_order_2(s):
-    found = study("manufactured-forchheimer", {"s": s, "n": 16}, 2, in_time=False, device="cpu").rates()
+def test_section_5_1_of_the_forchheimer_paper_has_order_2(s, tmp_path):
+    found = bq.converge("manufactured-forchheimer", {"s": s, "n": 16}, levels=2, out=tmp_path)["rates"]
     assert [found[norm][0] for norm in ("velocity_h1", "temperature_h1", "pressure_l2")] == pytest.approx(
         [2] * 3, abs=0.15
     )
@@ -71,7 +71,7 @@ def test_converge_prints_rates_and_plots_them(tmp_path):
     assert (tmp_path / "convergence.png").exists() and (tmp_path / "convergence.csv").exists()
 
 
-def test_converge_in_time():
+def test_converge_in_time(tmp_path):
     settings = {"n": 2, "time.step": 0.05, "time.end": 0.5, "solver": None, "solver.kernels": "torch"}
     settings |= {
         "exact.velocity": [0, 0],
@@ -79,5 +79,5 @@ def test_converge_in_time():
         "exact.temperature": "x*y*cos(3*t)",
         "fluid.diffusivity": 1,
     }
-    result = study("manufactured-forchheimer", settings, 2, in_time=True, device="cpu")
-    assert result.rates()["temperature_l2"][0] == pytest.approx(2, abs=0.15) and "dt" in result.table()
+    result = bq.converge("manufactured-forchheimer", settings, levels=2, time=True, out=tmp_path)
+    assert result["rates"]["temperature_l2"][0] == pytest.approx(2, abs=0.15) and "dt" in table_of_rates(result)

@@ -4,14 +4,27 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
 
 from torchfem_bq.base.exceptions import InputError
 
+# A share of the memory. An estimate can be too high, so by default only one half again above the memory is refused.
+USABLE: ContextVar[float] = ContextVar("usable", default=1.5)
 _GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
+
+
+class TooLarge(InputError):
+    """Work that would not fit in the memory."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """torch has no class of error for that on the CPU."""
+    kinds = TooLarge | MemoryError | torch.OutOfMemoryError
+    return isinstance(error, kinds) or "can't allocate memory" in str(error)
 
 
 def available(device: torch.device | None = None) -> float:
@@ -30,10 +43,10 @@ def available(device: torch.device | None = None) -> float:
 
 
 def require(estimate: float, what: str, device: torch.device | None = None) -> None:
-    """An estimate can be too high, so only one half again above the memory is refused."""
-    if estimate > 1.5 * (memory := available(device)):
+    """Refuse `what`, if its `estimate` in bytes is above the `USABLE` memory."""
+    if estimate > USABLE.get() * (memory := available(device)):
         place = "this machine" if device is None or device.type == "cpu" else device
-        raise InputError(
+        raise TooLarge(
             f"{what} needs about {min(estimate, 1e30) / 1e9:.3g} GB of memory, and {place} has "
             f"{memory / 1e9:.3g} GB: use fewer cells or a lower degree"
         )

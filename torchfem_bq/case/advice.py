@@ -49,6 +49,13 @@ def faster_degree(case: Case, model: Model, reynolds: float | None) -> str | Non
     return f"{text}. Leave out {' and '.join(keys)} too" if keys else text
 
 
+def announce_fixed_mesh(case: Case) -> None:
+    """For the analyses that refine nothing."""
+    for key, is_given in (("[adapt]", case.adapt), ("solver.accuracy", case.solver.accuracy)):
+        if is_given:
+            notice(f"this analysis stays on the first mesh, so {key} is left out")
+
+
 def announce_changes(stored: Path, text: str, sheets: Mapping[Path, Path]) -> None:
     """A resumed run takes the case as it is given now, so a forgotten --set would change it halfway.
 

@@ -53,7 +53,7 @@ def build_mesh(table: MeshTable, degree: int, admit: Admit, *, nested: bool = Fa
 def _generated(table: MeshTable, order: int, factor: int, admit: Admit) -> Triangulation:
     """Refining before the stretch and the map puts the new points on the true shape."""
     if table.cells is None:
-        raise InputError("cells is missing")
+        raise InputError("cells is missing. A run can choose them, if solver.accuracy is given")
     if table.periodic is True:
         raise InputError('periodic = true is for Gmsh files: name the axes, as in periodic = ["x"]')
     if table.shape == "cylinder":

@@ -28,15 +28,15 @@ class Scale(NamedTuple):
 
 @torch.no_grad()
 def regime(start: Solution, times: Sequence[float]) -> dict[str, Any]:
-    """The "rayleigh", "prandtl", "reynolds" and "cell_peclet" numbers, with the strongest data at any of the `times`.
+    """The "rayleigh", "prandtl", "reynolds", "peclet" and "cell_peclet" numbers, with the strongest data at `times`.
 
     "scales" says which length, temperature difference and speed they use. Laws count with their means at the start.
-    The cell Peclet number has the widest node spacing and the least diffusivity. A creeping flow has no Reynolds
-    number and no Prandtl number.
+    The Peclet numbers have the least diffusivity, and that of a cell the widest node spacing. A creeping flow has no
+    Reynolds number and no Prandtl number.
     """
     model = start.model
     if not model.parts:
-        return dict.fromkeys(("rayleigh", "prandtl", "reynolds", "cell_peclet", "scales"))
+        return dict.fromkeys(("rayleigh", "prandtl", "reynolds", "peclet", "cell_peclet", "scales"))
     rule = model.quadrature
     momentum = model.momentum
     inertia = model.fluid.inertia
@@ -69,6 +69,7 @@ def regime(start: Solution, times: Sequence[float]) -> dict[str, Any]:
         "rayleigh": rayleigh,
         "prandtl": viscosity / diffusivity if diffusivity and inertia else None,
         "reynolds": speed.size * length.size / viscosity if inertia else None,
+        "peclet": speed.size * length.size / slowest,
         "cell_peclet": speed.size * spacing / slowest,
         "scales": {name: f"{each.size:.3g}, {each.words}" for name, each in scales.items() if each and each.size},
     }

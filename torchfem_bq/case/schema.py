@@ -56,6 +56,8 @@ from torchfem_bq.solvers.transient.reachable import check_cfl, check_count, chec
 from torchfem_bq.solvers.transient.schemes import SCHEMES
 
 FORMAT = 1
+_FINEST_ACCURACY = {"float64": 1e-8, "float32": 1e-3}
+_ROUGHEST_ACCURACY = 0.5
 
 Checked = TypeVar("Checked", bound=Table)
 
@@ -209,6 +211,7 @@ class TimeTable(Table):
 
 
 class SolverTable(Table):
+    accuracy: Divisor | None = None
     tolerance: Positive | None = None
     nonlinear: Annotated[str, one_of("nonlinear solver", *NONLINEAR)] | None = None
     linear: Annotated[str, one_of("linear solver", *LINEAR)] | None = None
@@ -310,6 +313,20 @@ class Case(Table):
             check_tolerance("solver.tolerance", self.solver.tolerance)
         return self
 
+    @model_validator(mode="after")
+    def _can_be_sure(self) -> "Case":
+        if (accuracy := self.solver.accuracy) is None:
+            return self
+        finest = _FINEST_ACCURACY[self.solver.precision]
+        if not finest <= accuracy <= _ROUGHEST_ACCURACY:
+            raise InputError(
+                f"solver.accuracy is a relative error, such as 0.01 for 1 %. In {self.solver.precision} it must be "
+                f"from {finest:g} to {_ROUGHEST_ACCURACY:g}, not {accuracy:g}"
+            )
+        if self.adapt:
+            raise InputError("solver.accuracy refines the mesh by itself: leave out [adapt]")
+        return self
+
     @contextmanager
     def explaining_overflow(self) -> Iterator[None]:
         """Put a failed solve down to a huge number in the data, if there is one. Some solves can take such numbers."""
@@ -347,21 +364,21 @@ def load(
         tables = read_tables(path)
         override(tables, settings or {})
         anchor_paths(tables, path.parent, settings or {})
-        checked = _validate(tables)
+        checked = validate(tables)
         if checked.mesh.file and Path(checked.mesh.file).suffix.lower() == ".geo":
             # From here on the case has the script's mesh, so that a run folder keeps that, and goes on without Gmsh.
             with concerning(checked.mesh.file):
                 tables["mesh"]["file"] = str(meshed(Path(checked.mesh.file)))
-            checked = _validate(tables)
+            checked = validate(tables)
         if path.name == CASE:
             defaults = min(defaults, defaults_of(path.parent))
         if defaults < DEFAULTS:
             spell_out_defaults(tables, checked, defaults)
-            checked = _validate(tables)
+            checked = validate(tables)
         return path, tables, checked
 
 
-def _validate(tables: dict[str, Any]) -> Case:
+def validate(tables: dict[str, Any]) -> Case:
     if tables.get("format", FORMAT) not in range(1, FORMAT + 1):
         raise InputError(
             f"format {tables['format']!r} is newer than this version reads ({FORMAT}): upgrade torchfem-bq"

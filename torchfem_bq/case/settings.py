@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, concerning, unknown
@@ -79,6 +80,15 @@ def override(tables: dict[str, Any], settings: Mapping[str, Any]) -> None:
         else:
             with concerning(key[:100]):
                 table[last] = plain(value)
+
+
+def starting_from(folder: Path, tables: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that put a run's last fields in the place of a case's initial values."""
+    replaced = ["initial.velocity", "initial.pressure", "initial.temperature", "initial.amplitude"]
+    replaced += [f'scalar."{name}".initial' for name in tables.get("scalar", {})]
+    started = (name for name, table in tables.get("region", {}).items() if "initial_temperature" in table)
+    replaced += [f'region."{name}".initial_temperature' for name in started]
+    return dict.fromkeys(replaced) | {"initial.from": str(folder.resolve())}
 
 
 def place_of(key: str, value: Any, tables: Mapping[str, Any]) -> list[str]:

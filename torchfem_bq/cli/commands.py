@@ -179,14 +179,18 @@ def converge(
     as_json: AsJson = False,
     _: Scripts = False,
 ) -> None:
-    """Print errors against [exact] and their rates under refinement, and plot them."""
+    """Run a case on finer and finer meshes. Print each result with its error bar, or the errors against [exact]."""
     changes = dict(map(parse_setting, settings or []))
-    folder = out or default_folder(find_case(case), "convergence")
-    from torchfem_bq.runs.convergence import study
+    find_case(case)
+    from torchfem_bq.runs.accuracy.converge import converge as refine
+    from torchfem_bq.runs.accuracy.rates import table_of_rates
+    from torchfem_bq.runs.accuracy.study import table_of_bars
 
-    result = study(case, changes, levels, in_time=time, device=device)
-    result.save(folder)
-    print(json.dumps(result.as_dict(), indent=2) if as_json else result.table())
+    found = refine(case, changes, levels=levels, time=time, out=out, device=device)
+    if as_json:
+        print(json.dumps(found, indent=2))
+    else:
+        print(table_of_bars(found["results"]) if "results" in found else table_of_rates(found))
 
 
 @app.command()

@@ -38,7 +38,10 @@ def symbols(scalars: Iterable[str], dim: int = 3, directions: int = 3) -> dict[s
 
 
 class Integral:
-    """That of one formula, set up for many states of a flow. `measure` is the volume or the area that it covers."""
+    """That of one formula, set up for many states of a flow. `measure` is the volume or the area that it covers.
+
+    `fields` are the names of those that it reads.
+    """
 
     def __init__(
         self, model: Model, formula: ScalarLike, region: str | None = None, boundary: str | None = None
@@ -57,7 +60,7 @@ class Integral:
         self._rule = rule = model.whole_quadrature if boundary is None else model.cached(_facet_rule, str(boundary))
         cells = slice(None) if rule.cells is None else rule.cells
         fluid = model.materials.fluid[cells]
-        read = {symbol.field for symbol in self._symbols.values()}
+        self.fields = read = {symbol.field for symbol in self._symbols.values()}
         counted = torch.ones_like(fluid) if region is None else model.cached(cells_in, str(region))[cells]
         self._counted = counted & fluid if read - _IN_SOLIDS else counted
         self.measure = rule.integrate(self._counted)
@@ -68,14 +71,21 @@ class Integral:
             raise InputError("there is no fluid there, and so no pressure and no scalar but the temperature")
 
     def __call__(self, state: Solution) -> Tensor:
+        total = self._rule.integrate(self._at_points(state))
+        if self._density.tables and total.isnan():
+            raise InputError(f"the formula reads a table outside its range: {self._density.table_ranges()}")
+        return total
+
+    def magnitude(self, state: Solution) -> Tensor:
+        """The integral of the formula's absolute value."""
+        return self._rule.integrate(self._at_points(state).abs())
+
+    def _at_points(self, state: Solution) -> Tensor:
         fields = state.evaluated.on_points(self._rule)
         variables = {name: _values(fields, name, symbol) for name, symbol in self._symbols.items()}
         with fields.freezing():
             density = self._density(self._rule.x, t=state.time, **variables)[0]
-        total = self._rule.integrate(torch.where(self._counted, density, 0))
-        if self._density.tables and total.isnan():
-            raise InputError(f"the formula reads a table outside its range: {self._density.table_ranges()}")
-        return total
+        return torch.where(self._counted, density, 0)
 
     def mean(self, state: Solution) -> Tensor:
         if 0 < self._solid_share < 1:

@@ -26,6 +26,11 @@ _BASE = 2**31  # an edge's key is its lower vertex times this, plus its higher o
 @keeps_graph
 def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
     """Halve the `marked` triangles or tetrahedra, (cells,), and as many others as keep the mesh conforming."""
+    return bisection(mesh, marked)[0]
+
+
+def bisection(mesh: Triangulation, marked: Tensor) -> tuple[Triangulation, Tensor]:
+    """The `bisected` mesh, and the parent of each of its cells."""
     marked = torch.as_tensor(marked)
     if not mesh.reference.simplex:
         raise InputError(f"only triangles and tetrahedra can be bisected, not {mesh.cell_type} cells")
@@ -42,7 +47,8 @@ def bisected(mesh: Triangulation, marked: Tensor) -> Triangulation:
         weights = mesh.tensor(split_curved(mesh.reference, mesh.order, cells.corners))
         positions = positions + variation(weights @ mesh.points[mesh.cells[mesh.indices(cells.parents)]])
     refined = mesh.with_nodes(mesh.indices(cells.vertices), positions, mesh.order)
-    return replace(refined, nested=False).descended(mesh.indices(cells.origin), mesh.indices(cells.parents))
+    parents = mesh.indices(cells.parents)
+    return replace(refined, nested=False).descended(mesh.indices(cells.origin), parents), parents
 
 
 class _Cells:

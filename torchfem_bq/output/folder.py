@@ -6,9 +6,11 @@ import io
 import json
 import math
 import re
+import shlex
 import shutil
 import xml.etree.ElementTree as ElementTree
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +37,8 @@ PROFILE_CHART = "profiles.png"
 STABILITY = "stability.json"
 MESH = "mesh-copy"
 TABLES = "table-copy"
+LEVELS = "levels"  # the run folders of a case at one resolution after another
+LEVEL_RECORD = "levels.json"  # in that folder
 LINE = "line_{}.csv"
 _LINE_FILE = re.compile(r"line_\d+\.csv|\.line_\d+\.csv\.part")
 _FIELD_FILE = re.compile(r"\d{6,}\.vtu|\.\d{6,}\.vtu\.part")
@@ -66,6 +70,11 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     return summary
 
 
+def chosen_resolution(folder: Path) -> dict[str, Any]:
+    """The settings that `solver.accuracy` has chosen for the folder's results, if any."""
+    return (read_summary(folder) or {}).get("resolution", {})
+
+
 def read_history(folder: Path) -> dict[str, list[float]]:
     return read_columns(folder / HISTORY)
 
@@ -91,11 +100,13 @@ class Kept(NamedTuple):
 class RunFolder:
     """Writes one run, and keeps other processes out until it is closed. An earlier run is an error unless `reuse`.
 
-    Nothing is touched before `reserve` or `begin`.
+    Nothing is touched before `reserve` or `begin`. A level lies `within` the folder of the run that it belongs to.
+    `resuming` is the command that goes on with that run.
     """
 
-    def __init__(self, path: Path, *, reuse: bool) -> None:
+    def __init__(self, path: Path, *, reuse: bool, within: Path | None = None) -> None:
         self.path = path
+        self.resuming = f"torchfem-bq run {shlex.quote(str(within or path))} --resume"
         self._reuse = reuse
         self._series: list[tuple[float, Path]] = []
         self._columns: list[str] = []
@@ -138,6 +149,19 @@ class RunFolder:
         self._claim()
         for file in self._own_files():
             when_free(file, file.unlink)
+        self.remove_levels()
+
+    def remove_levels(self) -> None:
+        """A folder of that name without a record is the user's own."""
+        if (self.path / LEVELS / LEVEL_RECORD).is_file():
+            shutil.rmtree(self.path / LEVELS)
+
+    def copy_results(self, source: Path) -> None:
+        """Take all that the run in another folder has written, but for its case and its summary."""
+        files = [file for file in (*source.glob("*"), *(source / FIELDS).glob("*")) if file.is_file()]
+        for file in (file for file in files if file.name not in (CASE, SUMMARY) and not file.name.startswith(".")):
+            with replacing(self.path / file.relative_to(source)) as temporary:
+                _duplicate(file, temporary)
 
     @property
     def frames(self) -> int:
@@ -230,6 +254,14 @@ class RunFolder:
         files += [file for file in (self.path / FIELDS).glob("*") if _FIELD_FILE.fullmatch(file.name)]
         files += [file for file in self.path.glob("*") if _LINE_FILE.fullmatch(file.name)]
         return [file for file in files if file.is_file()]
+
+
+def _duplicate(file: Path, copy: Path) -> None:
+    """Field files and checkpoints are large, and never change in place. So a link serves, if one can be made."""
+    if file.suffix in (".vtu", ".npz"):
+        with suppress(OSError):
+            return copy.hardlink_to(file)
+    shutil.copyfile(file, copy)
 
 
 def _lines(rows: Iterable[Sequence[float | str]]) -> str:

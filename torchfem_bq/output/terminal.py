@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from copy import copy
 from datetime import timedelta
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
@@ -22,6 +23,16 @@ if TYPE_CHECKING:
 _LOG_SECONDS = 20  # between two lines of progress where stderr is a file
 _NOTEBOOK_SECONDS = 0.2
 _FIRST = "First step, which compiles its kernels"
+
+
+def with_bar(value: float, error: float) -> str:
+    """A value with the digits that its error leaves it, and that error."""
+    if not math.isfinite(error):
+        return f"{value:.6g} +- unknown"
+    if not (value and error):
+        return f"{value:.10g} +- {error:.2g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g} +- {error:.2g}"
 
 
 class _Stderr:
@@ -55,6 +66,14 @@ class Terminal:
             soft_wrap=True,
         )
         self.noticed: list[str] = []
+        self._shows_notices = True
+
+    def part(self) -> "Terminal":
+        """One for a part of the work, which keeps its own notices, and does not print them."""
+        other = copy(self)
+        other.noticed = []
+        other._shows_notices = False
+        return other
 
     def say(self, text: str) -> None:
         if text:
@@ -74,7 +93,7 @@ class Terminal:
                     show(message, category, *place)
                 elif str(message) not in self.noticed:
                     self.noticed.append(str(message))
-                    self.say(f"Notice: {message}")
+                    self.say(f"Notice: {message}" if self._shows_notices else "")
 
             warnings.simplefilter("always", Notice)
             warnings.showwarning = shown  # type: ignore[assignment]

@@ -1,5 +1,7 @@
 """The [adapt] table: refining a case's mesh where its velocity varies."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,6 @@ from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.mesh.bisection import bisected
 from torchfem_bq.mesh.partition import partitioned
 from torchfem_bq.mesh.triangulation import Triangulation
-from torchfem_bq.output.checkpoint import Checkpoint
 from torchfem_bq.output.terminal import Terminal
 
 _FINEST = 1 / 16  # of the smallest cell at the start. At a corner the velocity varies on any mesh, so there is a limit.
@@ -22,7 +23,7 @@ _FINEST = 1 / 16  # of the smallest cell at the start. At a corner the velocity 
 class Adaptation:
     """`model` is on the newest mesh. `marks` are the cells bisected in each round, which a resumed run repeats."""
 
-    def __init__(self, case: Case, model: Model, saved: Checkpoint | None, terminal: Terminal) -> None:
+    def __init__(self, case: Case, model: Model, marks: Sequence[Tensor], terminal: Terminal) -> None:
         self._table = case.adapt
         self._steady = case.time is None
         self._terminal = terminal
@@ -32,7 +33,7 @@ class Adaptation:
         min_size = case.adapt.min_size if case.adapt else None
         self._least = min_size or _FINEST * float(mesh.diameters.min())
         self.model = model
-        self.marks = list(saved.marks) if saved else []
+        self.marks = list(marks)
         for marked in self.marks:
             if len(marked) != len(mesh.cells) or not mesh.reference.simplex:
                 raise InputError("the mesh that the run was adapted from has changed: use [initial] from")

@@ -23,7 +23,16 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.mesh.files.script import scripts_allowed
 from torchfem_bq.output.checkpoint import Checkpoint, defaults_of
-from torchfem_bq.output.folder import CASE, CHECKPOINT, FIELDS, SERIES, field_files, read_history, read_summary
+from torchfem_bq.output.folder import (
+    CASE,
+    CHECKPOINT,
+    FIELDS,
+    SERIES,
+    chosen_resolution,
+    field_files,
+    read_history,
+    read_summary,
+)
 from torchfem_bq.output.frames import Frame
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.parallel.launch import refuse_ranks
@@ -48,7 +57,7 @@ class Archive:
         self.folder = folder = folder.resolve()
         self._allow_scripts = allow_scripts
         with scripts_allowed(allow_scripts):
-            self.case = load(folder / CASE, None)[2]
+            self.case = load(folder / CASE, chosen_resolution(folder))[2]
         self._device = usable_device(device, getattr(torch, self.case.solver.precision))
         # A run that goes on writes these in the opposite order. So each time that is found has its row of history.
         self.summary = read_summary(folder)
@@ -58,6 +67,7 @@ class Archive:
         self.history = read_history(folder)
         if self._saved and not self._saved.transient and (self.summary or {}).get("status") != "finished":
             self._saved = None  # It is the first guess of a steady solve that has not converged.
+        self._marks = self._saved.marks if self._saved else []
         self.times = sorted({*self._files, *([self._saved.time] if self._saved else [])})
         self._earlier: Model | None = None  # on the last of the coarser meshes that was asked for
 
@@ -65,7 +75,7 @@ class Archive:
     def model(self) -> Model:
         """The model on the run's newest mesh."""
         with self._building():
-            model = Adaptation(self.case, self._first_model, self._saved, Terminal(quiet=True)).model
+            model = Adaptation(self.case, self._first_model, self._marks, Terminal(quiet=True)).model
             if self.case.adapt and self._files and not self._is_saved(self.times[-1]):
                 mesh = self._frame(max(self._files)).adapted(model.mesh)
                 model = model if mesh is model.mesh else model.on(mesh)
@@ -166,7 +176,7 @@ class Archive:
         first = self._first_model
         with self._building():
             if frame is None:
-                return Adaptation(self.case, first, self._saved, Terminal(quiet=True)).model
+                return Adaptation(self.case, first, self._marks, Terminal(quiet=True)).model
             if self._earlier is None or len(self._earlier.mesh.cells) != cells:
                 self._earlier = first.on(frame.adapted(first.mesh))
         return self._earlier

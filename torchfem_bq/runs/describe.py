@@ -11,7 +11,7 @@ from torchfem_bq.base.memory import available
 from torchfem_bq.case.advice import advise, faster_degree
 from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.regime import regime
-from torchfem_bq.case.schema import TimeTable, load
+from torchfem_bq.case.schema import TimeTable
 from torchfem_bq.fem.element import Element
 from torchfem_bq.fem.quadrature import cell_quadrature, facet_quadrature
 from torchfem_bq.fem.quality import quality
@@ -23,6 +23,8 @@ from torchfem_bq.mesh.triangulation import Triangulation
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.problem.boundaries import Wall
 from torchfem_bq.problem.methods import TaylorHood
+from torchfem_bq.runs.accuracy.resolution import Resolutions
+from torchfem_bq.runs.job import Job
 from torchfem_bq.runs.report import Report
 from torchfem_bq.runs.tracers import check_tracers
 from torchfem_bq.solvers.checks.wellposed import balance_times, checked_start
@@ -49,7 +51,9 @@ def describe_mesh(path: str | PathLike[str], facet_tags: str | PathLike[str] | N
 def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Make all the checks that a run makes before its first step."""
     with Terminal().notices():
-        case = load(source, settings)[2]
+        job = Job.of(source, settings, "cpu")
+        accuracy = job.case.solver.accuracy
+        case = job.varied(Resolutions(job).first).case if accuracy else job.case
         with concerning(str(source)):
             model = build_model(case, "cpu")
             start = checked_start(model, build_state(case, model))
@@ -70,6 +74,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         **_facts(mesh),
         "scheme": f"{model.method.scheme} of degree {model.method.degree}",
         "solve": _course(case.time) if case.time else "steady",
+        **({"accuracy": f"{accuracy:g}, by finer and finer runs from this one"} if accuracy else {}),
         **numbers,
         "unknowns": model.unknowns,
         "memory": f"about {memory / 1e9:.1f} GB of {available() / 1e9:.0f} GB",
@@ -80,7 +85,7 @@ def describe_case(source: str | PathLike[str], settings: Mapping[str, Any]) -> d
         }
         or None,
         "scalars": list(model.reader.scalars) or None,
-        "advice": faster_degree(case, model, numbers["reynolds"]),
+        "advice": None if accuracy else faster_degree(case, model, numbers["reynolds"]),
     }
 
 

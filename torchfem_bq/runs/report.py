@@ -1,7 +1,7 @@
 """What a run reports: a row of history for each step, and the summary."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +44,15 @@ def size(model: Model) -> dict[str, Any]:
     mesh = model.mesh
     cells = mesh.part.cells.total if mesh.part else len(mesh.cells)
     return {"cells": cells, "unknowns": model.unknowns, "ranks": mesh.communicator.size}
+
+
+def numbers(tree: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Those of a summary, by their keys joined with "_". The entries of a list or a vector count from 1."""
+    if isinstance(tree, Mapping | list | tuple) or getattr(tree, "ndim", 0):
+        for key, entry in tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1):
+            yield from numbers(entry, f"{name}_{key}" if name else str(key))
+    elif not isinstance(tree, str):
+        yield name, tree
 
 
 class Report:
@@ -104,10 +113,11 @@ class Report:
         if self._exact:
             errors(whole, **self._exact)
         self._formulas: dict[tuple[str, str], Callable[[Solution], Tensor]] = {}
+        self.integrals: dict[tuple[str, str], Integral] = {}
         for kind, tables in (("integral", output.integrals), ("mean", output.means)):
             for name, table in (tables or {}).items():
                 with concerning(f"output.{kind}s.{name}"):
-                    integral = Integral(model, table.formula, table.region, table.boundary)
+                    integral = self.integrals[kind, name] = Integral(model, table.formula, table.region, table.boundary)
                     self._formulas[kind, name] = integral if kind == "integral" else integral.mean
                     self._formulas[kind, name](whole)
 
@@ -203,10 +213,10 @@ class Report:
         if self.plates:
             summary["nusselt"] = self.plates.numbers(state) | self._averages(history)
         if self.plates and self._output.planes:
-            numbers = zip(self.plates.planes, self.plates.through_planes(state), self._plane_columns)
+            found = zip(self.plates.planes, self.plates.through_planes(state), self._plane_columns)
             summary["planes"] = [
                 {"fraction": fraction, "nusselt": number} | self._mean(history, column)
-                for fraction, number, column in numbers
+                for fraction, number, column in found
             ]
         if self._output.stream_function and (psi := self.fields(state).get("stream_function")):
             summary["stream_function"] = dict(zip(("extremum", "position"), psi.extremum()))

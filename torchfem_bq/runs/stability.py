@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, concerning
+from torchfem_bq.case.advice import announce_fixed_mesh
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.parameters import number
 from torchfem_bq.case.schema import load, number_at, parameters_of
@@ -45,6 +46,7 @@ def analyse(
 
     with terminal.notices():
         _, tables, case = load(source, settings)
+        announce_fixed_mesh(case)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, so it cannot hold the modes")
         with concerning(str(source)):

@@ -3,10 +3,13 @@
 import math
 import shlex
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from threading import Event
 from typing import Any
+
+from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.case.advice import advise
@@ -14,6 +17,7 @@ from torchfem_bq.case.build import build_model, build_state, build_steady_solver
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.moments import Moments
 from torchfem_bq.diagnostics.norms import rms_velocity
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, Kept, RunFolder
@@ -37,8 +41,17 @@ _CROSSINGS = 20  # of the domain, in the run in time that is suggested
 class SteadyRun:
     """If the iteration fails or is stopped, the folder gets its last iterate, but the summary has no results."""
 
+    state: Solution  # once it is solved
+
     def __init__(
-        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
+        self,
+        case: Case,
+        device: str,
+        folder: RunFolder,
+        terminal: Terminal,
+        saved: Checkpoint | None,
+        course: Course,
+        marks: Sequence[Tensor],
     ) -> None:
         self._case = case
         self._folder = folder
@@ -46,7 +59,7 @@ class SteadyRun:
         self._course = course
         if saved and saved.transient:
             raise InputError(f"{saved.path} holds a run in time, not a steady one: start from it with [initial] from")
-        self._adaptation = Adaptation(case, build_model(case, device), saved, terminal)
+        self._adaptation = Adaptation(case, build_model(case, device), marks, terminal)
         model = self._adaptation.model
         terminal.describe(case.title, model)
         start = saved.state(model) if saved else build_state(case, model)
@@ -65,7 +78,20 @@ class SteadyRun:
         self._first = self._steps
         self.kept = Kept(self._steps, -math.inf) if saved else None
 
-    def solve(self, began: float) -> dict[str, Any]:
+    @property
+    def model(self) -> Model:
+        return self._adaptation.model
+
+    @property
+    def marks(self) -> list[Tensor]:
+        return self._adaptation.marks
+
+    @property
+    def tolerance(self) -> float:
+        return self._solver.tolerance
+
+    def solve(self, began: float, near: bool = False) -> dict[str, Any]:
+        """A start that is `near` is the same steady state on a coarser mesh."""
         ready = time.perf_counter()
 
         def finish(outcome: dict[str, Any]) -> dict[str, Any]:
@@ -78,33 +104,33 @@ class SteadyRun:
         folder = shlex.quote(str(self._folder.path))
         try:
             with stopping(patient=True) as interrupted:
-                state = self._solver.solve(partial(self._record, interrupted))
+                state = self._solver.solve(partial(self._record, interrupted), near=near)
                 while finer := self._adaptation.refined(state):
                     self._prepare(finer)
                     state = self._solver.solve(partial(self._record, interrupted), near=True)
         except _Stopped:
             self._keep(self._solver.latest(), finished=False)
             finish({"status": "interrupted"})
-            again = f"torchfem-bq run {folder} --resume"
-            self._terminal.say(f"Interrupted after iteration {self._steps}. Go on with: {again}")
+            self._terminal.say(f"Interrupted after iteration {self._steps}. Go on with: {self._folder.resuming}")
             raise KeyboardInterrupt from None
         except SolveError as error:
             last = self._solver.latest()
             self._keep(last, finished=False)
             finish({"status": "failed", "error": str(error)})
             raise SolveError(f"{error}. The last iterate is in {self._folder.path}{_in_time(last, folder)}") from error
+        self.state = state
         audit_steady(state)
         grid = self._keep(state, finished=True)
-        for name, columns in self._report.tables(state).items():
+        for name, columns in self.report.tables(state).items():
             self._communicator.on_root(self._folder.write_table, name, columns)
-        results = self._report.summary(state, {})
-        if self._report.has_statistics:
-            results["statistics"] = statistics.written(Moments.of(state), {}, self._report, self._folder, grid)
+        results = self.report.summary(state, {})
+        if self.report.has_statistics:
+            results["statistics"] = statistics.written(Moments.of(state), {}, self.report, self._folder, grid)
         return finish({"status": "finished"} | results)
 
     def _prepare(self, start: Solution) -> None:
         self._solver = build_steady_solver(self._case, start)
-        self._report = Report(self._case, start)
+        self.report = Report(self._case, start)
 
     def _record(self, interrupted: Event, iteration: Iteration) -> None:
         self._steps += 1
@@ -118,7 +144,7 @@ class SteadyRun:
             raise _Stopped
         if show:
             with self._showing, suppress(InputError):  # A user's formula may fail on an iterate.
-                results = self._report.row(self._solver.latest())
+                results = self.report.row(self._solver.latest())
                 self._terminal.say(" " * 6 + "  ".join(f"{name} {value:.5g}" for name, value in results.items()))
         if save:
             with self._saving:
@@ -133,7 +159,7 @@ class SteadyRun:
         """Write a checkpoint and a field file. Only the root rank has the grid of that."""
         self._checkpoint(state, finished)
         grid = Grid(state.model) if self._communicator.is_root else None
-        fields = self._report.fields(state)
+        fields = self.report.fields(state)
         self._communicator.on_root(self._folder.add_fields, 0.0, grid and partial(grid.write, fields))
         return grid
 

@@ -1,10 +1,12 @@
 """A case with a [time] table, run into its folder."""
 
-import shlex
 import time
+from collections.abc import Sequence
 from functools import partial
 from threading import Event
 from typing import Any
+
+from torch import Tensor
 
 from timestepping import Every
 from torchfem_bq.base.exceptions import InputError, SolveError, notice
@@ -12,6 +14,7 @@ from torchfem_bq.case.advice import advise
 from torchfem_bq.case.build import build_integrator, build_model, build_state
 from torchfem_bq.case.schema import Case
 from torchfem_bq.diagnostics.moments import Moments
+from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.output.checkpoint import Checkpoint, write
 from torchfem_bq.output.folder import CHECKPOINT, Kept, RunFolder, read_history
@@ -33,7 +36,14 @@ class TransientRun:
     """`kept` says what a resumed run keeps of its folder."""
 
     def __init__(
-        self, case: Case, device: str, folder: RunFolder, terminal: Terminal, saved: Checkpoint | None, course: Course
+        self,
+        case: Case,
+        device: str,
+        folder: RunFolder,
+        terminal: Terminal,
+        saved: Checkpoint | None,
+        course: Course,
+        marks: Sequence[Tensor],
     ) -> None:
         assert case.time is not None
         self._case = case
@@ -41,7 +51,7 @@ class TransientRun:
         self._folder = folder
         self._terminal = terminal
         self._course = course
-        self._adaptation = Adaptation(case, build_model(case, device), saved, terminal)
+        self._adaptation = Adaptation(case, build_model(case, device), marks, terminal)
         model = self._adaptation.model
         self._communicator = model.mesh.communicator
         terminal.describe(case.title, model)
@@ -59,11 +69,23 @@ class TransientRun:
         interval = case.output.checkpoint_every or case.output.every
         self._time = self._integrator.state.time
         pauses = [Every(interval)] if interval else []
-        self._history = History(self._report, folder, self._time, pauses, warns_of_cfl=case.method.grad_div == 0)
+        self._history = History(self.report, folder, self._time, pauses, warns_of_cfl=case.method.grad_div == 0)
         self._history.moments = moments
         self._saved_at = time.monotonic()
         if (part := start.model.mesh.part) and not (self._communicator.is_root or case.adapt):
             part.global_mesh = None
+
+    @property
+    def model(self) -> Model:
+        return self._adaptation.model
+
+    @property
+    def tolerance(self) -> float:
+        return self._integrator.stepper.settings.implicit_tolerance
+
+    @property
+    def state(self) -> Solution:
+        return self._integrator.state
 
     def solve(self, began: float) -> dict[str, Any]:
         if self._tracers:
@@ -78,7 +100,7 @@ class TransientRun:
                         self._save(interrupted)
             except _Stopped:
                 self._finish(began, {"status": "interrupted"})
-                again = f"torchfem-bq run {shlex.quote(str(self._folder.path))} --resume"
+                again = self._folder.resuming
                 self._terminal.say(f"Interrupted at t = {self._integrator.state.time:g}. Go on with: {again}")
                 raise KeyboardInterrupt from None
             except SolveError as error:
@@ -98,11 +120,11 @@ class TransientRun:
         self._terminal.say(f"Resuming at step {integrator.steps}, t = {now:g}")
         self.kept = Kept(integrator.steps, now, saved.output.get("frames"))
         goes_on = end > now * (1 + 1e-9)
-        return statistics.resumed(saved.output, integrator.state, self._report, goes_on)
+        return statistics.resumed(saved.output, integrator.state, self.report, goes_on)
 
     def _prepare(self, start: Solution) -> None:
         self._integrator = build_integrator(self._case, start)
-        self._report = Report(self._case, self._integrator.state, self._course.since)
+        self.report = Report(self._case, self._integrator.state, self._course.since)
         self._grid = Grid(start.model) if self._communicator.is_root else None
 
     def _run_on_one_mesh(self, interrupted: Event) -> bool:
@@ -116,7 +138,7 @@ class TransientRun:
             if state.time < end and (finer := self._adaptation.refined(state)):
                 self._prepare(finer)
                 self._integrator.succeed(integrator)
-                history.report = self._report
+                history.report = self.report
                 history.moments = history.moments and history.moments.moved(self._integrator.state)
                 if self._tracers:
                     self._tracers.move_to(self._integrator)
@@ -135,7 +157,7 @@ class TransientRun:
         return False
 
     def _write_fields(self, state: Solution) -> None:
-        fields = self._report.fields(state)
+        fields = self.report.fields(state)
         self._communicator.on_root(
             self._folder.add_fields, state.time, self._grid and partial(self._grid.write, fields)
         )
@@ -157,7 +179,7 @@ class TransientRun:
         self._communicator.on_root(self._folder.flush)
         integrator = self._integrator
         path = self._folder.path / CHECKPOINT
-        moments = self._history.moments and self._history.moments.snapshot() | {"window": self._report.window}
+        moments = self._history.moments and self._history.moments.snapshot() | {"window": self.report.window}
         output = {"frames": None if finished else self._folder.frames, "moments": moments}
         if self._tracers:
             output["tracers"] = self._tracers.snapshot()
@@ -169,21 +191,21 @@ class TransientRun:
         finished = outcome["status"] == "finished"
         self._checkpoint(finished)
         self._write_fields(state)
-        for name, columns in self._report.tables(state).items():
+        for name, columns in self.report.tables(state).items():
             self._communicator.on_root(self._folder.write_table, name, columns)
         seconds = self._history.seconds(began)
         run = size(state.model) | {"steps": self._integrator.steps, "time": state.time, "seconds": seconds}
         history = self._communicator.on_root(read_history, self._folder.path) or {}
-        results = self._report.summary(state, history)
+        results = self.report.summary(state, history)
         moments = self._history.moments
         moments = moments if moments and moments.begin < state.time else None
-        if self._report.has_statistics and finished and not moments:
+        if self.report.has_statistics and finished and not moments:
             if self._integrator.is_steady:
                 moments = Moments.of(state)
             else:
                 notice("there are no statistics yet: they need two steps after time.average_from, so go on for longer")
         if moments:
-            results["statistics"] = statistics.written(moments, history, self._report, self._folder, self._grid)
+            results["statistics"] = statistics.written(moments, history, self.report, self._folder, self._grid)
         if self._tracers:
             results["tracers"] = self._tracers.summary()
         results["notices"] = self._terminal.noticed

@@ -10,6 +10,7 @@ from typing import Any
 
 from torchfem_bq.base.context import set_to
 from torchfem_bq.base.exceptions import InputError, Notice, concerning, integer, notice, unknown
+from torchfem_bq.case.advice import announce_fixed_mesh
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.schema import Case, load, number_at
 from torchfem_bq.case.source import default_folder, find_case
@@ -27,9 +28,9 @@ from torchfem_bq.parallel.launch import refuse_ranks
 from torchfem_bq.runs.branches.chart import draw_chart, main_result, varies
 from torchfem_bq.runs.branches.record import CHART, STATES, TABLE, Record, clear, resumed
 from torchfem_bq.runs.interrupts import stopping
-from torchfem_bq.runs.report import Report
+from torchfem_bq.runs.report import Report, numbers
 from torchfem_bq.runs.sweeps.points import digested
-from torchfem_bq.runs.sweeps.table import Row, numbers, write_table
+from torchfem_bq.runs.sweeps.table import Row, write_table
 from torchfem_bq.solvers.branches.continuation import Continuation, Station, ending, is_cut_short
 from torchfem_bq.solvers.branches.family import Family
 from torchfem_bq.solvers.branches.interval import Interval
@@ -90,8 +91,7 @@ def branch(
         _, tables, checked = load(case, settings)
         with concerning(str(case)), concerning("--over"):
             interval = Interval.checked(number_at(tables, over), to, back_to)
-        if checked.adapt:
-            notice("a branch stays on the first mesh, so [adapt] is left out")
+        announce_fixed_mesh(checked)
         options = {"--over": over, "--to": interval.last, "--back-to": interval.back, "--steps": steps}
         request = json.loads(json.dumps({"options": options, "case": digested(tables, checked, {})}))
         run = _Run(case, settings or {}, over, folder, terminal, Record(request))

@@ -41,11 +41,14 @@ class PowerLaw(NamedTuple):
 
 
 def result_of(row: Row) -> Result | None:
-    """The time mean of the Nusselt number, or else its last value, or else the rms velocity."""
+    """The time mean of the Nusselt number, or else its last value, or else the rms velocity.
+
+    Its error is the whole one, if `solver.accuracy` has estimated that, and otherwise the standard error of a mean.
+    """
     for name, columns in _RESULTS.items():
         for column, error in columns:
             if row.get(column) is not None:
-                return Result(name, row[column], row.get(error) or 0.0)
+                return Result(name, row[column], row.get(f"uncertainty_{column}") or row.get(error) or 0.0)
     return None
 
 

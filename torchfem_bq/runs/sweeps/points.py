@@ -24,7 +24,7 @@ from torchfem_bq.output.writing import replacing
 FORMAT = 1
 RECORD = "point.json"
 _MOST_POINTS = 100_000
-_MAY_CHANGE = ("time.end", "time.average_from", "time.steady_tolerance", "output", "title")  # while a run goes on
+MAY_CHANGE = ("time.end", "time.average_from", "time.steady_tolerance", "output", "title")  # while a run goes on
 _LONGEST_NAME = 80
 
 
@@ -65,7 +65,7 @@ class Point:
     def changes_from(self, earlier: "Point") -> list[str]:
         """What would make this another run than the earlier one, and not just a longer one."""
         before, now = earlier.tables or {}, self.tables or {}
-        found = differences(before, now, _MAY_CHANGE)
+        found = differences(before, now, MAY_CHANGE)
         if before and now:
             found += differences(_recorded(before, now), _recorded(now, before), ())
         starts = [point.after or "[initial]" for point in (earlier, self)]

@@ -2,11 +2,12 @@
 
 import csv
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torchfem_bq.output.writing import replacing
+from torchfem_bq.runs.report import numbers
 from torchfem_bq.runs.sweeps.points import Point
 
 TABLE = "sweep.csv"
@@ -31,15 +32,6 @@ def write_table(rows: Sequence[Row], table: Path) -> None:
     with replacing(table) as path, path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
         csv.writer(file).writerows(list(map(_cell, line)) for line in lines)
-
-
-def numbers(tree: Any, name: str = "") -> Iterator[tuple[str, float | None]]:
-    """Keys are joined by "_". The entries of a list count from 1."""
-    if isinstance(tree, Mapping | list):
-        for key, entry in tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1):
-            yield from numbers(entry, f"{name}_{key}" if name else str(key))
-    elif not isinstance(tree, str):
-        yield name, tree
 
 
 def _cell(value: Any) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, SolveError
 from torchfem_bq.case.schema import load
+from torchfem_bq.case.settings import starting_from
+from torchfem_bq.output.folder import chosen_resolution
 from torchfem_bq.runs.run import run_case
 from torchfem_bq.runs.stability import analyse
 
@@ -32,24 +34,19 @@ def perform(
 
 
 def _run(case: str, settings: dict[str, Any], folder: Path, device: str, start: str | None) -> dict[str, Any]:
-    checked = load(case, settings)[2]
+    _, tables, checked = load(case, settings)
     if start:
-        settings = settings | _starting_from(start, list(checked.scalar or ()))
+        settings = settings | starting_from(Path(start), tables)
     # A steady solve has no state worth keeping until it is done, and a second one would end in other last digits.
-    in_time = checked.time is not None
-    return {"summary": run_case(case, settings, out=folder, device=device, resume=in_time, overwrite=not in_time)}
+    resume = bool(checked.time or checked.solver.accuracy)
+    return {"summary": run_case(case, settings, out=folder, device=device, resume=resume, overwrite=not resume)}
 
 
 def _analyse(folder: Path) -> dict[str, Any]:
-    case = load(folder, None)[2]
-    settings = _starting_from(str(folder), list(case.scalar or ())) | {"initial.noise": None}
+    _, tables, case = load(folder, None)
+    settings = starting_from(folder, tables) | {"initial.noise": None, "solver.accuracy": None}
+    settings |= chosen_resolution(folder)
     # A pattern can shift along each periodic axis, which is a mode too. Those after it say if the pattern lasts.
     count = 3 if case.mesh.periodic else 1
     facts = analyse(folder, settings, None, count, folder / MODES)
     return {"eigenvalue": facts["eigenvalues"][0], "doubts": facts["notices"]}
-
-
-def _starting_from(folder: str, scalars: list[str]) -> dict[str, Any]:
-    replaced = ["initial.velocity", "initial.pressure", "initial.temperature"]
-    replaced += [f"scalar.{name}.initial" for name in scalars]
-    return dict.fromkeys(replaced) | {"initial.from": str(Path(folder).resolve())}

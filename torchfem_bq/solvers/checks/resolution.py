@@ -25,19 +25,12 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
     if field.space.copies is not None and _is_uniform_between_plates(field, rule):
         return 0.0
     space = field.space.continuous
-    nodes = points_in(space.mesh, None, space.element.nodes)
-    scatter = space.scatter(space.dofs[: len(space.element.nodes)])
-    errors = torch.zeros_like(rule.weights)
+    errors = recovery_errors(field, rule, materials)
     squares = torch.zeros_like(rule.weights)
     divergence = torch.zeros_like(rule.weights)
     highest = {degrees: torch.zeros_like(rule.weights) for degrees in (1, 2)}
-    nodal_basis = Basis(field.space, nodes)
     for axis, component in enumerate(field.coefficients[:, None]):
-        at_nodes = nodal_basis.gradients(component)[0]
         gradient = basis_at(field.space, rule).gradients(component)[0]
-        for cells in materials:
-            averaged = scatter(at_nodes * cells) / scatter(torch.ones_like(nodes.x[0]) * cells).clamp(min=1)
-            errors += (gradient - basis_at(space, rule).values(averaged)).square().sum(0) * cells
         for degrees, modes in highest.items() if space.element.degree > HIGHEST_DENSE_DEGREE else ():
             modes += _highest_modes(basis_at(field.space, rule), component, degrees).square().sum(0)
         squares += gradient.square().sum(0)
@@ -48,6 +41,23 @@ def roughness(field: Function, rule: Quadrature, materials: list[Tensor], soleno
         torch.stack([errors, divergence**2 / len(rule.x), highest[1] / 4, highest[2] / 16, squares]).sqrt()
     ).tolist()
     return max(measures) / size if size else 0.0
+
+
+@torch.no_grad()
+def recovery_errors(field: Function, rule: Quadrature, materials: list[Tensor]) -> Tensor:
+    """The square of the gradient's distance from its nodal average within each of the `materials`, at the points."""
+    space = field.space.continuous
+    nodes = points_in(space.mesh, None, space.element.nodes)
+    nodal_basis = Basis(field.space, nodes)
+    scatter = space.scatter(space.dofs[: len(space.element.nodes)])
+    errors = torch.zeros_like(rule.weights)
+    for component in field.coefficients[:, None]:
+        at_nodes = nodal_basis.gradients(component)[0]
+        gradient = basis_at(field.space, rule).gradients(component)[0]
+        for cells in materials:
+            averaged = scatter(at_nodes * cells) / scatter(torch.ones_like(nodes.x[0]) * cells).clamp(min=1)
+            errors += (gradient - basis_at(space, rule).values(averaged)).square().sum(0) * cells
+    return errors
 
 
 def _is_uniform_between_plates(field: Function, rule: Quadrature) -> bool:

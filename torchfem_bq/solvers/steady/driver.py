@@ -77,6 +77,10 @@ class SteadySolver:
         self._iterations = Iterations(system)
         self._saved: Mapping[str, Any] | None = None
 
+    @property
+    def tolerance(self) -> float:
+        return self._tolerance
+
     def solve(self, callback: Callback | None = None, *, near: bool = False) -> Solution:
         """If the start is `near` the state that is wanted, stable or not, "auto" first tries Newton's method."""
         system = self.system

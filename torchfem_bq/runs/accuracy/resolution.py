@@ -1,0 +1,134 @@
+"""The resolutions that `solver.accuracy` tries, as settings of a case: the first, and the next after each."""
+
+import math
+import warnings
+from typing import Any
+
+from torchfem_bq.base.exceptions import InputError, Notice, concerning
+from torchfem_bq.case.build import build_model, build_state
+from torchfem_bq.case.meshing import build_mesh
+from torchfem_bq.case.regime import regime
+from torchfem_bq.case.schema import Case
+from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
+from torchfem_bq.flow.model import Model
+from torchfem_bq.runs.accuracy.geometry import misfits
+from torchfem_bq.runs.job import Job
+from torchfem_bq.solvers.checks.wellposed import balance_times
+from torchfem_bq.solvers.transient.auto import suits_explicit
+
+Settings = dict[str, Any]
+
+_CONVECTIVE = 100  # the Reynolds number from which explicit steps at a high degree are the fastest
+_EXPLICIT_DEGREE = 6
+_TIGHT = 1e-3  # the accuracy below which one degree more pays
+_NODES = 2.6  # across the domain, times the fourth root of the Peclet number. Layers at the walls go with its root.
+_LEAST_CELLS = 2
+_TRIAL_CELLS = 4  # across the mesh on which the dimensionless numbers are estimated
+_FITTED = 20  # meshes, among which one is sought that fits the regions
+_GROWTH = {2: 1.4, 3: 1.3}  # of the cells along each axis, by dimension
+_TIME_FACTOR = 3  # by which each level divides the tolerance of the steps
+
+
+class Resolutions:
+    """A mesh that the case gives has its degree raised first. Then it is refined, and so is one that is chosen here.
+
+    Attributes:
+        first: The settings of the first level.
+        is_adaptive: Whether the refinement is by bisection, which is no setting.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._case = case = job.case
+        assert case.solver.accuracy is not None
+        self._accuracy = accuracy = case.solver.accuracy
+        self._is_fitted = any(
+            each.where is not None for each in [*(case.region or {}).values(), *(case.boundary or {}).values()]
+        )
+        is_free = case.mesh.shape is not None and case.mesh.cells is None
+        tried = job.varied(self._fitting(job, _TRIAL_CELLS)).case if is_free else case
+        with concerning(job.name), warnings.catch_warnings(action="ignore", category=Notice):
+            trial = build_model(tried, job.device)
+            times = [0.0, *balance_times(0, case.time.end)] if case.time else [0.0]
+            numbers = regime(build_state(tried, trial), times)
+        mesh = trial.mesh
+        self._dim = mesh.dim
+        is_plain = case.mesh.map is None and case.method.lps_levels != 2
+        self.is_adaptive = mesh.reference.simplex and not case.time and is_plain
+        self._is_explicit = (
+            bool(case.time) and (numbers["reynolds"] or 0) > _CONVECTIVE and _can_be_explicit(case, trial)
+        )
+        self._degrees = self._degrees_for(trial, is_free)
+        self.first: Settings = {"method.degree": self._degrees[0]} if self._degrees else {}
+        if is_free:
+            degree = self.first.get("method.degree", trial.method.degree)
+            self.first |= self._first_mesh(job, max(numbers["peclet"] or 0.0, 1.0), degree)
+        if case.time:
+            self.first["time.tolerance"] = case.time.tolerance or min(_TIME_FACTOR * accuracy, 0.03)
+        if case.solver.tolerance is None and accuracy < 1e-4:
+            self.first["solver.tolerance"] = min(accuracy / 100, 1e-8)
+
+    def after(self, settings: Settings, adapts: bool) -> tuple[Settings, bool]:
+        """The next level's, and whether its mesh is to be bisected. That is possible only if the last one `adapts`."""
+        case = self._case
+        finer = dict(settings)
+        if case.time:
+            finer["time.tolerance"] /= _TIME_FACTOR
+        if higher := [degree for degree in self._degrees if degree > settings["method.degree"]]:
+            return finer | {"method.degree": higher[0]}, False
+        if self.is_adaptive and adapts:
+            return finer, True
+        if case.mesh.file or self._is_fitted:
+            return finer | {"mesh.refine": settings.get("mesh.refine", case.mesh.refine) + 1}, False
+        cells = settings.get("mesh.cells", case.mesh.cells)
+        grown = [
+            max(round(count * _GROWTH[self._dim]), count + 1)
+            for count in (cells if isinstance(cells, list) else [cells])
+        ]
+        return finer | {"mesh.cells": grown if isinstance(cells, list) else grown[0]}, False
+
+    def _degrees_for(self, trial: Model, is_free: bool) -> list[int]:
+        """None if the case gives a degree, or another scheme."""
+        method = self._case.method
+        if method.degree is not None or method.scheme != "taylor-hood":
+            return []
+        if self._is_explicit:
+            highest = _EXPLICIT_DEGREE
+        elif trial.mesh.reference.simplex:
+            highest = 3 if self._dim == 2 else 2
+        else:
+            highest = HIGHEST_DENSE_DEGREE if self._accuracy < _TIGHT or not is_free else 3
+        return [highest] if is_free else list(range(2, highest + 1, 2 if self._is_explicit else 1))
+
+    def _first_mesh(self, job: Job, peclet: float, degree: int) -> Settings:
+        across = max(round(_NODES * peclet**0.25 / degree), _LEAST_CELLS)
+        # Thin cells shorten explicit steps. A steady solve does not mind them.
+        stretch = round(min(0.5 * math.log10(peclet), 0.9 if self._is_explicit else 2.0), 1)
+        is_open = not (self._is_fitted or self._case.mesh.given("stretch", "map"))
+        return self._fitting(job, across) | ({"mesh.stretch": stretch} if stretch and is_open else {})
+
+    def _fitting(self, job: Job, across: int) -> Settings:
+        """The coarsest mesh with at least so many cells `across`, on whose facets the regions and boundaries end."""
+        if not self._is_fitted:
+            return {"mesh.cells": self._cells(across)}
+        for count in range(across, across + _FITTED):
+            settings = {"mesh.cells": self._cells(count)}
+            case = job.varied(settings).case
+            with concerning(job.name):
+                found = misfits(case, build_mesh(case.mesh, 2, lambda *_: None))
+            if not found:
+                return settings
+        raise InputError(f"{job.name}: no mesh of {across} to {count} cells across fits {found[0]}: give mesh.cells")
+
+    def _cells(self, across: int) -> int | list[int]:
+        table = self._case.mesh
+        if table.shape == "cylinder":  # It has twice its `cells` along its height, and three times across.
+            return max(across // 2, 1)
+        if not table.size or min(table.size) <= 0:
+            return across
+        return [round(across * size / min(table.size)) for size in table.size]
+
+
+def _can_be_explicit(case: Case, trial: Model) -> bool:
+    assert case.time is not None
+    is_allowed = case.time.scheme in (None, "auto", "explicit") and case.method.scheme == "taylor-hood"
+    return is_allowed and suits_explicit(trial)
