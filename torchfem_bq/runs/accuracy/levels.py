@@ -1,6 +1,8 @@
 """Running a case at one resolution after another, each into a run folder of its own."""
 
 import json
+import math
+import re
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -24,6 +26,11 @@ from torchfem_bq.runs.sweeps.points import MAY_CHANGE, digested
 from torchfem_bq.runs.transient import TransientRun
 
 FORMAT = 1
+# The corners of a box limit most integrals to the order 4, whatever the degree.
+_TRUSTED = {"steady": 4, "controlled": 3, "fixed steps": 2}
+_AT_A_POINT = re.compile(r"(probes|planes|stream_function|temperature_range)_.*|.*_temperature_.*_(min|max)")
+_TRUSTED_AT_A_POINT = 3
+_UNSEEN = 0.05  # of the steps' tolerance. Where other limits set the steps, a tighter one does not shorten them.
 
 
 @dataclass(frozen=True)
@@ -34,15 +41,17 @@ class Level:
         number: The name of its folder.
         settings: Those that have given the case this resolution.
         spacing: The mean distance of its nodes, in any unit.
-        order: The highest at which its errors can fall with that.
-        tolerance: The relative error that its solves may leave.
+        degree: That of its elements.
+        trusted: The highest order at which its errors are trusted to fall with that spacing.
+        tolerance: The relative error that its solves and its error control may leave unseen.
     """
 
     number: int
     settings: dict[str, Any]
     unknowns: int
     spacing: float
-    order: float
+    degree: int
+    trusted: float
     tolerance: float
     results: Results
 
@@ -111,7 +120,10 @@ class Levels:
         degree = model.method.degree
         spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree
         results = results_of(summary, run.state, run.report, attempt.job.case)
-        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, 2 * degree, run.tolerance, results)
+        steps = attempt.job.case.time
+        trusted = _TRUSTED["steady" if not steps else "controlled" if steps.tolerance else "fixed steps"]
+        tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
+        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, degree, trusted, tolerance, results)
         self.finished.append(communicator.from_root(lambda: level))
         communicator.on_root(self._write, self.finished)
 
@@ -171,5 +183,7 @@ def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
         samples = [
             Sample(each.spacing, each.results.values[name], each.results.sampling.get(name, 0.0)) for each in having
         ]
-        found[name] = estimate(samples, last.order, last.tolerance * last.results.sizes[name])
+        formal = 2 * last.degree
+        trusted = min(last.trusted, formal, _TRUSTED_AT_A_POINT if _AT_A_POINT.fullmatch(name) else math.inf)
+        found[name] = estimate(samples, trusted, formal, last.tolerance * last.results.sizes[name])
     return found

@@ -1,6 +1,7 @@
 """`converge` for a case with no exact solution: each result with its error bar, from meshes that are halved."""
 
 import math
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,20 @@ from typing import Any
 from torchfem_bq.base.exceptions import InputError, concerning, notice
 from torchfem_bq.base.text import printable
 from torchfem_bq.case.schema import TimeTable
+from torchfem_bq.diagnostics.uncertainty import Estimate
 from torchfem_bq.output.folder import RunFolder, strict
 from torchfem_bq.output.pictures.refinement import draw_refinement
 from torchfem_bq.output.terminal import Terminal, with_bar
 from torchfem_bq.runs.accuracy.geometry import doubts
+from torchfem_bq.runs.accuracy.goals import Results
 from torchfem_bq.runs.accuracy.levels import Levels, estimates
 from torchfem_bq.runs.accuracy.rates import CHART, TABLE, check_last
 from torchfem_bq.runs.accuracy.resolution import Settings
 from torchfem_bq.runs.job import Job
 from torchfem_bq.solvers.transient.control.controller import TOLERANCE
 
+_SLIGHT = 1e-4  # a relative error that needs no notice, be it uncertain
+_NO_ORDER = 0.2  # below which a result seems to diverge
 _NAMED = 5  # results in one notice
 
 
@@ -52,14 +57,8 @@ def error_bars(job: Job, count: int, in_time: bool, path: Path, terminal: Termin
         notice(text)
     if in_time:
         notice("only the steps were refined, so the error bars leave out the error of the mesh")
-    if count < 3:
-        notice("two levels cannot show whether the runs are in the asymptotic range: use --levels 3")
-    elif early := [name for name in last.goals if not found[name].is_asymptotic]:
-        names = ", ".join(early[:_NAMED]) + (f" and {len(early) - _NAMED} more" if len(early) > _NAMED else "")
-        notice(
-            f"the runs are not yet in the asymptotic range for {names}. Their error bars are wider and less sure: "
-            "add a level, or start from a finer mesh"
-        )
+    for text in _range_doubts(last, found, count):
+        notice(text)
     results = {
         name: {"value": last.values[name], "error": each.error, "order": each.order, "asymptotic": each.is_asymptotic}
         | {"values": series[name]}
@@ -78,6 +77,29 @@ def table_of_bars(results: dict[str, dict[str, Any]]) -> str:
             rows.append((printable(name), bar, order, "" if each["asymptotic"] else "not asymptotic"))
     widths = [max(map(len, column)) + 2 for column in zip(*rows)]
     return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _range_doubts(last: Results, found: dict[str, Estimate], count: int) -> Iterator[str]:
+    if count < 3:
+        yield "two levels cannot show whether the runs are in the asymptotic range: use --levels 3"
+        return
+    early = [
+        name for name in last.goals if not found[name].is_asymptotic and found[name].error > _SLIGHT * last.sizes[name]
+    ]
+    if early:
+        yield (
+            f"the runs are not yet in the asymptotic range for {_listed(early)}. Such an error bar is less sure: add a "
+            "level, or start from a finer mesh"
+        )
+    if endless := [name for name in early if abs(found[name].order or 1) < _NO_ORDER]:
+        yield (
+            f"each level changes {_listed(endless)} as much as the last. Where a wall's value jumps, a flow or a force "
+            "is infinite, and no bar holds it"
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
 
 
 def _steps(time: TimeTable, level: int, alone: bool) -> Settings:
