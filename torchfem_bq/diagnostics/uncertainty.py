@@ -10,8 +10,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 _SAFETY = 2
-_SLOWEST = 0.5  # the lowest order that is assumed of values which go one way
-_UNKNOWN = 1  # the same of those which swing, and of two values
+_ASYMPTOTIC = 0.5  # by which an observed order must be above 0, and may be above the formal one
+_UNKNOWN = 1  # the lowest order that is assumed of values which swing, and of two values
 _ORDERS = (-20.0, 29.0)  # between which the observed one is sought. No bisection of them lands on 0.
 _STANDARD_ERRORS = 2  # of a time mean, in its bar
 _STALLED = 0.7  # the share that the changes keep over two levels, if they do not settle
@@ -23,6 +23,14 @@ class Sample(NamedTuple):
     spacing: float
     value: float
     sampling: float = 0.0
+
+
+class Orders(NamedTuple):
+    """An observed order counts as no less than `lowest`, and no more than `highest`. The method's own is `formal`."""
+
+    lowest: float
+    highest: float
+    formal: float
 
 
 class Estimate(NamedTuple):
@@ -43,11 +51,8 @@ class Estimate(NamedTuple):
     is_sampled: bool = False
 
 
-def estimate(samples: Sequence[Sample], trusted: float, formal: float, noise: float) -> Estimate:
-    """The error falls at the `formal` order at most, and is not `trusted` to fall faster than at that other one.
-
-    `noise` is the error that a finer mesh would leave as it is, such as that of the solves.
-    """
+def estimate(samples: Sequence[Sample], orders: Orders, noise: float) -> Estimate:
+    """`noise` is the error that a finer mesh would leave as it is, such as that of the solves."""
     if len(samples) < 2:
         return Estimate(math.inf)
     changes = [fine.value - coarse.value for coarse, fine in pairwise(samples)]
@@ -60,7 +65,7 @@ def estimate(samples: Sequence[Sample], trusted: float, formal: float, noise: fl
         return math.hypot(_SAFETY * change / (spacings[-2] ** order - 1), sampling) + noise
 
     if len(samples) == 2:
-        return Estimate(bar(change, min(_UNKNOWN, trusted)))
+        return Estimate(bar(change, max(_UNKNOWN, orders.lowest)))
     before = abs(changes[-2])
     if max(before, change) <= noise:
         return Estimate(sampling + noise, is_asymptotic=True)
@@ -68,14 +73,16 @@ def estimate(samples: Sequence[Sample], trusted: float, formal: float, noise: fl
     order = _observed_order(spacings, change / before if before else math.inf)
     is_monotone = changes[-1] * changes[-2] > 0
     is_hidden = change <= scatter
-    assumed = trusted if is_hidden else min(max(order, _SLOWEST if is_monotone else _UNKNOWN), trusted)
+    lowest = orders.lowest if is_monotone else max(_UNKNOWN, orders.lowest)
+    assumed = orders.highest if is_hidden else min(max(order, lowest), orders.highest)
     # Two values may agree by chance, so the last change counts as no less than the one before lets expect.
-    error = bar(max(change, before * _contraction(spacings, trusted)), assumed)
+    error = bar(max(change, before * _contraction(spacings, orders.highest)), assumed)
     sizes = list(map(abs, changes))
     return Estimate(
         error,
         order if is_monotone and change > noise + scatter else None,
-        is_asymptotic=change <= noise + scatter or (is_monotone and _SLOWEST <= order <= formal + 0.5),
+        is_asymptotic=change <= noise + scatter
+        or (is_monotone and _ASYMPTOTIC <= order <= orders.formal + _ASYMPTOTIC),
         is_stalled=len(sizes) >= 4 and max(sizes[-2:]) > _STALLED * max(sizes[-4:-2]),
         is_sampled=is_hidden and error <= 2 * sampling,
     )

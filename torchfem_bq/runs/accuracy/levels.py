@@ -1,7 +1,6 @@
 """Running a case at one resolution after another, each into a run folder of its own."""
 
 import json
-import math
 import re
 import time
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from torch import Tensor
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.case.advice import differences
 from torchfem_bq.case.settings import starting_from
-from torchfem_bq.diagnostics.uncertainty import Estimate, Sample, estimate
+from torchfem_bq.diagnostics.uncertainty import Estimate, Orders, Sample, estimate
 from torchfem_bq.output.folder import LEVEL_RECORD, LEVELS, RunFolder, read_summary
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.output.writing import replacing
@@ -27,9 +26,10 @@ from torchfem_bq.runs.transient import TransientRun
 
 FORMAT = 1
 # The corners of a box limit most integrals to the order 4, whatever the degree.
-_TRUSTED = {"steady": 4, "controlled": 3, "fixed steps": 2}
+_HIGHEST = {"steady": 4, "controlled": 3, "fixed steps": 2}
 _AT_A_POINT = re.compile(r"(probes|planes|stream_function|temperature_range)_.*|.*_temperature_.*_(min|max)")
-_TRUSTED_AT_A_POINT = 3
+_HIGHEST_AT_A_POINT = 3
+_LOWEST = {"uniform": 0.5, "adapted": 1.5}  # A singular point does not slow a mesh that adapts to it.
 _UNSEEN = 0.05  # of the steps' tolerance. Where other limits set the steps, a tighter one does not shorten them.
 
 
@@ -41,8 +41,7 @@ class Level:
         number: The name of its folder.
         settings: Those that have given the case this resolution.
         spacing: The mean distance of its nodes, in any unit.
-        degree: That of its elements.
-        trusted: The highest order at which its errors are trusted to fall with that spacing.
+        orders: Those at which the error of an integral can fall with that spacing.
         tolerance: The relative error that its solves and its error control may leave unseen.
     """
 
@@ -50,8 +49,7 @@ class Level:
     settings: dict[str, Any]
     unknowns: int
     spacing: float
-    degree: int
-    trusted: float
+    orders: Orders
     tolerance: float
     results: Results
 
@@ -121,9 +119,14 @@ class Levels:
         spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree
         results = results_of(summary, run.state, run.report, attempt.job.case)
         steps = attempt.job.case.time
-        trusted = _TRUSTED["steady" if not steps else "controlled" if steps.tolerance else "fixed steps"]
+        highest = _HIGHEST["steady" if not steps else "controlled" if steps.tolerance else "fixed steps"]
+        orders = Orders(
+            _LOWEST["adapted" if isinstance(run, SteadyRun) and run.marks else "uniform"],
+            min(highest, 2 * degree),
+            2 * degree,
+        )
         tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
-        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, degree, trusted, tolerance, results)
+        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, orders, tolerance, results)
         self.finished.append(communicator.from_root(lambda: level))
         communicator.on_root(self._write, self.finished)
 
@@ -139,7 +142,8 @@ class Levels:
             record = json.loads(file.read_bytes())
             if record["format"] <= FORMAT:
                 return record["tables"], [
-                    Level(**each | {"results": Results(**each["results"])}) for each in record["levels"]
+                    Level(**each | {"orders": Orders(*each["orders"]), "results": Results(**each["results"])})
+                    for each in record["levels"]
                 ]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{file} is damaged: start anew with --overwrite") from None
@@ -177,13 +181,13 @@ class Attempt:
 def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
     """Those of each number of the last level, from the levels that have it."""
     last = levels[-1]
+    at_a_point = last.orders._replace(highest=min(last.orders.highest, _HIGHEST_AT_A_POINT))
     found = {}
     for name in last.results.values:
         having = [level for level in levels if name in level.results.values]
         samples = [
             Sample(each.spacing, each.results.values[name], each.results.sampling.get(name, 0.0)) for each in having
         ]
-        formal = 2 * last.degree
-        trusted = min(last.trusted, formal, _TRUSTED_AT_A_POINT if _AT_A_POINT.fullmatch(name) else math.inf)
-        found[name] = estimate(samples, trusted, formal, last.tolerance * last.results.sizes[name])
+        orders = at_a_point if _AT_A_POINT.fullmatch(name) else last.orders
+        found[name] = estimate(samples, orders, last.tolerance * last.results.sizes[name])
     return found
