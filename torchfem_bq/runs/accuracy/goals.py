@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from torchfem_bq.case.schema import Case
+from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.runs.report import Report, numbers
+from torchfem_bq.runs.statistics import History
 from torchfem_bq.solvers.checks.significance import origin_of, significant
 
 SAMPLING = "_error"  # ends the name of a time mean's standard error
@@ -32,7 +34,7 @@ class Results(NamedTuple):
     goals: list[str]
 
 
-def results_of(summary: Mapping[str, Any], state: Solution, report: Report, case: Case) -> Results:
+def results_of(summary: Mapping[str, Any], history: History, state: Solution, report: Report, case: Case) -> Results:
     kinds = {key: _finite(summary[key], key) for key in summary if key not in _OF_THE_RUN}
     values = {name: value for kind in kinds.values() for name, value in kind.items() if not _GIVEN.fullmatch(name)}
     sampling = {name: values.pop(name + SAMPLING) for name in list(values) if _has_sampling(name, values)}
@@ -59,6 +61,7 @@ def results_of(summary: Mapping[str, Any], state: Solution, report: Report, case
         ]
         goals += () if state.temperature else ["rms_velocity"]
     sizes = {name: max(abs(value), _SMALL * largest[name]) for name, value in values.items()}
+    sizes |= {name: max(sizes[name], peak) for name, peak in _swings(history) if name in sizes}
 
     # The zero of a temperature is arbitrary, so its error counts against the range.
     temperatures = [name for key in _TEMPERATURES for name in kinds.get(key, ())]
@@ -69,6 +72,25 @@ def results_of(summary: Mapping[str, Any], state: Solution, report: Report, case
     goals += ["liquid_fraction"]
     averaged = [name for name in goals if name in sampling]
     return Results(values, sizes, sampling, averaged or [name for name in goals if name in values])
+
+
+def _swings(history: History) -> Iterator[tuple[str, float]]:
+    """The peak of each result that changes its sign in the second half of a run. Its last value may be next to 0."""
+    times = history.get("time", [])
+    for column, series in history.items():
+        late = [value for time, value in zip(times, series) if 2 * time >= times[0] + times[-1]]
+        if late and min(late) < 0 < max(late):
+            yield _name_of(column), max(map(abs, late))
+
+
+def _name_of(column: str) -> str:
+    """That which the last value in a column of the history has in the summary."""
+    kind, _, rest = column.partition("_")
+    if kind in ("mean", "integral"):
+        return f"{kind}s_{rest}_value"
+    if kind == "force":
+        return f"{column[:-1]}{AXES.index(column[-1]) + 1}"
+    return "nusselt_volume" if column == "nusselt" else column
 
 
 def _finite(tree: Any, name: str) -> dict[str, float]:

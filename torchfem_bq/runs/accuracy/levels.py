@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.case.advice import differences
+from torchfem_bq.case.schema import TimeTable
 from torchfem_bq.case.settings import starting_from
 from torchfem_bq.diagnostics.uncertainty import Estimate, Orders, Sample, estimate
-from torchfem_bq.output.folder import LEVEL_RECORD, LEVELS, RunFolder, read_summary
+from torchfem_bq.output.folder import LEVEL_RECORD, LEVELS, RunFolder, read_history, read_summary
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.output.writing import replacing
 from torchfem_bq.runs.accuracy.goals import Results, results_of
@@ -25,11 +26,11 @@ from torchfem_bq.runs.sweeps.points import MAY_CHANGE, digested
 from torchfem_bq.runs.transient import TransientRun
 
 FORMAT = 1
-# The corners of a box limit most integrals to the order 4, whatever the degree.
-_HIGHEST = {"steady": 4, "controlled": 3, "fixed steps": 2}
+_HIGHEST = 4  # the order to which the corners of a box limit most integrals, whatever the degree
 _AT_A_POINT = re.compile(r"(probes|planes|stream_function|temperature_range)_.*|.*_temperature_.*_(min|max)")
 _HIGHEST_AT_A_POINT = 3
-_LOWEST = {"uniform": 0.5, "adapted": 1.5}  # A singular point does not slow a mesh that adapts to it.
+_LOWEST = 0.5
+_LOWEST_IF_ADAPTED = 1.5  # A singular point does not slow a mesh that adapts to it.
 _UNSEEN = 0.05  # of the steps' tolerance. Where other limits set the steps, a tighter one does not shorten them.
 
 
@@ -117,14 +118,10 @@ class Levels:
         model = run.state.model
         degree = model.method.degree
         spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree
-        results = results_of(summary, run.state, run.report, attempt.job.case)
+        history = communicator.on_root(read_history, self.folder(attempt.number)) or {}
+        results = results_of(summary, history, run.state, run.report, attempt.job.case)
         steps = attempt.job.case.time
-        highest = _HIGHEST["steady" if not steps else "controlled" if steps.tolerance else "fixed steps"]
-        orders = Orders(
-            _LOWEST["adapted" if isinstance(run, SteadyRun) and run.marks else "uniform"],
-            min(highest, 2 * degree),
-            2 * degree,
-        )
+        orders = _orders(degree, steps, is_adapted=isinstance(run, SteadyRun) and bool(run.marks))
         tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
         level = Level(attempt.number, attempt.settings, model.unknowns, spacing, orders, tolerance, results)
         self.finished.append(communicator.from_root(lambda: level))
@@ -176,6 +173,14 @@ class Attempt:
         with closing(self._folder), self._terminal.notices(), self.job.case.explaining_overflow():
             self.job.store(self._folder, run.kept)
             return run.solve(self._began, near) if isinstance(run, SteadyRun) else run.solve(self._began)
+
+
+def _orders(degree: int, steps: TimeTable | None, is_adapted: bool) -> Orders:
+    formal = 2 * degree
+    highest = min(formal, _HIGHEST)
+    if steps:
+        highest = min(highest, degree + 1) if steps.tolerance else 2
+    return Orders(_LOWEST_IF_ADAPTED if is_adapted else _LOWEST, highest, formal)
 
 
 def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
