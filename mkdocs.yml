@@ -11,6 +11,7 @@ nav:
       - Tutorial: tutorial.md
       - A heat sink: heat-sink.md
       - SI units and tables: units.md
+      - Error bars: error-bars.md
       - Sweeps and statistics: sweeps.md
       - Gallery: gallery.md
       - Commands: commands.md

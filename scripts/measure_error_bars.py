@@ -4,8 +4,9 @@
     python scripts/measure_error_bars.py --half tuned     the other half
     python scripts/measure_error_bars.py frame vortices   only these
 
-Each problem runs with `converge`, and with each accuracy. The problems alternate between the halves. Where a true
-error is below the uncertainty of the known value, the bar counts as holding, and has no ratio.
+Each problem runs with `converge`, with each accuracy, and with 0.01 from the mesh that `converge` begins with. The
+problems alternate between the halves. Where a true error is below the uncertainty of the known value, the bar
+counts as holding, and has no ratio.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from torchfem_bq.runs.report import numbers
 
 PROBLEMS = smooth.PROBLEMS | singular.PROBLEMS | in_time.PROBLEMS
 HALVES = {"tuned": list(PROBLEMS)[::2], "unseen": list(PROBLEMS)[1::2]}
-WAYS = ("converge", "0.01", "0.001")
+WAYS = {"converge": None, "0.01": 0.01, "0.001": 0.001, "own-mesh": 0.01}
 
 
 class Verdict(NamedTuple):
@@ -42,7 +43,8 @@ def bars(problem: Problem, way: str, folder: Path) -> dict[str, tuple[float, flo
     if way == "converge":
         results = bq.converge(case, problem.coarse, **options)["results"]
         return {name: (each["value"], each["error"]) for name, each in results.items()}
-    summary = bq.run_case(case, {"solver.accuracy": float(way), "output.pictures": False}, overwrite=True, **options)
+    settings = {"solver.accuracy": WAYS[way], "output.pictures": False} | (problem.coarse if way == "own-mesh" else {})
+    summary = bq.run_case(case, settings, overwrite=True, **options)
     values = dict(numbers(summary))
     return {name: (values[name], error) for name, error in summary["uncertainty"].items()}
 
@@ -69,14 +71,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help=", ".join(PROBLEMS))
     parser.add_argument("--half", choices=list(HALVES), default="unseen")
-    parser.add_argument("--ways", nargs="+", default=WAYS, help='"converge", or an accuracy')
+    parser.add_argument("--ways", nargs="+", choices=list(WAYS), default=list(WAYS))
     args = parser.parse_args()
     if unknown := set(args.names) - set(PROBLEMS):
         parser.error(f"unknown problems {sorted(unknown)}: choose from {list(PROBLEMS)}")
     verdicts: dict[str, list[Verdict]] = {way: [] for way in args.ways}
     with tempfile.TemporaryDirectory() as folder:
         for name in args.names or HALVES[args.half]:
-            for way in args.ways:
+            for way in (way for way in args.ways if WAYS[way] in (None, *PROBLEMS[name].accuracies)):
                 found = bars(PROBLEMS[name], way, Path(folder, name))
                 for result, known in PROBLEMS[name].known.items():
                     verdicts[way].append(each := verdict(name, known, *found[result]))

@@ -17,12 +17,13 @@ SIDES = ("left", "right", "bottom", "top")
 class Problem:
     """A case without `mesh.cells`, and what is `known` of its summary. A pair has the value's own uncertainty too.
 
-    `coarse` has the settings that give `converge` its first mesh.
+    `coarse` has the settings that give `converge` its first mesh. `accuracies` are those that it is run with.
     """
 
     tables: Tables
     known: dict[str, float | tuple[float, float]]
     coarse: Tables = field(default_factory=lambda: {"mesh.cells": 4})
+    accuracies: tuple[float, ...] = (0.01, 0.001)
 
 
 def box(**keys: Any) -> Tables:

@@ -1,6 +1,7 @@
 """Steady problems with re-entrant corners, jumps in their data, or walls whose condition changes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -81,5 +82,6 @@ PROBLEMS = {
     "hot-lid": hot_lid(),
     "bend": meshed("ell.geo", {}, held("first", at=1) | held("second"), {"heat_flow_first": (1 / 2.5585231, 1e-7)}),
     "cut-source": cut_source(),
-    "held-edges": self_dual(box(cell_type="tetrahedron"), *EDGES, [2, 2, 1]),
+    # Along an edge, 0.001 would take millions of unknowns.
+    "held-edges": replace(self_dual(box(cell_type="tetrahedron"), *EDGES, [2, 2, 1]), accuracies=(0.01,)),
 }

@@ -106,6 +106,7 @@ class RunFolder:
 
     def __init__(self, path: Path, *, reuse: bool, within: Path | None = None) -> None:
         self.path = path
+        self.within = within
         self.resuming = f"torchfem-bq run {shlex.quote(str(within or path))} --resume"
         self._reuse = reuse
         self._series: list[tuple[float, Path]] = []

@@ -75,6 +75,12 @@ class Job:
         sheets = {Path(f"{name}.csv"): Path(each.file) for name, each in (self.case.table or {}).items()}
         for name, table in tables.get("table", {}).items():
             table["file"] = f"{TABLES}/{name}.csv"
+        if (
+            folder.within
+            and (source := self.case.initial.source)
+            and Path(source).parent == folder.path.resolve().parent
+        ):
+            tables["initial"]["from"] = f"../{Path(source).name}"  # Levels are moved together.
         resolved = tomli_w.dumps({"format": FORMAT} | with_mesh_in(MESH, tables, files))
         if line := next((line for line in resolved.split("\n") if re.search(r"[\ud800-\udfff]", line)), None):
             raise InputError(f"the case has bytes that are not UTF-8, so it cannot be stored: {printable(line)}")

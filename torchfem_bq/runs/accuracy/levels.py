@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,7 @@ class Level:
         number: The name of its folder.
         settings: Those that have given the case this resolution.
         spacing: The mean distance of its nodes, in any unit.
+        degree: That of its elements.
         orders: Those at which the error of an integral can fall with that spacing.
         tolerance: The relative error that its solves and its error control may leave unseen.
     """
@@ -50,6 +52,7 @@ class Level:
     settings: dict[str, Any]
     unknowns: int
     spacing: float
+    degree: int
     orders: Orders
     tolerance: float
     results: Results
@@ -73,8 +76,10 @@ class Levels:
         self._job = job
         self._path = parent / LEVELS
         self._terminal = terminal
-        self._tables = json.loads(json.dumps(digested(job.tables, job.case, {})))
+        self._tables = json.loads(json.dumps(digested(job.tables, job.case, {}) | {"format": None}))
         self.finished: list[Level] = []
+        if not self.is_recorded and job.communicator.from_root(lambda: any(self._path.glob("[!.]*"))):
+            raise InputError(f"{self._path} belongs to no run, and would be replaced: move it, or choose another --out")
 
     def folder(self, number: int) -> Path:
         return self._path / str(number)
@@ -123,7 +128,7 @@ class Levels:
         steps = attempt.job.case.time
         orders = _orders(degree, steps, is_adapted=isinstance(run, SteadyRun) and bool(run.marks))
         tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
-        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, orders, tolerance, results)
+        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, degree, orders, tolerance, results)
         self.finished.append(communicator.from_root(lambda: level))
         communicator.on_root(self._write, self.finished)
 
@@ -184,8 +189,14 @@ def _orders(degree: int, steps: TimeTable | None, is_adapted: bool) -> Orders:
 
 
 def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
-    """Those of each number of the last level, from the levels that have it."""
+    """Those of each number of the last level, from the levels that have it.
+
+    At a singular point, the error falls with the degree at twice its order in the cells' size. So only the last levels
+    count that all differ in the same one of these.
+    """
     last = levels[-1]
+    raised = [fine.degree > coarse.degree for coarse, fine in pairwise(levels)]
+    levels = levels[-1 - raised.count(raised[-1]) :] if raised else levels
     at_a_point = last.orders._replace(highest=min(last.orders.highest, _HIGHEST_AT_A_POINT))
     found = {}
     for name in last.results.values:

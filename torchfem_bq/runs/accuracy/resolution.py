@@ -9,7 +9,6 @@ from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.regime import regime
 from torchfem_bq.case.schema import Case
-from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.flow.model import Model
 from torchfem_bq.runs.accuracy.geometry import misfits
 from torchfem_bq.runs.job import Job
@@ -19,7 +18,6 @@ from torchfem_bq.solvers.transient.auto import suits_explicit
 Settings = dict[str, Any]
 
 _CONVECTIVE = 100  # the Reynolds number from which explicit steps at a high degree are the fastest
-_EXPLICIT_DEGREE = 6
 _TIGHT = 1e-3  # the accuracy below which one degree more pays
 _NODES = 2.6  # across the domain, times the fourth root of the Peclet number. Layers at the walls go with its root.
 _LEAST_CELLS = 2
@@ -30,7 +28,7 @@ _TIME_FACTOR = 3  # by which each level divides the tolerance of the steps
 
 
 class Resolutions:
-    """A mesh that the case gives has its degree raised first. Then it is refined, and so is one that is chosen here.
+    """The case's own quadrilaterals or hexahedra have their degree raised first. All other levels refine the mesh.
 
     Attributes:
         first: The settings of the first level.
@@ -87,17 +85,15 @@ class Resolutions:
         return finer | {"mesh.cells": grown if isinstance(cells, list) else grown[0]}, False
 
     def _degrees_for(self, trial: Model, is_free: bool) -> list[int]:
-        """None if the case gives a degree, or another scheme."""
+        """The last is the cheapest for an accuracy. There are none if the case gives a degree, or another scheme."""
         method = self._case.method
         if method.degree is not None or method.scheme != "taylor-hood":
             return []
+        if trial.mesh.reference.simplex:
+            return [3 if self._dim == 2 else 2]
         if self._is_explicit:
-            highest = _EXPLICIT_DEGREE
-        elif trial.mesh.reference.simplex:
-            highest = 3 if self._dim == 2 else 2
-        else:
-            highest = HIGHEST_DENSE_DEGREE if self._accuracy < _TIGHT or not is_free else 3
-        return [highest] if is_free else list(range(2, highest + 1, 2 if self._is_explicit else 1))
+            return [6] if is_free else [2, 4, 6]
+        return [4 if self._accuracy < _TIGHT else 3] if is_free else [2, 3, 4]
 
     def _first_mesh(self, job: Job, peclet: float, degree: int) -> Settings:
         across = max(round(_NODES * peclet**0.25 / degree), _LEAST_CELLS)
