@@ -84,8 +84,8 @@ def main() -> None:
                     verdicts[way].append(each := verdict(name, known, *found[result]))
                     ratio = "" if each.ratio is None else f"{each.ratio:.3g}"
                     print(f"{name:18}{way:10}{result:28}{'holds' if each.holds else 'MISSES':8}{ratio}", flush=True)
-    for way, each in verdicts.items():
-        print(f"{way}: {tally(each)}")
+    for way in verdicts:
+        print(f"{way}: {tally(verdicts[way])}")
     print(
         f"All: {tally([each._replace(problem=f'{each.problem} {way}') for way in verdicts for each in verdicts[way]])}"
     )

@@ -83,5 +83,5 @@ PROBLEMS = {
     "bend": meshed("ell.geo", {}, held("first", at=1) | held("second"), {"heat_flow_first": (1 / 2.5585231, 1e-7)}),
     "cut-source": cut_source(),
     # Along an edge, 0.001 would take millions of unknowns.
-    "held-edges": replace(self_dual(box(cell_type="tetrahedron"), *EDGES, [2, 2, 1]), accuracies=(0.01,)),
+    "held-edges": replace(self_dual(box(cell_type="tetrahedron"), EDGES[0], EDGES[1], [2, 2, 1]), accuracies=(0.01,)),
 }

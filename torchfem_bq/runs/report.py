@@ -48,7 +48,7 @@ def size(model: Model) -> dict[str, Any]:
 
 def numbers(tree: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     """Those of a summary, by their keys joined with "_". The entries of a list or a vector count from 1."""
-    if isinstance(tree, Mapping | list | tuple) or getattr(tree, "ndim", 0):
+    if isinstance(tree, Mapping | list | tuple) or (isinstance(tree, Tensor) and tree.ndim > 0):
         for key, entry in tree.items() if isinstance(tree, Mapping) else enumerate(tree, 1):
             yield from numbers(entry, f"{name}_{key}" if name else str(key))
     elif not isinstance(tree, str):

@@ -139,7 +139,7 @@ def test_an_interrupted_run_keeps_its_best_level_and_resumes(problem, tmp_path, 
 def test_a_stored_run_goes_on_to_a_tighter_accuracy(tmp_path):
     shutil.copytree(Path(__file__).parents[2] / "data/levels-format-1", tmp_path / "run")
     assert_holds(bq.open_run(tmp_path / "run").summary, "heated-square")
-    summary = bq.run_case(tmp_path / "run", {"solver.accuracy": 1e-3}, resume=True, quiet=True)
+    summary = bq.run_case(tmp_path / "run", {"solver.accuracy": 1e-4}, resume=True, quiet=True)
     assert level_count(tmp_path) > 3
     assert_holds(summary, "heated-square")
 

@@ -13,7 +13,7 @@ from torchfem_bq.runs.report import Report, numbers
 from torchfem_bq.runs.statistics import History
 from torchfem_bq.solvers.checks.significance import origin_of, significant
 
-SAMPLING = "_error"  # ends the name of a time mean's standard error
+_SAMPLING = "_error"  # ends the name of a time mean's standard error
 _OF_THE_RUN = ("format", "cells", "unknowns", "ranks", "steps", "time", "seconds", "averaged_from", "tracers")
 _GIVEN = re.compile(r"properties_.*|probes_\d+_point_\d|planes_\d+_fraction|statistics_(start|end)")
 _HEAT = ("heat_flow", "radiative_flow", "carried_heat", "generated_heat")
@@ -35,43 +35,56 @@ class Results(NamedTuple):
 
 
 def results_of(summary: Mapping[str, Any], history: History, state: Solution, report: Report, case: Case) -> Results:
-    kinds = {key: _finite(summary[key], key) for key in summary if key not in _OF_THE_RUN}
-    values = {name: value for kind in kinds.values() for name, value in kind.items() if not _GIVEN.fullmatch(name)}
-    sampling = {name: values.pop(name + SAMPLING) for name in list(values) if _has_sampling(name, values)}
+    values = _finite(summary, *(key for key in summary if key not in _OF_THE_RUN))
+    values = {name: value for name, value in values.items() if not _GIVEN.fullmatch(name)}
+    sampling = {name: values.pop(name + _SAMPLING) for name in list(values) if _has_sampling(name, values)}
     varying = set(significant(state, {**origin_of(state), **state.origin}))
-    is_moving = "velocity" in varying or values["rms_velocity"] > _AT_REST * float(diffusion_speed(state))
+    if values["rms_velocity"] > _AT_REST * float(diffusion_speed(state)):
+        varying.add("velocity")
 
-    largest = {name: _largest(kind) for kind in kinds.values() for name in kind}
-    goals = [name for name in ("nusselt_volume", "nusselt_hot", "nusselt_cold", "nusselt_mean") if name in values]
-    for (kind, name), integral in report.integrals.items():
-        columns = _finite(summary[f"{kind}s"][name], f"{kind}s_{name}")
-        magnitude = float(integral.magnitude(state) / (integral.measure if kind == "mean" else 1))
-        largest |= dict.fromkeys(columns, magnitude)
-        goals += columns if is_moving or "velocity" not in integral.fields else ()
-    for scalar in state.model.scalars:
-        if scalar == "temperature":
-            flows = {name: value for key in _HEAT for name, value in kinds.get(key, {}).items()}
-        else:
-            flows = _finite(summary["scalar_flow"][scalar], f"scalar_flow_{scalar}")
-        largest |= dict.fromkeys(flows, max(_largest(flows), _conducted(state, scalar)))
-        goals += flows if scalar in varying else ()
-    if is_moving:
-        goals += [
-            name for each in case.output.boundaries for name in _finite(summary["force"].get(each), f"force_{each}")
-        ]
-        goals += () if state.temperature else ["rms_velocity"]
+    largest = _largest_of_kind(summary, state, report)
     sizes = {name: max(abs(value), _SMALL * largest[name]) for name, value in values.items()}
     sizes |= {name: max(sizes[name], peak) for name, peak in _swings(history) if name in sizes}
+    if "temperature" in varying:  # Its zero is arbitrary, so its errors count against its range.
+        probed = [name for name in _finite(summary, "probes") if name.endswith("_temperature")]
+        sizes |= dict.fromkeys([*_finite(summary, *_TEMPERATURES), *probed], _range(state, "temperature"))
 
-    # The zero of a temperature is arbitrary, so its error counts against the range.
-    temperatures = [name for key in _TEMPERATURES for name in kinds.get(key, ())]
-    temperatures += [name for name in kinds["probes"] if name.endswith("_temperature")]
-    if "temperature" in varying:
-        sizes |= dict.fromkeys(temperatures, _range(state, "temperature"))
-    goals += [name for name in temperatures if name.startswith(("mean", "bulk")) or name.endswith("_mean")]
-    goals += ["liquid_fraction"]
-    averaged = [name for name in goals if name in sampling]
-    return Results(values, sizes, sampling, averaged or [name for name in goals if name in values])
+    goals = [name for name in _goals(summary, state, report, case, varying) if name in values]
+    return Results(values, sizes, sampling, [name for name in goals if name in sampling] or goals)
+
+
+def _goals(summary: Mapping[str, Any], state: Solution, report: Report, case: Case, varying: set[str]) -> Iterator[str]:
+    """What depends on a field that is not `varying` is the solver's noise, and no goal."""
+    yield from ("nusselt_volume", "nusselt_hot", "nusselt_cold", "nusselt_mean", "liquid_fraction")
+    for (kind, name), integral in report.integrals.items():
+        if "velocity" in varying or "velocity" not in integral.fields:
+            yield from (f"{kind}s_{name}_value", f"{kind}s_{name}_mean")
+    for scalar in (scalar for scalar in state.model.scalars if scalar in varying):
+        yield from _flows(summary, scalar)
+    if "velocity" in varying:
+        yield from (f"force_{name}_{axis}" for name in case.output.boundaries for axis in (1, 2, 3))
+        yield from () if state.temperature else ["rms_velocity"]
+    yield from _finite(summary, "mean_temperature", "bulk_temperature")
+    yield from (name for name in _finite(summary, "wall_temperature", "region_temperature") if name.endswith("_mean"))
+
+
+def _largest_of_kind(summary: Mapping[str, Any], state: Solution, report: Report) -> dict[str, float]:
+    largest: dict[str, float] = {}
+    for group in (_finite(summary, key) for key in summary):
+        largest |= dict.fromkeys(group, _largest(group))
+    for (kind, name), integral in report.integrals.items():
+        magnitude = integral.magnitude(state) / (integral.measure if kind == "mean" else 1)
+        largest |= dict.fromkeys([f"{kind}s_{name}_value", f"{kind}s_{name}_mean"], float(magnitude))
+    for scalar in state.model.scalars:
+        flows = _flows(summary, scalar)
+        largest |= dict.fromkeys(flows, max(_largest(flows), _conducted(state, scalar)))
+    return largest
+
+
+def _flows(summary: Mapping[str, Any], scalar: str) -> dict[str, float]:
+    if scalar == "temperature":
+        return _finite(summary, *_HEAT)
+    return _finite({"scalar_flow": {scalar: summary["scalar_flow"][scalar]}}, "scalar_flow")
 
 
 def _swings(history: History) -> Iterator[tuple[str, float]]:
@@ -93,12 +106,14 @@ def _name_of(column: str) -> str:
     return "nusselt_volume" if column == "nusselt" else column
 
 
-def _finite(tree: Any, name: str) -> dict[str, float]:
-    return {key: float(value) for key, value in numbers(tree, name) if value is not None and math.isfinite(value)}
+def _finite(summary: Mapping[str, Any], *keys: str) -> dict[str, float]:
+    """The numbers under some of its keys."""
+    found = numbers({key: summary.get(key) for key in keys})
+    return {name: float(value) for name, value in found if value is not None and math.isfinite(value)}
 
 
 def _has_sampling(name: str, values: Mapping[str, float]) -> bool:
-    return (name.endswith("_mean") or name.startswith("statistics_")) and name + SAMPLING in values
+    return (name.endswith("_mean") or name.startswith("statistics_")) and name + _SAMPLING in values
 
 
 def _largest(values: Mapping[str, float]) -> float:

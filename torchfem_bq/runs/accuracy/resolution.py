@@ -39,9 +39,8 @@ class Resolutions:
         self._case = case = job.case
         assert case.solver.accuracy is not None
         self._accuracy = accuracy = case.solver.accuracy
-        self._is_fitted = any(
-            each.where is not None for each in [*(case.region or {}).values(), *(case.boundary or {}).values()]
-        )
+        tables = (case.region or {}).values(), (case.boundary or {}).values()
+        self._is_fitted = any(each.given("where") for kind in tables for each in kind)
         is_free = case.mesh.shape is not None and case.mesh.cells is None
         tried = job.varied(self._fitting(job, _TRIAL_CELLS)).case if is_free else case
         with concerning(job.name), warnings.catch_warnings(action="ignore", category=Notice):
@@ -77,7 +76,7 @@ class Resolutions:
             return finer, True
         if case.mesh.file or self._is_fitted:
             return finer | {"mesh.refine": settings.get("mesh.refine", case.mesh.refine) + 1}, False
-        cells = settings.get("mesh.cells", case.mesh.cells)
+        cells: Any = settings.get("mesh.cells", case.mesh.cells)
         grown = [
             max(round(count * _GROWTH[self._dim]), count + 1)
             for count in (cells if isinstance(cells, list) else [cells])
