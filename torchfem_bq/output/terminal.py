@@ -32,7 +32,7 @@ def with_bar(value: float, error: float) -> str:
     if not (value and error):
         return f"{value:.10g} +- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 2), 15)}g} +- {error:.2g}"
+    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".") + f" +- {error:#.2g}".rstrip(".")
 
 
 class _Stderr:

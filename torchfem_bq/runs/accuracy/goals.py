@@ -65,7 +65,9 @@ def _goals(summary: Mapping[str, Any], state: Solution, report: Report, case: Ca
         yield from (f"force_{name}_{axis}" for name in case.output.boundaries for axis in (1, 2, 3))
         yield from () if state.temperature else ["rms_velocity"]
     yield from _finite(summary, "mean_temperature", "bulk_temperature")
-    yield from (name for name in _finite(summary, "wall_temperature", "region_temperature") if name.endswith("_mean"))
+    yield from (f"region_temperature_{name}_mean" for name in summary.get("region_temperature", ()))
+    walls = summary.get("wall_temperature", {})
+    yield from (f"wall_temperature_{name}_mean" for name, each in walls.items() if each["min"] != each["max"])
 
 
 def _largest_of_kind(summary: Mapping[str, Any], state: Solution, report: Report) -> dict[str, float]:
