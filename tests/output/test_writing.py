@@ -6,9 +6,9 @@ from support import SMALL
 from vtkmodules import vtkCommonDataModel
 
 import torchfem_bq as bq
+from torchfem_bq.mesh.files.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 from torchfem_bq.output import writing
 from torchfem_bq.output.folder import read_history
-from torchfem_bq.output.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 
 
 @pytest.mark.parametrize("degree", range(1, 11))

@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import torch
 
-from torchfem_bq.api.flows import Flow, State, solution_of
-from torchfem_bq.api.meshes import Mesh
-from torchfem_bq.base.exceptions import InputError, notice
-from torchfem_bq.flow.model import Model
+from torchfem_bq.api.flows import Flow, FlowFamily, State, solution_of
+from torchfem_bq.base.exceptions import notice
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.solvers.branches.continuation import Continuation, Station, ending, is_cut_short
 from torchfem_bq.solvers.branches.interval import Interval
@@ -82,20 +79,12 @@ def follow_branch(
         [('fold', 3.514)]
     """
     interval = Interval.checked(value, to, back_to)
-    meshes: WeakKeyDictionary[Model, Mesh] = WeakKeyDictionary()
+    family = FlowFamily(flow_at)
+    model_at = torch.no_grad()(family.model_at)
     points: list[BranchPoint] = []
 
-    @torch.no_grad()
-    def model_at(value: float) -> Model:
-        flow = flow_at(value)
-        if not isinstance(flow, Flow):
-            raise InputError(f"flow_at must return a Flow, not {type(flow).__name__}")
-        meshes[flow._model] = flow.mesh
-        return flow._model
-
     def keep(station: Station) -> None:
-        model = station.state.model
-        state = State(Flow._of(model, meshes[model]), station.state)
+        state = State(family.flow_of(station.state.model), station.state)
         points.append(BranchPoint(**{**vars(station), "state": state}))
         if callback:
             callback(points[-1])

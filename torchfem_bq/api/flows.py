@@ -1,9 +1,10 @@
 """A flow problem, its states, and their fields."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
@@ -298,6 +299,24 @@ class State:
         kept = {id(data[key]): Copy(unpacked(each)) for key, each in copies.items() if each is not None}
         controls = vars(self).get("_saved_controls")
         return FrozenData(kept, controls=ControlValues(self._flow._model.controls, controls) if controls else None)
+
+
+class FlowFamily:
+    """A user's `flow_at`, as the solvers take it: it gives a model for a value of the parameter."""
+
+    def __init__(self, flow_at: Callable[[float], Flow]) -> None:
+        self._flow_at = flow_at
+        self._meshes: WeakKeyDictionary[Model, Mesh] = WeakKeyDictionary()
+
+    def model_at(self, value: float) -> Model:
+        flow = self._flow_at(value)
+        if not isinstance(flow, Flow):
+            raise InputError(f"flow_at must return a Flow, not {type(flow).__name__}")
+        self._meshes[flow._model] = flow.mesh
+        return flow._model
+
+    def flow_of(self, model: Model) -> Flow:
+        return Flow._of(model, self._meshes[model])
 
 
 def solution_of(start: State | None) -> Solution | None:

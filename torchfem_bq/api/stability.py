@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
 from torchfem_bq.api.fields import Field
-from torchfem_bq.api.flows import Flow, State, solution_of
+from torchfem_bq.api.flows import Flow, FlowFamily, State, solution_of
 from torchfem_bq.api.meshes import Mesh
 from torchfem_bq.base.exceptions import integer
 from torchfem_bq.flow.disturbance import AMPLITUDE, Disturbance
-from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.start import initial_solution
 from torchfem_bq.solvers.stability import analysis
 from torchfem_bq.solvers.stability.modes import Eigenmodes, Mode, sensitivity
@@ -136,17 +134,12 @@ def critical_value(
         >>> round(bq.critical_value(layer, 2000, count=1).critical)
         1708
     """
-    meshes: WeakKeyDictionary[Model, Mesh] = WeakKeyDictionary()
-
-    def model_at(value: float) -> Model:
-        flow = flow_at(value)
-        meshes[flow._model] = flow.mesh
-        return flow._model
-
+    flows = FlowFamily(flow_at)
+    first = solution_of(start)
     result = analysis.critical_value(
-        model_at, guess, solution_of(start), count=count, callback=callback, wavenumber=wavenumber, adjoint=adjoint
+        flows.model_at, guess, first, count=count, callback=callback, wavenumber=wavenumber, adjoint=adjoint
     )
-    return _public(Flow._of(result.state.model, meshes[result.state.model]), result)
+    return _public(flows.flow_of(result.state.model), result)
 
 
 def _public(flow: Flow, result: Eigenmodes) -> Stability:

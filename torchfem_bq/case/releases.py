@@ -12,17 +12,12 @@ def spell_out_defaults(tables: dict[str, Any], case: Any, release: int) -> None:
     """Add to the `tables` what that `release` did where they say nothing. `case` is their checked form."""
     defaults = _first_defaults(case) if release < 2 else {}
     if release < DEFAULTS:
-        defaults |= _second_defaults(case)
+        defaults |= second_defaults(case)
     for (*parents, key), value in defaults.items():
         table = tables
         for parent in parents:
             table = table.setdefault(parent, {})
         table.setdefault(key, value)
-
-
-def second_defaults(case: Any) -> dict[str, Any]:
-    """By dotted key, the defaults of the first two releases that differ from today's and matter for a case."""
-    return {".".join(path): value for path, value in _second_defaults(case).items()}
 
 
 def _first_defaults(case: Any) -> Defaults:
@@ -37,7 +32,8 @@ def _first_defaults(case: Any) -> Defaults:
     return defaults
 
 
-def _second_defaults(case: Any) -> Defaults:
+def second_defaults(case: Any) -> Defaults:
+    """The defaults of the first two releases that differ from today's and matter for a case."""
     defaults: Defaults = {}
     scalars = case.scalar or {}
     for name, table in (case.boundary or {}).items():

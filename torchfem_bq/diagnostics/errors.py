@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.expressions.calculus import derivative
-from torchfem_bq.expressions.coefficient import Coefficient, ScalarLike, VectorLike
+from torchfem_bq.expressions.coefficient import Coefficient, ScalarLike
 from torchfem_bq.fem.basis import Basis
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.quadrature import Quadrature, cell_quadrature, points_in
@@ -20,15 +21,8 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.problem.methods import DG
 
 
-def errors(
-    state: Solution,
-    *,
-    velocity: VectorLike | None = None,
-    pressure: ScalarLike | None = None,
-    temperature: ScalarLike | None = None,
-    scalars: Mapping[str, ScalarLike] | None = None,
-) -> dict[str, float]:
-    """For each field given: "velocity_l2", "velocity_h1" (the seminorm), and so on; "pressure_l2" up to a constant.
+def errors(state: Solution, *, scalars: Mapping[str, ScalarLike] | None = None, **given: Any) -> dict[str, float]:
+    """For each exact field `given`: "velocity_l2", "velocity_h1" (the seminorm), ...; "pressure_l2" up to a constant.
 
     A discontinuous velocity or temperature also has "velocity_energy" or "temperature_energy", its paper's own norm.
     """
@@ -37,8 +31,7 @@ def errors(
     whole = cell_quadrature(mesh, max(each.space.element.quadrature_degree for each in state.model.transported) + 3)
     fluid = whole.restricted(state.model.materials.fluid)
     squares = {}
-    given = {"velocity": velocity, "pressure": pressure, "temperature": temperature, **(scalars or {})}
-    for name, data in given.items():
+    for name, data in {**given, **(scalars or {})}.items():
         if data is None:
             continue
         field = state.fields.get(name)

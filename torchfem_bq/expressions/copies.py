@@ -27,6 +27,7 @@ _MOST_ITEMS = 256
 _IMMUTABLE = (float, int, str, type(None), complex, bytes, np.generic, torch.dtype, torch.device)
 _CONTAINERS = (list, deque, dict, OrderedDict, defaultdict)
 _CODE = (FunctionType, BuiltinFunctionType, ModuleType)
+_EMPTY_CELL = CellType()  # It equals any other that is empty, and a comparison with it reads no contents.
 _LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "scipy", "torchfem_bq"}
 
 
@@ -168,7 +169,7 @@ class Walk:
         if is_copied:
             scope = {name: scope[name] for name in ("__builtins__", "__name__", "__package__") if name in scope}
         # An empty cell, too, is shared until it is filled.
-        cells = [cell if _is_empty(cell) else CellType() for cell in function.__closure__ or ()]
+        cells = [cell if cell == _EMPTY_CELL else CellType() for cell in function.__closure__ or ()]
         other = self._copies[id(function)] = FunctionType(function.__code__, scope, closure=tuple(cells))
         for cell, original in zip(cells, function.__closure__ or ()):
             if cell is not original:
@@ -199,14 +200,6 @@ def _equal(first: Any, second: Any) -> bool:
     if isinstance(first, Tensor):
         return first.dtype == second.dtype and first.device == second.device and first.equal(second)
     return np.array_equal(first, second)
-
-
-def _is_empty(cell: CellType) -> bool:
-    try:
-        _ = cell.cell_contents
-    except ValueError:
-        return True
-    return False
 
 
 @lru_cache(maxsize=1024)

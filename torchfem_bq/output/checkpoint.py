@@ -6,7 +6,7 @@ another entry.
 
 import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from torchfem_bq._version import __version__
-from torchfem_bq.base.exceptions import InputError, concerning
+from torchfem_bq.base.exceptions import InputError
 from torchfem_bq.fem.function import Function
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.model import Model
@@ -155,8 +155,8 @@ class Checkpoint:
 
     def state(self, model: Model) -> Solution:
         """The fields in `model`, whose mesh and spaces must be the checkpoint's."""
-        with concerning(f"cannot go on from {self.path}"):
-            self._check(model)
+        if change := next(self._changes(model), None):
+            raise InputError(f"cannot go on from {self.path}: {change}. To carry the fields over, use [initial] from")
         fields = {}
         sources = self.sources(model)
         for name, equation in model.fields.items():
@@ -192,35 +192,30 @@ class Checkpoint:
                 sources[name] = at_nodes(whole.dofs, stored.dofs).cpu()
         return sources
 
-    def _check(self, model: Model) -> None:
-        advice = "To carry the fields over, use [initial] from"
+    def _changes(self, model: Model) -> Iterator[str]:
+        """How the model differs from the checkpoint's. Each comparison relies on those before it."""
         for key, now in _method(model).items():
             if (before := self.tree["method"][key]) != now:
                 name = "the presence of fluid.diffusivity" if key == "heated" else f"method.{key}"
-                raise InputError(f"{name} has changed from {before} to {now}. {advice}")
+                yield f"{name} has changed from {before} to {now}"
         if sorted(self.tree["scalars"]) != sorted(model.reader.scalars):
-            raise InputError(
-                f"the scalars have changed from {self.tree['scalars']} to {list(model.reader.scalars)}. {advice}"
-            )
+            yield f"the scalars have changed from {self.tree['scalars']} to {list(model.reader.scalars)}"
         for name, scalar in model.scalars.items():
             if self.tree["fields"][name]["space"]["enriched"] != scalar.space.element.enriched:
-                raise InputError(f"method.enriched has changed for the field {name!r}. {advice}")
+                yield f"method.enriched has changed for the field {name!r}"
         saved = self.tree["mesh"]
         mesh = model.mesh.global_mesh.to("cpu")
         if saved["cells"].shape != mesh.cells.shape:
             sizes = (f"{len(cells):,} cells of {cells.shape[1]} nodes" for cells in (saved["cells"], mesh.cells))
-            raise InputError(f"the mesh has changed from {' to '.join(sizes)}. {advice}")
-        pairs = [(a.tolist(), b.tolist()) for a, b in mesh.periodic]
-        if (
-            not torch.equal(saved["cells"], mesh.cells)
-            or [(a.tolist(), b.tolist()) for a, b in saved["periodic"]] != pairs
-        ):
-            raise InputError(f"the mesh has changed: its cells are connected differently. {advice}")
+            yield f"the mesh has changed from {' to '.join(sizes)}"
+        sides = [[side.tolist() for pair in pairs for side in pair] for pairs in (saved["periodic"], mesh.periodic)]
+        if not torch.equal(saved["cells"], mesh.cells) or sides[0] != sides[1]:
+            yield "the mesh has changed: its cells are connected differently"
         if saved.get("axisymmetric", False) != mesh.axisymmetric:
-            raise InputError(f"the mesh has changed: only one of the two is axisymmetric. {advice}")
+            yield "the mesh has changed: only one of the two is axisymmetric"
         single = torch.float32 in (saved["points"].dtype, mesh.points.dtype)
         if (saved["points"] - mesh.points).abs().max() > (1e-6 if single else 1e-12) * mesh.points.abs().max():
-            raise InputError(f"the mesh has changed: its points have moved. {advice}")
+            yield "the mesh has changed: its points have moved"
         fluid = self.tree["fluid_cells"]
         if not (model.materials.global_fluid.cpu() == (True if fluid is None else fluid)).all():
-            raise InputError(f"other cells are solid now. {advice}")
+            yield "other cells are solid now"

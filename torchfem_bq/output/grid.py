@@ -4,7 +4,6 @@ import html
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,6 @@ import meshio
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchfem_bq.diagnostics.temperature import with_liquid_fraction
@@ -26,10 +24,10 @@ from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.linalg.scatter import Scatter
 from torchfem_bq.mesh.files.libraries import region_marks
-from torchfem_bq.mesh.files.shapes import VTK_TYPES, type_name, vtk_order
+from torchfem_bq.mesh.files.shapes import VTK_NAMES, VTK_TYPES, type_name, vtk_order
+from torchfem_bq.mesh.files.vtk_lagrange import LAGRANGE_TYPES
 from torchfem_bq.mesh.reference import Indices, ReferenceCell
 from torchfem_bq.mesh.topology import number_nodes
-from torchfem_bq.output.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 
 if TYPE_CHECKING:
     import pyvista
@@ -65,8 +63,9 @@ class Grid:
                 self._numbers = with_copies(self._numbers, copies.T)[0]
         self._sum = Scatter(self._numbers.T, int(self._numbers.max()) + 1)
         self._points = self._merged(mesh.positions(self._nodes).permute(2, 1, 0))
-        self._type, order = _vtk_cell(cell, self._degree)
-        self._cells = self._numbers.cpu().numpy()[:, order]
+        # More programs read VTK's quadratic cells than its Lagrange cells.
+        self._type = VTK_TYPES[type_name(cell.name, 2)] if self._degree == 2 else LAGRANGE_TYPES[cell.name]
+        self._cells = self._numbers.cpu().numpy()[:, vtk_order(cell.name, self._degree)]
         self._cell_data = region_marks(mesh)
         if model.materials.solids:
             self._cell_data["solid"] = (~model.materials.global_fluid).cpu().numpy().astype(np.int8)
@@ -81,10 +80,8 @@ class Grid:
         return grid
 
     def write(self, fields: Mapping[str, Function], path: str | PathLike[str]) -> None:
-        name = self._mesh.cell_type
-        k = self._degree
-        cells = self._numbers.cpu().numpy()[:, file_order(self._mesh.reference, k)]
-        kind = type_name(name, 2) if k == 2 else f"VTK_LAGRANGE_{name.upper()}"
+        cells = self._numbers.cpu().numpy()[:, file_order(self._mesh.reference, self._degree)]
+        kind = VTK_NAMES.get(self._type, f"VTK_LAGRANGE_{self._mesh.cell_type.upper()}")
         cell_data = {xml_escaped(name): [marks] for name, marks in self._cell_data.items()}
         for key, field in fields.items():
             if field.space.broken and key in self._solved:
@@ -136,21 +133,9 @@ def xml_escaped(name: str) -> str:
 
 def file_order(cell: ReferenceCell, degree: int) -> Indices:
     """Our number for each node of a cell in a file."""
-    order = _vtk_cell(cell, degree)[1].copy()
+    order = vtk_order(cell.name, degree).copy()
     if degree > 2 and cell.name == "hexahedron":
         # meshio writes version 0.1 of the format, in which the last two edges of this cell are swapped.
         edges = 8 + 10 * (degree - 1) + np.arange(2 * (degree - 1))
         order[edges] = order[np.roll(edges, degree - 1)]
     return order
-
-
-@cache
-def _vtk_cell(cell: ReferenceCell, degree: int) -> tuple[int, Indices]:
-    """VTK's number for the cell type, and our number for each of its nodes.
-
-    More programs read its quadratic cells than its Lagrange cells.
-    """
-    if degree == 2:
-        return VTK_TYPES[type_name(cell.name, 2)], vtk_order(cell.name, 2)
-    theirs = lagrange_nodes(cell.name, degree) / degree
-    return LAGRANGE_TYPES[cell.name], KDTree(cell.nodes(degree)).query(theirs)[1]

@@ -38,7 +38,7 @@ class Course:
             return cls(defaults, now, None, columns)
         before = cls(**saved.course) if saved.course else cls(defaults, _stored(saved.path.parent) or now)
         unspoken = second_defaults(case) if defaults < DEFAULTS else {}
-        then = {key: _spelled(value) for key, value in unspoken.items()} | before.coefficients
+        then = {".".join(path): _spelled(value) for path, value in unspoken.items()} | before.coefficients
         changed = [key for key in then | now if then.get(key) != now.get(key)]
         changed += [key for key, meaning in columns.items() if before.columns.get(key, meaning) != meaning]
         if changed and case.time.end <= saved.time * (1 + 1e-9):

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import math
 import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -18,7 +17,7 @@ from torchfem_bq.fem.function import Function
 from torchfem_bq.flow.disturbance import Disturbance
 from torchfem_bq.flow.model import Model
 from torchfem_bq.output import checkpoint
-from torchfem_bq.output.folder import STABILITY
+from torchfem_bq.output.folder import STABILITY, strict
 from torchfem_bq.output.grid import Grid
 from torchfem_bq.output.terminal import Terminal
 from torchfem_bq.output.writing import replacing
@@ -74,8 +73,7 @@ def analyse(
     if result.wavenumber is not None:
         facts["wavenumber"] = result.wavenumber
     if result.curve:
-        columns = ([None if math.isnan(each) else each for each in column] for column in result.curve.values())
-        facts["curve"] = [dict(zip(result.curve, row)) for row in zip(*columns)]
+        facts["curve"] = strict([dict(zip(result.curve, row)) for row in zip(*result.curve.values())])
     if result.adjoint_modes:
         value, position = sensitivity(result.modes[0], result.adjoint_modes[0]).extremum()
         facts["sensitivity"] = {"largest": value.item(), "position": position.tolist()}

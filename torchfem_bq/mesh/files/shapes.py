@@ -6,34 +6,29 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from torchfem_bq.base.exceptions import InputError
+from torchfem_bq.mesh.files.vtk_lagrange import lagrange_nodes
 from torchfem_bq.mesh.reference import Array, Indices, reference_cell
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`corners` are VTK's numbers of the vertices in Basix's order. `further` has the vertices that each of VTK's
-    further nodes lies midway between."""
+    """`corners` are VTK's numbers of the vertices in Basix's order."""
 
     name: str
     dim: int
     corners: tuple[int, ...]
-    further: str = ""
 
 
 SHAPES = {
     "vertex": Shape("vertex", 0, (0,)),
     "line": Shape("line", 1, (0, 1)),
-    "triangle": Shape("triangle", 2, (0, 1, 2), "01 12 20"),
-    "quad": Shape("quadrilateral", 2, (0, 1, 3, 2), "01 12 23 30 0123"),
-    "tetra": Shape("tetrahedron", 3, (0, 1, 2, 3), "01 12 20 03 13 23"),
-    "hexahedron": Shape(
-        "hexahedron",
-        3,
-        (0, 1, 3, 2, 4, 5, 7, 6),
-        "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
-    ),
+    "triangle": Shape("triangle", 2, (0, 1, 2)),
+    "quad": Shape("quadrilateral", 2, (0, 1, 3, 2)),
+    "tetra": Shape("tetrahedron", 3, (0, 1, 2, 3)),
+    "hexahedron": Shape("hexahedron", 3, (0, 1, 3, 2, 4, 5, 7, 6)),
     "wedge": Shape("prism", 3, (0, 1, 2, 3, 4, 5)),
     "pyramid": Shape("pyramid", 3, (0, 1, 3, 2, 4)),
 }
@@ -68,15 +63,8 @@ def type_with(dim: int, count: int) -> str:
 
 def type_name(name: str, order: int) -> str:
     """meshio's name for our cell type."""
-    key, shape = next(item for item in SHAPES.items() if item[1].name == name)
-    return key if order == 1 else f"{key}{len(shape.corners) + len(shape.further.split())}"
-
-
-@cache
-def vtk_nodes(shape: Shape) -> Array:
-    """Where VTK's nodes lie in our reference cell."""
-    vertices = reference_cell(shape.name).vertices[np.argsort(shape.corners)]
-    return np.vstack([vertices, *(vertices[list(map(int, group))].mean(0) for group in shape.further.split())])
+    cell = reference_cell(name)
+    return type_with(cell.dim, len(cell.nodes(order)))
 
 
 @cache
@@ -87,11 +75,12 @@ def to_ours(shape: Shape, count: int, order: int) -> Array:
     powers = [p for p in product(range(degree + 1), repeat=cell.dim) if not cell.simplex or sum(p) <= degree]
     if count < len(powers):
         powers = [p for p in powers if p.count(2) <= 1]  # serendipity cells, which lack face and centre nodes
-    given, wanted = ((x[:, None] ** np.array(powers)).prod(-1) for x in (vtk_nodes(shape)[:count], cell.nodes(order)))
+    theirs = lagrange_nodes(shape.name, degree)[:count] / degree
+    given, wanted = ((x[:, None] ** np.array(powers)).prod(-1) for x in (theirs, cell.nodes(order)))
     return (wanted @ np.linalg.inv(given)).round(12)
 
 
+@cache
 def vtk_order(name: str, order: int) -> Indices:
-    """Our number for each of VTK's nodes in a cell of order 1 or 2."""
-    kind = type_name(name, order)
-    return to_ours(shape_of(kind), node_count(kind), order).argmax(0)
+    """Our number for each of VTK's nodes."""
+    return KDTree(reference_cell(name).nodes(order)).query(lagrange_nodes(name, order) / order)[1]

@@ -1,6 +1,5 @@
 """The charts of a run folder: its history, and its profiles."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchfem_bq.diagnostics.statistics import time_mean
-from torchfem_bq.output.folder import CHART, PROFILE_CHART, PROFILES, SUMMARY, read_columns, read_history
+from torchfem_bq.output.folder import CHART, PROFILE_CHART, PROFILES, read_columns, read_history, read_summary
 from torchfem_bq.output.pictures.style import COLD, HOT, INK, labelled, plain, save, tidy
 
 Columns = Mapping[str, list[float]]
@@ -26,7 +25,7 @@ def draw_charts(folder: Path) -> list[Path]:
     made = []
     history = read_history(folder)
     if len(history.get("step", ())) > 1:
-        summary = json.loads((folder / SUMMARY).read_text("utf-8")) if (folder / SUMMARY).is_file() else {}
+        summary = read_summary(folder) or {}
         if "time" in history:
             figure = history_chart(history, summary.get("averaged_from"), summary.get("units"))
         else:

@@ -3,7 +3,7 @@
 import numpy as np
 import pyvista
 
-from torchfem_bq.output.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
+from torchfem_bq.mesh.files.vtk_lagrange import LAGRANGE_TYPES, lagrange_nodes
 
 _MOST_NODES = 300_000  # of the cells that are cut, once they have more than their own
 _FINEST = 3  # times as many nodes along an edge

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -213,7 +214,6 @@ def _lists(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
         raise InputError('a sweep needs the values of at least one key, as in {"ra": [1e4, 1e5]}')
     lists = {}
-    count = 1
     for key, values in over.items():
         with concerning(str(key)):
             is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
@@ -223,8 +223,7 @@ def _lists(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
             if len(given) > _MOST_POINTS:
                 raise InputError(f"there are too many values: a sweep takes at most {_MOST_POINTS:,} points")
             lists[key] = plain(given)
-        count *= len(given)
-    if count > _MOST_POINTS:
+    if (count := math.prod(map(len, lists.values()))) > _MOST_POINTS:
         raise InputError(f"the values make {count:,} points, and a sweep takes at most {_MOST_POINTS:,}")
     return lists
 

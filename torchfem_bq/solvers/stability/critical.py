@@ -112,22 +112,18 @@ class _Search:
         try:
             above, _ = first(_OCTAVE / 2)
             upward = above.value.real > at_guess.value.real - 1e-3 * abs(at_guess.value)
-        except BranchEnd as end:
-            if fold := self._fold(end):
+        except (InputError, SolveError) as error:
+            if fold := self._fold(error):
                 return fold
-            upward = False
-        except (InputError, SolveError):
             upward = False
         ends = [0.0]
         for step in (_OCTAVE, -_OCTAVE) if upward else (-_OCTAVE, _OCTAVE):
             for place in step * np.array([0.5, *range(1, _REACH + 1)]):
                 try:
                     ritz, growing = first(place)
-                except BranchEnd as end:
-                    if fold := self._fold(end):
+                except (InputError, SolveError) as error:
+                    if fold := self._fold(error):
                         return fold
-                    break
-                except (InputError, SolveError):
                     break
                 if growing:
                     return self.stop_from(place, ritz)
@@ -147,8 +143,10 @@ class _Search:
                 "with the parameter there, or the mesh is too coarse for it"
             ) from None
 
-    def _fold(self, end: BranchEnd) -> _Stop | None:
+    def _fold(self, end: Exception) -> _Stop | None:
         """None unless an eigenvalue vanishes at the end of a branch. That of a shift is next to zero before it too."""
+        if not isinstance(end, BranchEnd):
+            return None
 
         def least(pencil: Pencil) -> list[complex]:
             values = pencil.near(_FOLD * pencil.fastest)

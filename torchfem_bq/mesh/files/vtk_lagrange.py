@@ -1,4 +1,4 @@
-"""The order of the nodes in VTK's Lagrange cells, so that writing them needs no VTK.
+"""The order of the nodes in VTK's Lagrange cells, which its linear and quadratic cells have too.
 
 The vertices come first, then the nodes inside each edge and each face, and last those inside the cell.
 """
