@@ -78,7 +78,8 @@ def test_an_unsolvable_system_ends_and_says_so(matrix):
 
 
 def test_the_conserving_shift_is_uniform_and_leaves_a_true_residual_of_sum_zero():
-    x, residual = conserving_shift(diffusion(), euclidean, torch.ones_like(LOAD), MASS, MASS @ MATRIX - LOAD)
+    one = torch.ones_like(LOAD)
+    x, residual = conserving_shift(euclidean, one, diffusion()(one), MASS, MASS @ MATRIX - LOAD)
     shift = float((LOAD.sum() - (MASS @ MATRIX).sum()) / MATRIX.sum())
     assert torch.allclose(x, MASS + shift)
     assert torch.allclose(residual, x @ MATRIX - LOAD) and abs(residual.sum()) < 1e-11

@@ -216,9 +216,13 @@ def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(tm
 @pytest.mark.slow
 def test_ranks_give_the_steady_state_of_one_process(tmp_path):
     housing, settings = OTHERS["fan"]
+    coarse = {"ra": 1e6, "mesh.cells": 6, "method": None}
+    mantle = Path(__file__).parents[2] / "scripts/benchmarks/mantle-3d.toml"
     cases = {
-        "stabilised": ("heated-cavity", {"ra": 1e6, "mesh.cells": 6, "method": None}),
+        "stabilised": ("heated-cavity", coarse),
         "fan": (housing, settings | {"time": None}),
+        "settling": ("heated-cavity", coarse | {"time": {"step": 10, "end": 40, "scheme": "coupled"}}),
+        "creeping": (str(mantle), {"parameters.n": 3, "time.end": 0.003, "time.step": 0.001}),
     }
     launch(2, [job(case, each | {"solver.tolerance": 1e-9}, tmp_path / name) for name, (case, each) in cases.items()])
     for name, case in cases.items():

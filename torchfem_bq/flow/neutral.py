@@ -153,10 +153,15 @@ def _buoyancies(model: Model, fields: FieldValues) -> list[Tensor]:
     return list(model.momentum.buoyancies(_at_background(model, fields)).values())
 
 
+def _periods(model: Model) -> list[Tensor]:
+    """They are kept, since a run in time lets go of the global mesh."""
+    return model.mesh.global_mesh.periods()
+
+
 def _translations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     """The translations along periodic axes that the walls let pass, and on which buoyancy does no work."""
     across = [model.facet_rule(patch).normal for patch in model.patches] + _buoyancies(model, fields)
-    for period in model.mesh.global_mesh.periods():
+    for period in model.cached(_periods):
         padded = torch.nn.functional.pad(period, (0, model.mesh.directions - len(period)))
         axis = (padded / period.norm()).to(model.mesh.points)[:, None, None]
         blocks = (bool((axis * each).sum(0).abs().max() > 1e-6 * each.abs().max()) for each in across if each.numel())
@@ -177,7 +182,9 @@ def _rotations(model: Model, fields: FieldValues) -> Iterator[Tensor]:
     if space.broken or momentum.constraints.oblique is None:
         return
     if model.mesh.part:
-        raise InputError("a steady flow within slanted or curved slip walls alone is not distributed: use no torchrun")
+        raise InputError(
+            "a steady or creeping flow within slanted or curved slip walls alone is not distributed: use no torchrun"
+        )
     dim = model.mesh.dim
     axes = torch.eye(3, dtype=rule.x.dtype, device=rule.x.device)[2 if dim == 2 else 0 :]
 

@@ -26,6 +26,7 @@ class Solution:
     `reactions` are a solver's residuals at the boundary nodes, by equation. `budget` is as in `solvers.checks.budget`.
     `heating` has the coefficients of dT/dt as a step took it, if there are solids. `basis_at` is the solver's.
     A steady state has the `origin` of its iteration, as in `solvers.checks.significance`.
+    It is `stabilised` if its solver has added the terms of `solvers.steady.stabilisation`.
     One that a user keeps has `frozen` data, so that its results do not follow later changes in the flow's.
     """
 
@@ -38,6 +39,7 @@ class Solution:
     basis_at: BasisAt = basis_at
     origin: Mapping[str, Tensor] = field(default_factory=dict)
     frozen: FrozenData | None = None
+    stabilised: bool = False
 
     @property
     def velocity(self) -> Function:

@@ -7,15 +7,14 @@ import scipy.linalg
 from torch import Tensor
 
 from torchfem_bq.codegen.pointwise import pointwise, ratio
-from torchfem_bq.linalg.krylov import Dots, Map
+from torchfem_bq.linalg.krylov import Dots
 
 
-def conserving_shift(apply: Map, dots: Dots, constant: Tensor, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Shift `x` along `constant` until its residual, `apply(x)` less the load, adds up to zero. Return both.
+def conserving_shift(dots: Dots, constant: Tensor, image: Tensor, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Shift `x` along `constant`, which the operator takes to `image`, until its residual adds up to zero. Return both.
 
     So an inexact solve of a conservation law makes none of the conserved quantity.
     """
-    image = apply(constant)
     made, response = dots((constant, residual), (constant, image))
     return _shifted(x, residual, constant, image, made, response)
 

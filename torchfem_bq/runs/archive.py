@@ -43,6 +43,7 @@ from torchfem_bq.solvers.checks.audit import Audit
 from torchfem_bq.solvers.checks.significance import origin_of, significant
 from torchfem_bq.solvers.levels import has_total_pressure
 from torchfem_bq.solvers.recovery import recovered, recovered_steady
+from torchfem_bq.solvers.transient.control.settling import stabilised_since
 from torchfem_bq.solvers.transient.snapshots import renumbered, restricted
 
 _AGREEMENT = 0.01  # between a recovered flow or force and the history's
@@ -109,6 +110,7 @@ class Archive:
             )
         if self.case.time is None:
             return recovered_steady(state)
+        state = replace(state, stabilised=stabilised_since(self._snapshot) < time)
         if self._is_saved(time):
             return self._with_snapshot(state)
         times = self.history.get("time", [])

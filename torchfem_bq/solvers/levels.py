@@ -20,6 +20,8 @@ from torchfem_bq.flow.nonlinear_sources import RATE, NonlinearSource, Storage
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.problem.methods import DG
 
+STABILISED = "stabilised"  # a key of the data of a step that has the steady solver's stabilisation
+
 
 def volumes(model: Model, name: str) -> Tensor:
     """The weights of a field's coefficients in its integral."""
@@ -46,16 +48,21 @@ def step_data(
     background: Background,
     basis_at: BasisAt = basis_at,
     explicit: bool = False,
+    stabilised: bool = False,
 ) -> dict[str, Tensor]:
-    """What the terms hold fixed in the step from a `history` to its `forecast`, whose convection may be `explicit`."""
+    """What the terms hold fixed in the step from a `history` to its `forecast`. See `term_data` for the last two."""
     fields = field_values(model, forecast.evolving, forecast.time, background, basis_at)
-    return term_data(model, fields, explicit) | _storage_data(model, history, forecast.time, background)
+    return term_data(model, fields, explicit, stabilised) | _storage_data(model, history, forecast.time, background)
 
 
-def term_data(model: Model, fields: FieldValues, explicit: bool) -> dict[str, Tensor]:
-    """The part of that which follows from the forecast's `fields` alone."""
-    terms = (term for term in model.terms if not (explicit and term.implicit_only))
-    return {name: value for term in terms for name, value in term.step_data(fields).items()}
+def term_data(model: Model, fields: FieldValues, explicit: bool, stabilised: bool) -> dict[str, Tensor]:
+    """The terms' own data for a step whose convection may be `explicit`, or `stabilised` as the steady solver's is.
+
+    Neither needs the terms that stabilise implicit convection otherwise.
+    """
+    terms = (term for term in model.terms if not ((explicit or stabilised) and term.implicit_only))
+    data = {name: value for term in terms for name, value in term.step_data(fields).items()}
+    return data | {STABILISED: fields.points.x.new_ones(())} if stabilised else data
 
 
 def _storage_data(model: Model, history: Bdf, time: float, background: Background) -> dict[str, Tensor]:

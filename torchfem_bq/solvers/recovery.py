@@ -25,6 +25,7 @@ from torchfem_bq.solvers.levels import field_values, has_total_pressure, level_o
 from torchfem_bq.solvers.norms import mass_weights
 from torchfem_bq.solvers.steady.stabilisation import needs_stabilisation
 from torchfem_bq.solvers.steady.system import SteadySystem, System
+from torchfem_bq.solvers.transient.control.settling import added_terms
 from torchfem_bq.solvers.transient.splitting.exterior_pressure import ExteriorPressureSolver
 
 
@@ -49,10 +50,10 @@ def recovered(state: Solution, past: Sequence[float], explicit: bool, exterior: 
     model = state.model
     background = replace(background_of(state), exterior=exterior)
     fields = field_values(model, level_of(state, background).evolving, state.time, background)
-    surroundings = FieldValues(
-        model.quadrature, {}, state.time, background, step_data=term_data(model, fields, explicit)
-    )
+    data = term_data(model, fields, explicit, state.stabilised)
+    surroundings = FieldValues(model.quadrature, {}, state.time, background, step_data=data)
     system = System(model, surroundings, float(diffusion_speed(state)))
+    system.terms += added_terms(model, data)
     y = _unknowns(system, state)
     reactions = system.reactions(y)
 

@@ -90,3 +90,10 @@ def test_a_bad_contact_is_refused(name, wall, fluid, cause):
     mesh = bq.box(2).with_boundary("sheet", "x == 0.5", inside=True)
     with pytest.raises(bq.InputError, match=cause):
         bq.solve_steady(bq.Flow(mesh, fluid, ENDS | {name: bq.Wall(**wall)}))
+
+
+def test_multigrid_at_a_high_degree_knows_of_a_stiff_contact():
+    flow = layers(1e-6, 1e-6, 1e-6, "quadrilateral", bq.TaylorHood(degree=5))
+    simulation = bq.Simulation(flow, step=1e4, scheme="pressure-correction", tolerance=1e-10, kernels="torch")
+    simulation.run(2e4)
+    assert simulation.iterations["temperature"] < 50

@@ -69,3 +69,15 @@ def test_rough_passes_follow_the_coupled_steps_and_resume_to_the_bit(large, tmp_
         values, expected = (getattr(each, name).values for each in (found, coupled))
         assert torch.equal(values, getattr(resumed, name).values)
         assert (values - expected).norm() < 2e-3 * expected.norm()
+
+
+@pytest.mark.slow
+def test_a_gradient_through_rough_passes_is_that_of_the_coupled_steps(large):
+    gradients = []
+    for scheme in ("auto", "coupled"):
+        power = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+        walls = {"left": bq.Wall(temperature=power), "right": bq.Wall(temperature=0)}
+        flow = bq.Flow(bq.box(4), bq.Fluid.free_fall(rayleigh=1e4, prandtl=0.71), walls)
+        state = bq.Simulation(flow, step=3, scheme=scheme, kernels="torch").run(12)
+        gradients.append(float(torch.autograd.grad(bq.kinetic_energy(state), power)[0]))
+    assert gradients[0] == pytest.approx(gradients[1], rel=0.02)

@@ -247,7 +247,8 @@ def _lps_advice(state: Solution, scalar: ScalarEquation) -> str:
     model = state.model
     convection = state.convection.crossing * model.cached(Norms).spacing ** 2
     diffusion = float(diffusion_speed(state) * model.mesh.extent.max())
-    if convection <= diffusion or model.method.scheme != "taylor-hood" or scalar.lps or state.origin:
+    has_own = state.origin or state.stabilised
+    if convection <= diffusion or model.method.scheme != "taylor-hood" or scalar.lps or has_own:
         return ""
     key = scalar.data.lps.name.removeprefix("method.")
     return f', or damp the wiggles with {key} = "h/(2*speed)" and enriched = true'

@@ -38,7 +38,7 @@ class Stabilisation(SplitTerm):
         super().__init__(equation.name, model.quadrature)
         self._equation = equation
         self._cells = model.cached(CellScales)
-        self._fluctuation = model.cached(_fluctuation)
+        self._fluctuation = model.cached(fluctuation_of)
 
     def form(self, old: FieldValues) -> Form:
         wind, rate = self._cells.crossing(old)
@@ -48,10 +48,10 @@ class Stabilisation(SplitTerm):
 
 
 def stabilising_terms(model: Model) -> list[Term]:
-    return [Stabilisation(model, equation) for equation in _stabilised(model)]
+    return [Stabilisation(model, equation) for equation in stabilised_equations(model)]
 
 
-def _stabilised(model: Model) -> list[TransportEquation]:
+def stabilised_equations(model: Model) -> list[TransportEquation]:
     """There are none if the method names a stabilisation of its own, be that only a zero."""
     method = model.method
     if not isinstance(method, TaylorHood) or method.grad_div != "auto" or has_eddies(method):
@@ -68,7 +68,7 @@ def needs_stabilisation(state: Solution) -> bool:
     Without grad-div, such cells double the iterations of the solver that 3D needs. In 2D the factors do not mind them.
     """
     model = state.model
-    if not (equations := _stabilised(model)):
+    if not (equations := stabilised_equations(model)):
         return False
     cells = model.cached(CellScales)
     wind, rate = cells.crossing(state.evaluated)
@@ -77,7 +77,7 @@ def needs_stabilisation(state: Solution) -> bool:
     return peclet > _COARSE and (model.mesh.dim == 3 or any(unresolved_fields(state, origin_of(state))))
 
 
-def _fluctuation(model: Model) -> Fluctuation:
+def fluctuation_of(model: Model) -> Fluctuation:
     degree = model.method.degree
     return Fluctuation(model.whole_quadrature, degree - 2, degree > HIGHEST_DENSE_DEGREE)
 

@@ -357,7 +357,8 @@ class SteadySystem(System):
             largest = self.communicator.max(level.scalars[name].detach().abs().max())
             row[1] += 1e-8 * conductance * (self._magnitude(name) + largest)
         balances(model, budget)[-1, 1] += torch.finfo(budget.dtype).eps ** 0.5 * conductance
-        return replace(state_of(model, self.background, level, reactions), budget=budget, origin=origin_of(self._start))
+        state = state_of(model, self.background, level, reactions)
+        return replace(state, budget=budget, origin=origin_of(self._start), stabilised=self.is_stabilised)
 
 
 class Mass(SplitTerm):

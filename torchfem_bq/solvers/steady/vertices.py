@@ -64,14 +64,9 @@ class Vertices:
         """The lumped matrix of a coupling whose kernel gives each facet the values on its other side."""
         rule = contact.points
         mesh = self._space.mesh
-        weighted = (contact.left * contact.right)[0] * rule.weights
-        integrals = (basis_at(self._space, rule).value_table * weighted[:, None]).sum(0)
         hats = mesh.tensor(Element(mesh.reference, 1).tabulate(self._space.element.nodes)[0])
-        shares = hats.T @ integrals[: len(hats)]
-        corners = mesh.cells[rule.cells, : len(self._dofs)].T
-        dofs = self._dofs[:, rule.cells]
-        own, other, facet = (corners[:, None] == contact.kernel(corners)[None]).nonzero().T
-        entries = shares[own, facet], dofs[own, facet], contact.kernel(dofs)[other, facet]
+        table = hats.T @ basis_at(self._space, rule).value_table[:, : len(hats)]
+        entries = contact.ties(table, self._dofs[:, rule.cells], 1)
         values, *places = (each.cpu().numpy() for each in entries)
         return scipy.sparse.csr_array((values, tuple(places)), (len(self.nodes),) * 2)
 

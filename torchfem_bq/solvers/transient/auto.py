@@ -79,6 +79,7 @@ class AutoScheme(TimeScheme):
         self.order = self._first.order
         self.basis_at = self._first.basis_at
         self.stride = self._first.stride
+        self.iterates = self._first.iterates
         self.least_growth = self._first.least_growth
 
     @property

@@ -23,6 +23,7 @@ from torchfem_bq.solvers.steady.iterations import Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative, linearisation
 from torchfem_bq.solvers.steady.matrix_free import MatrixFree
 from torchfem_bq.solvers.steady.system import System, masses
+from torchfem_bq.solvers.transient.control.settling import added_terms
 from torchfem_bq.solvers.transient.scheme import Settings, TimeScheme
 from torchfem_bq.solvers.transient.step import Plan, Step
 
@@ -67,7 +68,7 @@ class StepSystem(System):
         self.modes = []
         if not model.momentum.evolves:
             self.modes = rigid_motions(model, self.unknowns["velocity"], self.loads["velocity"], surroundings)
-        self.terms += masses(model, weights.rate)
+        self.terms += masses(model, weights.rate) + added_terms(model, weights.step_data)
         for name, equation in model.equations.items():
             if equation.evolves and name in past:
                 basis = equation.basis
@@ -79,7 +80,9 @@ class StepSystem(System):
         velocity = self.functions(y)["velocity"].coefficients
         drifting = self.model.momentum.without_stream(velocity)
         if drifting is not velocity:
-            speed, spread = (float(each.square().mean().sqrt()) for each in (velocity, drifting))
+            index_map = self.model.momentum.space.index_map
+            squares = index_map.dots((velocity, velocity), (drifting, drifting)) / (len(velocity) * index_map.total)
+            speed, spread = squares.sqrt().tolist()
             least = max(self.least_speed, torch.finfo(y.dtype).eps ** 0.3 * speed)
             sizes["velocity"] *= max(spread, least) / max(speed, least)
         return sizes
@@ -121,8 +124,12 @@ class NewtonScheme(TimeScheme):
         unrepeatable("Newton's method keeps its factorisation")
         model = self._model
         forecast = history.extrapolated(plan.time)
+        if self._iterative:  # A factorisation corrects a pressure for nothing, but an iteration does not.
+            pressures = [level.pressure for level in history.levels]
+            forecast = replace(forecast, pressure=history.combined(history.weights(plan.time).linear, pressures))
         stages = {name: history.stage(name, forecast) for name in forecast.evolving}
-        weights = _Weights(plan.time, stages["velocity"].rate, step_data(model, history, forecast, background))
+        data = step_data(model, history, forecast, background, stabilised=plan.stabilised)
+        weights = _Weights(plan.time, stages["velocity"].rate, data)
         past = {name: stage.past for name, stage in stages.items()}
         system = StepSystem(model, background, weights, past, self._slowest, self._iterative)
 
@@ -154,7 +161,7 @@ class NewtonScheme(TimeScheme):
             return
         self._slowest = saved["slowest"]
         self._linear = self._point = None
-        if point := saved["point"]:
+        if (point := saved["point"]) and not self._iterative:
             self._point = _Weights(point["time"], point["rate"], point["step_data"]), point["unknowns"]
 
     @torch.no_grad()
@@ -177,11 +184,12 @@ class NewtonScheme(TimeScheme):
 
         iterations = Iterations(system)
         iterations.coupled = linear
+        tolerance = self._tolerance if self._iterative else 0.1 * self._tolerance
         try:
-            solution = iterations.newton_or_loop(guess, 0.1 * self._tolerance, kept)
+            solution = iterations.newton_or_loop(guess, tolerance, kept)
         except InputError as error:  # An iterate has taken a material law out of its range.
             raise SolveError(str(error)) from error
-        if linear.point is not before and linear.point is not None:
+        if not self._iterative and linear.point is not before and linear.point is not None:
             detached = {name: value.detach() for name, value in system.step.step_data.items()}
             point = replace(system.step, step_data=detached), linear.point
         self._point = point
@@ -189,7 +197,7 @@ class NewtonScheme(TimeScheme):
 
     def _suits(self, step: _Weights, guess: Tensor) -> bool:
         """Whether the kept matrix is worth a try."""
-        if self._iterative or self._point is None or self._point[1].shape != guess.shape:
+        if self._point is None or self._point[1].shape != guess.shape:
             return False
         before = self._point[0]
         return before.step_data.keys() == step.step_data.keys() and abs(step.rate / before.rate - 1) < _DRIFT

@@ -26,18 +26,10 @@ def assembled(operator: Operator, component: int) -> Any:
     return scipy.sparse.csr_array((entries.ravel(), tuple(each.ravel() for each in places)), (size, size))
 
 
-def ties(contact: Coupling, space: Space) -> list[Tensor]:
-    """The values, rows and columns by which a contact ties each node to its twin on the other side.
-
-    They balance the diagonal of its exchange. Without them, a stiff contact would seem to hold both sides at zero.
-    """
+def ties(contact: Coupling, space: Space, is_lumped: bool) -> list[Tensor]:
+    """Those of the space's nodes, for a matrix that has the row sums of the exchange, or else its diagonal."""
     basis = basis_at(space, contact.points)
-    table = basis.value_table
-    weighted = (contact.left * contact.right)[0] * contact.points.weights
-    values = (weighted[:, None] * table**2).sum(0)
-    gaps = (table[:, :, None] - contact.kernel(table)[:, None]).abs().amax(0)
-    own, other, facet = (gaps < 1e-3 * table.abs().amax(0)[:, None]).nonzero().T
-    return [values[own, facet], basis.dofs[own, facet], contact.kernel(basis.dofs)[other, facet]]
+    return contact.ties(basis.value_table, basis.dofs, 1 if is_lumped else 2)
 
 
 def with_ties(matrix: Any, contacts: Iterable[list[Tensor]]) -> Any:

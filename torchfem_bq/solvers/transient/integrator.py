@@ -237,6 +237,7 @@ class Integrator:
             return None
         stretch = self.tape.stretch(programs)
         holders: list[Holder] = [self, self.control, self.stepper, self.audit, self.audit.lag, *scheme.holders()]
+        holders.append(self.stepper.settling)
         if course.follower:
             holders.append(course.follower)
         pauses = course.follower and course.follower.pauses
@@ -311,6 +312,9 @@ class Integrator:
             audit.unsettled = step.level.time
         tolerance = course.steady_tolerance
         steady = tolerance is not None and self._has_settled(old, course.end, course.data, tolerance)
+        if stepper.scheme.iterates and stepper.settling.observe(self.state, self.control.last, steady):
+            self.control.pass_over()
+            steady = False
         return course.follower.measure(self) if course.follower else {"time": self.state.time}, steady
 
     def _next_stop(self, end: float, schedules: list[Every]) -> float:
@@ -385,6 +389,7 @@ class Integrator:
     def succeed(self, earlier: "Integrator") -> None:
         """Take over the steps and the audit from a simulation on another mesh."""
         self.control.succeed(earlier.control)
+        self.stepper.settling = earlier.stepper.settling
         self.audit = earlier.audit
         self.state = self.newest()
 
@@ -395,9 +400,8 @@ class Integrator:
     def newest(self) -> Solution:
         stepper = self.stepper
         state = state_of(self.model, stepper.background, stepper.newest, stepper.reactions)
-        return replace(
-            state, budget=self.audit.budget, heating=self._heating.get("temperature"), basis_at=stepper.scheme.basis_at
-        )
+        state = replace(state, basis_at=stepper.scheme.basis_at, stabilised=stepper.settling.since <= state.time)
+        return replace(state, budget=self.audit.budget, heating=self._heating.get("temperature"))
 
     def data(self, end: float) -> Timetable | None:
         """What the data do from now to `end`, if they change in time."""

@@ -1,5 +1,6 @@
 """An equation's mass and diffusion as if on the grid of its nodes, which preconditions them at any degree."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from torchfem_bq.flow.boundaries.axis import touches_axis
 from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.form import Form, is_by_cell
 from torchfem_bq.linalg.krylov import Map
-from torchfem_bq.solvers.transient.cycles import cycles
+from torchfem_bq.solvers.transient.cycles import cycles, with_ties
 
 
 class NodalGrid:
@@ -64,12 +65,12 @@ class NodalGrid:
         spreading = self._grad_div(form)
         return _jacobi(self._equation.constraints.free, self.mass, rate, drag, diffusivity, spreading, self.stiffness)
 
-    def multigrid(self, form: Form, extra: Tensor) -> Map:
-        """A cycle for each component. `extra`, (components, dofs), is added to the diagonal."""
+    def multigrid(self, form: Form, extra: Tensor, contacts: Iterable[list[Tensor]] = ()) -> Map:
+        """A cycle for each component, with the ties of `contacts`, and `extra`, (components, dofs), on the diagonal."""
         equation = self._equation
         drag, diffusivity = self.coefficients(form)
         spreading = (diffusivity.abs() + self._grad_div(form)).expand_as(self.mass)[0]
-        laplacian = low_order_laplacian(equation.basis, spreading)
+        laplacian = with_ties(low_order_laplacian(equation.basis, spreading), contacts)
         return cycles(equation, [laplacian] * equation.components, self.mass * drag.abs() + extra)
 
     def _grad_div(self, form: Form) -> Tensor | float:

@@ -16,7 +16,7 @@ from torchfem_bq.flow.solution import Solution
 from torchfem_bq.replay.functions import replayed
 from torchfem_bq.solvers.checks.audit import widened
 from torchfem_bq.solvers.checks.budget import Budgets
-from torchfem_bq.solvers.levels import state_of
+from torchfem_bq.solvers.levels import STABILISED, state_of
 
 
 class Taken(NamedTuple):
@@ -46,9 +46,8 @@ def outcome(
     level = replace(step.level, time=step.time)
     derivatives = {name: time_derivative(name, level, step.history) for name in level.scalars}
     state = state_of(model, background, step.level, step.reactions)
-    state = replace(
-        state, heating=derivatives.get("temperature") if model.materials.solids else None, basis_at=basis_at
-    )
+    heating = derivatives.get("temperature") if model.materials.solids else None
+    state = replace(state, heating=heating, basis_at=basis_at, stabilised=STABILISED in step.data)
     velocity = state.evaluated.u.value
     with model.mesh.communicator.postponed():  # until the budgets are summed
         crossing = crossing_rates(model, velocity)

@@ -90,6 +90,7 @@ class PressureCorrectionScheme(SplittingScheme):
     """Takes one pass in each step, which limits the step where buoyancy or a rotation is strong."""
 
     lags = True
+    iterates = False
 
     def longest_step(self, state: Solution, history: Bdf, rates: Rates) -> float:
         return rates.longest_explicit

@@ -16,6 +16,7 @@ from torchfem_bq.base.exceptions import InputError, SolveError, positive
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.replay.blocks import Block, take
 from torchfem_bq.replay.trees import tensors_of
+from torchfem_bq.solvers.steady.stabilisation import needs_stabilisation
 from torchfem_bq.solvers.transient.integrator import Course, Follower, Integrator
 from torchfem_bq.solvers.transient.reachable import check_count
 from torchfem_bq.solvers.transient.tape import Stretch
@@ -196,6 +197,11 @@ class Run:
         topics = actions.advice()
         if control.rates:
             topics |= integrator.stepper.scheme.advice(control.last, control.rates)
+        if self._is_steady and not integrator.state.stabilised and needs_stabilisation(integrator.state):
+            topics["stabilisation"] = (
+                "the cells are so coarse that a steady solve would add stabilisation, and so end at another state. "
+                'A new run with the time scheme "auto" ends at that one too'
+            )
         for topic, text in topics.items():
             audit.notice(topic, text)
         error = control.errors.total_error

@@ -64,6 +64,7 @@ class TimeScheme(Protocol):
         basis_at: It finds the bases that go with the scheme's kernels.
         stride: The number of its steps that make up a typical implicit one. Costly measurements are that much rarer.
         least_growth: Error control keeps a step's length unless it can grow by this factor, so that matrices last.
+        iterates: Whether it solves for all fields together, so that any stabilisation serves it at any length.
         lags: Whether its laws are those of the extrapolated fields, however far these are from the result.
         reads_rates: Whether `attempt` needs up-to-date rates even if the steps are fixed.
         changing: Its attributes that a step changes.
@@ -73,6 +74,7 @@ class TimeScheme(Protocol):
     basis_at: BasisAt
     stride: int = 1
     least_growth: float = 1.25
+    iterates: bool = True
     lags: bool = False
     reads_rates: bool = False
     changing: ClassVar[tuple[str, ...]] = ()

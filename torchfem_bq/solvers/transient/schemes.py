@@ -18,6 +18,7 @@ from torchfem_bq.solvers.transient.scheme import Settings, TimeScheme
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 
 SCHEMES = ("auto", "pressure-correction", "coupled", "explicit")
+_INERTIA = "inertia"  # All that creeping flow lacks. Newton's method takes it on any number of ranks.
 
 
 def scheme_for(model: Model, name: str, rotational: bool, controlled: bool) -> Callable[[Settings], TimeScheme]:
@@ -45,13 +46,14 @@ def scheme_for(model: Model, name: str, rotational: bool, controlled: bool) -> C
         return PressureCorrectionScheme
     if not obstacle:
         return partial(NewtonScheme, starter=PressureCorrectionScheme) if can_factorise(model) else IteratedScheme
-    if model.mesh.part:
+    if model.mesh.part and obstacle != _INERTIA:
         raise InputError(f"a run on several ranks needs {obstacle}: start it without torchrun")
     mesh = model.mesh
     iterative = is_iterative(model, steady=False)
-    require_memory(
-        mesh.cell_type, len(mesh.cells), model.method, steady=True, iterative=iterative, device=mesh.points.device
-    )
+    with mesh.communicator.shared_errors():
+        require_memory(
+            mesh.cell_type, len(mesh.cells), model.method, steady=True, iterative=iterative, device=mesh.points.device
+        )
     return NewtonScheme
 
 
@@ -61,8 +63,6 @@ def _obstacle_to_splitting(model: Model) -> str | None:
         return f"taylor-hood, not {model.method.scheme}"
     if model.method.pressure_jump is not None:
         return "a continuous pressure, without pressure_jump"
-    if not model.fluid.inertia:
-        return "inertia"
     if not all(map(can_split, model.equations.values())):
         return "terms that can be split"
-    return None
+    return None if model.fluid.inertia else _INERTIA

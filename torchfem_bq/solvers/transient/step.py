@@ -16,6 +16,7 @@ class Plan:
 
     Attributes:
         restart: Whether it uses the newest level alone.
+        stabilised: Whether it has the steady solver's stabilisation, in the place of the automatic grad-div.
         scheme: Which of its schemes "auto" has given it to.
         passes: Those of the pressure correction.
         rough: Whether their linear solves only shrink the residual, and leave the rest to the next pass.
@@ -27,6 +28,7 @@ class Plan:
 
     time: float
     restart: bool
+    stabilised: bool = False
     scheme: str = ""
     passes: int = 1
     rough: bool = False

@@ -23,6 +23,7 @@ from torchfem_bq.flow.timescales import Rates, diffusion_speed
 from torchfem_bq.kernels.choice import is_fused
 from torchfem_bq.replay.trees import record
 from torchfem_bq.solvers.levels import level_of
+from torchfem_bq.solvers.transient.control.settling import Settling
 from torchfem_bq.solvers.transient.scheme import Settings
 from torchfem_bq.solvers.transient.schemes import scheme_for
 from torchfem_bq.solvers.transient.step import Plan, Step
@@ -63,6 +64,7 @@ class Stepper:
     background: Background
     levels: tuple[TimeLevel, ...]
     reactions: dict[str, Tensor]
+    settling: Settling
     changing = ("levels", "reactions", "background")
 
     def __init__(
@@ -100,13 +102,15 @@ class Stepper:
         self.levels = (self.scheme.start(level, background, step, start.pressure is not None),)
         self.background = background
         self.reactions = {}
+        self.settling = Settling(start, self.scheme.iterates)
 
     def attempt(self, time: float, restart: bool, rates: Rates) -> Step:
         """A step to `time`, which is not yet part of the history."""
         length = time - self.newest.time
         response = 1 / (1.5 / length * rates.inertia + rates.braking)
         speeds = {name: buoyancy * response for name, buoyancy in rates.buoyancy.items()}
-        plan = Plan(time, restart, response=response, buoyant_speeds=speeds)
+        stabilised = self.settling.since <= self.newest.time
+        plan = Plan(time, restart, stabilised, response=response, buoyant_speeds=speeds)
         return self.scheme.attempt(self.history(restart), plan, self.background, rates)
 
     def replay(self, plan: Plan) -> Step:
@@ -129,7 +133,9 @@ class Stepper:
         return other
 
     def snapshot(self) -> dict[str, Any]:
-        return self.scheme.snapshot() | {
+        return {
+            **self.scheme.snapshot(),
+            **self.settling.snapshot(),
             "levels": [vars(level) for level in self.history().levels],
             "offsets": {name: offset.item() for name, offset in self.background.offsets.items()},
             "exterior": dict(self.background.exterior),
@@ -139,6 +145,7 @@ class Stepper:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.scheme.restore(snapshot)
+        self.settling.restore(snapshot, self.scheme.iterates)
         self.levels = tuple(TimeLevel(**level) for level in snapshot["levels"])
         offsets = {name: self.model.mesh.tensor(offset) for name, offset in snapshot["offsets"].items()}
         self.background = background_at(self.model, offsets, snapshot["exterior"], snapshot.get("balanced force"))

@@ -151,6 +151,10 @@ class StepControl:
         self._acted = self._acted or self._age > 0
         self._age = 0
 
+    def pass_over(self) -> None:
+        """Let the next steps keep their length, unjudged, since what they do at first is no motion to be followed."""
+        self._age = min(self._age, 1)
+
     def opening(self, order: int) -> int | None:
         """The steps that a block must begin with, which differ from all later ones. None in the midst of those."""
         if self._age > order:

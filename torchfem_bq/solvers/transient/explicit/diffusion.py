@@ -146,9 +146,8 @@ class DiffusionSolver:
         if not self._conserving:
             return relaxed
         dots = equation.space.index_map.dots
-        solution, residual = conserving_shift(
-            system, dots, equation.constraints.free, relaxed.solution, relaxed.residual
-        )
+        free = equation.constraints.free
+        solution, residual = conserving_shift(dots, free, system(free), relaxed.solution, relaxed.residual)
         return replace(relaxed, solution=solution, residual=residual)
 
     def _relaxed_along_walls(self, system: SymmetricSystem, guess: Tensor, excess: Tensor) -> Relaxed:

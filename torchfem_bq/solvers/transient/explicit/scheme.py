@@ -52,6 +52,7 @@ class ExplicitScheme(TimeScheme):
     """
 
     order = 3
+    iterates = False
     stride = 4
     least_growth = 0.0
     lags = True

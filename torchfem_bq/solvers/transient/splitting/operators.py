@@ -75,9 +75,14 @@ class LinearSystem:
 
     @classmethod
     def of(
-        cls, equation: TransportEquation, fields: FieldValues, rate: Tensor | float = 0.0, past: Tensor | None = None
+        cls,
+        equation: TransportEquation,
+        fields: FieldValues,
+        rate: Tensor | float = 0.0,
+        past: Tensor | None = None,
+        added: Iterable[Term] = (),
     ) -> "LinearSystem":
-        """That of all but the nonlinear terms, with the coefficients from `fields`.
+        """That of all but the nonlinear terms, and its own among the `added` ones, with coefficients from `fields`.
 
         In a step, the time derivative is `rate * x + past`.
         """
@@ -90,6 +95,7 @@ class LinearSystem:
             weight = torch.as_tensor(rate, dtype=past.dtype, device=past.device).view(1, 1)
             inertia = inertia.with_parts([(forms.mass, weight), (forms.source, earlier, -1.0)])
         terms = [term for term in equation.terms if not (term.in_projection or term.nonlinear)]
+        terms += [term for term in added if term.equation == equation.name]
         return _assembled(equation, terms, fields, inertia)
 
     def linearised(self, equation: TransportEquation, about: FieldValues) -> "LinearSystem":

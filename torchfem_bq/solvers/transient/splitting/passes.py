@@ -24,12 +24,13 @@ from torchfem_bq.parallel.index_map import euclidean
 from torchfem_bq.replay.functions import replayed
 from torchfem_bq.solvers.levels import step_data, volumes
 from torchfem_bq.solvers.norms import Norms
-from torchfem_bq.solvers.transient.splitting.pressure import PressureSolver
 from torchfem_bq.solvers.transient.splitting.problem import LinearSolver, SplitSolvers, SplitStep
-from torchfem_bq.solvers.transient.splitting.transport import Memory
+from torchfem_bq.solvers.transient.splitting.transport import Memory, Rough
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 _DEPTH = 20  # passes that are combined
+_GAIN = 0.3  # what a rough solve leaves of its residual. One pass gains about as much.
+_LONG_GAIN = 0.5  # the same in a long step
 _WIND = 0.1  # the error that a wrong wind is taken to cause in a short step, relative to its own
 _FAINT = 1e-3  # of a scalar, which counts as its change in every step, so that an equilibrium has no mismatch
 
@@ -133,11 +134,15 @@ class Passes:
         transport: Mapping[str, LinearSolver] | None = None,
     ) -> None:
         self._model = solvers.model
-        self._previous, self._forecast, data = _prepared(history, plan.time, plan.is_long, background, solvers=solvers)
+        self._previous, self._forecast, data = _prepared(
+            history, plan.time, plan.is_long, plan.stabilised, background, solvers=solvers
+        )
         self._problem = SplitStep(solvers, transport or solvers.transport, background, data)
         self._history = replace(history, levels=(self._previous, *history.levels[1:]))
         self._rotational = rotational
         self._plan = plan
+        # The transposed solves of a gradient get no later pass that would make up for them.
+        self._rough = Rough(_LONG_GAIN if plan.is_long else _GAIN) if plan.rough and not transport else None
         self._norms = solvers.model.cached(Norms)
         self._anderson = Anderson[_Defect](_DEPTH)
         self._solutions: dict[str, list[Tensor]] = {name: [] for name in solvers.transport}
@@ -150,11 +155,14 @@ class Passes:
         estimate = self._forecast
         if self.count:
             rate = self._history.weights(estimate.time).rate
+            convects = self._plan.needs_passes or self._plan.stabilised
             estimate, self._anderson = _mixed(
-                self._anderson, self._newest, self._measure, rate, pressure=problem.solvers.pressure
+                self._anderson, self._newest, self._measure, rate, convects, solvers=problem.solvers
             )
         solvers = problem.solvers.transport
-        memories = {name: solver.memory._replace(is_rough=self._plan.rough) for name, solver in solvers.items()}
+        memories = {name: solver.memory for name, solver in solvers.items()}
+        if not self.count:
+            memories = {name: memory._replace(rough=self._rough) for name, memory in memories.items()}
         self._newest, applications, memories = _solved(
             self._history, self._rotational, estimate, problem.background, problem.step_data, memories, problem=problem
         )
@@ -223,11 +231,17 @@ class Passes:
 
 @replayed
 def _prepared(
-    history: Bdf, time: float, extrapolates_pressure: bool, background: Background, *, solvers: SplitSolvers
+    history: Bdf,
+    time: float,
+    extrapolates_pressure: bool,
+    stabilised: bool,
+    background: Background,
+    *,
+    solvers: SplitSolvers,
 ) -> tuple[TimeLevel, TimeLevel, dict[str, Tensor]]:
     """The newest level and the forecast, both without the exterior pressure, and the step's data."""
     forecast = history.extrapolated(time)
-    data = step_data(solvers.model, history, forecast, background, solvers.basis_at)
+    data = step_data(solvers.model, history, forecast, background, solvers.basis_at, stabilised=stabilised)
     problem = SplitStep(solvers, {}, background, data)
     levels = [
         problem.with_exterior_pressure(level, sign=-1) for level in history.levels[: 2 if extrapolates_pressure else 1]
@@ -286,9 +300,13 @@ def _squares(newest: _Pass, previous: TimeLevel, forecast: TimeLevel, measure: _
 
 @replayed
 def _mixed(
-    earlier: Anderson[_Defect], newest: _Pass, measure: _Measure, rate: Tensor, *, pressure: PressureSolver
+    earlier: Anderson[_Defect], newest: _Pass, measure: _Measure, rate: Tensor, convects: bool, *, solvers: SplitSolvers
 ) -> tuple[TimeLevel, Anderson[_Defect]]:
-    """The combination of the results whose combined defect is least, and those results."""
+    """The combination of the results whose combined defect is least, and those results.
+
+    If the step `convects` over many cells, the pressure must answer that too.
+    """
+    pressure = solvers.pressure
 
     def products(defects: Sequence[_Defect], other: _Defect) -> Tensor:
         return measure.model.mesh.communicator.sum(torch.stack([measure(each, other) for each in defects]))
@@ -296,6 +314,9 @@ def _mixed(
     level = newest.level
     # Grad-div acts as a pressure too. The thesis' step leaves that out, but the iteration would be slow without it.
     fields = {**level.evolving, "pressure": level.pressure - pressure.of_grad_div(newest.grad_div, newest.divergence)}
+    if convects:
+        wind = solvers.basis_at(measure.model.momentum.space, measure.model.quadrature).values(level.velocity)
+        fields["pressure"] = fields["pressure"] + pressure.of_convection(wind, newest.defect.potential)
     if measure.on_outflow is not None:
         # The projection holds the pressure on an outflow, where the coupled step does not.
         fields["pressure"] = fields["pressure"] - rate * measure.on_outflow * newest.divergence

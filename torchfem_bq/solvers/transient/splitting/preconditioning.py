@@ -1,6 +1,7 @@
 """Which preconditioner an equation gets, and when it is built anew."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torchfem_bq.codegen.formula import Sums
 from torchfem_bq.codegen.pointwise import pointwise, where_above
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.operator import diagonal, lumped
+from torchfem_bq.fem.projection import Fluctuation
 from torchfem_bq.flow import forms
 from torchfem_bq.flow.coupling import Coupling
 from torchfem_bq.flow.equation import TransportEquation
@@ -54,6 +56,8 @@ class Preconditioner:
     At a high degree, cells' matrices would be too large. The diagonal is then that of the nodes' grid, and multigrid on
     that grid, without convection, comes second and last.
 
+    The `fluctuation` is that of LPS, if the equation has none of its own.
+
     Attributes:
         strength: `JACOBI`, `SCHWARZ` or `MULTIGRID`.
         is_precise: Whether it is multigrid in full precision, so that the iteration must be in that too.
@@ -63,7 +67,8 @@ class Preconditioner:
 
     changing = ("built", "age", "version")
 
-    def __init__(self, equation: TransportEquation, kernels: Kernels) -> None:
+    def __init__(self, equation: TransportEquation, kernels: Kernels, fluctuation: Callable[[], Fluctuation]) -> None:
+        self._fluctuation = fluctuation
         self._equation = equation
         self._kernels = kernels
         self._constraints = equation.constraints
@@ -96,7 +101,8 @@ class Preconditioner:
         else:
             sizes = [*means.tolist(), form.grad_div]
         self.age += 1
-        fresh = self._source and not (drifting and self.age > _LIFE)
+        is_alike = self._source and (self._source["coefficients"]["streamline"] is None) == (form.lps is None)
+        fresh = is_alike and not (drifting and self.age > _LIFE)
         similar = all(0.55 * old <= new <= 1.8 * old for old, new in zip(self.built.sizes, sizes))
         wind = form.wind if self.strength == MULTIGRID and not self._grid else None
         if fresh and similar and not self._moved(mass) and not self._veered(wind, mass):
@@ -104,7 +110,7 @@ class Preconditioner:
         unrepeatable("it builds a preconditioner")
         sizes = list(map(float, sizes))
         blocks = mass.new_zeros(self._equation.components, *self._constraints.free.shape)
-        contacts = [each for each in others if isinstance(each, Coupling) and each.is_contact and not self._grid]
+        contacts = [each for each in others if isinstance(each, Coupling) and each.is_contact]
         others = [each for each in others if each not in contacts]
         rest = map(self._kernels.twin, filter(None, [form.skew.without(forms.convection), *others]))
         facets = sum(map(lumped if self._grid else diagonal, rest), blocks)
@@ -117,7 +123,7 @@ class Preconditioner:
             "wind": wind,
         }
         self.age = 0.0
-        tied = [ties(each, self._equation.space) for each in contacts]
+        tied = [ties(each, self._equation.space, bool(self._grid)) for each in contacts]
         self._build({"sizes": sizes, "coefficients": coefficients, "facets": facets, "ties": tied})
 
     def snapshot(self) -> dict[str, Any]:
@@ -134,8 +140,7 @@ class Preconditioner:
         self.age = float(snapshot["age"])
         self._source = None
         self._renew_version()
-        source = snapshot["source"]
-        if source and (source["coefficients"]["streamline"] is None) == (self._equation.fluctuation is None):
+        if source := snapshot["source"]:
             self._build(source)
 
     def _moved(self, mass: Tensor) -> bool:
@@ -174,7 +179,7 @@ class Preconditioner:
         self.built = Built(list(map(float, source["sizes"])), mass, blocks.diagonal().T.abs(), jacobi, schwarz)
         self._multigrid = None
         if self.strength == MULTIGRID and self._grid:
-            self._multigrid = self._grid.multigrid(form, facets.diagonal().T)
+            self._multigrid = self._grid.multigrid(form, facets.diagonal().T, source.get("ties", []))
         elif self.strength == MULTIGRID:
             self._multigrid = self._cycles(form, wind, facets.diagonal().T, source.get("ties", []))
         self._renew_version()
@@ -198,7 +203,7 @@ class Preconditioner:
         parts: list[Part] = [(forms.mass, reaction), (equation.isotropic_diffusion, diffusivity)]
         if isinstance(grad_div, Tensor) or grad_div:
             parts.append((forms.grad_div, grad_div))
-        lps = None if streamline is None or equation.fluctuation is None else Lps(streamline, equation.fluctuation)
+        lps = None if streamline is None else Lps(streamline, equation.fluctuation or self._fluctuation())
         return Form(equation.basis.points, equation.components, tuple(parts), lps)
 
     def observe(self, iterations: int, gain: float) -> bool:

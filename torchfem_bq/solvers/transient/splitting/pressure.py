@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.codegen.pointwise import as_dense, pointwise, where_above
+from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.fem.element import HIGHEST_DENSE_DEGREE
 from torchfem_bq.fem.extrusion import Extrusion
 from torchfem_bq.fem.low_order import low_order_laplacian
 from torchfem_bq.fem.operator import FormOperator, diagonal
 from torchfem_bq.flow.form import Form, Function, is_by_cell
-from torchfem_bq.flow.forms import laplacian, mass
+from torchfem_bq.flow.forms import along, laplacian, mass
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.adjoint import symmetric
@@ -94,6 +95,12 @@ class PressureSolver:
         weighted = Form(self._basis.points, 1, ((mass, gamma),))
         return self.projection(self._kernels.operator(weighted, projected.dtype, self._basis.space)(projected))
 
+    def of_convection(self, wind: Tensor, potential: Tensor) -> Tensor:
+        """About the pressure that balances the convection of a potential's gradient (Kay, Loghin and Wathen 2002)."""
+        basis = self._kernels.basis_at(self._basis.space, self._basis.points)
+        form = Form(basis.points, 1, ((_convected, wind, basis.gradients(potential)),))
+        return self.projection(basis.integrate_form(form))
+
     def normalised(self, pressure: Tensor) -> Tensor:
         return self._levels.centred(pressure)
 
@@ -132,6 +139,10 @@ class PressureSolver:
         if not result.converged:
             raise SolveError(f"the {name} solve stalled after {result.iterations} iterations")
         return result.solution * size
+
+
+def _convected(pressure: Any, wind: Any, gradient: Any) -> Integrand:
+    return Integrand(along(wind, gradient))
 
 
 @pointwise

@@ -10,12 +10,14 @@ from torch import Tensor
 from timestepping import Stage, TimeLevel
 from torchfem_bq.fem.basis import Integrand
 from torchfem_bq.flow.background import Background
+from torchfem_bq.flow.equation import TransportEquation
 from torchfem_bq.flow.field_values import FieldValues
 from torchfem_bq.flow.form import Form
 from torchfem_bq.flow.forms import div
 from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.solvers.levels import field_values
+from torchfem_bq.solvers.transient.control.settling import added_terms
 from torchfem_bq.solvers.transient.splitting.adjoint import KnownSolves
 from torchfem_bq.solvers.transient.splitting.exterior_pressure import ExteriorPressureSolver
 from torchfem_bq.solvers.transient.splitting.nonlinear import NonlinearSystem, nonlinear_solve
@@ -43,7 +45,7 @@ class SplitSolvers:
         conservative = model.method.heat_convection == "conservative"
         self.transport = {
             each.name: TransportSolver(
-                each, Kernels(each, kernels), tolerance, conservative and each.name in model.scalars
+                model, each, Kernels(each, kernels), tolerance, conservative and each.name in model.scalars
             )
             for each in model.transported
         }
@@ -127,7 +129,7 @@ class SplitStep:
         equation = self.solvers.model.scalars[name]
         fields = self.field_values(stage.time, momentum.solution, scalars)
         fields = replace(fields, step_data={**self.step_data, "potential": potential})
-        linear = LinearSystem.of(equation, fields, stage.weight, stage.past)
+        linear = self._system(equation, fields, stage.weight, stage.past)
         solver = self.transport_solvers[name]
         fixed = equation.boundary_values(fields)
         if not any(term.nonlinear for term in equation.terms):
@@ -147,7 +149,7 @@ class SplitStep:
         self, fields: FieldValues, rate: Tensor | float = 0.0, past: Tensor | None = None
     ) -> tuple[LinearSystem, Tensor | float]:
         """The velocity's system with only the exterior pressure, and that one's traction on the outflow."""
-        linear = LinearSystem.of(self.solvers.model.momentum, fields, rate, past)
+        linear = self._system(self.solvers.model.momentum, fields, rate, past)
         if openings := self.solvers.openings:
             linear = linear.with_load(self.solvers.pressure.divergence.transposed(openings.given(fields)))
         if (solver := self.solvers.exterior_pressure) is None:
@@ -158,6 +160,11 @@ class SplitStep:
         return linear.with_load(
             pressure.divergence.transposed(solver.extended(exterior, pressure)) - traction
         ), traction
+
+    def _system(
+        self, equation: TransportEquation, fields: FieldValues, rate: Tensor | float, past: Tensor | None
+    ) -> LinearSystem:
+        return LinearSystem.of(equation, fields, rate, past, added_terms(self.solvers.model, self.step_data))
 
     def with_exterior_pressure(self, level: TimeLevel, sign: int = 1) -> TimeLevel:
         """The level with the exterior pressure added to its own, or for a `sign` of -1 taken from it."""

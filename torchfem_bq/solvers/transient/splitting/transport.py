@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,18 +13,19 @@ from torchfem_bq.base.exceptions import SolveError
 from torchfem_bq.codegen.pointwise import as_dense, pointwise, ratio
 from torchfem_bq.fem.operator import Action
 from torchfem_bq.flow.equation import TransportEquation
+from torchfem_bq.flow.model import Model
 from torchfem_bq.kernels.choice import Kernels
 from torchfem_bq.linalg.deflation import conserving_shift
 from torchfem_bq.linalg.guess import History
 from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, bicgstab, gmres
 from torchfem_bq.replay.functions import repeat, unrepeatable
+from torchfem_bq.solvers.steady.stabilisation import fluctuation_of
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
 from torchfem_bq.solvers.transient.splitting.preconditioning import Built, Preconditioner
 
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
 # changes below the tolerance would be lost: weak instabilities, and the last approach to a steady state.
 _LEAST_GAIN = 0.05
-_ROUGH_GAIN = 0.3  # the same for a rough solve, which does no more. One pass gains about as much.
 _DEPTH = 6  # earlier solutions in the first guess; more only fit the noise that the tolerance leaves in them
 _TRIAL = 150  # iterations, after which BiCGStab starts again, so that it can get another preconditioner
 _GMRES_SOLVES = 20  # solves that go straight to GMRES after BiCGStab has stalled
@@ -38,15 +40,22 @@ class Solve:
     applications: int
 
 
-class Memory(NamedTuple):
-    """All that a `TransportSolver` keeps from one solve to the next. The last three are its preconditioner's.
+class Rough(NamedTuple):
+    """The order for solves that only shrink the residual to a `gain` times itself, and leave the rest to later passes.
 
-    The next solves are rough if `is_rough`: they only shrink the residual, and leave the rest to later passes.
+    The wind takes nothing from a constant, so all passes of a step share its `image` under a linear equation.
     """
+
+    gain: float
+    image: Tensor | None = None
+
+
+class Memory(NamedTuple):
+    """All that a `TransportSolver` keeps from one solve to the next. The last three are its preconditioner's."""
 
     history: History
     gmres_solves_left: int
-    is_rough: bool
+    rough: Rough | None
     built: Built
     age: float
     version: object
@@ -81,28 +90,29 @@ class TransportSolver:
     changing = ("history", "_gmres_solves_left")
 
     def __init__(
-        self, equation: TransportEquation, kernels: Kernels, tolerance: float, conserving: bool = False
+        self, model: Model, equation: TransportEquation, kernels: Kernels, tolerance: float, conserving: bool = False
     ) -> None:
         self._conserving = conserving
         self.equation = equation
         self.kernels = kernels
         self.tolerance = tolerance
         self.history = History(_DEPTH, kernels.fast)
-        self.preconditioner = Preconditioner(equation, kernels)
+        self.preconditioner = Preconditioner(equation, kernels, partial(model.cached, fluctuation_of))
         self._gmres_solves_left = 0
-        self._is_rough = False
+        self._rough: Rough | None = None
+        self._is_linear = not any(term.nonlinear for term in equation.terms)
         self._index_map = equation.space.index_map
         self._masks = {dtype: equation.constraints.free.to(dtype) for dtype in (kernels.full, kernels.fast)}
 
     @property
     def memory(self) -> Memory:
         own = self.preconditioner
-        return Memory(self.history, self._gmres_solves_left, self._is_rough, own.built, own.age, own.version)
+        return Memory(self.history, self._gmres_solves_left, self._rough, own.built, own.age, own.version)
 
     @memory.setter
     def memory(self, memory: Memory) -> None:
         own = self.preconditioner
-        self.history, self._gmres_solves_left, self._is_rough, own.built, own.age, _ = memory
+        self.history, self._gmres_solves_left, self._rough, own.built, own.age, _ = memory
 
     @torch.no_grad()
     def solve(self, linear: LinearSystem, estimate: Tensor, fixed: Tensor) -> Solve:
@@ -127,9 +137,9 @@ class TransportSolver:
         x = project(estimate) + fixed
         excess = apply(x) - load
         residual = project(excess)
-        if self._is_rough and not fallback:
+        if self._rough and not fallback:
             working = action if preconditioner.is_precise else fast_action
-            if rough := self._corrected(working, lambda x: apply(x) - load, x, residual):
+            if rough := self._corrected(working, lambda x: apply(x) - load, x, residual, self._rough.gain):
                 return self._finished(linear, load, apply, *rough)
         has_data = self.equation.dirichlet.has_data
         rhs = project(load - apply(fixed) if has_data else load)
@@ -205,7 +215,7 @@ class TransportSolver:
         return solve
 
     def _corrected(
-        self, action: Action, excess_of: Map, x: Tensor, residual: Tensor
+        self, action: Action, excess_of: Map, x: Tensor, residual: Tensor, gain: float
     ) -> tuple[Tensor, Tensor, int] | None:
         """An `x` with a smaller residual, its excess, and the applications that it took. None if that is not quick.
 
@@ -226,13 +236,13 @@ class TransportSolver:
             self._index_map.dots,
             self.kernels.asynchronous,
         )
-        solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), _ROUGH_GAIN, limit=_TRIAL)
+        solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), gain, limit=_TRIAL)
         x = self._index_map.ghost_update(x - size * project(solution))
         excess = excess_of(x)
         (left,) = self._norms(weights * project(excess))
-        if not converged & (left <= 2 * _ROUGH_GAIN * size):
+        if not converged & (left <= (1 + gain) / 2 * size):
             return None
-        preconditioner.observe(5 * iterations, _ROUGH_GAIN**5)  # A step takes about five of these.
+        preconditioner.observe(5 * iterations, gain**5)  # A step takes about five of these.
         return x, excess, iterations + 2
 
     def _finished(
@@ -241,10 +251,15 @@ class TransportSolver:
         """The solve that ends at `x`, where the operator has an `excess` over the `load` that was iterated on."""
         if self._conserving:
             constant = self.equation.constraints.project(self.equation.space.one)
-            x, excess = conserving_shift(apply, self._index_map.dots, constant, x, excess)
+            if (image := self._rough.image if self._rough else None) is None:
+                image = apply(constant)
+                applications += 1
+            if self._rough and self._is_linear:
+                self._rough = self._rough._replace(image=image)
+            x, excess = conserving_shift(self._index_map.dots, constant, image, x, excess)
         if load is not linear.load:
             excess = excess + (load - linear.load)
-        return Solve(x, linear.reaction(excess, self.kernels, x, x), applications + self._conserving)
+        return Solve(x, linear.reaction(excess, self.kernels, x, x), applications)
 
     def fork(self, *, guesses: bool = True) -> "TransportSolver":
         """A solver that goes on from here by itself, with these first `guesses` or with none.
