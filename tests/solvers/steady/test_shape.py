@@ -259,7 +259,7 @@ def test_the_iterative_solver_in_si_units():
 def test_the_iterative_solver_gives_the_gradients_of_the_factorised_one_in_3d():
     def slopes(linear):
         a = tensor(0.1)
-        flow = cavity(bent(bq.box([2, 2, 2], cell_type="tetrahedron"), a))
+        flow = cavity(bent(bq.box([2, 2, 2], cell_type="tetrahedron"), a), top=SLIP)
         values = results(bq.solve_steady(flow, tolerance=1e-11, linear=linear))
         return {
             name: torch.autograd.grad(each + 0 * a, a, retain_graph=True)[0].item() for name, each in values.items()

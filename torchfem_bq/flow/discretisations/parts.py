@@ -37,6 +37,7 @@ class Constants:
 
     Attributes:
         ones: The coefficients of the function that is 1 on each part, (parts, dofs).
+        shares: The integrals of each of these against the basis functions, over their sum.
     """
 
     def __init__(self, basis: Basis[Quadrature], parts: list[Tensor]) -> None:
@@ -44,19 +45,19 @@ class Constants:
         self._index_map = space.index_map
         self.ones = torch.cat([space.one[:0], *(space.one * space.touched_by(cells) for cells in parts)])
         volumes = basis.integrate(Integrand(space.one.new_ones(1, 1, 1))) * self.ones
-        self._shares = volumes / self._products(self.ones, volumes.sum(0, keepdim=True)).T
+        self.shares = volumes / self._products(self.ones, volumes.sum(0, keepdim=True)).T
 
     def mean(self, coefficients: Tensor) -> Tensor:
         """The coefficients of the function that has a field's mean on each part."""
-        return self._products(self._shares, coefficients) @ self.ones
+        return self._products(self.shares, coefficients) @ self.ones
 
     def centred(self, coefficients: Tensor) -> Tensor:
         """A field less its mean on each part."""
-        return self._less(coefficients, self._shares, self.ones)
+        return self._less(coefficients, self.shares, self.ones)
 
     def balanced(self, integrals: Tensor) -> Tensor:
         """The integrals of a density against the basis functions, once its mean on each part is taken out."""
-        return self._less(integrals, self.ones, self._shares)
+        return self._less(integrals, self.ones, self.shares)
 
     def completed(self, integrals: Tensor) -> Tensor:
         """Integrals that lack those at the `first_nodes`, with such ones there that each part's add up to zero."""

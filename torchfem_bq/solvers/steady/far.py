@@ -5,9 +5,12 @@ import torch
 from torch import Tensor
 
 from torchfem_bq.expressions.inputs import unwatched
-from torchfem_bq.fem.basis import basis_at
+from torchfem_bq.fem.basis import Integrand, basis_at
 from torchfem_bq.fem.operator import FormOperator
+from torchfem_bq.flow import forms
 from torchfem_bq.solvers.steady.system import Block, System
+
+_TIGHT = 1e-10  # of the flow that a node could send through a wall: a leak that is rounding error
 
 
 class FarCouplings:
@@ -43,3 +46,41 @@ class FarCouplings:
             coefficients = unknowns.expand(torch.from_numpy(vector[own]).to(unknowns.fixed))
             image[own] += unknowns.restrict(operator(coefficients)).cpu().numpy()
         return image
+
+
+class NetFlows:
+    """That of the net flow out of each closed part, which the residual spreads over the part.
+
+    It changes with the unknowns where a curved slip wall leaks. `left` and `right` are its factors, with a row each.
+    """
+
+    def __init__(self, left: np.ndarray, right: np.ndarray) -> None:
+        self._left = left
+        self._right = right
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, system: System, block: Block, transposed: bool) -> "NetFlows | None":
+        """None if no wall leaks."""
+        model = system.model
+        velocity = system.unknowns["velocity"]
+        if "pressure" not in block or velocity.frames is None or velocity.space.broken or not model.closed_parts:
+            return None
+        levels = model.pressure_levels()
+        spans = system.spans_within(block)
+        spreads, leaks = levels.ones.new_zeros(2, len(levels.ones), spans[block[-1]].stop)
+        largest = 0.0
+        for part, (one, share) in enumerate(zip(levels.ones[:, None], levels.shares[:, None])):
+            inside = basis_at(model.continuity.space, model.quadrature).values(one)
+            identity = forms.times_identity(inside, model.mesh.directions)
+            normals = basis_at(velocity.space, model.quadrature).integrate(Integrand(grad=identity))
+            largest = max(largest, float(normals.abs().max()))
+            leaks[part, spans["velocity"]] = velocity.restrict(normals)
+            spreads[part, spans["pressure"]] = system.unknowns["pressure"].restrict(share)
+        if leaks.abs().max() <= _TIGHT * largest:
+            return None
+        factors = (leaks, spreads) if transposed else (spreads, leaks)
+        return cls(*(each.cpu().double().numpy() for each in factors))
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        return (self._right @ vector) @ self._left

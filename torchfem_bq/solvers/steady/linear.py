@@ -17,7 +17,7 @@ from torchfem_bq.linalg.deflation import Deflation
 from torchfem_bq.linalg.direct import Factor
 from torchfem_bq.linalg.krylov import Map, gmres
 from torchfem_bq.problem.methods import TaylorHood
-from torchfem_bq.solvers.steady.far import FarCouplings
+from torchfem_bq.solvers.steady.far import FarCouplings, NetFlows
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.matrix_free import MatrixFree
 from torchfem_bq.solvers.steady.system import Block, System
@@ -79,7 +79,7 @@ class Linearisation:
         self._precondition: Map | None = None
         self._pivoting = False
         self._kinds = list(map(type, system.terms))
-        self._far: FarCouplings | None = None
+        self._far: list[FarCouplings | NetFlows] = []
 
     def follow(self, system: System) -> None:
         """Go over to a system with the same `spans`. The matrix stays until the next `update`."""
@@ -95,7 +95,8 @@ class Linearisation:
         modes = [mode for mode in self.system.modes if mode.field in self._spans]
         modes = [mode for mode in modes if not mode.drift or self._is_null_vector(matrix, mode)]
         self.use(matrix.T.tocsr() if transposed else matrix, modes)
-        self._far = FarCouplings.of(self.system, self.block, y, transposed, self._lagged)
+        couplings = FarCouplings.of(self.system, self.block, y, transposed, self._lagged)
+        self._far = [each for each in (couplings, NetFlows.of(self.system, self.block, transposed)) if each]
 
     def use(self, matrix: Any, modes: Sequence[Mode]) -> None:
         """Take another matrix of the same pattern. It may be complex.
@@ -110,7 +111,7 @@ class Linearisation:
         self._matrix = matrix
         self._precondition = None
         self._deflation = None
-        self._far = None
+        self._far = []
         if modes:
             columns = np.zeros((2, len(scale), len(modes)))
             for number, mode in enumerate(modes):
@@ -180,8 +181,8 @@ class Linearisation:
     def _product(self, x: Tensor) -> Tensor:
         vector = x[0].numpy()
         image = self._deflation.product(self._matrix, vector) if self._deflation else self._matrix @ vector
-        if self._far:
-            image = image + self._scale * self._far(self._scale * vector)
+        for far in self._far:
+            image = image + self._scale * far(self._scale * vector)
         return torch.from_numpy(image)[None]
 
     def _is_null_vector(self, matrix: Any, mode: Mode) -> bool:
