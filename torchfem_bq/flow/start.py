@@ -41,7 +41,10 @@ def initial_solution(
         defaults[name] = scalar.data.reference_value(model.mesh.points)
         if guess and scalar.is_held and _is_read(model, name):
             low, high = scalar.boundary_range(time)
-            defaults[name] = defaults[name] if low <= defaults[name] <= high else (low + high) / 2
+            # An open fluid is mostly as it is outside. An enclosed one is never all as its hottest or coldest wall.
+            is_enclosed = len(model.closed_parts) == len(model.parts)
+            is_likely = low < defaults[name] < high if is_enclosed else low <= defaults[name] <= high
+            defaults[name] = defaults[name] if is_likely else (low + high) / 2
     data = defaults | data
     values = {name: _interpolated(model, each, data[name], time) for name, each in model.fields.items() if name in data}
 

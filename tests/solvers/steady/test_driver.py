@@ -5,6 +5,7 @@ from support import LPS, forced_flow, heated_layer, notices, rates, rough_box, s
 import torchfem_bq as bq
 from torchfem_bq.linalg import direct
 from torchfem_bq.solvers.steady import iterations
+from torchfem_bq.solvers.steady.driver import SteadySolver
 from torchfem_bq.solvers.steady.jacobian import Jacobian
 from torchfem_bq.solvers.steady.linear import Linearisation, is_iterative
 from torchfem_bq.solvers.steady.system import SteadySystem
@@ -29,6 +30,31 @@ def test_the_jacobian_is_the_derivative_of_the_residual(method):
     ahead, behind = (system.residual(y + step * direction, system.names) for step in (1e-6, -1e-6))
     exact = Jacobian(system, system.names, lagged=False)(y) @ direction.numpy()
     assert torch.allclose((ahead - behind) / 2e-6, torch.from_numpy(exact), atol=1e-6)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_solves_take_the_net_flow_through_a_curved_slip_wall_into_account(transposed):
+    mesh = bq.box([2, 2, 2], cell_type="tetrahedron").mapped(
+        ["x + 0.1*x*sin(2*y + z)", "y", "z*(1 + 0.1*sin(x + 2*y))"], order=2
+    )
+    system = SteadySystem(bq.Flow(mesh, bq.Fluid(1), {"top": bq.Wall(velocity="slip")}).state()._solution)
+    y = system.initial().requires_grad_()
+    load, other = torch.rand(2, len(y), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    linear = Linearisation(system)
+    linear.update(y.detach(), transposed=transposed)
+    change = linear.solve(-load, 1e-12)
+    test, trial = (change, other) if transposed else (other, change)
+    product = torch.autograd.grad(system.residual(y), y, test)[0] @ trial
+    assert float(product) == pytest.approx(float(other @ load), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("right", "middle"), [(bq.Wall(temperature=0), 5), (bq.Outflow(ambient_temperature=0), 0)], ids=["closed", "open"]
+)
+def test_the_first_guess_is_as_cold_as_the_coldest_boundary_only_if_the_domain_is_open(right, middle):
+    flow = bq.Flow(bq.box(2), bq.Fluid(1, 1, force=[0, "T^2"]), {"left": bq.Wall(temperature=10), "right": right})
+    guess = SteadySolver(flow._model, None).latest().fields["temperature"]
+    assert float(guess.values.median()) == pytest.approx(middle)
 
 
 @pytest.mark.parametrize(
