@@ -8,7 +8,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchfem_bq.expressions.coefficient import Coefficient
-from torchfem_bq.fem.basis import BasisAt, Integrand, basis_at
+from torchfem_bq.fem.basis import BasisAt, Integrand, basis_at, total
 from torchfem_bq.fem.quadrature import Quadrature
 from torchfem_bq.fem.space import Space
 from torchfem_bq.flow.coupling import Coupling
@@ -229,12 +229,18 @@ def integrated(
     space: Space, integrands: Iterable[tuple[Quadrature, Integrand | Tensor | None]], basis_at: BasisAt = basis_at
 ) -> Tensor | float:
     """The sum of integrands against every basis function of a space, (components, dofs), or 0 if there are none."""
-    by_points = defaultdict(list)
+    at_points: dict[Quadrature, list[Integrand]] = defaultdict(list)
+    local: dict[Quadrature, list[Tensor]] = {}
     for points, integrand in integrands:
-        if isinstance(integrand, Tensor) or (integrand and any(part is not None for part in integrand)):
-            by_points[points].append(integrand)
-    bases = [basis_at(space, points) for points in by_points]
-    integrals = [basis.integrate(basis.local_total(by_points[basis.points])) for basis in bases]
+        if isinstance(integrand, Tensor):
+            local.setdefault(points, []).append(integrand)
+        elif integrand and any(part is not None for part in integrand):
+            local.setdefault(points, [])
+            at_points[points] = [total([*at_points[points], integrand])]  # They are too large to keep one by one.
+    bases = [basis_at(space, points) for points in local]
+    integrals = [
+        basis.integrate(basis.local_total([*at_points[basis.points], *local[basis.points]])) for basis in bases
+    ]
     return sum(integrals[1:], integrals[0]) if integrals else 0.0
 
 
