@@ -37,14 +37,12 @@ class Equation:
 
     Attributes:
         evolves: Whether it has a time derivative.
-        driven: Whether its constant terms and its boundary values scale with `FieldValues.load`.
         present: Which coefficients belong to the cells that it holds in. The others lie inside solids, and stay 0.
         one: The coefficients of the function that is 1 in those cells.
     """
 
     components = 1
     evolves = False
-    driven = False
 
     def __init__(self, name: str, basis: Basis[Quadrature]) -> None:
         self.name = name
@@ -143,8 +141,6 @@ class MomentumEquation(TransportEquation):
         slip_wall: The facets with slip, if the space is continuous.
         wall_constraints: Its `constraints`, but for those on the axis of a body of revolution.
     """
-
-    driven = True
 
     def __init__(
         self,

@@ -35,7 +35,6 @@ class FieldValues:
     Attributes:
         functions: The fields by name. A `Trial` among them is one at these points already.
         background: What the scalars are measured from.
-        load: The factor on all that drives the flow, while a steady solver works its way up to 1.
         neighbours: On facets between cells, the same points seen from the other side.
         step_data: What is fixed for one time step: see `Term.step_data`. A projection adds its "potential".
         basis_at: It finds a space's basis at some points. A solver may pass one that has fused kernels.
@@ -49,7 +48,6 @@ class FieldValues:
     functions: Mapping[str, Function | Trial]
     time: float
     background: Background = field(default_factory=Background)
-    load: float = 1.0
     neighbours: Points | None = None
     step_data: Mapping[str, Tensor] = field(default_factory=dict)
     basis_at: BasisAt = basis_at

@@ -72,7 +72,7 @@ class Conservation:
 
     def fine_pressure(self, fields: FieldValues) -> Tensor:
         """P - I P on facets."""
-        return fields.load / 2 * self._cells.fine_pressure(fields.points, *self._hydrostatic(fields))
+        return 0.5 * self._cells.fine_pressure(fields.points, *self._hydrostatic(fields))
 
     def wall_load(self, fields: FieldValues) -> Tensor:
         """The work of the hydrostatic pressure on what passes the `leaky_wall`: the transpose of `wall_defect`."""
@@ -83,7 +83,7 @@ class Conservation:
         nodal = potential * scalar + rest
         nodal = torch.nn.functional.pad(nodal, (0, 0, 0, self._wall_normals.shape[1] - nodal.shape[1]))
         work = self.leaky_wall.local_integrals(Integrand(pressure * fields.points.normal))
-        return fields.load / 2 * (nodal * self._wall_normals - work)
+        return 0.5 * (nodal * self._wall_normals - work)
 
     def _cells_for(self, trial: Trial) -> Reconstruction:
         return trial.basis.fused(self._cells) if isinstance(trial, FieldTrial) else self._cells

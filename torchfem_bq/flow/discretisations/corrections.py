@@ -47,7 +47,7 @@ class FinePressure(SourceTerm):
         self._conservation = conservation
 
     def parts(self, old: FieldValues) -> Iterable[Part]:
-        yield forms.KNOWN_PRESSURES[self.points.mesh.directions], self._conservation.cell_pressure(old), old.load / 2
+        yield forms.KNOWN_PRESSURES[self.points.mesh.directions], self._conservation.cell_pressure(old), 0.5
 
 
 class LeakingPressure(FinePressure):

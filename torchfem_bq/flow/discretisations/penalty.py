@@ -90,7 +90,7 @@ def wall_velocity(patch: Patch, fields: FieldValues) -> Tensor:
     """What the outside of a wall holds: the given velocity, or 0."""
     if patch.velocity is None:
         return torch.zeros_like(fields.points.x[:, :1, :1])
-    return fields.load * fields.coefficient(patch.velocity)
+    return fields.coefficient(patch.velocity)
 
 
 def velocity_jump(patch: Patch | None, fields: FieldValues) -> Tensor:

@@ -25,14 +25,14 @@ class Buoyancy(SourceTerm):
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
         excess = old.background.excess.get(self.scalar, 0.0)
-        yield weight, old.coefficient(self.force), old[self.scalar].value, excess, old.load
+        yield weight, old.coefficient(self.force), old[self.scalar].value, excess
 
     def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
         return {self.scalar: fields.coefficient(self.force)}
 
 
-def weight(u: Any, force: Any, scalar: Any, excess: Any, load: Any) -> Integrand:
-    return Integrand(force * -load * (scalar + excess))
+def weight(u: Any, force: Any, scalar: Any, excess: Any) -> Integrand:
+    return Integrand(-force * (scalar + excess))
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

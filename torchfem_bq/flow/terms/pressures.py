@@ -36,7 +36,7 @@ class OpeningPressure(SourceTerm):
         return set()
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
-        yield forms.source, -old.untracked.coefficient(self.given) * old.points.normal, old.load
+        yield forms.source, -old.untracked.coefficient(self.given) * old.points.normal
 
     def coupling(self, old: FieldValues) -> Coupling | None:
         """The slope of a fan's curve is a difference quotient, which autograd and a replay can follow."""
@@ -52,7 +52,7 @@ class OpeningPressure(SourceTerm):
             return old.with_trial("velocity", varied).coefficient(self.given)
 
         slope = (pressure(change) - pressure(-change)) / (2 * change * rule.measure)
-        left = -old.load * slope * rule.normal
+        left = -slope * rule.normal
         return Coupling(rule, len(rule.normal), left=left, kernel=rule.integrate, right=rule.normal)
 
 

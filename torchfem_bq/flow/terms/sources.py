@@ -48,15 +48,15 @@ class Force(Source):
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
         balanced = 0.0 if old.background.force is None else old.background.force[:, None, None]
-        yield unbalanced, self.load.values(old), balanced, old.load
+        yield unbalanced, self.load.values(old), balanced
 
     def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
         return {name: fields.slope(lambda varied: varied.coefficient(self.given), name) for name in self.scalars_read}
 
 
-def unbalanced(u: Any, force: Any, balanced: Any, load: Any) -> Integrand:
+def unbalanced(u: Any, force: Any, balanced: Any) -> Integrand:
     """The background's pressure holds the `balanced` part of the force."""
-    return forms.source(u, force - balanced, load)
+    return forms.source(u, force - balanced)
 
 
 class DependentSource(NonlinearSource):

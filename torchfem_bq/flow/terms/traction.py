@@ -27,7 +27,7 @@ class Traction(SourceTerm):
         self.constant = not given.symbols
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
-        yield shear, self.load.values(old), old.points.normal, old.load
+        yield shear, self.load.values(old), old.points.normal
 
 
 class Marangoni(SourceTerm):
@@ -38,14 +38,14 @@ class Marangoni(SourceTerm):
         self.given = given
 
     def parts(self, old: FieldValues) -> Iterator[Part]:
-        yield shear, -old.coefficient(self.given) * old.T.grad[0], old.points.normal, old.load
+        yield shear, -old.coefficient(self.given) * old.T.grad[0], old.points.normal
 
     def buoyancy(self, fields: FieldValues) -> dict[str, Tensor]:
         return {"temperature": fields.coefficient(self.given)}
 
 
-def shear(u: Any, stress: Any, normal: Any, load: Any) -> Integrand:
-    return forms.source(u, forms.tangential(stress, normal), load)
+def shear(u: Any, stress: Any, normal: Any) -> Integrand:
+    return forms.source(u, forms.tangential(stress, normal))
 
 
 def terms(model: Discretisation) -> Iterator[Term]:

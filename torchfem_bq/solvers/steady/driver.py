@@ -19,13 +19,12 @@ from torchfem_bq.linalg.adjoint import implicit
 from torchfem_bq.solvers.checks.wellposed import checked_start
 from torchfem_bq.solvers.steady.iterations import Callback, Iterations
 from torchfem_bq.solvers.steady.linear import Linearisation, can_fall_back, is_iterative, is_sharp, linearisation
-from torchfem_bq.solvers.steady.loading import by_loading
 from torchfem_bq.solvers.steady.matrix_free import Stalled
 from torchfem_bq.solvers.steady.onset import is_above_onset, leaving_rate
 from torchfem_bq.solvers.steady.pseudo_time import StepSize
 from torchfem_bq.solvers.steady.relaxation import runaways
 from torchfem_bq.solvers.steady.shape import guard
-from torchfem_bq.solvers.steady.stabilisation import needs_stabilisation
+from torchfem_bq.solvers.steady.stabilisation import has_coarse_cells, needs_stabilisation
 from torchfem_bq.solvers.steady.system import SteadySystem
 
 NONLINEAR = ("auto", "picard", "newton")
@@ -152,9 +151,7 @@ class SteadySolver:
 
     def _automatic(self, near: bool, kept: bool) -> Tensor:
         """Continuation in pseudo-time, unless a shorter way leads there. Stabilisation stays if the state needs it."""
-        system = self.system
         iterations = self._iterations
-        tolerance = self._tolerance
         saved = self._saved or {}
         iterations.largest = dict(saved.get("largest", {}))
         is_under_way = bool(saved.get("step_size"))
@@ -163,26 +160,25 @@ class SteadySolver:
         plain = None if is_under_way else self._directly(near, kept)
         if plain is not None and not self._needs_stabilisation(plain):
             return plain
-        try:
-            return self._in_pseudo_time(plain, from_rest=not (near or is_under_way))
-        except SolveError:
-            if not is_sharp(system.model):
-                raise
-        system.stabilise(False)
-        return by_loading(system, iterations, tolerance) if plain is None else plain
+        return self._in_pseudo_time(plain, from_rest=not (near or is_under_way))
 
     def _in_pseudo_time(self, plain: Tensor | None, from_rest: bool) -> Tensor:
         """From the start, or from a `plain` steady state that needs stabilisation."""
         system = self.system
         iterations = self._iterations
         tolerance = self._tolerance
-        system.stabilise(True)
+        system.stabilise(plain is not None)
         steps = iterations.pseudo_time(self._may_factorise)
         if plain is not None:
             steps.size.cfl = float("inf")
             return steps.solve(plain, tolerance)
+
+        def adapt(y: Tensor) -> None:
+            if not system.is_stabilised and has_coarse_cells(system.reported(y)):
+                system.stabilise(True)
+
         y = system.initial()
-        y = steps.solve(y, tolerance, True, leaving_rate(system, y) if from_rest else None)
+        y = steps.solve(y, tolerance, True, leaving_rate(system, y) if from_rest else None, adapt)
         # The last steps are the dearest, so they are taken on the equations that will likely stay.
         system.stabilise(self._needs_stabilisation(y))
         y = steps.solve(y, tolerance)

@@ -27,8 +27,7 @@ _LARGE = 100_000  # unknowns. Below, Newton's method costs little, and ends with
 class Iteration:
     """One nonlinear iteration: its `number`, its `kind`, and its relative `change`.
 
-    `residuals` has that of each equation, over its largest so far.
-    The `load` is the fraction of the forcing, which is 1 unless a sharp front needs continuation in that.
+    `residuals` has that of each equation, over its largest so far. The `load`, a fraction of the forcing, is always 1.
     """
 
     number: int
@@ -190,7 +189,7 @@ class Iterations:
                 norm = system.norm(residual[span], span)
                 self.largest[name] = max(self.largest.get(name, 0.0), norm)
                 residuals[name] = norm / self.largest[name] if norm else 0.0
-        self._callback(Iteration(self.count, kind, system.load, change, residuals))
+        self._callback(Iteration(self.count, kind, 1.0, change, residuals))
 
     def _sweep(self, y: Tensor, in_turn: bool, fresh: bool = True) -> tuple[Tensor, float]:
         """One application of the fixed-point map: the flow, then each scalar. Also the size of the change."""

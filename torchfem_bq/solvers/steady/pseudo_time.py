@@ -6,7 +6,6 @@ number follows the contraction of the iteration, which says how nonlinear a step
 
 import math
 from collections.abc import Callable, Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -69,7 +68,9 @@ class StepSize:
         return cls(math.inf if cfl > _NEWTON else cfl, ceiling)
 
     def grow(self, nonlinearity: float) -> None:
-        factor = min(max((_AIM / max(nonlinearity, 1e-3)) ** 0.5, 0.5), 10)
+        """The nonlinearity of long steps grows no faster than they do. One that was too long is cut less than that."""
+        room = _AIM / max(nonlinearity, 1e-3)
+        factor = min(max(room, room**0.5, 0.5), 10)
         self.cfl = min(self.cfl * factor, self.ceiling)
         self.cfl = math.inf if self.cfl > _NEWTON else self.cfl
         self.ceiling *= 2
@@ -110,13 +111,20 @@ class PseudoTime:
         self._built_for = 1.0
 
     def solve(
-        self, y: Tensor, tolerance: float, roughly: bool = False, least_rate: Callable[[Tensor], float] | None = None
+        self,
+        y: Tensor,
+        tolerance: float,
+        roughly: bool = False,
+        least_rate: Callable[[Tensor], float] | None = None,
+        adapt: Callable[[Tensor], None] = lambda y: None,
     ) -> Tensor:
         """Step until the error is within `tolerance`, or if `roughly` until the flow has taken its shape.
 
-        The steps have at least the inertia of a `least_rate`, until that is 0 for the first time.
+        The steps have at least the inertia of a `least_rate`, until that is 0 for the first time. `adapt` is given each
+        iterate, and may change the system's terms to suit it.
         """
         size = self.size
+        adapt(y)
         residual = self._system.residual(y)
         fastest = 0.0
         least = math.inf
@@ -131,6 +139,7 @@ class PseudoTime:
             idle += 1
             if step.contraction < 1 or error <= tolerance:
                 y = step.y
+                adapt(y)
                 residual = self._system.residual(y)
                 self._last = step
                 if size.cfl > 2 * fastest or error < least / 2 or floor:
@@ -234,7 +243,10 @@ class PseudoTime:
         return self._system.norm(self._system.weights(y) * change)
 
     def _with_inertia(self, y: Tensor, floor: float) -> System:
-        """The rate in a cell is that of convection, buoyancy and diffusion. Creeping flow gets no inertia."""
+        """The rate in a cell is that of convection, buoyancy and diffusion. Creeping flow gets no inertia.
+
+        The drag of a melt stays as it is in `y`. It jumps as a cell freezes, so no step would be short enough for it.
+        """
         system = self._system
         model = system.model
         cells = model.cached(CellScales)
@@ -245,7 +257,7 @@ class PseudoTime:
             span = system.communicator.max(model.scalars[name].extremes(functions[name].coefficients)).sum()
             weight = weight + cells.mean(force.square().sum(0).sqrt()) * span
         moving = cells.crossing(fields)[1] + (weight / cells.spacing).sqrt()
-        stepping = copy(system)
+        stepping = system.lagging("velocity", y)
         stepping.modes = [replace(mode, drift=False) for mode in system.modes]
         stepping.terms = list(system.terms)
         for equation in model.transported:

@@ -67,6 +67,12 @@ def needs_stabilisation(state: Solution) -> bool:
 
     Without grad-div, such cells double the iterations of the solver that 3D needs. In 2D the factors do not mind them.
     """
+    return has_coarse_cells(state) and (state.model.mesh.dim == 3 or any(unresolved_fields(state, origin_of(state))))
+
+
+@torch.no_grad()
+def has_coarse_cells(state: Solution) -> bool:
+    """Whether convection rules in some cell, in an equation that may be stabilised."""
     model = state.model
     if not (equations := stabilised_equations(model)):
         return False
@@ -74,7 +80,7 @@ def needs_stabilisation(state: Solution) -> bool:
     wind, rate = cells.crossing(state.evaluated)
     diffusivities = [cells.diffusivity(each, state.evaluated) for each in equations]
     peclet = max(float(model.quadrature.largest(_square(wind) / (2 * rate * each))) for each in diffusivities)
-    return peclet > _COARSE and (model.mesh.dim == 3 or any(unresolved_fields(state, origin_of(state))))
+    return peclet > _COARSE
 
 
 def fluctuation_of(model: Model) -> Fluctuation:

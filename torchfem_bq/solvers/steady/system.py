@@ -48,7 +48,6 @@ class System:
         terms: Those of the model that depend on the fields. The constant ones are integrated in `loads`.
         unknowns: Those of each field. They stand one after the other, in `spans`.
         blocks: The equations that a fixed-point map solves together: those of the flow, and then each scalar's.
-        load: The factor on all that drives the flow.
         modes: What the equations leave open.
         least_speed: Changes in the velocity are measured against no less than this.
         iterative: Whether it is solved without a matrix. Its residual then runs on the fused kernels, if there are any.
@@ -60,7 +59,6 @@ class System:
         """`slowest` is the speed of diffusion at the start."""
         self.model = model
         self.background = surroundings.background
-        self.load = 1.0
         self.communicator = model.mesh.communicator
         self.iterative = iterative
         self.is_fused = iterative and is_fused("auto", model.mesh.points.device)
@@ -136,16 +134,16 @@ class System:
 
     @torch.no_grad()
     def fit(self, fields: Mapping[str, Tensor]) -> Tensor:
-        """The unknowns nearest to these coefficients at the present load, and zeros for the fields not given."""
+        """The unknowns nearest to these coefficients, and zeros for the fields not given."""
         pieces = []
         for name, each in self.unknowns.items():
             free = fields[name] - each.fixed if name in fields else torch.zeros_like(each.fixed)
-            pieces.append(each.fit(self._factor(name) * free))
+            pieces.append(each.fit(free))
         return torch.cat(pieces)
 
     def functions(self, y: Tensor) -> dict[str, Function]:
         return {
-            name: Function(each.space, each.expand(y[self.spans[name]]) + self._factor(name) * each.fixed)
+            name: Function(each.space, each.expand(y[self.spans[name]]) + each.fixed)
             for name, each in self.unknowns.items()
         }
 
@@ -155,7 +153,7 @@ class System:
 
     def field_values(self, functions: Mapping[str, Function]) -> FieldValues:
         """What the terms read, on the cells."""
-        return replace(self._surroundings, functions=functions, load=self.load, trials=[])
+        return replace(self._surroundings, functions=functions, trials=[])
 
     def residual(self, y: Tensor, block: Block = (), old: Tensor | None = None) -> Tensor:
         """That of all equations, or of one `block`. With `old` unknowns, it is that of the fixed-point map there."""
@@ -164,7 +162,7 @@ class System:
         terms = [term for term in self.terms if term.role != "reaction"]
         pieces = []
         for name in block or self.names:
-            integrals = self._integrals(name, terms, fields_on, old_on=old_on) - self._factor(name) * self.loads[name]
+            integrals = self._integrals(name, terms, fields_on, old_on=old_on) - self.loads[name]
             if name == "pressure":
                 # What interpolated wall velocities leave of a net flow is spread out, not put at the held node.
                 integrals = self.model.pressure_levels().balanced(integrals)
@@ -172,9 +170,9 @@ class System:
         return torch.cat(pieces)
 
     def lagging(self, name: str, y: Tensor) -> "System":
-        """For solving one equation by itself: with what its terms hold fixed in a time step, held as it is in `y`."""
+        """With what the terms of one equation hold fixed in a time step, held as it is in `y`."""
         fields = self.field_values(self.functions(y))
-        terms = self.model.equations[name].terms
+        terms = (term for term in self.model.equations[name].terms if not term.implicit_only)
         held = {key: value for term in terms for key, value in term.step_data(fields).items()}
         other = copy(self)
         other._surroundings = replace(self._surroundings, step_data={**held, **self._surroundings.step_data})
@@ -215,7 +213,7 @@ class System:
         for equation in model.transported:
             name = equation.name
             integrals = self._integrals(name, self.terms, fields_on, without_walls=True)
-            reactions[name] = equation.space.join(integrals - self._factor(name) * self.loads[name])
+            reactions[name] = equation.space.join(integrals - self.loads[name])
         reactions["velocity"] = reactions["velocity"] + self.background.reaction
         if model.closed_parts and self.communicator.any(len(model.fluid_boundary) > 0)[0]:
             mean = pressure_of(model, self.background, self.level(y))[1]
@@ -227,9 +225,6 @@ class System:
     def _magnitude(self, name: str) -> float:
         """That which rounding errors in a scalar are relative to, however uniform it is."""
         return abs(self.background.offsets[name].item())
-
-    def _factor(self, name: str) -> float:
-        return self.load if self.model.equations[name].driven else 1.0
 
     def shared_values(self, functions: Mapping[str, Function]) -> FieldsOn:
         """All terms on the same points share the fields' values there."""
@@ -251,14 +246,16 @@ class System:
             fused = [term for term in terms if has_form(term) and not (without_walls and term.role == "wall")]
             terms = [term for term in terms if term not in fused]
             total = fused_integrals(self.model.equations[name], fused, fields_on, total)
-        integrands = []
-        for term in terms:
+
+        def integrand_of(term: Term) -> Integrand | Tensor | None:
             fields = fields_on(term.points, term.neighbours)
             integrand = term.integrand(fields, old_on(term.points, term.neighbours) if old_on else fields)
             if without_walls and term.role == "wall":
                 # Nitsche's symmetry term multiplies the gradient. It belongs to the equation, and is no traction.
-                integrand = Integrand(grad=integrand.grad if isinstance(integrand, Integrand) else None)
-            integrands.append((term.points, integrand))
+                return Integrand(grad=integrand.grad if isinstance(integrand, Integrand) else None)
+            return integrand
+
+        integrands = ((term.points, integrand_of(term)) for term in terms)
         return total + integrated(unknowns.space, integrands, self._surroundings.basis_at)
 
 
