@@ -182,7 +182,7 @@ class _Search:
             change = last.values[name] - (earlier[-1].values.get(name, 0.0) if earlier else 0.0)
             weights[name] = math.copysign(1 / last.sizes[name], change)
         with self._terminal.status("Solving the adjoint"):
-            return [*run.marks, *marks_for(run.state, run.report, weights, self._job.case.solver.linear or "auto")]
+            return [*run.marks, *marks_for(run.state, self._job.case, weights)]
 
     def _listed(self, names: list[str]) -> str:
         values = self._levels.finished[-1].results.values

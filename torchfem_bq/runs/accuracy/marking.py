@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchfem_bq.case.schema import Case
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.mesh.bisection import bisection
 from torchfem_bq.mesh.triangulation import Triangulation
@@ -18,18 +19,23 @@ _NEAR_THE_WORST = 0.03  # The indicator of a marked cell is at least so much of 
 _LEAST_SHARE = 0.02  # it is among this share of the cells.
 
 
-def marks_for(state: Solution, report: Report, weights: Mapping[str, float], linear: str) -> list[Tensor]:
+def marks_for(state: Solution, case: Case, weights: Mapping[str, float]) -> list[Tensor]:
     """The cells of each round of bisection, for the goal that is the sum of some results with these `weights`."""
+    fields = state.gathered()
 
-    def goal(state: Solution) -> Tensor:
-        results = dict(numbers(report.summary(state, {})))
-        return sum((weight * results[name] for name, weight in weights.items()), state.model.mesh.points.new_zeros(()))
+    def on_whole_mesh() -> list[Tensor]:
+        """Autograd does not pass between ranks."""
+        whole = Solution(state.model.global_model, state.time, fields)
+        report = Report(case, whole)
 
-    mesh = state.model.mesh
-    indicators = error_indicators(state, goal, linear)
-    if mesh.part:
-        indicators = mesh.part.cells.gathered(indicators, everywhere=True)
-    return mesh.communicator.from_root(_rounds, mesh.global_mesh.to("cpu"), indicators.cpu())
+        def goal(state: Solution) -> Tensor:
+            results = dict(numbers(report.summary(state, {})))
+            return torch.stack([weight * results[name] for name, weight in weights.items()]).sum()
+
+        indicators = error_indicators(whole, goal if weights else None, case.solver.linear or "auto")
+        return _rounds(whole.model.mesh.to("cpu"), indicators.cpu())
+
+    return state.model.mesh.communicator.from_root(on_whole_mesh)
 
 
 def _rounds(mesh: Triangulation, indicators: Tensor) -> list[Tensor]:

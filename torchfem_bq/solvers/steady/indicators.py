@@ -27,24 +27,22 @@ _ALL_OVER = 0.2  # the weight of the fields' own errors. With it all results con
 Goal = Callable[[Solution], Tensor]
 
 
-def error_indicators(state: Solution, goal: Goal, linear: str = "auto") -> Tensor:
-    """For each of this rank's cells, its share in the error of the `goal`, and a little of that in the fields' own."""
-    model = state.model
-    names = list(significant(state, {**origin_of(state), **state.origin}))
-    errors = _energy_errors(state, {name: state.fields[name] for name in names})
-    sizes = model.whole_quadrature.weights.sum(0)
-
-    def shares(parts: Tensor) -> Tensor:
-        total = model.mesh.communicator.sum(parts.sum())
-        return parts / total if total > 0 else parts
-
+def error_indicators(state: Solution, goal: Goal | None, linear: str = "auto") -> Tensor:
+    """For each cell of a whole mesh, its share in the error of the `goal`, and a little of that in the fields' own."""
+    names = list(significant(state, origin_of(state)))
     if not names:
-        return shares(sizes)
-    indicators = _ALL_OVER * sum(shares(each.square()) for each in errors.values()) / len(errors)
-    with suppress(SolveError):  # The fields' errors alone refine less sparingly.
-        adjoint = _energy_errors(state, _adjoint(state, goal, linear))
-        indicators = indicators + shares(torch.stack([errors[name] * adjoint[name] for name in names]).sum(0))
-    return torch.as_tensor(indicators)
+        return _shares(state.model.whole_quadrature.weights.sum(0))
+    errors = _energy_errors(state, {name: state.fields[name] for name in names})
+    indicators = _ALL_OVER * torch.stack([_shares(each.square()) for each in errors.values()]).mean(0)
+    if goal:
+        with suppress(SolveError):  # The fields' errors alone refine less sparingly.
+            adjoint = _energy_errors(state, _adjoint(state, goal, linear))
+            indicators += _shares(torch.stack([errors[name] * adjoint[name] for name in names]).sum(0))
+    return indicators
+
+
+def _shares(parts: Tensor) -> Tensor:
+    return parts / parts.sum() if parts.any() else parts
 
 
 @torch.enable_grad()
