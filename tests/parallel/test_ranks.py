@@ -233,6 +233,15 @@ def test_ranks_give_the_steady_state_of_one_process(tmp_path):
 
 
 @pytest.mark.slow
+def test_ranks_adapt_a_mesh_to_an_accuracy(tmp_path):
+    settings = {"ra": 1e3, "mesh": {"shape": "box", "cell_type": "triangle"}, "method": None, "output.planes": None}
+    launch(2, [job("heated-cavity", settings | {"solver.accuracy": 0.05, "solver.tolerance": 1e-6}, tmp_path)])
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["ranks"] == 2 and len(Checkpoint.read(tmp_path).marks) > 1
+    assert abs(summary["nusselt"]["hot"] - 1.11779) < summary["uncertainty"]["nusselt_hot"] < 0.05
+
+
+@pytest.mark.slow
 def test_every_feature_and_failure_of_a_run_is_shared_and_checkpoints_change_hands(single, tmp_path):
     case, settings = CASES["cylinder"]
     bq.run_case(**job(case, settings | {"time.end": 0.1}, tmp_path / "relay"), quiet=True)

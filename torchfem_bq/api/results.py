@@ -325,6 +325,9 @@ def divergence_l2(state: State) -> Tensor:
 def energy_spectrum(state: State, *, field: str = "velocity", height: float | None = None) -> tuple[Tensor, Tensor]:
     """Wavenumbers k, and the energy E(k) in a shell of unit width about each. Its integral is the kinetic energy.
 
+    In a box that is periodic along all axes, it is the spectrum of the values at as many even points as there are
+    nodes. Their energy can be well above that of a field which the mesh does not resolve.
+
     Args:
         state: One on a box. The modes are Fourier's along periodic axes, and sines or cosines between walls.
         field: The name of another field, such as "temperature". The integral is then the mean of half its square.
