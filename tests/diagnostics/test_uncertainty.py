@@ -21,7 +21,7 @@ def test_a_power_law_shows_its_order_and_gets_twice_its_error(order, spacings):
 
 
 def test_two_values_that_agree_by_chance_get_no_small_bar():
-    found = estimate([Sample(1, 1.17), Sample(0.5, 1.001), Sample(0.25, 1.000999)], ORDERS, 0)
+    found = estimate([Sample(1, 1.33), Sample(0.5, 1.001), Sample(0.25, 1.000999)], ORDERS, 0)
     assert not found.is_asymptotic and 0.001 < found.error < 0.002
 
 

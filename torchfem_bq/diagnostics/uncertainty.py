@@ -13,6 +13,7 @@ _SAFETY = 2
 _ASYMPTOTIC = 0.5  # by which an observed order must be above 0, and may be above the formal one
 _UNKNOWN = 1  # the lowest order that is assumed of values which swing, and of two values
 _ORDERS = (-20.0, 29.0)  # between which the observed one is sought. No bisection of them lands on 0.
+_BY_CHANCE = 0.5  # of the change that the one before lets expect. Two values that are nearer may agree by chance.
 _STANDARD_ERRORS = 2  # of a time mean, in its bar
 _STALLED = 0.7  # the share that the changes keep over two levels, if they do not settle
 
@@ -75,8 +76,7 @@ def estimate(samples: Sequence[Sample], orders: Orders, noise: float) -> Estimat
     is_hidden = change <= scatter
     lowest = orders.lowest if is_monotone else max(_UNKNOWN, orders.lowest)
     assumed = orders.highest if is_hidden else min(max(order, lowest), orders.highest)
-    # Two values may agree by chance, so the last change counts as no less than the one before lets expect.
-    error = bar(max(change, before * _contraction(spacings, orders.highest)), assumed)
+    error = bar(max(change, _BY_CHANCE * before * _contraction(spacings, orders.highest)), assumed)
     sizes = list(map(abs, changes))
     return Estimate(
         error,

@@ -51,17 +51,16 @@ def test_simplices_adapt_to_singular_points(problem, tmp_path):
     assert float(bq.heat_flow(state, "hot")) == pytest.approx(summary["heat_flow"]["hot"])
 
 
-def test_given_cells_have_their_degree_raised_and_a_given_degree_is_kept(problem):
-    file = problem("heated-square")
-    assert run(file, 0.01, {"mesh.cells": 3})["resolution"] == {"method.degree": 4}
-    kept = run(file, 0.01, {"mesh.cells": 3, "method.degree": 2}, overwrite=True)
-    assert kept["resolution"] == {"mesh.cells": 6}
-    assert_holds(kept, "heated-square")
+def test_given_cells_are_the_first_mesh_and_a_given_degree_is_kept(problem):
+    summary = run(problem("heated-square"), 0.01, {"mesh.cells": 3, "method.degree": 3})
+    assert summary["resolution"] == {"mesh.cells": 6} and summary["unknowns"] == 3 * 19**2 + 13**2
+    assert_holds(summary, "heated-square")
 
 
-def test_the_order_of_raised_degrees_is_not_taken_for_that_of_halved_cells(problem):
+def test_a_singular_error_keeps_its_order_from_raised_degrees_to_halved_cells(problem):
     summary = run(problem("held-corners"), 0.03, {"mesh.cells": 2})
     assert summary["resolution"] == {"method.degree": 4, "mesh.refine": 1}
+    assert summary["uncertainty"]["heat_flow_hot"] == pytest.approx(2 * (summary["heat_flow"]["hot"] - 1), rel=0.25)
     assert_holds(summary, "held-corners")
 
 

@@ -6,7 +6,6 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +41,8 @@ class Level:
     Attributes:
         number: The name of its folder.
         settings: Those that have given the case this resolution.
-        spacing: The mean distance of its nodes, in any unit.
-        degree: That of its elements.
+        spacing: The cells' mean size over the square of the degree, in any unit. The nodes of a cell crowd so toward
+            its vertices, and the error of a singular point falls with it, whichever of the two changes.
         orders: Those at which the error of an integral can fall with that spacing.
         tolerance: The relative error that its solves and its error control may leave unseen.
     """
@@ -52,7 +51,6 @@ class Level:
     settings: dict[str, Any]
     unknowns: int
     spacing: float
-    degree: int
     orders: Orders
     tolerance: float
     results: Results
@@ -122,13 +120,13 @@ class Levels:
         self.run = run = attempt.run
         model = run.state.model
         degree = model.method.degree
-        spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree
+        spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree**2
         history = communicator.on_root(read_history, self.folder(attempt.number)) or {}
         results = results_of(summary, history, run.state, run.report, attempt.job.case)
         steps = attempt.job.case.time
         orders = _orders(degree, steps, is_adapted=isinstance(run, SteadyRun) and bool(run.marks))
         tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
-        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, degree, orders, tolerance, results)
+        level = Level(attempt.number, attempt.settings, model.unknowns, spacing, orders, tolerance, results)
         self.finished.append(communicator.from_root(lambda: level))
         communicator.on_root(self._write, self.finished)
 
@@ -189,14 +187,8 @@ def _orders(degree: int, steps: TimeTable | None, is_adapted: bool) -> Orders:
 
 
 def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
-    """Those of each number of the last level, from the levels that have it.
-
-    At a singular point, the error falls with the degree at twice its order in the cells' size. So only the last levels
-    count that all differ in the same one of these.
-    """
+    """Those of each number of the last level, from the levels that have it."""
     last = levels[-1]
-    raised = [fine.degree > coarse.degree for coarse, fine in pairwise(levels)]
-    levels = levels[-1 - raised.count(raised[-1]) :] if raised else levels
     at_a_point = last.orders._replace(highest=min(last.orders.highest, _HIGHEST_AT_A_POINT))
     found = {}
     for name in last.results.values:

@@ -28,7 +28,7 @@ _TIME_FACTOR = 3  # by which each level divides the tolerance of the steps
 
 
 class Resolutions:
-    """The case's own quadrilaterals or hexahedra have their degree raised first. All other levels refine the mesh.
+    """Levels refine the mesh. Where that would halve quadrilaterals or hexahedra, they first raise the degree.
 
     Attributes:
         first: The settings of the first level.
@@ -41,6 +41,7 @@ class Resolutions:
         self._accuracy = accuracy = case.solver.accuracy
         tables = (case.region or {}).values(), (case.boundary or {}).values()
         self._is_fitted = any(each.given("where") for kind in tables for each in kind)
+        self._is_halved = bool(case.mesh.file) or self._is_fitted
         is_free = case.mesh.shape is not None and case.mesh.cells is None
         tried = job.varied(self._fitting(job, _TRIAL_CELLS)).case if is_free else case
         with concerning(job.name), warnings.catch_warnings(action="ignore", category=Notice):
@@ -74,7 +75,7 @@ class Resolutions:
             return finer | {"method.degree": higher[0]}, False
         if self.is_adaptive and adapts:
             return finer, True
-        if case.mesh.file or self._is_fitted:
+        if self._is_halved:
             return finer | {"mesh.refine": settings.get("mesh.refine", case.mesh.refine) + 1}, False
         cells: Any = settings.get("mesh.cells", case.mesh.cells)
         grown = [
@@ -92,7 +93,9 @@ class Resolutions:
             return [3 if self._dim == 2 else 2]
         if self._is_explicit:
             return [6] if is_free else [2, 4, 6]
-        return [4 if self._accuracy < _TIGHT else 3] if is_free else [2, 3, 4]
+        if not is_free and self._is_halved:
+            return [2, 3, 4]
+        return [(3 if is_free else 2) + (self._accuracy < _TIGHT)]
 
     def _first_mesh(self, job: Job, peclet: float, degree: int) -> Settings:
         across = max(round(_NODES * peclet**0.25 / degree), _LEAST_CELLS)
