@@ -11,7 +11,8 @@ from torchfem_bq.case.schema import Case, load
 from torchfem_bq.flow.boundaries.openings import lost_inflows
 from torchfem_bq.flow.model import Model
 from torchfem_bq.flow.solution import Solution
-from torchfem_bq.output.folder import TABLES
+from torchfem_bq.output.checkpoint import Checkpoint
+from torchfem_bq.output.folder import CASE, CHECKPOINT, TABLES
 from torchfem_bq.problem.methods import TaylorHood
 from torchfem_bq.problem.units import KELVIN
 from torchfem_bq.solvers.checks.wellposed import check_cold_start
@@ -49,8 +50,11 @@ def faster_degree(case: Case, model: Model, reynolds: float | None) -> str | Non
     return f"{text}. Leave out {' and '.join(keys)} too" if keys else text
 
 
-def announce_fixed_mesh(case: Case) -> None:
-    """For the analyses that refine nothing."""
+def announce_fixed_mesh(case: Case, file: Path) -> None:
+    """For the analyses that refine nothing, of the case in a `file`."""
+    saved = file.with_name(CHECKPOINT)
+    if file.name == CASE and saved.is_file() and not case.adapt and Checkpoint.read(saved).marks:
+        notice(f"this analysis stays on the first mesh, without the bisections of the run in {file.parent}")
     for key, is_given in (("[adapt]", case.adapt), ("solver.accuracy", case.solver.accuracy)):
         if is_given:
             notice(f"this analysis stays on the first mesh, so {key} is left out")

@@ -44,8 +44,8 @@ def analyse(
         terminal.say(f"{parameter} = {value:<14.9g}eigenvalue {eigenvalue.real:+.4e} {eigenvalue.imag:+.4e}i")
 
     with terminal.notices():
-        _, tables, case = load(source, settings)
-        announce_fixed_mesh(case)
+        file, tables, case = load(source, settings)
+        announce_fixed_mesh(case, file)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, so it cannot hold the modes")
         with concerning(str(source)):

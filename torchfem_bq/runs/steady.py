@@ -3,7 +3,7 @@
 import math
 import shlex
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from threading import Event
@@ -85,6 +85,11 @@ class SteadyRun:
     @property
     def marks(self) -> list[Tensor]:
         return self._adaptation.marks
+
+    @property
+    def origin(self) -> Mapping[str, Tensor]:
+        """As in `solvers.checks.significance`."""
+        return self.state.origin
 
     @property
     def tolerance(self) -> float:

@@ -1,7 +1,7 @@
 """A case with a [time] table, run into its folder."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from threading import Event
 from typing import Any
@@ -78,6 +78,11 @@ class TransientRun:
     @property
     def model(self) -> Model:
         return self._adaptation.model
+
+    @property
+    def origin(self) -> Mapping[str, Tensor]:
+        """As in `solvers.checks.significance`."""
+        return self._integrator.audit.origin(self.state)
 
     @property
     def tolerance(self) -> float:

@@ -7,6 +7,8 @@ import pytest
 from measure_error_bars import PROBLEMS
 
 import torchfem_bq as bq
+from torchfem_bq.case.advice import announce_fixed_mesh
+from torchfem_bq.case.schema import load
 from torchfem_bq.runs.accuracy import levels
 from torchfem_bq.runs.describe import describe_case
 from torchfem_bq.runs.report import numbers
@@ -49,6 +51,9 @@ def test_simplices_adapt_to_singular_points(problem, tmp_path):
     assert abs(summary["heat_flow"]["hot"] - 1) < 0.003 and summary["unknowns"] < 10_000
     state = bq.open_run(tmp_path / "run").state(0)
     assert float(bq.heat_flow(state, "hot")) == pytest.approx(summary["heat_flow"]["hot"])
+    level = tmp_path / "run/levels/2/case.toml"
+    with pytest.warns(bq.Notice, match="without the bisections"):
+        announce_fixed_mesh(load(level, None)[2], level)
 
 
 def test_given_cells_are_the_first_mesh_and_a_given_degree_is_kept(problem):
@@ -59,7 +64,7 @@ def test_given_cells_are_the_first_mesh_and_a_given_degree_is_kept(problem):
 
 def test_a_singular_error_keeps_its_order_from_raised_degrees_to_halved_cells(problem):
     summary = run(problem("held-corners"), 0.03, {"mesh.cells": 2})
-    assert summary["resolution"] == {"method.degree": 4, "mesh.refine": 1}
+    assert summary["resolution"] == {"method.degree": 4, "mesh.refine": 2}
     assert summary["uncertainty"]["heat_flow_hot"] == pytest.approx(2 * (summary["heat_flow"]["hot"] - 1), rel=0.25)
     assert_holds(summary, "held-corners")
 
@@ -164,6 +169,17 @@ def test_an_infinite_heat_flow_ends_the_search_with_a_notice(problem):
     summary = run(problem("hot-lid"), 0.01)
     assert any("do not settle" in text and "heat_flow_top" in text for text in summary["notices"])
     assert_holds(summary, "hot-lid")
+
+
+@pytest.mark.slow
+def test_a_body_that_cools_evenly_counts_against_the_range_that_it_has_covered(problem, tmp_path):
+    summary = run(problem("slab-in-air"), 0.01, {"boundary.right.heat_transfer": 1e-4, "time.end": 1e4})
+    assert abs(summary["mean_temperature"] - math.exp(-1)) < summary["uncertainty"]["mean_temperature"] < 0.01
+    assert level_count(tmp_path) <= 4
+
+
+def test_a_long_duct_starts_with_long_cells(problem):
+    assert describe_case(problem("heated-square"), {"solver.accuracy": 0.01, "mesh.size": [100, 1]})["cells"] == 80
 
 
 def test_a_fluid_at_rest_is_sure_at_once(problem, tmp_path):

@@ -47,22 +47,21 @@ def test_fixed_steps_are_halved_with_the_cells_or_alone(problem, time):
     assert (len(set(found["unknowns"])) == 1) == time == any("only the steps" in text for text in found["notices"])
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_a_round_wall_of_flat_facets_gets_a_notice(problem, tmp_path, order):
+@pytest.mark.parametrize(("order", "size"), [(1, 1), (1, 0.4), (2, 1)])
+def test_the_bar_counts_how_far_a_round_walls_facets_are_from_it(problem, tmp_path, order, size):
     script = tmp_path / "disc.geo"
-    script.write_text(
-        'SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 1};\nPhysical Surface("fluid") = {1};\n'
-        f'Physical Curve("rim") = {{1}};\n'
-        f"Mesh.MeshSizeMin = 0.55;\nMesh.MeshSizeMax = 0.55;\nMesh.ElementOrder = {order};\n"
-    )
+    lines = ['SetFactory("OpenCASCADE")', "Disk(1) = {0, 0, 0, 1}", 'Physical Surface("fluid") = {1}']
+    lines += ['Physical Curve("rim") = {1}', f"Mesh.MeshSizeMin = {size}", f"Mesh.ElementOrder = {order}"]
+    script.write_text(";\n".join([*lines, ""]))
     settings = {"mesh": {"file": str(script)}, "boundary": {"rim": {"temperature": 0}}}
-    found = converge(problem("heated-square"), settings, levels=2, allow_scripts=True)
-    is_off = abs(found["results"]["heat_flow_rim"]["value"] + math.pi) > 0.01
-    assert is_off == (order == 1) == any("rim has flat facets" in text for text in found["notices"])
+    found = converge(problem("heated-square"), settings, allow_scripts=True)
+    flow = found["results"]["heat_flow_rim"]
+    assert abs(flow["value"] + math.pi) < flow["error"] < 3 * abs(flow["value"] + math.pi)
+    assert any("the facets of rim follow its curve only roughly" in text for text in found["notices"])
 
 
 def test_a_boundary_that_ends_within_a_facet_gets_a_notice(problem):
-    found = converge(problem("held-corners"), {"mesh.cells": 2, "boundary.hot.where": "x + y < 0.4"}, levels=2)
+    found = converge(problem("held-corners"), {"mesh.cells": 2, "boundary.hot.where": "x + y < 0.375"}, levels=2)
     assert any("boundary.hot.where ends within a facet" in text for text in found["notices"])
 
 

@@ -157,3 +157,10 @@ def test_creeping_flow_in_3d_steps_without_a_factorisation(monkeypatch):
     iterated = run()
     assert torch.allclose(iterated.temperature.values, factorised.temperature.values, atol=1e-5)
     assert torch.allclose(iterated.velocity.values, factorised.velocity.values, atol=1e-3)
+
+
+def test_a_solid_without_any_fluid_conducts():
+    mesh = bq.box([2, 2, 2]).with_region("all", "x > -1")
+    regions = {"all": bq.Region(solid=True, diffusivity=2, heat_source=1)}
+    flow = bq.Flow(mesh, bq.Fluid(1, 1), {"left": bq.Wall(temperature=0)}, regions=regions)
+    assert float(bq.mean_temperature(bq.solve_steady(flow, linear="iterative"))) == pytest.approx(1 / 6, rel=1e-5)

@@ -13,7 +13,7 @@ from torchfem_bq.base.memory import USABLE, is_out_of_memory
 from torchfem_bq.diagnostics.uncertainty import Estimate
 from torchfem_bq.output.folder import CHECKPOINT, RunFolder
 from torchfem_bq.output.terminal import Terminal, with_bar
-from torchfem_bq.runs.accuracy.geometry import doubts
+from torchfem_bq.runs.accuracy.geometry import Shape
 from torchfem_bq.runs.accuracy.levels import Levels, estimates
 from torchfem_bq.runs.accuracy.marking import marks_for
 from torchfem_bq.runs.accuracy.resolution import Resolutions, Settings
@@ -51,7 +51,7 @@ class _Search:
             self._resolutions = Resolutions(job)
         self._again = levels.take_up() if self._resume else []
         self._has_begun = False
-        self._shape_doubts: list[str] = []
+        self._shape = job.communicator.from_root(Shape.of, job.varied(self._resolutions.first).case)
 
     def solve(self) -> dict[str, Any]:
         try:
@@ -59,9 +59,10 @@ class _Search:
         except KeyboardInterrupt:
             self._publish({"status": "interrupted"})
             raise
-        except SolveError as error:
-            self._publish({"status": "failed", "error": str(error)})
-            if not self._levels.finished:
+        except Exception as error:
+            if isinstance(error, SolveError) or self._job.communicator.size == 1:  # Others may stop one rank alone.
+                self._publish({"status": "failed", "error": str(error)})
+            if not (isinstance(error, SolveError) and self._levels.finished):
                 raise
             raise SolveError(f"{error}. {self._folder.path} has the results of the coarser mesh before it") from error
         return self._publish({})
@@ -107,19 +108,20 @@ class _Search:
                 self._job.store(self._folder, None, keeps_levels=self._resume)
                 self._has_begun = True
             levels.solve(attempt)
-        self._shape_doubts = list(doubts(self._job.case, levels.run.state.model.mesh, self._accuracy))
         if len(levels.finished) > 1 and (goals := list(self._excesses())):
             self._terminal.say(f"Least sure: {self._listed(goals[:1])}")
 
     @property
     def _estimates(self) -> dict[str, Estimate]:
-        return estimates(self._levels.finished)
+        return estimates(self._levels.finished, self._shape.error)
 
     def _excesses(self) -> dict[str, float]:
         """For each goal, its error over the one that is asked for. The largest comes first."""
         results = self._levels.finished[-1].results
         found = self._estimates
-        excesses = {name: _quotient(found[name].error, self._accuracy * results.sizes[name]) for name in results.goals}
+        # No level mends the shape. If that takes over half of the accuracy, it gets a notice, and is allowed on top.
+        allowed = self._accuracy + (self._shape.error if self._shape.error > self._accuracy / 2 else 0.0)
+        excesses = {name: _quotient(found[name].error, allowed * results.sizes[name]) for name in results.goals}
         return dict(sorted(excesses.items(), key=lambda item: -item[1]))
 
     def _unsure(self) -> list[str]:
@@ -158,9 +160,11 @@ class _Search:
         assert time is not None and time.average_from is not None
         excess = max(self._excesses()[name] for name in names)
         end = time.average_from + 1.5 * excess**2 * (time.end - time.average_from)
+        before, last = (level.results.values for level in self._levels.finished[-2:])
         notice(
             f"solver.accuracy is not met, since the time means have too few samples for it: {self._listed(names)}. "
-            f"Go on with --resume --set time.end={end:.2g}"
+            f"Go on with --resume --set time.end={end:.2g}. A mean over whole periods of a periodic flow has no such "
+            f"error: the last level has changed {names[0]} by {abs(last[names[0]] - before[names[0]]):.2g}"
         )
 
     def _cause_of_stall(self) -> str:
@@ -200,7 +204,7 @@ class _Search:
             best = levels.finished[-1]
             communicator.on_root(self._folder.copy_results, levels.folder(best.number))
             summary = levels.summary()
-            for text in (*summary["notices"], *self._shape_doubts):
+            for text in (*summary["notices"], *self._shape.doubts(self._accuracy / 2)):
                 notice(text)
             found = self._estimates
             summary["resolution"] = best.settings

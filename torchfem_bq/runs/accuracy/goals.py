@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torchfem_bq.case.schema import Case
 from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.flow.solution import Solution
 from torchfem_bq.flow.timescales import diffusion_speed
 from torchfem_bq.runs.report import Report, numbers
 from torchfem_bq.runs.statistics import History
-from torchfem_bq.solvers.checks.significance import origin_of, significant
+from torchfem_bq.solvers.checks.significance import noise, significant
 
 _SAMPLING = "_error"  # ends the name of a time mean's standard error
 _OF_THE_RUN = ("format", "cells", "unknowns", "ranks", "steps", "time", "seconds", "averaged_from", "tracers")
@@ -38,16 +40,18 @@ def results_of(summary: Mapping[str, Any], history: History, state: Solution, re
     values = _finite(summary, *(key for key in summary if key not in _OF_THE_RUN))
     values = {name: value for name, value in values.items() if not _GIVEN.fullmatch(name)}
     sampling = {name: values.pop(name + _SAMPLING) for name in list(values) if _has_sampling(name, values)}
-    varying = set(significant(state, {**origin_of(state), **state.origin}))
+    varying = set(significant(state, state.origin))
     if values["rms_velocity"] > _AT_REST * float(diffusion_speed(state)):
         varying.add("velocity")
 
     largest = _largest_of_kind(summary, state, report)
     sizes = {name: max(abs(value), _SMALL * largest[name]) for name, value in values.items()}
     sizes |= {name: max(sizes[name], peak) for name, peak in _swings(history) if name in sizes}
-    if "temperature" in varying:  # Its zero is arbitrary, so its errors count against its range.
+    # The zero of a temperature is arbitrary, so its errors count against its range, which a run in time may cover.
+    covered = _range(state, "temperature", state.origin if case.time else {}) if state.temperature else 0.0
+    if state.temperature and covered > noise(state, "temperature", state.origin):
         probed = [name for name in _finite(summary, "probes") if name.endswith("_temperature")]
-        sizes |= dict.fromkeys([*_finite(summary, *_TEMPERATURES), *probed], _range(state, "temperature"))
+        sizes |= dict.fromkeys([*_finite(summary, *_TEMPERATURES), *probed], covered)
 
     goals = [name for name in _goals(summary, state, report, case, varying) if name in values]
     return Results(values, sizes, sampling, [name for name in goals if name in sampling] or goals)
@@ -122,8 +126,10 @@ def _largest(values: Mapping[str, float]) -> float:
     return max(map(abs, values.values()), default=0.0)
 
 
-def _range(state: Solution, scalar: str) -> float:
-    return float(state.model.mesh.communicator.max(state.extremes(scalar)).sum())
+def _range(state: Solution, scalar: str, ever: Mapping[str, Tensor]) -> float:
+    """That of the extremes which it has `ever` had, if those are given, and else that of the state."""
+    extremes = ever[scalar] if ever else state.extremes(scalar)
+    return float(state.model.mesh.communicator.max(extremes).sum())
 
 
 def _conducted(state: Solution, scalar: str) -> float:
@@ -132,5 +138,5 @@ def _conducted(state: Solution, scalar: str) -> float:
     equation = model.scalars[scalar]
     rule = equation.basis.points
     diffusivity = 1 / rule.largest(1 / equation.diffusivity(state.evaluated_on(equation)))
-    flow = float(diffusivity * rule.measure / model.mesh.extent.max() ** 2) * _range(state, scalar)
+    flow = float(diffusivity * rule.measure / model.mesh.extent.max() ** 2) * _range(state, scalar, {})
     return flow * float(model.units.heat_capacity) if equation is model.heat else flow

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +122,7 @@ class Levels:
         degree = model.method.degree
         spacing = spacing or summary["cells"] ** (-1 / model.mesh.dim) / degree**2
         history = communicator.on_root(read_history, self.folder(attempt.number)) or {}
-        results = results_of(summary, history, run.state, run.report, attempt.job.case)
+        results = results_of(summary, history, replace(run.state, origin=run.origin), run.report, attempt.job.case)
         steps = attempt.job.case.time
         orders = _orders(degree, steps, is_adapted=isinstance(run, SteadyRun) and bool(run.marks))
         tolerance = max(run.tolerance, _UNSEEN * ((steps and steps.tolerance) or 0.0))
@@ -186,8 +186,8 @@ def _orders(degree: int, steps: TimeTable | None, is_adapted: bool) -> Orders:
     return Orders(_LOWEST_IF_ADAPTED if is_adapted else _LOWEST, highest, formal)
 
 
-def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
-    """Those of each number of the last level, from the levels that have it."""
+def estimates(levels: Sequence[Level], of_shape: float = 0.0) -> dict[str, Estimate]:
+    """Those of the last level's numbers, from the levels that have it. The relative error `of_shape` is added."""
     last = levels[-1]
     at_a_point = last.orders._replace(highest=min(last.orders.highest, _HIGHEST_AT_A_POINT))
     found = {}
@@ -197,5 +197,7 @@ def estimates(levels: Sequence[Level]) -> dict[str, Estimate]:
             Sample(each.spacing, each.results.values[name], each.results.sampling.get(name, 0.0)) for each in having
         ]
         orders = at_a_point if _AT_A_POINT.fullmatch(name) else last.orders
-        found[name] = estimate(samples, orders, last.tolerance * last.results.sizes[name])
+        size = last.results.sizes[name]
+        own = estimate(samples, orders, last.tolerance * size)
+        found[name] = own._replace(error=own.error + of_shape * size)
     return found

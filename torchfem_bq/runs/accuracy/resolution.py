@@ -9,6 +9,7 @@ from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.regime import regime
 from torchfem_bq.case.schema import Case
+from torchfem_bq.expressions.coefficient import AXES
 from torchfem_bq.flow.model import Model
 from torchfem_bq.runs.accuracy.geometry import misfits
 from torchfem_bq.runs.job import Job
@@ -21,6 +22,7 @@ _CONVECTIVE = 100  # the Reynolds number from which explicit steps at a high deg
 _TIGHT = 1e-3  # the accuracy below which one degree more pays
 _NODES = 2.6  # across the domain, times the fourth root of the Peclet number. Layers at the walls go with its root.
 _LEAST_CELLS = 2
+_LONG = 4  # the aspect ratio of a box beyond which its cells are stretched out
 _TRIAL_CELLS = 4  # across the mesh on which the dimensionless numbers are estimated
 _FITTED = 20  # meshes, among which one is sought that fits the regions
 _GROWTH = {2: 1.4, 3: 1.3}  # of the cells along each axis, by dimension
@@ -123,7 +125,13 @@ class Resolutions:
             return max(across // 2, 1)
         if not table.size or min(table.size) <= 0:
             return across
-        return [round(across * size / min(table.size)) for size in table.size]
+        aspects = [size / min(table.size) for size in table.size]
+        # Between its ends, a long duct changes slowly.
+        periodic = table.periodic if isinstance(table.periodic, list) else []
+        aspects = [
+            each if axis in periodic else min(each, math.sqrt(_LONG * each)) for axis, each in zip(AXES, aspects)
+        ]
+        return [round(across * each) for each in aspects]
 
 
 def _can_be_explicit(case: Case, trial: Model) -> bool:

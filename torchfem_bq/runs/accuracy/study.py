@@ -13,7 +13,7 @@ from torchfem_bq.diagnostics.uncertainty import Estimate
 from torchfem_bq.output.folder import RunFolder, strict
 from torchfem_bq.output.pictures.refinement import draw_refinement
 from torchfem_bq.output.terminal import Terminal, with_bar
-from torchfem_bq.runs.accuracy.geometry import doubts
+from torchfem_bq.runs.accuracy.geometry import Shape
 from torchfem_bq.runs.accuracy.goals import Results
 from torchfem_bq.runs.accuracy.levels import Levels, estimates
 from torchfem_bq.runs.accuracy.rates import CHART, TABLE, check_last
@@ -46,14 +46,15 @@ def error_bars(job: Job, count: int, in_time: bool, path: Path, terminal: Termin
             with concerning(f"level {level + 1}"):
                 levels.solve(attempt, 2.0**-level)
         last = levels.finished[-1].results
-        found = estimates(levels.finished)
+        shape = Shape.of(case)
+        found = estimates(levels.finished, shape.error)
         series = {name: [level.results.values.get(name, math.nan) for level in levels.finished] for name in found}
         unknowns = [level.unknowns for level in levels.finished]
         folder.write_table(TABLE, {"unknowns": unknowns, **series})
     draw_refinement({name: (series[name], found[name].error) for name in levels.finished[-1].varying}, path / CHART)
 
     relative = [found[name].error / last.sizes[name] for name in last.goals if last.sizes[name]]
-    for text in (*levels.summary()["notices"], *doubts(case, levels.run.state.model.mesh, max(relative, default=0.0))):
+    for text in (*levels.summary()["notices"], *shape.doubts(max(relative, default=0.0) / 2)):
         notice(text)
     if in_time:
         notice("only the steps were refined, so the error bars leave out the error of the mesh")

@@ -88,10 +88,10 @@ def branch(
         set_to(TRACING, False),
         closing(FolderLock(folder)) as lock,
     ):
-        _, tables, checked = load(case, settings)
+        file, tables, checked = load(case, settings)
         with concerning(str(case)), concerning("--over"):
             interval = Interval.checked(number_at(tables, over), to, back_to)
-        announce_fixed_mesh(checked)
+        announce_fixed_mesh(checked, file)
         options = {"--over": over, "--to": interval.last, "--back-to": interval.back, "--steps": steps}
         request = json.loads(json.dumps({"options": options, "case": digested(tables, checked, {})}))
         run = _Run(case, settings or {}, over, folder, terminal, Record(request))

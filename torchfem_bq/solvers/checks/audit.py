@@ -73,10 +73,14 @@ class Audit:
         self.deliveries.observe(state.time)
         self.ranges = widened(self.ranges, state)
 
+    def origin(self, state: Solution) -> dict[str, Tensor]:
+        """What the solver has passed through on its way to the `state`."""
+        so_far = {name: ranges[1] for name, ranges in self.ranges.items()}
+        return {**origin_of(state), **self._origin, **so_far, **state.origin}
+
     @torch.no_grad()
     def report(self, state: Solution) -> None:
-        so_far = {name: ranges[1] for name, ranges in self.ranges.items()}
-        origin = {**origin_of(state), **self._origin, **so_far, **state.origin}
+        origin = self.origin(state)
         totals = (*_imbalances(state), *self.deliveries.doubts(state), *self.lag.doubts())
         for kind, text in (*totals, *self._overshoots(state, origin), *_doubts(state), *_unresolved(state, origin)):
             self.notice(kind, text)

@@ -98,7 +98,7 @@ class Cycle:
         matrix = vertices.matrix(mass * self._inside, self.diffusivity * self._inside, wind.mean if wind else None)
         diagonal = vertices.index_map.halo_sum(self.mass.new_tensor(matrix.diagonal()))
         at_walls = vertices.restricted(self._wall_rates(self._on_facets, wind)).clamp(min=0)[0]
-        self._typical = float(vertices.index_map.communicator.max(diagonal.mean()))
+        self._typical = float(vertices.index_map.communicator.max(diagonal.mean())) or 1.0  # There may be no fluid.
         extras = vertices.index_map.owned(at_walls + (1 - self._shares) * diagonal)
         matrix = sum(map(vertices.across, self._contacts), matrix)
         self.matrices = [matrix + diagonal_matrix(extra) for extra in extras]

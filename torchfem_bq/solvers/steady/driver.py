@@ -157,6 +157,10 @@ class SteadySolver:
         is_under_way = bool(saved.get("step_size"))
         if is_under_way:
             iterations.step_size = StepSize.of(**saved["step_size"])
+        elif near and self.system.iterative and self._needs_stabilisation(self.system.initial()):
+            # Newton's steps on the plain equations would be dear, and their result would not stay.
+            iterations.step_size.cfl = float("inf")
+            is_under_way = True
         plain = None if is_under_way else self._directly(near, kept)
         if plain is not None and not self._needs_stabilisation(plain):
             return plain
