@@ -67,10 +67,10 @@ class StepSize:
         """From numbers that a file holds, in which nothing is infinite."""
         return cls(math.inf if cfl > _NEWTON else cfl, ceiling)
 
-    def grow(self, nonlinearity: float) -> None:
-        """The nonlinearity of long steps grows no faster than they do. One that was too long is cut less than that."""
+    def grow(self, nonlinearity: float, boldly: bool) -> None:
+        """The `nonlinearity` goes with the square of a short step, but `boldly` takes it as only proportional."""
         room = _AIM / max(nonlinearity, 1e-3)
-        factor = min(max(room, room**0.5, 0.5), 10)
+        factor = min(max(room if boldly else 0, room**0.5, 0.5), 10)
         self.cfl = min(self.cfl * factor, self.ceiling)
         self.cfl = math.inf if self.cfl > _NEWTON else self.cfl
         self.ceiling *= 2
@@ -144,7 +144,8 @@ class PseudoTime:
                 self._last = step
                 if size.cfl > 2 * fastest or error < least / 2 or floor:
                     fastest, least, idle = max(size.cfl, fastest), min(error, least), 0
-                size.grow(max(step.contraction**2 - step.accuracy**2, 0) ** 0.5)
+                # Factors cost the same for any step. Iterations cost more for a long one, and hide its nonlinearity.
+                size.grow(max(step.contraction**2 - step.accuracy**2, 0) ** 0.5, boldly=not self._linear.iterative)
             else:
                 kind = "rejected"
                 size.shrink()
