@@ -12,16 +12,31 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import branches, convection, exact, isothermal, onset, physics, radiation, revolution, turbulence
+from validation import (
+    branches,
+    convection,
+    exact,
+    isothermal,
+    onset,
+    physics,
+    radiation,
+    revolution,
+    stabilisation,
+    turbulence,
+    unresolved,
+)
 from validation.page import Page
 from validation.runs import Runs
 
 ROOT = Path(__file__).resolve().parents[1]
 SECTIONS = {
     "cylinder": convection.cylinder,
+    "sigma": unresolved.sigma,
+    "cylinder-lps": unresolved.cylinder_with_lps,
     "turbulence": turbulence.turbulence,
     "layer": turbulence.layer,
     "heated-cavity": convection.heated_cavity,
+    "coarse-cavity": stabilisation.coarse_cavity,
     "blankenbach": convection.blankenbach,
     "schemes": convection.schemes,
     "onset": onset.onset,
@@ -36,6 +51,7 @@ SECTIONS = {
     "travelling-wave": exact.travelling_wave,
     "blasius": isothermal.blasius,
     "taylor-green": isothermal.taylor_green,
+    "tau": stabilisation.scaled_vortex,
     "lid": isothermal.lid,
     "channel": isothermal.channel,
 }

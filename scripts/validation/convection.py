@@ -80,8 +80,9 @@ def cylinder(runs: Runs) -> Section:
         little.
 
         [`sigma`](diagnostics.md) measures how much Nu differs between horizontal planes. Where it is well above the
-        thesis', the cause is the temperature's gradient on the plates, which overshoots in a boundary layer that is
-        only one or two cells thick. The wall heat flow from the discrete residual is more accurate."""
+        thesis', [the cause](#what-sigma-measures) is the temperature's gradient on the plates, which overshoots in a
+        boundary layer that is only one or two cells thick. The wall heat flow from the discrete residual is more
+        accurate."""
     return Section("Rayleigh-Benard convection in a cylinder", text, rows, figure)
 
 

@@ -64,7 +64,8 @@ def near(quantity: str, value: float, reference: float, source: str, within: flo
     """A value that must be `within` a fraction of the reference. None demands nothing."""
     deviation = value / reference - 1
     demand, met = ("", True) if within is None else (f"within {100 * within:g} %", abs(deviation) <= within)
-    return Row(quantity, value, f"{reference:.9g} ({source})", f"{100 * deviation:+.2g} %", demand, met, runs)
+    percent = f"{100 * deviation:+.{2 if abs(deviation) < 0.995 else 3}g} %"
+    return Row(quantity, value, f"{reference:.9g} ({source})", percent, demand, met, runs)
 
 
 def order(quantity: str, sizes: Sequence[float], errors: Sequence[float], expected: float, *runs: Run) -> Row:

@@ -39,7 +39,11 @@ class Run:
 
     def grid(self) -> Any:
         """The last field file."""
-        return pyvista.read(max((self.folder / "fields").glob("*.vtu")))
+        return self.grids(last=1)[0]
+
+    def grids(self, last: int) -> list[Any]:
+        """So many of the `last` field files."""
+        return [pyvista.read(path) for path in sorted((self.folder / "fields").glob("*.vtu"))[-last:]]
 
 
 @dataclass(frozen=True)

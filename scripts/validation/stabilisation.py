@@ -2,23 +2,111 @@
 
 from typing import Any
 
+import numpy as np
+
+import torchfem_bq as bq
+from validation.page import THESIS, Row, Section, bounded, near, panels, ticks
 from validation.runs import Run, Runs
 
-_TAU = "h/(2*speed)"
+TAU = "h/(2*speed)"
 _CAVITY_METHODS: dict[str, dict[str, Any]] = {
     "none": {"gamma": 0},
     "GD": {},
     "SUt": {"method__lps_temperature": "1/speed^2"},
-    "SUut": {"method__lps_temperature": "1/speed^2", "method__lps_velocity": _TAU},
+    "SUut": {"method__lps_temperature": "1/speed^2", "method__lps_velocity": TAU},
 }
+_CAVITY_CELLS = (16, 32, 64)
+# Table 5.2, by the number of cells on an axis.
+_CAVITY = {
+    "Nu": {
+        "none": (18.7694, 27.3830, 30.0965),
+        "GD": (24.5473, 27.9058, 30.2237),
+        "SUt": (24.7862, 27.9774, 30.2238),
+        "SUut": (26.5130, 28.2333, 30.2239),
+    },
+    "Nu(0.5)": {
+        "none": (23.4069, 29.2566, 29.5245),
+        "GD": (30.9351, 27.1668, 30.1839),
+        "SUt": (29.5851, 27.5024, 30.1838),
+        "SUut": (27.4597, 28.7397, 30.1825),
+    },
+    "Stream function": {
+        "none": (113.7240, 96.2385, 55.3487),
+        "GD": (108.2694, 88.4510, 53.8126),
+        "SUt": (109.1343, 88.3693, 53.8135),
+        "SUut": (104.7587, 87.1177, 53.8136),
+    },
+}
+_CAVITY_RUNS = [*((16, method) for method in _CAVITY_METHODS), (32, "GD"), (64, "GD"), (64, "SUt"), (64, "SUut")]
+_CAVITY_WINDOW = 0.07, 0.1
+_LAWS = ("0", "1", "1/speed", "1/speed^2", "h/speed")
 
 
 def _cavity(runs: Runs, n: int, method: str) -> Run:
     settings = dict(_CAVITY_METHODS[method])
     if n < 64 or method == "none":
-        settings["time"] = {"scheme": "pressure-correction", "step": 1e-5, "end": 0.1, "average_from": 0.07}
+        begin, end = _CAVITY_WINDOW
+        settings["time"] = {"scheme": "pressure-correction", "step": 1e-5, "end": end, "average_from": begin}
         settings["output__every"] = 0.001
     return runs("heated-cavity", ra=1e8, n=n, **settings)
+
+
+def _cavity_numbers(run: Run) -> dict[str, tuple[float, float]]:
+    """Each with its standard error, which is 0 for a steady state."""
+    (plane,) = run["planes"]
+    if "mean" not in plane:
+        found = run["nusselt"]["volume"], plane["nusselt"], abs(run["stream_function"]["extremum"])
+        return {name: (value, 0) for name, value in zip(_CAVITY, found)}
+    begin, end = _CAVITY_WINDOW
+    grids = run.grids(last=round((end - begin) / 0.001) + 1)
+    extrema = [np.abs(grid["stream_function"]).max() for grid in grids]
+    means = [(each["mean"], each["mean_error"]) for each in (run["nusselt"], plane)]
+    return dict(zip(_CAVITY, [*means, bq.time_mean(np.linspace(begin, end, len(extrema)), extrema)]))
+
+
+def _sampled_flux(run: Run) -> float:
+    state = bq.open_run(run.folder).state()
+    points = [[0.5, y] for y in np.linspace(0, 1, 101)]
+    flux = state.velocity(points)[:, 0] * state.temperature(points) - state.temperature.gradient(points)[:, 0]
+    return 0.01 * float(flux.sum())
+
+
+def coarse_cavity(runs: Runs) -> Section:
+    figure, axes = panels(3)
+    rows = []
+    made = {key: _cavity(runs, *key) for key in _CAVITY_RUNS}
+    found = {key: _cavity_numbers(run) for key, run in made.items()}
+    for (n, method), run in made.items():
+        for quantity, (value, error) in found[n, method].items():
+            label = f"{quantity}, {n} cells, {method}" + f" (standard error {error:.2g})" * bool(error)
+            expected = _CAVITY[quantity][method][_CAVITY_CELLS.index(n)]
+            rows.append(near(label, value, expected, THESIS, 0.1 if error else 0.002, run))
+    steady = made[64, "GD"]
+    label = "Nu(0.5), 64 cells, GD, as 0.01 times the sum of 101 samples"
+    rows.append(near(label, _sampled_flux(steady), _CAVITY["Nu(0.5)"]["GD"][-1], THESIS, None, steady))
+    for panel, (quantity, table) in zip(axes, _CAVITY.items()):
+        for method, expected in table.items():
+            cells = [n for n in _CAVITY_CELLS if (n, method) in found]
+            (line,) = panel.semilogx(cells, [found[n, method][quantity][0] for n in cells], "o", label=method)
+            panel.plot(_CAVITY_CELLS, expected, "x:", color=line.get_color())
+        panel.set(xlabel="cells on an axis (dotted: the thesis)", ylabel=quantity)
+        ticks(panel, _CAVITY_CELLS, list(map(str, _CAVITY_CELLS)))
+    text = f"""
+        Table 5.2 of the thesis: the case `heated-cavity` at Ra 1e8. GD is grad-div with gamma 1. SUt adds LPS for the
+        temperature with tau = `1/speed^2`, and SUut also for the velocity with `{TAU}`. Nu is the mean over the domain,
+        and Nu(0.5) that on the vertical centre line. The converged values are 30.225, and 53.85 for the stream
+        function.
+
+        On 16 and 32 cells the flow does not settle. Those runs start from rest, take pressure-correction steps of 1e-5,
+        and are averaged from t = 0.07 to 0.1, as in the thesis. It gives neither its step nor its random distortion of
+        the mesh. The stream function is the mean of its largest nodal value in 31 field files. The rows on 64 cells are
+        steady solves. Four runs of the table have not been made: all but GD on 32 cells, and the
+        unstabilised one on 64.
+
+        As in the thesis, on 16 cells grad-div raises Nu by 30 %, and LPS for the velocity a little more. On 64 cells
+        LPS changes nothing. The thesis' small gain from LPS for the temperature is within the standard error here.
+        """
+    return Section("Stabilisation in the cavity", text, rows, figure)
 
 
 def _vortex(runs: Runs, n: int, tau: str) -> Run:
@@ -36,3 +124,79 @@ def _vortex(runs: Runs, n: int, tau: str) -> Run:
         solver={"precision": "float32", "tolerance": 1e-5},
         output__every=None,
     )
+
+
+def _exact_spectrum(run: Run, n: int) -> np.ndarray:
+    """The energy in the shells k = 0, ..., n, from the Fourier integrals of the Q2 velocity (section 5.6.2).
+
+    Samples at the nodes would overstate the shortest waves, which are what the laws differ in.
+    """
+    velocity = bq.open_run(run.folder).state().velocity
+    points = velocity.points.double().numpy()
+    nodal = np.zeros((3, n + 1, n + 1, n + 1))
+    nodal[:, *np.rint(n * points / points.max()).astype(int).T] = velocity.values.numpy().T
+
+    gauss, weights = np.polynomial.legendre.leggauss(10)
+    shapes = np.stack([gauss * (gauss - 1) / 2, 1 - gauss**2, gauss * (gauss + 1) / 2], 1) * weights[:, None] / n
+    k = np.arange(n + 1)
+    transforms = np.zeros((n + 1, n + 1), complex)
+    for middle in range(1, n, 2):
+        transforms[:, middle - 1 : middle + 2] += np.exp(1j * np.pi * np.outer(k, middle + gauss) / n) @ shapes
+    transforms[1:] *= np.sqrt(2)
+
+    shells = np.rint(np.linalg.norm(np.meshgrid(k, k, k), axis=0)).astype(int)
+    energy = 0
+    for component, values in enumerate(nodal):
+        modes = [transforms.imag if axis == component else transforms.real for axis in range(3)]
+        energy += np.einsum("ai,bj,ck,ijk->abc", *modes, values, optimize=True) ** 2 / 2
+    return np.bincount(shells.ravel(), np.ravel(energy))[: n + 1]
+
+
+def scaled_vortex(runs: Runs) -> Section:
+    n = 32
+    figure, axes = panels(1)
+    rows: list[Row] = []
+    made = {law: _vortex(runs, n, law) for law in _LAWS}
+    k = np.arange(n + 1)
+    fine = {}
+    misfits = {}
+    coarse = {}
+    for law, run in made.items():
+        spectrum = _exact_spectrum(run, n)
+        fine[law] = spectrum[n // 2 :].sum()
+        compensated = np.log10(spectrum[4:] * k[4:] ** (5 / 3))
+        misfits[law] = compensated.std()
+        coarse[law] = compensated[k[4:] <= n // 2].std()
+        slope = np.polyfit(np.log(k[n // 2 :]), np.log(spectrum[n // 2 :]), 1)[0]
+        rows.append(bounded(f"Slope of the last octave, tau = `{law}`", slope, "-5/3 (Kolmogorov)", run))
+        rows.append(bounded(f"Misfit, tau = `{law}`", misfits[law], "", run))
+        axes.loglog(k[2:], spectrum[2:], ".-", label=law)
+
+    def trend(name: str, measure: dict[str, float], smaller: str, larger: str) -> Row:
+        label = f"{name}: `{smaller}` over `{larger}`"
+        return bounded(label, measure[smaller] / measure[larger], THESIS, made[smaller], made[larger], most=1)
+
+    pairs = [("1", "0"), ("1/speed", "1"), ("1/speed^2", "1/speed"), ("h/speed", "1")]
+    rows += [trend("Energy of the last octave", fine, *pair) for pair in pairs]
+    rows += [trend("Misfit", misfits, "h/speed", law) for law in ("0", "1/speed", "1/speed^2")]
+    rows += [trend(f"Misfit up to k = {n // 2}", coarse, law, "1") for law in ("1/speed", "h/speed")]
+    axes.loglog(k[2:], 1e-3 * k[2:] ** (-5 / 3), "k:", label="$k^{-5/3}$")
+    axes.set(xlabel="wavenumber", ylabel="E")
+    ticks(axes, [2, 4, 8, 16, 32], ["2", "4", "8", "16", "32"])
+    text = f"""
+        The thesis' scaled vortex (section 5.6.4) has the side 8 / sqrt 3, the speed 0.1, the viscosity 1e-5 and
+        gamma 1,
+        so that the laws for tau differ widely. Its spectra are at t = 80, on {n} cubed cells of Q2. These runs solve an
+        eighth of that cube, between slip walls on the flow's planes of symmetry. They take pressure-correction steps of
+        0.4, in float32. The thesis' second mesh, of {2 * n} cubed cells, has not been run.
+
+        The spectrum is from the Fourier integrals of the velocity, with k in units of the longest wave. The last octave
+        is from k = {n // 2} to {n}. The *misfit* is the standard deviation of log10(E k^(5/3)) from k = 4 to {n}. The
+        thesis gives pictures and no numbers, so each row with a demand puts one of its statements as a ratio.
+        `spectrum.csv` and the section above transform samples instead, which overstates the short waves of a
+        rough flow.
+
+        Grad-div alone, which is tau = 0, leaves too much energy in the short waves, and `1/speed^2` far too little.
+        `h/speed` is the best of the laws in the speed. Over the whole range, tau = 1 fits better still.
+        """
+    return Section("Laws for tau in the Taylor-Green vortex", text, rows, figure)
