@@ -29,8 +29,6 @@ from torchfem_bq.solvers.transient.splitting.transport import Memory, Rough
 from torchfem_bq.solvers.transient.step import Plan, Step
 
 _DEPTH = 20  # passes that are combined
-_GAIN = 0.3  # what a rough solve leaves of its residual. One pass gains about as much.
-_LONG_GAIN = 0.5  # the same in a long step
 _WIND = 0.1  # the error that a wrong wind is taken to cause in a short step, relative to its own
 _FAINT = 1e-3  # of a scalar, which counts as its change in every step, so that an equilibrium has no mismatch
 
@@ -142,7 +140,7 @@ class Passes:
         self._rotational = rotational
         self._plan = plan
         # The transposed solves of a gradient get no later pass that would make up for them.
-        self._rough = Rough(_LONG_GAIN if plan.is_long else _GAIN) if plan.rough and not transport else None
+        self._rough = Rough() if plan.rough and not transport else None
         self._norms = solvers.model.cached(Norms)
         self._anderson = Anderson[_Defect](_DEPTH)
         self._solutions: dict[str, list[Tensor]] = {name: [] for name in solvers.transport}

@@ -21,11 +21,12 @@ from torchfem_bq.linalg.krylov import NOTHING, KrylovSystem, Map, bicgstab, gmre
 from torchfem_bq.replay.functions import repeat, unrepeatable
 from torchfem_bq.solvers.steady.stabilisation import fluctuation_of
 from torchfem_bq.solvers.transient.splitting.operators import LinearSystem
-from torchfem_bq.solvers.transient.splitting.preconditioning import Built, Preconditioner
+from torchfem_bq.solvers.transient.splitting.preconditioning import MULTIGRID, Built, Preconditioner
 
 # Every solve shrinks the residual of the extrapolated field at least by this, whatever the tolerance. Otherwise
 # changes below the tolerance would be lost: weak instabilities, and the last approach to a steady state.
 _LEAST_GAIN = 0.05
+_ROUGH_GAIN = 0.3  # the same for a rough solve, which does no more. One pass gains about as much.
 _DEPTH = 6  # earlier solutions in the first guess; more only fit the noise that the tolerance leaves in them
 _TRIAL = 150  # iterations, after which BiCGStab starts again, so that it can get another preconditioner
 _GMRES_SOLVES = 20  # solves that go straight to GMRES after BiCGStab has stalled
@@ -41,12 +42,11 @@ class Solve:
 
 
 class Rough(NamedTuple):
-    """The order for solves that only shrink the residual to a `gain` times itself, and leave the rest to later passes.
+    """The order for solves that only shrink the residual, and leave the rest to later passes.
 
     The wind takes nothing from a constant, so all passes of a step share its `image` under a linear equation.
     """
 
-    gain: float
     image: Tensor | None = None
 
 
@@ -139,7 +139,7 @@ class TransportSolver:
         residual = project(excess)
         if self._rough and not fallback:
             working = action if preconditioner.is_precise else fast_action
-            if rough := self._corrected(working, lambda x: apply(x) - load, x, residual, self._rough.gain):
+            if rough := self._corrected(working, lambda x: apply(x) - load, x, residual):
                 return self._finished(linear, load, apply, *rough)
         has_data = self.equation.dirichlet.has_data
         rhs = project(load - apply(fixed) if has_data else load)
@@ -215,7 +215,7 @@ class TransportSolver:
         return solve
 
     def _corrected(
-        self, action: Action, excess_of: Map, x: Tensor, residual: Tensor, gain: float
+        self, action: Action, excess_of: Map, x: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor, int] | None:
         """An `x` with a smaller residual, its excess, and the applications that it took. None if that is not quick.
 
@@ -236,13 +236,15 @@ class TransportSolver:
             self._index_map.dots,
             self.kernels.asynchronous,
         )
-        solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), gain, limit=_TRIAL)
+        solution, iterations, converged = bicgstab(system, (scaled / size).to(dtype), _ROUGH_GAIN, limit=_TRIAL)
         x = self._index_map.ghost_update(x - size * project(solution))
         excess = excess_of(x)
         (left,) = self._norms(weights * project(excess))
-        if not converged & (left <= (1 + gain) / 2 * size):
+        if not converged & (left <= 2 * _ROUGH_GAIN * size):
             return None
-        preconditioner.observe(5 * iterations, gain**5)  # A step takes about five of these.
+        # A step takes about five of these. But one that happens to be slow is too short to speak against multigrid.
+        solves = 1 if preconditioner.strength == MULTIGRID else 5
+        preconditioner.observe(solves * iterations, _ROUGH_GAIN**solves)
         return x, excess, iterations + 2
 
     def _finished(
