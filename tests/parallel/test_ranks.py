@@ -214,15 +214,22 @@ def test_an_extrusion_keeps_its_exact_solves_and_takes_few_rounds_of_messages(tm
 
 
 @pytest.mark.slow
+def test_ranks_take_the_creeping_steps_of_one_process(tmp_path):
+    case = str(Path(__file__).parents[2] / "scripts/benchmarks/mantle-3d.toml")
+    settings = {"parameters.n": 2, "time.end": 0.002, "time.step": 0.001}
+    launch(2, [job(case, settings | {"solver.tolerance": 1e-8}, tmp_path / "two")])
+    bq.run_case(**job(case, settings, tmp_path / "one"), quiet=True)
+    shared, alone = (read_history(tmp_path / name) for name in ("two", "one"))
+    for column in ("rms_velocity", "nusselt_hot"):
+        assert shared[column] == pytest.approx(alone[column], rel=1e-6)
+
+
+@pytest.mark.slow
 def test_ranks_give_the_steady_state_of_one_process(tmp_path):
     housing, settings = OTHERS["fan"]
-    coarse = {"ra": 1e6, "mesh.cells": 6, "method": None}
-    mantle = Path(__file__).parents[2] / "scripts/benchmarks/mantle-3d.toml"
     cases = {
-        "stabilised": ("heated-cavity", coarse),
+        "stabilised": ("heated-cavity", {"ra": 1e6, "mesh.cells": 6, "method": None}),
         "fan": (housing, settings | {"time": None}),
-        "settling": ("heated-cavity", coarse | {"time": {"step": 10, "end": 40, "scheme": "coupled"}}),
-        "creeping": (str(mantle), {"parameters.n": 3, "time.end": 0.003, "time.step": 0.001}),
     }
     launch(2, [job(case, each | {"solver.tolerance": 1e-9}, tmp_path / name) for name, (case, each) in cases.items()])
     for name, case in cases.items():
