@@ -103,9 +103,9 @@ def _gap(mesh: Triangulation, facets: Tensor) -> float:
     vertices = mesh.facet_vertices(facets).cpu().numpy()
     _, first, numbers = np.unique(vertices.ravel(), return_index=True, return_inverse=True)
     normals = normals.reshape(len(numbers), -1)
-    bends = np.zeros(len(first))
-    np.maximum.at(bends, numbers, np.arccos(np.abs((normals * normals[first][numbers]).sum(1)).clip(max=1)))
-    bends = bends[numbers].reshape(vertices.shape)
+    sharpest = np.zeros(len(first))
+    np.maximum.at(sharpest, numbers, np.arccos(np.abs((normals * normals[first][numbers]).sum(1)).clip(max=1)))
+    bends = sharpest[numbers].reshape(vertices.shape)
     # A facet of a curve bends away from its neighbours at all its vertices. One of a polygon has some in line with it.
     is_chord = ((bends > _FLAT) & (bends < _CORNER)).all(1)
     return float(np.mean(bends[is_chord] ** 2) / 12) if is_chord.sum() > 1 else 0.0
