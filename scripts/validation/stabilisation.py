@@ -66,6 +66,7 @@ def _cavity_numbers(run: Run) -> dict[str, tuple[float, float]]:
 
 def _sampled_flux(run: Run) -> float:
     state = bq.open_run(run.folder).state()
+    assert state.temperature is not None
     points = [[0.5, y] for y in np.linspace(0, 1, 101)]
     flux = state.velocity(points)[:, 0] * state.temperature(points) - state.temperature.gradient(points)[:, 0]
     return 0.01 * float(flux.sum())
@@ -85,10 +86,10 @@ def coarse_cavity(runs: Runs) -> Section:
     label = "Nu(0.5), 64 cells, GD, as 0.01 times the sum of 101 samples"
     rows.append(near(label, _sampled_flux(steady), _CAVITY["Nu(0.5)"]["GD"][-1], THESIS, None, steady))
     for panel, (quantity, table) in zip(axes, _CAVITY.items()):
-        for method, expected in table.items():
+        for method, published in table.items():
             cells = [n for n in _CAVITY_CELLS if (n, method) in found]
             (line,) = panel.semilogx(cells, [found[n, method][quantity][0] for n in cells], "o", label=method)
-            panel.plot(_CAVITY_CELLS, expected, "x:", color=line.get_color())
+            panel.plot(_CAVITY_CELLS, published, "x:", color=line.get_color())
         panel.set(xlabel="cells on an axis (dotted: the thesis)", ylabel=quantity)
         ticks(panel, _CAVITY_CELLS, list(map(str, _CAVITY_CELLS)))
     text = f"""
