@@ -175,7 +175,8 @@ def _in_time(last: Solution, folder: str) -> str:
     if not 0 < speed < math.inf:
         return ""
     end = _CROSSINGS * float(last.model.mesh.extent.max()) / speed
-    settings = f"--set time.end={end:.1g} --set initial.from={folder}"
+    rounded = round(end, -math.floor(math.log10(end)))
+    settings = f"--set time.end={rounded:g} --set initial.from={folder}"
     return f". To run in time from there: torchfem-bq run {folder} {settings} --out {folder}-in-time"
 
 
