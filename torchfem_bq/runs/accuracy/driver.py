@@ -78,6 +78,12 @@ class _Search:
                 number, settings = again.number, again.settings
             try:
                 self._enter(number, settings, marks)
+                if not self._again and self._is_done():
+                    return
+                settings, bisects = self._resolutions.after(settings, adapts=True)
+                if bisects and not self._again:
+                    marks = self._marks()
+                del levels.run  # Its memory is wanted.
             except SolveError as error:
                 if levels.finished or number > _RETRIES:
                     raise
@@ -88,13 +94,6 @@ class _Search:
                     raise
                 self._tell_of_memory()
                 return
-            else:
-                if not self._again and self._is_done():
-                    return
-                settings, bisects = self._resolutions.after(settings, adapts=True)
-                if bisects and not self._again:
-                    marks = self._marks()
-                del levels.run
             number += 1
 
     def _enter(self, number: int, settings: Settings, marks: list[Tensor]) -> None:
