@@ -45,8 +45,8 @@ def converge(
     Examples:
         >>> found = bq.converge("heated-cavity", {"ra": 1e3, "n": 3}, out="study", quiet=True)
         >>> nusselt = found["results"]["nusselt_hot"]
-        >>> abs(nusselt["value"] - 1.11779) < nusselt["error"] < 0.001
-        True
+        >>> round(nusselt["value"], 4), nusselt["error"] < 1e-4
+        (1.1178, True)
     """
     refuse_ranks("`converge`")
     count = integer("levels", levels, 2, 30)
