@@ -19,7 +19,7 @@ from torchfem_bq.codegen import trust
 from torchfem_bq.linalg import multigrid
 from torchfem_bq.parallel import communicator
 from torchfem_bq.parallel.index_map import IndexMap
-from torchfem_bq.runs import run
+from torchfem_bq.runs import job as jobs
 from torchfem_bq.runs.history import History
 
 rounds = []  # of messages, by the end of each step
@@ -47,7 +47,7 @@ def simulated_gpu():
     from simulated.runtime import SimulatedRuntime
 
     trust.RUNTIMES["gpu"] = SimulatedRuntime
-    run.own_device = build.own_device = usable_device
+    jobs.own_device = build.own_device = usable_device
     return simulated()
 
 
