@@ -20,7 +20,7 @@ from torchfem_bq.solvers.transient.auto import EXPLICIT_DEGREE, suits_explicit
 from torchfem_bq.solvers.transient.splitting.operators import can_split
 
 RISKY_CFL = 1.5
-_CONVECTIVE = 100  # the Reynolds number from which convection, and not diffusion, sets the step
+CONVECTIVE = 100  # the Reynolds number from which convection, and not diffusion, sets the step
 _FAST_DEGREE = 6
 
 
@@ -36,7 +36,7 @@ def advise(case: Case, start: Solution) -> None:
 def faster_degree(case: Case, model: Model, reynolds: float | None) -> str | None:
     """Advice for a run in time that explicit steps at a high degree would serve better than its own method."""
     method = model.method
-    if not (case.time and isinstance(method, TaylorHood) and (reynolds or 0) > _CONVECTIVE):
+    if not (case.time and isinstance(method, TaylorHood) and (reynolds or 0) > CONVECTIVE):
         return None
     if method.degree >= EXPLICIT_DEGREE or not all(map(can_split, model.transported)) or not suits_explicit(model):
         return None

@@ -112,7 +112,7 @@ class Levels:
         return self._job.communicator.from_root(read_summary, self.folder(self.finished[-1].number)) or {}
 
     def solve(self, attempt: "Attempt", spacing: float | None = None) -> None:
-        """The `spacing` is by default that of the nodes."""
+        """A `spacing` takes the place of the one that the cells and the degree give."""
         communicator = self._job.communicator
         if not self.is_recorded:
             communicator.on_root(self._write, [])
@@ -187,7 +187,7 @@ def _orders(degree: int, steps: TimeTable | None, is_adapted: bool) -> Orders:
 
 
 def estimates(levels: Sequence[Level], of_shape: float = 0.0) -> dict[str, Estimate]:
-    """Those of the last level's numbers, from the levels that have it. The relative error `of_shape` is added."""
+    """Those of the last level's numbers, each from the levels that have it, plus a relative error `of_shape`."""
     last = levels[-1]
     at_a_point = last.orders._replace(highest=min(last.orders.highest, _HIGHEST_AT_A_POINT))
     found = {}

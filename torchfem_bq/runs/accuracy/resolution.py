@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from torchfem_bq.base.exceptions import InputError, Notice, concerning
+from torchfem_bq.case.advice import CONVECTIVE
 from torchfem_bq.case.build import build_model, build_state
 from torchfem_bq.case.meshing import build_mesh
 from torchfem_bq.case.regime import regime
@@ -18,7 +19,6 @@ from torchfem_bq.solvers.transient.auto import suits_explicit
 
 Settings = dict[str, Any]
 
-_CONVECTIVE = 100  # the Reynolds number from which explicit steps at a high degree are the fastest
 _TIGHT = 1e-3  # the accuracy below which one degree more pays
 _NODES = 2.6  # across the domain, times the fourth root of the Peclet number. Layers at the walls go with its root.
 _LEAST_CELLS = 2
@@ -34,7 +34,6 @@ class Resolutions:
 
     Attributes:
         first: The settings of the first level.
-        is_adaptive: Whether the refinement is by bisection, which is no setting.
     """
 
     def __init__(self, job: Job) -> None:
@@ -53,9 +52,9 @@ class Resolutions:
         mesh = trial.mesh
         self._dim = mesh.dim
         is_plain = case.mesh.map is None and case.method.lps_levels != 2
-        self.is_adaptive = mesh.reference.simplex and not case.time and is_plain
+        self._is_adaptive = mesh.reference.simplex and not case.time and is_plain
         self._is_explicit = (
-            bool(case.time) and (numbers["reynolds"] or 0) > _CONVECTIVE and _can_be_explicit(case, trial)
+            bool(case.time) and (numbers["reynolds"] or 0) > CONVECTIVE and _can_be_explicit(case, trial)
         )
         self._degrees = self._degrees_for(trial, is_free)
         self.first: Settings = {"method.degree": self._degrees[0]} if self._degrees else {}
@@ -75,7 +74,7 @@ class Resolutions:
             finer["time.tolerance"] /= _TIME_FACTOR
         if higher := [degree for degree in self._degrees if degree > settings["method.degree"]]:
             return finer | {"method.degree": higher[0]}, False
-        if self.is_adaptive and adapts:
+        if self._is_adaptive and adapts:
             return finer, True
         if self._is_halved:
             return finer | {"mesh.refine": settings.get("mesh.refine", case.mesh.refine) + 1}, False
